@@ -1,0 +1,114 @@
+"""Small array helpers and input checks shared by the whole array layer."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+Scalar = Array | float
+PyTree = Any
+T = TypeVar("T")
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    """Convert to the common floating-point type of the inexact values."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.result_type(float, *(a for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)))
+    return [array.astype(dtype) for array in arrays]
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """The JAX settings of the table layer, undone on leaving."""
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def on_cpu() -> bool:
+    """Whether work should be cut to fit a CPU cache instead of filling an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
+def safe_sqrt(x: Array) -> Array:
+    """Square root whose derivative at zero is zero, so that a zero tangent stays zero."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_power(x: Array, power: Scalar) -> Array:
+    """x ** power for x ≥ 0 and power > 0, with zero derivatives at x = 0."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.exp(power * jnp.log(jnp.where(zero, 1, x))))
+
+
+def take(tree: T, index: Any) -> T:
+    """Pick sites from every per-site leaf. A scalar leaf holds for all sites and stays as it is."""
+    return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
+
+
+def pad_rows(array: np.ndarray, size: int, value: float | None = None) -> np.ndarray:
+    """Extend the first axis to `size`, with `value` or else with copies of the first row."""
+    padded = np.empty((size, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    padded[len(array) :] = array[:1] if value is None else value
+    return padded
+
+
+def capacity(size: int, least: int) -> int:
+    """The padded size that lets data sets of similar size share compiled code."""
+    return max(least, 1 << (size - 1).bit_length())
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise unless `holds` is true of every element. Traced values pass unseen."""
+    if is_traced(value):
+        return
+    values = np.asarray(value)
+    with np.errstate(invalid="ignore"):
+        bad = ~np.asarray(holds(values))
+    if bad.any():
+        first = tuple(int(k) for k in np.argwhere(bad)[0])
+        place = f"element {first[0] if len(first) == 1 else first} is" if first else "got"
+        raise ValueError(f"{name} must be {rule}; {place} {values[first]}.")
+
+
+def require_rate(name: str, rate: ArrayLike, n_sites: int | None = None) -> None:
+    """Raise unless `rate` is a valid mean count: a scalar, or one value a site."""
+    require(name, rate, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
+    if n_sites is not None and np.shape(rate) not in ((), (n_sites,)):
+        raise ValueError(
+            f"{name} must be a scalar or hold one value for each of the {n_sites} sites; "
+            f"got shape {np.shape(rate)}. Use jax.vmap for a batch."
+        )
+
+
+def require_counts(counts: ArrayLike, n_sites: int) -> None:
+    """Raise unless `counts` holds one whole number a site."""
+    if np.shape(counts) != (n_sites,):
+        raise ValueError(
+            f"counts must hold one value for each of the {n_sites} sites; "
+            f"got shape {np.shape(counts)}. Use jax.vmap for a batch."
+        )
+    require("counts", counts, is_count, "whole numbers from 0 up")
+
+
+def is_count(x: np.ndarray) -> np.ndarray:
+    """Which elements are whole numbers from 0 up."""
+    return np.isfinite(x) & (x >= 0) & (x == np.floor(x))
+
+
+def choose(name: str, key: Any, table: Mapping[Any, T]) -> T:
+    """Look up an option, listing the choices if it is unknown."""
+    if isinstance(key, str | None) and key in table:
+        return table[key]
+    raise ValueError(f"unknown {name} {key!r}; choose from {', '.join(map(repr, table))}.")

@@ -1,0 +1,139 @@
+"""The named scalar parameters of a field or kernel, and the ranges they may take."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import asin, inf, isfinite, log, sqrt
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpoisson.arrays import require
+
+Bounds = Mapping[str, tuple[float, float]]
+P = TypeVar("P", bound="Parametric")
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The range of one parameter, and its map from the whole real line.
+
+    Two finite bounds are reached through sin², which makes each an ordinary stationary point: an
+    optimiser converges onto a bound as fast as anywhere else, and its gradient test holds there.
+    A lone bound is approached through exp and never reached.
+    """
+
+    lower: float = 0.0
+    upper: float = inf
+
+    @property
+    def closed(self) -> bool:
+        """Whether the range has two finite ends, which belong to it."""
+        return isfinite(self.lower) and isfinite(self.upper)
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether changes in the parameter are naturally relative."""
+        return self.lower > 0 or (self.lower == 0 and self.upper == inf)
+
+    def constrain(self, free: Array) -> Array:
+        """Map a real number into the range."""
+        if self.closed:
+            share = jnp.sin(free) ** 2
+            if self.logarithmic:
+                return self.lower * jnp.exp(share * log(self.upper / self.lower))
+            return self.lower + share * (self.upper - self.lower)
+        if isfinite(self.lower):
+            return self.lower + jnp.exp(free)
+        return self.upper - jnp.exp(free) if isfinite(self.upper) else free
+
+    def unconstrain(self, value: float) -> float:
+        """A start for the optimiser, just inside a bound: on one the gradient is always zero."""
+        if self.closed:
+            return asin(sqrt(min(max(self.share(value), 0.01), 0.99)))
+        if isfinite(self.lower):
+            return log(value - self.lower)
+        return log(self.upper - value) if isfinite(self.upper) else value
+
+    def share(self, value: float) -> float:
+        """Position in a closed range, from 0 to 1."""
+        if self.logarithmic:
+            return log(value / self.lower) / log(self.upper / self.lower)
+        return (value - self.lower) / (self.upper - self.lower)
+
+    def unit(self, value: float) -> float:
+        """The size of a substantial change from `value`."""
+        if self.logarithmic:
+            return value
+        return self.upper - self.lower if self.closed else 1.0
+
+    def require(self, name: str, value: Any, context: str = "") -> None:
+        """Raise unless `value` lies in the range."""
+        if self.closed:
+            rule = f"from {self.lower:g} to {self.upper:g}{context}"
+            require(name, value, lambda x: (x >= self.lower) & (x <= self.upper), rule)
+        else:
+            ends = [f" and above {self.lower:g}"] * isfinite(self.lower)
+            ends += [f" and below {self.upper:g}"] * isfinite(self.upper)
+            rule = f"finite{''.join(ends)}{context}"
+            require(name, value, lambda x: (x > self.lower) & (x < self.upper), rule)
+
+
+class Parametric(eqx.Module):
+    """A module whose scalar leaves are parameters. Each is positive unless `bounds` names it."""
+
+    bounds: ClassVar[Bounds] = {}
+
+    def _bounds_for(self, metric: str) -> Bounds:
+        """The bounds that hold when distances are measured by `metric`."""
+        return self.bounds
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One scalar leaf of a module."""
+
+    value: Any
+    domain: Domain
+    leaf: int  # its place among the leaves of the whole module
+    owner: Parametric  # the module that holds it directly
+    attribute: str
+    temporal: bool
+
+
+def parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
+    """The parameters by name.
+
+    Those of a time kernel get the prefix `time_`, and names that repeat get `_1`, `_2`, and so on.
+    """
+    found = []
+    for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(module)):
+        steps = [getattr(step, "name", None) for step in path]
+        if np.ndim(value) or None in steps:
+            continue
+        *outer, attribute = map(str, steps)
+        owner = module
+        for step in outer:
+            owner = getattr(owner, step)
+        name = f"time_{attribute}" if "time" in outer else attribute
+        temporal = name.startswith("time_")
+        bounds = owner._bounds_for("euclidean" if "time" in outer else metric)
+        domain = Domain(*bounds.get(attribute, (0.0, inf)))
+        found.append((name, Parameter(value, domain, leaf, owner, attribute, temporal)))
+
+    uses, seen = Counter(name for name, _ in found), Counter[str]()
+    named = {}
+    for name, parameter in found:
+        seen[name] += 1
+        named[name if uses[name] == 1 else f"{name}_{seen[name]}"] = parameter
+    return named
+
+
+def replace_leaves(module: P, values: Mapping[int, Any]) -> P:
+    """A copy of `module` with the numbered leaves replaced."""
+    leaves, structure = jax.tree.flatten(module)
+    return structure.unflatten([values.get(k, leaf) for k, leaf in enumerate(leaves)])

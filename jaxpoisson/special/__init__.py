@@ -1,0 +1,1 @@
+"""Special functions that JAX lacks, differentiable to any order."""

@@ -1,0 +1,102 @@
+"""Humbert's function at a fixed cost, by a contour integral through its saddle point.
+
+With R = r + q z and Γ(c) Φ written as a Hankel integral in s = λ R / q,
+
+    I = 1/(2πi) ∫ exp(λ z − μ z / R) R⁻ᵐ z⁻ᵇ dz
+      = Φ(b, b + m; r x, r x y) exp(−r x − y) λ^(b+m−1) / (Γ(b + m) qᵐ),    x = λ/q,  y = μ/q.
+
+Nothing in the first line grows as q → 0, so the form holds up to perfect correlation.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.special.complex import Complex
+from jaxpoisson.special.elementwise import Arrays, evaluate_where
+
+_BLOCK = 8
+_SADDLE_STEPS = 6
+
+# The midpoint rule on the upper half of a hyperbola, in units of the saddle's width.
+_STEP, _TILT = 0.1, np.pi / 8
+_TAU = (np.arange(48) + 0.5) * _STEP
+_PATH = 2 * (np.sin(_TILT) * (1 - np.cosh(_TAU)) + 1j * np.cos(_TILT) * np.sinh(_TAU))
+_WEIGHT = 2 * _STEP / np.pi * (1j * np.cos(_TILT) * np.cosh(_TAU) - np.sin(_TILT) * np.sinh(_TAU))
+
+
+def contour_where(
+    mask: Array, expand: Callable[..., Arrays], args: Arrays, otherwise: Arrays
+) -> Arrays:
+    """Run a function built on `log_integral` for the masked elements alone."""
+    return evaluate_where(mask, expand, args, otherwise, _BLOCK)
+
+
+def log_integral(
+    b: Array, m: Array, lam: Array, mu: Array, q: Array, tie: Array, *, thinned: bool
+) -> Arrays:
+    """log I and its derivatives in λ, μ and q. It needs λ > 0, and λ > μ if q = 0.
+
+    r is 1 − q if `thinned` and 1 otherwise. Where `tie` is 1, which needs λ ≥ μ and `thinned`, the
+    integrand gains the factor 1 + r μ q z / (R A), A = q λ z + r (λ − μ), which adds the second
+    series of a pair of equal counts. Derivatives hold the contour still, as Cauchy allows.
+    """
+    b, m, lam, mu, q, tie = (column[:, None] for column in (b, m, lam, mu, q, tie))
+    loss = q if thinned else jnp.zeros_like(q)
+    z0, width = lax.stop_gradient(_saddle(b, m, lam, mu, q, loss))
+    r, gap, excess = 1 - loss, lam - mu, q * z0 - loss
+    r0 = r + q * z0
+    over_r0 = 1 / r0
+    peak = z0 * (gap + mu * excess * over_r0) - m * jnp.log(r0) - (b - 1) * jnp.log(z0)
+
+    # On the contour z = z₀ (1 + ζ) and R = R₀ (1 + p ζ). Large terms are cancelled on paper.
+    zeta = Complex.of(_PATH[None], q.dtype) * width
+    p = q * z0 * over_r0
+    slope = z0 * (gap + mu * over_r0 * (excess * (1 + over_r0) + loss * over_r0))
+    bend = mu * r * z0 * over_r0 * over_r0 * p
+    shrink = (zeta * p + 1).reciprocal()
+    exponent = zeta * (zeta * shrink * bend + slope) - (zeta * p).log1p() * m - zeta.log1p() * b
+    term = (exponent + Complex.of(np.log(_WEIGHT)[None], q.dtype)).exp()
+
+    z, over_r = (zeta + 1) * z0, shrink * over_r0
+    z_over_r = z * over_r
+    log_r_by_q = z_over_r - over_r if thinned else z_over_r
+    whole = term
+    if thinned:
+        over_a = (z * (q * lam) + jnp.where(tie > 0, r * gap, 1)).reciprocal()
+        base = term * z_over_r * over_a * tie
+        lift = base * (r * mu * q)
+        whole = term + lift
+    sums = [whole, whole * z, whole * z_over_r * -1, whole * log_r_by_q * (z_over_r * mu - m)]
+    if thinned:
+        sums[1] -= lift * over_a * (z * q + r)
+        sums[2] += (base * q + lift * over_a) * r
+        sums[3] += base * ((r - q) * mu) - lift * (log_r_by_q + (z * lam - gap) * over_a)
+    total, *partials = (part.imag @ jnp.ones(len(_PATH), q.dtype) for part in sums)
+    return peak[:, 0] + jnp.log(width[:, 0] * total), *(part / total for part in partials)
+
+
+def _saddle(b: Array, m: Array, lam: Array, mu: Array, q: Array, loss: Array) -> Arrays:
+    """The integrand's minimum on the positive axis, and its width there relative to z.
+
+    The saddle solves a cubic in R. Dividing out its negative root leaves a quadratic with one
+    slowly varying coefficient k between 1/2 and 1, which a few substitutions settle.
+    """
+    r = 1 - loss
+    half = q * m / 2
+    left = r * mu / (half + jnp.sqrt(half * half + r * lam * mu))  # minus the negative root
+    left = jnp.where(r * mu > 0, left, 0)
+    offset = r * (lam - mu - loss * lam - q * m) / (r + left)
+
+    def refine(_: Array, z: Array) -> Array:
+        bk = b / (1 + left / (r + q * z))
+        linear = offset - bk * q
+        root = jnp.sqrt(linear * linear + 4 * q * lam * bk * r)
+        return jnp.where(linear > 0, 2 * bk * r / (linear + root), (root - linear) / (2 * q * lam))
+
+    z = lax.fori_loop(0, _SADDLE_STEPS, refine, b / lam)
+    big_r = r + q * z
+    p = q * z / big_r
+    return z, lax.rsqrt(2 * mu * r * (z / big_r) / big_r * p + m * p * p + b)
