@@ -1,0 +1,1 @@
+"""Where and when counts were made: distances, and the search for pairs."""

@@ -1,0 +1,97 @@
+"""Areas joined by a neighbour graph."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxpoisson.arrays import is_traced
+from jaxpoisson.geometry.metrics import Axes, Metric
+from jaxpoisson.memory import require_dense
+
+
+class Graph(Metric):
+    """A neighbour graph of areas, for use as a metric. Distance is the number of steps.
+
+    Args:
+        adjacency: A mapping from each area's label to the labels of its neighbours, or a symmetric
+            matrix of non-negative weights: dense, SciPy sparse, or a data frame. The areas of a
+            matrix are labelled 0, 1, 2, ... and those of a data frame by its index.
+
+    An area with no neighbours is independent of all others.
+    """
+
+    name: ClassVar[str] = "graph"
+    unit: ClassVar[str] = "steps"
+
+    steps: Any
+    # The spectrum of D^(-1/2) W D^(-1/2), for weights W with row sums D.
+    eigenvalues: Any
+    eigenvectors: Any
+    labels: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def __init__(self, adjacency: Any) -> None:
+        from scipy.sparse.csgraph import shortest_path
+
+        self.labels, weights = _weights(adjacency)
+        self.steps = shortest_path(sparse.csr_array(weights), unweighted=True).astype(np.float32)
+        degree = weights.sum(axis=1)
+        root = np.sqrt(np.where(degree > 0, degree, 1))
+        self.eigenvalues, self.eigenvectors = np.linalg.eigh(weights / np.outer(root, root))
+
+    def embed(self, coords: Any) -> Axes:
+        if is_traced(coords):
+            raise ValueError("build Sites on a graph outside jit, and pass them in.")
+        labels = np.asarray(coords, object)
+        if labels.shape[1:] not in ((), (1,)):
+            raise ValueError(f"on a graph, coords holds one area label a site; got {labels.shape}.")
+        number = {label: k for k, label in enumerate(self.labels)}
+        try:
+            return (np.array([number[label] for label in labels.ravel()], np.int32),)
+        except KeyError as error:
+            raise ValueError(
+                f"area {error.args[0]!r} is not in the graph, whose labels begin "
+                f"{self.labels[:3]}. Add it, with no neighbours if it is an island."
+            ) from None
+
+    def distance(self, a: Axes, b: Axes) -> Array:
+        return jnp.asarray(self.steps)[a[0], b[0]]
+
+    def host_distance(self, a: Axes, b: Axes) -> np.ndarray:
+        return np.asarray(self.steps)[a[0], b[0]]
+
+
+def _weights(adjacency: Any) -> tuple[tuple[Hashable, ...], np.ndarray]:
+    size = len(adjacency) if hasattr(adjacency, "keys") else np.shape(adjacency)[0]
+    require_dense(size, "a graph", "Use the areas' centres as coordinates instead.")
+    if isinstance(adjacency, Mapping):
+        labels = tuple(adjacency)
+        number = {label: k for k, label in enumerate(labels)}
+        weights = np.zeros((size, size))
+        for label, neighbours in adjacency.items():
+            for other in neighbours:
+                if other not in number:
+                    raise ValueError(f"{other!r}, a neighbour of {label!r}, has no entry itself.")
+                weights[number[label], number[other]] = 1
+    else:
+        labels = tuple(adjacency.index if hasattr(adjacency, "columns") else range(size))
+        dense = adjacency.toarray() if sparse.issparse(adjacency) else adjacency
+        weights = np.array(dense, float)
+    if weights.shape != (size, size):
+        raise ValueError(f"the adjacency matrix must be square; got shape {weights.shape}.")
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("the weights of a graph must be finite and at least 0.")
+    if weights.diagonal().any():
+        area = labels[np.flatnonzero(weights.diagonal())[0]]
+        raise ValueError(f"area {area!r} is its own neighbour; remove that link.")
+    if not np.allclose(weights, weights.T, rtol=1e-10, atol=0):
+        i, j = np.argwhere(~np.isclose(weights, weights.T, rtol=1e-10, atol=0))[0]
+        raise ValueError(
+            f"the graph must be symmetric, but the link from {labels[i]!r} to {labels[j]!r} differs "
+            "from the one back. List each link both ways, and do not standardise the rows."
+        )
+    return labels, weights

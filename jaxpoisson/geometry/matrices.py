@@ -1,0 +1,34 @@
+"""Dense symmetric matrices over a set of sites."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.special.elementwise import gather
+
+
+def symmetric_matrix(
+    entry: Callable[[Array, Array], Array], diagonal: Array | float, sites: Sites
+) -> Array:
+    """The matrix of `entry(i, j)` off the diagonal, working out each unordered pair once.
+
+    Sites that are only padding get the rows and columns of the identity.
+    """
+    n = len(sites)
+    row = jnp.arange(n, dtype=jnp.int32)[:, None]
+    # Row i is paired with the n/2 sites that follow it, wrapping round.
+    width = max(n // 2, 1)
+    ahead = row + jnp.arange(1, width + 1, dtype=jnp.int32)[None]
+    half = entry(row, jnp.where(ahead >= n, ahead - n, ahead))
+
+    column = row.T
+    step = jnp.where(column > row, column - row, column - row + n)
+    source = jnp.where(step <= width, row * width + step, column * width + n - step) - 1
+    matrix = gather(half.ravel(), jnp.where(row == column, 0, source))
+    diagonal = jnp.broadcast_to(diagonal, (n,))
+    if sites.present is not None:
+        matrix = jnp.where(sites.present[:, None] & sites.present[None], matrix, 0)
+        diagonal = jnp.where(sites.present, diagonal, 1)
+    return jnp.where(row == column, diagonal[:, None], matrix)

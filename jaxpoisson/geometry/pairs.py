@@ -1,0 +1,127 @@
+"""The pairs of sites that enter a pairwise likelihood."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxpoisson.arrays import is_traced, require
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.search import default_max_lag, nearest_pairs, pairs_within
+from jaxpoisson.geometry.sites import Sites, as_sites
+
+DEFAULT_NEIGHBORS = 8
+
+
+class Pairs(eqx.Module):
+    """Unordered pairs of sites, each once: pair k joins the sites `i[k]` and `j[k]`."""
+
+    sites: Sites
+    i: Any
+    j: Any
+
+    def __len__(self) -> int:
+        return len(self.i)
+
+    @property
+    def distance(self) -> np.ndarray:
+        """The distance of each pair."""
+        axes = self.sites.axes
+        return self.sites.metric.host_distance(
+            tuple(axis[self.i] for axis in axes), tuple(axis[self.j] for axis in axes)
+        )
+
+    @property
+    def time_lag(self) -> np.ndarray:
+        """The difference in time of each pair: zero for sites without times."""
+        time = self.sites.time
+        return np.zeros(len(self)) if time is None else np.abs(time[self.i] - time[self.j])
+
+
+class Cutoff(eqx.Module):
+    """The rule by which pairs are chosen."""
+
+    max_distance: float | None
+    neighbors: int | None
+    max_lag: float | None
+
+    @staticmethod
+    def for_sites(
+        sites: Sites, max_distance: float | None, neighbors: int | None, max_lag: float | None
+    ) -> "Cutoff":
+        """Check the user's choices and fill in the defaults."""
+        for name, limit in (("max_distance", max_distance), ("max_lag", max_lag)):
+            if limit is not None:
+                require(name, limit, lambda x: x >= 0, "at least 0")
+        if neighbors is not None:
+            rule = "a whole number from 1 up"
+            require("neighbors", neighbors, lambda x: (x >= 1) & (x % 1 == 0), rule)
+            neighbors = int(neighbors)
+        if sites.time is None and max_lag is not None:
+            raise ValueError("max_lag needs times; give time= as well, or leave max_lag out.")
+        if sites.time is not None and max_lag is None:
+            max_lag = default_max_lag(sites)
+        if isinstance(sites.metric, Graph):
+            if neighbors is not None:
+                raise ValueError("on a graph, choose pairs by max_distance, a number of steps.")
+            max_distance = 1 if max_distance is None else max_distance
+        elif max_distance is None and neighbors is None:
+            neighbors = DEFAULT_NEIGHBORS
+        return Cutoff(max_distance, neighbors, max_lag)
+
+    def find(self, sites: Sites) -> Pairs:
+        """The pairs of `sites` that the rule admits."""
+        if len(sites) < 2:
+            raise ValueError(f"pairs need at least two sites; got {len(sites)}.")
+        distance = np.inf if self.max_distance is None else self.max_distance
+        lag = np.inf if self.max_lag is None else self.max_lag
+        if self.neighbors is None:
+            i, j = pairs_within(sites, distance, lag)
+        else:
+            i, j = nearest_pairs(sites, self.neighbors, distance, lag)
+        if not len(i):
+            raise ValueError(self._why_empty(sites))
+        return Pairs(sites, i, j)
+
+    def _why_empty(self, sites: Sites) -> str:
+        if sites.time is not None or isinstance(sites.metric, Graph):
+            return f"the cut-off ({self}) leaves no pairs of sites. Raise it, and check its units."
+        nearest = Pairs(sites, *nearest_pairs(sites, 1, np.inf, np.inf)).distance
+        return (
+            f"max_distance={self.max_distance:g} leaves no pairs: the two closest sites are "
+            f"{nearest.min():.4g} apart. Raise it (try {2 * np.median(nearest):.3g}), "
+            f"or use neighbors={DEFAULT_NEIGHBORS}."
+        )
+
+    def __str__(self) -> str:
+        parts = (
+            ("{:d} nearest neighbours", self.neighbors),
+            ("distance up to {:g}", self.max_distance),
+            ("time lag up to {:g}", self.max_lag),
+        )
+        return ", ".join(text.format(value) for text, value in parts if value is not None)
+
+
+def find_pairs(
+    coords: Any,
+    max_distance: float | None = None,
+    *,
+    neighbors: int | None = None,
+    max_lag: float | None = None,
+) -> Pairs:
+    """Find the pairs of nearby sites, with a k-d tree on the host.
+
+    Args:
+        coords: An array with one row a site, or `Sites`.
+        max_distance: Keep the pairs at most this far apart.
+        neighbors: Pair each site with those at its nearest `neighbors` other locations, and with
+            any at its own. Ties in distance are all kept, so row order does not matter. With
+            neither limit, 8 neighbours are used; with both, both apply.
+        max_lag: For sites with times, keep the pairs at most this far apart in time. The default
+            spans about two visits; `inf` lifts the limit.
+    """
+    if is_traced(coords):
+        raise ValueError("find_pairs runs on the host: call it outside jit and pass the pairs in.")
+    sites = as_sites(coords)
+    cutoff = Cutoff.for_sites(sites, max_distance, neighbors, max_lag)
+    return cutoff.find(sites.relative_to(sites))

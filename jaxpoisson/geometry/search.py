@@ -1,0 +1,165 @@
+"""Searches for close pairs of sites, in memory proportional to the number found."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.memory import require_memory
+
+Indices = tuple[np.ndarray, np.ndarray]
+
+# Distances that differ by rounding alone count as equal, as those of a grid in UTM metres do.
+_SLACK = 1 + 1e-7
+_BYTES_A_PAIR = 96  # at the peak of a fit, while the pairs are put in order
+_ALWAYS_FITS = 10**6  # pairs
+_QUERY_SIZE = 2**20  # neighbours fetched at once
+_SAMPLE = 500  # sites whose neighbours are counted to foresee the number of pairs
+
+
+def pairs_within(sites: Sites, max_distance: float, max_lag: float) -> Indices:
+    """All pairs within a distance and a time lag."""
+    if isinstance(sites.metric, Graph):
+        return _graph_pairs(sites, sites.metric, max_distance, max_lag)
+    points = space = sites.points()
+    radius = reach = sites.metric.chord(max_distance) * _SLACK
+    timed = np.isfinite(max_lag)
+    if timed:
+        # Time becomes one more axis, stretched so that a cube holds the admitted cylinder.
+        extent = np.linalg.norm(np.ptp(space, axis=0))
+        reach = (min(radius, extent) or _least_gap(space)) * _SLACK
+        stretch = reach / (max_lag * _SLACK or _least_gap(sites.time[:, None]))
+        points = np.column_stack([space, (sites.time - sites.time.min()) * stretch])
+    tree, order = cKDTree(points), np.inf if timed else 2
+    if len(points) ** 2 > 2 * _ALWAYS_FITS:
+        sample = points[np.random.default_rng(0).choice(len(points), _SAMPLE, replace=False)]
+        found = cKDTree(sample).count_neighbors(tree, reach, p=order) - _SAMPLE
+        _require_room(found / _SAMPLE * len(points) / 2)
+    i, j = tree.query_pairs(reach, p=order, output_type="ndarray").T.astype(np.int32)
+    if timed:
+        keep = np.abs(sites.time[i] - sites.time[j]) <= max_lag * _SLACK
+        keep &= np.linalg.norm(space[i] - space[j], axis=1) <= radius
+        i, j = i[keep], j[keep]
+    return _distinct(_encode(i, j))
+
+
+def nearest_pairs(sites: Sites, neighbors: int, max_distance: float, max_lag: float) -> Indices:
+    """Each site paired with those at its own and its nearest other locations, within the limits."""
+    points, n = sites.points(), len(sites)
+    location = label_rows(points)
+    radius = sites.metric.chord(max_distance) * _SLACK
+    time = sites.time if np.isfinite(max_lag) else None
+    if time is None:
+        visits = np.bincount(location).astype(float)
+        _require_room(min(n, (neighbors + 1) * (visits**2).sum() / n) * n / 2)
+
+    codes, total = [], 0
+    for rows, candidates in _time_slabs(n, time, max_lag):
+        tree, width = cKDTree(points[candidates]), neighbors + 2
+        while len(rows):
+            width = min(width, len(candidates))
+            unfinished = []
+            for part in np.array_split(rows, -(-len(rows) * width // _QUERY_SIZE)):
+                distance, found = tree.query(points[part], np.arange(1, width + 1))
+                found = candidates[found]
+                usable = (found != part[:, None]) & (distance <= radius)
+                if time is not None:
+                    usable &= np.abs(time[found] - time[part, None]) <= max_lag * _SLACK
+                counted = usable & (distance > 0)
+                if location.max() + 1 < n:
+                    counted &= _first_in_row(np.where(counted, location[found], -1))
+                last = counted & (counted.cumsum(axis=1) == neighbors)
+                limit = np.where(last, distance * _SLACK, radius).min(axis=1)
+                done = (distance[:, -1] > limit) | (width == len(candidates))
+                row, column = np.nonzero(usable & done[:, None] & (distance <= limit[:, None]))
+                codes.append(_encode(part[row], found[row, column]))
+                unfinished.append(part[~done])
+                total += len(row)
+            _require_room(total / 2)
+            rows, width = np.concatenate(unfinished), 2 * width
+    return _distinct(np.concatenate(codes))
+
+
+def default_max_lag(sites: Sites) -> float:
+    """Two gaps between visits. Sites seldom revisited get a window that holds many others."""
+    times = np.unique(sites.time)
+    if len(times) == 1:
+        return 0.0
+    location = label_rows(sites.points())
+    order = np.lexsort((sites.time, location))
+    gaps = np.diff(sites.time[order])[np.diff(location[order]) == 0]
+    gaps = gaps[gaps > 0]
+    if len(gaps) >= len(sites) / 2:
+        return 2 * float(np.median(gaps))
+    return float(max(2 * np.median(np.diff(times)), np.ptp(times) / len(sites) ** (1 / 3)))
+
+
+def label_rows(rows: np.ndarray) -> np.ndarray:
+    """Number the distinct rows from 0."""
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    labels = np.zeros(len(rows), np.int64)
+    labels[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+    return labels
+
+
+def _graph_pairs(sites: Sites, graph: Graph, max_steps: float, max_lag: float) -> Indices:
+    (area,), n = sites.axes, len(sites)
+    codes, total = [], 0
+    for rows in np.array_split(np.arange(n), -(-n * n // _QUERY_SIZE)):
+        close = graph.host_distance((area[rows, None],), (area[None],)) <= max_steps
+        if np.isfinite(max_lag):
+            close &= np.abs(sites.time[rows, None] - sites.time) <= max_lag * _SLACK
+        row, column = np.nonzero(close & (rows[:, None] < np.arange(n)))
+        codes.append(_encode(rows[row], column))
+        total += len(row)
+        _require_room(total)
+    return _distinct(np.concatenate(codes))
+
+
+def _time_slabs(n: int, time: np.ndarray | None, max_lag: float) -> Iterator[Indices]:
+    """Groups of rows close in time, each with all the rows that they could be paired with."""
+    if time is None:
+        yield np.arange(n), np.arange(n)
+        return
+    order = np.argsort(time, kind="stable")
+    ordered, start = time[order], 0
+    while start < n:
+        stop = int(np.searchsorted(ordered, ordered[start] + max_lag / 2, "right"))
+        first = np.searchsorted(ordered, ordered[start] - max_lag * _SLACK, "left")
+        last = np.searchsorted(ordered, ordered[stop - 1] + max_lag * _SLACK, "right")
+        yield order[start:stop], order[first:last]
+        start = stop
+
+
+def _first_in_row(labels: np.ndarray) -> np.ndarray:
+    """Where each label first occurs in its row."""
+    order = np.argsort(labels, axis=1, kind="stable")
+    is_new = np.diff(np.take_along_axis(labels, order, axis=1), axis=1, prepend=-2) != 0
+    first = np.empty_like(is_new)
+    np.put_along_axis(first, order, is_new, axis=1)
+    return first
+
+
+def _least_gap(columns: np.ndarray) -> float:
+    """A length below the distance between any two distinct rows."""
+    gaps = np.diff(np.sort(columns, axis=0), axis=0)
+    return float(gaps[gaps > 0].min(initial=1.0)) / 2
+
+
+def _encode(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    return np.minimum(i, j).astype(np.int64) << 32 | np.maximum(i, j)
+
+
+def _distinct(codes: np.ndarray) -> Indices:
+    codes.sort()
+    codes = codes[np.diff(codes, prepend=-1) != 0]
+    return (codes >> 32).astype(np.int32), (codes & 0xFFFFFFFF).astype(np.int32)
+
+
+def _require_room(n_pairs: float) -> None:
+    if n_pairs > _ALWAYS_FITS:
+        remedy = "Lower max_distance or max_lag, or use a few nearest neighbours: neighbors=8."
+        require_memory(_BYTES_A_PAIR * n_pairs, f"About {n_pairs:,.0f} pairs", remedy)

@@ -1,0 +1,53 @@
+"""Geometric anisotropy."""
+
+from math import inf
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpoisson.arrays import Scalar
+from jaxpoisson.geometry.metrics import norm
+from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.kernels.base import Isotropic, Kernel
+from jaxpoisson.parameters import Bounds
+
+
+class Anisotropic(Kernel):
+    """A kernel whose contours are ellipses.
+
+    Args:
+        kernel: The correlation along the axis.
+        angle: Direction of the axis in radians, anticlockwise from the first coordinate.
+        ratio: Range across the axis, as a multiple of the range along it.
+        vertical_ratio: The same for a third coordinate. Give it for 3-d sites only.
+    """
+
+    kernel: Isotropic
+    angle: Scalar = 0.0
+    ratio: Scalar = 0.5
+    vertical_ratio: Scalar | None = None
+
+    metrics: ClassVar[tuple[str, ...]] = ("euclidean",)
+    bounds: ClassVar[Bounds] = {"angle": (-inf, inf)}
+
+    def correlation(self, lag: Lag) -> Array:
+        x, y, *rest = lag.offset
+        cos, sin = jnp.cos(self.angle), jnp.sin(self.angle)
+        axes = [cos * x + sin * y, (cos * y - sin * x) / self.ratio]
+        if self.vertical_ratio is not None:
+            axes.append(rest[0] / self.vertical_ratio)
+        return self.kernel(norm(tuple(axes)))
+
+    @property
+    def support(self) -> Scalar:
+        return self.kernel.support * max(1.0, self.ratio, self.vertical_ratio or 1.0)
+
+    def _check(self, metric: str, dimension: int) -> None:
+        super()._check(metric, dimension)
+        if dimension != (2 if self.vertical_ratio is None else 3):
+            raise ValueError(
+                "Anisotropic needs two coordinates, or three and a vertical_ratio; "
+                f"the sites have {dimension}."
+            )
+        self.kernel._check(metric, dimension)

@@ -1,0 +1,38 @@
+"""Correlation between the areas of a graph."""
+
+from typing import ClassVar, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpoisson.arrays import Scalar
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.kernels.base import Kernel
+from jaxpoisson.parameters import Bounds
+
+_FEW_LAGS = 4096  # up to here, a product of two rows for each lag beats the whole matrix
+
+
+class CAR(Kernel):
+    """The correlation of a proper conditional autoregression on a `Graph`.
+
+    The precision is D − dependence · W, for weights W with row sums D, rescaled to unit variances.
+    """
+
+    dependence: Scalar = 0.9
+
+    metrics: ClassVar[tuple[str, ...]] = ("graph",)
+    bounds: ClassVar[Bounds] = {"dependence": (0.0, 0.99999)}
+
+    def correlation(self, lag: Lag) -> Array:
+        graph = cast(Graph, lag.start.metric)
+        vectors = jnp.asarray(graph.eigenvectors)
+        spectrum = 1 / (1 - self.dependence * jnp.asarray(graph.eigenvalues))
+        a, b = jnp.broadcast_arrays(lag.start.axes[0], lag.end.axes[0])
+        if a.size <= _FEW_LAGS:
+            covariance = (vectors[a] * vectors[b]) @ spectrum
+        else:
+            covariance = ((vectors * spectrum[None]) @ vectors.T)[a, b]
+        spread = jnp.sqrt(vectors**2 @ spectrum)
+        return jnp.where(a == b, 1, covariance / (spread[a] * spread[b]))

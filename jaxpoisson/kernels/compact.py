@@ -1,0 +1,76 @@
+"""Kernels that are exactly zero from the distance `scale` on."""
+
+from math import pi
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpoisson.arrays import Scalar, floats, safe_power
+from jaxpoisson.geometry.metrics import EARTH_RADIUS
+from jaxpoisson.kernels.base import Isotropic
+from jaxpoisson.kernels.isotropic import ALSO_GREAT_CIRCLE
+from jaxpoisson.parameters import Bounds
+from jaxpoisson.special.wendland import wendland
+
+
+class _Compact(Isotropic):
+    scale: Scalar
+
+    metrics: ClassVar[tuple[str, ...]] = ALSO_GREAT_CIRCLE
+
+    @property
+    def support(self) -> Scalar:
+        return self.scale
+
+
+class Askey(_Compact):
+    """Correlation (1 − h / scale)^power. In d dimensions it needs power ≥ (d + 1)/2."""
+
+    power: float = eqx.field(default=4, static=True)
+
+    def __call__(self, distance: Array) -> Array:
+        rest = jnp.maximum(1 - distance / self.scale, 0)
+        return rest ** int(self.power) if self.power % 1 == 0 else safe_power(rest, self.power)
+
+    @property
+    def max_dimension(self) -> float:
+        return (2 * self.power - 1) // 1
+
+
+class Spherical(_Compact):
+    """Correlation 1 − 3x/2 + x³/2 for x = h / scale."""
+
+    def __call__(self, distance: Array) -> Array:
+        rest = jnp.maximum(1 - distance / self.scale, 0)
+        return rest * rest * (3 - rest) / 2
+
+    @property
+    def max_dimension(self) -> float:
+        return 3
+
+
+class Wendland(_Compact):
+    """The generalised Wendland kernel with smoothness κ and power μ. κ = 0 is `Askey`.
+
+    It is as smooth at the origin as Matérn with smoothness κ + 1/2. It needs μ ≥ 2 + κ, which
+    makes it valid in up to three dimensions. Without a `power`, μ = 4 + κ.
+    """
+
+    smoothness: Scalar = 1.0
+    power: float | None = eqx.field(default=None, static=True)
+
+    great_circle_bounds: ClassVar[Bounds] = {"scale": (1e-6, pi * EARTH_RADIUS)}
+
+    def __call__(self, distance: Array) -> Array:
+        power = 4 + self.smoothness if self.power is None else self.power
+        return wendland(*floats(self.smoothness, power, distance / self.scale))
+
+    def _bounds_for(self, metric: str) -> Bounds:
+        most = 10.0 if self.power is None else min(10.0, self.power - 2)
+        return {**super()._bounds_for(metric), "smoothness": (0.0, most)}
+
+    def __check_init__(self) -> None:
+        if self.power is not None and not 2 < self.power <= 50:
+            raise ValueError(f"power must be above 2 and at most 50; got {self.power}.")

@@ -1,0 +1,92 @@
+"""Kernels of distance and time lag."""
+
+from math import log
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpoisson.arrays import Scalar, safe_power
+from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.kernels.base import Isotropic, Kernel
+from jaxpoisson.parameters import Bounds
+
+
+class Separable(Kernel):
+    """A spatial kernel times a kernel of the time lag, whose parameters are named `time_...`."""
+
+    space: Kernel
+    time: Isotropic
+
+    def correlation(self, lag: Lag) -> Array:
+        return self.space.correlation(lag) * self.time(lag.time)
+
+    @property
+    def support(self) -> Scalar:
+        return self.space.support
+
+    @property
+    def _uses_time(self) -> bool:
+        return True
+
+    @property
+    def _by_distance(self) -> bool:
+        return self.space._by_distance
+
+    def _check(self, metric: str, dimension: int) -> None:
+        if not isinstance(self.time, Isotropic):
+            raise ValueError("the time kernel must be Isotropic, such as kernels.Exponential.")
+        self.space._check(metric, dimension)
+        self.time._check("euclidean", 1)
+
+
+class Gneiting(Kernel):
+    """Gneiting's non-separable class, for distance h and time lag u:
+
+        exp(−(h / (scale ψ^(interaction/2)))^power) / ψ^decay,   ψ = 1 + (u / time_scale)^time_power.
+
+    Interaction 0 is separable. `power` and `time_power` lie in (0, 2]. In d dimensions `decay` must
+    be at least d/2, so three coordinates and the chordal metric need `decay=1.5`.
+    """
+
+    scale: Scalar
+    time_scale: Scalar
+    interaction: Scalar = 0.5
+    power: float = eqx.field(default=1.0, static=True)
+    time_power: float = eqx.field(default=1.0, static=True)
+    decay: float = eqx.field(default=1.0, static=True)
+
+    bounds: ClassVar[Bounds] = {"interaction": (0.0, 1.0)}
+
+    def correlation(self, lag: Lag) -> Array:
+        log_psi = jnp.log1p(safe_power(lag.time / self.time_scale, self.time_power))
+        x = lag.distance / self.scale * jnp.exp(-self.interaction / 2 * log_psi)
+        return jnp.exp(-safe_power(x, self.power) - self.decay * log_psi)
+
+    @property
+    def _uses_time(self) -> bool:
+        return True
+
+    @property
+    def _by_distance(self) -> bool:
+        return True
+
+    def _check(self, metric: str, dimension: int) -> None:
+        super()._check(metric, dimension)
+        if not (0 < self.power <= 2 and 0 < self.time_power <= 2):
+            raise ValueError("Gneiting's power and time_power must be above 0 and at most 2.")
+        if self.decay < dimension / 2:
+            raise ValueError(
+                f"in {dimension} dimensions use kernels.Gneiting(..., decay={dimension / 2:g}) or "
+                f"more; decay={self.decay:g} is not a valid correlation there."
+            )
+
+    def _reach(self, attribute: str, level: float, precise: bool = True) -> float | None:
+        if attribute == "scale":
+            return float(self.scale) * (-log(level)) ** (1 / self.power)
+        if attribute == "time_scale":
+            return float(self.time_scale) * (level ** (-1 / self.decay) - 1) ** (
+                1 / self.time_power
+            )
+        return None
