@@ -1,0 +1,1 @@
+"""Random fields, one file a model: margin, pair probability, covariance, simulation."""

@@ -1,0 +1,117 @@
+"""What every field provides."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpoisson.arrays import Scalar, take
+from jaxpoisson.fields.margins import Margin, Observed
+from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.geometry.matrices import symmetric_matrix
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.parameters import Bounds, Parametric, parameters
+
+
+class Field(Parametric):
+    """A random field built from copies of a Gaussian field with correlation `kernel`."""
+
+    kernel: eqx.AbstractVar[Kernel]
+    nugget: eqx.AbstractVar[Scalar]
+
+    bounds: ClassVar[Bounds] = {"nugget": (0.0, 1.0)}
+
+    def _rho(self, lag: Lag, nugget: Scalar | None = None) -> Array:
+        """The Gaussian correlation of two different observations."""
+        rho = (1 - (self.nugget if nugget is None else nugget)) * self.kernel.correlation(lag)
+        # A smooth kernel can round to just above 1 at a tiny distance.
+        return jnp.where((rho > 1) & (rho < 1 + 1000 * jnp.finfo(rho.dtype).eps), 1, rho)
+
+    def _nuggets(self) -> tuple[Scalar, ...]:
+        """The nugget of each Gaussian field that `_draw` needs a sampler for."""
+        return (self.nugget,)
+
+    @abstractmethod
+    def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
+        """`size` realisations, one a row."""
+
+    def _check(self, sites: Sites) -> None:
+        """Raise unless the field is valid at these sites."""
+        if not isinstance(self.kernel, Kernel):
+            raise ValueError(f"kernel must be one of jaxpoisson.kernels; got {self.kernel!r}.")
+        self.kernel._check_sites(sites)
+        metric = sites.metric.name
+        for name, parameter in parameters(self, metric).items():
+            narrowed = parameter.attribute in getattr(parameter.owner, "great_circle_bounds", ())
+            context = ""
+            if narrowed and metric == "great_circle":
+                context = " under the great_circle metric (metric='chordal' has no such limit)"
+            parameter.domain.require(name, parameter.value, context)
+
+
+class CountField(Field):
+    """A field of counts whose pair probabilities and covariance are known."""
+
+    # The attributes that a formula sets site by site, keyed by the prefix of its coefficients.
+    _regressors: ClassVar[Mapping[str, str]] = {}
+
+    @staticmethod
+    def _require(field: Any, purpose: str) -> None:
+        """Raise unless `field` is a count field."""
+        if not isinstance(field, CountField):
+            raise ValueError(
+                f"{purpose} needs a field with known pair probabilities, such as "
+                f"PoissonField(kernel); got {type(field).__name__}."
+            )
+
+    @property
+    @abstractmethod
+    def _title(self) -> str:
+        """The model's name in a summary."""
+
+    @abstractmethod
+    def _margin(self, rate: Array) -> Margin:
+        """The distribution at each site."""
+
+    @abstractmethod
+    def _pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+        """Joint log-probability of two different observations."""
+
+    @abstractmethod
+    def _covariance(self, a: Any, b: Any, lag: Lag) -> Array:
+        """Covariance of two different observations, given their margins.
+
+        A scalar leaf must have the same value in both margins.
+        """
+
+    def _covariance_matrix(self, margin: Margin, sites: Sites) -> Array:
+        """Covariance of the counts. A count that cannot vary gets variance 1 and no neighbours."""
+
+        def entry(i: Array, j: Array) -> Array:
+            lag = Lag(sites.select(i), sites.select(j))
+            return self._covariance(take(margin, i), take(margin, j), lag)
+
+        variance = margin.variance()
+        return symmetric_matrix(entry, jnp.where(variance == 0, 1, variance), sites)
+
+    def _shared_part(self) -> Self:
+        """The field without its per-site attributes, which the margin carries."""
+        if not self._regressors:
+            return self
+        names = self._regressors.values()
+        return eqx.tree_at(
+            lambda field: [getattr(field, n) for n in names], self, [None] * len(names)
+        )
+
+    def _start(self, counts: np.ndarray, mean: np.ndarray) -> tuple[float, dict[str, float]]:
+        """Rough values from the mean counts: the log of rate / mean, and attributes by name."""
+        return 0.0, {}
+
+    def _remarks(self) -> list[str]:
+        """Sentences for the summary of a fit."""
+        return []

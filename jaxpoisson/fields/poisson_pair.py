@@ -1,0 +1,132 @@
+"""The joint probability of two counts of the Poisson field.
+
+The work is in the dependence term, log P(n, m) less the two Poisson log-probabilities. For n ≥ m,
+with r = ρ², q = 1 − r, x = λᵢ/q and y = λⱼ/q, it is
+
+    −r (x + y) − m log q + log[Φ(n − m + 1, n + 1; r x, r x y)
+                               + 1{n = m} r y / (n + 1) Φ(1, n + 2; r y, r x y)].
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import floats, require, require_rate
+from jaxpoisson.fields.margins import Observed, Poisson
+from jaxpoisson.special.elementwise import Arrays, differentiable, in_blocks
+from jaxpoisson.special.humbert_contour import contour_where, log_integral
+from jaxpoisson.special.humbert_series import BLOCK, humbert_series, is_short
+
+
+def bivariate_logpmf(
+    n: ArrayLike, m: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike, rho: ArrayLike
+) -> Array:
+    """Log-probability that two sites of a Poisson field hold the counts `n` and `m`.
+
+    Args:
+        n, m: The counts. A negative or fractional count has probability 0.
+        rate_i, rate_j: The mean counts, from 0 up.
+        rho: The correlation of the underlying Gaussian field, from −1 to 1.
+
+    The arguments broadcast. A rate or `rho` out of range raises `ValueError`; under `jit`, where
+    values cannot be seen, it gives NaN.
+    """
+    require_rate("rate_i", rate_i)
+    require_rate("rate_j", rate_j)
+    require_correlation(rho)
+    return _bivariate_logpmf(*floats(n, m, rate_i, rate_j, rho))
+
+
+def require_correlation(rho: ArrayLike) -> None:
+    """Raise unless `rho` is a correlation."""
+    require("rho", rho, lambda x: np.abs(x) <= 1, "between -1 and 1")
+
+
+@jax.jit
+def _bivariate_logpmf(*inputs: Array) -> Array:
+    n, m, rate_i, rate_j, rho = jnp.broadcast_arrays(*inputs)
+    return pair_logpmf(Poisson(rate_i).observe(n), Poisson(rate_j).observe(m), rho)
+
+
+def pair_logpmf(a: Observed[Poisson], b: Observed[Poisson], rho: Array) -> Array:
+    """log P(n, m) from two observations whose own log-probabilities are already known."""
+    independent = a.logpmf + b.logpmf
+    possible = jnp.isfinite(independent)
+    n, m, rate_i, rate_j = (
+        jnp.where(possible, value, 0) for value in (a.count, b.count, a.margin.rate, b.margin.rate)
+    )
+    n, m, rate_i, rate_j, rho = jnp.broadcast_arrays(*floats(n, m, rate_i, rate_j, rho))
+    return independent + _dependence((n, m), (rate_i, rate_j, rho))
+
+
+@differentiable
+def _dependence(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    (count_i, count_j), (rate_i, rate_j, rho) = counts, args
+    # The larger count goes first. Among equal counts the larger rate does, so that the second
+    # series is never longer than the first.
+    swap = (count_i < count_j) | ((count_i == count_j) & (rate_i < rate_j))
+    n, m = jnp.maximum(count_i, count_j), jnp.minimum(count_i, count_j)
+    lam, mu = jnp.where(swap, rate_j, rate_i), jnp.where(swap, rate_i, rate_j)
+    r, q = rho * rho, (1 - rho) * (1 + rho)
+
+    short = (q > 0) & is_short(n - m + 1, n + 1, r * lam / q, mu / q)
+    parts = _by_series(short, n, m, lam, mu, r, jnp.where(q > 0, q, 1))
+    parts = contour_where(~short, _by_contour, (n, m, lam, mu, q), parts)
+
+    value, by_lam, by_mu, by_r = parts
+    partials = jnp.where(swap, by_mu, by_lam), jnp.where(swap, by_lam, by_mu), 2 * rho * by_r
+    return jnp.where(q >= 0, value, jnp.nan), partials
+
+
+def _by_series(
+    needed: Array, n: Array, m: Array, lam: Array, mu: Array, r: Array, q: Array
+) -> Arrays:
+    """The dependence term and its derivatives in λ, μ and r."""
+    over_q = 1 / q
+    x, y = lam * over_q, mu * over_q
+    tie = needed & (n == m)
+    first = (np.arange(2) == 0)[:, None]  # both series go through one loop, as two rows
+    b, u, w = (
+        jnp.where(jnp.where(first, needed[None], tie[None]), jnp.where(first, one, two), 0).ravel()
+        for one, two in ((n[None] - m + 1, 1), (r * x[None], r * y[None]), (y[None], x[None]))
+    )
+    c = (n[None] + jnp.where(first, 1, 2)).ravel()
+    sums = in_blocks(humbert_series, (b, c, u, w), BLOCK)
+    (one, two), (one_u, two_u), (one_y, two_x) = (part.reshape(2, -1) for part in sums)
+
+    weight = jnp.where(tie, 1 / (n + 1), 0)
+    excess = one + weight * r * y * (1 + two)
+    over_total = 1 / (1 + excess)
+    by_rx = one_u * over_total - 1
+    by_ry = weight * (1 + two + r * y * two_u) * over_total - 1
+    by_x = r * (by_rx + weight * y * two_x * over_total)
+    by_y = r * by_ry + one_y * over_total
+    by_r = x * by_rx + y * by_ry + (m + x * by_x + y * by_y) * over_q
+    value = jnp.log1p(excess) - r * (x + y) - m * jnp.log(q)
+    return value, by_x * over_q, by_y * over_q, by_r
+
+
+def _by_contour(n: Array, m: Array, lam: Array, mu: Array, q: Array) -> Arrays:
+    """The same four values at a fixed cost, perfect correlation included."""
+    # At q = 0 both sites watch one Poisson process. The larger count then needs the larger rate,
+    # and equal rates need equal counts. The integral has no saddle in those two cases.
+    no_saddle = (q == 0) & (lam <= mu)
+    same = no_saddle & (n == m)
+    rate = jnp.where(no_saddle, (lam + mu) / 2, lam)
+    over_rate = 1 / jnp.where(rate > 0, rate, 1)
+    margin = gammaln(n + 1) + n * jnp.log(over_rate)
+
+    lam, mu = jnp.where(no_saddle, 1, lam), jnp.where(no_saddle, 0, mu)
+    tie = (n == m).astype(q.dtype)
+    value, by_lam, by_mu, by_q = log_integral(n - m + 1, m, lam, mu, q, tie, thinned=True)
+    # Equal rates are a kink, where each rate gets the mean of its two one-sided derivatives.
+    by_either = jnp.where(same, (1 - n * over_rate) / 2, 0)
+    return (
+        margin + jnp.where(no_saddle, jnp.where(same, rate, -jnp.inf), value + mu),
+        jnp.where(no_saddle, by_either, by_lam - n * over_rate),
+        jnp.where(no_saddle, by_either, by_mu + 1),
+        jnp.where(no_saddle, 0, -by_q),
+    )

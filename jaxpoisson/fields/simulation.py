@@ -1,0 +1,66 @@
+"""Simulation of any field."""
+
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import floats, require, require_rate
+from jaxpoisson.fields.arrivals import max_rate
+from jaxpoisson.fields.base import Field
+from jaxpoisson.gaussian.dense import DenseSampler
+from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.memory import require_memory
+
+
+def simulate(
+    key: Array, field: Field, rate: ArrayLike, coords: Any, sample_shape: int | tuple[int, ...] = ()
+) -> Array:
+    """Simulate a field by its renewal construction.
+
+    Args:
+        key: A JAX random key.
+        field: The field.
+        rate: The rate: a scalar, or one value a site.
+        coords: An array with one row a site, or `Sites`.
+        sample_shape: Shape of the batch of replicates, which share one factorisation.
+
+    Returns:
+        An array of shape `(*sample_shape, sites)`. Time grows with the largest rate. Under `jit`,
+        where invalid input cannot raise an error, it gives the count −1.
+    """
+    sites = as_sites(coords)
+    field._check(sites)
+    require_rate("rate", rate, len(sites))
+    (rate,) = floats(rate)
+    limit = max_rate(rate.dtype)
+    require("rate", rate, lambda x: x <= limit, f"at most {limit:g} to simulate in {rate.dtype}")
+    shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
+    if min(shape, default=0) < 0:
+        raise ValueError(f"sample_shape must not be negative; got {sample_shape}.")
+    size = prod(shape)
+    if size * len(sites) == 0:
+        return jnp.zeros((*shape, len(sites)), jnp.int32)
+    request = f"{size:,} replicates of {len(sites):,} sites"
+    require_memory(8 * size * len(sites), request, "Simulate them in batches.")
+    samplers = build_samplers(field, sites.relative_to(sites))
+    return draw(key, field, rate, samplers, size).reshape(*shape, len(sites))
+
+
+def build_samplers(field: Field, sites: Sites) -> tuple[Sampler, ...]:
+    """A sampler for each Gaussian field that `field` is made from."""
+    return tuple(DenseSampler(field.kernel, nugget, sites) for nugget in field._nuggets())
+
+
+@partial(jax.jit, static_argnames="size")
+def draw(key: Array, field: Field, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
+    """`size` realisations, in groups small enough to keep the working memory fixed."""
+    groups = -(-size // max(samplers[0].batch // 2, 1))
+    group = -(-size // groups)
+    draws = lax.map(lambda k: field._draw(k, rate, samplers, group), jax.random.split(key, groups))
+    return draws.reshape(groups * group, -1)[:size]

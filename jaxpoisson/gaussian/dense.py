@@ -1,0 +1,63 @@
+"""Exact sampling through one factorisation of the correlation matrix."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.arrays import Scalar, is_traced
+from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.geometry.matrices import symmetric_matrix
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.memory import require_dense
+
+
+class DenseSampler(Sampler):
+    """Multiplies white noise by a square root of the correlation matrix."""
+
+    root: Array
+
+    def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
+        require_dense(len(sites), "simulation", "Simulate fewer sites.")
+        self.root = _root(kernel, nugget, sites)
+        if not is_traced(self.root) and np.isnan(self.root).any():
+            raise ValueError(
+                f"the {type(kernel).__name__} kernel is not positive definite at these sites, so "
+                "no Gaussian field has its correlation. Check its formula and its parameters."
+            )
+
+    def draw(self, key: Array, size: int) -> Array:
+        noise = jax.random.normal(key, (size, self.n_sites), self.root.dtype)
+        return jnp.matmul(noise, self.root.T, precision="highest")
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.root)
+
+    @property
+    def batch(self) -> int:
+        return 128
+
+
+def matrix_root(matrix: Array) -> Array:
+    """A square root of a correlation matrix that may be singular. NaN if it is indefinite."""
+
+    def by_eigenvalues() -> Array:
+        # Repeated sites and very smooth kernels leave eigenvalues that are zero up to rounding.
+        values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+        rounding = 100 * jnp.finfo(matrix.dtype).eps * values[-1]
+        values = jnp.where(jnp.abs(values) < rounding, 0, values)
+        root = vectors * jnp.sqrt(values)[None]
+        return root / jnp.linalg.norm(root, axis=1, keepdims=True)
+
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.cond(jnp.isfinite(lower[-1, -1]), lambda: lower, by_eigenvalues)
+
+
+@jax.jit
+def _root(kernel: Kernel, nugget: Scalar, sites: Sites) -> Array:
+    def entry(i: Array, j: Array) -> Array:
+        return (1 - nugget) * kernel.correlation(Lag(sites.select(i), sites.select(j)))
+
+    return matrix_root(lax.stop_gradient(symmetric_matrix(entry, 1.0, sites)))

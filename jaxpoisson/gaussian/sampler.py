@@ -1,0 +1,24 @@
+"""What a count field needs from a sampler of the Gaussian field."""
+
+from abc import abstractmethod
+
+import equinox as eqx
+from jax import Array
+
+
+class Sampler(eqx.Module):
+    """Draws a Gaussian field at fixed sites. Each site's variance is exactly 1."""
+
+    @abstractmethod
+    def draw(self, key: Array, size: int) -> Array:
+        """`size` independent fields, one a row."""
+
+    @property
+    @abstractmethod
+    def n_sites(self) -> int:
+        """Length of one field."""
+
+    @property
+    @abstractmethod
+    def batch(self) -> int:
+        """A number of fields that is efficient to draw at once, and fits in memory."""

@@ -1,0 +1,1 @@
+"""Prediction of counts at new sites."""
