@@ -1,0 +1,36 @@
+"""Two real surveys."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["lansing", "nc_sids"]
+
+
+def lansing() -> pd.DataFrame:
+    """Trees of six kinds in 16 × 16 quadrats of Lansing Woods, Michigan.
+
+    `x` and `y` are quadrat centres in feet, in a 924 ft square. The counts are `blackoak`,
+    `hickory`, `maple`, `misc`, `redoak` and `whiteoak`: 2,251 trees in all.
+
+    Mapped by D. J. Gerrard (1969). Binned from the tree positions in the R package spatstat.data
+    (Baddeley, Rubak and Turner).
+    """
+    return _read("lansing.csv")
+
+
+def nc_sids() -> pd.DataFrame:
+    """Sudden infant deaths in the 100 counties of North Carolina.
+
+    `count` is deaths, `exposure` births and `nonwhite_births` their non-white part, in 1974–78.
+    `sid79`, `bir79` and `nwbir79` are the same for 1979–84. `x` and `y` are planar coordinates,
+    `lon` and `lat` degrees, and `county` the name.
+
+    From Cressie and Read (1985) and Cressie and Chan (1989), through the R package spData (CC0).
+    """
+    return _read("nc_sids.csv")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)

@@ -1,0 +1,133 @@
+"""Sums over pairs of sites, in memory that does not grow with the number of pairs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpoisson.arrays import PyTree, on_cpu
+from jaxpoisson.geometry.pairs import Pairs
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.special.elementwise import gather, pad_to_blocks
+
+# term(field, data at one end, data at the other, lag) gives one value a pair.
+Term = Callable[[Any, Any, Any, Lag], Array]
+
+
+def chunk_size() -> int:
+    """The number of pairs evaluated at once."""
+    return 1024 if on_cpu() else 2**17
+
+
+class PairList(eqx.Module):
+    """Site indices as the sums read them. The arrays may be longer than the list."""
+
+    i: Any
+    j: Any
+    size: Any = None  # the number of pairs in use, if not all
+    weight: Any = None  # how often each pair counts, if not once
+
+    @staticmethod
+    def of(pairs: Pairs) -> "PairList":
+        """All of `pairs`."""
+        return PairList(pairs.i, pairs.j)
+
+    def fold(self, step: Callable[[PyTree, Array, Array, Array], PyTree], start: PyTree) -> PyTree:
+        """Run `carry = step(carry, i, j, weight)` over chunks. Padding has weight 0."""
+        length = len(self.i)
+        chunk = min(length, chunk_size())
+        size: Any = length if self.size is None else self.size
+        arrays = jax.tree.map(
+            lambda a: pad_to_blocks(jnp.asarray(a), chunk), (self.i, self.j, self.weight)
+        )
+
+        def one_chunk(k: Array, carry: PyTree) -> PyTree:
+            i, j, weight = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(
+                    a, k * chunk, chunk, allow_negative_indices=False
+                ),
+                arrays,
+            )
+            used = k * chunk + jnp.arange(chunk) < size
+            return step(carry, i, j, used if weight is None else jnp.where(used, weight, 0))
+
+        return lax.fori_loop(0, (size + chunk - 1) // chunk, one_chunk, start)
+
+
+def sum_over_pairs(term: Term, field: PyTree, data: PyTree, sites: Sites, pairs: PairList) -> Array:
+    """The sum of `term` over the pairs. Each leaf of `data` is a scalar or has one value a site.
+
+    The gradient is gathered in the same pass as the value, so reverse mode stores nothing.
+    """
+    arrays, metric = sites.split()
+    shared, local = jax.tree.map(jnp.asarray, ((field, metric), (data, arrays)))
+    return _sum(shared, local, pairs, term=term)
+
+
+def sum_by_site(term: Term, field: PyTree, data: PyTree, sites: Sites, pairs: PairList) -> Array:
+    """The same sum with each pair's value split between its two sites. Forward mode only."""
+    arrays, metric = sites.split()
+    shared, local = (field, metric), (data, arrays)
+
+    def step(totals: Array, i: Array, j: Array, weight: Array) -> Array:
+        half = _weighted(term, shared, _pick(local, i), _pick(local, j), weight) / 2
+        return _add_at(_add_at(totals, i, half), j, half)
+
+    return pairs.fold(step, jnp.zeros(len(sites), _dtype(local)))
+
+
+def _weighted(term: Term, shared: PyTree, a: PyTree, b: PyTree, weight: Array) -> Array:
+    (field, metric), (data_a, at_a), (data_b, at_b) = shared, a, b
+    value = term(field, data_a, data_b, Lag(Sites.join(at_a, metric), Sites.join(at_b, metric)))
+    return jnp.where(weight > 0, weight * value, 0).astype(_dtype(a))
+
+
+def _pick(local: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: gather(leaf, index) if leaf.ndim else leaf, local)
+
+
+def _add_at(total: Array, index: Array, values: Array) -> Array:
+    if total.ndim == 0:
+        return total + values
+    return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _dtype(local: PyTree) -> Any:
+    return jnp.result_type(*jax.tree.leaves(local[0]))
+
+
+@eqx.filter_custom_jvp
+def _sum(shared: PyTree, local: PyTree, pairs: PairList, *, term: Term) -> Array:
+    def step(total: Array, i: Array, j: Array, weight: Array) -> Array:
+        return total + _weighted(term, shared, _pick(local, i), _pick(local, j), weight).sum()
+
+    return pairs.fold(step, jnp.zeros((), _dtype(local)))
+
+
+@_sum.def_jvp
+def _sum_rule(primals: PyTree, tangents: PyTree, *, term: Term) -> tuple[Array, Array]:
+    *inputs, pairs = primals
+    moving = jax.tree.map(lambda x, t: None if t is None else x, inputs, list(tangents[:2]))
+    (shared, local), (moving_shared, moving_local) = inputs, moving
+
+    def step(carry: PyTree, i: Array, j: Array, weight: Array) -> PyTree:
+        def chunk_sum(chosen: PyTree) -> Array:
+            whole = eqx.combine(chosen, (shared, _pick(local, i), _pick(local, j)))
+            return _weighted(term, *whole, weight).sum()
+
+        total, by_shared, by_local = carry
+        chosen = moving_shared, _pick(moving_local, i), _pick(moving_local, j)
+        value, (to_shared, to_i, to_j) = jax.value_and_grad(chunk_sum)(chosen)
+        return (
+            total + value,
+            jax.tree.map(jnp.add, by_shared, to_shared),
+            jax.tree.map(lambda t, a, b: _add_at(_add_at(t, i, a), j, b), by_local, to_i, to_j),
+        )
+
+    start = jnp.zeros((), _dtype(local)), *jax.tree.map(jnp.zeros_like, moving)
+    total, *gradient = pairs.fold(step, start)
+    changes = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]))
+    return total, sum(changes, jnp.zeros_like(total)).astype(total.dtype)

@@ -1,0 +1,118 @@
+"""An estimation problem as arrays: everything that a compiled fit reads."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.objectives import Method
+from jaxpoisson.inference.optimize import Solution, minimize
+from jaxpoisson.inference.pair_sum import PairList
+from jaxpoisson.parameters import Domain, replace_leaves
+
+
+class Predictor(eqx.Module):
+    """The linear predictor `coefficients @ basis + offset`.
+
+    `basis` has a row for each coefficient and a column for each site. If the predictor is the
+    same at all sites it has no second axis, and the result is a scalar.
+    """
+
+    basis: Any
+    offset: Any
+    leaf: int | None = eqx.field(static=True)  # the field's leaf that it sets; None for log rate
+
+
+class Model(eqx.Module):
+    """Maps a vector of estimates to a field and its rate.
+
+    The vector holds the coefficients of each predictor, then the free parameters of the field.
+    """
+
+    template: CountField
+    predictors: tuple[Predictor, ...]
+    free: tuple[tuple[int, Domain], ...] = eqx.field(static=True)  # leaf and range
+
+    @property
+    def n_coefficients(self) -> int:
+        """The length of the first part of the vector."""
+        return sum(len(predictor.basis) for predictor in self.predictors)
+
+    def __call__(self, estimates: Any) -> tuple[CountField, Any]:
+        """The field and the log rate. NumPy arrays in give NumPy arrays out."""
+        values: dict[Any, Any] = {}
+        used = 0
+        for predictor in self.predictors:
+            coefficients = estimates[used : used + len(predictor.basis)]
+            values[predictor.leaf] = coefficients @ predictor.basis + predictor.offset
+            used += len(predictor.basis)
+        values |= {leaf: estimates[used + k] for k, (leaf, _) in enumerate(self.free)}
+        return replace_leaves(self.template, values), values[None]
+
+    def constrain(self, free: Array) -> Array:
+        """The estimates for a vector of unconstrained numbers."""
+        k = self.n_coefficients
+        rest = [domain.constrain(free[k + n])[None] for n, (_, domain) in enumerate(self.free)]
+        return jnp.concatenate([free[:k], *rest])
+
+
+class Problem(eqx.Module):
+    """A model, its sites and an objective. Only the counts are missing."""
+
+    model: Model
+    sites: Sites
+    method: Method = eqx.field(static=True)
+
+    def loglik(self, estimates: Array, counts: Array, pairs: PairList) -> Array:
+        """The objective."""
+        return self.method.loglik(*self.field_and_rate(estimates), counts, self.sites, pairs)
+
+    def by_site(self, estimates: Array, counts: Array, pairs: PairList) -> Array:
+        """Each site's share of the objective."""
+        return self.method.by_site(*self.field_and_rate(estimates), counts, self.sites, pairs)
+
+    def field_and_rate(self, estimates: Array) -> tuple[CountField, Array]:
+        """What the estimates stand for."""
+        field, log_rate = self.model(estimates)
+        return field, jnp.exp(log_rate)
+
+
+class Search(eqx.Module):
+    """Where an optimiser starts and when it stops.
+
+    It moves z from 0, and the unconstrained vector is `origin + axes @ z`. The axes are chosen so
+    that the objective divided by `terms` has about unit curvature in z, whatever the data's units.
+    """
+
+    origin: Any
+    axes: Any
+    terms: Any
+    tolerance: Any
+    max_steps: Any
+
+
+@partial(jax.jit, static_argnames="optimizer")
+def solve(
+    problem: Problem,
+    counts: Array,
+    pairs: PairList,
+    search: Search,
+    optimizer: optax.GradientTransformation,
+) -> Solution:
+    """Maximise the objective. The solution holds the estimates and the log-likelihood."""
+
+    def estimates(z: Array) -> Array:
+        return problem.model.constrain(search.origin + search.axes @ z)
+
+    def loss(z: Array) -> Array:
+        return -problem.loglik(estimates(z), counts, pairs) / search.terms
+
+    start = jnp.zeros_like(search.origin)
+    found = minimize(loss, start, optimizer, search.tolerance, search.max_steps)
+    return found._replace(params=estimates(found.params), value=-found.value * search.terms)

@@ -1,0 +1,54 @@
+"""The two halves of the sandwich H⁻¹ J H⁻¹: the curvature, and the variance of the gradient."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpoisson.fields.simulation import build_samplers, draw
+from jaxpoisson.inference.pair_sum import PairList
+from jaxpoisson.inference.problem import Problem
+
+_BATCH = 50
+_BATCH_VALUES = 2**21  # counts held at once
+_AFFORDABLE = 1e9  # in units of one normal deviate
+
+
+@jax.jit
+def curvature(problem: Problem, estimates: Array, counts: Array, pairs: PairList) -> Array:
+    """H, the Hessian of the negative objective."""
+    return -jax.hessian(problem.loglik)(estimates, counts, pairs)
+
+
+def simulated_variance(
+    key: Array, problem: Problem, estimates: np.ndarray, pairs: PairList, replicates: int
+) -> np.ndarray:
+    """J, from the gradient at the estimates on fields simulated from them."""
+    batches = simulated_counts(key, problem, estimates, replicates, _BATCH)
+    gradients = np.concatenate([_gradients(problem, estimates, c, pairs) for c in batches])
+    return np.atleast_2d(np.cov(gradients[:replicates], rowvar=False))
+
+
+def simulated_counts(
+    key: Array, problem: Problem, estimates: np.ndarray, replicates: int, batch: int
+) -> Iterator[np.ndarray]:
+    """Batches of one size from the fitted field, until there are at least `replicates` rows."""
+    field, log_rate = problem.model(estimates)
+    rate = np.where(problem.sites.present, np.exp(log_rate), 0)
+    samplers = build_samplers(field, problem.sites)
+    batch = max(1, min(batch, _BATCH_VALUES // len(rate)))
+    for batch_key in jax.random.split(key, -(-replicates // batch)):
+        yield np.asarray(draw(batch_key, field, rate, samplers, batch), float)
+
+
+def simulation_is_affordable(n_sites: int, n_pairs: int, max_rate: float, replicates: int) -> bool:
+    """Whether the simulated sandwich takes seconds rather than minutes."""
+    fields = 2 * (max_rate + 5 * np.sqrt(max_rate) + 5)
+    return replicates * (fields * n_sites * (1 + n_sites / 350) + 12 * n_pairs) <= _AFFORDABLE
+
+
+@jax.jit
+def _gradients(problem: Problem, estimates: Array, counts: Array, pairs: PairList) -> Array:
+    # In forward mode, work that does not depend on the counts is done once for the whole batch.
+    return jax.jacfwd(jax.vmap(problem.loglik, (None, 0, None)))(estimates, counts, pairs)

@@ -1,0 +1,1 @@
+"""The table layer: formulas and data frames in, a fitted model out."""

@@ -1,0 +1,135 @@
+"""Columns of a table as checked arrays."""
+
+import datetime
+from collections.abc import Callable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpoisson.arrays import is_count
+
+_DAY = pd.Timedelta(days=1)
+_MISSING = "Fill in or drop those rows."
+
+
+def as_table(table: Any) -> pd.DataFrame:
+    """A data frame with at least one row."""
+    if isinstance(table, Mapping):
+        table = pd.DataFrame({name: np.asarray(values) for name, values in table.items()})
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"the table must be a pandas DataFrame or a dict of columns; got {type(table).__name__}."
+        )
+    if not len(table):
+        raise ValueError("the table has no rows.")
+    return table
+
+
+def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """The column that `role` asks for."""
+    if not isinstance(name, str | int):
+        raise ValueError(f"{role} takes the name of a column; got {type(name).__name__}.")
+    if name not in table.columns:
+        raise no_such_column(table, name, role)
+    values = table[name]
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(
+            f"the table has {values.shape[1]} columns named {name!r}; rename or drop one."
+        )
+    return values
+
+
+def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:
+    """The error for a missing column."""
+    names = {str(label).strip().lower(): label for label in table.columns}
+    close = get_close_matches(str(name).lower(), names, 1)
+    hint = f"Did you mean {names[close[0]]!r}?" if close else "Add it, or name another."
+    listed = ", ".join(map(repr, table.columns[:12])) + ", ..." * (len(table.columns) > 12)
+    return ValueError(f"{role} needs the column {name!r}, but the table has only {listed}. {hint}")
+
+
+def require_rows(values: pd.Series, good: np.ndarray, rule: str, remedy: str) -> None:
+    """Raise, naming the first row that is not `good`."""
+    if not good.all():
+        bad = np.flatnonzero(~good)
+        value = values.iloc[bad[0]]
+        shown = repr(value) if isinstance(value, str) else "no value" if pd.isna(value) else value
+        many = f" ({len(bad):,} such rows)" if len(bad) > 1 else ""
+        raise ValueError(
+            f"column {values.name!r} must hold {rule}; row {values.index[bad[0]]} has "
+            f"{shown}{many}.\n{remedy}"
+        )
+
+
+def require_complete(values: pd.Series) -> None:
+    """Raise if a value is missing."""
+    require_rows(values, values.notna().to_numpy(), "a value in every row", _MISSING)
+
+
+def numbers(
+    values: pd.Series,
+    good: Callable[[np.ndarray], np.ndarray] = np.isfinite,
+    rule: str = "finite numbers",
+    remedy: str = "Correct or drop those rows.",
+) -> np.ndarray:
+    """The column as floats, each of which must be `good`."""
+    if values.dtype.kind in "mMc":
+        raise ValueError(f"column {values.name!r} must hold {rule}; it holds {values.dtype}.")
+    numeric = values if values.dtype.kind in "biuf" else pd.to_numeric(values, errors="coerce")
+    array = numeric.to_numpy(float, na_value=np.nan)
+    accepted = good(array)
+    if not accepted.all():
+        require_complete(values)
+        require_rows(values, accepted, rule, remedy)
+    return array
+
+
+def read_counts(values: pd.Series) -> np.ndarray:
+    """Counts, not all zero."""
+    rule = "whole numbers from 0 up"
+    counts = numbers(
+        values,
+        lambda x: np.isfinite(x) & (x >= 0),
+        rule,
+        "If that is a code for a missing or uncountable value, drop those rows.",
+    )
+    remedy = "If these are densities, pass the raw counts and the area as exposure=."
+    require_rows(values, is_count(counts), rule, remedy)
+    if not counts.any():
+        raise ValueError(
+            f"column {values.name!r} is zero in all {len(counts):,} rows, which tells nothing about "
+            "a rate or its dependence. Check the column, or pool it with other counts."
+        )
+    return counts
+
+
+def read_exposure(values: pd.Series) -> np.ndarray:
+    """Positive exposures."""
+    remedy = "Exposure is the area, time or effort itself, not its log. Drop rows that had none."
+    return numbers(values, lambda x: np.isfinite(x) & (x > 0), "positive numbers", remedy)
+
+
+def read_time(values: pd.Series) -> tuple[np.ndarray, bool]:
+    """Times as numbers, and whether they were dates, which are counted in days."""
+    require_complete(values)
+    if values.dtype.kind == "m":
+        return (values / _DAY).to_numpy(float), True
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    if values.dtype.kind != "M" and pd.to_numeric(values, errors="coerce").notna().all():
+        return numbers(values), False
+    dates = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
+    remedy = "Convert other spellings with pandas.to_datetime(..., format=...) first."
+    require_rows(values, dates.notna().to_numpy(), "numbers, or dates like 2024-06-30", remedy)
+    return ((dates - pd.Timestamp(0, tz="UTC")) / _DAY).to_numpy(float), True
+
+
+def lag_as_number(lag: Any, dates: bool) -> float | None:
+    """A time lag in the units of `read_time`."""
+    if not isinstance(lag, str | datetime.timedelta | np.timedelta64):
+        return lag
+    if not dates:
+        raise ValueError(f"max_lag={lag!r} needs a time column of dates; give a plain number.")
+    return pd.Timedelta(lag) / _DAY

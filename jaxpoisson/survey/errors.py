@@ -1,0 +1,133 @@
+"""Standard errors of a fit, by whichever method was asked for."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.inference import sandwich
+from jaxpoisson.inference.batch import refit, search_near
+from jaxpoisson.inference.optimize import Status
+from jaxpoisson.inference.subsampling import window_variance
+from jaxpoisson.inference.uncertainty import Curvature, on_bound
+from jaxpoisson.survey.study import Study, Task
+
+_SIMULATIONS = 500
+_REFITS = 200
+_REFIT_BATCH = 25
+_LEAST_REFITS = 10
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The uncertainty of the free parameters."""
+
+    method: str
+    detail: str
+    covariance: np.ndarray  # an undetermined parameter has infinite variance
+    effective_parameters: float
+    degrees_of_freedom: float
+
+
+def standard_errors(study: Study, task: Task, estimates: np.ndarray, loglik: float) -> Errors:
+    """Work out the errors that the study's options ask for."""
+    naming, options = study.naming, study.options
+    method, reason = str(options.se), ""
+    if method == "auto":
+        method = "sandwich" if _can_simulate(study, estimates) else "subsampling"
+        reason = "" if method == "sandwich" else " (simulation would be too costly)"
+    if not len(estimates):
+        return Errors(method, "none needed: every parameter is fixed", np.zeros((0, 0)), 0, np.inf)
+
+    free = list(zip((naming.domains[name] for name in naming.free), estimates, strict=True))
+    curvature = Curvature.split(
+        np.asarray(sandwich.curvature(study.problem, estimates, task.counts, task.pairs)),
+        units=np.array([domain.unit(value) for domain, value in free]),
+        bound=np.array([on_bound(domain, value) for domain, value in free]),
+        noise=30 * min(options.tolerance, 1e-7) * abs(loglik),
+    )
+    covariance, detail, dof = _METHODS[method](study, task, estimates, curvature)
+    if not np.isfinite(covariance).all():
+        raise ValueError(
+            f"se={method!r} met a gradient that is not finite, so the fitted model is degenerate. "
+            "Look at the estimates with se=None."
+        )
+    named = naming.to_named @ covariance @ naming.to_named.T
+    lost = np.flatnonzero(curvature.undetermined(naming.to_named))
+    named[lost, :] = named[:, lost] = 0
+    named[lost, lost] = np.inf
+    return Errors(method, detail + reason, named, curvature.effective_parameters(covariance), dof)
+
+
+def _can_simulate(study: Study, estimates: np.ndarray) -> bool:
+    if isinstance(study.layout.metric, Graph):  # where there are no windows to fall back on
+        return True
+    max_rate = float(np.exp(np.max(study.naming.model(estimates)[1])))
+    size, n_pairs = len(study.problem.sites), len(study.arranger.pairs)
+    return sandwich.simulation_is_affordable(size, n_pairs, max_rate, _SIMULATIONS)
+
+
+Estimate = tuple[np.ndarray, str, float]  # covariance, description, degrees of freedom
+
+
+def _sandwich(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
+    replicates = study.options.replicates or _SIMULATIONS
+    key, pairs = jax.random.key(study.options.seed), study.arranger.for_any_counts(task.mean)
+    variance = sandwich.simulated_variance(key, study.problem, estimates, pairs, replicates)
+    return curvature.sandwich(variance), f"sandwich, from {replicates:,} simulated fields", np.inf
+
+
+def _subsampling(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
+    sites, starter = study.survey.sites, study.starter
+    where = sites.points() / starter.typical_distance
+    if sites.time is not None:
+        where = np.column_stack([where, sites.time / starter.typical_lag])
+    if len(np.unique(where[:: -(-len(where) // 1000)], axis=0)) < 20:
+        raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
+    pairs = study.arranger.for_any_counts(task.mean)
+    variance, dof = window_variance(study.problem, estimates, task.counts, pairs, where)
+    return curvature.sandwich(variance), f"subsampling, with about {dof + 1:.0f} windows", dof
+
+
+def _bootstrap(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
+    from tqdm.auto import tqdm
+
+    problem, options = study.problem, study.options
+    replicates = options.replicates or _REFITS
+    key = jax.random.key(options.seed)
+    batches = sandwich.simulated_counts(key, problem, estimates, replicates, _REFIT_BATCH)
+    search = search_near(problem, task.search, estimates, curvature.hessian)
+    pairs = study.arranger.for_any_counts(task.mean)
+    found, converged = [], []
+    with tqdm(total=replicates, desc="bootstrap", unit="fit", disable=not options.progress) as bar:
+        for solution in refit(problem, batches, pairs, search, study.optimizer):
+            found.append(solution.params)
+            converged.append(solution.status == Status.CONVERGED)
+            bar.update(min(len(solution.status), replicates - sum(map(len, found[:-1]))))
+    draws = np.concatenate(found)[:replicates][np.concatenate(converged)[:replicates]]
+
+    failed = replicates - len(draws)
+    if len(draws) < _LEAST_REFITS:
+        raise ValueError(
+            f"{failed} of {replicates} bootstrap refits failed to converge. Raise max_steps, or use "
+            "se='sandwich', which needs no refits."
+        )
+    if failed > replicates / 20:
+        message = f"{failed} of {replicates} bootstrap refits failed to converge and are left out."
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
+    # The spread of a positive parameter is measured on the log scale, where its interval is made.
+    for k, name in enumerate(study.naming.free):
+        if study.naming.domains[name].logarithmic:
+            draws[:, k] = estimates[k] * np.log(draws[:, k])
+    detail = f"bootstrap, from {replicates:,} refits ({failed} failed)"
+    return np.atleast_2d(np.cov(draws, rowvar=False)), detail, np.inf
+
+
+_METHODS: dict[str, Callable[[Study, Task, np.ndarray, Curvature], Estimate]] = {
+    "sandwich": _sandwich,
+    "subsampling": _subsampling,
+    "bootstrap": _bootstrap,
+}
