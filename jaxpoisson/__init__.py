@@ -23,6 +23,7 @@ from jaxpoisson.prediction.kriging import krige
 if TYPE_CHECKING:
     from jaxpoisson import datasets
     from jaxpoisson.survey.fitting import fit
+    from jaxpoisson.survey.many import fit_many
     from jaxpoisson.survey.result import Fit
 
 __version__ = "0.1.0"
@@ -40,6 +41,7 @@ __all__ = [
     "datasets",
     "find_pairs",
     "fit",
+    "fit_many",
     "kernels",
     "krige",
     "pairwise_loglik",
@@ -47,7 +49,7 @@ __all__ = [
 ]
 
 # These need pandas, formulaic and optax, which load on first use.
-_LAZY = {"fit": "survey.fitting", "Fit": "survey.result"}
+_LAZY = {"fit": "survey.fitting", "fit_many": "survey.many", "Fit": "survey.result"}
 
 
 def __getattr__(name: str) -> Any:

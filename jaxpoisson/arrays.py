@@ -102,6 +102,13 @@ def require_counts(counts: ArrayLike, n_sites: int) -> None:
     require("counts", counts, is_count, "whole numbers from 0 up")
 
 
+def require_whole(name: str, value: Any, least: int) -> None:
+    """Raise unless `value` is one whole number from `least` up."""
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iuf" or not is_count(number.astype(float) - least):
+        raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
+
+
 def is_count(x: np.ndarray) -> np.ndarray:
     """Which elements are whole numbers from 0 up."""
     return np.isfinite(x) & (x >= 0) & (x == np.floor(x))

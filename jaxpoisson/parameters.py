@@ -136,4 +136,4 @@ def parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
 def replace_leaves(module: P, values: Mapping[int, Any]) -> P:
     """A copy of `module` with the numbered leaves replaced."""
     leaves, structure = jax.tree.flatten(module)
-    return structure.unflatten([values.get(k, leaf) for k, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)])

@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,8 +22,16 @@ from jaxpoisson.parameters import Bounds, Parametric, parameters
 class Field(Parametric):
     """A random field built from copies of a Gaussian field with correlation `kernel`."""
 
-    kernel: eqx.AbstractVar[Kernel]
-    nugget: eqx.AbstractVar[Scalar]
+    if TYPE_CHECKING:  # a subclass may provide these as attributes or as properties
+
+        @property
+        def kernel(self) -> Kernel: ...
+        @property
+        def nugget(self) -> Scalar: ...
+
+    else:
+        kernel: eqx.AbstractVar[Kernel]
+        nugget: eqx.AbstractVar[Scalar]
 
     bounds: ClassVar[Bounds] = {"nugget": (0.0, 1.0)}
 
@@ -101,12 +110,14 @@ class CountField(Field):
 
     def _shared_part(self) -> Self:
         """The field without its per-site attributes, which the margin carries."""
-        if not self._regressors:
-            return self
-        names = self._regressors.values()
-        return eqx.tree_at(
-            lambda field: [getattr(field, n) for n in names], self, [None] * len(names)
+        return (
+            replace(self, **dict.fromkeys(self._regressors.values())) if self._regressors else self
         )
+
+    def _at(self, index: Any) -> Self:
+        """The field at some of its sites."""
+        names = self._regressors.values()
+        return replace(self, **{name: take(getattr(self, name), index) for name in names})
 
     def _start(self, counts: np.ndarray, mean: np.ndarray) -> tuple[float, dict[str, float]]:
         """Rough values from the mean counts: the log of rate / mean, and attributes by name."""

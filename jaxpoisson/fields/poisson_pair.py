@@ -59,7 +59,8 @@ def pair_logpmf(a: Observed[Poisson], b: Observed[Poisson], rho: Array) -> Array
         jnp.where(possible, value, 0) for value in (a.count, b.count, a.margin.rate, b.margin.rate)
     )
     n, m, rate_i, rate_j, rho = jnp.broadcast_arrays(*floats(n, m, rate_i, rate_j, rho))
-    return independent + _dependence((n, m), (rate_i, rate_j, rho))
+    joint = independent + _dependence((n, m), (rate_i, rate_j, rho))
+    return jnp.where(possible, joint, jax.lax.stop_gradient(independent))
 
 
 @differentiable
@@ -91,7 +92,7 @@ def _by_series(
     first = (np.arange(2) == 0)[:, None]  # both series go through one loop, as two rows
     b, u, w = (
         jnp.where(jnp.where(first, needed[None], tie[None]), jnp.where(first, one, two), 0).ravel()
-        for one, two in ((n[None] - m + 1, 1), (r * x[None], r * y[None]), (y[None], x[None]))
+        for one, two in (((n - m + 1)[None], 1), ((r * x)[None], (r * y)[None]), (y[None], x[None]))
     )
     c = (n[None] + jnp.where(first, 1, 2)).ravel()
     sums = in_blocks(humbert_series, (b, c, u, w), BLOCK)

@@ -12,14 +12,20 @@ from jax.typing import ArrayLike
 from jaxpoisson.arrays import floats, require, require_rate
 from jaxpoisson.fields.arrivals import max_rate
 from jaxpoisson.fields.base import Field
-from jaxpoisson.gaussian.dense import DenseSampler
+from jaxpoisson.gaussian.choice import choose_sampler
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.sites import Sites, as_sites
 from jaxpoisson.memory import require_memory
 
 
 def simulate(
-    key: Array, field: Field, rate: ArrayLike, coords: Any, sample_shape: int | tuple[int, ...] = ()
+    key: Array,
+    field: Field,
+    rate: ArrayLike,
+    coords: Any,
+    sample_shape: int | tuple[int, ...] = (),
+    *,
+    exact: bool = False,
 ) -> Array:
     """Simulate a field by its renewal construction.
 
@@ -29,6 +35,8 @@ def simulate(
         rate: The rate: a scalar, or one value a site.
         coords: An array with one row a site, or `Sites`.
         sample_shape: Shape of the batch of replicates, which share one factorisation.
+        exact: Beyond 5,000 sites off a grid, the margins stay exact but the correlation is
+            approximated. True insists on the dense matrix instead.
 
     Returns:
         An array of shape `(*sample_shape, sites)`. Time grows with the largest rate. Under `jit`,
@@ -48,13 +56,13 @@ def simulate(
         return jnp.zeros((*shape, len(sites)), jnp.int32)
     request = f"{size:,} replicates of {len(sites):,} sites"
     require_memory(8 * size * len(sites), request, "Simulate them in batches.")
-    samplers = build_samplers(field, sites.relative_to(sites))
+    samplers = build_samplers(field, sites.relative_to(sites), exact)
     return draw(key, field, rate, samplers, size).reshape(*shape, len(sites))
 
 
-def build_samplers(field: Field, sites: Sites) -> tuple[Sampler, ...]:
+def build_samplers(field: Field, sites: Sites, exact: bool = False) -> tuple[Sampler, ...]:
     """A sampler for each Gaussian field that `field` is made from."""
-    return tuple(DenseSampler(field.kernel, nugget, sites) for nugget in field._nuggets())
+    return tuple(choose_sampler(field.kernel, nugget, sites, exact) for nugget in field._nuggets())
 
 
 @partial(jax.jit, static_argnames="size")

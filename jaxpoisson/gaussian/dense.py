@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import Scalar, is_traced
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
 from jaxpoisson.geometry.matrices import symmetric_matrix
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
@@ -19,13 +19,11 @@ class DenseSampler(Sampler):
     root: Array
 
     def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
-        require_dense(len(sites), "simulation", "Simulate fewer sites.")
+        remedy = "Large fields are simulated without exact=True, from a field that is not traced."
+        require_dense(len(sites), "exact simulation", remedy)
         self.root = _root(kernel, nugget, sites)
         if not is_traced(self.root) and np.isnan(self.root).any():
-            raise ValueError(
-                f"the {type(kernel).__name__} kernel is not positive definite at these sites, so "
-                "no Gaussian field has its correlation. Check its formula and its parameters."
-            )
+            raise not_positive_definite(kernel)
 
     def draw(self, key: Array, size: int) -> Array:
         noise = jax.random.normal(key, (size, self.n_sites), self.root.dtype)
@@ -37,7 +35,15 @@ class DenseSampler(Sampler):
 
     @property
     def batch(self) -> int:
-        return 128
+        return fields_at_once(self.n_sites)
+
+
+def not_positive_definite(kernel: Kernel) -> ValueError:
+    """The error for a kernel that no Gaussian field has."""
+    return ValueError(
+        f"the {type(kernel).__name__} kernel is not positive definite at these sites, so no "
+        "Gaussian field has its correlation. Check its formula and its parameters."
+    )
 
 
 def matrix_root(matrix: Array) -> Array:

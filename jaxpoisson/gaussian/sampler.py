@@ -22,3 +22,8 @@ class Sampler(eqx.Module):
     @abstractmethod
     def batch(self) -> int:
         """A number of fields that is efficient to draw at once, and fits in memory."""
+
+
+def fields_at_once(values_a_field: int) -> int:
+    """An even batch size that keeps one batch of fields near 128 MiB."""
+    return 2 * max(1, min(64, 2**23 // values_a_field))

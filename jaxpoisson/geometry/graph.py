@@ -91,7 +91,7 @@ def _weights(adjacency: Any) -> tuple[tuple[Hashable, ...], np.ndarray]:
     if not np.allclose(weights, weights.T, rtol=1e-10, atol=0):
         i, j = np.argwhere(~np.isclose(weights, weights.T, rtol=1e-10, atol=0))[0]
         raise ValueError(
-            f"the graph must be symmetric, but the link from {labels[i]!r} to {labels[j]!r} differs "
-            "from the one back. List each link both ways, and do not standardise the rows."
+            f"the graph must be symmetric, but the link from {labels[i]!r} to {labels[j]!r} "
+            "differs from the one back. List links both ways, and do not standardise the rows."
         )
     return labels, weights

@@ -1,11 +1,13 @@
 """The pairs of sites that enter a pairwise likelihood."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from jaxpoisson.arrays import is_traced, require
+from jaxpoisson.arrays import is_traced, require, require_whole
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import default_max_lag, nearest_pairs, pairs_within
 from jaxpoisson.geometry.sites import Sites, as_sites
@@ -19,6 +21,16 @@ class Pairs(eqx.Module):
     sites: Sites
     i: Any
     j: Any
+    devices: tuple[Any, ...] = eqx.field(default=(), static=True)
+
+    def shard(self, devices: Sequence[Any] | None = None) -> "Pairs":
+        """The same pairs, with the work on them split over `devices`: by default `jax.devices()`.
+
+        Under `jax.distributed`, every process must make the same calls with the same data.
+        """
+        return Pairs(
+            self.sites, self.i, self.j, as_devices(jax.devices() if devices is None else devices)
+        )
 
     def __len__(self) -> int:
         return len(self.i)
@@ -38,6 +50,14 @@ class Pairs(eqx.Module):
         return np.zeros(len(self)) if time is None else np.abs(time[self.i] - time[self.j])
 
 
+def as_devices(devices: Any) -> tuple[Any, ...]:
+    """Distinct JAX devices."""
+    listed = tuple(devices) if isinstance(devices, Sequence) else ()
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(f"devices takes a list such as jax.devices(); got {devices!r}.")
+    return tuple(dict.fromkeys(listed))
+
+
 class Cutoff(eqx.Module):
     """The rule by which pairs are chosen."""
 
@@ -54,8 +74,7 @@ class Cutoff(eqx.Module):
             if limit is not None:
                 require(name, limit, lambda x: x >= 0, "at least 0")
         if neighbors is not None:
-            rule = "a whole number from 1 up"
-            require("neighbors", neighbors, lambda x: (x >= 1) & (x % 1 == 0), rule)
+            require_whole("neighbors", neighbors, 1)
             neighbors = int(neighbors)
         if sites.time is None and max_lag is not None:
             raise ValueError("max_lag needs times; give time= as well, or leave max_lag out.")

@@ -28,7 +28,7 @@ def pairs_within(sites: Sites, max_distance: float, max_lag: float) -> Indices:
     timed = np.isfinite(max_lag)
     if timed:
         # Time becomes one more axis, stretched so that a cube holds the admitted cylinder.
-        extent = np.linalg.norm(np.ptp(space, axis=0))
+        extent = float(np.linalg.norm(np.ptp(space, axis=0)))
         reach = (min(radius, extent) or _least_gap(space)) * _SLACK
         stretch = reach / (max_lag * _SLACK or _least_gap(sites.time[:, None]))
         points = np.column_stack([space, (sites.time - sites.time.min()) * stretch])

@@ -1,5 +1,7 @@
 """Putting pairs in the order that is cheapest to evaluate. This runs on the host."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxpoisson.arrays import capacity, pad_rows
@@ -39,11 +41,13 @@ class Arranger:
             chosen = np.empty(len(weight), np.int64)
             chosen[labels] = np.arange(len(i))
             i, j, apart = i[chosen], j[chosen], apart[chosen]
-        return _ordered(i, j, weight, apart, mean, counts[i] == counts[j])
+        ordered = _ordered(i, j, weight, apart, mean, counts[i] == counts[j])
+        return replace(ordered, devices=self.pairs.devices)
 
     def for_any_counts(self, mean: np.ndarray) -> PairList:
         """Every pair, in an order that suits counts simulated with this mean."""
-        return _ordered(self.pairs.i, self.pairs.j, None, self._apart, mean, False)
+        ordered = _ordered(self.pairs.i, self.pairs.j, None, self._apart, mean, False)
+        return replace(ordered, devices=self.pairs.devices)
 
 
 def _lag_classes(lags: list[np.ndarray]) -> np.ndarray | None:

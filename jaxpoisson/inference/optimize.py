@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from jaxpoisson.arrays import PyTree
+from jaxpoisson.inference.line_search import Accepted, wolfe_search
 
 _LONGEST_TRIAL = 0.5  # a longer first trial could land on a plateau, where the gradient vanishes
 _MOST_IDLE = 3  # steps in a row that may fail to move
@@ -56,14 +57,12 @@ class _State(NamedTuple):
 
 @cache
 def default_optimizer() -> optax.GradientTransformationExtraArgs:
-    """L-BFGS with a strong Wolfe line search."""
+    """L-BFGS with a Wolfe line search."""
     return optax.chain(
         optax.scale_by_lbfgs(),
         optax.scale(-1.0),
         optax.clip_by_global_norm(_LONGEST_TRIAL),
-        optax.scale_by_zoom_linesearch(
-            max_linesearch_steps=25, initial_guess_strategy="one", approx_dec_rtol=1e-10
-        ),
+        wolfe_search(),
     )
 
 
@@ -78,7 +77,6 @@ def minimize(
     solver = optax.with_extra_args_support(optimizer)
     fresh = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver.init(start))
     dtype = optax.tree.dtype(start, "highest")
-    objective = jax.jit(objective)
 
     def size_of_gradient(state: _State) -> Array:
         largest = [jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(state.grad)]
@@ -121,8 +119,8 @@ def minimize(
     return Solution(state.params, state.value, size_of_gradient(state), state.steps, status(state))
 
 
-def _final_search(memory: Any) -> optax.ScaleByZoomLinesearchState | None:
-    """The state of a zoom line search that ends the chain: it holds the new value and gradient."""
+def _final_search(memory: Any) -> Accepted | optax.ScaleByZoomLinesearchState | None:
+    """The state of a line search that ends the chain: it holds the new value and gradient."""
     while type(memory) is tuple and memory:
         memory = memory[-1]
-    return memory if isinstance(memory, optax.ScaleByZoomLinesearchState) else None
+    return memory if isinstance(memory, Accepted | optax.ScaleByZoomLinesearchState) else None

@@ -6,7 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxpoisson.arrays import PyTree, on_cpu
 from jaxpoisson.geometry.pairs import Pairs
@@ -29,32 +31,48 @@ class PairList(eqx.Module):
     j: Any
     size: Any = None  # the number of pairs in use, if not all
     weight: Any = None  # how often each pair counts, if not once
+    devices: tuple[Any, ...] = eqx.field(default=(), static=True)  # that share the work
 
     @staticmethod
     def of(pairs: Pairs) -> "PairList":
         """All of `pairs`."""
-        return PairList(pairs.i, pairs.j)
+        return PairList(pairs.i, pairs.j, devices=pairs.devices)
 
-    def fold(self, step: Callable[[PyTree, Array, Array, Array], PyTree], start: PyTree) -> PyTree:
-        """Run `carry = step(carry, i, j, weight)` over chunks. Padding has weight 0."""
-        length = len(self.i)
-        chunk = min(length, chunk_size())
-        size: Any = length if self.size is None else self.size
+    def add_up(self, step: Callable[[PyTree, Array, Array, Array], PyTree], like: PyTree) -> PyTree:
+        """Run `totals = step(totals, i, j, weight)` over chunks, from zeros shaped as `like`.
+
+        Padding has weight 0. Chunks are dealt to the devices in turn, which evens out their work.
+        """
+        hands = max(len(self.devices), 1)
+        chunk = min(-(-len(self.i) // hands), chunk_size())
+        size: Any = len(self.i) if self.size is None else self.size
         arrays = jax.tree.map(
-            lambda a: pad_to_blocks(jnp.asarray(a), chunk), (self.i, self.j, self.weight)
+            lambda a: pad_to_blocks(jnp.asarray(a), hands * chunk).reshape(-1, hands, chunk),
+            (self.i, self.j, self.weight),
         )
 
-        def one_chunk(k: Array, carry: PyTree) -> PyTree:
-            i, j, weight = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(
-                    a, k * chunk, chunk, allow_negative_indices=False
-                ),
-                arrays,
-            )
-            used = k * chunk + jnp.arange(chunk) < size
-            return step(carry, i, j, used if weight is None else jnp.where(used, weight, 0))
+        def one_hand(arrays: PyTree, hand: Array | int) -> PyTree:
+            def one_chunk(k: Array, totals: PyTree) -> PyTree:
+                i, j, weight = jax.tree.map(
+                    lambda a: lax.dynamic_index_in_dim(a, k, allow_negative_indices=False).ravel(),
+                    arrays,
+                )
+                used = (k * hands + hand) * chunk + jnp.arange(chunk) < size
+                return step(totals, i, j, used if weight is None else jnp.where(used, weight, 0))
 
-        return lax.fori_loop(0, (size + chunk - 1) // chunk, one_chunk, start)
+            rounds = (size + hands * chunk - 1) // (hands * chunk)
+            zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+            return lax.fori_loop(0, rounds, one_chunk, zeros)
+
+        if not self.devices:
+            return one_hand(arrays, 0)
+        return jax.shard_map(
+            lambda arrays: lax.psum(one_hand(arrays, lax.axis_index("pairs")), "pairs"),
+            mesh=Mesh(np.array(self.devices), "pairs"),
+            in_specs=PartitionSpec(None, "pairs"),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(arrays)
 
 
 def sum_over_pairs(term: Term, field: PyTree, data: PyTree, sites: Sites, pairs: PairList) -> Array:
@@ -76,7 +94,7 @@ def sum_by_site(term: Term, field: PyTree, data: PyTree, sites: Sites, pairs: Pa
         half = _weighted(term, shared, _pick(local, i), _pick(local, j), weight) / 2
         return _add_at(_add_at(totals, i, half), j, half)
 
-    return pairs.fold(step, jnp.zeros(len(sites), _dtype(local)))
+    return pairs.add_up(step, jnp.zeros(len(sites), _dtype(local)))
 
 
 def _weighted(term: Term, shared: PyTree, a: PyTree, b: PyTree, weight: Array) -> Array:
@@ -104,7 +122,7 @@ def _sum(shared: PyTree, local: PyTree, pairs: PairList, *, term: Term) -> Array
     def step(total: Array, i: Array, j: Array, weight: Array) -> Array:
         return total + _weighted(term, shared, _pick(local, i), _pick(local, j), weight).sum()
 
-    return pairs.fold(step, jnp.zeros((), _dtype(local)))
+    return pairs.add_up(step, jnp.zeros((), _dtype(local)))
 
 
 @_sum.def_jvp
@@ -115,8 +133,8 @@ def _sum_rule(primals: PyTree, tangents: PyTree, *, term: Term) -> tuple[Array, 
 
     def step(carry: PyTree, i: Array, j: Array, weight: Array) -> PyTree:
         def chunk_sum(chosen: PyTree) -> Array:
-            whole = eqx.combine(chosen, (shared, _pick(local, i), _pick(local, j)))
-            return _weighted(term, *whole, weight).sum()
+            common, a, b = eqx.combine(chosen, (shared, _pick(local, i), _pick(local, j)))
+            return _weighted(term, common, a, b, weight).sum()
 
         total, by_shared, by_local = carry
         chosen = moving_shared, _pick(moving_local, i), _pick(moving_local, j)
@@ -127,7 +145,6 @@ def _sum_rule(primals: PyTree, tangents: PyTree, *, term: Term) -> tuple[Array, 
             jax.tree.map(lambda t, a, b: _add_at(_add_at(t, i, a), j, b), by_local, to_i, to_j),
         )
 
-    start = jnp.zeros((), _dtype(local)), *jax.tree.map(jnp.zeros_like, moving)
-    total, *gradient = pairs.fold(step, start)
+    total, *gradient = pairs.add_up(step, (jnp.zeros((), _dtype(local)), *moving))
     changes = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]))
     return total, sum(changes, jnp.zeros_like(total)).astype(total.dtype)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.fields.simulation import build_samplers, draw
+from jaxpoisson.gaussian.choice import ALWAYS_DENSE
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.inference.problem import Problem
 
@@ -35,11 +36,20 @@ def simulated_counts(
 ) -> Iterator[np.ndarray]:
     """Batches of one size from the fitted field, until there are at least `replicates` rows."""
     field, log_rate = problem.model(estimates)
-    rate = np.where(problem.sites.present, np.exp(log_rate), 0)
-    samplers = build_samplers(field, problem.sites)
-    batch = max(1, min(batch, _BATCH_VALUES // len(rate)))
+    sites, size = problem.sites, len(problem.sites)
+    rate = np.where(sites.present, np.exp(log_rate), 0)
+    if (
+        size > ALWAYS_DENSE
+    ):  # padding spares small fits a compilation; large ones are better without
+        used = slice(sites.present.sum())
+        sites, rate, field = sites.select(used), rate[used], field._at(used)
+    samplers = build_samplers(field, sites)
+    batch = max(1, min(batch, _BATCH_VALUES // size))
     for batch_key in jax.random.split(key, -(-replicates // batch)):
-        yield np.asarray(draw(batch_key, field, rate, samplers, batch), float)
+        counts = np.asarray(draw(batch_key, field, rate, samplers, batch), float)
+        if counts.min() < 0:
+            raise ValueError("the fitted rates are too large to simulate; use se='subsampling'.")
+        yield np.pad(counts, ((0, 0), (0, size - len(rate))))
 
 
 def simulation_is_affordable(n_sites: int, n_pairs: int, max_rate: float, replicates: int) -> bool:

@@ -29,9 +29,9 @@ def window_variance(
     for window in _grids(where, width):
         share = np.bincount(window) / len(where)
         sums = np.column_stack([np.bincount(window, score) for score in scores.T])
-        sums -= np.outer(share, scores.sum(axis=0))
+        sums = sums - np.outer(share, scores.sum(axis=0))
         total += sums.T @ sums / _SHIFTS
-        overlap += share @ share / _SHIFTS
+        overlap += float(share @ share) / _SHIFTS
     # The sums are tied to add up to zero, which takes the share `overlap` of their variance.
     return total / (1 - overlap), 1 / overlap - 1
 

@@ -42,6 +42,11 @@ class Kernel(Parametric):
         return inf
 
     @property
+    def _time_support(self) -> Scalar:
+        """The same for the time lag."""
+        return inf
+
+    @property
     def _uses_time(self) -> bool:
         """Whether the correlation depends on the time lag."""
         return False

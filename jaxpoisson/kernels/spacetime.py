@@ -27,6 +27,10 @@ class Separable(Kernel):
         return self.space.support
 
     @property
+    def _time_support(self) -> Scalar:
+        return self.time.support
+
+    @property
     def _uses_time(self) -> bool:
         return True
 
@@ -44,7 +48,8 @@ class Separable(Kernel):
 class Gneiting(Kernel):
     """Gneiting's non-separable class, for distance h and time lag u:
 
-        exp(−(h / (scale ψ^(interaction/2)))^power) / ψ^decay,   ψ = 1 + (u / time_scale)^time_power.
+        exp(−(h / (scale ψ^(interaction/2)))^power) / ψ^decay,
+        ψ = 1 + (u / time_scale)^time_power.
 
     Interaction 0 is separable. `power` and `time_power` lie in (0, 2]. In d dimensions `decay` must
     be at least d/2, so three coordinates and the chordal metric need `decay=1.5`.

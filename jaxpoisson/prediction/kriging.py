@@ -1,21 +1,26 @@
 """The best linear predictor of a count."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import floats, is_traced, require_counts, require_rate, take
+from jaxpoisson.arrays import choose, floats, is_traced, require_counts, require_rate, require_whole
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
-from jaxpoisson.geometry.sites import Lag, Sites, as_sites
-from jaxpoisson.memory import require_dense
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.prediction.case import Case
+from jaxpoisson.prediction.dense import krige_dense
+from jaxpoisson.prediction.local import krige_local
+from jaxpoisson.prediction.sparse import is_affordable, krige_sparse
 
-_CHUNK = 512  # new sites predicted at once
+_MOST_DENSE = 5000  # observations
 
 
 def krige(
@@ -27,6 +32,8 @@ def krige(
     new_coords: Any,
     *,
     new_field: CountField | None = None,
+    method: str = "auto",
+    neighbors: int = 32,
 ) -> tuple[Array, Array]:
     """Predict counts at new sites by the best linear predictor, with the parameters as known.
 
@@ -36,6 +43,9 @@ def krige(
         new_rate, new_coords: The same for the new sites.
         new_field: The field at the new sites, if it has an attribute that varies by site, such
             as `zero_probit`.
+        method: "dense" and "sparse" use every observation, the second for a kernel of compact
+            support and outside `jit`. "local" uses the nearest `neighbors`. "auto" is dense up to
+            5,000 observations, then sparse where that is affordable, and else local.
 
     Returns:
         The prediction and its mean squared error. Being linear, the prediction can be negative.
@@ -56,7 +66,8 @@ def krige(
     require_rate("rate", rate, len(sites))
     require_rate("new_rate", new_rate, len(new_sites))
     require_counts(counts, len(sites))
-    require_dense(len(sites), "kriging", "Krige from fewer sites.")
+    choose("method", method, dict.fromkeys(("auto", "dense", "sparse", "local")))
+    require_whole("neighbors", neighbors, 1)
 
     rate, new_rate, counts = floats(rate, new_rate, counts)
     if not len(new_sites):
@@ -64,7 +75,8 @@ def krige(
     margin = field._margin(rate)
     new_margin = _unless_same(new_field._margin(new_rate), margin, len(new_sites))
     new_sites, sites = new_sites.relative_to(sites), sites.relative_to(sites)
-    mean, mse = _dense(field._shared_part(), margin, counts, sites, new_margin, new_sites)
+    case = Case(field._shared_part(), margin, counts, sites, new_margin, new_sites)
+    mean, mse = _solve(case, method, int(neighbors))
     if not is_traced(mean) and np.isnan(mean).any():
         raise ValueError(
             "the covariance matrix of the observations is singular, as it is when sites are "
@@ -88,32 +100,20 @@ def _unless_same(new: Margin, old: Margin, size: int) -> Margin:
     return jax.tree.map(spread, new, old)
 
 
-@jax.jit
-def _dense(
-    field: CountField,
-    margin: Margin,
-    counts: Array,
-    sites: Sites,
-    new_margin: Margin,
-    new_sites: Sites,
-) -> tuple[Array, Array]:
-    covariance = field._covariance_matrix(margin, sites)
-    lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
-    # A pivot that is zero but for rounding would give a wild prediction in place of an error.
-    pivots = lower.diagonal() ** 2 / covariance.diagonal()
-    regular = pivots.min() > 100 * jnp.finfo(lower.dtype).eps
-    residual = solve_triangular(lower, counts - margin.mean(), lower=True)
-
-    def predict(index: Array) -> tuple[Array, Array]:
-        here = take(new_margin, index)
-        lag = Lag.between(new_sites.select(index), sites)
-        cross = field._covariance(take(here, np.s_[:, None]), take(margin, np.s_[None]), lag)
-        weights = solve_triangular(lower, cross.T, lower=True)
-        mse = here.variance() - (weights**2).sum(axis=0)
-        return here.mean() + residual @ weights, jnp.maximum(mse, 0)  # below 0 only by rounding
-
-    size = len(new_sites)
-    chunks = -(-size // _CHUNK)
-    index = jnp.minimum(jnp.arange(chunks * -(-size // chunks)), size - 1).reshape(chunks, -1)
-    mean, mse = (jnp.where(regular, a.ravel()[:size], jnp.nan) for a in lax.map(predict, index))
-    return mean, mse
+def _solve(case: Case, method: str, neighbors: int) -> tuple[Array, Array]:
+    on_host = not (is_traced(case.sites, case.new_sites) or isinstance(case.sites.metric, Graph))
+    if method == "auto":
+        if len(case.sites) <= _MOST_DENSE or not on_host:
+            method = "dense"
+        else:
+            method = "sparse" if not is_traced(case) and is_affordable(case) else "local"
+    if method != "dense" and not on_host:
+        raise ValueError(f"method={method!r} needs coordinates, and ones that are not traced.")
+    if method == "sparse" and is_traced(case):
+        raise ValueError("method='sparse' runs on the host: call it outside jit, or use 'local'.")
+    solvers: dict[str, Callable[[Case], tuple[Array, Array]]] = {
+        "dense": krige_dense,
+        "sparse": krige_sparse,
+        "local": partial(krige_local, neighbors=neighbors),
+    }
+    return solvers[method](case)

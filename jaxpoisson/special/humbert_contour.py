@@ -49,12 +49,16 @@ def log_integral(
     r, gap, excess = 1 - loss, lam - mu, q * z0 - loss
     r0 = r + q * z0
     over_r0 = 1 / r0
-    peak = z0 * (gap + mu * excess * over_r0) - m * jnp.log(r0) - (b - 1) * jnp.log(z0)
+    # λ − μ/R₀ and λ − μ r/R₀², each in the form that does not cancel.
+    close = mu < 2 * lam
+    level = jnp.where(close, gap + mu * excess * over_r0, lam - mu * over_r0)
+    near_slope = gap + mu * over_r0 * (excess * (1 + over_r0) + loss * over_r0)
+    slope = z0 * jnp.where(close, near_slope, lam - mu * r * over_r0 * over_r0)
+    peak = z0 * level - m * jnp.log(r0) - (b - 1) * jnp.log(z0)
 
     # On the contour z = z₀ (1 + ζ) and R = R₀ (1 + p ζ). Large terms are cancelled on paper.
     zeta = Complex.of(_PATH[None], q.dtype) * width
     p = q * z0 * over_r0
-    slope = z0 * (gap + mu * over_r0 * (excess * (1 + over_r0) + loss * over_r0))
     bend = mu * r * z0 * over_r0 * over_r0 * p
     shrink = (zeta * p + 1).reciprocal()
     exponent = zeta * (zeta * shrink * bend + slope) - (zeta * p).log1p() * m - zeta.log1p() * b

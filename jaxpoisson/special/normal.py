@@ -71,7 +71,7 @@ def _value(h: Array, k: Array, rho: Array, *_: Array) -> Array:
 
 
 @_value.defjvp
-def _value_rule(primals: Arrays, tangents: Arrays) -> Arrays:
+def _value_rule(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     # The quadrature itself is never differentiated: the exact partial derivatives are at hand.
     by_h, by_k, by_rho = primals[3:]
     return _value(*primals), by_h * tangents[0] + by_k * tangents[1] + by_rho * tangents[2]

@@ -20,7 +20,7 @@ def as_table(table: Any) -> pd.DataFrame:
         table = pd.DataFrame({name: np.asarray(values) for name, values in table.items()})
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
-            f"the table must be a pandas DataFrame or a dict of columns; got {type(table).__name__}."
+            f"the table must be a DataFrame or a dict of columns; got {type(table).__name__}."
         )
     if not len(table):
         raise ValueError("the table has no rows.")
@@ -99,8 +99,8 @@ def read_counts(values: pd.Series) -> np.ndarray:
     require_rows(values, is_count(counts), rule, remedy)
     if not counts.any():
         raise ValueError(
-            f"column {values.name!r} is zero in all {len(counts):,} rows, which tells nothing about "
-            "a rate or its dependence. Check the column, or pool it with other counts."
+            f"column {values.name!r} is zero in all {len(counts):,} rows, which tells nothing "
+            "about a rate or its dependence. Check the column, or pool it with other counts."
         )
     return counts
 

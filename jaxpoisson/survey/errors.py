@@ -74,8 +74,8 @@ Estimate = tuple[np.ndarray, str, float]  # covariance, description, degrees of 
 
 
 def _sandwich(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
-    replicates = study.options.replicates or _SIMULATIONS
-    key, pairs = jax.random.key(study.options.seed), study.arranger.for_any_counts(task.mean)
+    replicates = int(study.options.replicates or _SIMULATIONS)
+    key, pairs = jax.random.key(int(study.options.seed)), study.arranger.for_any_counts(task.mean)
     variance = sandwich.simulated_variance(key, study.problem, estimates, pairs, replicates)
     return curvature.sandwich(variance), f"sandwich, from {replicates:,} simulated fields", np.inf
 
@@ -96,8 +96,8 @@ def _bootstrap(study: Study, task: Task, estimates: np.ndarray, curvature: Curva
     from tqdm.auto import tqdm
 
     problem, options = study.problem, study.options
-    replicates = options.replicates or _REFITS
-    key = jax.random.key(options.seed)
+    replicates = int(options.replicates or _REFITS)
+    key = jax.random.key(int(options.seed))
     batches = sandwich.simulated_counts(key, problem, estimates, replicates, _REFIT_BATCH)
     search = search_near(problem, task.search, estimates, curvature.hessian)
     pairs = study.arranger.for_any_counts(task.mean)
@@ -112,8 +112,8 @@ def _bootstrap(study: Study, task: Task, estimates: np.ndarray, curvature: Curva
     failed = replicates - len(draws)
     if len(draws) < _LEAST_REFITS:
         raise ValueError(
-            f"{failed} of {replicates} bootstrap refits failed to converge. Raise max_steps, or use "
-            "se='sandwich', which needs no refits."
+            f"{failed} of {replicates} bootstrap refits failed to converge. Raise max_steps, or "
+            "use se='sandwich', which needs no refits."
         )
     if failed > replicates / 20:
         message = f"{failed} of {replicates} bootstrap refits failed to converge and are left out."

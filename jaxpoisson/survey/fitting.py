@@ -10,7 +10,6 @@ import optax
 
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.optimize import Solution
 from jaxpoisson.inference.problem import solve
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.survey.columns import as_table, read_counts
@@ -43,6 +42,7 @@ def fit(
     replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    devices: Sequence[Any] | None = None,
 ) -> Fit:
     """Fit a random field to a table of counts, in double precision.
 
@@ -71,6 +71,8 @@ def fit(
         replicates: Simulated fields for the sandwich (500) or the bootstrap (200).
         seed: Seed of those simulations.
         progress: Whether the bootstrap shows a progress bar.
+        devices: JAX devices to split the pairs over. By default a large fit uses all of this
+            process's. Pass `jax.devices()` in every process to use all under `jax.distributed`.
 
     Raises:
         ValueError: For bad input, naming the cause. A fit that does not converge is returned with
@@ -86,9 +88,7 @@ def fit(
     with double_precision():
         study = Study(formula, table, options)
         task = study.task(str(values.name), counts)
-        solution: Solution = solve(
-            study.problem, task.counts, task.pairs, task.search, study.optimizer
-        )
+        solution = solve(study.problem, task.counts, task.pairs, task.search, study.optimizer)
         result = Fit(study, task, jax.tree.map(np.asarray, solution))
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.message}.", RuntimeWarning, stacklevel=2)

@@ -42,9 +42,8 @@ def response(formula: str, table: pd.DataFrame) -> pd.Series:
             f"the formula needs one column of counts on its left, as in 'count ~ 1'; got "
             f"{formula!r}. For several columns at the same sites use fit_many."
         )
-    (name,) = _plain_names(left) or [None]
-    if name is not None:
-        return column(table, name, "the formula")
+    if plain := _plain_names(left):
+        return column(table, plain[0], "the formula")
     names, matrix, _ = _evaluate(left, table)
     if len(names) != 1:
         raise ValueError(f"the left of the formula {formula!r} must give numbers, not categories.")
@@ -153,7 +152,7 @@ def _require_full_rank(names: tuple[str, ...], matrix: np.ndarray) -> None:
             f"the term {names[int(np.argmin(lengths))]!r} is zero in every row. Remove it from the "
             "formula, or drop the unused factor level."
         )
-    triangle = np.linalg.qr(matrix / lengths, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / lengths, mode="r"))
     dependent = np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)
     if len(dependent):
         k = dependent[0]

@@ -17,7 +17,7 @@ from jaxpoisson.survey.formula import Design, parse
 
 @dataclass(frozen=True)
 class Survey:
-    """A table's sites and covariates. The matrices are keyed by the prefix of their coefficients."""
+    """A table's sites and covariates. Each matrix is keyed by its coefficients' prefix."""
 
     sites: Sites
     matrices: Mapping[str, np.ndarray]

@@ -100,11 +100,12 @@ class Fit:
         with double_precision():
             return summarise(self)
 
-    def predict(self, table: Any) -> pd.DataFrame:
+    def predict(self, table: Any, *, method: str = "auto", neighbors: int = 32) -> pd.DataFrame:
         """Predict the counts at the rows of `table` by kriging, with the parameters as known.
 
         The table needs the fit's coordinates, covariates, time and exposure. The result has its
         index, and the columns `mean` and `mse`. Being linear, `mean` can be negative.
+        `method` and `neighbors` are those of `krige`.
         """
         table, study = as_table(table), self._study
         with double_precision():
@@ -118,7 +119,7 @@ class Fit:
                 )
             mean, mse = krige(
                 field, rate, self._counts, study.survey.sites, new_rate, new.sites,
-                new_field=new_field,
+                new_field=new_field, method=method, neighbors=neighbors,
             )  # fmt: skip
         return pd.DataFrame({"mean": np.asarray(mean), "mse": np.asarray(mse)}, table.index)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 import pandas as pd
 
-from jaxpoisson.arrays import capacity, choose, pad_rows, require
+from jaxpoisson.arrays import capacity, choose, pad_rows, require, require_whole
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.geometry.graph import Graph
@@ -29,6 +29,7 @@ from jaxpoisson.survey.naming import Naming
 from jaxpoisson.survey.starts import Starter
 
 _LEAST_SITES = 512
+_WORTH_SHARDING = 50_000  # pairs
 _DENSE_STEP = 64  # a dense objective pays for its padding, so it gets little
 
 
@@ -56,15 +57,15 @@ class Options:
     replicates: int | None
     seed: int
     progress: bool
+    devices: Sequence[Any] | None
 
     def __post_init__(self) -> None:
         choose("se", self.se, dict.fromkeys(("auto", "sandwich", "subsampling", "bootstrap", None)))
         require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
-        for name, least in (("max_steps", 0), ("replicates", 10), ("seed", 0)):
-            value = getattr(self, name)
-            optional = value is None and name != "seed"
-            if not (optional or (isinstance(value, Integral) and int(value) >= least)):
-                raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
+        require_whole("seed", self.seed, 0)
+        for name, least in (("max_steps", 0), ("replicates", 10)):
+            if getattr(self, name) is not None:
+                require_whole(name, getattr(self, name), least)
         if not isinstance(self.optimizer, optax.GradientTransformation | None):
             raise ValueError(
                 f"optimizer must come from optax, as optax.adam(0.05) does; got {self.optimizer!r}."
@@ -117,7 +118,12 @@ class Study:
         max_lag = lag_as_number(options.max_lag, self.layout.dates)
         self.cutoff = Cutoff.for_sites(sites, options.max_distance, options.neighbors, max_lag)
         constant = all(p.basis.ndim == 1 for p in self.naming.model.predictors)
-        self.arranger = Arranger(self.cutoff.find(sites), constant and field.kernel._by_distance)
+        pairs = self.cutoff.find(sites)
+        if options.devices is not None:
+            pairs = pairs.shard(options.devices)
+        elif len(pairs) >= _WORTH_SHARDING and jax.local_device_count() > 1:
+            pairs = pairs.shard(jax.local_devices())
+        self.arranger = Arranger(pairs, constant and field.kernel._by_distance)
         self._require_distinct(table.index)
         given = self.naming.checked("start", options.start)
         self.starter = Starter(self.naming, self.arranger, given, not isinstance(kernel, str))

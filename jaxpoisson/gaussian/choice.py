@@ -1,0 +1,79 @@
+"""Choosing a sampler for the sites."""
+
+import warnings
+
+import jax
+import numpy as np
+from scipy.spatial import cKDTree
+
+from jaxpoisson.arrays import Scalar, double_precision, is_traced
+from jaxpoisson.gaussian.circulant import CirculantSampler
+from jaxpoisson.gaussian.dense import DenseSampler, not_positive_definite
+from jaxpoisson.gaussian.patchwork import PatchworkSampler
+from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.ranges import in_ranges
+
+ALWAYS_DENSE = 2048  # sites
+_MOST_DENSE = 5000
+_CHECKED_SITES = 250
+_TOLERATED = 0.01  # root mean square error in the correlation of close sites
+
+
+def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = False) -> Sampler:
+    """An exact sampler where one is cheap, or `exact` asks for it, and the patchwork otherwise."""
+    if (
+        len(sites) <= ALWAYS_DENSE
+        or isinstance(sites.metric, Graph)
+        or is_traced(kernel, nugget, sites)
+    ):
+        return DenseSampler(kernel, nugget, sites)
+    with jax.ensure_compile_time_eval():
+        if (on_grid := CirculantSampler.build(kernel, nugget, sites)) is not None:
+            return on_grid
+        if not exact and len(sites) > _MOST_DENSE:
+            sampler = PatchworkSampler(kernel, nugget, sites)
+            _require_accuracy(sampler, kernel, nugget, sites)
+            return sampler
+    return DenseSampler(kernel, nugget, sites)
+
+
+def correlation_errors(
+    sampler: PatchworkSampler,
+    kernel: Kernel,
+    nugget: Scalar,
+    sites: Sites,
+    i: np.ndarray,
+    j: np.ndarray,
+) -> np.ndarray:
+    """The sampler's correlation less the model's, for pairs of different sites."""
+    with double_precision():
+        wanted = np.asarray(_correlation(kernel, sites.select(i), sites.select(j)))
+    return sampler.correlation(i, j) - (1 - float(nugget)) * wanted
+
+
+def _require_accuracy(
+    sampler: PatchworkSampler, kernel: Kernel, nugget: Scalar, sites: Sites
+) -> None:
+    if np.isnan(sampler.stretch).any():
+        raise not_positive_definite(kernel)
+    points = in_ranges(kernel, sites)
+    some = np.random.default_rng(0).choice(len(sites), _CHECKED_SITES, replace=False)
+    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
+    i, j = np.repeat(some, 4), tree.query(points[some], [2, 4, 8, 32])[1].ravel()
+    errors = correlation_errors(sampler, kernel, nugget, sites, i[i != j], j[i != j])
+    if (error := np.sqrt(np.mean(errors**2))) > _TOLERATED:
+        warnings.warn(
+            f"at these {len(sites):,} sites the simulated Gaussian correlations are off by about "
+            f"{error:.2g}; the margins are exact. simulate(..., exact=True) avoids that, at the "
+            "cost of a dense matrix.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+
+
+@jax.jit
+def _correlation(kernel: Kernel, start: Sites, end: Sites) -> jax.Array:
+    return kernel.correlation(Lag(start, end))

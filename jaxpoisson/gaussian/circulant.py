@@ -1,0 +1,127 @@
+"""Sampling on a regular grid by circulant embedding."""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import fft
+
+from jaxpoisson.arrays import Scalar, double_precision
+from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.geometry.metrics import Euclidean
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels import Kernel
+
+_OFF_GRID = 1e-6  # in steps
+_MOST_CELLS_A_SITE = 8  # sparser sites count as scattered
+_MOST_CELLS = 2**25
+_NEGLIGIBLE = 1e-10  # a correlation that may wrap round the torus
+_EXACT = 1e-8  # the largest error in any correlation that an embedding may leave
+
+
+class CirculantSampler(Sampler):
+    """Wraps the grid on a torus, where the Fourier transform diagonalises the correlation."""
+
+    amplitude: Array  # the root of each eigenvalue, scaled to give unit variance
+    cell: Array  # each site's place in the flattened torus
+    nugget: Array
+
+    @staticmethod
+    def build(kernel: Kernel, nugget: Scalar, sites: Sites) -> "CirculantSampler | None":
+        """The sampler, if the sites lie on a grid that has an exact embedding of modest size."""
+        grid = _find_grid(sites)
+        if grid is None:
+            return None
+        steps, indices = grid
+        shape = [int(index.max()) + 1 for index in indices]
+        torus = [
+            min(2 * m - 1, m + lag)
+            for m, lag in zip(shape, _memory(kernel, sites, steps, shape), strict=True)
+        ]
+        while prod(torus) <= min(_MOST_CELLS, 128 * len(sites)):
+            torus = [fft.next_fast_len(size) for size in torus]
+            spectrum = fft.fftn(_on_torus(kernel, sites, steps, torus)).real
+            # Dropping the negative eigenvalues moves no correlation by more than twice their mean.
+            if -2 * np.minimum(spectrum, 0).mean() <= _EXACT:
+                spectrum = np.maximum(spectrum, 0)
+                amplitude = jnp.asarray(np.sqrt(spectrum / spectrum.sum()))
+                cell = np.ravel_multi_index(indices, torus).astype(np.int32)
+                return CirculantSampler(
+                    amplitude, jnp.asarray(cell), jnp.asarray(nugget, amplitude.dtype)
+                )
+            torus = [2 * size if m > 1 else 1 for size, m in zip(torus, shape, strict=True)]
+        return None
+
+    def draw(self, key: Array, size: int) -> Array:
+        field_key, nugget_key = jax.random.split(key)
+        shape, dtype = self.amplitude.shape, self.amplitude.dtype
+        real, imag = jax.random.normal(field_key, (2, (size + 1) // 2, *shape), dtype)
+        waves = jax.lax.complex(real * self.amplitude[None], imag * self.amplitude[None])
+        for axis in range(1, waves.ndim):
+            waves = jnp.fft.fft(waves, axis=axis)
+        # The real and the imaginary part are two independent fields.
+        at_sites = waves.reshape(len(waves), -1)[:, self.cell]
+        smooth = jnp.concatenate([at_sites.real, at_sites.imag])[:size]
+        noise = jax.random.normal(nugget_key, smooth.shape, dtype)
+        return jnp.sqrt(1 - self.nugget) * smooth + jnp.sqrt(self.nugget) * noise
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.cell)
+
+    @property
+    def batch(self) -> int:
+        return fields_at_once(2 * self.amplitude.size)
+
+
+def _find_grid(sites: Sites) -> tuple[list[float], list[np.ndarray]] | None:
+    """The step along each axis, time included, and each site's index there."""
+    if not isinstance(sites.metric, Euclidean):
+        return None
+    steps, indices, cells = [], [], 1.0
+    for values in (*sites.axes, *([] if sites.time is None else [sites.time])):
+        values = values - values.min()
+        gaps = np.diff(np.unique(values))
+        gaps = gaps[gaps > 1e-9 * values.max()]
+        last = np.rint(values.max() / gaps.min()) if len(gaps) else 0
+        step = values.max() / last if last else 1.0
+        index = np.rint(values / step)
+        cells *= last + 1
+        if (
+            cells > _MOST_CELLS_A_SITE * len(sites)
+            or np.abs(values / step - index).max() > _OFF_GRID
+        ):
+            return None
+        steps.append(float(step))
+        indices.append(index.astype(np.int64))
+    return steps, indices
+
+
+def _memory(kernel: Kernel, sites: Sites, steps: list[float], shape: list[int]) -> list[int]:
+    """Along each axis, the number of steps from which on every correlation is negligible."""
+    torus = [2 * m - 1 for m in shape]
+    matters = np.abs(_on_torus(kernel, sites, steps, torus)) > _NEGLIGIBLE
+    lags = []
+    for axis, size in enumerate(torus):
+        others = tuple(k for k in range(len(torus)) if k != axis)
+        lags.append(int(np.abs(_signed(size))[matters.any(axis=others)].max()) + 1)
+    return lags
+
+
+def _signed(size: int) -> np.ndarray:
+    return (np.arange(size) + size // 2) % size - size // 2
+
+
+def _on_torus(kernel: Kernel, sites: Sites, steps: list[float], torus: list[int]) -> np.ndarray:
+    """The correlation of each cell with the first, the short way round."""
+    offsets = np.ix_(*(step * _signed(size) for step, size in zip(steps, torus, strict=True)))
+    axes, time = offsets[: len(sites.axes)], None if sites.time is None else offsets[-1]
+    with double_precision():
+        return np.asarray(_from_origin(kernel, Sites.join((axes, time, None), sites.metric)))
+
+
+@jax.jit
+def _from_origin(kernel: Kernel, ends: Sites) -> Array:
+    return kernel.correlation(Lag(jax.tree.map(jnp.zeros_like, ends), ends))

@@ -1,0 +1,153 @@
+"""Sampling at many scattered sites, in close to linear time.
+
+Order the sites from coarse to fine, and let L be the Cholesky factor of their correlation matrix.
+A row of L is concentrated on a few sites at each level of coarseness. So for each patch of nearby
+sites it is enough to factorise the matrix of the patch and those surroundings, and apply its rows
+to one white noise that all patches share.
+
+Every row has length 1, so the margins are exact. Correlations within a patch are exact too, and
+those between patches are approximate.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.spatial import cKDTree
+
+from jaxpoisson.arrays import Scalar, double_precision
+from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.memory import require_memory
+
+_PATCH = 128  # the most sites in a patch
+_HALO = 96  # sites taken from right around it
+_A_LEVEL = 40  # sites taken from each coarser level
+_THINNING = 4  # how many times fewer sites each level has
+_FAR = 2.0  # in practical ranges: levels that only add sites beyond this are left out
+_JITTER = 1e-9  # a least nugget, which keeps repeated sites and smooth kernels factorisable
+
+
+class PatchworkSampler(Sampler):
+    """Multiplies white noise by a sparse square root, stored patch by patch."""
+
+    weights: Array  # (patches, sites in a patch, sources), in single precision to halve the memory
+    sources: Array  # (patches, sources): the noise that each column of weights multiplies
+    place: Array  # each site's row among all patches' rows
+    stretch: Array  # brings each site's row back to length 1 after rounding
+
+    def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
+        members, sources, used = _layout(in_ranges(kernel, sites))
+        request = f"Simulating {len(sites):,} sites"
+        require_memory(5 * members.size * sources.shape[1], request, "Simulate fewer sites.")
+        rows = np.stack(
+            [(s[None] == m[:, None]).argmax(axis=1) for m, s in zip(members, sources, strict=True)]
+        )
+        with double_precision():
+            self.weights, lengths = _factorise(kernel, nugget, sites, sources, used, rows)
+        place = np.empty(len(sites), np.int32)
+        place[members.ravel()] = np.arange(members.size)
+        self.sources, self.place = jnp.asarray(sources), jnp.asarray(place)
+        self.stretch = jnp.asarray(1 / np.asarray(lengths).ravel()[place])
+
+    def draw(self, key: Array, size: int) -> Array:
+        noise = jax.random.normal(key, (self.n_sites, size), self.stretch.dtype)
+
+        def one_patch(patch: tuple[Array, Array]) -> Array:
+            weights, sources = patch
+            return jnp.matmul(weights.astype(noise.dtype), noise[sources], precision="highest")
+
+        values = lax.map(one_patch, (self.weights, self.sources)).reshape(-1, size)
+        return (values[self.place] * self.stretch[:, None]).T
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.place)
+
+    @property
+    def batch(self) -> int:
+        return fields_at_once(self.n_sites)
+
+    def correlation(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The correlation that the draws have between sites `i` and `j`."""
+        weights, sources, place, stretch = map(
+            np.asarray, (self.weights, self.sources, self.place, self.stretch)
+        )
+        products = []
+        for a, b in zip(place[i], place[j], strict=True):
+            (patch_a, row_a), (patch_b, row_b) = (
+                divmod(a, weights.shape[1]),
+                divmod(b, weights.shape[1]),
+            )
+            _, in_a, in_b = np.intersect1d(sources[patch_a], sources[patch_b], return_indices=True)
+            products.append(
+                weights[patch_a, row_a, in_a].astype(float) @ weights[patch_b, row_b, in_b]
+            )
+        return np.array(products) * stretch[i] * stretch[j]
+
+
+def _layout(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each patch's sites, its sources from coarse to fine, and which of those are not padding."""
+    n = len(points)
+    in_tree = cKDTree(points, leafsize=2).indices
+    edges = np.array([0, n])
+    while np.diff(edges).max() > _PATCH:  # the tree's own halving
+        edges = np.sort(np.concatenate([edges, edges[:-1] + np.diff(edges) // 2]))
+    places = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
+    members = in_tree[places]
+
+    # Reversing the bits of the place in the tree spreads every leading stretch of sites evenly.
+    bits = (n - 1).bit_length()
+    reverse = sum(((np.arange(n) >> k) & 1) << (bits - 1 - k) for k in range(bits))
+    by_rank = in_tree[np.argsort(reverse)]
+    rank = np.argsort(by_rank).astype(np.int32)
+
+    low, high = points[members].min(axis=1), points[members].max(axis=1)
+    chosen, level, wanted = [rank[members]], n, members.shape[1] + _HALO
+    while True:
+        found, reach = _around(points[by_rank[:level]], low, high, min(wanted, level))
+        chosen.append(found)
+        if wanted >= level or np.quantile(reach, 0.02) > _FAR:
+            break
+        inside = members.shape[1] * (level // _THINNING) // n
+        level, wanted = level // _THINNING, inside + _A_LEVEL
+
+    ranks = np.sort(np.hstack(chosen), axis=1)
+    ranks[:, 1:][ranks[:, 1:] == ranks[:, :-1]] = n
+    ranks.sort(axis=1)
+    ranks = ranks[:, : (ranks < n).sum(axis=1).max()]
+    return members, by_rank[np.minimum(ranks, n - 1)].astype(np.int32), ranks < n
+
+
+def _around(
+    points: np.ndarray, low: np.ndarray, high: np.ndarray, wanted: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points closest to each box, and the distance of the last of them."""
+    tree, found, reach = cKDTree(points), [], []
+    for boxes in np.array_split(np.arange(len(low)), -(-len(low) // 512)):
+        a, b = low[boxes, None], high[boxes, None]
+        near = tree.query((a + b)[:, 0] / 2, np.arange(1, min(2 * wanted, len(points)) + 1))[1]
+        gap = np.linalg.norm(points[near] - np.clip(points[near], a, b), axis=2)
+        best = np.argsort(gap, axis=1, kind="stable")[:, :wanted]
+        found.append(np.take_along_axis(near, best, axis=1).astype(np.int32))
+        reach.append(np.take_along_axis(gap, best[:, -1:], axis=1))
+    return np.concatenate(found), np.concatenate(reach)
+
+
+@jax.jit
+def _factorise(
+    kernel: Kernel, nugget: Scalar, sites: Sites, sources: Array, used: Array, rows: Array
+) -> tuple[Array, Array]:
+    def one_patch(patch: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        sources, used, rows = patch
+        local = sites.select(sources)
+        matrix = (1 - jnp.maximum(nugget, _JITTER)) * kernel.correlation(Lag.between(local, local))
+        matrix = jnp.where(used[:, None] & used[None], matrix, 0)
+        matrix = jnp.where(jnp.eye(len(sources), dtype=bool), 1, matrix)
+        weights = lax.linalg.cholesky(matrix.T, symmetrize_input=False)[rows].astype(jnp.float32)
+        rounded = lax.reduce_precision(weights.astype(matrix.dtype), 8, 23)
+        return weights, jnp.linalg.norm(rounded, axis=1)
+
+    return lax.map(one_patch, (sources, used, rows))

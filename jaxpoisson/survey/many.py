@@ -1,0 +1,88 @@
+"""Fitting many columns of counts that share their sites."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpoisson.arrays import capacity, double_precision, pad_rows
+from jaxpoisson.inference.batch import solve_many
+from jaxpoisson.inference.pair_sum import PairList
+from jaxpoisson.survey.columns import as_table, column, read_counts
+from jaxpoisson.survey.fitting import fit
+from jaxpoisson.survey.formula import parse
+from jaxpoisson.survey.result import Fit
+from jaxpoisson.survey.study import Options, Study, Task
+
+_PAIRS_A_CALL = 2**24  # bounds the memory that the stacked lists of pairs take
+
+
+def fit_many(
+    formula: str, table: Any, counts: Sequence[str] | np.ndarray | jax.Array, **options: Any
+) -> list[Fit]:
+    """Fit one model to many species or replicates at the same sites, in one compiled call.
+
+    Args:
+        formula: The right side only, such as "~ depth".
+        table: The sites and covariates.
+        counts: Names of columns of `table`, or an array with a row for each fit and a column for
+            each row of `table`, as `simulate` returns.
+        options: The keyword arguments of `fit`. Pass `se=None` if the estimates are all you need.
+
+    Returns:
+        What `fit` returns for each, in order.
+    """
+    defaults = fit.__kwdefaults__ or {}
+    if unknown := sorted(set(options) - set(defaults)):
+        raise TypeError(f"fit_many() got an unexpected keyword argument {unknown[0]!r}")
+    if not isinstance(formula, str) or parse(formula)[0] is not None:
+        raise ValueError("fit_many takes a formula with no left side, such as '~ 1' or '~ depth'.")
+    table = as_table(table)
+    columns = [(str(values.name), read_counts(values)) for values in _columns(table, counts)]
+    fits: list[Fit] = []
+    with double_precision():
+        study = Study(formula, table, Options(**(defaults | options)))
+        size = capacity(len(study.arranger.pairs), 1)
+        calls = -(-len(columns) * size // _PAIRS_A_CALL)
+        width = -(-len(columns) // calls)
+        for first in range(0, len(columns), width):
+            tasks = [study.task(*named) for named in columns[first : first + width]]
+            fits += _fit_together(study, tasks, width, size)
+    if failed := [result for result in fits if not result.converged]:
+        message = (
+            f"{len(failed)} of {len(fits)} fits did not converge, the first being {failed[0]}."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return fits
+
+
+def _columns(table: pd.DataFrame, counts: Any) -> list[pd.Series]:
+    if isinstance(counts, str | pd.DataFrame) or not len(counts):
+        raise ValueError(
+            "counts takes a list of column names, or an array with a row for each fit."
+        )
+    if all(isinstance(name, str) for name in counts[:1]):
+        return [column(table, name, "counts") for name in counts]
+    rows = np.asarray(counts)
+    if rows.ndim != 2 or rows.shape[1] != len(table):
+        raise ValueError(f"counts must have shape (fits, {len(table)}); got {rows.shape}.")
+    return [pd.Series(row, table.index, name=f"counts[{k}]") for k, row in enumerate(rows)]
+
+
+def _fit_together(study: Study, tasks: list[Task], width: int, size: int) -> list[Fit]:
+    def resized(pairs: PairList) -> PairList:
+        i, j, weight = jax.tree.map(
+            lambda a: pad_rows(a[:size], size, a[-1]), (pairs.i, pairs.j, pairs.weight)
+        )
+        return replace(pairs, i=i, j=j, weight=weight)
+
+    rows = [(task.counts, resized(task.pairs), task.search) for task in tasks]
+    rows += rows[-1:] * (width - len(rows))  # a short last call reuses the compiled code
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    found = solve_many(study.problem, (None, None, None), stacked, study.optimizer)
+    solutions = zip(*map(np.asarray, found), strict=True)
+    return [Fit(study, task, found._make(row)) for task, row in zip(tasks, solutions, strict=False)]
