@@ -1,0 +1,115 @@
+"""Large surveys: the time and memory of each step, and the error of the approximate sampler.
+
+Each step runs in a process of its own, so that its peak memory is its own.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxpoisson as jp
+from benchmarks.timing import ROOT, report
+from jaxpoisson import kernels
+from jaxpoisson.gaussian.choice import correlation_errors
+from jaxpoisson.gaussian.patchwork import PatchworkSampler
+
+TRUTH = {"Intercept": 1.0, "u": 0.3, "scale": 3.0, "nugget": 0.1}
+STEPS = ("simulate", "fit", "predict")
+
+
+def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
+    """One site to a unit of area. A tenth as many again are held out for prediction."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.uniform(0, np.sqrt(n), (n + n // 10, 2)), columns=["x", "y"])
+    table["u"] = rng.normal(size=len(table))
+    if step != "simulate":
+        table["count"] = np.load(folder / "counts.npy")
+    if step == "predict":
+        fit = jp.fit(
+            "count ~ u", table[:n], fixed=json.loads((folder / "fit").read_text()), se=None
+        )
+
+    start = time.perf_counter()
+    found: dict[str, object] = {}
+    if step == "simulate":
+        field = jp.PoissonField(kernels.Exponential(TRUTH["scale"]), TRUTH["nugget"])
+        rate = np.exp(TRUTH["Intercept"] + TRUTH["u"] * table.u.to_numpy())
+        np.save(
+            folder / "counts.npy", jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]])
+        )
+    elif step == "fit":
+        fit = jp.fit("count ~ u", table[:n], neighbors=8)
+        (folder / "fit").write_text(fit.params.to_json(double_precision=15))
+        found = {name: f"{fit.params[name]:.4f} ± {fit.bse[name]:.4f}" for name in TRUTH}
+    else:
+        predicted = fit.predict(table[n:])
+        miss = (predicted["mean"] - table["count"][n:]) ** 2
+        found = {"squared error over mse": f"{miss.mean() / predicted.mse.mean():.3f}"}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {"seconds": time.perf_counter() - start, "GiB": peak / 2**30, "found": found}
+
+
+def scaling() -> None:
+    sizes, results = (100_000, 1_000_000), {}
+    for n in sizes:
+        with tempfile.TemporaryDirectory() as folder:
+            for step in STEPS:
+                command = [sys.executable, "-m", "benchmarks.large", step, str(n), folder]
+                output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True)
+                results[step, n] = json.loads(output.stdout)
+    rows = []
+    for step in STEPS:
+        small, large = (results[step, n] for n in sizes)
+        times = f"{small['seconds']:.0f} s", f"{large['seconds']:.0f} s"
+        ratio = large["seconds"] / small["seconds"]
+        rows.append([step, *times, f"{ratio:.1f}", f"{large['GiB']:.1f} GiB"])
+    report("Large surveys", ["step", "100,000 sites", "1,000,000", "ratio", "peak memory"], rows)
+    found = {n: results["fit", n]["found"] | results["predict", n]["found"] for n in sizes}
+    rows = [[k, f"{TRUTH.get(k, 1):g}", *(found[n][k] for n in sizes)] for k in found[sizes[0]]]
+    report("What they recover", ["", "truth", "100,000 sites", "1,000,000"], rows)
+
+
+def sampler_errors() -> None:
+    n, rng = 20_000, np.random.default_rng(0)
+    plane, cube = rng.uniform(0, n ** (1 / 2), (n, 2)), rng.uniform(0, n ** (1 / 3), (n, 3))
+    short = kernels.Exponential(3.0)
+    cases = {
+        "exponential, scale 3": (short, jp.Sites(plane)),
+        "exponential, scale 30": (kernels.Exponential(30.0), jp.Sites(plane)),
+        "Askey, scale 10": (kernels.Askey(10.0), jp.Sites(plane)),
+        "Matérn 3/2, scale 3": (kernels.Matern32(3.0), jp.Sites(plane)),
+        "Matérn 5/2, scale 3": (kernels.Matern52(3.0), jp.Sites(plane)),
+        "exponential, scale 3, 3-d": (short, jp.Sites(cube)),
+        "the same in space × time": (
+            kernels.Separable(short, short),
+            jp.Sites(cube[:, :2], cube[:, 2]),
+        ),
+    }
+    rows = []
+    for name, (kernel, sites) in cases.items():
+        sampler, row = PatchworkSampler(kernel, 0.0, sites), [name]
+        for pairs in (
+            jp.find_pairs(sites),
+            jp.find_pairs(sites, 6.0, max_lag=None if sites.time is None else 3.0),
+        ):
+            some = rng.choice(len(pairs), 3000)
+            errors = correlation_errors(sampler, kernel, 0.0, sites, pairs.i[some], pairs.j[some])
+            row += [f"{np.sqrt(np.mean(errors**2)):.0e}", f"{np.abs(errors).max():.0e}"]
+        rows.append(row)
+    header = ["kernel", "8 neighbours: rms", "largest", "within 6: rms", "largest"]
+    report("Error in the simulated Gaussian correlation", header, rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(run_step(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]))))

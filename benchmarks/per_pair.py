@@ -1,0 +1,120 @@
+"""The cost of one pair: beside a C loop, in each regime, and with a few hard pairs mixed in."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxpoisson as jp
+from benchmarks.designs import table_2
+from benchmarks.timing import DATA, race, report
+from jaxpoisson.inference.problem import Problem
+
+REPEATS = 20  # evaluations in one compiled call, as in a fit
+BATCH = 16_384
+COLUMNS = ["n", "m", "rate_i", "rate_j", "rho"]
+
+
+def compile_floor(source: Path) -> Callable[..., None]:
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "floor.so"
+        flags = ["-O3", "-march=native", "-ffast-math", "-fPIC"]
+        subprocess.run(["cc", *flags, "-c", source, "-o", f"{library}.o"], check=True)
+        subprocess.run(["cc", "-shared", f"{library}.o", "-o", library], check=True)
+        series = ctypes.CDLL(str(library)).series
+    series.argtypes = [ctypes.c_long, *[np.ctypeslib.ndpointer(float, flags="C")] * 5]
+    return series
+
+
+@jax.jit
+def objective(problem: Problem, estimates: jax.Array, *data: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda row: jax.value_and_grad(problem.loglik)(row, *data), estimates)
+
+
+def floor(source: Path) -> None:
+    if shutil.which("cc") is None:
+        print("\nThere is no C compiler, so the floor is left out.")
+        return
+    series, design, rows = compile_floor(source), table_2(), []
+    table, coords = design.table, design.table[["x", "y"]]
+    for level in (2, 5, 20):
+        rate = level * np.exp(0.3 * (table.u1.to_numpy() - 0.5))
+        counts = np.asarray(jp.simulate(jax.random.key(level), design.field, rate, coords), float)
+        fit = jp.fit("n ~ u1", table.assign(n=counts), **design.options, se=None)
+        task = fit._study.task("n", counts)
+        estimates = np.tile(fit._solution.params, (REPEATS, 1))
+        args = jax.device_put((fit._study.problem, estimates, task.counts, task.pairs))
+
+        # The C loop gets the same pairs at the same estimates, sorted by the length of the series.
+        pairs = jp.find_pairs(coords, design.options["max_distance"])
+        rate = np.exp(fit.params["Intercept"] + fit.params["u1"] * table.u1.to_numpy())
+        r = np.asarray(fit.field.kernel(pairs.distance)) ** 2
+        swap = counts[pairs.i] < counts[pairs.j]
+        i, j = np.where(swap, pairs.j, pairs.i), np.where(swap, pairs.i, pairs.j)
+        u = r * rate[i] / (1 - r)
+        inputs = np.array([counts[i] - counts[j] + 1, counts[i] + 1, u, u * rate[j] / (1 - r)])
+        inputs = np.ascontiguousarray(np.tile(inputs[:, np.argsort(u)], REPEATS))
+        size = inputs.shape[1]
+        in_c = partial(series, size, *inputs, np.empty(size))
+
+        times = race(partial(objective, *args), in_c, rounds=100)
+        costs = (f"{t:.0f} ns" for t in np.median(times, axis=0) / size * 1e9)
+        rows.append([str(level), *costs, f"{np.median(times[:, 0] / times[:, 1]):.1f}"])
+    report("A pair's value and gradient", ["rate", "objective", "C floor", "ratio"], rows)
+
+
+@jax.jit
+def with_gradient(n: jax.Array, m: jax.Array, *args: jax.Array) -> tuple[jax.Array, ...]:
+    value, pull_back = jax.vjp(partial(jp.bivariate_logpmf, n, m), *args)
+    return value, *pull_back(jnp.ones_like(value))
+
+
+def evaluator(cases: np.ndarray) -> Callable[[], tuple[jax.Array, ...]]:
+    return partial(with_gradient, *map(jnp.asarray, cases.T))
+
+
+def regimes() -> None:
+    table, rng = pd.read_csv(DATA / "poisson_logpmf.csv"), np.random.default_rng(0)
+    batches = {
+        name: rng.choice(rows[COLUMNS].to_numpy(), BATCH)
+        for name, rows in table.groupby("regime", sort=False)
+    }
+    mixed, hard = batches["ordinary"].copy(), rng.choice(BATCH, BATCH // 100, replace=False)
+    mixed[hard] = batches["near_one"][hard]
+    batches["ordinary with 1% near_one"] = mixed
+    times = race(*map(evaluator, batches.values()), rounds=9)
+    ratios = np.median(times / times[:, :1], axis=0)
+
+    single = with_gradient(*table[COLUMNS].to_numpy(np.float32).T)
+    exact = table[["logpmf", "d_rate_i", "d_rate_j", "d_rho"]].to_numpy().T
+    double = with_gradient(*table[COLUMNS].to_numpy().T)
+    errors = [np.abs(np.array(a) - exact) / np.maximum(1, np.abs(exact)) for a in (double, single)]
+
+    rows = [
+        [name, f"{cost:,.0f} ns", f"{ratio:.2f}"]
+        for name, cost, ratio in zip(
+            batches, np.median(times, axis=0) / BATCH * 1e9, ratios, strict=True
+        )
+    ]
+    report("Regimes", ["regime", "a pair", "over ordinary"], rows)
+    rows = [
+        [
+            name,
+            *(
+                f"{e[part][:, table.regime == name].max():.0e}"
+                for e in errors
+                for part in (np.s_[:1], np.s_[1:])
+            ),
+        ]
+        for name in table.regime.unique()
+    ]
+    header = ["regime", "float64 value", "derivatives", "float32 value", "derivatives"]
+    report("Largest errors", header, rows)

@@ -1,0 +1,182 @@
+"""Rerun the paper's Tables 1 to 3, and measure the coverage of intervals.
+
+    python -m benchmarks.simulation_study
+
+It rewrites the tables in docs/simulation-study.md. Finished batches are kept in build/study, so an
+interrupted run resumes; delete that folder to start afresh.
+"""
+
+import argparse
+import multiprocessing
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import pdist
+from tqdm.auto import tqdm
+
+from benchmarks import designs
+from benchmarks.timing import ROOT, markdown
+
+BATCH = 50
+RATES = (2, 5, 10, 20)
+LAYOUTS = range(2, 8)  # seeds of other draws of Table 3's sites
+DESIGNS: dict[str, Callable[[], designs.Design]] = {
+    **{f"table1_rate{rate}": partial(designs.table_1, rate) for rate in RATES},
+    "table2": designs.table_2,
+    "table3": designs.table_3,
+    "reindeer": designs.reindeer,
+    **{f"sites{seed}": partial(designs.table_3, seed) for seed in LAYOUTS},
+}
+ESTIMATORS: dict[str, dict[str, Any]] = {
+    "pairwise": {"se": None},
+    "gaussian_pairwise": {"se": None, "method": "gaussian_pairwise"},
+    "gaussian_ml": {"se": None, "method": "gaussian_ml", "tolerance": 1e-4},
+}
+ERRORS: dict[str, dict[str, Any]] = {
+    "subsampling": {"se": "subsampling"},
+    "sandwich": {"se": "sandwich", "replicates": 200},
+    "bootstrap": {"se": "bootstrap", "replicates": 100, "progress": False},
+}
+
+
+class Job(NamedTuple):
+    design: str
+    variant: str
+    batch: int
+
+
+def all_jobs() -> list[Job]:
+    parts = [("reindeer", "pairwise"), ("table2", "subsampling")]
+    parts += [(design, method) for method in ESTIMATORS for design in DESIGNS if "table" in design]
+    parts += [("table2", "sandwich")]
+    sizes = dict.fromkeys(parts, 1000) | {("table2", "bootstrap"): 300}
+    sizes |= {(f"sites{seed}", "pairwise"): 200 for seed in LAYOUTS}
+    return [Job(*part, k) for part, size in sizes.items() for k in range(size // BATCH)]
+
+
+def run(folder: Path, job: Job) -> pd.DataFrame:
+    """One row for each data set and parameter. Every variant sees the same data sets."""
+    path = folder / "{}-{}-{}.csv".format(*job)
+    if path.exists():
+        return pd.read_csv(path)
+    design = DESIGNS[job.design]()
+    counts = design.simulate(zlib.crc32(f"{job.design}{job.batch}".encode()), BATCH)
+    options = (ESTIMATORS | ERRORS)[job.variant]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # failures are counted below
+        fits = design.fit(counts, seed=job.batch, **options)
+    rows = []
+    for fit in fits:
+        bounds = fit.conf_int() if options["se"] and fit.converged else None
+        for name, truth in design.truth.items():
+            covered = bounds is not None and bounds.lower[name] <= truth <= bounds.upper[name]
+            error = fit.params[name] - truth
+            rows.append((*job[:2], name, error, covered, fit.converged, np.mean(counts == 0)))
+    columns = ["design", "variant", "parameter", "error", "covered", "converged", "zeros"]
+    result = pd.DataFrame(rows, columns=columns)
+    result.to_csv(path.with_suffix(".part"), index=False)
+    path.with_suffix(".part").replace(path)
+    return result
+
+
+def start_worker(folder: Path, cores: Any) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+
+
+def mean_with_error(values: pd.Series) -> str:
+    return f"{values.mean():.5f} ± {values.sem():.5f}"
+
+
+def estimator_table(results: pd.DataFrame, table: str) -> str:
+    published = pd.read_csv(Path(__file__).with_name("published.csv"))
+    groups = results.groupby(["design", "variant", "parameter"])
+    rows = []
+    for paper in published[published.design.str.startswith(table)].itertuples():
+        error = groups.get_group((paper.design, paper.method, paper.parameter)).error
+        rate = paper.design.partition("_rate")[2]
+        name = f"{paper.parameter}, rate {rate}" if rate else paper.parameter
+        bias = [mean_with_error(error), f"{paper.bias:.5f}"]
+        mse = [mean_with_error(error**2), f"{paper.mse:.5f}"]
+        rows.append([name, paper.method, *bias, *mse, f"{(error**2).mean() / paper.mse:.2f}"])
+    ours = results[results.design.str.startswith(table) & results.variant.isin(list(ESTIMATORS))]
+    fits = ours[ours.parameter == "Intercept"]
+    header = ["parameter", "method", "bias", "published", "MSE", "published", "MSE ratio"]
+    return f"{markdown(header, rows)}\n\n{fits.converged.sum():,} of {len(fits):,} fits converged."
+
+
+def layout_table(results: pd.DataFrame) -> str:
+    groups, rows = results[results.variant == "pairwise"].groupby(["design", "parameter"]), []
+    for seed, design in [(1, "table3"), *((seed, f"sites{seed}") for seed in LAYOUTS)]:
+        sites = designs.table_3(seed).table[["x", "y"]].drop_duplicates()
+        errors = [groups.get_group((design, name)).error for name in ("scale", "time_scale")]
+        close = str(np.sum(pdist(sites) < 0.05))
+        rows.append(
+            [str(seed), close, f"{len(errors[0]):,}", *(mean_with_error(e**2) for e in errors)]
+        )
+    header = ["draw", "site pairs within 0.05", "data sets", "MSE of scale", "MSE of time_scale"]
+    return markdown(header, rows)
+
+
+def coverage_table(results: pd.DataFrame) -> str:
+    names, rows = list(designs.table_2().truth), []
+    for method in ("sandwich", "bootstrap", "subsampling"):
+        covered = results[results.variant == method].groupby("parameter").covered
+        cells = [f"{100 * covered.mean()[n]:.1f} ± {100 * covered.sem()[n]:.1f}" for n in names]
+        rows.append([method, f"{covered.size().iloc[0]:,}", *cells])
+    return markdown(["standard errors", "data sets", *names], rows)
+
+
+def reindeer_table(results: pd.DataFrame) -> str:
+    ours, rows = results[results.design == "reindeer"], []
+    for name, truth in designs.reindeer().truth.items():
+        estimates = truth + ours[ours.parameter == name].error
+        rows.append([name, *(f"{x:.4g}" for x in (truth, *estimates.quantile([0.25, 0.5, 0.75])))])
+    fits = ours[ours.parameter == "Intercept"]
+    header = ["parameter", "truth", "lower quartile", "median", "upper quartile"]
+    return (
+        f"{markdown(header, rows)}\n\n{fits.converged.sum():,} of {len(fits):,} fits converged. "
+        f"{fits.zeros.mean():.1%} of the counts were zero."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--folder", type=Path, default=ROOT / "build" / "study")
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True, exist_ok=True)
+
+    context = multiprocessing.get_context("spawn")
+    usable = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
+    cores = context.Queue()
+    for core in usable:
+        cores.put(core)
+    jobs = all_jobs()
+    with ProcessPoolExecutor(len(usable), context, start_worker, (folder, cores)) as pool:
+        results = pd.concat(list(tqdm(pool.map(partial(run, folder), jobs), total=len(jobs))))
+
+    tables = {name: estimator_table(results, name) for name in ("table1", "table2", "table3")}
+    tables |= {"coverage": coverage_table(results), "reindeer": reindeer_table(results)}
+    tables["layouts"] = layout_table(results)
+    page = ROOT / "docs" / "simulation-study.md"
+    text = page.read_text(encoding="utf-8")
+    for name, table in tables.items():
+        marked = rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"
+        text = re.sub(marked, rf"\g<1>{table}\n\g<2>", text, count=1)
+    page.write_text(text, encoding="utf-8")
+    print(f"Wrote {page}")
+
+
+if __name__ == "__main__":
+    main()

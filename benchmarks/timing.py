@@ -1,0 +1,34 @@
+"""Clocks and tables."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    """The time of one call, waiting for the device."""
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(*calls: Callable[[], Any], rounds: int) -> np.ndarray:
+    """Warm times, a row a round. The calls take turns, so that noise hits them alike."""
+    return np.array([[seconds(call) for call in calls] for _ in range(rounds + 1)])[1:]
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    """A Markdown table."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def report(title: str, header: list[str], rows: list[list[str]]) -> None:
+    """Print a titled table."""
+    print(f"\n## {title}\n\n{markdown(header, rows)}", flush=True)

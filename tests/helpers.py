@@ -1,0 +1,60 @@
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxpoisson as jp
+
+ROOT = Path(__file__).parents[1]
+GRID_OPTIONS = {"kernel": "askey", "max_distance": 0.1, "fixed": {"nugget": 0}}
+
+
+def read(name):
+    return pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv")
+
+
+def unit_lansing():
+    """Lansing Woods on the unit square, binned as it was for the GeoModels fits.
+
+    That binning has five trees in the quadrat to the west of ours.
+    """
+    table = jp.datasets.lansing()
+    for species, rows in (("maple", np.array([56, 76, 116, 172])), ("blackoak", np.array([188]))):
+        table.loc[rows, species] -= 1
+        table.loc[rows - 1, species] += 1
+    return table.assign(x=table.x / 924, y=table.y / 924)
+
+
+def error(ours, reference):
+    return np.abs(np.asarray(ours) - reference) / np.maximum(1, np.abs(reference))
+
+
+def with_partials(function):
+    """An elementwise function's value and partial derivatives, stacked in columns."""
+
+    def expand(*args):
+        value, pull_back = jax.vjp(function, *args)
+        return jnp.stack([value, *pull_back(jnp.ones_like(value))], axis=-1)
+
+    return expand
+
+
+def differences(function, x, step=1e-5):
+    """Central differences in each component of the vector x, along a new last axis."""
+    steps = np.diag(np.broadcast_to(step, len(x)))
+    return np.stack([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps], axis=-1)
+
+
+def assert_frequencies(draws, probabilities):
+    """A chi-squared test of simulated pairs against a square table of probabilities."""
+    from scipy import stats
+
+    size = len(probabilities)
+    assert draws.max() < size
+    seen = np.bincount(draws[:, 0] * size + draws[:, 1], minlength=size**2)
+    expected = np.ravel(probabilities) * len(draws)
+    common = expected >= 10
+    seen, expected = (np.append(a[common], a[~common].sum()) for a in (seen, expected))
+    assert stats.chi2.sf(((seen - expected) ** 2 / expected).sum(), len(seen) - 1) > 1e-3

@@ -1,0 +1,136 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpoisson as jp
+from jaxpoisson.inference.problem import solve
+from tests.helpers import GRID_OPTIONS, ROOT, read
+
+
+def objective(x, counts, pairs):
+    return jp.pairwise_loglik(jp.PoissonField(jp.kernels.Askey(x[0])), x[1], counts, pairs)
+
+
+def results(devices, thorough):
+    table = read("grid_rate5")
+    fit = jp.fit("count ~ 1", table, **GRID_OPTIONS, se=None, devices=devices)
+    found = {"params": fit.params.tolist(), "loglik": fit.loglik}
+    if thorough:
+        options = GRID_OPTIONS | {"method": "gaussian_pairwise", "se": "subsampling"}
+        found["bse"] = jp.fit("count ~ 1", table, **options, devices=devices).bse.tolist()
+        pairs = jp.find_pairs(table[["x", "y"]], 0.1)
+        pairs = pairs if devices is None else pairs.shard()
+        with jax.enable_x64(True):
+            args = np.array([0.2, 5.0]), table["count"].to_numpy(), pairs
+            found["gradient"] = jax.jit(jax.grad(objective))(*args).tolist()
+    return found
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return results(None, True)
+
+
+def run(devices, *argument_lists):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "tests.sharded_job"]
+    jobs = [
+        subprocess.Popen(command + arguments, cwd=ROOT, env=environment, stdout=subprocess.PIPE)
+        for arguments in argument_lists
+    ]
+    try:
+        return [json.loads(job.communicate(timeout=400)[0].splitlines()[-1]) for job in jobs]
+    finally:
+        for job in jobs:
+            job.kill()
+
+
+def assert_same(found, devices, expected):
+    assert found.pop("devices") == devices
+    for name, values in found.items():
+        assert_allclose(values, expected[name], rtol=1e-10)
+
+
+def test_three_devices(on_one_device):
+    (found,) = run(3, [])
+    assert set(found) > set(on_one_device)
+    assert_same(found, 3, on_one_device)
+
+
+def test_two_processes(on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    for found in run(1, [port, "0"], [port, "1"]):
+        assert_same(found, 2, on_one_device)
+
+
+def assert_lowers_for_cuda(function, *args):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
+    targets = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert "stablehlo.while" in text
+    assert not [name for name in targets if "callback" in name or "lapack" in name]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.hessian])
+def test_the_objective_lowers_for_cuda(transform):
+    table = read("grid_rate5")
+    pairs, counts = jp.find_pairs(table[["x", "y"]], 0.1), table["count"].to_numpy()
+    assert_lowers_for_cuda(transform(lambda x: objective(x, counts, pairs)), np.array([0.2, 5.0]))
+
+
+def test_the_fit_loop_lowers_for_cuda():
+    table = read("grid_rate5")
+    study = jp.fit("count ~ 1", table, **GRID_OPTIONS, se=None)._study
+    task = study.task("count", table["count"].to_numpy(float))
+    assert_lowers_for_cuda(
+        lambda counts: tuple(
+            solve(study.problem, counts, task.pairs, task.search, study.optimizer)
+        ),
+        task.counts,
+    )
+
+
+@pytest.mark.parametrize("side", [10, 60])
+def test_the_simulator_lowers_for_cuda(side):
+    coords = np.indices((side, side)).reshape(2, -1).T
+    field = jp.PoissonField(jp.kernels.Exponential(2.0))
+    assert_lowers_for_cuda(lambda key: jp.simulate(key, field, 3.0, coords), jax.random.key(0))
+
+
+def test_working_memory_does_not_grow_with_the_pairs(rng):
+    coords = rng.random((2000, 2))
+
+    def working_memory(pairs):
+        def function(rate, pairs):
+            field = jp.PoissonField(jp.kernels.Exponential(0.1))
+            return jp.pairwise_loglik(field, rate, jnp.ones(2000), pairs)
+
+        compiled = jax.jit(jax.grad(function)).lower(np.ones(2000), pairs).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    pairs = jp.find_pairs(coords, np.inf)
+    assert len(pairs) == 1_999_000
+    assert working_memory(pairs) < 8 * len(pairs) + 2**21  # a padded copy of the indices
+
+
+def test_importing_and_fitting_change_no_jax_setting():
+    script = (
+        "import jax; before = dict(jax.config.values); import jaxpoisson as jp\n"
+        "fixed = dict(Intercept=0, scale=1, nugget=0)\n"
+        "table = dict(x=[0, 1], y=[0, 0], n=[1, 2])\n"
+        "fit = jp.fit('n ~ 1', table, fixed=fixed, method='gaussian_pairwise')\n"
+        "assert fit.predict(table).mse.dtype == 'float64'\n"
+        "assert jp.count_correlation(0.5, 2.0).dtype == 'float32'\n"
+        "assert {name: jax.config.values[name] for name in before} == before"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

@@ -1,0 +1,86 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxpoisson as jp
+from jaxpoisson import kernels as k
+from jaxpoisson.gaussian.choice import choose_sampler, correlation_errors
+from jaxpoisson.gaussian.circulant import CirculantSampler
+from jaxpoisson.gaussian.patchwork import PatchworkSampler
+from jaxpoisson.geometry.sites import Lag
+
+KEY = jax.random.key(0)
+
+
+def grid(*shape):
+    return np.indices(shape).reshape(len(shape), -1).T.astype(float)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "sites"),
+    [
+        (
+            k.Anisotropic(k.Exponential(30.0), 0.6, 0.3),
+            jp.Sites(5e5 + grid(60, 50)[::-1] * [[5, 7]]),
+        ),
+        (k.Askey(6.0), jp.Sites(grid(70, 60)[np.arange(4200) % 3 > 0])),
+        (k.Gneiting(1.0, 1.0, decay=3.0), jp.Sites(grid(300, 10)[:, 0], grid(300, 10)[:, 1])),
+    ],
+)
+def test_grids_get_an_exact_circulant_embedding(kernel, sites):
+    sampler = choose_sampler(kernel, 0.1, sites)
+    assert isinstance(sampler, CirculantSampler)
+    shape, cell = sampler.amplitude.shape, np.asarray(sampler.cell)
+    on_torus = np.fft.fftn(np.asarray(sampler.amplitude) ** 2).real
+    for site in (0, 1234):
+        lags = tuple(
+            (index - index[site]) % m
+            for index, m in zip(np.unravel_index(cell, shape), shape, strict=True)
+        )
+        wanted = jax.jit(lambda a, b: kernel.correlation(Lag(a, b)))(sites.select(site), sites)
+        assert_allclose(on_torus[lags], wanted, atol=1e-8)
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_large_fields_have_poisson_margins_and_the_right_correlation(scattered, rng):
+    coords = rng.uniform(0, 80, (6400, 2)) if scattered else grid(80, 80)
+    field = jp.PoissonField(k.Exponential(3.0), 0.1)
+    counts = np.asarray(jp.simulate(KEY, field, 2.0, coords, 60))
+    assert_allclose(
+        np.bincount(counts.ravel())[:8] / counts.size, stats.poisson.pmf(range(8), 2), atol=4e-3
+    )
+    pairs = jp.find_pairs(coords, 3.0)
+    seen = ((counts[:, pairs.i] - 2) * (counts[:, pairs.j] - 2)).mean(axis=0) / 2
+    wanted = np.asarray(jp.count_correlation(0.9 * np.exp(-pairs.distance / 3), 2.0))
+    for band in (pairs.distance < 1.2, pairs.distance > 2):
+        assert abs(seen[band].mean() - wanted[band].mean()) < 0.012
+
+
+@pytest.mark.parametrize(
+    ("kernel", "metric"),
+    [(k.Exponential(3.0), "euclidean"), (k.Exponential(3000.0), "great_circle")],
+)
+def test_patchwork_has_unit_variances_and_small_errors(kernel, metric, rng):
+    coords = rng.uniform(0, 80, (6400, 2))
+    coords[1] = coords[0]
+    sites = jp.Sites(coords, metric=metric)
+    sampler = choose_sampler(kernel, 0.0, sites)
+    assert isinstance(sampler, PatchworkSampler)
+    every = np.arange(6400)
+    assert_allclose(sampler.correlation(every, every), 1, rtol=0, atol=1e-13)
+    close = jp.find_pairs(sites)
+    for i, j in ((close.i[::8], close.j[::8]), (every[:2000], every[-2000:])):
+        assert np.sqrt(np.mean(correlation_errors(sampler, kernel, 0.0, sites, i, j) ** 2)) < 0.005
+
+
+def test_a_poor_approximation_is_reported(rng):
+    with pytest.warns(RuntimeWarning, match=r"correlations are off by about.*exact=True"):
+        choose_sampler(k.PoweredExponential(3.0, 2.0), 0.0, jp.Sites(rng.uniform(0, 80, (6400, 2))))
+
+
+def test_an_exact_simulation_too_large_for_memory_is_refused(rng):
+    field = jp.PoissonField(k.Exponential(0.01))
+    with pytest.raises(ValueError, match=r"500,000 × 500,000 matrix.*GiB.*without exact=True"):
+        jp.simulate(KEY, field, 1.0, rng.random((500_000, 2)), exact=True)

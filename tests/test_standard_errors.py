@@ -1,0 +1,123 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpoisson as jp
+from benchmarks.designs import table_2
+from jaxpoisson.inference.uncertainty import Curvature
+
+DESIGN = table_2()
+NAMES = list(DESIGN.truth)
+
+
+@pytest.fixture(scope="module")
+def counts():
+    return DESIGN.simulate(0, 200)
+
+
+@pytest.fixture(scope="module")
+def estimates(counts):
+    return pd.DataFrame([fit.params[NAMES] for fit in DESIGN.fit(counts, se=None)])
+
+
+def one_fit(counts, **options):
+    table = DESIGN.table.assign(count=counts)
+    return jp.fit(f"count {DESIGN.formula}", table, **DESIGN.options | options)
+
+
+def test_bias_and_mse_are_those_of_the_papers_table_2(estimates):
+    errors = estimates - pd.Series(DESIGN.truth)
+    assert (errors.mean().abs() < 4 * errors.sem()).all()
+    assert_allclose((errors**2).mean(), [0.00419, 0.00618, 0.00608, 0.00091], rtol=0.35)
+
+
+@pytest.mark.parametrize(("se", "size"), [("sandwich", 40), ("subsampling", 100), ("bootstrap", 8)])
+def test_errors_match_the_spread_and_intervals_cover(se, size, counts, estimates):
+    fits = [
+        one_fit(row, se=se, replicates=50, seed=k, progress=False)
+        for k, row in enumerate(counts[:size])
+    ]
+    typical = np.sqrt(np.mean([fit.bse[NAMES] ** 2 for fit in fits], axis=0))
+    assert_allclose(typical, estimates.std(), rtol=0.2)
+    truth = pd.Series(DESIGN.truth)
+    bounds = [fit.conf_int().loc[NAMES] for fit in fits]
+    coverage = np.mean([(b.lower <= truth) & (truth <= b.upper) for b in bounds])
+    assert coverage > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / (4 * size))
+    assert se in str(fits[0].summary())
+
+
+def test_information_criteria_intervals_and_summary(counts):
+    fit = one_fit(counts[0], replicates=200)
+    penalty = (fit.aic + 2 * fit.loglik) / 2
+    assert_allclose(fit.bic, -2 * fit.loglik + np.log(441) * penalty)
+    # Each site is in about ten pairs, so a coefficient costs about ten times its usual penalty.
+    assert 25 < penalty < 50
+
+    assert fit.bse["nugget"] == 0
+    assert_allclose(fit.bse, one_fit(counts[0], replicates=200).bse, rtol=0)
+    bounds = fit.conf_int(0.9)
+    assert_allclose(bounds.upper["u1"] - fit.params["u1"], 1.644854 * fit.bse["u1"], rtol=1e-6)
+    assert_allclose(bounds.loc["scale"].prod(), fit.params["scale"] ** 2)
+
+    text = str(fit.summary())
+    assert max(map(len, text.splitlines())) <= 88
+    for part in ("sandwich, from 200", "practical range", "fixed", f"{fit.params['u1']:.4f}"):
+        assert part in text
+        assert part in fit._repr_html_()
+
+
+def test_names_are_escaped_in_a_notebook(counts):
+    table = DESIGN.table.assign(count=counts[0]).rename(columns={"u1": "<b>u"})
+    html = jp.fit("count ~ `<b>u` + u2", table, **DESIGN.options, se=None)._repr_html_()
+    assert "&lt;b&gt;u" in html
+    assert "<b>u" not in html
+
+
+def test_no_errors_were_asked_for(counts):
+    with pytest.raises(ValueError, match="se=None"):
+        one_fit(counts[0], se=None).conf_int()
+
+
+def test_flat_directions_are_named(counts):
+    fit = one_fit(counts[0], replicates=50, start={"scale": 1e-3})
+    assert fit.bse["scale"] == np.inf
+    assert np.isfinite(fit.bse.drop("scale")).all()
+    assert list(fit.conf_int().loc["scale"]) == [0, np.inf]
+    assert "hardly changes with scale" in str(fit.summary())
+
+
+def test_a_group_of_zeros_leaves_its_coefficient_undetermined(counts):
+    table = DESIGN.table.assign(u1=1.0 * (DESIGN.table.x > 0.9))
+    table["count"] = counts[0] * (1 - table.u1)
+    fit = jp.fit("count ~ u1 + u2", table, **DESIGN.options, replicates=50)
+    assert fit.converged
+    assert list(fit.bse.index[np.isinf(fit.bse)]) == ["u1"]
+
+
+def test_failed_refits_are_counted(counts):
+    fit = one_fit(counts[0], se=None)
+    options = {"start": fit.params[NAMES], "se": "bootstrap", "replicates": 50, "progress": False}
+    with pytest.warns(RuntimeWarning, match="of 50 bootstrap refits failed"):
+        short = one_fit(counts[0], max_steps=4, **options)
+    assert "(0 failed)" not in str(short.summary())
+    with pytest.raises(ValueError, match="50 of 50 bootstrap refits failed"):
+        one_fit(counts[0], max_steps=1, **options)
+
+
+def test_the_bootstrap_shows_progress(counts, capsys):
+    one_fit(counts[0], se="bootstrap", replicates=30)
+    assert "30/30" in capsys.readouterr().err
+
+
+def test_huge_counts_switch_the_default_to_subsampling(counts):
+    fit = one_fit(2000 + 20 * counts[0])
+    assert "subsampling" in str(fit.summary())
+    assert "simulation would be too costly" in str(fit.summary())
+
+
+def test_an_estimate_on_a_bound_is_held_if_the_objective_is_not_concave_there():
+    hessian = np.array([[4.0, 1.0], [1.0, -2.0]])
+    curvature = Curvature.split(hessian, np.ones(2), np.array([False, True]), 0)
+    assert_allclose(curvature.sandwich(np.eye(2)), [[1 / 16, 0], [0, 0]])
+    assert list(curvature.undetermined(np.eye(2))) == [False, True]
