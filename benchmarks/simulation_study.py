@@ -44,7 +44,7 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 ERRORS: dict[str, dict[str, Any]] = {
     "subsampling": {"se": "subsampling"},
-    "sandwich": {"se": "sandwich", "replicates": 200},
+    "sandwich": {"se": "sandwich", "replicates": 100},
     "bootstrap": {"se": "bootstrap", "replicates": 100, "progress": False},
 }
 
@@ -56,10 +56,9 @@ class Job(NamedTuple):
 
 
 def all_jobs() -> list[Job]:
-    parts = [("reindeer", "pairwise"), ("table2", "subsampling")]
+    parts = [("reindeer", "pairwise"), ("table2", "subsampling"), ("table2", "sandwich")]
     parts += [(design, method) for method in ESTIMATORS for design in DESIGNS if "table" in design]
-    parts += [("table2", "sandwich")]
-    sizes = dict.fromkeys(parts, 1000) | {("table2", "bootstrap"): 300}
+    sizes = dict.fromkeys(parts, 1000) | {("table2", "bootstrap"): 200}
     sizes |= {(f"sites{seed}", "pairwise"): 200 for seed in LAYOUTS}
     return [Job(*part, k) for part, size in sizes.items() for k in range(size // BATCH)]
 

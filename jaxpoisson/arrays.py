@@ -64,6 +64,15 @@ def pad_rows(array: np.ndarray, size: int, value: float | None = None) -> np.nda
     return padded
 
 
+def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
+    """Square blocks along a diagonal. SciPy's version is slow enough to show in a small fit."""
+    matrix, start = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        matrix[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    return matrix
+
+
 def capacity(size: int, least: int) -> int:
     """The padded size that lets data sets of similar size share compiled code."""
     return max(least, 1 << (size - 1).bit_length())

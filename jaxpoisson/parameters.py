@@ -73,6 +73,8 @@ class Domain:
 
     def require(self, name: str, value: Any, context: str = "") -> None:
         """Raise unless `value` lies in the range."""
+        if isinstance(value, float) and self.lower < value < self.upper:
+            return
         if self.closed:
             rule = f"from {self.lower:g} to {self.upper:g}{context}"
             require(name, value, lambda x: (x >= self.lower) & (x <= self.upper), rule)

@@ -76,8 +76,9 @@ def test_patchwork_has_unit_variances_and_small_errors(kernel, metric, rng):
 
 
 def test_a_poor_approximation_is_reported(rng):
+    kernel = k.Separable(k.Matern52(1.0), k.Matern52(1.0))
     with pytest.warns(RuntimeWarning, match=r"correlations are off by about.*exact=True"):
-        choose_sampler(k.PoweredExponential(3.0, 2.0), 0.0, jp.Sites(rng.uniform(0, 80, (6400, 2))))
+        choose_sampler(kernel, 0.0, jp.Sites(rng.uniform(0, 9, (6400, 3)), rng.uniform(0, 9, 6400)))
 
 
 def test_an_exact_simulation_too_large_for_memory_is_refused(rng):

@@ -17,14 +17,16 @@ from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import Scalar, double_precision
 from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import in_ranges
 from jaxpoisson.memory import require_memory
 
 _PATCH = 128  # the most sites in a patch
-_HALO = 96  # sites taken from right around it
-_A_LEVEL = 40  # sites taken from each coarser level
+_HALO = 96  # sites taken from right around it, in the plane
+_A_LEVEL = 40  # sites taken from each coarser level, in the plane
+_IN_DEPTH = 3  # how many times more of both a patch needs in more dimensions
 _THINNING = 4  # how many times fewer sites each level has
 _FAR = 2.0  # in practical ranges: levels that only add sites beyond this are left out
 _JITTER = 1e-9  # a least nugget, which keeps repeated sites and smooth kernels factorisable
@@ -39,7 +41,9 @@ class PatchworkSampler(Sampler):
     stretch: Array  # brings each site's row back to length 1 after rounding
 
     def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
-        members, sources, used = _layout(in_ranges(kernel, sites))
+        points = in_ranges(kernel, sites)
+        dimension = points.shape[1] - isinstance(sites.metric, Chordal)
+        members, sources, used = _layout(points, _IN_DEPTH if dimension > 2 else 1)
         request = f"Simulating {len(sites):,} sites"
         require_memory(5 * members.size * sources.shape[1], request, "Simulate fewer sites.")
         rows = np.stack(
@@ -88,7 +92,7 @@ class PatchworkSampler(Sampler):
         return np.array(products) * stretch[i] * stretch[j]
 
 
-def _layout(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _layout(points: np.ndarray, breadth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each patch's sites, its sources from coarse to fine, and which of those are not padding."""
     n = len(points)
     in_tree = cKDTree(points, leafsize=2).indices
@@ -105,14 +109,14 @@ def _layout(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rank = np.argsort(by_rank).astype(np.int32)
 
     low, high = points[members].min(axis=1), points[members].max(axis=1)
-    chosen, level, wanted = [rank[members]], n, members.shape[1] + _HALO
+    chosen, level, wanted = [rank[members]], n, members.shape[1] + breadth * _HALO
     while True:
         found, reach = _around(points[by_rank[:level]], low, high, min(wanted, level))
         chosen.append(found)
         if wanted >= level or np.quantile(reach, 0.02) > _FAR:
             break
         inside = members.shape[1] * (level // _THINNING) // n
-        level, wanted = level // _THINNING, inside + _A_LEVEL
+        level, wanted = level // _THINNING, inside + breadth * _A_LEVEL
 
     ranks = np.sort(np.hstack(chosen), axis=1)
     ranks[:, 1:][ranks[:, 1:] == ranks[:, :-1]] = n

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +11,10 @@ from scipy import sparse
 from jaxpoisson.arrays import is_traced
 from jaxpoisson.geometry.metrics import Axes, Metric
 from jaxpoisson.memory import require_dense
+from jaxpoisson.records import record, static
 
 
+@record
 class Graph(Metric):
     """A neighbour graph of areas, for use as a metric. Distance is the number of steps.
 
@@ -32,7 +33,7 @@ class Graph(Metric):
     # The spectrum of D^(-1/2) W D^(-1/2), for weights W with row sums D.
     eigenvalues: Any
     eigenvectors: Any
-    labels: tuple[Hashable, ...] = eqx.field(static=True)
+    labels: tuple[Hashable, ...] = static()
 
     def __init__(self, adjacency: Any) -> None:
         from scipy.sparse.csgraph import shortest_path
@@ -42,6 +43,9 @@ class Graph(Metric):
         degree = weights.sum(axis=1)
         root = np.sqrt(np.where(degree > 0, degree, 1))
         self.eigenvalues, self.eigenvectors = np.linalg.eigh(weights / np.outer(root, root))
+
+    def __repr__(self) -> str:
+        return f"<Graph of {len(self.labels):,} areas>"
 
     def embed(self, coords: Any) -> Axes:
         if is_traced(coords):

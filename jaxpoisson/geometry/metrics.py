@@ -1,21 +1,21 @@
 """Ways of measuring the distance between two sites."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import is_traced, require, safe_sqrt
+from jaxpoisson.records import record
 
 EARTH_RADIUS = 6371.0088  # km, the mean radius of the WGS 84 ellipsoid
 
 Axes = tuple[Any, ...]
 
 
-class Metric(eqx.Module):
+class Metric(ABC):
     """Turns coordinates into points, one array an axis, and measures between them."""
 
     name: ClassVar[str]
@@ -43,6 +43,7 @@ def norm(axes: Axes) -> Array:
     return safe_sqrt(sum((axis * axis for axis in axes[1:]), axes[0] * axes[0]))
 
 
+@record
 class Euclidean(Metric):
     """Straight lines in one, two or three dimensions."""
 
@@ -52,6 +53,7 @@ class Euclidean(Metric):
         return _columns(coords, (1, 2, 3), "(sites, d) with d = 1, 2 or 3")
 
 
+@record
 class Chordal(Metric):
     """Straight lines through the Earth, in km, between longitudes and latitudes in degrees."""
 
@@ -68,6 +70,7 @@ class Chordal(Metric):
         return ring * xp.cos(lon), ring * xp.sin(lon), EARTH_RADIUS * xp.sin(xp.radians(lat))
 
 
+@record
 class GreatCircle(Chordal):
     """Arcs over the Earth's surface, in km."""
 

@@ -1,9 +1,9 @@
 """The pairs of sites that enter a pairwise likelihood."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -11,17 +11,19 @@ from jaxpoisson.arrays import is_traced, require, require_whole
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import default_max_lag, nearest_pairs, pairs_within
 from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.records import record, static
 
 DEFAULT_NEIGHBORS = 8
 
 
-class Pairs(eqx.Module):
+@record
+class Pairs:
     """Unordered pairs of sites, each once: pair k joins the sites `i[k]` and `j[k]`."""
 
     sites: Sites
     i: Any
     j: Any
-    devices: tuple[Any, ...] = eqx.field(default=(), static=True)
+    devices: tuple[Any, ...] = static(default=())
 
     def shard(self, devices: Sequence[Any] | None = None) -> "Pairs":
         """The same pairs, with the work on them split over `devices`: by default `jax.devices()`.
@@ -58,7 +60,8 @@ def as_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(listed))
 
 
-class Cutoff(eqx.Module):
+@dataclass(frozen=True)
+class Cutoff:
     """The rule by which pairs are chosen."""
 
     max_distance: float | None

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,11 @@ from jax import Array
 
 from jaxpoisson.arrays import choose, is_traced, pad_rows, require
 from jaxpoisson.geometry.metrics import METRICS, Axes, Euclidean, Metric, as_real
+from jaxpoisson.records import record
 
 
-class Sites(eqx.Module):
+@record
+class Sites:
     """Coordinates with their times and metric. It can stand wherever `coords` is asked for.
 
     Args:
@@ -52,9 +53,7 @@ class Sites(eqx.Module):
     def join(arrays: Any, metric: Metric) -> "Sites":
         """The inverse of `split`."""
         sites = object.__new__(Sites)
-        for name, value in zip(("axes", "time", "present"), arrays, strict=True):
-            object.__setattr__(sites, name, value)
-        object.__setattr__(sites, "metric", metric)
+        (sites.axes, sites.time, sites.present), sites.metric = arrays, metric
         return sites
 
     def select(self, index: Any) -> "Sites":

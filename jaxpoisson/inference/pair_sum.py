@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxpoisson.arrays import PyTree, on_cpu
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.records import record, static
 from jaxpoisson.special.elementwise import gather, pad_to_blocks
 
 # term(field, data at one end, data at the other, lag) gives one value a pair.
@@ -21,17 +22,18 @@ Term = Callable[[Any, Any, Any, Lag], Array]
 
 def chunk_size() -> int:
     """The number of pairs evaluated at once."""
-    return 1024 if on_cpu() else 2**17
+    return 768 if on_cpu() else 2**17
 
 
-class PairList(eqx.Module):
+@record
+class PairList:
     """Site indices as the sums read them. The arrays may be longer than the list."""
 
     i: Any
     j: Any
     size: Any = None  # the number of pairs in use, if not all
     weight: Any = None  # how often each pair counts, if not once
-    devices: tuple[Any, ...] = eqx.field(default=(), static=True)  # that share the work
+    devices: tuple[Any, ...] = static(default=())  # that share the work
 
     @staticmethod
     def of(pairs: Pairs) -> "PairList":

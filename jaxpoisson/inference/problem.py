@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -15,9 +14,11 @@ from jaxpoisson.inference.objectives import Method
 from jaxpoisson.inference.optimize import Solution, minimize
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.parameters import Domain, replace_leaves
+from jaxpoisson.records import record, static
 
 
-class Predictor(eqx.Module):
+@record
+class Predictor:
     """The linear predictor `coefficients @ basis + offset`.
 
     `basis` has a row for each coefficient and a column for each site. If the predictor is the
@@ -26,10 +27,11 @@ class Predictor(eqx.Module):
 
     basis: Any
     offset: Any
-    leaf: int | None = eqx.field(static=True)  # the field's leaf that it sets; None for log rate
+    leaf: int | None = static()  # the field's leaf that it sets; None for log rate
 
 
-class Model(eqx.Module):
+@record
+class Model:
     """Maps a vector of estimates to a field and its rate.
 
     The vector holds the coefficients of each predictor, then the free parameters of the field.
@@ -37,7 +39,7 @@ class Model(eqx.Module):
 
     template: CountField
     predictors: tuple[Predictor, ...]
-    free: tuple[tuple[int, Domain], ...] = eqx.field(static=True)  # leaf and range
+    free: tuple[tuple[int, Domain], ...] = static()  # leaf and range
 
     @property
     def n_coefficients(self) -> int:
@@ -62,12 +64,13 @@ class Model(eqx.Module):
         return jnp.concatenate([free[:k], *rest])
 
 
-class Problem(eqx.Module):
+@record
+class Problem:
     """A model, its sites and an objective. Only the counts are missing."""
 
     model: Model
     sites: Sites
-    method: Method = eqx.field(static=True)
+    method: Method = static()
 
     def loglik(self, estimates: Array, counts: Array, pairs: PairList) -> Array:
         """The objective."""
@@ -83,7 +86,8 @@ class Problem(eqx.Module):
         return field, jnp.exp(log_rate)
 
 
-class Search(eqx.Module):
+@record
+class Search:
     """Where an optimiser starts and when it stops.
 
     It moves z from 0, and the unconstrained vector is `origin + axes @ z`. The axes are chosen so

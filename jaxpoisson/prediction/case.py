@@ -1,6 +1,5 @@
 """What every way of kriging starts from."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,9 +9,11 @@ from jaxpoisson.arrays import take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.records import record
 
 
-class Case(eqx.Module):
+@record
+class Case:
     """Observations, and the sites to predict."""
 
     field: CountField

@@ -78,7 +78,7 @@ def numbers(
     if values.dtype.kind in "mMc":
         raise ValueError(f"column {values.name!r} must hold {rule}; it holds {values.dtype}.")
     numeric = values if values.dtype.kind in "biuf" else pd.to_numeric(values, errors="coerce")
-    array = numeric.to_numpy(float, na_value=np.nan)
+    array = numeric.to_numpy(float)
     accepted = good(array)
     if not accepted.all():
         require_complete(values)

@@ -8,9 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
 
-from jaxpoisson.arrays import pad_rows
+from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.problem import Model, Predictor
 from jaxpoisson.parameters import Domain, parameters, replace_leaves
@@ -56,7 +55,7 @@ class Naming:
             tuple((parameter.leaf, parameter.domain) for parameter in free),
         )
         # Multiplying the estimates by this gives the free parameters.
-        self.to_named = block_diag(*(matrix for _, matrix in built), np.eye(len(free)))
+        self.to_named = block_diagonal(*(matrix for _, matrix in built), np.eye(len(free)))
 
     def checked(self, argument: str, values: Any) -> dict[str, float]:
         """The user's values by name, each known and in range."""

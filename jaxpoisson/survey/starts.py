@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from jaxpoisson.arrays import block_diagonal
 from jaxpoisson.inference.arrange import Arranger
 from jaxpoisson.inference.problem import Predictor
 from jaxpoisson.kernels import Kernel
@@ -34,10 +34,10 @@ class Starter:
         sample = slice(None, None, -(-len(arranger.pairs) // _SAMPLE))
         lags = arranger.distance[sample], arranger.time_lag[sample]
         # The closer pairs say the most about the correlation.
-        typical = [float(np.quantile(lag[lag > 0], 0.25)) if lag.any() else 1.0 for lag in lags]
+        typical = [_quantile(lag[lag > 0], 0.25) if lag.any() else 1.0 for lag in lags]
         self.typical_distance, self.typical_lag = typical
         apart = lags[0] / typical[0] + lags[1] / typical[1]
-        close = apart <= np.median(apart)
+        close = apart <= _quantile(apart, 0.5)
         self._i, self._j = arranger.pairs.i[sample][close], arranger.pairs.j[sample][close]
 
     def __call__(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +64,7 @@ class Starter:
         basis = designs[0][0]
         information = 2 * (basis * (mean + 1e-3 * mean.mean())) @ basis.T / n
         steps = [1.5] * (k - len(basis)) + [2.0 if d.closed else 4.0 for d in domains.values()]
-        axes = block_diag(np.linalg.inv(np.linalg.cholesky(information)).T, np.diag(steps))
+        axes = block_diagonal(np.linalg.inv(np.linalg.cholesky(information)).T, np.diag(steps))
         return np.concatenate([coefficients, rest]), axes, mean
 
     def _field_values(self, counts: np.ndarray, mean: np.ndarray) -> dict[str, float]:
@@ -94,6 +94,11 @@ class Starter:
         nugget = float(self.naming.model.template.nugget)
         level = np.sqrt(max(correlation, 0) / shared) / max(1 - nugget, 0.1)
         return float(np.clip(level, 0.25, 0.9))
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
+    place = int(share * len(values))
+    return float(np.partition(values, place)[place])
 
 
 def _by_site(predictor: Predictor, n: int) -> tuple[np.ndarray, np.ndarray]:

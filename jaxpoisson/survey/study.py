@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ import optax
 import pandas as pd
 
 from jaxpoisson.arrays import capacity, choose, pad_rows, require, require_whole
-from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff
@@ -97,7 +97,7 @@ class Study:
         self.optimizer = options.optimizer or default_optimizer()
         method = choose("method", options.method, METHODS)
         family = choose("family", options.family, FAMILIES)
-        self.formulas = _formulas(formula, family(Exponential(1.0)), options)
+        self.formulas = _formulas(formula, options)
         self.layout, survey = Layout.learn(
             table, self.formulas, options.coords, options.metric, options.time, options.exposure
         )
@@ -164,9 +164,14 @@ class Study:
             )
 
 
-def _formulas(formula: str, field: CountField, options: Options) -> dict[str, str]:
+@cache
+def _prefixes(family: str) -> tuple[str, ...]:
+    return tuple(FAMILIES[family](Exponential(1.0))._regressors)
+
+
+def _formulas(formula: str, options: Options) -> dict[str, str]:
     """The formula of each predictor, keyed by the prefix of its coefficients."""
-    formulas = {"": formula} | dict.fromkeys(field._regressors, "1")
+    formulas = {"": formula} | dict.fromkeys(_prefixes(options.family), "1")
     if options.zero_formula is not None:
         if "zero_" not in formulas:
             raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")
