@@ -51,3 +51,11 @@ def test_no_excess_zeros_ends_with_a_note():
     assert "The share of excess zeros is at zero" in text
     assert "nan" not in text.lower()
     assert np.isfinite(fit.bse[["Intercept", "depth", "scale"]]).all()
+
+
+def test_a_small_share_is_judged_against_its_error():
+    field = jp.ZeroInflatedField(jp.PoissonField(jp.kernels.Exponential(1.0)), -2.0)
+    assert "at zero within its error" in field._remarks({"zero_probit": np.array([0.4])})[1]
+    assert field._remarks({"zero_probit": np.array([0.1])}) == [
+        "The implied share of excess zeros is 2.3%."
+    ]

@@ -123,6 +123,6 @@ class CountField(Field):
         """Rough values from the mean counts: the log of rate / mean, and attributes by name."""
         return 0.0, {}
 
-    def _remarks(self) -> list[str]:
-        """Sentences for the summary of a fit."""
+    def _remarks(self, errors: Mapping[str, np.ndarray]) -> list[str]:
+        """Sentences for a summary, given any standard errors of the per-site attributes."""
         return []

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -48,9 +49,9 @@ def simulate(
     (rate,) = floats(rate)
     limit = max_rate(rate.dtype)
     require("rate", rate, lambda x: x <= limit, f"at most {limit:g} to simulate in {rate.dtype}")
-    shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
-    if min(shape, default=0) < 0:
-        raise ValueError(f"sample_shape must not be negative; got {sample_shape}.")
+    shape = tuple(np.atleast_1d(sample_shape).tolist())
+    if not all(isinstance(length, int) and length >= 0 for length in shape):
+        raise ValueError(f"sample_shape must hold whole numbers from 0 up; got {sample_shape}.")
     size = prod(shape)
     if size * len(sites) == 0:
         return jnp.zeros((*shape, len(sites)), jnp.int32)

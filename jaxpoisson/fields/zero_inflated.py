@@ -20,6 +20,7 @@ from jaxpoisson.parameters import Bounds
 from jaxpoisson.special.normal import orthant_excess
 
 _NO_EXCESS = 1e-4  # a share below this is reported as zero
+_SMALL_SHARE = 0.2  # a larger one with a wide error is unknown, not zero
 
 
 class ZeroInflated(Margin):
@@ -133,15 +134,19 @@ class ZeroInflatedField(CountField):
                 break
         return -float(np.log1p(-share)), {"zero_probit": float(special.ndtri(share))}
 
-    def _remarks(self) -> list[str]:
-        share = special.ndtr(np.asarray(self.zero_probit))
+    def _remarks(self, errors: Mapping[str, np.ndarray]) -> list[str]:
+        probit = np.asarray(self.zero_probit)
+        share = special.ndtr(probit)
+        advice = "these counts have no more zeros than the field without inflation explains"
         if share.max() < _NO_EXCESS:
-            return [
-                "The share of excess zeros is at zero: these counts have no more zeros than the "
-                "field without inflation gives. Fit that family instead."
-            ]
+            return [f"The share of excess zeros is at zero: {advice}. Fit that family instead."]
         spread = f" (from {share.min():.1%} to {share.max():.1%} by site)" if share.ndim else ""
-        return [f"The implied share of excess zeros is {share.mean():.1%}{spread}."]
+        remarks = [f"The implied share of excess zeros is {share.mean():.1%}{spread}."]
+        if "zero_probit" in errors:
+            density = np.exp(-np.minimum(probit**2, 1000) / 2) / np.sqrt(2 * np.pi)
+            if share.mean() < _SMALL_SHARE and (share < 2 * density * errors["zero_probit"]).all():
+                remarks.append(f"The share of excess zeros is at zero within its error: {advice}.")
+        return remarks
 
 
 def _log_mixture(*parts: tuple[Array, Array | float]) -> Array:

@@ -62,7 +62,20 @@ def summarise(fit: "Fit") -> Summary:
     """The summary of `fit`."""
     table, notes = _estimates(fit)
     title = f"{fit.field._title}, fitted by {fit._study.problem.method.title}"
-    return Summary(title, _facts(fit), table, fit.field._remarks() + notes)
+    return Summary(title, _facts(fit), table, fit.field._remarks(_site_errors(fit)) + notes)
+
+
+def _site_errors(fit: "Fit") -> dict[str, np.ndarray]:
+    """Standard errors of the field's attributes that a formula sets, in the table's row order."""
+    errors, study = {}, fit._study
+    for prefix, attribute in fit.field._regressors.items() if fit._errors else ():
+        names, design = study.naming.coefficients[prefix], study.survey.matrices[prefix]
+        covariance = fit.cov_params().loc[names, names].to_numpy()
+        variance = np.full(study.n_sites, np.inf)
+        if np.isfinite(covariance).all():
+            variance[study.order] = np.maximum(((design @ covariance) * design).sum(axis=1), 0)
+        errors[attribute] = np.sqrt(variance)
+    return errors
 
 
 def _facts(fit: "Fit") -> list[tuple[str, str]]:
