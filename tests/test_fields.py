@@ -78,6 +78,23 @@ def test_gradient_of_the_objective(inflated, rng):
         )
 
 
+def test_hessian_of_the_objective_in_both_modes(rng):
+    coords, counts = rng.random((300, 2)), rng.poisson(1.5, 300)
+    pairs = jp.find_pairs(coords, neighbors=8)
+
+    def gradient(x):
+        def loglik(x):
+            field = jp.PoissonField(jp.kernels.Exponential(x[0]), 0.1)
+            return jp.pairwise_loglik(field, x[1], counts, pairs)
+
+        return (jax.grad(loglik)(x),) * 2
+
+    x = np.array([0.05, 1.4])
+    for mode in (jax.jacfwd, jax.jacrev):
+        both = jax.jit(mode(gradient, has_aux=True))
+        assert_allclose(both(x)[0], differences(lambda x, f=both: f(x)[1], x, 1e-6), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("field", "rate", "counts", "message"),
     [

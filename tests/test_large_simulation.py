@@ -76,7 +76,7 @@ def test_patchwork_has_unit_variances_and_small_errors(kernel, metric, rng):
 
 
 def test_a_poor_approximation_is_reported(rng):
-    kernel = k.Separable(k.Matern52(1.0), k.Matern52(1.0))
+    kernel = k.Separable(k.Matern52(0.5), k.Matern52(0.5))
     with pytest.warns(RuntimeWarning, match=r"correlations are off by about.*exact=True"):
         choose_sampler(kernel, 0.0, jp.Sites(rng.uniform(0, 9, (6400, 3)), rng.uniform(0, 9, 6400)))
 

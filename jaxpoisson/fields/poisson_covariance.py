@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import floats, require_rate, safe_sqrt
 from jaxpoisson.fields.poisson_pair import require_correlation
-from jaxpoisson.special.elementwise import Arrays, differentiable, evaluate_where
+from jaxpoisson.special.differentiable import differentiable
+from jaxpoisson.special.elementwise import Arrays, evaluate_where
 from jaxpoisson.special.humbert_contour import contour_where, log_integral
 from jaxpoisson.special.humbert_series import BLOCK, humbert_series, is_short
 

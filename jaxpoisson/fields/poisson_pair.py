@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import floats, require, require_rate
 from jaxpoisson.fields.margins import Observed, Poisson
-from jaxpoisson.special.elementwise import Arrays, differentiable, in_blocks
+from jaxpoisson.special.differentiable import differentiable
+from jaxpoisson.special.elementwise import Arrays, in_blocks
 from jaxpoisson.special.humbert_contour import contour_where, log_integral
 from jaxpoisson.special.humbert_series import BLOCK, humbert_series, is_short
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import digamma, gammaln
 
-from jaxpoisson.special.elementwise import Arrays, differentiable
+from jaxpoisson.special.differentiable import differentiable
+from jaxpoisson.special.elementwise import Arrays
 
 _DROP = 38.0  # the window ends where the integrand has fallen by exp(−38)
 _NODES = 16  # added in one step

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, ndtr
 
-from jaxpoisson.special.elementwise import Arrays, differentiable, evaluate_where
+from jaxpoisson.special.differentiable import differentiable
+from jaxpoisson.special.elementwise import Arrays, evaluate_where
 
 _SPLIT = 0.2
 _TERMS = 14

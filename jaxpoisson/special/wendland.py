@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxpoisson.special.elementwise import Arrays, differentiable, evaluate_where
+from jaxpoisson.special.differentiable import differentiable
+from jaxpoisson.special.elementwise import Arrays, evaluate_where
 
 _BLOCK = 64
 _STEP = 0.055
