@@ -37,6 +37,8 @@ def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
             "count ~ u", table[:n], fixed=json.loads((folder / "fit").read_text()), se=None
         )
 
+    spans: list[tuple[float, float]] = []  # of tracing, lowering and compiling
+    jax.monitoring.register_event_time_span_listener(lambda _, *span, **__: spans.append(span))
     start = time.perf_counter()
     found: dict[str, object] = {}
     if step == "simulate":
@@ -56,7 +58,18 @@ def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    return {"seconds": time.perf_counter() - start, "GiB": peak / 2**30, "found": found}
+    compiling = covered(spans)
+    computing = time.perf_counter() - start - compiling
+    return {"seconds": computing, "compiling": compiling, "GiB": peak / 2**30, "found": found}
+
+
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The length of a union of intervals."""
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return total
 
 
 def scaling() -> None:
@@ -70,10 +83,16 @@ def scaling() -> None:
     rows = []
     for step in STEPS:
         small, large = (results[step, n] for n in sizes)
-        times = f"{small['seconds']:.0f} s", f"{large['seconds']:.0f} s"
+        times = f"{small['seconds']:.1f} s", f"{large['seconds']:.1f} s"
         ratio = large["seconds"] / small["seconds"]
-        rows.append([step, *times, f"{ratio:.1f}", f"{large['GiB']:.1f} GiB"])
-    report("Large surveys", ["step", "100,000 sites", "1,000,000", "ratio", "peak memory"], rows)
+        rows.append(
+            [step, *times, f"{ratio:.1f}", f"{large['compiling']:.0f} s", f"{large['GiB']:.1f} GiB"]
+        )
+    report(
+        "Large surveys",
+        ["step", "100,000 sites", "1,000,000", "ratio", "compilation", "peak memory"],
+        rows,
+    )
     found = {n: results["fit", n]["found"] | results["predict", n]["found"] for n in sizes}
     rows = [[k, f"{TRUTH.get(k, 1):g}", *(found[n][k] for n in sizes)] for k in found[sizes[0]]]
     report("What they recover", ["", "truth", "100,000 sites", "1,000,000"], rows)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from jaxpoisson.inference.problem import solve
+from jaxpoisson.survey.study import Options, Study
 from tests.helpers import GRID_OPTIONS, ROOT, read
 
 
@@ -74,6 +75,23 @@ def test_two_processes(on_one_device):
         assert_same(found, 2, on_one_device)
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Chooses the block sizes and batching of a GPU. The code still runs on the CPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_fits_in_lockstep_give_the_same_estimates():
+    counts = np.array([read(name)["count"] for name in ("grid_rate2", "grid_rate20")])
+    fits = jp.fit_many("~ 1", read("grid_rate2"), counts, **GRID_OPTIONS, se=None)
+    expected = [[0.601464, 0.146267], [3.005663, 0.186168]]
+    assert_allclose([fit.params[:2] for fit in fits], expected, rtol=1e-4)
+
+
 def assert_lowers_for_cuda(function, *args):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
@@ -81,6 +99,7 @@ def assert_lowers_for_cuda(function, *args):
     assert not [name for name in targets if "callback" in name or "lapack" in name]
 
 
+@pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.hessian])
 def test_the_objective_lowers_for_cuda(transform):
     table = read("grid_rate5")
@@ -88,9 +107,10 @@ def test_the_objective_lowers_for_cuda(transform):
     assert_lowers_for_cuda(transform(lambda x: objective(x, counts, pairs)), np.array([0.2, 5.0]))
 
 
+@pytest.mark.usefixtures("accelerator")
 def test_the_fit_loop_lowers_for_cuda():
     table = read("grid_rate5")
-    study = jp.fit("count ~ 1", table, **GRID_OPTIONS, se=None)._study
+    study = Study("count ~ 1", table, Options(**jp.fit.__kwdefaults__ | GRID_OPTIONS))
     task = study.task("count", table["count"].to_numpy(float))
     assert_lowers_for_cuda(
         lambda counts: tuple(
@@ -100,6 +120,7 @@ def test_the_fit_loop_lowers_for_cuda():
     )
 
 
+@pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("side", [10, 60])
 def test_the_simulator_lowers_for_cuda(side):
     coords = np.indices((side, side)).reshape(2, -1).T

@@ -19,7 +19,9 @@ from jaxpoisson.fields.poisson_pair import require_correlation
 from jaxpoisson.special.differentiable import differentiable
 from jaxpoisson.special.elementwise import Arrays, evaluate_where
 from jaxpoisson.special.humbert_contour import contour_where, log_integral
-from jaxpoisson.special.humbert_series import BLOCK, humbert_series, is_short
+from jaxpoisson.special.humbert_series import humbert_series, is_short
+
+_BLOCK = 256  # pairs that share a loop
 
 # Taylor coefficients of 1 − ₁F₁(1/2; 2; −2z), for small z, where the Bessel form cancels.
 _SMALL = 0.125
@@ -73,7 +75,7 @@ def _shared_equal(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     over_q = 1 / jnp.where(q > 0, q, 1)
     z = 2 * rate * over_q
     limit = jnp.ones_like(z), jnp.zeros_like(z)
-    value, slope = evaluate_where(needed & (q > 0), _bessel_form, (z,), limit, BLOCK)
+    value, slope = evaluate_where(needed & (q > 0), _bessel_form, (z,), limit, _BLOCK)
     value = jnp.where((q >= 0) & (rate >= 0), value, jnp.nan)
     return value, (2 * over_q * slope, 2 * rho * z * over_q * slope)
 
@@ -111,7 +113,7 @@ def _shared(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 
     # The logarithm of 1 − S keeps full relative accuracy when the rates are tiny.
     excess, by_x, by_y = evaluate_where(
-        needed & short, humbert_series, (two, two, x, y), (jnp.zeros_like(q),) * 3, BLOCK
+        needed & short, humbert_series, (two, two, x, y), (jnp.zeros_like(q),) * 3, _BLOCK
     )
     by_x, by_y = by_x / (1 + excess) - 1, by_y / (1 + excess) - 1
     by_q = -(x * by_x + y * by_y) * over_q

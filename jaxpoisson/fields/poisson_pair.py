@@ -17,9 +17,11 @@ from jax.typing import ArrayLike
 from jaxpoisson.arrays import floats, require, require_rate
 from jaxpoisson.fields.margins import Observed, Poisson
 from jaxpoisson.special.differentiable import differentiable
-from jaxpoisson.special.elementwise import Arrays, in_blocks
+from jaxpoisson.special.elementwise import Arrays, evaluate_first
 from jaxpoisson.special.humbert_contour import contour_where, log_integral
-from jaxpoisson.special.humbert_series import BLOCK, humbert_series, is_short
+from jaxpoisson.special.humbert_series import humbert_series, is_short
+
+_BLOCK = 64  # pairs that share a loop
 
 
 def bivariate_logpmf(
@@ -96,7 +98,8 @@ def _by_series(
         for one, two in (((n - m + 1)[None], 1), ((r * x)[None], (r * y)[None]), (y[None], x[None]))
     )
     c = (n[None] + jnp.where(first, 1, 2)).ravel()
-    sums = in_blocks(humbert_series, (b, c, u, w), BLOCK)
+    count = jnp.where(tie.any(), c.size, n.size)
+    sums = evaluate_first(count, humbert_series, (b, c, u, w), (jnp.zeros_like(c),) * 3, _BLOCK)
     (one, two), (one_u, two_u), (one_y, two_x) = (part.reshape(2, -1) for part in sums)
 
     weight = jnp.where(tie, 1 / (n + 1), 0)

@@ -5,11 +5,14 @@ The tools here make the cost follow the work that each element needs.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpoisson.arrays import PyTree, on_cpu
 
@@ -37,24 +40,60 @@ def evaluate_where(
         def step(k: Array, results: Arrays) -> Arrays:
             # The last block is filled by repeating its last element, which changes no result.
             index = gather(chosen, jnp.minimum(k * block + every[:block], rank[-1] - 1))
-            values = function(*(gather(arg, index) for arg in args))
+            values = _as_one_kernel(partial(function, *(gather(arg, index) for arg in args)))
             return tuple(
                 result.at[index].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
                 for result, value in zip(results, values, strict=True)
             )
 
-        return lax.fori_loop(
-            jnp.int32(0), lax.div(rank[-1] + block - 1, np.int32(block)), step, otherwise
-        )
+        return _for_blocks(rank[-1], block, step, otherwise)
 
     return lax.cond(jnp.any(mask), pack_and_run, lambda: otherwise)
 
 
-def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:
-    """`function(*args)` for flat arrays, a block at a time. The last block repeats its end.
+def evaluate_first(
+    count: Array, function: Callable[..., Arrays], args: Arrays, otherwise: Arrays, block: int
+) -> Arrays:
+    """`function(*args)` for the blocks that hold the first `count` elements, `otherwise` after.
 
-    A block stays in the cache, and a loop inside `function` waits only for its slowest element.
+    A loop inside `function` then waits only for the slowest element of one block.
     """
+    block = _block_size(args[0].size, block)
+
+    def step(k: Array, results: Arrays) -> Arrays:
+        # A last block that would run past the end is moved back, and overlaps the one before.
+        start = k * block
+        forwards: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
+        values = function(
+            *(lax.dynamic_slice_in_dim(arg, start, block, **forwards) for arg in args)
+        )
+        return tuple(
+            lax.dynamic_update_slice_in_dim(result, value, start, **forwards)
+            for result, value in zip(results, values, strict=True)
+        )
+
+    return _as_one_kernel(lambda: _for_blocks(count, block, step, otherwise))
+
+
+def _as_one_kernel(work: Callable[[], Arrays]) -> Arrays:
+    """Ask XLA to compile plain arithmetic and loops into a single CPU kernel.
+
+    It otherwise dispatches each fused operation of each step on its own, which for small blocks
+    costs as much as the arithmetic. This is only a hint: results do not depend on it.
+    """
+    if not on_cpu():
+        return work()
+
+    def unmarked() -> Arrays:
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            return work()
+
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(unmarked)()
+
+
+def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:
+    """`function(*args)` for flat arrays, a block at a time, so that the work stays in cache."""
     size = jax.tree.leaves(args)[0].size
     block = _block_size(size, block)
     if block == size:
@@ -66,6 +105,11 @@ def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTr
 def pad_to_blocks(array: Array, block: int) -> Array:
     """Repeat the last element of a flat array up to a whole number of blocks."""
     return lax.pad(array, array[-1], [(0, -array.size % block, 0)])
+
+
+def _for_blocks(count: Array, block: int, step: Callable[..., Arrays], start: Arrays) -> Arrays:
+    blocks = lax.div(count.astype(jnp.int32) + block - 1, np.int32(block))
+    return lax.fori_loop(jnp.int32(0), blocks, step, start)
 
 
 def _block_size(size: int, block: int) -> int:

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxpoisson.special.elementwise import Arrays
 
-BLOCK = 256  # elements that share a loop
 _UNROLL = 4  # terms between two tests of convergence
 
 
