@@ -21,7 +21,7 @@ from jaxpoisson.special.elementwise import Arrays, evaluate_first
 from jaxpoisson.special.humbert_contour import contour_where, log_integral
 from jaxpoisson.special.humbert_series import humbert_series, is_short
 
-_BLOCK = 64  # pairs that share a loop
+_BLOCK = 256  # pairs that share a loop
 
 
 def bivariate_logpmf(

@@ -5,14 +5,12 @@ The tools here make the cost follow the work that each element needs.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpoisson.arrays import PyTree, on_cpu
 
@@ -40,7 +38,7 @@ def evaluate_where(
         def step(k: Array, results: Arrays) -> Arrays:
             # The last block is filled by repeating its last element, which changes no result.
             index = gather(chosen, jnp.minimum(k * block + every[:block], rank[-1] - 1))
-            values = _as_one_kernel(partial(function, *(gather(arg, index) for arg in args)))
+            values = function(*(gather(arg, index) for arg in args))
             return tuple(
                 result.at[index].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
                 for result, value in zip(results, values, strict=True)
@@ -72,24 +70,7 @@ def evaluate_first(
             for result, value in zip(results, values, strict=True)
         )
 
-    return _as_one_kernel(lambda: _for_blocks(count, block, step, otherwise))
-
-
-def _as_one_kernel(work: Callable[[], Arrays]) -> Arrays:
-    """Ask XLA to compile plain arithmetic and loops into a single CPU kernel.
-
-    It otherwise dispatches each fused operation of each step on its own, which for small blocks
-    costs as much as the arithmetic. This is only a hint: results do not depend on it.
-    """
-    if not on_cpu():
-        return work()
-
-    def unmarked() -> Arrays:
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return work()
-
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(unmarked)()
+    return _for_blocks(count, block, step, otherwise)
 
 
 def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:
