@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpoisson.arrays import capacity, pad_rows
+from jaxpoisson.arrays import pad_rows
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.search import label_rows
-from jaxpoisson.inference.pair_sum import PairList
+from jaxpoisson.inference.pair_sum import PairList, list_capacity
 
-_LEAST_CAPACITY = 2**14
+_LEAST_CHUNKS = 16
 _WINDOW = 2**16  # pairs are reordered within windows, so that their sites stay in the cache
 _SAMPLE = 512
 
@@ -75,7 +75,7 @@ def _ordered(
     order = np.concatenate(
         [k + np.argsort(rank[k : k + _WINDOW], kind="stable") for k in range(0, len(i), _WINDOW)]
     )
-    size = capacity(len(i), _LEAST_CAPACITY)
+    size = list_capacity(len(i), _LEAST_CHUNKS)
     i, j = (pad_rows(index[order], size, index[order[-1]]) for index in (i, j))
     weight = None if weight is None else pad_rows(weight[order], size, 0)
     return PairList(i, j, np.int64(len(order)), weight)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpoisson.arrays import PyTree, on_cpu
+from jaxpoisson.arrays import PyTree, capacity, on_cpu
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.records import record, static
@@ -20,9 +20,13 @@ from jaxpoisson.special.elementwise import gather, pad_to_blocks
 Term = Callable[[Any, Any, Any, Lag], Array]
 
 
-def chunk_size() -> int:
-    """The number of pairs evaluated at once."""
-    return 768 if on_cpu() else 2**17
+_CHUNK = 768  # pairs evaluated at once on a CPU
+_ACCELERATOR_CHUNK = 256 * _CHUNK
+
+
+def list_capacity(n_pairs: int, least_chunks: int) -> int:
+    """A padded length that is a whole number of chunks, and the same for lists of similar size."""
+    return _CHUNK * capacity(-(-n_pairs // _CHUNK), least_chunks)
 
 
 @record
@@ -46,7 +50,7 @@ class PairList:
         Padding has weight 0. Chunks are dealt to the devices in turn, which evens out their work.
         """
         hands = max(len(self.devices), 1)
-        chunk = min(-(-len(self.i) // hands), chunk_size())
+        chunk = min(-(-len(self.i) // hands), _CHUNK if on_cpu() else _ACCELERATOR_CHUNK)
         size: Any = len(self.i) if self.size is None else self.size
         arrays = jax.tree.map(
             lambda a: pad_to_blocks(jnp.asarray(a), hands * chunk).reshape(-1, hands, chunk),

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import capacity, double_precision, pad_rows
+from jaxpoisson.arrays import double_precision, pad_rows
 from jaxpoisson.inference.batch import solve_many
-from jaxpoisson.inference.pair_sum import PairList
+from jaxpoisson.inference.pair_sum import PairList, list_capacity
 from jaxpoisson.survey.columns import as_table, column, read_counts
 from jaxpoisson.survey.fitting import fit
 from jaxpoisson.survey.formula import parse
@@ -46,7 +46,7 @@ def fit_many(
     fits: list[Fit] = []
     with double_precision():
         study = Study(formula, table, Options(**(defaults | options)))
-        size = capacity(len(study.arranger.pairs), 1)
+        size = list_capacity(len(study.arranger.pairs), 1)
         calls = -(-len(columns) * size // _PAIRS_A_CALL)
         width = -(-len(columns) // calls)
         for first in range(0, len(columns), width):
