@@ -87,9 +87,10 @@ def regimes() -> None:
         name: rng.choice(rows[COLUMNS].to_numpy(), BATCH)
         for name, rows in table.groupby("regime", sort=False)
     }
-    mixed, hard = batches["ordinary"].copy(), rng.choice(BATCH, BATCH // 100, replace=False)
-    mixed[hard] = batches["near_one"][hard]
-    batches["ordinary with 1% near_one"] = mixed
+    hard = rng.choice(BATCH, BATCH // 100, replace=False)
+    for easy in ("ordinary", "weak"):
+        batches[f"{easy} with 1% near_one"] = mixed = batches[easy].copy()
+        mixed[hard] = batches["near_one"][hard]
     times = race(*map(evaluator, batches.values()), rounds=9)
     ratios = np.median(times / times[:, :1], axis=0)
 

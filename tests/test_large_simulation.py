@@ -76,9 +76,9 @@ def test_patchwork_has_unit_variances_and_small_errors(kernel, metric, rng):
 
 
 def test_a_poor_approximation_is_reported(rng):
-    kernel = k.Separable(k.Matern52(0.5), k.Matern52(0.5))
+    needle = k.Anisotropic(k.Matern52(10.0), 0.7, 0.01)
     with pytest.warns(RuntimeWarning, match=r"correlations are off by about.*exact=True"):
-        choose_sampler(kernel, 0.0, jp.Sites(rng.uniform(0, 9, (6400, 3)), rng.uniform(0, 9, 6400)))
+        choose_sampler(needle, 0.0, jp.Sites(rng.uniform(0, 80, (6400, 2))))
 
 
 def test_an_exact_simulation_too_large_for_memory_is_refused(rng):
