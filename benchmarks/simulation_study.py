@@ -60,7 +60,8 @@ def all_jobs() -> list[Job]:
     parts += [(design, method) for method in ESTIMATORS for design in DESIGNS if "table" in design]
     sizes = dict.fromkeys(parts, 1000) | {("table2", "bootstrap"): 200}
     sizes |= {(f"sites{seed}", "pairwise"): 200 for seed in LAYOUTS}
-    return [Job(*part, k) for part, size in sizes.items() for k in range(size // BATCH)]
+    jobs = [Job(*part, k) for part, size in sizes.items() for k in range(size // BATCH)]
+    return sorted(jobs, key=lambda job: job.variant == "gaussian_ml")  # the slow ones last
 
 
 def run(folder: Path, job: Job) -> pd.DataFrame:
@@ -156,6 +157,8 @@ def main() -> None:
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
 
+    # Each worker keeps to one core, where more threads of linear algebra would fight for it.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     context = multiprocessing.get_context("spawn")
     usable = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
     cores = context.Queue()
