@@ -14,7 +14,7 @@ print("Fitting black oak. Most of the wait is compilation, which later fits reus
 fit = jp.fit("blackoak ~ 1", trees, max_distance=120)
 print(fit.summary())
 
-x, y = np.meshgrid(*[np.linspace(0, 924, 70)] * 2)
+x, y = np.meshgrid(*[np.linspace(0, 924, 81)] * 2)
 predicted = fit.predict(pd.DataFrame({"x": x.ravel(), "y": y.ravel()}))
 
 figure = Figure(figsize=(11, 4.8), layout="constrained")
