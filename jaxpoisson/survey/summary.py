@@ -130,7 +130,7 @@ def _estimates(fit: "Fit") -> tuple[list[list[str]], list[str]]:
             reach = owner._reach(fitted[name].attribute, _PRACTICAL)
             remarks += [] if reach is None else [f"practical range {_figure(reach)}"]
         figures = [""] * 3 * has_errors
-        if bounds is not None and 0 < error < np.inf:
+        if bounds is not None and 0 < error < np.inf and name not in vague:
             figures = [_figure(x) for x in (error, *bounds.loc[name])]
         table.append([name, _figure(value), *figures, "; ".join(remarks)])
 
