@@ -1,5 +1,5 @@
 # Times one GeoModels call. Prints the seconds it took, then its results, on one line.
-#   fit FILE MODEL SCALE | simulate FILE | krige FILE NEW_FILE
+#   fit FILE MODEL SCALE | negbin FILE | simulate FILE | krige FILE NEW_FILE
 suppressMessages(library(GeoModels))
 args <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(args[2])
@@ -12,6 +12,12 @@ seconds <- system.time(result <- switch(args[1],
                   maxdist = 0.1, fixed = fixed,
                   start = list(mean = log(mean(table$count)), scale = as.numeric(args[4])))
     c(fit$param$mean, fit$param$scale)
+  },
+  negbin = {
+    fit <- GeoFit(data = table$count, coordx = coords, corrmodel = "Wend0", model = "PoissonGamma",
+                  maxdist = 0.1, fixed = list(nugget = 0, power2 = 4),
+                  start = list(mean = log(mean(table$count)), scale = 0.15, shape = 2))
+    c(fit$param$mean, fit$param$scale, fit$param$shape)
   },
   simulate = mean(GeoSim(coordx = coords, corrmodel = "Exponential", model = "Poisson",
                          param = list(mean = log(5), scale = 0.05, nugget = 0, sill = 1))$data),

@@ -71,6 +71,24 @@ def floor(source: Path) -> None:
     report("A pair's value and gradient", ["rate", "objective", "C floor", "ratio"], rows)
 
 
+def negbin() -> None:
+    design, rows = table_2(), []
+    table, kernel = design.table, design.field.kernel
+    fields = {"poisson": design.field, "negbin": jp.NegativeBinomialField(kernel, shape=2.0)}
+    for level in (0.5, 2, 5, 20):
+        rate, calls = level * np.exp(0.3 * (table.u1.to_numpy() - 0.5)), []
+        for family, field in fields.items():
+            counts = np.asarray(jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]]), float)
+            fit = jp.fit("n ~ u1", table.assign(n=counts), family=family, **design.options, se=None)
+            task, estimates = fit._study.task("n", counts), np.tile(fit._estimates, (REPEATS, 1))
+            args = jax.device_put((fit._study.problem, estimates, task.counts, task.pairs))
+            calls.append(partial(objective, *args))
+        times = race(*calls, rounds=15)
+        costs = (f"{t:,.0f} ns" for t in np.median(times, axis=0) / REPEATS / fit.n_pairs * 1e9)
+        rows.append([str(level), *costs, f"{np.median(times[:, 1] / times[:, 0]):.1f}"])
+    report("A negative binomial pair", ["rate", "Poisson", "negative binomial", "ratio"], rows)
+
+
 @jax.jit
 def with_gradient(n: jax.Array, m: jax.Array, *args: jax.Array) -> tuple[jax.Array, ...]:
     value, pull_back = jax.vjp(partial(jp.bivariate_logpmf, n, m), *args)

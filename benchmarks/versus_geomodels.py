@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,11 +33,11 @@ COLD = (
 )
 
 
-def version() -> str | None:
-    """The version of GeoModels that R has."""
+def version(package: str = "GeoModels") -> str | None:
+    """The version of a package that R has."""
     if shutil.which("Rscript") is None:
         return None
-    command = ["Rscript", "-e", 'cat(format(packageVersion("GeoModels")))']
+    command = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
     return subprocess.run(command, capture_output=True, text=True).stdout or None
 
 
@@ -69,6 +70,21 @@ def fits(names: list[str]) -> None:
         rows.append([name, *figures, f"{cold:.1f} s", f"{their_cold:.1f} s", f"{gap:.0e}"])
     header = ["data", "warm", "GeoModels", "ratio", "cold process", "GeoModels", "estimates differ"]
     report("One fit", header, rows)
+
+
+def negbin() -> None:
+    design = table_1(5)
+    field = jp.NegativeBinomialField(design.field.kernel, shape=2.0)
+    table = design.table.assign(count=replace(design, field=field).simulate(0, 1)[0])
+    fit = partial(jp.fit, "count ~ 1", table, family="negbin", kernel="askey", **OPTIONS)
+    before = race(fit, rounds=10)
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "counts.csv", index=False)
+        _, theirs, estimates = geomodels("negbin", path)
+    warm = np.median([before, race(fit, rounds=10)])
+    gap = np.abs(fit().params.drop("nugget") / estimates - 1).max()
+    row = [f"{1e3 * warm:.0f} ms", f"{theirs:.0f} s", f"{theirs / warm:,.0f}", f"{gap:.0e}"]
+    report("A negative binomial fit", ["warm", "GeoModels", "ratio", "estimates differ"], [row])
 
 
 def batch() -> None:

@@ -7,10 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxpoisson import kernels
+from jaxpoisson.fields.bivariate import bivariate_logpmf
+from jaxpoisson.fields.copula import CopulaField
+from jaxpoisson.fields.covariance import covariance
 from jaxpoisson.fields.exponential import ExponentialField
+from jaxpoisson.fields.log_gaussian import LogGaussianField
+from jaxpoisson.fields.negbin import NegativeBinomialField
 from jaxpoisson.fields.poisson import PoissonField
 from jaxpoisson.fields.poisson_covariance import count_correlation
-from jaxpoisson.fields.poisson_pair import bivariate_logpmf
 from jaxpoisson.fields.renewal import RenewalField
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.fields.zero_inflated import ZeroInflatedField
@@ -29,15 +33,19 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CopulaField",
     "ExponentialField",
     "Fit",
     "Graph",
+    "LogGaussianField",
+    "NegativeBinomialField",
     "PoissonField",
     "RenewalField",
     "Sites",
     "ZeroInflatedField",
     "bivariate_logpmf",
     "count_correlation",
+    "covariance",
     "datasets",
     "find_pairs",
     "fit",

@@ -101,6 +101,11 @@ def require_rate(name: str, rate: ArrayLike, n_sites: int | None = None) -> None
         )
 
 
+def require_correlation(rho: ArrayLike) -> None:
+    """Raise unless `rho` is a correlation."""
+    require("rho", rho, lambda x: np.abs(x) <= 1, "between -1 and 1")
+
+
 def require_counts(counts: ArrayLike, n_sites: int) -> None:
     """Raise unless `counts` holds one whole number a site."""
     if np.shape(counts) != (n_sites,):

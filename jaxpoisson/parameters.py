@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import asin, inf, isfinite, log, sqrt
+from math import asin, inf, isfinite, log, sin, sqrt
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -55,9 +55,16 @@ class Domain:
         """A start for the optimiser, just inside a bound: on one the gradient is always zero."""
         if self.closed:
             return asin(sqrt(min(max(self.share(value), 0.01), 0.99)))
-        if isfinite(self.lower):
-            return log(value - self.lower)
-        return log(self.upper - value) if isfinite(self.upper) else value
+        return self.invert(value)[0]
+
+    def invert(self, value: float) -> tuple[float, float]:
+        """The real number that maps to a value inside the range, and the map's slope there."""
+        if self.closed:
+            free = asin(sqrt(self.share(value)))
+            span = value * log(self.upper / self.lower) if self.logarithmic else self.unit(value)
+            return free, span * sin(2 * free)
+        end = self.lower if isfinite(self.lower) else self.upper
+        return (log(abs(value - end)), value - end) if isfinite(end) else (value, 1.0)
 
     def share(self, value: float) -> float:
         """Position in a closed range, from 0 to 1."""
@@ -83,6 +90,9 @@ class Domain:
             ends += [f" and below {self.upper:g}"] * isfinite(self.upper)
             rule = f"finite{''.join(ends)}{context}"
             require(name, value, lambda x: (x > self.lower) & (x < self.upper), rule)
+
+
+REAL_LINE = Domain(-inf, inf)
 
 
 class Parametric(eqx.Module):

@@ -1,3 +1,12 @@
+import os
+from importlib.metadata import version
+
+# Nearly all of the suite's time is compilation, which these make three times as fast. XLA aborts on
+# a flag that it does not know, so they are set only for the releases that have them.
+if version("jaxlib").startswith("0.10."):
+    quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", quick)
+
 import jax
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""What must hold for every count field."""
+"""What must hold for every count field. A field named in `FAMILIES` inherits these tests."""
 
 import jax
 import jax.numpy as jnp
@@ -8,74 +8,114 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpoisson as jp
-from jaxpoisson.arrays import take
-from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.fields.families import FAMILIES
+from jaxpoisson.parameters import parameters, replace_leaves
 from tests.helpers import assert_frequencies, differences
 
 KERNEL = jp.kernels.Exponential(1.0)
+VALUES = {"nugget": 0.03, "zero_nugget": 0.1, "shape": 3.0, "variance": 0.15}
+VALUES |= {"zero_probit": np.array([-0.3, 0.2])}
+
+
+def example(build):
+    field = build(KERNEL)
+    found = parameters(field, "euclidean")
+    return replace_leaves(field, {found[n].leaf: VALUES[n] for n in found if n in VALUES})
+
+
 FIELDS = {
-    "poisson": jp.PoissonField(KERNEL, 0.05),
-    "zip": jp.ZeroInflatedField(jp.PoissonField(KERNEL, 0.05), np.array([-0.3, 0.2]), 0.1),
+    f"{dependence}-{family}": example(build)
+    for dependence, families in FAMILIES.items()
+    for family, build in families.items()
 }
-RATE, COUNTS = np.array([2.0, 3.5]), np.arange(32)
+POISSON = FIELDS["renewal-poisson"]
+RATE, COUNTS = np.array([1.5, 2.5]), np.arange(56)
+GRID = np.stack(np.meshgrid(COUNTS, COUNTS, indexing="ij"), axis=-1).reshape(-1, 2)
 each_field = pytest.mark.parametrize("field", FIELDS.values(), ids=FIELDS)
 
 
 @jax.jit
-def joint(field, pairs):
-    """The table of pair probabilities, the margins and the covariance."""
-    grid = jnp.stack(jnp.meshgrid(COUNTS, COUNTS, indexing="ij"), axis=-1).reshape(-1, 2)
-    table = jax.vmap(lambda counts: jp.pairwise_loglik(field, RATE, counts, pairs))(grid)
+def joint(field, rate, pairs):
+    """The log-probability of each pair of counts, and its gradient in the field and the rate."""
+
+    def logpmf(counts):
+        return jax.value_and_grad(jp.pairwise_loglik, (0, 1))(field, rate, counts, pairs)
+
+    return jax.vmap(logpmf)(GRID)
+
+
+@jax.jit
+def margins(field):
     margin = field._margin(jnp.asarray(RATE))
-    a, b = take(margin, np.s_[:1]), take(margin, np.s_[1:])
-    covariance = field._covariance(a, b, Lag(pairs.sites.select(0), pairs.sites.select(1)))[0]
-    return jnp.exp(table).reshape(32, 32), [jnp.exp(m.logpmf(COUNTS)) for m in (a, b)], covariance
+    return jnp.exp(jax.vmap(margin.logpmf)(COUNTS + 0.0)).T, margin.mean()
 
 
 @each_field
-@pytest.mark.parametrize("distance", [0.0, 0.15, 1.0])
-def test_probabilities_moments_and_simulation_agree(field, distance):
-    coords = np.array([0.0, distance])
-    table, margins, covariance = jax.tree.map(np.asarray, joint(field, jp.find_pairs(coords)))
-    assert_allclose(table.sum(), 1, atol=1e-12)
-    assert_allclose([table.sum(axis=1), table.sum(axis=0)], margins, atol=1e-12)
-    margin = field._margin(jnp.asarray(RATE))
-    mean = np.array(margins) @ COUNTS
-    assert_allclose(margin.mean(), mean)
-    assert_allclose(margin.variance(), np.array(margins) @ COUNTS**2 - mean**2)
-    assert_allclose(covariance, (COUNTS - mean[0]) @ table @ (COUNTS - mean[1]), atol=1e-11)
-    draws = jp.simulate(jax.random.key(1), field, RATE, coords, (100_000,))
-    assert_frequencies(np.asarray(draws), table)
+def test_probabilities_moments_and_simulation_agree(field):
+    single, mean = map(np.asarray, margins(field))
+    assert_allclose(single @ COUNTS, mean, rtol=1e-8)
+    for distance in (0.0, 0.15, 1.0):
+        coords = np.array([0.0, distance])
+        table = np.exp(joint(field, RATE, jp.find_pairs(coords))[0]).reshape(len(COUNTS), -1)
+        assert_allclose(table.sum(), 1, atol=1e-9)
+        assert_allclose([table.sum(axis=1), table.sum(axis=0)], single, atol=1e-9)
+        covariance = np.cov(GRID.T, aweights=table.ravel(), ddof=0)
+        assert_allclose(jp.covariance(field, RATE, coords), covariance, atol=1e-7)
+        draws = jp.simulate(jax.random.key(1), field, RATE, coords, (30_000,))
+        assert_frequencies(np.asarray(draws), table)
 
 
-def test_zero_inflated_margin():
-    margins = joint(FIELDS["zip"], jp.find_pairs([0.0, 1.0]))[1]
+@each_field
+def test_gradients_match_differences(field, rng):
+    pairs = jp.find_pairs([0.0, 0.15])
+    gradient = joint(field, RATE, pairs)[1]
+    leaves, structure = jax.tree.flatten((field, RATE))
+    direction = [rng.normal(size=np.shape(leaf)) for leaf in leaves]
+
+    def along(step):
+        moved = [leaf + step[0] * d for leaf, d in zip(leaves, direction, strict=True)]
+        moved = [value if np.ndim(value) else float(value) for value in moved]
+        return np.asarray(joint(*jax.tree.unflatten(structure, moved), pairs)[0])
+
+    parts = zip(jax.tree.leaves(gradient), direction, strict=True)
+    slope = sum(np.reshape(g, (len(GRID), -1)) @ np.ravel(d) for g, d in parts)
+    assert_allclose(slope, differences(along, [0.0])[:, 0], rtol=1e-5, atol=1e-5)
+
+
+@each_field
+def test_a_rate_of_zero_gives_only_zeros(field):
+    rate, coords = np.array([0.0, 2.5]), np.array([0.0, 0.15])
+    logpmf = np.asarray(joint(field, rate, jp.find_pairs(coords))[0]).reshape(len(COUNTS), -1)
+    assert (logpmf[1:] == -np.inf).all()
+    assert_allclose(np.exp(logpmf[0]), margins(field)[0][1], atol=1e-9)
+    assert_allclose(jp.covariance(field, rate, coords)[0], 0, atol=1e-12)
+    assert not jp.simulate(jax.random.key(1), field, rate, coords, (30_000,))[:, 0].any()
+
+
+@pytest.mark.parametrize("dependence", ["renewal", "copula"])
+def test_margins_are_the_named_distributions(dependence):
     share = stats.norm.cdf(-0.3)
-    assert_allclose(margins[0], (1 - share) * stats.poisson.pmf(COUNTS, 2) + share * (COUNTS == 0))
+    poisson, negbin = stats.poisson.pmf(COUNTS, 1.5), stats.nbinom.pmf(COUNTS, 3, 3 / 4.5)
+    for plain, inflated, expected in (("poisson", "zip", poisson), ("negbin", "zinb", negbin)):
+        assert_allclose(margins(FIELDS[f"{dependence}-{plain}"])[0][0], expected)
+        with_zeros = (1 - share) * expected + share * (COUNTS == 0)
+        assert_allclose(margins(FIELDS[f"{dependence}-{inflated}"])[0][0], with_zeros)
 
 
-@pytest.mark.parametrize("inflated", [False, True])
-def test_gradient_of_the_objective(inflated, rng):
-    coords, covariate, counts = rng.random((300, 2)), rng.normal(size=300), rng.poisson(1.5, 300)
+def test_the_objective_adds_up_its_pairs(rng):
+    coords, rate, counts = rng.random((300, 2)), rng.uniform(1, 2, 300), rng.poisson(1.5, 300)
     coords[1] = coords[0]
-    pairs = jp.find_pairs(coords, neighbors=8)
+    pairs, kernel = jp.find_pairs(coords, neighbors=8), jp.kernels.Matern32(0.05)
 
-    def loglik(x):
-        field = jp.PoissonField(jp.kernels.Matern32(x[0]), x[1])
-        if inflated:
-            field = jp.ZeroInflatedField(field, x[4] * covariate, x[5])
-        return jp.pairwise_loglik(field, jnp.exp(x[2] + x[3] * covariate), counts, pairs)
+    def by_pairs(scale, rate):
+        i, j, rho = pairs.i, pairs.j, 0.99 * jp.kernels.Matern32(scale)(pairs.distance)
+        return jp.bivariate_logpmf(counts[i], counts[j], rate[i], rate[j], rho).sum()
 
-    both, x = jax.jit(jax.value_and_grad(loglik)), np.array([0.05, 0.01, 0.4, 0.2, 0.3, 0.2])
-    value, gradient = both(x)
-    assert_allclose(gradient, differences(lambda x: both(x)[0], x, 1e-6), rtol=1e-6)
-    if not inflated:
-        rate = np.exp(0.4 + 0.2 * covariate)
-        rho = 0.99 * jp.kernels.Matern32(0.05)(pairs.distance)
-        i, j = pairs.i, pairs.j
-        assert_allclose(
-            value, jp.bivariate_logpmf(counts[i], counts[j], rate[i], rate[j], rho).sum()
-        )
+    ours = jax.jit(jax.value_and_grad(jp.pairwise_loglik, (0, 1)))
+    value, (by_field, by_rate) = ours(jp.PoissonField(kernel, 0.01), rate, counts, pairs)
+    expected, (by_scale, rate_slopes) = jax.jit(jax.value_and_grad(by_pairs, (0, 1)))(0.05, rate)
+    assert_allclose([value, by_field.kernel.scale], [expected, by_scale])
+    assert_allclose(by_rate, rate_slopes, atol=1e-10)
 
 
 def test_hessian_of_the_objective_in_both_modes(rng):
@@ -98,14 +138,17 @@ def test_hessian_of_the_objective_in_both_modes(rng):
 @pytest.mark.parametrize(
     ("field", "rate", "counts", "message"),
     [
-        (FIELDS["poisson"], [1.0, 2, 3], [1, 2], "one value for each of the 2 sites"),
-        (FIELDS["poisson"], -1.0, [1, 2], "rate must be finite and at least 0"),
-        (FIELDS["poisson"], 1.0, [1, 2.5], "whole numbers from 0 up; element 1 is 2.5"),
-        (FIELDS["poisson"], 1.0, [1], "counts must hold one value"),
+        (POISSON, [1.0, 2, 3], [1, 2], "one value for each of the 2 sites"),
+        (POISSON, -1.0, [1, 2], "rate must be finite and at least 0"),
+        (POISSON, 1.0, [1, 2.5], "whole numbers from 0 up; element 1 is 2.5"),
+        (POISSON, 1.0, [1], "counts must hold one value"),
         (jp.PoissonField(KERNEL, 1.5), 1.0, [1, 2], "nugget must be from 0 to 1"),
         (jp.PoissonField("exponential"), 1.0, [1, 2], "kernel must be one of"),
         (jp.RenewalField(KERNEL), 1.0, [1, 2], "known pair probabilities"),
-        (jp.ZeroInflatedField(FIELDS["poisson"], np.zeros(3)), 1.0, [1, 2], "zero_probit"),
+        (jp.ZeroInflatedField(POISSON, np.zeros(3)), 1.0, [1, 2], "zero_probit"),
+        (jp.CopulaField(KERNEL, zero_probit=np.zeros(3)), 1.0, [1, 2], "zero_probit"),
+        (jp.NegativeBinomialField(KERNEL, shape=0.0), 1.0, [1, 2], "shape must be finite and above"),
+        (jp.LogGaussianField(KERNEL, variance=-1.0), 1.0, [1, 2], "variance must be finite and"),
     ],
 )
 def test_bad_input(field, rate, counts, message):

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxpoisson.arrays import Scalar
 from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.special.gamma import change_gamma_shape
 
+MOST_SQUARES = 128  # in one gamma field; more would change its correlation by less than 0.001
 _LEAST_FIELDS = 8  # drawn in one round, so that a single replicate reads the sampler less often
 
 
@@ -21,6 +24,20 @@ def exponential_fields(key: Array, sampler: Sampler, size: int) -> Array:
     """`size` fields with Exp(1) margins, each the mean of two squared Gaussian fields."""
     gaussian = sampler.draw(key, 2 * size)
     return (gaussian[:size] ** 2 + gaussian[size:] ** 2) / 2
+
+
+def gamma_fields(shape: Scalar, key: Array, sampler: Sampler, size: int) -> Array:
+    """Fields with gamma margins of mean 1, from the nearest whole number of squared Gaussians."""
+    like = jax.eval_shape(lambda: sampler.draw(key, size))
+    a = lax.stop_gradient(jnp.asarray(shape, like.dtype))
+    squares = jnp.clip(jnp.round(2 * a), 1, MOST_SQUARES)
+
+    def add_square(k: Array, total: Array) -> Array:
+        return total + sampler.draw(jax.random.fold_in(key, k), size) ** 2 / 2
+
+    total = lax.fori_loop(jnp.int32(0), squares.astype(jnp.int32), add_square, jnp.zeros_like(like))
+    exact = squares == 2 * a
+    return lax.cond(exact, lambda: total, lambda: change_gamma_shape(total, squares / 2, a)) / a
 
 
 def count_arrivals(

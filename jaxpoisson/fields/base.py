@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, take
+from jaxpoisson.arrays import Scalar, require, take
 from jaxpoisson.fields.margins import Margin, Observed
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.matrices import symmetric_matrix
@@ -41,6 +41,12 @@ class Field(Parametric):
         # A smooth kernel can round to just above 1 at a tiny distance.
         return jnp.where((rho > 1) & (rho < 1 + 1000 * jnp.finfo(rho.dtype).eps), 1, rho)
 
+    def _gaussian_matrix(self, sites: Sites) -> Array:
+        """The correlation matrix of the Gaussian field."""
+        return symmetric_matrix(
+            lambda i, j: self._rho(Lag(sites.select(i), sites.select(j))), 1.0, sites
+        )
+
     def _nuggets(self) -> tuple[Scalar, ...]:
         """The nugget of each Gaussian field that `_draw` needs a sampler for."""
         return (self.nugget,)
@@ -63,11 +69,22 @@ class Field(Parametric):
             parameter.domain.require(name, parameter.value, context)
 
 
+@dataclass(frozen=True)
+class Start:
+    """Rough values for a fit, from a regression that ignores dependence."""
+
+    shift: float  # the log of rate / mean
+    values: Mapping[str, float]  # attributes by name
+    spread: float  # the part of the squared coefficient of variation that a random rate explains
+
+
 class CountField(Field):
     """A field of counts whose pair probabilities and covariance are known."""
 
-    # The attributes that a formula sets site by site, keyed by the prefix of its coefficients.
-    _regressors: ClassVar[Mapping[str, str]] = {}
+    @property
+    def _pair_cost(self) -> float:
+        """The time of a pair's probability, in units of the Poisson field's."""
+        return 15
 
     @staticmethod
     def _require(field: Any, purpose: str) -> None:
@@ -83,9 +100,27 @@ class CountField(Field):
     def _title(self) -> str:
         """The model's name in a summary."""
 
+    @property
+    def _regressors(self) -> Mapping[str, str]:
+        """The attributes that a formula sets site by site, by the prefix of its coefficients."""
+        return {}
+
     @abstractmethod
     def _margin(self, rate: Array) -> Margin:
         """The distribution at each site."""
+
+    @property
+    def _log_rate_variance(self) -> Scalar:
+        """The variance of the normal log rate, in a field that has one."""
+        raise NotImplementedError
+
+    def _given_rate(self, rate: Array) -> Margin:
+        """The distribution at each site once that log rate is known."""
+        raise NotImplementedError
+
+    def _observe(self, margin: Margin, counts: Array) -> Observed[Any]:
+        """What `_pair_logpmf` needs of each site."""
+        return margin.observe(counts)
 
     @abstractmethod
     def _pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
@@ -100,13 +135,29 @@ class CountField(Field):
 
     def _covariance_matrix(self, margin: Margin, sites: Sites) -> Array:
         """Covariance of the counts. A count that cannot vary gets variance 1 and no neighbours."""
+        variance = margin.variance()
+        return self._between(margin, sites, jnp.where(variance == 0, 1, variance))
+
+    def _between(self, margin: Margin, sites: Sites, diagonal: Array) -> Array:
+        """The matrix of covariances between different observations, with the given diagonal."""
 
         def entry(i: Array, j: Array) -> Array:
             lag = Lag(sites.select(i), sites.select(j))
             return self._covariance(take(margin, i), take(margin, j), lag)
 
-        variance = margin.variance()
-        return symmetric_matrix(entry, jnp.where(variance == 0, 1, variance), sites)
+        return symmetric_matrix(entry, diagonal, sites)
+
+    def _check(self, sites: Sites) -> None:
+        super()._check(sites)
+        for name in self._regressors.values():
+            value = getattr(self, name)
+            require(name, value, np.isfinite, "finite")
+            if np.shape(value) not in ((), (len(sites),)):
+                raise ValueError(
+                    f"{name} must be a scalar or hold one value for each of the {len(sites)} "
+                    f"sites; got shape {np.shape(value)}. In krige, give the field at the new "
+                    "sites as new_field=."
+                )
 
     def _shared_part(self) -> Self:
         """The field without its per-site attributes, which the margin carries."""
@@ -119,10 +170,14 @@ class CountField(Field):
         names = self._regressors.values()
         return replace(self, **{name: take(getattr(self, name), index) for name in names})
 
-    def _start(self, counts: np.ndarray, mean: np.ndarray) -> tuple[float, dict[str, float]]:
-        """Rough values from the mean counts: the log of rate / mean, and attributes by name."""
-        return 0.0, {}
+    def _draw_cost(self, max_rate: float) -> float:
+        """About how many Gaussian fields one realisation takes."""
+        return 2 * (max_rate + 5 * max_rate**0.5 + 5)
+
+    def _start(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
+        """Rough values for counts with about this mean, and variance mean + spread · mean²."""
+        return Start(0.0, {}, 0.0)
 
     def _remarks(self, errors: Mapping[str, np.ndarray]) -> list[str]:
-        """Sentences for a summary, given any standard errors of the per-site attributes."""
+        """Sentences for a summary, given any standard errors of the attributes."""
         return []

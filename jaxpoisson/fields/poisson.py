@@ -31,6 +31,10 @@ class PoissonField(CountField):
     def _title(self) -> str:
         return "Poisson random field"
 
+    @property
+    def _pair_cost(self) -> float:
+        return 1
+
     def _margin(self, rate: Array) -> Margin:
         return Poisson(rate)
 

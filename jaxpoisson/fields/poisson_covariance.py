@@ -14,8 +14,7 @@ from jax import Array
 from jax.scipy.special import i0e, i1e
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import floats, require_rate, safe_sqrt
-from jaxpoisson.fields.poisson_pair import require_correlation
+from jaxpoisson.arrays import floats, require_correlation, require_rate, safe_sqrt
 from jaxpoisson.special.differentiable import differentiable
 from jaxpoisson.special.elementwise import Arrays, evaluate_where
 from jaxpoisson.special.humbert_contour import contour_where, log_integral

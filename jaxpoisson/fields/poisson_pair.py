@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import floats, require, require_rate
+from jaxpoisson.arrays import floats
 from jaxpoisson.fields.margins import Observed, Poisson
 from jaxpoisson.special.differentiable import differentiable
 from jaxpoisson.special.elementwise import Arrays, evaluate_first
@@ -22,36 +21,6 @@ from jaxpoisson.special.humbert_contour import contour_where, log_integral
 from jaxpoisson.special.humbert_series import humbert_series, is_short
 
 _BLOCK = 256  # pairs that share a loop
-
-
-def bivariate_logpmf(
-    n: ArrayLike, m: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike, rho: ArrayLike
-) -> Array:
-    """Log-probability that two sites of a Poisson field hold the counts `n` and `m`.
-
-    Args:
-        n, m: The counts. A negative or fractional count has probability 0.
-        rate_i, rate_j: The mean counts, from 0 up.
-        rho: The correlation of the underlying Gaussian field, from −1 to 1.
-
-    The arguments broadcast. A rate or `rho` out of range raises `ValueError`; under `jit`, where
-    values cannot be seen, it gives NaN.
-    """
-    require_rate("rate_i", rate_i)
-    require_rate("rate_j", rate_j)
-    require_correlation(rho)
-    return _bivariate_logpmf(*floats(n, m, rate_i, rate_j, rho))
-
-
-def require_correlation(rho: ArrayLike) -> None:
-    """Raise unless `rho` is a correlation."""
-    require("rho", rho, lambda x: np.abs(x) <= 1, "between -1 and 1")
-
-
-@jax.jit
-def _bivariate_logpmf(*inputs: Array) -> Array:
-    n, m, rate_i, rate_j, rho = jnp.broadcast_arrays(*inputs)
-    return pair_logpmf(Poisson(rate_i).observe(n), Poisson(rate_j).observe(m), rho)
 
 
 def pair_logpmf(a: Observed[Poisson], b: Observed[Poisson], rho: Array) -> Array:

@@ -5,30 +5,14 @@ from functools import partial
 from math import inf, lgamma
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpoisson.arrays import Scalar, choose
-from jaxpoisson.fields.arrivals import count_arrivals, exponential_fields
+from jaxpoisson.fields.arrivals import count_arrivals, exponential_fields, gamma_fields
 from jaxpoisson.fields.base import Field
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.special.gamma import change_gamma_shape
-
-
-def gamma_fields(shape: float, key: Array, sampler: Sampler, size: int) -> Array:
-    """Fields with gamma margins of mean 1, from the nearest whole number of squared Gaussians."""
-    copies = max(1, round(2 * shape))
-
-    def add_square(total: Array, key: Array) -> tuple[Array, None]:
-        return total + sampler.draw(key, size) ** 2 / 2, None
-
-    like = jax.eval_shape(lambda: sampler.draw(key, size))
-    total, _ = lax.scan(add_square, jnp.zeros_like(like), jax.random.split(key, copies))
-    if copies != 2 * shape:
-        total = change_gamma_shape(total, copies / 2, shape)
-    return total / shape
 
 
 def weibull_fields(shape: float, key: Array, sampler: Sampler, size: int) -> Array:

@@ -12,10 +12,7 @@ from jaxpoisson.special.elementwise import gather
 def symmetric_matrix(
     entry: Callable[[Array, Array], Array], diagonal: Array | float, sites: Sites
 ) -> Array:
-    """The matrix of `entry(i, j)` off the diagonal, working out each unordered pair once.
-
-    Sites that are only padding get the rows and columns of the identity.
-    """
+    """The matrix of `entry(i, j)` off the diagonal, working out each unordered pair once."""
     n = len(sites)
     row = jnp.arange(n, dtype=jnp.int32)[:, None]
     # Row i is paired with the n/2 sites that follow it, wrapping round.
@@ -26,9 +23,13 @@ def symmetric_matrix(
     column = row.T
     step = jnp.where(column > row, column - row, column - row + n)
     source = jnp.where(step <= width, row * width + step, column * width + n - step) - 1
-    matrix = gather(half.ravel(), jnp.where(row == column, 0, source))
-    diagonal = jnp.broadcast_to(diagonal, (n,))
+    return with_diagonal(gather(half.ravel(), jnp.where(row == column, 0, source)), diagonal, sites)
+
+
+def with_diagonal(matrix: Array, diagonal: Array | float, sites: Sites) -> Array:
+    """Set the diagonal, and give the sites that are only padding the rows of the identity."""
+    diagonal = jnp.broadcast_to(diagonal, (len(sites),))
     if sites.present is not None:
         matrix = jnp.where(sites.present[:, None] & sites.present[None], matrix, 0)
         diagonal = jnp.where(sites.present, diagonal, 1)
-    return jnp.where(row == column, diagonal[:, None], matrix)
+    return jnp.where(jnp.eye(len(sites), dtype=bool), diagonal[:, None], matrix)

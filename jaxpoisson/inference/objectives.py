@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import floats, require_counts, require_rate
+from jaxpoisson.arrays import choose, floats, require_counts, require_rate
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.inference import ghk, laplace
 from jaxpoisson.inference.multinormal import conditional_logpdfs, normal_logpdf
 from jaxpoisson.inference.pair_sum import PairList, Term, sum_by_site, sum_over_pairs
 
-Objective = Callable[[CountField, Array, Array, Sites, PairList], Array]
+# The last argument is a PairList, or the fixed draws of a simulated likelihood.
+Objective = Callable[[CountField, Array, Array, Sites, Any], Array]
 
 
 def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs: Pairs) -> Array:
@@ -45,16 +47,18 @@ class Method:
 
     title: str
     loglik: Objective
-    by_site: Objective
+    by_site: Objective | None
     dense: bool = False  # whether it works on the whole covariance matrix instead of on pairs
+    full: bool = False  # whether it is the model's own likelihood, so that J = H
+    noise: Objective | None = None  # the standard error of a simulated objective
 
 
-def _over_pairs(title: str, term: Term, prepare: Callable[[Margin, Array], Any]) -> Method:
+def _over_pairs(title: str, term: Term, prepare: Callable[..., Any]) -> Method:
     def using(add: Callable[..., Array]) -> Objective:
         def objective(
             field: CountField, rate: Array, counts: Array, sites: Sites, pairs: PairList
         ) -> Array:
-            data = prepare(field._margin(rate), counts)
+            data = prepare(field, field._margin(rate), counts)
             return add(term, field._shared_part(), data, sites, pairs)
 
         return objective
@@ -62,7 +66,7 @@ def _over_pairs(title: str, term: Term, prepare: Callable[[Margin, Array], Any])
     return Method(title, using(sum_over_pairs), using(sum_by_site))
 
 
-def _standardise(margin: Margin, counts: Array) -> tuple[Margin, Array, Array, Array]:
+def _standardise(_: CountField, margin: Margin, counts: Array) -> tuple[Any, ...]:
     variance = margin.variance()
     inverse_sd = jax.lax.rsqrt(variance)
     return margin, (counts - margin.mean()) * inverse_sd, inverse_sd, jnp.log(variance)
@@ -92,12 +96,30 @@ METHODS = {
     "pairwise": _over_pairs(
         "pairwise likelihood",
         lambda field, a, b, lag: field._pair_logpmf(a, b, lag),
-        lambda margin, counts: margin.observe(counts),
+        lambda field, margin, counts: field._observe(margin, counts),
     ),
     "gaussian_pairwise": _over_pairs("Gaussian pairwise likelihood", _gaussian_pair, _standardise),
     "gaussian_ml": Method(
         "Gaussian likelihood", _over_matrix(normal_logpdf), _over_matrix(conditional_logpdfs), True
     ),
 }
+
+# What method="ml" means for each kind of dependence.
+_FULL = {
+    "copula": Method("simulated likelihood (GHK)", ghk.loglik, None, True, True, ghk.noise),
+    "lognormal": Method("Laplace's approximation", laplace.loglik, None, True, True),
+}
+
+
+def named_method(name: str, dependence: str) -> Method:
+    """The estimator called `name`."""
+    method = choose("method", name, METHODS | {"ml": _FULL.get(dependence)})
+    if method is None:
+        raise ValueError(
+            f"the {dependence} field has no full likelihood that can be computed. method='ml' "
+            f"needs dependence={' or '.join(map(repr, _FULL))}; or use method='pairwise'."
+        )
+    return method
+
 
 _pairwise = jax.jit(METHODS["pairwise"].loglik)

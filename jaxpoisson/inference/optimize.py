@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     gradient: Array  # the largest component, relative to the objective
     steps: Array
     status: Array
+    slope: PyTree  # the whole gradient
 
 
 class _State(NamedTuple):
@@ -116,7 +117,8 @@ def minimize(
     unknown = jnp.asarray(jnp.finfo(dtype).max, dtype)
     state = _State(jnp.int32(-1), start, unknown, optax.tree.zeros_like(start), fresh, jnp.int32(0))
     state = lax.while_loop(unfinished, step, state)
-    return Solution(state.params, state.value, size_of_gradient(state), state.steps, status(state))
+    size = size_of_gradient(state)
+    return Solution(state.params, state.value, size, state.steps, status(state), state.grad)
 
 
 def _final_search(memory: Any) -> Accepted | optax.ScaleByZoomLinesearchState | None:

@@ -13,8 +13,10 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.objectives import Method
 from jaxpoisson.inference.optimize import Solution, minimize
 from jaxpoisson.inference.pair_sum import PairList
-from jaxpoisson.parameters import Domain, replace_leaves
+from jaxpoisson.parameters import REAL_LINE, Domain, replace_leaves
 from jaxpoisson.records import record, static
+
+_SMALL = 500_000  # Poisson pairs
 
 
 @record
@@ -46,6 +48,11 @@ class Model:
         """The length of the first part of the vector."""
         return sum(len(predictor.basis) for predictor in self.predictors)
 
+    @property
+    def domains(self) -> list[Domain]:
+        """The range of each estimate."""
+        return [REAL_LINE] * self.n_coefficients + [domain for _, domain in self.free]
+
     def __call__(self, estimates: Any) -> tuple[CountField, Any]:
         """The field and the log rate. NumPy arrays in give NumPy arrays out."""
         values: dict[Any, Any] = {}
@@ -71,14 +78,21 @@ class Problem:
     model: Model
     sites: Sites
     method: Method = static()
+    draws: Any = None  # the fixed uniform numbers of a simulated likelihood
 
     def loglik(self, estimates: Array, counts: Array, pairs: PairList) -> Array:
         """The objective."""
-        return self.method.loglik(*self.field_and_rate(estimates), counts, self.sites, pairs)
+        rest = pairs if self.draws is None else self.draws
+        return self.method.loglik(*self.field_and_rate(estimates), counts, self.sites, rest)
 
     def by_site(self, estimates: Array, counts: Array, pairs: PairList) -> Array:
         """Each site's share of the objective."""
+        assert self.method.by_site is not None
         return self.method.by_site(*self.field_and_rate(estimates), counts, self.sites, pairs)
+
+    def is_small(self, pairs: PairList) -> bool:
+        """Whether one pass over the pairs takes much less time than compiling it."""
+        return not self.method.dense and self.model.template._pair_cost * len(pairs.i) < _SMALL
 
     def field_and_rate(self, estimates: Array) -> tuple[CountField, Array]:
         """What the estimates stand for."""

@@ -1,4 +1,4 @@
-"""The two halves of the sandwich H⁻¹ J H⁻¹: the curvature, and the variance of the gradient."""
+"""The filling of the sandwich H⁻¹ J H⁻¹: the variance of the gradient, by simulation."""
 
 from collections.abc import Iterator
 
@@ -14,12 +14,6 @@ from jaxpoisson.inference.problem import Problem
 _BATCH = 50
 _BATCH_VALUES = 2**21  # counts held at once
 _AFFORDABLE = 1e9  # in units of one normal deviate
-
-
-@jax.jit
-def curvature(problem: Problem, estimates: Array, counts: Array, pairs: PairList) -> Array:
-    """H, the Hessian of the negative objective."""
-    return -jax.hessian(problem.loglik)(estimates, counts, pairs)
 
 
 def simulated_variance(
@@ -38,9 +32,8 @@ def simulated_counts(
     field, log_rate = problem.model(estimates)
     sites, size = problem.sites, len(problem.sites)
     rate = np.where(sites.present, np.exp(log_rate), 0)
-    if (
-        size > ALWAYS_DENSE
-    ):  # padding spares small fits a compilation; large ones are better without
+    # Padding spares small fits a compilation; large ones are better without.
+    if size > ALWAYS_DENSE:
         used = slice(sites.present.sum())
         sites, rate, field = sites.select(used), rate[used], field._at(used)
     samplers = build_samplers(field, sites)
@@ -52,10 +45,12 @@ def simulated_counts(
         yield np.pad(counts, ((0, 0), (0, size - len(rate))))
 
 
-def simulation_is_affordable(n_sites: int, n_pairs: int, max_rate: float, replicates: int) -> bool:
-    """Whether the simulated sandwich takes seconds rather than minutes."""
-    fields = 2 * (max_rate + 5 * np.sqrt(max_rate) + 5)
-    return replicates * (fields * n_sites * (1 + n_sites / 350) + 12 * n_pairs) <= _AFFORDABLE
+def simulation_is_affordable(n_sites: int, pair_cost: float, fields: float, replicates: int) -> bool:
+    """Whether the simulated sandwich takes seconds rather than minutes.
+
+    A replicate draws `fields` Gaussian fields, and its pairs cost as much as `pair_cost` Poisson ones.
+    """
+    return replicates * (fields * n_sites * (1 + n_sites / 350) + 12 * pair_cost) <= _AFFORDABLE
 
 
 @jax.jit

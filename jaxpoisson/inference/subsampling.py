@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpoisson.compilation import compiled
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.inference.problem import Problem
 
@@ -22,7 +23,8 @@ def window_variance(
     Sums of the gradient over large windows are nearly independent, so their squares add up to J.
     Averaging over shifted grids has the effect of overlapping windows.
     """
-    scores = np.asarray(_scores(problem, estimates, counts, pairs))[: len(where)]
+    score = compiled(_scores, quickly=problem.is_small(pairs))
+    scores = np.asarray(score(problem, estimates, counts, pairs))[: len(where)]
     where = where - where.min(axis=0)
     width = _window_width(where)
     total, overlap = np.zeros((len(estimates),) * 2), 0.0
@@ -61,6 +63,5 @@ def _grids(where: np.ndarray, width: float, shifts: int = _SHIFTS) -> list[np.nd
     return labels
 
 
-@jax.jit
 def _scores(problem: Problem, estimates: Array, counts: Array, pairs: PairList) -> Array:
     return jax.jacfwd(problem.by_site)(estimates, counts, pairs)

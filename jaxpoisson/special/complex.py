@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxpoisson.special.elementary import angle, cos_sin, exp_of, log_of, stored
+
 
 @dataclass(frozen=True)
 class Complex:
@@ -45,16 +47,21 @@ class Complex:
         """1/z, for z whose square neither overflows nor underflows."""
         return Complex(self.real, -self.imag) * (1 / (self.real**2 + self.imag**2))
 
+    def stored(self) -> "Complex":
+        """The same values, worked out once however many users they have."""
+        return Complex(stored(self.real), stored(self.imag))
+
     def log1p(self) -> "Complex":
-        """log(1 + z), for z away from the cut to the left of −1."""
+        """log(1 + z), for z away from −1."""
         x, y = self.real, self.imag
-        excess = x * (2 + x) + y * y
-        half_angle = jnp.arctan(y / (jnp.sqrt(1 + excess) + 1 + x))
-        return Complex(jnp.log1p(excess) / 2, 2 * half_angle)
+        return Complex(log_of((1 + x) ** 2 + y * y, x * (2 + x) + y * y) / 2, angle(1 + x, y))
+
+    def log(self) -> "Complex":
+        """log z."""
+        square = self.real**2 + self.imag**2
+        return Complex(log_of(square, square - 1) / 2, angle(self.real, self.imag))
 
     def exp(self) -> "Complex":
         """exp(z), for a term of a sum of order 1: a modulus below exp(−60) is raised to that."""
-        # XLA stores a quotient, where it would redo a sine or cosine for each of its users.
-        # The added constant stops it from turning the quotient back into a product.
-        inverse = jnp.exp(jnp.minimum(-self.real, 60)) + 1e-30
-        return Complex(jnp.cos(self.imag) / inverse, jnp.sin(self.imag) / inverse)
+        modulus = exp_of(stored(jnp.maximum(self.real, -60)))
+        return Complex(*cos_sin(stored(self.imag))) * modulus

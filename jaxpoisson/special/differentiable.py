@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxpoisson.arrays import PyTree
 from jaxpoisson.special.elementwise import Arrays, in_blocks
 
 Expand = Callable[[Arrays, Arrays], tuple[Array, Arrays]]
@@ -39,17 +40,35 @@ def differentiable(expand: Expand) -> Callable[[Arrays, Arrays], Array]:
     return function
 
 
+def forward_partials(function: Callable[..., PyTree], args: Arrays) -> tuple[PyTree, PyTree]:
+    """An elementwise function's value, and its derivative in each argument along a first axis."""
+
+    def along(direction: Array) -> Any:
+        tangents = tuple(jnp.full_like(arg, direction[k]) for k, arg in enumerate(args))
+        return jax.jvp(function, args, tangents)
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(args), dtype=args[0].dtype))
+
+
+def by_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Give reverse mode to an elementwise function with loops, whose result may add first axes."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def rule(args: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+        value, slopes = forward_partials(function, tuple(args))
+        changes = (slopes[k] * jnp.broadcast_to(t, value.shape) for k, t in enumerate(tangents))
+        return value, sum(changes, jnp.zeros_like(value))
+
+    return wrapped
+
+
 def _derivatives(expand: Expand, order: int, fixed: Arrays, args: Arrays) -> list[Array]:
     """The list for the order below, followed by its derivative in each argument in turn."""
     if order <= 1:
         value, partials = expand(fixed, args)
         return [value, *partials] if order else [value]
-
-    def along(direction: Array) -> Any:
-        tangents = tuple(jnp.full_like(arg, direction[k]) for k, arg in enumerate(args))
-        return jax.jvp(partial(_derivatives, expand, order - 1, fixed), (args,), (tangents,))
-
-    values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(args), dtype=args[0].dtype))
+    values, slopes = forward_partials(lambda *x: _derivatives(expand, order - 1, fixed, x), args)
     return [*values, *(slope[k] for k in range(len(args)) for slope in slopes)]
 
 

@@ -62,7 +62,7 @@ def log_integral(
     bend = mu * r * z0 * over_r0 * over_r0 * p
     shrink = (zeta * p + 1).reciprocal()
     exponent = zeta * (zeta * shrink * bend + slope) - (zeta * p).log1p() * m - zeta.log1p() * b
-    term = (exponent + Complex.of(np.log(_WEIGHT)[None], q.dtype)).exp()
+    term = (exponent + Complex.of(np.log(_WEIGHT)[None], q.dtype)).exp().stored()
 
     z, over_r = (zeta + 1) * z0, shrink * over_r0
     z_over_r = z * over_r

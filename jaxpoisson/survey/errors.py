@@ -10,6 +10,7 @@ import numpy as np
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.inference import sandwich
 from jaxpoisson.inference.batch import refit, search_near
+from jaxpoisson.inference.curvature import hessian
 from jaxpoisson.inference.optimize import Status
 from jaxpoisson.inference.subsampling import window_variance
 from jaxpoisson.inference.uncertainty import Curvature, on_bound
@@ -36,7 +37,9 @@ def standard_errors(study: Study, task: Task, estimates: np.ndarray, loglik: flo
     """Work out the errors that the study's options ask for."""
     naming, options = study.naming, study.options
     method, reason = str(options.se), ""
-    if method == "auto":
+    if study.problem.method.full and method != "bootstrap":
+        method = "hessian"
+    elif method == "auto":
         method = "sandwich" if _can_simulate(study, estimates) else "subsampling"
         reason = "" if method == "sandwich" else " (simulation would be too costly)"
     if not len(estimates):
@@ -44,7 +47,7 @@ def standard_errors(study: Study, task: Task, estimates: np.ndarray, loglik: flo
 
     free = list(zip((naming.domains[name] for name in naming.free), estimates, strict=True))
     curvature = Curvature.split(
-        np.asarray(sandwich.curvature(study.problem, estimates, task.counts, task.pairs)),
+        hessian(study.problem, estimates, task.counts, task.pairs, task.search, study.optimizer),
         units=np.array([domain.unit(value) for domain, value in free]),
         bound=np.array([on_bound(domain, value) for domain, value in free]),
         noise=30 * min(options.tolerance, 1e-7) * abs(loglik),
@@ -65,12 +68,18 @@ def standard_errors(study: Study, task: Task, estimates: np.ndarray, loglik: flo
 def _can_simulate(study: Study, estimates: np.ndarray) -> bool:
     if isinstance(study.layout.metric, Graph):  # where there are no windows to fall back on
         return True
-    max_rate = float(np.exp(np.max(study.naming.model(estimates)[1])))
-    size, n_pairs = len(study.problem.sites), len(study.arranger.pairs)
-    return sandwich.simulation_is_affordable(size, n_pairs, max_rate, _SIMULATIONS)
+    field, log_rate = study.naming.model(estimates)
+    fields = field._draw_cost(float(np.exp(np.max(log_rate))))
+    pair_cost = field._pair_cost * len(study.arranger.pairs)
+    size = len(study.problem.sites)
+    return sandwich.simulation_is_affordable(size, pair_cost, fields, _SIMULATIONS)
 
 
 Estimate = tuple[np.ndarray, str, float]  # covariance, description, degrees of freedom
+
+
+def _hessian(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
+    return curvature.inverse, "from the curvature of the likelihood", np.inf
 
 
 def _sandwich(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
@@ -127,6 +136,7 @@ def _bootstrap(study: Study, task: Task, estimates: np.ndarray, curvature: Curva
 
 
 _METHODS: dict[str, Callable[[Study, Task, np.ndarray, Curvature], Estimate]] = {
+    "hessian": _hessian,
     "sandwich": _sandwich,
     "subsampling": _subsampling,
     "bootstrap": _bootstrap,

@@ -27,12 +27,14 @@ def fit(
     exposure: str | None = None,
     metric: str | Graph = "euclidean",
     family: str = "poisson",
+    dependence: str = "renewal",
     zero_formula: str | None = None,
     kernel: str | Kernel | None = None,
     max_distance: float | None = None,
     max_lag: Any = None,
     neighbors: int | None = None,
     method: str = "pairwise",
+    draws: int = 128,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -54,13 +56,17 @@ def fit(
         exposure: Name of a column of area or effort, which multiplies the rate.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
             distances in km; or a `Graph` of areas.
-        family: "poisson", or "zip" for excess zeros.
+        family: "poisson"; "negbin" for counts that vary more; "zip" or "zinb" for excess zeros.
+        dependence: "renewal", the paper's field; "copula", a Gaussian copula; or "lognormal",
+            Poisson counts with a Gaussian log rate.
         zero_formula: The model for the probit of an excess zero, such as "~ depth".
         kernel: A name, or a kernel whose values are start values. The default is "exponential",
             or "car" on a graph.
         max_distance, max_lag, neighbors: Which pairs to use, as in `find_pairs`. With dates,
             `max_lag` can also be a duration such as "14D".
-        method: "pairwise", "gaussian_pairwise" or "gaussian_ml".
+        method: "pairwise", "gaussian_pairwise" or "gaussian_ml"; or "ml", the full likelihood of
+            a copula or log-Gaussian field.
+        draws: The number of draws that simulate a copula's full likelihood.
         fixed: Values to hold, by name, such as {"nugget": 0}.
         start: Values to start from, by name. The rest come from the data.
         optimizer: Any optax optimiser. The default is L-BFGS.
@@ -69,7 +75,7 @@ def fit(
         se: "sandwich", "subsampling", "bootstrap" or None. "auto" is the sandwich unless its
             simulations would be too costly, and then subsampling.
         replicates: Simulated fields for the sandwich (500) or the bootstrap (200).
-        seed: Seed of those simulations.
+        seed: Seed of those simulations, and of the draws.
         progress: Whether the bootstrap shows a progress bar.
         devices: JAX devices to split the pairs over. By default a large fit uses all of this
             process's. Pass `jax.devices()` in every process to use all under `jax.distributed`.

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from math import inf
 from numbers import Real
 from typing import Any
 
@@ -12,10 +11,8 @@ import numpy as np
 from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.problem import Model, Predictor
-from jaxpoisson.parameters import Domain, parameters, replace_leaves
+from jaxpoisson.parameters import REAL_LINE, parameters, replace_leaves
 from jaxpoisson.survey.layout import Layout, Survey
-
-_REAL_LINE = Domain(-inf, inf)
 
 
 class Naming:
@@ -42,7 +39,7 @@ class Naming:
         name, uses = Counter(self.names).most_common(1)[0]
         if uses > 1:
             raise ValueError(f"the covariate {name!r} has the name of a parameter; rename it.")
-        self.domains = {n: found[n].domain if n in found else _REAL_LINE for n in self.names}
+        self.domains = {n: found[n].domain if n in found else REAL_LINE for n in self.names}
         self.fixed = self.checked("fixed", fixed)
         self.free = [name for name in self.names if name not in self.fixed]
 

@@ -45,6 +45,7 @@ class Fit:
         for k, (_, domain) in enumerate(model.free, start=model.n_coefficients):
             if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
                 estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
+        self._estimates = estimates
         self._values = study.naming.named(estimates)
         self._errors: Errors | None = None
         if study.options.se is not None and self.converged:

@@ -46,8 +46,9 @@ class Starter:
         designs = [_by_site(predictor, n) for predictor in model.predictors]
         log_mean = _poisson_regression(*designs[0], counts)
         mean = np.exp(log_mean)
-        shift, guesses = model.template._start(counts, mean)
-        targets = [log_mean + shift] + [guesses[a] for a in model.template._regressors.values()]
+        rough = model.template._start(counts, mean, excess_spread(counts, mean))
+        guesses = dict(rough.values)
+        targets = [log_mean + rough.shift] + [guesses[a] for a in model.template._regressors.values()]
         coefficients = np.concatenate(
             [basis @ (t - offset) / n for (basis, offset), t in zip(designs, targets, strict=True)]
         )
@@ -61,8 +62,8 @@ class Starter:
         domains = {name: self.naming.domains[name] for name in self.naming.free[k:]}
         rest = [domain.unconstrain(values[name]) for name, domain in domains.items()]
 
-        basis = designs[0][0]
-        information = 2 * (basis * (mean + 1e-3 * mean.mean())) @ basis.T / n
+        basis, weight = designs[0][0], mean / (1 + rough.spread * mean)
+        information = 2 * (basis * (weight + 1e-3 * weight.mean())) @ basis.T / n
         steps = [1.5] * (k - len(basis)) + [2.0 if d.closed else 4.0 for d in domains.values()]
         axes = block_diagonal(np.linalg.inv(np.linalg.cholesky(information)).T, np.diag(steps))
         return np.concatenate([coefficients, rest]), axes, mean
@@ -94,6 +95,12 @@ class Starter:
         nugget = float(self.naming.model.template.nugget)
         level = np.sqrt(max(correlation, 0) / shared) / max(1 - nugget, 0.1)
         return float(np.clip(level, 0.25, 0.9))
+
+
+def excess_spread(counts: np.ndarray, mean: np.ndarray) -> float:
+    """The s for which the counts have about the variance mean + s · mean²."""
+    weight = 1 / (1 + mean / mean.mean()) ** 2
+    return float(weight @ ((counts - mean) ** 2 - mean) / (weight @ mean**2))
 
 
 def _quantile(values: np.ndarray, share: float) -> float:

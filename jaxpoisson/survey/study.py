@@ -11,11 +11,12 @@ import optax
 import pandas as pd
 
 from jaxpoisson.arrays import capacity, choose, pad_rows, require, require_whole
-from jaxpoisson.fields.families import FAMILIES
+from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff
+from jaxpoisson.inference import ghk
 from jaxpoisson.inference.arrange import Arranger
-from jaxpoisson.inference.objectives import METHODS
+from jaxpoisson.inference.objectives import named_method
 from jaxpoisson.inference.optimize import default_optimizer
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.inference.problem import Problem, Search
@@ -42,12 +43,14 @@ class Options:
     exposure: str | None
     metric: str | Graph
     family: str
+    dependence: str
     zero_formula: str | None
     kernel: str | Kernel | None
     max_distance: float | None
     max_lag: Any
     neighbors: int | None
     method: str
+    draws: int
     fixed: Mapping[str, float] | None
     start: Mapping[str, float] | None
     optimizer: optax.GradientTransformation | None
@@ -63,6 +66,7 @@ class Options:
         choose("se", self.se, dict.fromkeys(("auto", "sandwich", "subsampling", "bootstrap", None)))
         require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
         require_whole("seed", self.seed, 0)
+        require_whole("draws", self.draws, 2)
         for name, least in (("max_steps", 0), ("replicates", 10)):
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), least)
@@ -72,6 +76,8 @@ class Options:
             )
         if self.se == "subsampling" and isinstance(self.metric, Graph):
             raise ValueError("se='subsampling' needs coordinates; on a graph use se='sandwich'.")
+        if self.se == "subsampling" and self.method == "ml":
+            raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
 
 
 @dataclass(frozen=True)
@@ -95,8 +101,8 @@ class Study:
     def __init__(self, formula: str, table: pd.DataFrame, options: Options) -> None:
         self.formula, self.options = formula, options
         self.optimizer = options.optimizer or default_optimizer()
-        method = choose("method", options.method, METHODS)
-        family = choose("family", options.family, FAMILIES)
+        family = named_family(options.dependence, options.family)
+        method = named_method(options.method, options.dependence)
         self.formulas = _formulas(formula, options)
         self.layout, survey = Layout.learn(
             table, self.formulas, options.coords, options.metric, options.time, options.exposure
@@ -113,7 +119,8 @@ class Study:
             require_dense(self.n_sites, f"method={options.method!r}", "Use a pairwise method.", 20)
             size = -(-self.n_sites // _DENSE_STEP) * _DENSE_STEP
         self.naming = Naming(field, self.layout, self.survey, options.fixed, size)
-        self.problem = Problem(self.naming.model, sites.padded(size), method)
+        draws = ghk.uniforms(int(options.seed), size, int(options.draws)) if method.noise else None
+        self.problem = Problem(self.naming.model, sites.padded(size), method, draws)
 
         max_lag = lag_as_number(options.max_lag, self.layout.dates)
         self.cutoff = Cutoff.for_sites(sites, options.max_distance, options.neighbors, max_lag)
@@ -165,13 +172,13 @@ class Study:
 
 
 @cache
-def _prefixes(family: str) -> tuple[str, ...]:
-    return tuple(FAMILIES[family](Exponential(1.0))._regressors)
+def _prefixes(dependence: str, family: str) -> tuple[str, ...]:
+    return tuple(named_family(dependence, family)(Exponential(1.0))._regressors)
 
 
 def _formulas(formula: str, options: Options) -> dict[str, str]:
     """The formula of each predictor, keyed by the prefix of its coefficients."""
-    formulas = {"": formula} | dict.fromkeys(_prefixes(options.family), "1")
+    formulas = {"": formula} | dict.fromkeys(_prefixes(options.dependence, options.family), "1")
     if options.zero_formula is not None:
         if "zero_" not in formulas:
             raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxpoisson.arrays import pad_rows
+from jaxpoisson.compilation import compiled
+from jaxpoisson.fields.families import FAMILIES, WIDER
 from jaxpoisson.inference.uncertainty import on_bound
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.parameters import parameters
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
 
 _WIDTH = 88
 _PRACTICAL = 0.05  # the correlation that defines the practical range
+_OVERDISPERSED = 1.2  # the least ratio of variances worth a remark
+_BEYOND_CHANCE = 4.0  # in standard deviations of that ratio for independent counts
+_NOISY = 0.3
 _VAGUE = 2.0  # a standard error, on the log scale, beyond which an estimate says little
 
 
@@ -62,12 +68,54 @@ def summarise(fit: "Fit") -> Summary:
     """The summary of `fit`."""
     table, notes = _estimates(fit)
     title = f"{fit.field._title}, fitted by {fit._study.problem.method.title}"
-    return Summary(title, _facts(fit), table, fit.field._remarks(_site_errors(fit)) + notes)
+    remarks = _overdispersion(fit) + fit.field._remarks(_attribute_errors(fit)) + _noise(fit)
+    return Summary(title[0].upper() + title[1:], _facts(fit), table, remarks + notes)
 
 
-def _site_errors(fit: "Fit") -> dict[str, np.ndarray]:
-    """Standard errors of the field's attributes that a formula sets, in the table's row order."""
-    errors, study = {}, fit._study
+def _overdispersion(fit: "Fit") -> list[str]:
+    """Says if the counts vary more than a family with no parameter for that allows."""
+    study = fit._study
+    wider = WIDER.get(study.options.family)
+    if wider not in FAMILIES[study.options.dependence]:
+        return []
+    field, rate = study.naming.field_and_rate(fit._values, study.survey)
+    margin = field._margin(rate)
+    squares = (fit._counts - np.asarray(margin.mean())) ** 2
+    variance = np.broadcast_to(margin.variance(), squares.shape)
+    ratio = squares.sum() / variance.sum()
+    score = (squares - variance).sum() / np.sqrt(np.sum(variance * (1 + 2 * variance)))
+    if ratio < _OVERDISPERSED or score < _BEYOND_CHANCE:
+        return []
+    errors = "Its model-based standard errors are too small"
+    if fit._errors is not None and fit._errors.method == "subsampling":
+        errors += " (these, by subsampling, do not rely on the model)"
+    return [
+        f"Overdispersion: the counts vary {ratio:,.1f} times as much as this model allows. "
+        f"{errors}, and its prediction intervals too narrow. Try family={wider!r}."
+    ]
+
+
+def _noise(fit: "Fit") -> list[str]:
+    """How far a simulated likelihood can be trusted."""
+    problem = fit._study.problem
+    if problem.method.noise is None:
+        return []
+    counts = pad_rows(fit._counts, len(problem.sites), 0)
+    field, log_rate = problem.model(fit._estimates)
+    noise = compiled(problem.method.noise, quickly=True)
+    error = float(noise(field, np.exp(log_rate), counts, problem.sites, problem.draws))
+    if error < _NOISY:
+        return [f"The log-likelihood has a simulation error of about {error:.2g}."]
+    return [
+        "A few of the draws carry the simulated likelihood, so it is noisy and too low. Raise "
+        "draws=, or use method='pairwise'."
+    ]
+
+
+def _attribute_errors(fit: "Fit") -> dict[str, np.ndarray]:
+    """Standard errors of the field's attributes. Those that a formula sets follow the rows."""
+    study = fit._study
+    errors = {name: np.asarray(error) for name, error in fit.bse.items()} if fit._errors else {}
     for prefix, attribute in fit.field._regressors.items() if fit._errors else ():
         names, design = study.naming.coefficients[prefix], study.survey.matrices[prefix]
         covariance = fit.cov_params().loc[names, names].to_numpy()
@@ -96,7 +144,7 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
         ("Standard errors", "not computed" if errors is None else errors.detail),
     ]
     if errors is not None:
-        facts.insert(5, ("Composite AIC, BIC", f"{fit.aic:,.1f}, {fit.bic:,.1f}"))
+        facts.insert(5, ("AIC, BIC" if study.problem.method.full else "Composite AIC, BIC", f"{fit.aic:,.1f}, {fit.bic:,.1f}"))
     return facts
 
 

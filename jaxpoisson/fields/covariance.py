@@ -1,0 +1,34 @@
+"""The covariance matrix of any count field."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import floats, require_rate
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.memory import require_dense
+
+
+def covariance(field: CountField, rate: ArrayLike, coords: Any) -> Array:
+    """The covariance matrix of the counts.
+
+    Args:
+        field: The field.
+        rate: The rate: a scalar, or one value a site.
+        coords: An array with one row a site, or `Sites`.
+    """
+    CountField._require(field, "a covariance matrix")
+    sites = as_sites(coords)
+    field._check(sites)
+    require_rate("rate", rate, len(sites))
+    require_dense(len(sites), "the covariance", "Take fewer sites at a time.")
+    return _covariance(field, *floats(rate), sites.relative_to(sites))
+
+
+@jax.jit
+def _covariance(field: CountField, rate: Array, sites: Sites) -> Array:
+    margin = field._margin(rate)
+    return field._between(margin, sites, margin.variance())

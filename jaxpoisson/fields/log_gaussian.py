@@ -1,0 +1,107 @@
+"""The Poisson log-Gaussian field."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.fields import rough
+from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.margins import Margin, Observed, Poisson, split_impossible
+from jaxpoisson.fields.normal_scores import count_at
+from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.special.poisson_lognormal import log_average, log_pair_average
+
+_NO_VARIANCE = 1e-4
+
+
+class PoissonLognormal(Margin):
+    """A Poisson count with mean rate · exp(f), for normal f with mean 0 and variance `spread`."""
+
+    rate: Array
+    spread: Array
+
+    def factor(self, count: Array) -> tuple[Array, Array]:
+        """The counts, with impossible ones set to 0, and the log of rate^count / count!."""
+        impossible, count, power = split_impossible(count, self.rate)
+        value = jnp.where(impossible, -jnp.inf, power - gammaln(count + 1))
+        return count, jnp.where(self.rate >= 0, value, jnp.nan)
+
+    def logpmf(self, count: Array) -> Array:
+        count, factor = self.factor(count)
+        return factor + log_average(*floats(count, self.rate, self.spread))
+
+    def mean(self) -> Array:
+        return self.rate * jnp.exp(self.spread / 2)
+
+    def variance(self) -> Array:
+        return self.mean() * (1 + self.mean() * jnp.expm1(self.spread))
+
+
+class LogGaussianField(CountField):
+    """Independent Poisson counts with mean rate · exp(σ G), given a unit Gaussian field G.
+
+    The mean count is rate · exp(σ² / 2).
+
+    Args:
+        kernel, nugget: As for `PoissonField`.
+        variance: σ².
+    """
+
+    kernel: Kernel
+    nugget: Scalar = 0.0
+    variance: Scalar = eqx.field(kw_only=True)
+
+    @property
+    def _title(self) -> str:
+        return "Poisson log-Gaussian field"
+
+    def _margin(self, rate: Array) -> Margin:
+        return PoissonLognormal(*floats(rate, self.variance))
+
+    @property
+    def _log_rate_variance(self) -> Scalar:
+        return self.variance
+
+    def _given_rate(self, rate: Array) -> Margin:
+        return Poisson(rate)
+
+    def _observe(self, margin: Any, counts: Array) -> Observed[Any]:
+        possible, factor = margin.factor(counts)
+        return Observed(margin, counts, margin.logpmf(counts), (possible, factor))
+
+    def _pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+        (n, first), (m, second) = a.extra, b.extra
+        args = floats(n, m, a.margin.rate, b.margin.rate, a.margin.spread, self._rho(lag))
+        return first + second + log_pair_average(*args)
+
+    def _covariance(self, a: Any, b: Any, lag: Lag) -> Array:
+        return a.mean() * b.mean() * jnp.expm1(self.variance * self._rho(lag))
+
+    def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
+        field_key, count_key = jax.random.split(key)
+        factor = jnp.exp(jnp.sqrt(self.variance) * samplers[0].draw(field_key, size))
+        mean = (factor * jnp.broadcast_to(rate, factor.shape)).astype(rate.dtype)
+        # JAX's own Poisson sampler works in single precision, which distorts large counts.
+        return count_at(Poisson(mean), jax.random.normal(count_key, mean.shape, mean.dtype))
+
+    def _draw_cost(self, max_rate: float) -> float:
+        return 100
+
+    def _start(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
+        spread = rough.usable_spread(spread)
+        variance = float(np.log1p(spread))
+        return Start(-variance / 2, {"variance": variance}, spread)
+
+    def _remarks(self, errors: Mapping[str, np.ndarray]) -> list[str]:
+        if float(self.variance) > _NO_VARIANCE:
+            return []
+        return ["The variance is at zero: these counts vary no more than independent Poisson ones."]

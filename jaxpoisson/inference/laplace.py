@@ -1,0 +1,103 @@
+"""The full likelihood of a log-Gaussian field, by Laplace's approximation.
+
+The log rates f have covariance K. Everything is written in a = K⁻¹ f, so K may be singular. At the
+mode a equals the gradient of the counts' log-probability, whose curvature is the diagonal W.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.records import record
+from jaxpoisson.special.elementwise import Arrays
+
+_MOST_STEPS = 100
+_STEP_LENGTHS = 0.5 ** np.arange(20)
+_SETTLED = 1e-7  # a change in the log rates; the next one would be its square
+
+
+@record
+class _Posterior:
+    field: CountField
+    rate: Array
+    counts: Array
+    present: Array
+    prior: Array
+
+    def logpmf(self, f: Array) -> Array:
+        margin = self.field._given_rate(self.rate * jnp.exp(f))
+        return jnp.where(self.present, margin.logpmf(self.counts), 0).sum()
+
+    def slopes(self, f: Array) -> tuple[Array, Array]:
+        """The gradient of `logpmf`, and W."""
+        return jax.jvp(jax.grad(self.logpmf), (f,), (-jnp.ones_like(f),))
+
+    def system(self, w: Array) -> Array:
+        return jnp.eye(len(w), dtype=w.dtype) + w[:, None] * self.prior
+
+
+def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: Any) -> Array:
+    """The approximate log-likelihood."""
+    variance = field._log_rate_variance
+    model = _Posterior(field, rate, counts, sites.present, variance * field._gaussian_matrix(sites))
+    a, factors = _mode(lax.stop_gradient(model))
+    # One more step goes nowhere, but carries the mode's exact first derivatives.
+    a += lu_solve(factors, jax.grad(model.logpmf)(model.prior @ a) - a)
+    f = model.prior @ a
+    w = model.slopes(f)[1]
+    # An excess zero has negative curvature. It is eased towards half the prior's precision, since
+    # at the whole of it the determinant would vanish, and the approximation would be infinite.
+    w = jnp.where(w < 0, jnp.tanh(2 * variance * w) / (2 * variance), w)
+    return model.logpmf(f) - (a @ f + _log_determinant(model.system(w))) / 2
+
+
+@jax.custom_jvp
+def _log_determinant(matrix: Array) -> Array:
+    return jnp.log(jnp.abs(lu_factor(matrix)[0].diagonal())).sum()
+
+
+_log_determinant.defjvps(lambda change, _, matrix: jnp.vdot(jnp.linalg.inv(matrix).T, change))
+
+
+def _mode(model: _Posterior) -> tuple[Array, Any]:
+    """The mode by Newton's method, or NaN if it is not reached, and the last step's factors."""
+
+    def step(state: Arrays) -> Any:
+        steps, a, f, cautious, _, _ = state
+        gradient, w = model.slopes(f)
+        convex = w < 0
+        w = jnp.where(cautious & convex, 0, w)
+        factors = lu_factor(model.system(w))
+        # The first f is a guess from the counts alone, and not yet K a.
+        now = model.prior @ a
+        change = lu_solve(factors, gradient + w * (f - now) - a)
+        move = model.prior @ change
+
+        def height(length: Array) -> Array:
+            a_new, f_new = a + length * change, now + length * move
+            return model.logpmf(f_new) - a_new @ f_new / 2
+
+        lengths = jnp.asarray(_STEP_LENGTHS, f.dtype)
+        heights = jax.vmap(height)(lengths)
+        size = jnp.abs(move).max()
+        length = jnp.where(size < 1e-3, 1, lengths[jnp.nanargmax(heights)])
+        # Where the true curvature leads downhill, the next step leaves out its negative part.
+        uphill = (move @ (gradient - a) > 0) | (steps == 0) | (size < _SETTLED)
+        length = jnp.where(uphill, length, 0)
+        exact = ~(cautious & convex.any()) & (steps > 0)
+        done = ~(size >= _SETTLED) & exact
+        cautious = ~uphill | (length * size > 0.5)
+        return steps + 1, a + length * change, now + length * move, cautious, done, factors
+
+    counts, zeros = model.counts, jnp.zeros_like(model.counts)
+    guess = jnp.log((counts + 0.5) / (model.rate + 0.5 * (counts == 0)))
+    blank = jnp.zeros_like(model.prior), jnp.zeros(len(counts), jnp.int32)
+    start: Any = 0, zeros, guess, True, False, blank
+    _, a, _, _, done, factors = lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[4], step, start)
+    return jnp.where(done, a, jnp.nan), factors

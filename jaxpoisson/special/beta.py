@@ -1,0 +1,69 @@
+"""Both tails of the negative binomial and Poisson distributions, as logarithms.
+
+Each is an incomplete beta function. JAX's has no derivative in its parameters and underflows in
+the tails, so this one takes the continued fraction of DiDonato and Morris for the ratio of the
+smaller tail to a point probability. That form stays stable as the shape grows without bound.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.special.differentiable import differentiable, forward_partials
+from jaxpoisson.special.elementwise import Arrays, in_blocks
+
+_BLOCK = 512
+
+
+def count_tails(count: Array, rate: Array, shape: Scalar, log_next: Array) -> tuple[Array, Array]:
+    """log P(N ≤ count) and log P(N > count), given log P(N = count + 1)."""
+    count, rate, shape, log_next = jnp.broadcast_arrays(*floats(count, rate, shape, log_next))
+    lower = count + 2 < rate * (1 + 1 / shape)
+    small = log_next + jnp.log(count + 1) - _log_fraction((count, lower), (rate, shape))
+    large = jnp.log1p(-jnp.exp(small))
+    return jnp.where(lower, small, large), jnp.where(lower, large, small)
+
+
+@differentiable
+def _log_fraction(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    value, *partials = in_blocks(_with_partials, (*fixed, *args), _BLOCK)
+    return value, tuple(partials)
+
+
+def _with_partials(count: Array, lower: Array, rate: Array, shape: Array) -> Arrays:
+    value, slopes = forward_partials(partial(_fraction, count, lower), (rate, shape))
+    return value, slopes[0], slopes[1]
+
+
+def _fraction(count: Array, lower: Array, rate: Array, shape: Array) -> Array:
+    """log[xᵃ (1 − x)ᵇ / (B(a, b) Iₓ(a, b))], by Steed's algorithm."""
+    odds = rate / shape
+    p = 1 / (1 + odds)
+    a, b = jnp.where(lower, shape, count + 1), jnp.where(lower, count + 1, shape)
+    x = jnp.where(lower, p, odds * p)
+    level = 1 + jnp.where(lower, p, -p) * (rate - count - 1)  # a (1 − x) − b x + 1
+
+    def terms(n: Array) -> Arrays:
+        over = 1 / (a + 2 * n - 1)
+        factor = (a + n - 1) * over * ((a + b + n - 1) * x * over) * n
+        denominator = n + n * (b - n) * x * over + (a + n) / (a + 2 * n + 1) * (level + n * (2 - x))
+        # At a whole b the fraction ends but its derivative does not, so the bound never vanishes.
+        return factor * ((b - n) * x), denominator, factor * (jnp.maximum(jnp.abs(b - n), 0.5) * x)
+
+    def advance(state: Arrays) -> Arrays:
+        n, ratio, change, bound, total = state
+        numerator, denominator, size = terms(n)
+        new = 1 / (denominator + numerator * ratio)
+        change = change * (-numerator * ratio * new)
+        return n + 1, new, change, bound * jnp.abs(size * ratio * new), total + change
+
+    def unfinished(state: Arrays) -> Array:
+        return jnp.any(state[3] > jnp.finfo(x.dtype).eps * state[4])
+
+    one = jnp.ones((), x.dtype)
+    numerator, denominator, size = terms(one)
+    first = a / (a + 1) * level + numerator / denominator
+    start: Arrays = 2 * one, 1 / denominator, numerator / denominator, size / denominator, first
+    return jnp.log(lax.while_loop(unfinished, advance, start)[4])
