@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test lint benchmark study
+.PHONY: demo test lint notebooks benchmark study
 
 demo: $(VENV)/.ready
-	$(BIN)/python examples/lansing.py
+	$(BIN)/jaxpoisson demo
 
 test: $(VENV)/.ready
 	$(BIN)/python -m pytest -q -n $(WORKERS)
@@ -15,6 +15,10 @@ lint: $(VENV)/.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# ARGS=--inplace stores the new outputs.
+notebooks: $(VENV)/.ready
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(WORKERS) jupyter execute $(ARGS)
 
 benchmark: $(VENV)/.ready
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -25,5 +29,5 @@ study: $(VENV)/.ready
 $(VENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpoisson needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
+	$(BIN)/python -m pip install --quiet --editable '.[test,lint,notebooks]'
 	touch $@

@@ -19,8 +19,12 @@ PARTS = {
     "regimes": (per_pair.regimes, None),
     "negbin-pair": (per_pair.negbin, None),
     "sampler": (large.sampler_errors, None),
+    "gamma": (large.gamma_errors, None),
     "scaling": (large.scaling, None),
-    "fits": (partial(versus_geomodels.fits, ["grid_rate2", "grid_rate5", "grid_rate20"]), "GeoModels"),
+    "fits": (
+        partial(versus_geomodels.fits, ["grid_rate2", "grid_rate5", "grid_rate20"]),
+        "GeoModels",
+    ),
     "strong": (partial(versus_geomodels.fits, ["grid_strong"]), "GeoModels"),
     "negbin": (versus_geomodels.negbin, "GeoModels"),
     "batch": (versus_geomodels.batch, "GeoModels"),

@@ -52,7 +52,7 @@ def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
         (folder / "fit").write_text(fit.params.to_json(double_precision=15))
         found = {name: f"{fit.params[name]:.4f} ± {fit.bse[name]:.4f}" for name in TRUTH}
     else:
-        predicted = fit.predict(table[n:])
+        predicted = fit.predict(table[n:], linear=True)
         miss = (predicted["mean"] - table["count"][n:]) ** 2
         found = {"squared error over mse": f"{miss.mean() / predicted.mse.mean():.3f}"}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -70,6 +70,18 @@ def covered(spans: list[tuple[float, float]]) -> float:
         total += max(end - max(start, reached), 0)
         reached = max(reached, end)
     return total
+
+
+def gamma_errors() -> None:
+    """The correlation of simulated negative binomial counts, less that of the model."""
+    rows, coords = [], -np.log([1, 0.9, 0.6])
+    for shape in (0.05, 0.2, 0.5, 0.74, 1.24, 2.74, 500.0):
+        field = jp.NegativeBinomialField(jp.kernels.Exponential(1.0), shape=shape)
+        exact = np.asarray(jp.covariance(field, 2.0, coords))
+        draws = jp.simulate(jax.random.key(0), field, 2.0, coords, 200_000)
+        found, wanted = np.corrcoef(draws, rowvar=False)[0, 1:], exact[0, 1:] / exact[0, 0]
+        rows.append([f"{shape:g}", *(f"{a:.3f} for {b:.3f}" for a, b in zip(found, wanted, strict=True))])
+    report("Simulated count correlation at rate 2", ["shape", "ρ = 0.9", "ρ = 0.6"], rows)
 
 
 def scaling() -> None:

@@ -50,7 +50,7 @@ def floor(source: Path) -> None:
         counts = np.asarray(jp.simulate(jax.random.key(level), design.field, rate, coords), float)
         fit = jp.fit("n ~ u1", table.assign(n=counts), **design.options, se=None)
         task = fit._study.task("n", counts)
-        estimates = np.tile(fit._solution.params, (REPEATS, 1))
+        estimates = np.tile(fit._outcome.estimates, (REPEATS, 1))
         args = jax.device_put((fit._study.problem, estimates, task.counts, task.pairs))
 
         # The C loop gets the same pairs at the same estimates, sorted by the length of the series.
@@ -78,9 +78,14 @@ def negbin() -> None:
     for level in (0.5, 2, 5, 20):
         rate, calls = level * np.exp(0.3 * (table.u1.to_numpy() - 0.5)), []
         for family, field in fields.items():
-            counts = np.asarray(jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]]), float)
+            counts = np.asarray(
+                jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]]), float
+            )
             fit = jp.fit("n ~ u1", table.assign(n=counts), family=family, **design.options, se=None)
-            task, estimates = fit._study.task("n", counts), np.tile(fit._estimates, (REPEATS, 1))
+            task, estimates = (
+                fit._study.task("n", counts),
+                np.tile(fit._outcome.estimates, (REPEATS, 1)),
+            )
             args = jax.device_put((fit._study.problem, estimates, task.counts, task.pairs))
             calls.append(partial(objective, *args))
         times = race(*calls, rounds=15)

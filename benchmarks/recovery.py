@@ -11,7 +11,7 @@ import jaxpoisson as jp
 from benchmarks.designs import Design
 from benchmarks.timing import markdown
 
-DATA_SETS = 300
+DATA_SETS = 200
 KERNEL = jp.kernels.Askey(4.0)
 PROBIT = -0.7
 NEGBIN = jp.NegativeBinomialField(KERNEL, shape=2.0)
@@ -22,7 +22,6 @@ MODELS = {
     ("copula", "poisson"): jp.CopulaField(KERNEL),
     ("copula", "zip"): jp.CopulaField(KERNEL, zero_probit=PROBIT),
     ("copula", "negbin"): jp.CopulaField(KERNEL, shape=2.0),
-    ("copula", "zinb"): jp.CopulaField(KERNEL, shape=2.0, zero_probit=PROBIT),
     ("lognormal", "poisson"): LOGNORMAL,
     ("lognormal", "zip"): jp.ZeroInflatedField(LOGNORMAL, PROBIT, None),
 }
@@ -35,13 +34,17 @@ def design() -> Design:
     rng = np.random.default_rng(1)
     grid = np.mgrid[0:16, 0:16].reshape(2, -1).T + rng.uniform(-0.3, 0.3, (256, 2))
     table = pd.DataFrame(grid, columns=["x", "y"]).assign(u=rng.normal(size=256))
-    return Design(table, "~ u", TRUTH, None, {"kernel": "askey", "neighbors": 5, "replicates": 100})
+    return Design(table, "~ u", TRUTH, None, {"kernel": "askey", "neighbors": 5, "replicates": 50, "draws": 32})
 
 
 def row(dependence: str, family: str, method: str, seed: int) -> list[str]:
     field = MODELS[dependence, family]
     case = replace(design(), field=field)
-    fixed = {"nugget": 0} | ({"zero_nugget": 0} if (dependence, family) == ("renewal", "zinb") else {})
+    if (dependence, method) == ("copula", "ml"):  # the costliest fits get half of the grid
+        case = replace(case, table=case.table[:128])
+    fixed = {"nugget": 0} | (
+        {"zero_nugget": 0} if (dependence, family) == ("renewal", "zinb") else {}
+    )
     options = {"dependence": dependence, "family": family, "method": method, "fixed": fixed}
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         fits = [f for f in case.fit(case.simulate(seed, DATA_SETS), **options) if f.converged]

@@ -73,9 +73,9 @@ def fits(names: list[str]) -> None:
 
 
 def negbin() -> None:
-    design = table_1(5)
+    design = table_1(2)
     field = jp.NegativeBinomialField(design.field.kernel, shape=2.0)
-    table = design.table.assign(count=replace(design, field=field).simulate(0, 1)[0])
+    table = design.table.assign(count=replace(design, field=field).simulate(0, 1)[0])[:147]
     fit = partial(jp.fit, "count ~ 1", table, family="negbin", kernel="askey", **OPTIONS)
     before = race(fit, rounds=10)
     with tempfile.TemporaryDirectory() as folder:

@@ -39,7 +39,10 @@ def gckrig() -> None:
                 ", ".join(f"{value:.3f}" for value in values)
                 for values in (in_gckrig_terms(dict(ours.params)), estimates)
             ]
-            times = f"{warm:.2f} s ({cold:.0f} s cold)", f"{theirs:.0f} s, {theirs / warm:.0f} times"
+            times = (
+                f"{warm:.2f} s ({cold:.0f} s cold)",
+                f"{theirs:.0f} s, {theirs / warm:.0f} times",
+            )
             rows.append([family, "ours", shown[0], f"{ours.loglik:.2f}", "", times[0]])
             rows.append(["", "gcKrig", shown[1], f"{loglik:.2f}", f"{precise:.2f}", times[1]])
     header = ["margin", "", "estimates", "log-likelihood", "from 50,000 draws", "time"]
@@ -65,6 +68,8 @@ def gpboost() -> None:
             ("ours", ours.params.drop("nugget"), ours.loglik),
             ("GPBoost", theirs, -model.get_current_neg_log_likelihood()),
         ):
-            rows.append([f"{species} ~ {covariate}", name, *(f"{v:.5f}" for v in (*values, loglik))])
+            rows.append(
+                [f"{species} ~ {covariate}", name, *(f"{v:.5f}" for v in (*values, loglik))]
+            )
     header = ["model", "", "intercept", "slope", "scale", "variance", "log-likelihood"]
     report("Laplace fits beside GPBoost", header, rows)

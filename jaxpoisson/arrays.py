@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any, TypeVar
 
 import jax
@@ -104,6 +105,12 @@ def require_rate(name: str, rate: ArrayLike, n_sites: int | None = None) -> None
 def require_correlation(rho: ArrayLike) -> None:
     """Raise unless `rho` is a correlation."""
     require("rho", rho, lambda x: np.abs(x) <= 1, "between -1 and 1")
+
+
+def require_level(level: float) -> None:
+    """Raise unless `level` is the probability of an interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
 
 
 def require_counts(counts: ArrayLike, n_sites: int) -> None:

@@ -52,16 +52,23 @@ def test_both_tails_of_the_margins():
     shape = np.array([1e6, 1, 2, 0.05, 1e4, 3, 0.3, 1])
     negbin = jax.jit(lambda rate, shape: NegativeBinomial(rate, shape).log_tails(count))
     with mpmath.workdps(400):
-        for k, (below, above) in enumerate(np.transpose(Poisson(jnp.asarray(rate)).log_tails(count))):
+        for k, (below, above) in enumerate(
+            np.transpose(Poisson(jnp.asarray(rate)).log_tails(count))
+        ):
             p = mpmath.gammainc(count[k] + 1, rate[k], regularized=True)
             assert_allclose([below, above], [float(mpmath.log(x)) for x in (p, 1 - p)], 1e-9, 1e-12)
-    logpmf = [stats.nbinom.logpmf(np.arange(n + 1), a, a / (a + r)) for n, r, a in zip(count, rate, shape, strict=True)]
+    logpmf = [
+        stats.nbinom.logpmf(np.arange(n + 1), a, a / (a + r))
+        for n, r, a in zip(count, rate, shape, strict=True)
+    ]
     below, above = negbin(rate, shape)
     assert_allclose(below, list(map(special.logsumexp, logpmf)), rtol=1e-8, atol=1e-9)
     assert_allclose(above, stats.nbinom.logsf(count, shape, shape / (shape + rate)), 1e-8, 1e-12)
     # At a whole shape the continued fraction ends early, but its derivative must go on.
     slope = jax.jvp(lambda a: negbin(rate, a)[1], (shape,), (shape,))[1]
-    assert_allclose(slope, differences(lambda h: negbin(rate, shape * (1 + h))[1], [0.0])[:, 0], 1e-5, 1e-6)
+    assert_allclose(
+        slope, differences(lambda h: negbin(rate, shape * (1 + h))[1], [0.0])[:, 0], 1e-5, 1e-6
+    )
 
 
 def test_a_count_far_below_an_inflated_mean_keeps_its_probability():
@@ -72,7 +79,9 @@ def test_a_count_far_below_an_inflated_mean_keeps_its_probability():
 
 def test_covariance_is_exact_up_to_perfect_correlation():
     def entry(rho):
-        return jp.covariance(jp.CopulaField(KERNEL, 1 - rho), np.array([0.7, 3.0]), [0.0, 0.0])[0, 1]
+        return jp.covariance(jp.CopulaField(KERNEL, 1 - rho), np.array([0.7, 3.0]), [0.0, 0.0])[
+            0, 1
+        ]
 
     both = jax.jit(jax.value_and_grad(entry))
     above = [stats.poisson.sf(np.arange(30), rate) for rate in (0.7, 3.0)]
@@ -91,8 +100,12 @@ def test_full_likelihood_is_the_probability_of_the_box(rng):
     fixed = {"Intercept": 0.2, "scale": 0.8, "nugget": 0.1}
     fit = jp.fit("count ~ 1", table, dependence="copula", method="ml", fixed=fixed)
     distance = np.hypot(*(np.subtract.outer(table[axis], table[axis]) for axis in "xy"))
-    normal = stats.multivariate_normal(cov=0.9 * np.exp(-distance / 0.8) + 0.1 * np.eye(6), abseps=1e-9)
-    lower, upper = (stats.norm.ppf(stats.poisson.cdf(table["count"] - k, np.exp(0.2))) for k in (1, 0))
+    normal = stats.multivariate_normal(
+        cov=0.9 * np.exp(-distance / 0.8) + 0.1 * np.eye(6), abseps=1e-9
+    )
+    lower, upper = (
+        stats.norm.ppf(stats.poisson.cdf(table["count"] - k, np.exp(0.2))) for k in (1, 0)
+    )
     assert_allclose(fit.loglik, np.log(normal.cdf(upper, lower_limit=lower)), atol=0.01)
 
 

@@ -146,12 +146,16 @@ def test_working_memory_does_not_grow_with_the_pairs(rng):
 
 def test_importing_and_fitting_change_no_jax_setting():
     script = (
-        "import jax; before = dict(jax.config.values); import jaxpoisson as jp\n"
+        "import jax; before = dict(jax.config.values)\n"
+        "def other(): return jax.random.normal(jax.random.key(0), (3, 3)) @ jax.numpy.ones(3)\n"
+        "result = other()\n"
+        "import jaxpoisson as jp; from jaxpoisson import *\n"
         "fixed = dict(Intercept=0, scale=1, nugget=0)\n"
         "table = dict(x=[0, 1], y=[0, 0], n=[1, 2])\n"
         "fit = jp.fit('n ~ 1', table, fixed=fixed, method='gaussian_pairwise')\n"
-        "assert fit.predict(table).mse.dtype == 'float64'\n"
+        "assert fit.predict(table, linear=True).mse.dtype == 'float64'\n"
         "assert jp.count_correlation(0.5, 2.0).dtype == 'float32'\n"
+        "assert other().dtype == 'float32' and (other() == result).all()\n"
         "assert {name: jax.config.values[name] for name in before} == before"
     )
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

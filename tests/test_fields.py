@@ -147,7 +147,12 @@ def test_hessian_of_the_objective_in_both_modes(rng):
         (jp.RenewalField(KERNEL), 1.0, [1, 2], "known pair probabilities"),
         (jp.ZeroInflatedField(POISSON, np.zeros(3)), 1.0, [1, 2], "zero_probit"),
         (jp.CopulaField(KERNEL, zero_probit=np.zeros(3)), 1.0, [1, 2], "zero_probit"),
-        (jp.NegativeBinomialField(KERNEL, shape=0.0), 1.0, [1, 2], "shape must be finite and above"),
+        (
+            jp.NegativeBinomialField(KERNEL, shape=0.0),
+            1.0,
+            [1, 2],
+            "shape must be finite and above",
+        ),
         (jp.LogGaussianField(KERNEL, variance=-1.0), 1.0, [1, 2], "variance must be finite and"),
     ],
 )

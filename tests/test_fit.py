@@ -70,7 +70,7 @@ def test_exposure_and_fixed_coefficients_are_offsets(lansing):
 
     new = table.iloc[:5].assign(x=0.5)
     assert_allclose(fit.predict(new), lansing.predict(new), rtol=1e-4)
-    with pytest.raises(ValueError, match="exposure= needs the column 'area'"):
+    with pytest.raises(ValueError, match="the fit needs the column 'area'"):
         fit.predict(new.drop(columns="area"))
 
 

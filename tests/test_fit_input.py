@@ -18,14 +18,16 @@ def changed(**cells):
         (changed(count=-1), r"'count' must hold whole numbers.*row 17 has -1.0 \(3 such.*drop"),
         (changed(count=2.5), r"row 17 has 2.5 \(3 such rows\).*exposure="),
         (changed(count=np.inf), "row 17 has inf.*drop"),
-        (changed(count=np.nan), "row 17 has no value.*Fill in or drop"),
+        (changed().assign(count=np.nan), "every row has a missing value: 256 in 'count'"),
+        (changed(count=2e9), "counts up to 1,000,000,000; row 17"),
         (changed(count="many"), "row 17 has 'many'"),
         (changed().assign(count=0), "zero in all 256 rows.*Check the column"),
         (changed(x=np.inf), "'x' must hold finite numbers; row 17"),
-        (changed(maple=np.nan), "'maple' must hold a value in every row; row 17"),
+        (changed(maple="3?"), r"'maple' must hold numbers.*row 17 has '3\?'.*C\(maple\)"),
+        (changed(area=-2), "'area' must hold positive numbers; row 17 has -2"),
         (changed(area=0), "'area' must hold positive numbers; row 17"),
         (changed().drop(columns="y"), "coords= needs the column 'y'"),
-        (changed().rename(columns={"maple": "Maple"}), "column 'maple'.*Did you mean 'Maple'"),
+        (changed().rename(columns={"maple": "mapel"}), "column 'maple'.*Did you mean 'mapel'"),
         (changed().drop(columns="count"), "formula needs the column 'count'"),
         (changed().assign(maple=3), "collinear: 'maple'.*'Intercept'.*Remove"),
         (changed(x=0, y=0), r"rows 17 and 40 are a repeated site \(3 such.*Let the nugget"),
@@ -84,7 +86,7 @@ def test_bad_options(options, message):
 
 
 def test_ambiguous_dates_are_refused():
-    with pytest.raises(ValueError, match="dates like 2024-06-30; row 0 has '01/02/2024'"):
+    with pytest.raises(ValueError, match="'01/02/2024', which read with the day first or with"):
         jp.fit("count ~ 1", changed().assign(day="01/02/2024"), time="day")
 
 

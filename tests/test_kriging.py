@@ -19,7 +19,7 @@ def test_geomodels_table_through_both_layers():
     assert_allclose(np.transpose(ours), GEOMODELS, rtol=0, atol=1e-8)
 
     fixed = {"Intercept": 0, "maple": -0.8, "scale": 0.15, "nugget": 0}
-    predicted = jp.fit("blackoak ~ maple", table, fixed=fixed).predict(NEW)
+    predicted = jp.fit("blackoak ~ maple", table, fixed=fixed).predict(NEW, linear=True)
     assert list(predicted.index) == [7, 3, 5]
     assert_allclose(predicted[["mean", "mse"]], GEOMODELS, rtol=0, atol=1e-8)
 

@@ -11,7 +11,9 @@ import jaxpoisson as jp
 from jaxpoisson.special.gamma import change_gamma_shape
 from tests.helpers import error, read, with_partials
 
-_expand = jax.jit(lambda n, m, *args: with_partials(lambda *a: jp.bivariate_logpmf(n, m, *a))(*args))
+_expand = jax.jit(
+    lambda n, m, *args: with_partials(lambda *a: jp.bivariate_logpmf(n, m, *a))(*args)
+)
 SIZE = 2048
 
 
@@ -73,7 +75,9 @@ def test_derivatives_match_differences(rng):
     narrow = np.sqrt((1 - rho) / (1 + rate))
     for k, unit in enumerate([rate * narrow, other * narrow, 1 - rho, shape]):
         step = 1e-3 * unit * (np.arange(4) == k)[:, None]
-        one, two = (logpmf(n, m, *(args + s * step)) - logpmf(n, m, *(args - s * step)) for s in (1, 2))
+        one, two = (
+            logpmf(n, m, *(args + s * step)) - logpmf(n, m, *(args - s * step)) for s in (1, 2)
+        )
         assert error(found[:, k + 1] * unit, (8 * one - two) / 12e-3).max() < 1e-5
 
 
@@ -83,6 +87,21 @@ def test_a_large_shape_gives_the_poisson_field():
     gaps = [logpmf(*args, shape) - table.logpmf for shape in (1e7, 1e8, 1e15)]
     assert_allclose(gaps[0], 10 * gaps[1], rtol=1e-3, atol=1e-8)
     assert error(gaps[2] + table.logpmf, table.logpmf).max() < 1e-9
+
+
+def test_a_vanishing_correlation_gives_independence():
+    rho, n, m = (
+        np.array([0, 1e-200, 1e-20, 1e-9])[:, None],
+        np.array([0, 3, 900]),
+        np.array([0, 3, 5]),
+    )
+    args = (x.ravel() for x in np.broadcast_arrays(n, m, 2.0, 700.0, rho, 1.5))
+    found = expand(*args)
+    expected = [
+        margin(int(a), 2.0, 1.5) + margin(int(b), 700.0, 1.5) for a, b in zip(n, m, strict=True)
+    ]
+    assert np.isfinite(found).all()
+    assert_allclose(found[:, 0], np.tile(expected, 4), rtol=1e-10)
 
 
 def test_perfect_correlation_thins_one_count():
@@ -104,7 +123,9 @@ def test_gamma_quantiles_hold_for_any_shape():
     change = jax.jit(change_gamma_shape)
     for old, new in ((0.5, 0.05), (1.5, 1.3), (64.0, 150.0), (64.0, 201.0), (64.0, 1e5)):
         found = change(stats.gamma.ppf(level, old), old, new)
-        assert_allclose(stats.norm.ppf(stats.gamma.cdf(found, new)), stats.norm.ppf(level), atol=1e-5)
+        assert_allclose(
+            stats.norm.ppf(stats.gamma.cdf(found, new)), stats.norm.ppf(level), atol=1e-5
+        )
 
 
 def test_simulated_margins_are_exact_at_any_shape():

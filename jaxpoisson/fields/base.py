@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import Scalar, require, take
+from jaxpoisson.fields.links import Link
 from jaxpoisson.fields.margins import Margin, Observed
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.matrices import symmetric_matrix
@@ -132,6 +133,10 @@ class CountField(Field):
 
         A scalar leaf must have the same value in both margins.
         """
+
+    @abstractmethod
+    def _link(self, rate: Array) -> Link:
+        """The counts as a function of Gaussian fields, from which they are predicted."""
 
     def _covariance_matrix(self, margin: Margin, sites: Sites) -> Array:
         """Covariance of the counts. A count that cannot vary gets variance 1 and no neighbours."""

@@ -12,6 +12,7 @@ from jaxpoisson.arrays import Scalar, floats, take
 from jaxpoisson.fields import rough
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.copula_covariance import count_covariance
+from jaxpoisson.fields.links import Link, Ranks
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed, Poisson, ZeroInflated
 from jaxpoisson.fields.normal_scores import Interval, count_at
 from jaxpoisson.gaussian.sampler import Sampler
@@ -71,6 +72,9 @@ class CopulaField(CountField):
         rho = jnp.where(apart, self._rho(Lag.between(sites, sites)), 0)
         matrix = count_covariance(take(margin, np.s_[:, None]), take(margin, np.s_[None]), rho)
         return with_diagonal(matrix, diagonal, sites)
+
+    def _link(self, rate: Array) -> Link:
+        return Ranks(self._margin(rate), jnp.asarray(self.nugget))
 
     def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return count_at(self._margin(rate), samplers[0].draw(key, size).astype(rate.dtype))

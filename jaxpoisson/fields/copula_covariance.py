@@ -1,8 +1,8 @@
 """The covariance of two counts of the Gaussian copula field.
 
 A count is a sum of steps 1{Z > zₜ}, at the normal scores of t = 0, 1, 2, ... By Mehler's formula
-the covariance is Σₖ ρᵏ hₖ h′ₖ, with hₖ = Σₜ φ(zₜ) Heₖ₋₁(zₜ) / √k!. That converges slowly near ρ = ±1,
-where the covariances of all pairs of steps are added up instead.
+the covariance is Σₖ ρᵏ hₖ h′ₖ, with hₖ = Σₜ φ(zₜ) Heₖ₋₁(zₜ) / √k!. That converges slowly near
+ρ = ±1, where the covariances of all pairs of steps are added up instead.
 """
 
 import jax
@@ -29,7 +29,9 @@ def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
     rho = jnp.broadcast_to(rho, shape).astype(first.dtype)
 
     def horner(total: Array, pair: Arrays) -> tuple[Array, None]:
-        return rho * (total + jnp.broadcast_to(pair[0], shape) * jnp.broadcast_to(pair[1], shape)), None
+        return rho * (
+            total + jnp.broadcast_to(pair[0], shape) * jnp.broadcast_to(pair[1], shape)
+        ), None
 
     series = lax.scan(horner, jnp.zeros_like(rho), (first, second), reverse=True, unroll=4)[0]
 

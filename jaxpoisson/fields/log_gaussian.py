@@ -8,42 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.fields import rough
 from jaxpoisson.fields.base import CountField, Start
-from jaxpoisson.fields.margins import Margin, Observed, Poisson, split_impossible
+from jaxpoisson.fields.links import Link, LogRates
+from jaxpoisson.fields.lognormal_margin import PoissonLognormal
+from jaxpoisson.fields.margins import Margin, Observed, Poisson
 from jaxpoisson.fields.normal_scores import count_at
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.special.poisson_lognormal import log_average, log_pair_average
+from jaxpoisson.special.poisson_lognormal import log_pair_average
 
 _NO_VARIANCE = 1e-4
-
-
-class PoissonLognormal(Margin):
-    """A Poisson count with mean rate · exp(f), for normal f with mean 0 and variance `spread`."""
-
-    rate: Array
-    spread: Array
-
-    def factor(self, count: Array) -> tuple[Array, Array]:
-        """The counts, with impossible ones set to 0, and the log of rate^count / count!."""
-        impossible, count, power = split_impossible(count, self.rate)
-        value = jnp.where(impossible, -jnp.inf, power - gammaln(count + 1))
-        return count, jnp.where(self.rate >= 0, value, jnp.nan)
-
-    def logpmf(self, count: Array) -> Array:
-        count, factor = self.factor(count)
-        return factor + log_average(*floats(count, self.rate, self.spread))
-
-    def mean(self) -> Array:
-        return self.rate * jnp.exp(self.spread / 2)
-
-    def variance(self) -> Array:
-        return self.mean() * (1 + self.mean() * jnp.expm1(self.spread))
 
 
 class LogGaussianField(CountField):
@@ -85,6 +63,9 @@ class LogGaussianField(CountField):
 
     def _covariance(self, a: Any, b: Any, lag: Lag) -> Array:
         return a.mean() * b.mean() * jnp.expm1(self.variance * self._rho(lag))
+
+    def _link(self, rate: Array) -> Link:
+        return LogRates(*floats(rate, self.variance**0.5, self.nugget))
 
     def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         field_key, count_key = jax.random.split(key)

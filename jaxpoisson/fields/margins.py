@@ -29,9 +29,9 @@ class Margin(eqx.Module):
     def variance(self) -> Array:
         """Variance of the count."""
 
+    @abstractmethod
     def log_tails(self, count: Array) -> tuple[Array, Array]:
-        """log P(N ≤ count) and log P(N > count), for a margin that a copula can have."""
-        raise NotImplementedError
+        """log P(N ≤ count) and log P(N > count), for whole counts from 0 up."""
 
     def observe(self, count: Array) -> "Observed[Self]":
         """Attach counts, with their log-probabilities."""

@@ -18,6 +18,7 @@ from jaxpoisson.fields.arrivals import (
     gamma_fields,
 )
 from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.links import Link, RenewalRanks
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed
 from jaxpoisson.fields.negbin_pair import count_covariance, pair_logpmf
 from jaxpoisson.gaussian.sampler import Sampler
@@ -49,6 +50,11 @@ class NegativeBinomialField(CountField):
 
     def _covariance(self, a: Any, b: Any, lag: Lag) -> Array:
         return count_covariance(self._rho(lag), a.rate, b.rate, a.shape)
+
+    def _link(self, rate: Array) -> Link:
+        arrivals, gamma = map(RenewalRanks.weight_of, floats(rate, self.shape))
+        weight = (self.shape * arrivals + rate * gamma) / (self.shape + rate)
+        return RenewalRanks(self._margin(rate), jnp.asarray(self.nugget), weight)
 
     def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         gamma_key, wait_key = jax.random.split(key)

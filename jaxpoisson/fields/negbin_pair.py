@@ -36,14 +36,20 @@ def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rh
     same = (lam == mu) & (count_i == count_j)
     limit = jnp.where(no_saddle, jnp.where(same, independent / 2, -jnp.inf), independent)
 
-    regular = possible & ~no_saddle & (lam / shape > jnp.finfo(q.dtype).tiny / jnp.finfo(q.dtype).eps**2)
+    regular = (
+        possible
+        & ~no_saddle
+        & (lam / shape > jnp.finfo(q.dtype).tiny / jnp.finfo(q.dtype).eps ** 2)
+    )
     n, m, lam, mu, q_used = (
         jnp.where(regular, value, 1)
         for value in (jnp.maximum(count_i, count_j), jnp.minimum(count_i, count_j), lam, mu, q)
     )
     args = r * (lam - mu) / (shape + mu), q_used * lam / shape, q_used, shape
     joint = jnp.where(swap, a.logpmf, b.logpmf) + _conditional((n, m), args)
-    value = jnp.where(regular, joint, jnp.where(possible, limit, jax.lax.stop_gradient(independent)))
+    value = jnp.where(
+        regular, joint, jnp.where(possible, limit, jax.lax.stop_gradient(independent))
+    )
     return jnp.where(q >= 0, value, jnp.nan)
 
 

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpoisson.arrays import Scalar
 from jaxpoisson.fields.arrivals import count_arrivals, exponential_fields
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.links import Link, RenewalRanks
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
 from jaxpoisson.fields.poisson_covariance import count_covariance
 from jaxpoisson.fields.poisson_pair import pair_logpmf
@@ -45,6 +47,9 @@ class PoissonField(CountField):
         return count_covariance(
             self._rho(lag), a.rate, b.rate, equal=a.rate.ndim + b.rate.ndim == 0
         )
+
+    def _link(self, rate: Array) -> Link:
+        return RenewalRanks(Poisson(rate), jnp.asarray(self.nugget), RenewalRanks.weight_of(rate))
 
     def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return count_arrivals(key, exponential_fields, rate, samplers[0], size)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.fields import rough
 from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.links import Gated, Link
 from jaxpoisson.fields.margins import Margin, Observed, ZeroInflated, log_mixture
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -97,6 +98,10 @@ class ZeroInflatedField(CountField):
         excess = self._excess(a, b, lag)
         within = (a.kept * b.kept + excess) * self.base._covariance(a.base, b.base, lag)
         return within + excess * a.base.mean() * b.base.mean()
+
+    def _link(self, rate: Array) -> Link:
+        nugget = None if self.zero_nugget is None else jnp.asarray(self.zero_nugget)
+        return Gated(self.base._link(rate), jnp.asarray(self.zero_probit), nugget)
 
     def _nuggets(self) -> tuple[Scalar, ...]:
         return *self.base._nuggets(), 1.0 if self.zero_nugget is None else self.zero_nugget

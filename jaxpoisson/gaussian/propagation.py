@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxpoisson.records import record
 
-# The log-probability of each site's observation, if the fields there have these means and variances.
+# The log-probability of each site's observation, given the means and variances of its fields.
 Evidence = Callable[[Array, Array], Array]
 
 _LEAST = 1e-5  # of a stand-in's noise and of its precision, which keeps the algebra well scaled

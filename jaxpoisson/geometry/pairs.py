@@ -13,7 +13,8 @@ from jaxpoisson.geometry.search import default_max_lag, nearest_pairs, pairs_wit
 from jaxpoisson.geometry.sites import Sites, as_sites
 from jaxpoisson.records import record, static
 
-DEFAULT_NEIGHBORS = 8
+# With few sites, the 8 nearest span too few distances to tell the scale from the nugget.
+_FEW_SITES, _WIDE_NEIGHBORS, _NEIGHBORS = 2000, 16, 8
 
 
 @record
@@ -88,7 +89,8 @@ class Cutoff:
                 raise ValueError("on a graph, choose pairs by max_distance, a number of steps.")
             max_distance = 1 if max_distance is None else max_distance
         elif max_distance is None and neighbors is None:
-            neighbors = DEFAULT_NEIGHBORS
+            few = len(sites) <= _FEW_SITES and sites.time is None
+            neighbors = _WIDE_NEIGHBORS if few else _NEIGHBORS
         return Cutoff(max_distance, neighbors, max_lag)
 
     def find(self, sites: Sites) -> Pairs:
@@ -112,7 +114,7 @@ class Cutoff:
         return (
             f"max_distance={self.max_distance:g} leaves no pairs: the two closest sites are "
             f"{nearest.min():.4g} apart. Raise it (try {2 * np.median(nearest):.3g}), "
-            f"or use neighbors={DEFAULT_NEIGHBORS}."
+            f"or use neighbors={_NEIGHBORS}."
         )
 
     def __str__(self) -> str:
@@ -138,7 +140,8 @@ def find_pairs(
         max_distance: Keep the pairs at most this far apart.
         neighbors: Pair each site with those at its nearest `neighbors` other locations, and with
             any at its own. Ties in distance are all kept, so row order does not matter. With
-            neither limit, 8 neighbours are used; with both, both apply.
+            both limits, both apply. With neither, 16 neighbours are used, or 8 for sites that
+            have times or number over 2,000.
         max_lag: For sites with times, keep the pairs at most this far apart in time. The default
             spans about two visits; `inf` lifts the limit.
     """

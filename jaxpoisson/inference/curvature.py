@@ -29,7 +29,7 @@ def hessian(
 ) -> np.ndarray:
     """The Hessian at the estimates that `solve` found with these arguments."""
     if not problem.method.full:
-        function = compiled(by_autodiff, quickly=problem.is_small(pairs))
+        function = compiled(by_autodiff, quickly=problem.is_small(pairs), once=True)
         return np.asarray(function(problem, estimates, counts, pairs))
 
     # Second derivatives of a full likelihood take minutes to compile. A search of no steps gives

@@ -49,7 +49,9 @@ def noise(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: 
     return jnp.sqrt(jnp.maximum(weights @ weights - 1 / len(weights), 0))
 
 
-def _log_weights(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Any) -> Array:
+def _log_weights(
+    field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Any
+) -> Array:
     # Large counts have narrow intervals. Taking them first keeps the weights even.
     order = jnp.argsort(-counts, stable=True)
     interval = field._observe(field._margin(rate), counts).extra

@@ -47,6 +47,7 @@ def _update(
     **_: Any,
 ) -> tuple[PyTree, Accepted]:
     slope = optax.tree.vdot(grad, direction)
+    rounding = max(_ROUNDING, 30 * float(jnp.finfo(value.dtype).eps))
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         trials, step, too_far, best, _ = carry
@@ -56,7 +57,7 @@ def _update(
 
         rise = new_value - best.value
         lower = rise <= _DECREASE * (step - best.learning_rate) * slope
-        lower |= (rise <= _ROUNDING * jnp.abs(value)) & (new_slope <= -_CURVATURE * slope)
+        lower |= (rise <= rounding * jnp.abs(value)) & (new_slope <= -_CURVATURE * slope)
         lower = (lower & jnp.isfinite(new_value + new_slope)) | (slope == 0)
         done = lower & ~(new_slope < _CURVATURE * slope)
 

@@ -32,13 +32,19 @@ def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs
         counts: One count a site.
         pairs: From `find_pairs`.
     """
+    require_pairwise(field, rate, counts, pairs)
+    return _pairwise(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
+
+
+def require_pairwise(field: CountField, rate: ArrayLike, counts: Any, pairs: Pairs) -> None:
+    """Raise unless the arguments suit `pairwise_loglik`. Counts of None pass."""
     CountField._require(field, "a pairwise likelihood")
     if not isinstance(pairs, Pairs):
         raise ValueError(f"pairs must come from find_pairs; got {type(pairs).__name__}.")
     field._check(pairs.sites)
     require_rate("rate", rate, len(pairs.sites))
-    require_counts(counts, len(pairs.sites))
-    return _pairwise(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
+    if counts is not None:
+        require_counts(counts, len(pairs.sites))
 
 
 @dataclass(frozen=True)
@@ -103,6 +109,14 @@ METHODS = {
         "Gaussian likelihood", _over_matrix(normal_logpdf), _over_matrix(conditional_logpdfs), True
     ),
 }
+
+
+def _independent(field: CountField, rate: Array, counts: Array, sites: Sites, _: Any) -> Array:
+    return jnp.where(sites.present, field._margin(rate).logpmf(counts), 0).sum()
+
+
+# The regression that ignores dependence, with which fits are compared.
+INDEPENDENCE = Method("the likelihood of independent counts", _independent, None, full=True)
 
 # What method="ml" means for each kind of dependence.
 _FULL = {

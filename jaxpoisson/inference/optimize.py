@@ -67,6 +67,11 @@ def default_optimizer() -> optax.GradientTransformationExtraArgs:
     )
 
 
+def default_tolerance(dtype: Any) -> float:
+    """A gradient that can be reached in this precision."""
+    return 1e-7 if jnp.finfo(dtype).bits == 64 else 3e-4
+
+
 def minimize(
     objective: Callable[[PyTree], Array],
     start: PyTree,

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.implicit import argmin
 from jaxpoisson.inference.objectives import Method
-from jaxpoisson.inference.optimize import Solution, minimize
+from jaxpoisson.inference.optimize import Solution
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.parameters import REAL_LINE, Domain, replace_leaves
 from jaxpoisson.records import record, static
@@ -124,13 +125,13 @@ def solve(
     optimizer: optax.GradientTransformation,
 ) -> Solution:
     """Maximise the objective. The solution holds the estimates and the log-likelihood."""
+    data, start = (problem, counts, pairs, search), jnp.zeros_like(search.origin)
+    found = argmin(_loss, start, data, optimizer, search.tolerance, search.max_steps)
+    estimates = problem.model.constrain(search.origin + search.axes @ found.params)
+    return found._replace(params=estimates, value=-found.value * search.terms)
 
-    def estimates(z: Array) -> Array:
-        return problem.model.constrain(search.origin + search.axes @ z)
 
-    def loss(z: Array) -> Array:
-        return -problem.loglik(estimates(z), counts, pairs) / search.terms
-
-    start = jnp.zeros_like(search.origin)
-    found = minimize(loss, start, optimizer, search.tolerance, search.max_steps)
-    return found._replace(params=estimates(found.params), value=-found.value * search.terms)
+def _loss(z: Array, data: tuple[Problem, Array, PairList, Search]) -> Array:
+    problem, counts, pairs, search = data
+    estimates = problem.model.constrain(search.origin + search.axes @ z)
+    return -problem.loglik(estimates, counts, pairs) / search.terms

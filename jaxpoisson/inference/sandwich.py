@@ -13,6 +13,7 @@ from jaxpoisson.inference.problem import Problem
 
 _BATCH = 50
 _BATCH_VALUES = 2**21  # counts held at once
+_MANY_FIELDS = 400  # Gaussian ones, for one realisation
 _AFFORDABLE = 1e9  # in units of one normal deviate
 
 
@@ -32,8 +33,8 @@ def simulated_counts(
     field, log_rate = problem.model(estimates)
     sites, size = problem.sites, len(problem.sites)
     rate = np.where(sites.present, np.exp(log_rate), 0)
-    # Padding spares small fits a compilation; large ones are better without.
-    if size > ALWAYS_DENSE:
+    # Padding spares quick simulations a compilation; long ones are better without.
+    if size > ALWAYS_DENSE or field._draw_cost(rate.max()) > _MANY_FIELDS:
         used = slice(sites.present.sum())
         sites, rate, field = sites.select(used), rate[used], field._at(used)
     samplers = build_samplers(field, sites)
@@ -45,10 +46,12 @@ def simulated_counts(
         yield np.pad(counts, ((0, 0), (0, size - len(rate))))
 
 
-def simulation_is_affordable(n_sites: int, pair_cost: float, fields: float, replicates: int) -> bool:
+def simulation_is_affordable(
+    n_sites: int, pair_cost: float, fields: float, replicates: int
+) -> bool:
     """Whether the simulated sandwich takes seconds rather than minutes.
 
-    A replicate draws `fields` Gaussian fields, and its pairs cost as much as `pair_cost` Poisson ones.
+    A replicate draws `fields` Gaussian fields, and its pairs cost `pair_cost` Poisson ones.
     """
     return replicates * (fields * n_sites * (1 + n_sites / 350) + 12 * pair_cost) <= _AFFORDABLE
 

@@ -23,7 +23,7 @@ def window_variance(
     Sums of the gradient over large windows are nearly independent, so their squares add up to J.
     Averaging over shifted grids has the effect of overlapping windows.
     """
-    score = compiled(_scores, quickly=problem.is_small(pairs))
+    score = compiled(_scores, quickly=problem.is_small(pairs), once=True)
     scores = np.asarray(score(problem, estimates, counts, pairs))[: len(where)]
     where = where - where.min(axis=0)
     width = _window_width(where)

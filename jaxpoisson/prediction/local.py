@@ -1,11 +1,15 @@
 """Kriging each new site from its nearest observations."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.spatial import cKDTree
 
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import in_ranges
 from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.case import Case
@@ -14,21 +18,28 @@ _ENTRIES = 2**16  # of the small covariance matrices, worked out at once
 _QUERY = 2**14  # new sites whose neighbours are held at once
 
 
+def neighbor_search(
+    kernel: Kernel, sites: Sites, new_sites: Sites
+) -> Callable[[np.ndarray, int], np.ndarray]:
+    """A function that finds the k observations most correlated with each numbered new site."""
+    with jax.ensure_compile_time_eval():
+        tree = cKDTree(in_ranges(kernel, sites), balanced_tree=False)
+        targets = in_ranges(kernel, new_sites, like=sites)
+    return lambda index, k: tree.query(targets[index], np.arange(1, k + 1))[1]
+
+
 def krige_local(case: Case, neighbors: int) -> tuple[Array, Array]:
     """The best linear predictor from `neighbors` observations, and its exact squared error."""
     neighbors, size = min(neighbors, len(case.sites)), len(case.new_sites)
     require_dense(neighbors, "local kriging", "Use fewer neighbors.")
-    kernel = case.field.kernel
-    with jax.ensure_compile_time_eval():
-        tree = cKDTree(in_ranges(kernel, case.sites), balanced_tree=False)
-        targets = in_ranges(kernel, case.new_sites, like=case.sites)
+    nearest = neighbor_search(case.field.kernel, case.sites, case.new_sites)
 
     batch = max(1, min(_ENTRIES // neighbors**2, size))
     width = -(-min(size, _QUERY) // batch) * batch
     case, parts = jax.tree.map(jnp.asarray, case), []
     for first in range(0, size, width):
         index = np.minimum(first + np.arange(width), size - 1)
-        near = tree.query(targets[index], np.arange(1, neighbors + 1))[1]
+        near = nearest(index, neighbors)
         parts.append(_krige(case, index.reshape(-1, batch), near.reshape(-1, batch, neighbors)))
     mean, mse = jnp.concatenate(parts, axis=1)[:, :size]
     return mean, mse

@@ -51,6 +51,7 @@ class Integrand:
     def root(self) -> Array:
         """The positive root of 1 + E."""
         constant, linear = self.r + self.c * self.g, self.q + self.c * self.k - self.g
+        constant = jnp.maximum(constant, 0)  # below 0 only by rounding, where r is tiny
         root = jnp.hypot(linear, 2 * jnp.sqrt(self.k * constant))
         return jnp.where(linear > 0, (linear + root) / (2 * self.k), 2 * constant / (root - linear))
 

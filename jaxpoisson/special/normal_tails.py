@@ -41,7 +41,9 @@ def _hazard(x: Array, log_p: Array) -> Array:
     """φ(x) / Φ(x), given log Φ(x)."""
     far = x < -_far(x)
     out = jnp.where(far, -x, _far(x))
-    return jnp.where(far, out / _mills(out * out), jnp.exp(jnp.where(far, 0, log_density(x) - log_p)))
+    return jnp.where(
+        far, out / _mills(out * out), jnp.exp(jnp.where(far, 0, log_density(x) - log_p))
+    )
 
 
 @jax.custom_jvp

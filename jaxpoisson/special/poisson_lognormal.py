@@ -22,7 +22,9 @@ def log_average(n: Array, rate: Array, variance: Array) -> Array:
     return _single((n,), (rate, variance))
 
 
-def log_pair_average(n: Array, m: Array, lam: Array, mu: Array, variance: Array, rho: Array) -> Array:
+def log_pair_average(
+    n: Array, m: Array, lam: Array, mu: Array, variance: Array, rho: Array
+) -> Array:
     """log E exp(n f − λ eᶠ + m g − μ eᵍ), for normal f and g with correlation `rho`."""
     n, m, *args = jnp.broadcast_arrays(n, m, lam, mu, variance, rho)
     return _pair((n, m), tuple(args))
@@ -87,7 +89,12 @@ def _two(n: Array, m: Array, lam: Array, mu: Array, variance: Array, rho: Array)
         v = c * second / inner + slope * u
         # A step far above the counts would take as many to come back.
         top = jnp.log(n + m + 1)
-        return jnp.minimum(a * u, jnp.maximum(f, 0) + top), jnp.minimum(b * u + c * v, jnp.maximum(g, 0) + top), u, v
+        return (
+            jnp.minimum(a * u, jnp.maximum(f, 0) + top),
+            jnp.minimum(b * u + c * v, jnp.maximum(g, 0) + top),
+            u,
+            v,
+        )
 
     guess = _first_guess(n, lam), _first_guess(m, mu), jnp.zeros_like(a), jnp.zeros_like(a)
     f, g, u, v = _mode(newton, (lam, mu, a, b, c), guess)

@@ -49,7 +49,7 @@ def _value_rule(args: Arrays, tangents: Arrays) -> tuple[Array, Array]:
 
 
 def _partials(value: Array, l1: Array, u1: Array, l2: Array, u2: Array, rho: Array) -> Arrays:
-    """An end's derivative is the density along its edge; that of ρ is the density at the corners."""
+    """An end's derivative is the density along its edge, and that of ρ is at the corners."""
     q = (1 - rho) * (1 + rho)
     over_sd = lax.rsqrt(jnp.maximum(q, jnp.finfo(q.dtype).eps ** 2))[None]
     edge = jnp.stack([l1, u1, l2, u2])
@@ -59,7 +59,9 @@ def _partials(value: Array, l1: Array, u1: Array, l2: Array, u2: Array, rho: Arr
     level = log_density(edge) - jnp.where(value > -jnp.inf, value, 0)[None]
     # An edge or a corner with no density is left out, so that its derivatives are not NaN.
     nearest = jnp.clip(0, low, high)
-    counts = (level + log_density(nearest) > np.log(jnp.finfo(q.dtype).tiny)) & (value > -jnp.inf)[None]
+    counts = (level + log_density(nearest) > np.log(jnp.finfo(q.dtype).tiny)) & (value > -jnp.inf)[
+        None
+    ]
     low, high = jnp.where(counts, low, 0), jnp.where(counts, high, 1)
     level = jnp.where(counts, level, -jnp.inf)
     along = jnp.exp(level + log_between(low, high))
@@ -104,7 +106,9 @@ def _quadrature(*args: Array) -> Array:
     cuts = jnp.clip(jnp.concatenate([first, *inner, last]), first, last)
     nodes, weights = (jnp.asarray(a[None, :, None] / 2, s.dtype) for a in (_NODES + 1, _WEIGHTS))
     lengths = jnp.diff(cuts, axis=0)[:, None]
-    v, weight = (a.reshape(-1, s.size) for a in (cuts[:-1, None] + lengths * nodes, lengths * weights))
+    v, weight = (
+        a.reshape(-1, s.size) for a in (cuts[:-1, None] + lengths * nodes, lengths * weights)
+    )
     value = logsumexp(log_density(v) + log_between(*interval(v)), axis=0, b=weight)
     apart = (rho == 1) & (jnp.maximum(l1, l2) >= jnp.minimum(u1, u2))
     return jnp.where(apart[0], -jnp.inf, value)

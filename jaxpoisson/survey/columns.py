@@ -1,7 +1,7 @@
 """Columns of a table as checked arrays."""
 
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from difflib import get_close_matches
 from typing import Any
 
@@ -9,22 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import is_count
+from jaxpoisson.survey.dates import parse_dates
 
 _DAY = pd.Timedelta(days=1)
+MOST_COUNT = 10**9  # also the largest rate, which is the most that can be simulated
 _MISSING = "Fill in or drop those rows."
-
-
-def as_table(table: Any) -> pd.DataFrame:
-    """A data frame with at least one row."""
-    if isinstance(table, Mapping):
-        table = pd.DataFrame({name: np.asarray(values) for name, values in table.items()})
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(
-            f"the table must be a DataFrame or a dict of columns; got {type(table).__name__}."
-        )
-    if not len(table):
-        raise ValueError("the table has no rows.")
-    return table
 
 
 def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
@@ -43,10 +32,11 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:
     """The error for a missing column."""
-    names = {str(label).strip().lower(): label for label in table.columns}
+    labels = table.attrs.get("all_columns", list(table.columns))
+    names = {str(label).strip().lower(): label for label in labels}
     close = get_close_matches(str(name).lower(), names, 1)
     hint = f"Did you mean {names[close[0]]!r}?" if close else "Add it, or name another."
-    listed = ", ".join(map(repr, table.columns[:12])) + ", ..." * (len(table.columns) > 12)
+    listed = ", ".join(map(repr, labels[:12])) + ", ..." * (len(labels) > 12)
     return ValueError(f"{role} needs the column {name!r}, but the table has only {listed}. {hint}")
 
 
@@ -86,6 +76,16 @@ def numbers(
     return array
 
 
+def require_one_kind(values: pd.Series) -> None:
+    """Raise if text that would become a factor is really numbers, with or without a slip."""
+    text = values.astype(str).str.strip()
+    numeric = text.str.fullmatch(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?").to_numpy(bool)
+    if numeric.mean() > 0.5 and not text.str.fullmatch(r"\d+").all():
+        remedy = f"If it is a factor, write C({values.name}) in the formula."
+        require_rows(values, numeric, "numbers, as most of its rows do", f"Correct that. {remedy}")
+        raise ValueError(f"column {values.name!r} holds numbers as text; convert it. {remedy}")
+
+
 def read_counts(values: pd.Series) -> np.ndarray:
     """Counts, not all zero."""
     rule = "whole numbers from 0 up"
@@ -97,6 +97,8 @@ def read_counts(values: pd.Series) -> np.ndarray:
     )
     remedy = "If these are densities, pass the raw counts and the area as exposure=."
     require_rows(values, is_count(counts), rule, remedy)
+    limit = f"counts up to {MOST_COUNT:,}"
+    require_rows(values, counts <= MOST_COUNT, limit, "Check whether that is a count at all.")
     if not counts.any():
         raise ValueError(
             f"column {values.name!r} is zero in all {len(counts):,} rows, which tells nothing "
@@ -119,11 +121,17 @@ def read_time(values: pd.Series) -> tuple[np.ndarray, bool]:
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
     if values.dtype.kind != "M" and pd.to_numeric(values, errors="coerce").notna().all():
-        return numbers(values), False
-    dates = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
-    remedy = "Convert other spellings with pandas.to_datetime(..., format=...) first."
+        times = numbers(values)
+        if not ((times > 19000000) & (times < 21010000) & (times % 1 == 0)).all():
+            return times, False
+        compact = pd.to_datetime(times.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+        if compact.hasnans:
+            return times, False
+        values = pd.Series(compact, values.index, name=values.name)
+    dates = parse_dates(values, dayfirst=None)
+    remedy = "Write all dates in one way, or convert them with pandas.to_datetime first."
     require_rows(values, dates.notna().to_numpy(), "numbers, or dates like 2024-06-30", remedy)
-    return ((dates - pd.Timestamp(0, tz="UTC")) / _DAY).to_numpy(float), True
+    return ((dates - pd.Timestamp(0)) / _DAY).to_numpy(float), True
 
 
 def lag_as_number(lag: Any, dates: bool) -> float | None:

@@ -16,7 +16,7 @@ from jaxpoisson.inference.subsampling import window_variance
 from jaxpoisson.inference.uncertainty import Curvature, on_bound
 from jaxpoisson.survey.study import Study, Task
 
-_SIMULATIONS = 500
+_SIMULATIONS, _COSTLY_SIMULATIONS = 500, 200
 _REFITS = 200
 _REFIT_BATCH = 25
 _LEAST_REFITS = 10
@@ -65,14 +65,18 @@ def standard_errors(study: Study, task: Task, estimates: np.ndarray, loglik: flo
     return Errors(method, detail + reason, named, curvature.effective_parameters(covariance), dof)
 
 
+def _simulations(study: Study) -> int:
+    """The default number: fewer where pairs are costly. 200 give an error to within about 5%."""
+    return _SIMULATIONS if study.naming.model.template._pair_cost < 10 else _COSTLY_SIMULATIONS
+
+
 def _can_simulate(study: Study, estimates: np.ndarray) -> bool:
     if isinstance(study.layout.metric, Graph):  # where there are no windows to fall back on
         return True
     field, log_rate = study.naming.model(estimates)
     fields = field._draw_cost(float(np.exp(np.max(log_rate))))
     pair_cost = field._pair_cost * len(study.arranger.pairs)
-    size = len(study.problem.sites)
-    return sandwich.simulation_is_affordable(size, pair_cost, fields, _SIMULATIONS)
+    return sandwich.simulation_is_affordable(study.n_sites, pair_cost, fields, _simulations(study))
 
 
 Estimate = tuple[np.ndarray, str, float]  # covariance, description, degrees of freedom
@@ -83,7 +87,7 @@ def _hessian(study: Study, task: Task, estimates: np.ndarray, curvature: Curvatu
 
 
 def _sandwich(study: Study, task: Task, estimates: np.ndarray, curvature: Curvature) -> Estimate:
-    replicates = int(study.options.replicates or _SIMULATIONS)
+    replicates = int(study.options.replicates or _simulations(study))
     key, pairs = jax.random.key(int(study.options.seed)), study.arranger.for_any_counts(task.mean)
     variance = sandwich.simulated_variance(key, study.problem, estimates, pairs, replicates)
     return curvature.sandwich(variance), f"sandwich, from {replicates:,} simulated fields", np.inf

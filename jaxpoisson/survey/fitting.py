@@ -4,25 +4,24 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 import optax
 
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.problem import solve
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.survey.columns import as_table, read_counts
-from jaxpoisson.survey.formula import response
+from jaxpoisson.survey.columns import read_counts
+from jaxpoisson.survey.formula import response, variables
+from jaxpoisson.survey.options import Options
 from jaxpoisson.survey.result import Fit
-from jaxpoisson.survey.study import Options, Study
+from jaxpoisson.survey.source import Source
+from jaxpoisson.survey.study import Study
 
 
 def fit(
     formula: str,
     table: Any,
     *,
-    coords: str | Sequence[str] = ("x", "y"),
+    coords: str | Sequence[str] | None = None,
     time: str | None = None,
     exposure: str | None = None,
     metric: str | Graph = "euclidean",
@@ -50,8 +49,10 @@ def fit(
 
     Args:
         formula: The counts and the model for their log rate, such as "count ~ depth + C(gear)".
-        table: A pandas DataFrame or a dict of columns.
-        coords: Names of one to three coordinate columns, or of the area labels on a graph.
+        table: A pandas or Polars DataFrame, a dict of columns, or a GeoDataFrame of points. Rows
+            with a missing value in a column that the model uses are dropped, with a warning.
+        coords: Names of one to three coordinate columns, or of the area labels on a graph. The
+            default is ("x", "y"), or the points of a GeoDataFrame.
         time: Name of a column of numbers or dates, for a space-time model. Dates count in days.
         exposure: Name of a column of area or effort, which multiplies the rate.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
@@ -74,7 +75,8 @@ def fit(
         max_steps: The most optimiser steps: 500 by default, or 10,000 with your own optimiser.
         se: "sandwich", "subsampling", "bootstrap" or None. "auto" is the sandwich unless its
             simulations would be too costly, and then subsampling.
-        replicates: Simulated fields for the sandwich (500) or the bootstrap (200).
+        replicates: Simulated fields for the sandwich or the bootstrap. The default is 200, or 500
+            for the sandwich of a Poisson or zero-inflated Poisson renewal field.
         seed: Seed of those simulations, and of the draws.
         progress: Whether the bootstrap shows a progress bar.
         devices: JAX devices to split the pairs over. By default a large fit uses all of this
@@ -88,14 +90,36 @@ def fit(
     options = Options(**{name: arguments[name] for name in Options.__annotations__})
     if not isinstance(formula, str):
         raise ValueError("the first argument is a formula, as in fit('count ~ 1', table).")
-    table = as_table(table)
-    values = response(formula, table)
+    source = read_source(formula, table, options)
+    values = response(formula, source.table)
     counts = read_counts(values)
     with double_precision():
-        study = Study(formula, table, options)
-        task = study.task(str(values.name), counts)
-        solution = solve(study.problem, task.counts, task.pairs, task.search, study.optimizer)
-        result = Fit(study, task, jax.tree.map(np.asarray, solution))
+        study = study_of(formula, source, options)
+        result = Fit._estimate(study, str(values.name), counts)
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.message}.", RuntimeWarning, stacklevel=2)
     return result
+
+
+def read_source(formula: str, table: Any, options: Options, extra: Sequence[str] = ()) -> Source:
+    """The columns of `table` that a fit needs, without the rows in which one is missing."""
+    names = [name for text in options.formulas(formula).values() for name in variables(text)]
+    roles = {"time=": options.time, "exposure=": options.exposure}
+    return Source.learn(table, options.coords, roles, [*names, *extra])
+
+
+def study_of(formula: str, source: Source, options: Options) -> Study:
+    """The study, with a warning if its coordinates seem to be misread."""
+    study = Study.learn(formula, source, options)
+    planar = options.metric == "euclidean"
+    if planar and (
+        source.in_degrees
+        or (not source.crs and study.layout.looks_like_degrees(study.survey.sites))
+    ):
+        warnings.warn(
+            f"the coordinates {' and '.join(map(repr, source.coords))} look like degrees, which "
+            "are not equally long in both directions. If they are, pass metric='great_circle' "
+            "with coords as (longitude, latitude).",
+            stacklevel=3,
+        )
+    return study

@@ -1,5 +1,6 @@
 """From a formula and a table to a design matrix."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,6 +16,7 @@ from jaxpoisson.survey.columns import (
     no_such_column,
     numbers,
     require_complete,
+    require_one_kind,
     require_rows,
 )
 
@@ -32,6 +34,15 @@ def parse(formula: str) -> tuple[SimpleFormula | None, SimpleFormula]:
     if not isinstance(right, SimpleFormula):
         raise ValueError(f"the formula {formula!r} has several parts; write it as 'count ~ a + b'.")
     return left, right
+
+
+@lru_cache(maxsize=64)
+def variables(formula: str) -> tuple[str, ...]:
+    """The names in a formula that may be columns."""
+    names = {str(name) for side in parse(formula) if side for name in side.required_variables}
+    names |= {name.partition(".")[0] for name in names if f"{name}(" in formula}  # x.mean()
+    names |= {match[1] for match in re.findall(r"\bQ\(\s*(['\"])(.*?)\1", formula)}
+    return tuple(sorted(names))
 
 
 def response(formula: str, table: pd.DataFrame) -> pd.Series:
@@ -60,6 +71,12 @@ class Design:
     @staticmethod
     def learn(terms: SimpleFormula, table: pd.DataFrame) -> tuple["Design", np.ndarray]:
         """The design and its matrix."""
+        for factor in {
+            f for term in terms for f in term.factors if f.eval_method.value == "lookup"
+        }:
+            values = column(table, factor.expr, "the formula")
+            if values.dtype.kind in "OT" and values.dtype != "category":
+                require_one_kind(values)
         plain = _plain_names(terms)
         if plain is not None and all(
             name == "Intercept" or column(table, name, "the formula").dtype.kind in "iuf"
@@ -71,7 +88,7 @@ class Design:
         else:
             names, matrix, spec = _evaluate(terms, table)
             design = Design(names, spec)
-        _require_full_rank(design.names, matrix)
+        require_full_rank(design.names, matrix)
         return design, matrix
 
     def apply(self, table: pd.DataFrame) -> np.ndarray:
@@ -140,7 +157,8 @@ def _require_same_kinds(spec: ModelSpec, table: pd.DataFrame) -> None:
             raise ValueError(f"column {name!r} held numbers in the fit and holds text here.")
 
 
-def _require_full_rank(names: tuple[str, ...], matrix: np.ndarray) -> None:
+def require_full_rank(names: tuple[str, ...], matrix: np.ndarray) -> None:
+    """Raise unless each term's effect can be told from the others'."""
     rows, width = matrix.shape
     if width > rows:
         raise ValueError(f"the formula has {width} coefficients for {rows} rows; use fewer terms.")

@@ -1,6 +1,7 @@
 """Which columns of a table mean what, and the arrays read through that."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,12 @@ import pandas as pd
 
 from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.geometry.metrics import METRICS, Chordal, Metric
+from jaxpoisson.geometry.metrics import METRICS, Chordal, Euclidean, Metric
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.survey.columns import column, numbers, read_exposure, read_time, require_complete
 from jaxpoisson.survey.formula import Design, parse
+
+_DEGREE_NAME = re.compile(r"(?i)(^|[^a-z])(lon|long|lng|lat)($|[^a-z])|longitude|latitude")
 
 
 @dataclass(frozen=True)
@@ -47,22 +50,17 @@ class Layout:
     def learn(
         table: pd.DataFrame,
         formulas: Mapping[str, str],
-        coords: str | Sequence[str],
+        coords: tuple[str, ...],
         metric: str | Metric,
         time: str | None,
         exposure: str | None,
     ) -> tuple["Layout", Survey]:
         """The layout of `table`, and what it reads there."""
-        names = (coords,) if isinstance(coords, str) else tuple(coords)
-        if not 1 <= len(names) <= 3 or not all(isinstance(name, str | int) for name in names):
-            raise ValueError("coords takes one to three column names, such as coords=('x', 'y').")
-        if len(set(names)) < len(names):
-            raise ValueError(f"coords names a column twice: {names}.")
         metric = metric if isinstance(metric, Metric) else choose("metric", metric, METRICS)
         learnt = {prefix: Design.learn(parse(text)[1], table) for prefix, text in formulas.items()}
         times, dates = (None, False) if time is None else read_time(column(table, time, "time="))
         designs = {prefix: design for prefix, (design, _) in learnt.items()}
-        layout = Layout(names, metric, time, dates, exposure, designs)
+        layout = Layout(coords, metric, time, dates, exposure, designs)
         matrices = {prefix: matrix for prefix, (_, matrix) in learnt.items()}
         return layout, layout._survey(table, matrices, times)
 
@@ -76,6 +74,21 @@ class Layout:
                 raise ValueError(f"column {self.time!r} must hold {kind}, as it did in the fit.")
         matrices = {prefix: design.apply(table) for prefix, design in self.designs.items()}
         return self._survey(table, matrices, times)
+
+    def looks_like_degrees(self, sites: Sites) -> bool:
+        """Whether longitudes and latitudes seem to be taken for planar coordinates."""
+        if not isinstance(self.metric, Euclidean) or len(self.coords) != 2:
+            return False
+        low, high = np.array([(axis.min(), axis.max()) for axis in sites.axes]).T
+        size = np.maximum(-low, high)
+        if size.max() > 360 or size.min() > 90:
+            return False
+        if any(_DEGREE_NAME.search(str(name)) for name in self.coords):
+            return True
+        # Local coordinates start near their origin, or are whole numbers.
+        offset = np.maximum(np.maximum(low, -high), 0)
+        whole = all((axis % 0.5 == 0).all() for axis in sites.axes)
+        return not whole and offset.min() > 2 and offset.max() > (high - low).max()
 
     def _survey(
         self, table: pd.DataFrame, matrices: Mapping[str, np.ndarray], times: np.ndarray | None

@@ -12,11 +12,13 @@ import pandas as pd
 from jaxpoisson.arrays import double_precision, pad_rows
 from jaxpoisson.inference.batch import solve_many
 from jaxpoisson.inference.pair_sum import PairList, list_capacity
-from jaxpoisson.survey.columns import as_table, column, read_counts
-from jaxpoisson.survey.fitting import fit
+from jaxpoisson.survey.columns import column, read_counts
+from jaxpoisson.survey.fitting import fit, read_source, study_of
 from jaxpoisson.survey.formula import parse
+from jaxpoisson.survey.options import Options
 from jaxpoisson.survey.result import Fit
-from jaxpoisson.survey.study import Options, Study, Task
+from jaxpoisson.survey.source import Source
+from jaxpoisson.survey.study import Study, Task
 
 _PAIRS_A_CALL = 2**24  # bounds the memory that the stacked lists of pairs take
 
@@ -41,11 +43,19 @@ def fit_many(
         raise TypeError(f"fit_many() got an unexpected keyword argument {unknown[0]!r}")
     if not isinstance(formula, str) or parse(formula)[0] is not None:
         raise ValueError("fit_many takes a formula with no left side, such as '~ 1' or '~ depth'.")
-    table = as_table(table)
-    columns = [(str(values.name), read_counts(values)) for values in _columns(table, counts)]
+    if isinstance(counts, str | pd.DataFrame) or not len(counts):
+        raise ValueError(
+            "counts takes a list of column names, or an array with a row for each fit."
+        )
+    settings = Options(**(defaults | options))
+    names = list(map(str, counts)) if isinstance(next(iter(counts)), str) else []
+    source = read_source(formula, table, settings, names)
+    columns = [
+        (str(values.name), read_counts(values)) for values in _columns(source, counts, names)
+    ]
     fits: list[Fit] = []
     with double_precision():
-        study = Study(formula, table, Options(**(defaults | options)))
+        study = study_of(formula, source, settings)
         size = list_capacity(len(study.arranger.pairs), 1)
         calls = -(-len(columns) * size // _PAIRS_A_CALL)
         width = -(-len(columns) // calls)
@@ -60,17 +70,17 @@ def fit_many(
     return fits
 
 
-def _columns(table: pd.DataFrame, counts: Any) -> list[pd.Series]:
-    if isinstance(counts, str | pd.DataFrame) or not len(counts):
-        raise ValueError(
-            "counts takes a list of column names, or an array with a row for each fit."
-        )
-    if all(isinstance(name, str) for name in counts[:1]):
-        return [column(table, name, "counts") for name in counts]
+def _columns(source: Source, counts: Any, names: list[str]) -> list[pd.Series]:
+    if names:
+        return [column(source.table, name, "counts") for name in names]
     rows = np.asarray(counts)
-    if rows.ndim != 2 or rows.shape[1] != len(table):
-        raise ValueError(f"counts must have shape (fits, {len(table)}); got {rows.shape}.")
-    return [pd.Series(row, table.index, name=f"counts[{k}]") for k, row in enumerate(rows)]
+    if rows.ndim == 2 and rows.shape[1] == len(source.complete):
+        rows = rows[:, source.complete]
+    if rows.ndim != 2 or rows.shape[1] != len(source.table):
+        raise ValueError(
+            f"counts must have shape (fits, {len(source.complete)}); got {rows.shape}."
+        )
+    return [pd.Series(row, source.table.index, name=f"counts[{k}]") for k, row in enumerate(rows)]
 
 
 def _fit_together(study: Study, tasks: list[Task], width: int, size: int) -> list[Fit]:
@@ -85,4 +95,7 @@ def _fit_together(study: Study, tasks: list[Task], width: int, size: int) -> lis
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
     found = solve_many(study.problem, (None, None, None), stacked, study.optimizer)
     solutions = zip(*map(np.asarray, found), strict=True)
-    return [Fit(study, task, found._make(row)) for task, row in zip(tasks, solutions, strict=False)]
+    return [
+        Fit._conclude(study, task, found._make(row))
+        for task, row in zip(tasks, solutions, strict=False)
+    ]

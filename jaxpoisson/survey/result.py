@@ -1,6 +1,8 @@
 """A fitted model."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 import jax
@@ -8,18 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from jaxpoisson.arrays import double_precision, require
+from jaxpoisson.arrays import double_precision, require_level
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.inference.optimize import Solution, Status
+from jaxpoisson.inference.problem import solve
 from jaxpoisson.inference.uncertainty import interval
-from jaxpoisson.prediction.kriging import krige
-from jaxpoisson.survey.columns import as_table
-from jaxpoisson.survey.errors import Errors, standard_errors
+from jaxpoisson.survey import checking, predicting
+from jaxpoisson.survey.errors import Errors
+from jaxpoisson.survey.outcome import Outcome
 from jaxpoisson.survey.study import Study, Task
 from jaxpoisson.survey.summary import Summary, summarise
-
-_ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is that bound
 
 
 class Fit:
@@ -32,24 +33,28 @@ class Fit:
         message: Why the optimiser stopped.
     """
 
-    def __init__(self, study: Study, task: Task, solution: Solution) -> None:
-        self._study, self._solution = study, solution
-        self._response, self._counts = task.name, task.counts[: study.n_sites]
-        self.loglik = float(solution.value)
-        self.n_pairs = study.n_pairs
-        status = Status(int(solution.status))
-        self.converged, self.message = status is Status.CONVERGED, status.message
+    def __init__(self, study: Study, response: str, counts: np.ndarray, outcome: Outcome) -> None:
+        self._study, self._response, self._counts = study, response, counts
+        self._outcome, self._values, self._errors = outcome, outcome.values, outcome.errors
+        self.loglik, self.n_pairs = outcome.loglik, study.n_pairs
+        self.converged, self.message = outcome.status is Status.CONVERGED, outcome.status.message
 
-        estimates = np.array(solution.params)
-        model = study.naming.model
-        for k, (_, domain) in enumerate(model.free, start=model.n_coefficients):
-            if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
-                estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
-        self._estimates = estimates
-        self._values = study.naming.named(estimates)
-        self._errors: Errors | None = None
-        if study.options.se is not None and self.converged:
-            self._errors = standard_errors(study, task, estimates, self.loglik)
+    @staticmethod
+    def _estimate(study: Study, response: str, counts: np.ndarray) -> "Fit":
+        """Fit counts given in the table's order."""
+        task = study.task(response, counts)
+        found = solve(study.problem, task.counts, task.pairs, task.search, study.optimizer)
+        return Fit._conclude(study, task, jax.tree.map(np.asarray, found))
+
+    @staticmethod
+    def _conclude(study: Study, task: Task, solution: Solution) -> "Fit":
+        counts = task.counts[: study.n_sites]
+        return Fit(study, task.name, counts, Outcome.of(study, task, solution))
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the table's rows that were used."""
+        return self._study.source.table.index
 
     @property
     def params(self) -> pd.Series:
@@ -79,7 +84,7 @@ class Fit:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals that stay inside each parameter's range, as `lower` and `upper`."""
-        require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1, such as 0.95")
+        require_level(level)
         quantile = stdtrit(self._require_errors().degrees_of_freedom, (1 + level) / 2)
         domains, bse = self._study.naming.domains, self.bse
         rows = [interval(domains[n], self._values[n], quantile * bse[n]) for n in bse.index]
@@ -101,36 +106,95 @@ class Fit:
         with double_precision():
             return summarise(self)
 
-    def predict(self, table: Any, *, method: str = "auto", neighbors: int = 32) -> pd.DataFrame:
-        """Predict the counts at the rows of `table` by kriging, with the parameters as known.
+    def predict(
+        self,
+        table: Any,
+        level: float = 0.9,
+        *,
+        exceed: float | Sequence[float] = (),
+        linear: bool = False,
+        method: str = "auto",
+        neighbors: int = 32,
+    ) -> pd.DataFrame:
+        """Predict a new count at each row of `table`, with the parameters as known.
 
-        The table needs the fit's coordinates, covariates, time and exposure. The result has its
-        index, and the columns `mean` and `mse`. Being linear, `mean` can be negative.
-        `method` and `neighbors` are those of `krige`.
+        Args:
+            table: It needs the fit's coordinates, covariates, time and exposure.
+            level: The probability that a count is from `lower` to `upper`, at least.
+            exceed: Thresholds. Each adds a column such as `exceed_5`, for P(count > 5).
+            linear: Give the best linear predictor instead, which can be negative, with its `mse`
+                and nothing else.
+            method: "dense" uses every observation and "local" the nearest `neighbors`. "auto"
+                chooses by their number. The linear predictor has the methods of `krige`.
+
+        Returns:
+            The `mean`, `mse`, `lower` and `upper` of a count distribution, with the table's index.
+            A row with a missing value gets missing values, and a warning.
         """
-        table, study = as_table(table), self._study
         with double_precision():
-            new = study.layout.read(table)
-            field, rate = study.naming.field_and_rate(self._values, study.survey)
-            new_field, new_rate = study.naming.field_and_rate(self._values, new)
-            if not np.isfinite(new_rate).all():
-                raise ValueError(
-                    f"the rate overflows in row {table.index[np.argmax(new_rate)]}. Check that the "
-                    "covariates have the units they had in the fit."
-                )
-            mean, mse = krige(
-                field, rate, self._counts, study.survey.sites, new_rate, new.sites,
-                new_field=new_field, method=method, neighbors=neighbors,
-            )  # fmt: skip
-        return pd.DataFrame({"mean": np.asarray(mean), "mse": np.asarray(mse)}, table.index)
+            return predicting.predict(self, table, level, exceed, linear, method, neighbors)
+
+    def predict_total(
+        self, table: Any, level: float = 0.9, *, method: str = "auto", neighbors: int = 32
+    ) -> pd.Series:
+        """Predict the sum of new counts at all rows of `table`: `mean`, `mse`, `lower`, `upper`.
+
+        The error allows for the dependence between the rows and, if the fit has standard errors,
+        for the uncertainty of the parameters.
+        """
+        with double_precision():
+            return predicting.predict_total(self, table, level, method, neighbors)
+
+    def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
+        """Residuals from the fitted margins, which keep the data's dependence.
+
+        `kind` is "quantile" (randomised: each is standard normal if the model is right),
+        "pearson" or "response". "left_out" gives quantile residuals from each count's prediction
+        by all the others, which also test the dependence.
+        """
+        with double_precision():
+            return checking.residuals(self, kind, seed)
+
+    def variogram(
+        self,
+        *,
+        residuals: bool = False,
+        simulations: int = 200,
+        level: float = 0.95,
+        seed: int = 0,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The semivariogram of the counts, or of their Pearson residuals, with its envelope.
+
+        `lower`, `expected` and `upper` come from surveys simulated from the fit, and are left out
+        with `simulations=0`. The options are those of `variogram`.
+        """
+        with double_precision():
+            return checking.variogram(self, residuals, simulations, level, seed, options)
+
+    def coverage(self, level: float = 0.95, *, simulations: int = 1000, seed: int = 0) -> float:
+        """The share of counts inside the central intervals of surveys simulated from the fit."""
+        with double_precision():
+            return checking.coverage(self, level, simulations, seed)
+
+    def rootogram(self) -> pd.DataFrame:
+        """The `observed` and `expected` numbers of counts in each class, `first` to `last`."""
+        with double_precision():
+            return checking.rootogram(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, with the columns that it uses, to a file that `load` reads."""
+        from jaxpoisson.files.saving import save
+
+        save(self, path)
 
     def simulate(self, n: int = 1, *, seed: int = 0) -> np.ndarray:
-        """`n` new surveys from the fitted model: a row each, with a column for each table row."""
+        """`n` new surveys from the fitted model: a row each, with a column for each row used."""
         study = self._study
         with double_precision():
             field, rate = study.naming.field_and_rate(self._values, study.survey)
             counts = simulate(jax.random.key(seed), field, rate, study.survey.sites, (n,))
-        return np.asarray(counts)[:, np.argsort(study.order)]
+        return study.in_table_order(np.asarray(counts))
 
     def _require_errors(self) -> Errors:
         if self._errors is None:

@@ -48,7 +48,9 @@ class Starter:
         mean = np.exp(log_mean)
         rough = model.template._start(counts, mean, excess_spread(counts, mean))
         guesses = dict(rough.values)
-        targets = [log_mean + rough.shift] + [guesses[a] for a in model.template._regressors.values()]
+        targets = [log_mean + rough.shift] + [
+            guesses[a] for a in model.template._regressors.values()
+        ]
         coefficients = np.concatenate(
             [basis @ (t - offset) / n for (basis, offset), t in zip(designs, targets, strict=True)]
         )

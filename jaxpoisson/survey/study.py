@@ -1,83 +1,35 @@
 """All of a fit that does not depend on the counts."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 import pandas as pd
 
-from jaxpoisson.arrays import capacity, choose, pad_rows, require, require_whole
+from jaxpoisson.arrays import capacity, pad_rows
 from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff
 from jaxpoisson.inference import ghk
 from jaxpoisson.inference.arrange import Arranger
-from jaxpoisson.inference.objectives import named_method
+from jaxpoisson.inference.objectives import Method, named_method
 from jaxpoisson.inference.optimize import default_optimizer
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.inference.problem import Problem, Search
-from jaxpoisson.kernels import Exponential, Kernel
 from jaxpoisson.kernels.named import named_kernel
 from jaxpoisson.memory import require_dense
 from jaxpoisson.survey.columns import lag_as_number
-from jaxpoisson.survey.formula import parse
-from jaxpoisson.survey.layout import Layout
+from jaxpoisson.survey.formula import require_full_rank, variables
+from jaxpoisson.survey.layout import Layout, Survey
 from jaxpoisson.survey.naming import Naming
+from jaxpoisson.survey.options import Options
+from jaxpoisson.survey.source import Source
 from jaxpoisson.survey.starts import Starter
 
 _LEAST_SITES = 512
 _WORTH_SHARDING = 50_000  # pairs
 _DENSE_STEP = 64  # a dense objective pays for its padding, so it gets little
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The keyword arguments of `fit`, which documents them."""
-
-    coords: str | Sequence[str]
-    time: str | None
-    exposure: str | None
-    metric: str | Graph
-    family: str
-    dependence: str
-    zero_formula: str | None
-    kernel: str | Kernel | None
-    max_distance: float | None
-    max_lag: Any
-    neighbors: int | None
-    method: str
-    draws: int
-    fixed: Mapping[str, float] | None
-    start: Mapping[str, float] | None
-    optimizer: optax.GradientTransformation | None
-    tolerance: float
-    max_steps: int | None
-    se: str | None
-    replicates: int | None
-    seed: int
-    progress: bool
-    devices: Sequence[Any] | None
-
-    def __post_init__(self) -> None:
-        choose("se", self.se, dict.fromkeys(("auto", "sandwich", "subsampling", "bootstrap", None)))
-        require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
-        require_whole("seed", self.seed, 0)
-        require_whole("draws", self.draws, 2)
-        for name, least in (("max_steps", 0), ("replicates", 10)):
-            if getattr(self, name) is not None:
-                require_whole(name, getattr(self, name), least)
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise ValueError(
-                f"optimizer must come from optax, as optax.adam(0.05) does; got {self.optimizer!r}."
-            )
-        if self.se == "subsampling" and isinstance(self.metric, Graph):
-            raise ValueError("se='subsampling' needs coordinates; on a graph use se='sandwich'.")
-        if self.se == "subsampling" and self.method == "ml":
-            raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
 
 
 @dataclass(frozen=True)
@@ -98,20 +50,21 @@ class Study:
     simulated ones too, independent of the order of the table. Call it in double precision.
     """
 
-    def __init__(self, formula: str, table: pd.DataFrame, options: Options) -> None:
-        self.formula, self.options = formula, options
+    def __init__(
+        self, formula: str, options: Options, source: Source, layout: Layout, survey: Survey,
+        method: Method | None = None,
+    ) -> None:  # fmt: skip
+        self.formula, self.options, self.source, self.layout = formula, options, source, layout
         self.optimizer = options.optimizer or default_optimizer()
+        self.formulas = options.formulas(formula)
         family = named_family(options.dependence, options.family)
-        method = named_method(options.method, options.dependence)
-        self.formulas = _formulas(formula, options)
-        self.layout, survey = Layout.learn(
-            table, self.formulas, options.coords, options.metric, options.time, options.exposure
-        )
+        method = method or named_method(options.method, options.dependence)
         self.order = survey.sites.order()
         self.survey = survey.select(self.order)
-        sites, self.n_sites = self.survey.sites, len(table)
+        sites, self.n_sites = self.survey.sites, len(self.order)
 
-        kernel = options.kernel or ("car" if isinstance(sites.metric, Graph) else "exponential")
+        self.default_kernel = "car" if isinstance(sites.metric, Graph) else "exponential"
+        kernel = options.kernel or self.default_kernel
         field = family(named_kernel(kernel, sites) if isinstance(kernel, str) else kernel)
         field._check(sites)
         size = capacity(self.n_sites, _LEAST_SITES)
@@ -131,9 +84,37 @@ class Study:
         elif len(pairs) >= _WORTH_SHARDING and jax.local_device_count() > 1:
             pairs = pairs.shard(jax.local_devices())
         self.arranger = Arranger(pairs, constant and field.kernel._by_distance)
-        self._require_distinct(table.index)
+        self._require_distinct(source.table.index)
         given = self.naming.checked("start", options.start)
         self.starter = Starter(self.naming, self.arranger, given, not isinstance(kernel, str))
+
+    @staticmethod
+    def learn(formula: str, source: Source, options: Options) -> "Study":
+        """The study of a table."""
+        layout, survey = Layout.learn(
+            source.table, options.formulas(formula), source.coords, options.metric, options.time,
+            options.exposure,
+        )  # fmt: skip
+        return Study(formula, options, source, layout, survey)
+
+    def of_rows(self, rows: np.ndarray, options: Options, method: Method | None = None) -> "Study":
+        """The study of some of the table's rows, with its factor coding and transforms."""
+        survey = self.survey.select(np.argsort(self.order)[rows])
+        source = replace(self.source, table=self.source.table.iloc[rows])
+        for prefix, matrix in survey.matrices.items():
+            require_full_rank(self.layout.designs[prefix].names, matrix)
+        return Study(self.formula, options, source, self.layout, survey, method)
+
+    def in_table_order(self, values: np.ndarray) -> np.ndarray:
+        """Undo the sorting by place, along the last axis."""
+        return values[..., np.argsort(self.order)]
+
+    @property
+    def predictors(self) -> list[Any]:
+        """Names that include every column that a new table needs."""
+        right_sides = (text.split("~", 1)[-1] for text in self.formulas.values())
+        names = [name for text in right_sides for name in variables(text)]
+        return [*names, *self.layout.coords, self.layout.time, self.layout.exposure]
 
     @property
     def n_pairs(self) -> int:
@@ -146,7 +127,11 @@ class Study:
         """Prepare counts given in the table's order."""
         counts, options = counts[self.order], self.options
         origin, axes, mean = self.starter(counts)
-        terms = self.n_sites / 2 if self.problem.method.dense else self.n_pairs
+        terms = (
+            self.n_sites / 2
+            if self.problem.method.dense or self.problem.method.full
+            else self.n_pairs
+        )
         max_steps = options.max_steps
         if max_steps is None:
             max_steps = 500 if options.optimizer is None else 10_000
@@ -169,20 +154,3 @@ class Study:
                 "counts could not differ. Let the nugget be estimated, give time=, or add up the "
                 "counts and exposures of each site."
             )
-
-
-@cache
-def _prefixes(dependence: str, family: str) -> tuple[str, ...]:
-    return tuple(named_family(dependence, family)(Exponential(1.0))._regressors)
-
-
-def _formulas(formula: str, options: Options) -> dict[str, str]:
-    """The formula of each predictor, keyed by the prefix of its coefficients."""
-    formulas = {"": formula} | dict.fromkeys(_prefixes(options.dependence, options.family), "1")
-    if options.zero_formula is not None:
-        if "zero_" not in formulas:
-            raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")
-        if parse(options.zero_formula)[0] is not None:
-            raise ValueError("zero_formula has no left side: write it as '~ depth'.")
-        formulas["zero_"] = options.zero_formula
-    return formulas

@@ -22,6 +22,7 @@ _PRACTICAL = 0.05  # the correlation that defines the practical range
 _OVERDISPERSED = 1.2  # the least ratio of variances worth a remark
 _BEYOND_CHANCE = 4.0  # in standard deviations of that ratio for independent counts
 _NOISY = 0.3
+_ENDLESS = 1e4  # a practical range, in units of the longest pair
 _VAGUE = 2.0  # a standard error, on the log scale, beyond which an estimate says little
 
 
@@ -68,7 +69,8 @@ def summarise(fit: "Fit") -> Summary:
     """The summary of `fit`."""
     table, notes = _estimates(fit)
     title = f"{fit.field._title}, fitted by {fit._study.problem.method.title}"
-    remarks = _overdispersion(fit) + fit.field._remarks(_attribute_errors(fit)) + _noise(fit)
+    remarks = _overdispersion(fit) + fit.field._remarks(_attribute_errors(fit))
+    remarks += _runaway_scales(fit) + _noise(fit)
     return Summary(title[0].upper() + title[1:], _facts(fit), table, remarks + notes)
 
 
@@ -95,14 +97,35 @@ def _overdispersion(fit: "Fit") -> list[str]:
     ]
 
 
+def _runaway_scales(fit: "Fit") -> list[str]:
+    """Names a scale that has gone to zero or to infinity, as far as the pairs can tell."""
+    study, notes = fit._study, []
+    for name, parameter in parameters(fit.field, study.layout.metric.name).items():
+        if name in study.naming.fixed or not isinstance(parameter.owner, Kernel):
+            continue
+        reach = parameter.owner._reach(parameter.attribute, _PRACTICAL, precise=False)
+        lags = study.arranger.time_lag if parameter.temporal else study.arranger.distance
+        wider = "max_lag" if parameter.temporal else "neighbors or max_distance"
+        if reach is None or not lags.any():
+            continue
+        if reach > _ENDLESS * lags.max():
+            notes.append(
+                f"The {name} is at infinity: dependence does not fade across these pairs, so "
+                f"predictions will miss local pattern. Raise {wider}, or add a trend to the formula."
+            )
+        elif reach < lags[lags > 0].min() / 2:
+            notes.append(f"The {name} is at zero: even the closest pairs show no dependence.")
+    return notes
+
+
 def _noise(fit: "Fit") -> list[str]:
     """How far a simulated likelihood can be trusted."""
     problem = fit._study.problem
     if problem.method.noise is None:
         return []
     counts = pad_rows(fit._counts, len(problem.sites), 0)
-    field, log_rate = problem.model(fit._estimates)
-    noise = compiled(problem.method.noise, quickly=True)
+    field, log_rate = problem.model(fit._outcome.estimates)
+    noise = compiled(problem.method.noise, quickly=True, once=True)
     error = float(noise(field, np.exp(log_rate), counts, problem.sites, problem.draws))
     if error < _NOISY:
         return [f"The log-likelihood has a simulation error of about {error:.2g}."]
@@ -133,18 +156,26 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
     units = [f"{layout.metric.name} distance in {layout.metric.unit}"] * bool(layout.metric.unit)
     units += ["time in days"] * layout.dates
     pairs = "all" if study.problem.method.dense else study.cutoff
-    outcome = f"{'yes' if fit.converged else 'NO'}, after {int(fit._solution.steps)} steps"
+    outcome = f"{'yes' if fit.converged else 'NO'}, after {fit._outcome.steps} steps"
+    missing = int((~study.source.complete).sum())
+    dropped = f"; {missing:,} more rows had missing values" if missing else ""
     facts = [
         ("Formula", model + (f", with exposure {layout.exposure}" if layout.exposure else "")),
         ("Kernel", "; ".join([_kernel_name(fit.field.kernel), *units])),
-        ("Sites", f"{study.n_sites:,} ({np.mean(fit._counts == 0):.0%} zeros)"),
+        ("Sites", f"{study.n_sites:,} ({np.mean(fit._counts == 0):.0%} zeros{dropped})"),
         ("Pairs", f"{fit.n_pairs:,} ({pairs})"),
         ("Log-likelihood", f"{fit.loglik:,.3f}"),
         ("Converged", f"{outcome}: {fit.message}"),
         ("Standard errors", "not computed" if errors is None else errors.detail),
     ]
     if errors is not None:
-        facts.insert(5, ("AIC, BIC" if study.problem.method.full else "Composite AIC, BIC", f"{fit.aic:,.1f}, {fit.bic:,.1f}"))
+        facts.insert(
+            5,
+            (
+                "AIC, BIC" if study.problem.method.full else "Composite AIC, BIC",
+                f"{fit.aic:,.1f}, {fit.bic:,.1f}",
+            ),
+        )
     return facts
 
 

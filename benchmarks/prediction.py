@@ -1,0 +1,194 @@
+"""How well counts are predicted: `python -m benchmarks.prediction PART [--data FOLDER]`."""
+
+import argparse
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import jaxpoisson as jp
+from benchmarks.timing import report
+from jaxpoisson.diagnostics.scores import quantile_residuals
+from jaxpoisson.prediction.forecast import Forecast
+from jaxpoisson.prediction.posterior import Places, Posterior, unconditioned
+from jaxpoisson.survey.predicting import places_of, posterior_of
+
+KERNEL = jp.kernels.Exponential(0.2)
+FIELDS = {
+    "poisson": jp.PoissonField(KERNEL),
+    "zip": jp.ZeroInflatedField(jp.PoissonField(KERNEL), -0.5),
+    "negbin": jp.NegativeBinomialField(KERNEL, shape=1.5),
+}
+RATES = (0.5, 2.0, 20.0)
+TABLE = pd.DataFrame(np.random.default_rng(0).random((320, 2)), columns=["x", "y"])
+KNOWN, NEW = np.arange(256), np.arange(256, 320)
+SURVEYS = {
+    "lansing": "blackoak ~ maple",
+    "weed95": "count ~ organic",
+    "beall_webworms": "count ~ spray + lead",
+}
+
+
+def simulated(family: str, rate: float, size: int) -> np.ndarray:
+    key = jax.random.key(int(10 * rate))
+    return np.asarray(jp.simulate(key, FIELDS[family], rate, TABLE, size), float)
+
+
+def surveys(folder: Path | None) -> dict[str, pd.DataFrame]:
+    others = {name: pd.read_csv(folder / f"{name}.csv") for name in list(SURVEYS)[1:] if folder}
+    return {"lansing": jp.datasets.lansing()} | others
+
+
+def moment_matched(mean: np.ndarray, mse: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Scores of a negative binomial or binomial count with the moments from kriging."""
+    mean = np.maximum(mean, 0.02)
+    over = stats.nbinom(
+        mean**2 / np.maximum(mse - mean, 1e-9), np.minimum(mean / mse, 1 - 1e-9 / mean)
+    )
+    trials = np.ceil(np.maximum(mean**2 / np.maximum(mean - mse, 1e-3), mean + 1))
+    under = stats.binom(trials, mean / trials)
+    # A binomial count has a largest value, so it is mixed with a little of a Poisson one.
+    mixed = np.log(0.99 * under.pmf(counts) + 0.01 * stats.poisson.pmf(counts, mean))
+    lower, upper = (np.where(mse > mean, over.ppf(p), under.ppf(p)) for p in (0.05, 0.95))
+    logpmf = np.where(mse > mean, over.logpmf(counts), mixed)
+    return np.array([-logpmf, (lower <= counts) & (counts <= upper)])
+
+
+def by_each_construction(field, rate, counts, sites, known, new) -> np.ndarray:
+    rate = np.broadcast_to(rate, len(sites))
+    args = rate[known], counts[known], sites.select(known), rate[new], sites.select(new)
+    rows = [moment_matched(*map(np.asarray, jp.krige(field, *args)), counts[new])]
+    matched = Places.of(field, rate, sites)
+    squared = jax.tree.map_with_path(
+        lambda path, leaf: np.ones_like(leaf) if "weight" in str(path) else leaf, matched.link
+    )
+    for places in (replace(matched, link=squared), matched):
+        posterior = Posterior(field.kernel, places.select(known), counts[known], "auto", 32)
+        forecast = Forecast(posterior.at(places.select(new)))
+        lower, upper = forecast.quantiles([0.05, 0.95])
+        rows.append(
+            [-forecast.logpmf(counts[new]), (lower <= counts[new]) & (counts[new] <= upper)]
+        )
+    return np.mean(rows, axis=2)
+
+
+def constructions(folder: Path | None) -> None:
+    found = {}
+    for family, field in FIELDS.items():
+        for rate in RATES:
+            cases = (
+                (field, rate, y, jp.Sites(TABLE), KNOWN, NEW) for y in simulated(family, rate, 20)
+            )
+            found[f"{family}, rate {rate:g}"] = [by_each_construction(*case) for case in cases]
+    for name, table in list(surveys(folder).items())[:2]:
+        fit = jp.fit(SURVEYS[name], table, family="negbin", se=None)
+        field, rate = fit._study.naming.field_and_rate(fit._values, fit._study.survey)
+        rng, held = np.random.default_rng(0), len(table) // 5
+        splits = (np.split(rng.permutation(len(table)), [-held]) for _ in range(20))
+        sites = fit._study.survey.sites
+        found[f"{name}, negbin"] = [
+            by_each_construction(field, rate, fit._counts, sites, *s) for s in splits
+        ]
+    rows = [
+        [name, *(f"{a:.3f}, {b:.1%}" for a, b in np.mean(scores, axis=0))]
+        for name, scores in found.items()
+    ]
+    header = ["hold-outs", "kriging moments", "copula, ρ²", "copula, matched (used)"]
+    report("Log score and coverage of 90% intervals", header, rows)
+
+
+def calibration(_: Path | None) -> None:
+    rows, rng = [], np.random.default_rng(0)
+    for family in FIELDS:
+        for rate in RATES:
+            counts, figures, pit = simulated(family, rate, 50), [], []
+            fits = jp.fit_many("~ 1", TABLE.iloc[KNOWN], counts[:, KNOWN], family=family, se=None)
+            for fit, y in zip(fits, counts[:, NEW], strict=True):
+                places = places_of(fit, fit._study.layout.read(TABLE.iloc[NEW]))
+                forecast = Forecast(posterior_of(fit).at(places))
+                lower, upper = forecast.quantiles([0.05, 0.95])
+                alone = Forecast(unconditioned(places)).logpmf(y)
+                figures.append([(lower <= y) & (y <= upper), -forecast.logpmf(y), -alone])
+                pit.append(special.ndtr(quantile_residuals(forecast, y, rng)))
+            covered, score, alone = np.mean(figures, axis=(0, 2))
+            gap = stats.kstest(np.ravel(pit), "uniform").statistic
+            rows.append(
+                [
+                    family,
+                    f"{rate:g}",
+                    f"{covered:.1%}",
+                    f"{gap:.3f}",
+                    f"{score:.3f}",
+                    f"{alone:.3f}",
+                ]
+            )
+    header = ["family", "rate", "coverage", "PIT distance", "log score", "of the margin alone"]
+    report("Calibration, with estimated parameters", header, rows)
+
+
+def compared(folder: Path | None) -> None:
+    rows = []
+    for name, table in surveys(folder).items():
+        full = "ml" if len(table) < 500 else "pairwise"
+        models = [("renewal", "zip"), ("copula", "zip"), ("lognormal", "zip")]
+        models += [("renewal", "negbin"), ("copula", "negbin")]
+        fits = [
+            jp.fit(SURVEYS[name], table, dependence=dependence, family=family, se=None,
+                   method="pairwise" if dependence == "renewal" else full)
+            for dependence, family in models
+        ]  # fmt: skip
+        for k, (model, scores) in enumerate(jp.compare(fits, folds=5, progress=False).iterrows()):
+            figures = (f"{value:.3f}" for value in scores.iloc[:-1])
+            rows.append([name * (k == 0), str(model), *figures, f"{scores.coverage:.1%}"])
+    report(
+        "Five-fold cross-validation",
+        ["survey", "model", "RMSE", "MAE", "log score", "RPS", "coverage"],
+        rows,
+    )
+
+
+def rivals(_: Path | None) -> None:
+    rows, known, new = [], TABLE.iloc[:192], TABLE.iloc[192:]
+    for rate in RATES:
+        counts = simulated("poisson", rate, 25)
+        options = {"se": None, "fixed": {"nugget": 0}}
+        renewal = jp.fit_many("~ 1", known, counts[:, :192], **options)
+        means = [
+            [fit.predict(new, linear=linear)["mean"] for fit in renewal] for linear in (True, False)
+        ]
+        for dependence in ("copula", "lognormal"):
+            tables = (known.assign(n=y) for y in counts[:, :192])
+            fits = (
+                jp.fit("n ~ 1", t, dependence=dependence, method="ml", **options) for t in tables
+            )
+            means.append([fit.predict(new)["mean"] for fit in fits])
+        errors = np.sqrt(((np.array(means) - counts[None, :, 192:]) ** 2).mean(axis=2))
+        spread = (errors - errors[:1]).std(axis=1, ddof=1) / np.sqrt(len(counts))
+        cells = (
+            f"{a:.3f}" + f" (± {b:.3f})" * bool(b)
+            for a, b in zip(errors.mean(axis=1), spread, strict=True)
+        )
+        rows.append([f"{rate:g}", *cells])
+    header = ["rate", "renewal, linear", "renewal, default", "copula", "log-Gaussian"]
+    report("Mean RMSE on simulated renewal fields", header, rows)
+
+
+if __name__ == "__main__":
+    PARTS = {
+        "constructions": constructions,
+        "calibration": calibration,
+        "surveys": compared,
+        "rivals": rivals,
+    }
+    parser = argparse.ArgumentParser("python -m benchmarks.prediction", description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--data", type=Path, help="holds weed95.csv and beall_webworms.csv")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("always", RuntimeWarning)
+    for part in args.parts:
+        PARTS[part](args.data)

@@ -1,0 +1,7 @@
+"""`python -m jaxpoisson`."""
+
+import sys
+
+from jaxpoisson.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,72 @@
+"""The command's entry point: one message for an error, and compiled code kept between runs."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxpoisson.cli.arguments import parser
+
+_FLAGS = (
+    "coords|time|exposure|metric|family|dependence|kernel|method|se|fixed|start|draws|neighbors|"
+    "max_distance|max_lag|sheet|encoding|delimiter|decimal|missing"
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("default", RuntimeWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            _keep_compiled_code()
+            from jaxpoisson.cli import commands
+
+            getattr(commands, args.command)(args)
+            sys.stdout.flush()
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:  # the reader, such as head, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (ValueError, OSError) as error:
+            _say("error", error)
+            return 1
+        except Exception as error:
+            _say("error", f"unexpected {type(error).__name__}: {error}")
+            return 1
+    return 0
+
+
+def _say(kind: str, message: Any) -> None:
+    """Print a message of the library, with its keyword arguments spelt as flags."""
+    text = re.sub(
+        rf"(?<![\w'-])({_FLAGS})=(?:'([^']*)'|([-\d.e+]*\d))?",
+        lambda found: f"--{found[1].replace('_', '-')} {found[2] or found[3] or ''}".rstrip(),
+        str(message),
+    )
+    print(f"jaxpoisson: {kind}: {text}", file=sys.stderr)
+
+
+def _keep_compiled_code() -> None:
+    import jax
+    from platformdirs import user_cache_path
+
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = user_cache_path("jaxpoisson")
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            warnings.warn(
+                f"compiled code cannot be kept, so each run is slow: {error}", stacklevel=1
+            )
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,0 +1,1 @@
+"""Variograms, scores and folds, on arrays."""

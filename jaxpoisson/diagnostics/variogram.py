@@ -1,0 +1,150 @@
+"""The empirical semivariogram."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxpoisson.arrays import require, require_whole
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.metrics import Chordal
+from jaxpoisson.geometry.pairs import Pairs
+from jaxpoisson.geometry.search import default_max_lag, pairs_within
+from jaxpoisson.geometry.sites import Sites, as_sites
+
+_SAMPLE = 1500  # sites whose pairs are counted to foresee the number of all
+_LAG_BINS = 3
+
+
+def variogram(
+    values: Any,
+    coords: Any,
+    *,
+    max_distance: float | None = None,
+    bins: int = 15,
+    directions: int | None = None,
+    max_lag: float | None = None,
+    max_pairs: int = 5_000_000,
+) -> pd.DataFrame:
+    """Half the mean squared difference of `values`, in bins of distance.
+
+    Args:
+        values: One number a site.
+        coords: An array with one row a site, or `Sites`.
+        max_distance: The end of the last bin. The default is a third of the sites' extent.
+        bins: The number of bins, of equal width. Pairs at one location get a further one.
+        directions: Split the pairs into this many equal sectors, the first centred on east.
+        max_lag: For sites with times, the end of the last of three bins of time lag, which follow
+            one for lag 0. The default spans about two visits.
+        max_pairs: Beyond about this many pairs, those of a random sample of the sites are used.
+
+    Returns:
+        A row for each bin that has pairs: its mean `distance`, the `semivariance` and the number
+        of `pairs`; its mean time `lag` if there are times, and its `direction` in degrees
+        anticlockwise from east if asked for.
+    """
+    sites, values = as_sites(coords), np.asarray(values, float)
+    if values.shape != (len(sites),):
+        raise ValueError(
+            f"values must hold one number for each of the {len(sites)} sites; "
+            f"got shape {values.shape}."
+        )
+    require("values", values, np.isfinite, "finite")
+    options = {"bins": bins, "directions": directions, "max_lag": max_lag, "max_pairs": max_pairs}
+    return Bins(sites, max_distance=max_distance, **options).table(values)
+
+
+class Bins:
+    """The pairs of each bin, as sparse matrices that serve many sets of values at once."""
+
+    def __init__(self, sites: Sites, **options: Any) -> None:
+        defaults = variogram.__kwdefaults__ or {}
+        if unknown := sorted(set(options) - set(defaults)):
+            raise TypeError(f"variogram() got an unexpected keyword argument {unknown[0]!r}")
+        options = defaults | options
+        for name in ("bins", "max_pairs", *["directions"] * (options["directions"] is not None)):
+            require_whole(name, options[name], 1)
+        reach, max_lag = _limits(sites, options["max_distance"], options["max_lag"])
+        pairs = _find(sites, reach, max_lag, options["max_pairs"])
+
+        columns = {"distance": pairs.distance}
+        label = _bin(pairs.distance, reach, options["bins"])
+        if sites.time is not None:
+            columns = {"lag": pairs.time_lag} | columns
+            label += (options["bins"] + 1) * _bin(pairs.time_lag, max_lag, _LAG_BINS)
+        if options["directions"] is not None:
+            sector = np.rint(_angle(pairs) / np.pi * options["directions"]) % options["directions"]
+            columns = {"direction": sector * 180 / options["directions"]} | columns
+            label += (label.max() + 1) * sector.astype(np.int64)
+
+        order = np.argsort(label, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
+        self._columns = {name: [x[g].mean() for g in groups] for name, x in columns.items()}
+        self._sizes, shape = np.array(list(map(len, groups))), (len(sites),) * 2
+        self._links = [
+            sparse.csr_array((np.ones(len(g)), (pairs.i[g], pairs.j[g])), shape) for g in groups
+        ]
+
+    def semivariances(self, values: np.ndarray) -> np.ndarray:
+        """A column a bin, for each row of `values`."""
+        y = np.ascontiguousarray((values - values.mean(axis=1, keepdims=True)).T)
+        sums = [
+            (links.sum(axis=0) + links.sum(axis=1)) @ y**2 - 2 * (y * (links @ y)).sum(axis=0)
+            for links in self._links
+        ]
+        return np.maximum(np.transpose(sums), 0) / (2 * self._sizes)
+
+    def table(self, values: np.ndarray) -> pd.DataFrame:
+        """The semivariogram of one set of values."""
+        found = {"semivariance": self.semivariances(values[None])[0], "pairs": self._sizes}
+        return pd.DataFrame(self._columns | found)
+
+
+def _limits(sites: Sites, reach: float | None, max_lag: float | None) -> tuple[float, float]:
+    if len(sites) < 2:
+        raise ValueError(f"a variogram needs at least two sites; got {len(sites)}.")
+    if reach is None and isinstance(sites.metric, Graph):
+        steps = sites.metric.steps
+        reach = max(1, np.ceil(steps[np.isfinite(steps)].max() / 3))
+    elif reach is None:
+        reach = np.linalg.norm(np.ptp(sites.points(), axis=0)) / 3 or 1.0
+    require("max_distance", reach, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
+    if sites.time is None:
+        if max_lag is not None:
+            raise ValueError("max_lag needs sites with times.")
+        return float(reach), np.inf
+    max_lag = default_max_lag(sites) if max_lag is None else max_lag
+    require("max_lag", max_lag, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
+    return float(reach), max_lag
+
+
+def _find(sites: Sites, reach: float, max_lag: float, max_pairs: int) -> Pairs:
+    n, chosen = len(sites), np.arange(len(sites))
+    if n * (n - 1) / 2 > max_pairs:
+        shuffled = sites.order()[np.random.default_rng(0).permutation(n)]
+        some = shuffled[:_SAMPLE]
+        found = len(pairs_within(sites.select(some), reach, max_lag)[0])
+        chosen = shuffled[: max(2, int(len(some) * np.sqrt(max_pairs / max(found, 1))))]
+    i, j = pairs_within(sites.select(chosen), reach, max_lag)
+    if not len(i):
+        raise ValueError(f"no two sites are within max_distance={reach:g}; raise it.")
+    return Pairs(sites, chosen[i], chosen[j])
+
+
+def _bin(lag: np.ndarray, limit: float, bins: int) -> np.ndarray:
+    """0 for no lag, then 1 to `bins`. A lag on an edge goes below it, whatever its rounding."""
+    place = np.ceil(lag / (limit or 1) * bins - 1e-6)
+    return np.where(lag > 0, np.clip(place, 1, bins), 0).astype(np.int64)
+
+
+def _angle(pairs: Pairs) -> np.ndarray:
+    axes = pairs.sites.axes
+    if len(axes) < 2:
+        raise ValueError("directions need two coordinates.")
+    step = np.array([axis[pairs.j] - axis[pairs.i] for axis in axes])
+    if not isinstance(pairs.sites.metric, Chordal):
+        return np.arctan2(step[1], step[0])
+    x, y, z = (axis[pairs.j] + axis[pairs.i] for axis in axes)
+    # A chord is level at its midpoint, so its rise along the Earth's axis is all northwards.
+    return np.arctan2(step[2] * np.sqrt(x * x + y * y + z * z), x * step[1] - y * step[0])

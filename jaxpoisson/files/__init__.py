@@ -1,0 +1,1 @@
+"""Survey files and saved fits."""

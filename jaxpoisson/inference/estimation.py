@@ -1,0 +1,193 @@
+"""Pairwise estimation of any parameters, such as those of a neural network."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import PyTree, floats, require, require_whole, take
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.pairs import Pairs
+from jaxpoisson.inference.implicit import argmin
+from jaxpoisson.inference.objectives import METHODS, require_pairwise
+from jaxpoisson.inference.optimize import Status, default_optimizer, default_tolerance
+from jaxpoisson.inference.pair_sum import PairList
+
+ModelFunction = Callable[..., tuple[CountField, ArrayLike]]
+
+_STOCHASTIC_STEPS, _LEARNING_RATE = 2000, 0.01
+
+
+class Estimate(NamedTuple):
+    """The result of `estimate`. Under `vmap` every array gains the batch's axis.
+
+    Attributes:
+        params: The estimates, in the structure of the start values.
+        loglik: The pairwise log-likelihood there, less any penalty.
+        status: 0 if the gradient fell below the tolerance, 1 if the steps ran out first, 2 if no
+            step helped, and 3 if the objective or its gradient is not finite.
+        steps: The number of steps taken.
+    """
+
+    params: PyTree
+    loglik: Array
+    status: Array
+    steps: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is 0."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status of one fit in words, outside `jit`."""
+        return Status(int(self.status)).message
+
+
+def estimate(
+    model: ModelFunction,
+    params: PyTree,
+    counts: ArrayLike,
+    pairs: Pairs,
+    covariates: PyTree = None,
+    *,
+    penalty: Callable[[PyTree], ArrayLike] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    key: Array | None = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> Estimate:
+    """Maximise the pairwise likelihood over any pytree of parameters.
+
+    It runs under `jit` and `vmap`. The result can be differentiated in the covariates, and in
+    whatever `model` or `penalty` closes over; the derivatives hold if the fit converged.
+
+    Args:
+        model: `model(params)`, or `model(params, covariates)`, returns a field and its rate. It
+            must give a valid pair for any parameters, so pass a scale through `exp`, for example.
+        params: Start values. Floating-point leaves are estimated and others are left alone.
+        counts, pairs: As for `pairwise_loglik`.
+        covariates: Arrays with a row a site. With mini-batches, `model` gets only their rows.
+        penalty: `penalty(params)` is subtracted from the log-likelihood.
+        optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
+        batch_size, key: Take each step on this many pairs, drawn afresh, which gives an unbiased
+            gradient. All `max_steps` are then taken, and the status is 1 as a rule.
+        tolerance: The largest gradient, relative to the objective, that counts as converged: by
+            default 1e-7, or 3e-4 in single precision.
+        max_steps: By default 500 with L-BFGS, 2,000 with mini-batches and else 10,000.
+    """
+    params = checked_start(model, params, counts, pairs, covariates)
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise ValueError(f"optimizer must come from optax; got {optimizer!r}.")
+    if max_steps is None:
+        max_steps = _STOCHASTIC_STEPS if batch_size else 500 if optimizer is None else 10_000
+    require_whole("max_steps", max_steps, 0)
+    if batch_size is not None:
+        require_whole("batch_size", batch_size, 1)
+        if key is None:
+            raise ValueError("mini-batches are drawn at random: give key=jax.random.key(0).")
+        optimizer = optimizer or _adam(int(max_steps))
+    if tolerance is not None:
+        require("tolerance", tolerance, lambda x: x > 0, "above 0")
+    search = optimizer or default_optimizer(), batch_size, key, tolerance, int(max_steps)
+    return _estimate(model, penalty, params, jnp.asarray(counts), pairs, covariates, *search)
+
+
+def evaluate(model: ModelFunction, params: PyTree, covariates: PyTree) -> tuple[CountField, Array]:
+    """The field and the rate."""
+    found = model(params) if covariates is None else model(params, covariates)
+    if not isinstance(found, tuple) or len(found) != 2:
+        raise ValueError(f"model must return a field and a rate; got {type(found).__name__}.")
+    return found[0], floats(found[1])[0]
+
+
+def checked_start(
+    model: ModelFunction, params: PyTree, counts: ArrayLike, pairs: Pairs, covariates: PyTree
+) -> PyTree:
+    """The parameters as arrays, once the model has been tried on the data."""
+    params = jax.tree.map(
+        lambda x: floats(x)[0] if eqx.is_inexact_array(x) or isinstance(x, float) else x, params
+    )
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
+        raise ValueError("params holds no floating-point values to estimate; write 1.0 for 1.")
+    require_pairwise(*evaluate(model, params, covariates), counts, pairs)
+    for leaf in jax.tree.leaves(covariates):
+        if np.shape(leaf)[:1] != (len(pairs.sites),):
+            raise ValueError(
+                f"each covariate needs a row for each of the {len(pairs.sites)} sites; got shape "
+                f"{np.shape(leaf)}. Let model close over anything else."
+            )
+    return params
+
+
+def loglik_of(field: CountField, rate: Array, counts: Array, pairs: Pairs) -> Array:
+    """`pairwise_loglik` with no checks."""
+    return METHODS["pairwise"].loglik(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
+
+
+@cache
+def _adam(steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max(steps, 1)))
+
+
+@eqx.filter_jit
+def _estimate(
+    model: ModelFunction, penalty: Any, params: PyTree, counts: Array, pairs: Pairs,
+    covariates: PyTree, optimizer: Any, batch_size: int | None, key: Any, tolerance: Any,
+    max_steps: int,
+) -> Estimate:  # fmt: skip
+    start, rest = eqx.partition(params, eqx.is_inexact_array)
+    dtype = optax.tree.dtype(start, "highest")
+
+    def mean_loss(free: PyTree, batch: Array | None = None) -> Array:
+        params = eqx.combine(free, rest)
+        if batch is None:
+            value = loglik_of(*evaluate(model, params, covariates), counts, pairs) / len(pairs)
+        else:
+            value = _batch_mean(model, params, counts, pairs, covariates, batch)
+        return ((0 if penalty is None else penalty(params)) / len(pairs) - value).astype(dtype)
+
+    steps = 0
+    if batch_size is not None:
+        solver = optax.with_extra_args_support(optimizer)
+
+        def step(state: Any, key: Array) -> tuple[Any, None]:
+            free, memory = state
+            batch = jax.random.randint(key, (batch_size,), 0, len(pairs))
+            value, grad = jax.value_and_grad(mean_loss)(free, batch)
+            extra = {"value": value, "grad": grad, "value_fn": lambda x: mean_loss(x, batch)}
+            updates, memory = solver.update(grad, memory, free, **extra)
+            return lax.stop_gradient((optax.apply_updates(free, updates), memory)), None
+
+        start = lax.stop_gradient(start)
+        start = lax.scan(step, (start, solver.init(start)), jax.random.split(key, max_steps))[0][0]
+        optimizer, steps, max_steps = default_optimizer(), max_steps, 0
+
+    loss = eqx.filter_closure_convert(lambda free: mean_loss(free), start)
+    tolerance = default_tolerance(dtype) if tolerance is None else tolerance
+    found = argmin(lambda free, loss: loss(free), start, loss, optimizer, tolerance, max_steps)
+    params = eqx.combine(found.params, rest)
+    return Estimate(params, -found.value * len(pairs), found.status, found.steps + steps)
+
+
+def _batch_mean(
+    model: ModelFunction, params: PyTree, counts: Array, pairs: Pairs, covariates: PyTree,
+    batch: Array,
+) -> Array:  # fmt: skip
+    """The mean log-probability of the numbered pairs, from the model at their sites alone."""
+    ends = jnp.concatenate([jnp.asarray(pairs.i)[batch], jnp.asarray(pairs.j)[batch]])
+    field, rate = evaluate(model, params, take(covariates, ends))
+    if covariates is None:
+        field, rate = field._at(ends), take(rate, ends)
+    first = jnp.arange(len(batch))
+    chosen = Pairs(pairs.sites.select(ends), first, first + len(batch))
+    return loglik_of(field, rate, counts[ends], chosen) / len(batch)

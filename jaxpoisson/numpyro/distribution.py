@@ -1,0 +1,70 @@
+"""The counts at all sites as one NumPyro distribution."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from jaxpoisson.arrays import floats
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.simulation import simulate
+from jaxpoisson.geometry.pairs import Pairs
+from jaxpoisson.inference.objectives import pairwise_loglik, require_pairwise
+
+
+class Pairwise(Distribution):
+    """The counts of a field. `sample` is exact, and `log_prob` is the pairwise log-likelihood.
+
+    That counts each site once for each of its pairs, so a posterior built on it is several times
+    too narrow. Pass the model through `adjust`, which corrects this.
+
+    Args:
+        field, rate, pairs: As for `pairwise_loglik`.
+        weight: A factor on `log_prob`, for a model that does not go through `adjust`. Such a model
+            gets a warning unless a weight is given; 1 is the raw pairwise likelihood.
+    """
+
+    support = constraints.independent(constraints.nonnegative_integer, 1)
+    pytree_data_fields = ("field", "rate", "pairs", "weight")
+
+    def __init__(
+        self,
+        field: CountField,
+        rate: ArrayLike,
+        pairs: Pairs,
+        *,
+        weight: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        require_pairwise(field, rate, None, pairs)
+        self.field, self.rate, self.pairs, self.weight = field, floats(rate)[0], pairs, weight
+        super().__init__((), (len(pairs.sites),), validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return simulate(key, self.field, self.rate, self.pairs.sites, tuple(sample_shape))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self.weight is None:
+            warnings.warn(
+                "a posterior from the raw pairwise likelihood is several times too narrow. Sample "
+                "from jaxpoisson.numpyro.adjust(model, key, ...), or give Pairwise a weight=.",
+                stacklevel=2,
+            )
+        return (1 if self.weight is None else self.weight) * self._raw_log_prob(value)
+
+    def _raw_log_prob(self, value: Any) -> Array:
+        if jnp.ndim(value) > 1:
+            return jax.vmap(self._raw_log_prob)(value)
+        return pairwise_loglik(self.field, self.rate, value, self.pairs)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.field._margin(self.rate).mean(), self.event_shape)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.field._margin(self.rate).variance(), self.event_shape)

@@ -1,0 +1,86 @@
+"""The Poisson log-Gaussian field as a Bayesian model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+from numpyro import distributions as dist
+
+from jaxpoisson.arrays import require, require_counts
+from jaxpoisson.fields.log_gaussian import LogGaussianField
+from jaxpoisson.geometry.sites import Lag, as_sites
+from jaxpoisson.kernels import Exponential, Kernel
+from jaxpoisson.memory import require_dense
+
+
+def log_gaussian(
+    coords: Any,
+    counts: ArrayLike | None = None,
+    *,
+    covariates: ArrayLike | None = None,
+    exposure: ArrayLike = 1.0,
+    kernel: Callable[[Array], Kernel] = Exponential,
+    zero_inflated: bool = False,
+) -> None:
+    """A NumPyro model of `LogGaussianField`, with its exact likelihood and weak priors.
+
+    | site | prior |
+    | --- | --- |
+    | `intercept`, `coefficients` | normal, with standard deviations 10 and 2.5 |
+    | `sd`, whose square is `variance` | exponential with mean 1 |
+    | `scale` | log-normal with log standard deviation 1, about a fifth of the mean distance |
+    | `nugget` | Beta(1, 2) |
+    | `zero_probit` | standard normal |
+
+    `rate` is recorded for each site. Pass the model through `numpyro.handlers.condition` to fix a
+    value. Each step factorises a matrix of all the sites, which suits up to a few hundred.
+
+    Args:
+        coords: An array with one row a site, or `Sites`.
+        counts: One count a site, or None to simulate them.
+        covariates: A matrix with a row a site. Standardise its columns, for the prior's sake.
+        exposure: A factor on the rate: a scalar, or one value a site.
+        kernel: Builds the kernel from its scale.
+        zero_inflated: Whether there are independent excess zeros.
+    """
+    sites = as_sites(coords)
+    n, sites = len(sites), sites.relative_to(sites)
+    require_dense(n, "the log-Gaussian model", "Use Pairwise with a LogGaussianField.", 10)
+    require("exposure", exposure, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
+    if counts is not None:
+        require_counts(counts, n)
+
+    log_rate = numpyro.sample("intercept", dist.Normal(0, 10))
+    if covariates is not None:
+        if jnp.ndim(covariates) != 2 or jnp.shape(covariates)[0] != n:
+            raise ValueError(f"covariates must have shape ({n}, k); got {jnp.shape(covariates)}.")
+        prior = dist.Normal(0, 2.5).expand(jnp.shape(covariates)[1:]).to_event(1)
+        log_rate += jnp.asarray(covariates) @ numpyro.sample("coefficients", prior)
+
+    sd = numpyro.sample("sd", dist.Exponential(1))
+    distance = Lag.between(sites, sites).distance
+    typical = jnp.mean(distance, where=jnp.isfinite(distance)) / 5
+    scale = numpyro.sample("scale", dist.LogNormal(jnp.log(typical), 1))
+    nugget = numpyro.sample("nugget", dist.Beta(1, 2))
+    field = LogGaussianField(
+        kernel(scale), nugget, variance=numpyro.deterministic("variance", sd**2)
+    )
+    field._check(sites)
+    matrix = field._gaussian_matrix(sites)
+    matrix += n * jnp.finfo(matrix.dtype).eps * jnp.eye(n, dtype=matrix.dtype)  # against rounding
+    white = numpyro.sample("white", dist.Normal(0, 1).expand((n,)).to_event(1))
+    log_rate += sd * jnp.linalg.cholesky(matrix) @ white
+    rate = numpyro.deterministic("rate", exposure * jnp.exp(log_rate))
+
+    margin: Any = dist.Poisson(rate)
+    if zero_inflated:
+        margin = dist.ZeroInflatedPoisson(
+            ndtr(numpyro.sample("zero_probit", dist.Normal(0, 1))), rate
+        )
+    with numpyro.plate("site", n):
+        numpyro.sample("counts", margin, obs=counts)

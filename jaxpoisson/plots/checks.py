@@ -1,0 +1,124 @@
+"""Plots that check a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.plots import maps
+from jaxpoisson.plots.style import BLUE, GREY, ORANGE, axes_or_new, colours, plain
+from jaxpoisson.survey.result import Fit
+
+_MOST_POINTS = 2000
+
+
+def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Plot a fit's semivariogram with its envelope, or a table that `variogram` returned.
+
+    The options are those of `Fit.variogram`. Each direction and time lag gets a colour.
+    """
+    unit, what = "", ""
+    if isinstance(source, Fit):
+        unit = source._study.layout.metric.unit
+        what = " of residuals" if options.get("residuals") else f" of {plain(source._response)}"
+        source = source.variogram(**options)
+    elif options:
+        raise TypeError(f"{next(iter(options))}= applies to a fit, not to a finished variogram.")
+    ax = axes_or_new(ax)
+    # Rows come curve by curve, with the distance rising along each.
+    starts = source["distance"].diff().fillna(-1) <= 0
+    if "direction" in source:
+        starts |= source["direction"].diff() != 0
+    for colour, (_, rows) in zip(colours(), source.groupby(starts.cumsum()), strict=False):
+        forms = (("direction", "{:.0f}°"), ("lag", "time lag {:.3g}"))
+        parts = [form.format(rows[name].mean()) for name, form in forms if name in rows]
+        x, alone = rows["distance"], not parts
+        ax.plot(
+            x,
+            rows["semivariance"],
+            "o-",
+            color=colour,
+            markersize=4,
+            label=", ".join(parts) or "observed",
+        )
+        if "lower" in rows:
+            band = "envelope of simulations" if alone else None
+            ax.fill_between(
+                x, rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0, label=band
+            )
+            ax.plot(
+                x,
+                rows["expected"],
+                "--",
+                color=colour,
+                linewidth=1,
+                label="their mean" if alone else None,
+            )
+    ax.set(xlabel="distance" + f" ({unit})" * bool(unit), ylabel=f"semivariance{what}")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def residuals(fit: Fit, kind: str = "quantile", *, seed: int = 0, ax: Axes | None = None) -> Axes:
+    """Plot residuals against normal quantiles. `kind` is as for `Fit.residuals`."""
+    values, ax = np.sort(fit.residuals(kind, seed=seed)), axes_or_new(ax)
+    normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    shown = (np.arange(len(values)) % -(-len(values) // _MOST_POINTS) == 0) | (np.abs(normal) > 2.5)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=1)
+    ax.plot(normal[shown], values[shown], ".", color=BLUE)
+    ax.set(xlabel="standard normal quantile", ylabel=f"{kind.replace('_', '-')} residual")
+    return ax
+
+
+def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Hang the observed frequency of each count from the expected one, as square roots.
+
+    A bar that ends below zero marks counts that are more common than the model expects.
+    """
+    table, ax = fit.rootogram(), axes_or_new(ax)
+    width = max(table["first"].diff().max(), 1)
+    x = np.arange(len(table)) * width
+    observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"].clip(lower=0))
+    ax.bar(x, observed, 0.85 * width, expected - observed, color=BLUE, alpha=0.45, label="observed")
+    ax.plot(x, expected, "o-", color=ORANGE, markersize=3, label="expected")
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.use_sticky_edges = False
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    classes = f", in classes of {width:g}" * bool(width > 1)
+    ax.set(xlabel=f"{plain(fit._response)}{classes} (the last bar: any more)", ylabel="√frequency")
+    ax.legend(frameon=False)
+    return ax
+
+
+def diagnostics(fit: Fit, *, seed: int = 0, ax: Any = None) -> np.ndarray:
+    """Four checks: residuals by place, their variogram, their normal plot, and the rootogram.
+
+    `ax` is four axes, and so is the result.
+    """
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(2, 2, figsize=(11, 8.5), layout="constrained")[1]
+    if np.size(ax) != 4:
+        raise ValueError(f"the panel needs four axes; got {np.size(ax)}.")
+    first, second, third, fourth = np.ravel(ax)
+    values, study = fit.residuals(seed=seed).to_numpy(), fit._study
+    if isinstance(study.layout.metric, Graph):
+        first.plot(study.in_table_order(study.survey.sites.axes[0]), values, ".", color=BLUE)
+        first.set(xlabel="area, in the graph's order", ylabel="quantile residual")
+    else:
+        limits = {"vmin": -np.abs(values).max(), "vmax": np.abs(values).max()}
+        maps.draw(fit, study.source.table, values, "quantile residual", "RdBu_r", first, **limits)
+        first.set_facecolor("0.85")
+    variogram(fit, residuals=True, seed=seed, ax=second)
+    residuals(fit, "left_out", seed=seed, ax=third)
+    rootogram(fit, ax=fourth)
+    titles = "Residuals by place", "Dependence", "Each count given the others", "Frequencies"
+    for axes, title in zip(np.ravel(ax), titles, strict=True):
+        axes.set_title(title)
+    return np.asarray(ax)

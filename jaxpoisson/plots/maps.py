@@ -1,0 +1,128 @@
+"""Maps of counts, predictions and their errors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.spatial import cKDTree
+
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.metrics import Chordal
+from jaxpoisson.plots.style import BLUE, axes_or_new, plain
+from jaxpoisson.survey.columns import numbers
+from jaxpoisson.survey.result import Fit
+from jaxpoisson.survey.source import Source
+
+_CELLS = 4000  # of a grid over the survey
+
+
+def data(
+    source: Fit | Any,
+    column: str = "count",
+    *,
+    coords: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map the counts of a fit, or a `column` of a table. Visits to one place are averaged."""
+    if isinstance(source, Fit):
+        counts = source._study.in_table_order(source._counts)
+        return draw(source, source._study.source.table, counts, source._response, "viridis", ax)
+    read = Source.learn(source, coords, {"the map": column}, ())
+    where = pd.DataFrame({name: numbers(read.table[name]) for name in read.coords})
+    return _draw(where, numbers(read.table[column]), column, "viridis", read.in_degrees, ax)
+
+
+def prediction(
+    fit: Fit, table: Any = None, *, exceed: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Map the predicted mean at the rows of `table`, or the probability of exceeding a count.
+
+    A model of the coordinates alone needs no table, and is mapped on a grid over the survey.
+    """
+    rows = _rows(fit, table)
+    if exceed is None:
+        values, label = fit.predict(rows)["mean"], f"predicted {fit._response}"
+    else:
+        values = fit.predict(rows, exceed=exceed).iloc[:, -1]
+        label = f"probability that {fit._response} > {exceed:g}"
+    return draw(fit, rows, values.to_numpy(), label, "viridis", ax)
+
+
+def uncertainty(fit: Fit, table: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Map the root mean squared error of the predictions. `table` is as for `prediction`."""
+    rows = _rows(fit, table)
+    error = np.sqrt(fit.predict(rows)["mse"].to_numpy())
+    return draw(fit, rows, error, "root mean squared error", "cividis", ax)
+
+
+def draw(
+    fit: Fit, rows: pd.DataFrame, values: np.ndarray, label: str, scale: str, ax: Axes | None,
+    **style: Any,
+) -> Axes:  # fmt: skip
+    """Map values at rows that have the fit's coordinates."""
+    layout = fit._study.layout
+    _require_map(fit)
+    where = pd.DataFrame({name: numbers(rows[name]) for name in layout.coords})
+    return _draw(where, values, label, scale, isinstance(layout.metric, Chordal), ax, **style)
+
+
+def _require_map(fit: Fit) -> None:
+    if isinstance(fit._study.layout.metric, Graph):
+        raise ValueError("areas on a graph have no coordinates; join the values to your own map.")
+
+
+def _rows(fit: Fit, table: Any) -> pd.DataFrame:
+    _require_map(fit)
+    study, names = fit._study, fit._study.predictors
+    if table is not None:
+        return study.source.read(table, names)[0]
+    coords = study.layout.coords
+    if (
+        others := [name for name in study.source.table if name in names and name not in coords]
+    ) or len(coords) > 2:
+        needs = ", ".join(map(repr, others or coords))
+        raise ValueError(f"a map of this model needs {needs} at each place: pass a table of them.")
+    points = np.column_stack([numbers(study.source.table[name]) for name in coords])
+    extent = np.ptp(points, axis=0)
+    step = (extent[extent > 0].prod() / _CELLS) ** (1 / max(np.count_nonzero(extent), 1))
+    axes = (np.linspace(x.min(), x.max(), int(np.ptp(x) / step) + 1) for x in points.T)
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(coords))
+    return pd.DataFrame(grid, columns=list(coords))
+
+
+def _draw(
+    where: pd.DataFrame, values: np.ndarray, label: str, scale: str, degrees: bool, ax: Axes | None,
+    **style: Any,
+) -> Axes:  # fmt: skip
+    ax, names = axes_or_new(ax), list(where.columns[:2])
+    means = pd.Series(values).groupby([where[name] for name in names]).mean()
+    label = plain(label) + " (mean by place)" * (len(means) < len(values))
+    if len(names) == 1:
+        ax.plot(means.index, means, ".", color=BLUE)
+        ax.set(xlabel=plain(names[0]), ylabel=label)
+        return ax
+
+    points, (xs, ys) = means.index.to_frame().to_numpy(), means.index.levels
+    image: Any
+    if len(means) > len(xs) * len(ys) / 3 and all(map(_is_even, (xs, ys))):
+        image = ax.pcolormesh(xs, ys, means.unstack().T, cmap=scale, rasterized=True, **style)
+    else:
+        gap = np.median(cKDTree(points).query(points, [2])[0]) / (np.ptp(points, axis=0).max() or 1)
+        size = np.clip((300 * gap) ** 2, min(14, 3e4 / len(points)), 70)
+        order = np.argsort(np.abs(means.to_numpy()))  # the large values end up on top
+        image = ax.scatter(
+            *points[order].T, size, means.iloc[order], cmap=scale, linewidths=0, **style
+        )
+    # A degree of longitude is shorter than one of latitude.
+    aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if degrees else 1.0
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), aspect=aspect)
+    height = np.clip(0.9 * ax.get_data_ratio() * aspect, 0.5, 0.9)
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=height)
+    return ax
+
+
+def _is_even(levels: pd.Index) -> bool:
+    steps = np.diff(levels)
+    return len(steps) > 1 and steps.max() < 1.05 * steps.min()

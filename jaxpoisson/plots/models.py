@@ -1,0 +1,106 @@
+"""Plots of a field itself."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxpoisson.arrays import double_precision, require, require_rate, require_whole
+from jaxpoisson.compilation import compiled
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.metrics import Euclidean
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels.ranges import practical_ranges
+from jaxpoisson.plots.style import axes_or_new, colours
+
+_MOST_CELLS = 500  # along a side
+
+
+def correlation(
+    field: CountField, rate: Any, *, max_distance: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the correlation of the counts against distance, for one rate or several.
+
+    The kernel is drawn dashed. Distance is along the first axis, at time lag 0.
+    """
+    rates = np.atleast_1d(np.asarray(rate, float))
+    _require(field, rates)
+    if max_distance is None:
+        max_distance = 1.2 * max(practical_ranges(field.kernel, "euclidean")[False], default=np.nan)
+    require("max_distance", max_distance, lambda x: np.isfinite(x) & (x > 0), "given, and above 0")
+    distance, ax = np.linspace(0, 1, 201) ** 2 * max_distance, axes_or_new(ax)
+    drawn = sum(line.get_label() != "kernel" for line in ax.lines)
+    with double_precision():
+        for colour, value in zip(colours(drawn), rates, strict=False):
+            curve, kernel = compiled(_curves, quickly=True)(field, value, distance)
+            ax.plot(distance, curve, color=colour, label=f"rate {value:.4g}")
+    if not any(np.array_equal(line.get_ydata(), kernel) for line in ax.lines):
+        ax.plot(distance, kernel, "--", color="black", linewidth=1, label="kernel")
+    ax.set(xlabel="distance", ylabel="correlation", xlim=(0, max_distance), ylim=(0, 1.02))
+    ax.legend(frameon=False)
+    return ax
+
+
+def bivariate(
+    field: CountField,
+    rate: float,
+    distance: float,
+    *,
+    minus: CountField | None = None,
+    max_count: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the joint probabilities of two counts, or how they differ from the field `minus`."""
+    _require(field, rate)
+    require("distance", distance, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
+    with double_precision():
+        if max_count is None:
+            margin = field._margin(jnp.asarray(rate, float))
+            max_count = int(np.ceil(margin.mean() + 3 * np.sqrt(margin.variance())))
+        require_whole("max_count", max_count, 1)
+        require("max_count", max_count, lambda x: x <= _MOST_CELLS, f"at most {_MOST_CELLS}")
+        args = np.float64(rate), np.float64(distance), np.arange(max_count + 1.0)
+        table = np.asarray(compiled(_table, quickly=True)(field, *args))
+        style: dict[str, Any] = {"cmap": "viridis", "vmin": 0}
+        if minus is not None:
+            _require(minus, rate)
+            table = table - np.asarray(compiled(_table, quickly=True)(minus, *args))
+            style = {"cmap": "RdBu_r", "vmin": -np.abs(table).max(), "vmax": np.abs(table).max()}
+    ax = axes_or_new(ax)
+    image = ax.imshow(table.T, origin="lower", **style)
+    label = "probability" if minus is None else "difference in probability"
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.9)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(7, integer=True))
+    ax.set(xlabel="count at one site", ylabel="count at the other")
+    return ax
+
+
+def _require(field: CountField, rate: Any) -> None:
+    CountField._require(field, "this plot")
+    require_rate("rate", rate)
+    require("rate", rate, lambda x: x > 0, "above 0")
+    if any(np.ndim(leaf) for leaf in jax.tree.leaves(field)):
+        raise ValueError("this plot needs a field with one zero_probit for all sites.")
+    if "euclidean" not in field.kernel.metrics:
+        raise ValueError("this plot needs a kernel of distance; that of a graph varies by area.")
+
+
+def _lag(distance: Array) -> Lag:
+    zero = jnp.zeros_like(distance)
+    return Lag(*(Sites.join(((x, zero), zero, None), Euclidean()) for x in (zero, distance)))
+
+
+def _curves(field: CountField, rate: Array, distance: Array) -> tuple[Array, Array]:
+    margin, lag = field._margin(rate), _lag(distance)
+    return field._covariance(margin, margin, lag) / margin.variance(), field.kernel.correlation(lag)
+
+
+def _table(field: CountField, rate: Array, distance: Array, counts: Array) -> Array:
+    n, m = (grid.ravel() for grid in jnp.meshgrid(counts, counts, indexing="ij"))
+    a, b = (field._observe(field._margin(rate), count) for count in (n, m))
+    return jnp.exp(field._pair_logpmf(a, b, _lag(distance))).reshape(len(counts), -1)

@@ -1,0 +1,51 @@
+"""Dates in the ways people write them."""
+
+from itertools import product
+
+import pandas as pd
+
+_NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d", "%Y %m %d")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+
+
+def parse_dates(values: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """The dates in UTC, with no time zone, and missing where a value does not read as one.
+
+    Raises:
+        ValueError: If they read both with the day first and with the month first.
+    """
+    if values.dtype.kind == "M":
+        return pd.to_datetime(values, utc=True).dt.tz_localize(None)
+    text = values.astype("string").str.strip()
+    year_first = text.str.match(r"\d{4}-\d\d?(-|$)").fillna(False)
+    dates = pd.to_datetime(text.where(year_first), format="ISO8601", utc=True, errors="coerce")
+    dates = dates.dt.tz_localize(None).dt.as_unit("us")
+    rest = text.where(dates.isna()).str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
+    rest = rest.str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
+    if rest.isna().all():
+        return dates
+    dates = dates.fillna(_read(rest, _NAMED_MONTHS))
+    rest = rest.where(dates.isna())
+    by_day, by_month = (_read(rest, (f"{start} %Y", f"{start} %y")) for start in ("%d %m", "%m %d"))
+    if dayfirst is None:
+        differ = (by_day != by_month) & by_day.notna()
+        if by_day.count() == by_month.count() and differ.any():
+            raise ValueError(
+                f"column {values.name!r} has dates such as {text[differ].iloc[0]!r}, which read "
+                "with the day first or with the month first, and none that tells which. Write them "
+                "as 2024-06-30, or read the file with dayfirst=True or False (--dayfirst or "
+                "--monthfirst in the command)."
+            )
+        dayfirst = by_day.count() >= by_month.count()
+    return dates.fillna(by_day if dayfirst else by_month)
+
+
+def _read(text: pd.Series, days: tuple[str, ...]) -> pd.Series:
+    dates = pd.Series(pd.NaT, text.index, "datetime64[us]")
+    for day, clock in product(days, _CLOCKS):
+        left = dates.isna() & text.notna()
+        if not left.any():
+            break
+        found = pd.to_datetime(text.where(left), format=day + clock, errors="coerce")
+        dates = dates.fillna(found.dt.as_unit("us"))
+    return dates

@@ -1,0 +1,77 @@
+"""The options of a fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import optax
+
+from jaxpoisson.arrays import choose, require, require_whole
+from jaxpoisson.fields.families import named_family
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.kernels import Exponential, Kernel
+from jaxpoisson.survey.formula import parse
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keyword arguments of `fit`, which documents them."""
+
+    coords: str | Sequence[str] | None
+    time: str | None
+    exposure: str | None
+    metric: str | Graph
+    family: str
+    dependence: str
+    zero_formula: str | None
+    kernel: str | Kernel | None
+    max_distance: float | None
+    max_lag: Any
+    neighbors: int | None
+    method: str
+    draws: int
+    fixed: Mapping[str, float] | None
+    start: Mapping[str, float] | None
+    optimizer: optax.GradientTransformation | None
+    tolerance: float
+    max_steps: int | None
+    se: str | None
+    replicates: int | None
+    seed: int
+    progress: bool
+    devices: Sequence[Any] | None
+
+    def __post_init__(self) -> None:
+        choose("se", self.se, dict.fromkeys(("auto", "sandwich", "subsampling", "bootstrap", None)))
+        require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
+        require_whole("seed", self.seed, 0)
+        require_whole("draws", self.draws, 2)
+        for name, least in (("max_steps", 0), ("replicates", 10)):
+            if getattr(self, name) is not None:
+                require_whole(name, getattr(self, name), least)
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise ValueError(
+                f"optimizer must come from optax, as optax.adam(0.05) does; got {self.optimizer!r}."
+            )
+        if self.se == "subsampling" and isinstance(self.metric, Graph):
+            raise ValueError("se='subsampling' needs coordinates; on a graph use se='sandwich'.")
+        if self.se == "subsampling" and self.method == "ml":
+            raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
+
+    def formulas(self, formula: str) -> dict[str, str]:
+        """The formula of each predictor, keyed by the prefix of its coefficients."""
+        named_family(self.dependence, self.family)
+        formulas = {"": formula} | dict.fromkeys(_prefixes(self.dependence, self.family), "1")
+        if self.zero_formula is not None:
+            if "zero_" not in formulas:
+                raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")
+            if not isinstance(self.zero_formula, str) or parse(self.zero_formula)[0] is not None:
+                raise ValueError("zero_formula has no left side: write it as '~ depth'.")
+            formulas["zero_"] = self.zero_formula
+        return formulas
+
+
+@cache
+def _prefixes(dependence: str, family: str) -> tuple[str, ...]:
+    return tuple(named_family(dependence, family)(Exponential(1.0))._regressors)

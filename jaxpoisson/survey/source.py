@@ -1,0 +1,161 @@
+"""The user's table, whatever its kind, cut down to the columns and rows that a model can use."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpoisson.survey.columns import column
+
+_POINTS = ("geometry.x", "geometry.y")
+
+
+@dataclass(frozen=True)
+class Source:
+    """The complete rows of the columns in use, under the names that the model has for them."""
+
+    table: pd.DataFrame
+    complete: np.ndarray  # which of the user's rows those are
+    coords: tuple[str, ...]
+    crs: str | None = None  # of a GeoDataFrame's points
+    in_degrees: bool = False
+
+    @staticmethod
+    def learn(
+        table: Any, coords: Any, roles: Mapping[str, Any], variables: Sequence[str]
+    ) -> "Source":
+        """`roles` names columns that must be there. `variables` may also name other things."""
+        table, crs, in_degrees = as_table(table), None, False
+        if coords is None and _has_points(table):
+            coords, crs = _POINTS, table.crs and table.crs.to_wkt()
+            in_degrees, table = bool(crs and table.crs.is_geographic), _with_points(table, None)
+        names = _coordinate_names(("x", "y") if coords is None else coords)
+        needed = dict.fromkeys(names, "coords=")
+        for role, name in roles.items():
+            if name is not None:
+                if not isinstance(name, str | int):
+                    column(table, name, role)
+                needed[name] = role
+        used = _pick(table, needed, variables)
+        return Source(*_drop_missing(used, "were dropped"), names, crs, in_degrees)
+
+    def read(
+        self, table: Any, variables: Sequence[str]
+    ) -> tuple[pd.DataFrame, np.ndarray, pd.Index]:
+        """The complete rows of a new table, which of its rows those are, and its whole index.
+
+        Those of `variables` that were columns in the fit must be columns here.
+        """
+        table = as_table(table)
+        if self.coords == _POINTS and _has_points(table):
+            table = _with_points(table, self.crs)
+        needed = {name: "the fit" for name in self.table.columns if name in variables}
+        rows, complete = _drop_missing(_pick(table, needed, ()), "get no prediction")
+        for name, values in rows.items():  # a file that has only the levels 1 and 2 of 1, 2 and 2b
+            if pd.api.types.is_string_dtype(self.table[name]) and values.dtype.kind in "iu":
+                rows[name] = values.astype(str)
+        return rows, complete, table.index
+
+
+def as_table(table: Any) -> pd.DataFrame:
+    """A pandas data frame with at least one row."""
+    if type(table).__module__.startswith("polars") and hasattr(table, "lazy"):
+        table = {series.name: _from_polars(series) for series in table.lazy().collect()}
+    if isinstance(table, Mapping):
+        columns = {
+            name: values.array if isinstance(values, pd.Series | pd.Index) else values
+            for name, values in table.items()
+        }
+        kept = pd.api.extensions.ExtensionArray | list | tuple
+        columns = {n: v if isinstance(v, kept) else np.asarray(v) for n, v in columns.items()}
+        if (
+            len(shapes := {np.shape(values) for values in columns.values()} - {()}) != 1
+            or len(min(shapes)) != 1
+        ):
+            found = ", ".join(f"{name!r} {np.shape(values)}" for name, values in columns.items())
+            raise ValueError(
+                f"the columns must be flat and of one length; their shapes are {found}."
+            )
+        table = pd.DataFrame(columns)
+    if not isinstance(table, pd.DataFrame):
+        hint = " Read a file with read_survey first." * isinstance(table, str | PathLike)
+        raise ValueError(
+            f"the table must be a DataFrame or a dict of columns; got {type(table).__name__}.{hint}"
+        )
+    if not len(table):
+        raise ValueError("the table has no rows.")
+    return table
+
+
+def _from_polars(series: Any) -> Any:
+    levels = (
+        getattr(series.dtype, "categories", None) if str(series.dtype).startswith("Enum") else None
+    )
+    return series.to_numpy() if levels is None else pd.Categorical(series.to_list(), list(levels))
+
+
+def _has_points(table: pd.DataFrame) -> bool:
+    return (
+        getattr(type(table), "to_crs", None) is not None and table.active_geometry_name is not None
+    )
+
+
+def _with_points(table: Any, crs: str | None) -> pd.DataFrame:
+    """The table with its points as two columns, in the given reference system."""
+    points = table.geometry.to_crs(crs) if crs and table.crs else table.geometry
+    if other := set(points.geom_type.dropna()) - {"Point"}:
+        raise ValueError(
+            f"the geometry must be points, but it has a {other.pop()}. Take table.centroid, or "
+            "name columns in coords=."
+        )
+    return pd.DataFrame(table).assign(**dict(zip(_POINTS, (points.x, points.y), strict=True)))
+
+
+def _coordinate_names(coords: Any) -> tuple[str, ...]:
+    names = tuple(coords) if np.iterable(coords) and not isinstance(coords, str) else (coords,)
+    if not 1 <= len(names) <= 3 or not all(isinstance(name, str | int) for name in names):
+        raise ValueError("coords takes one to three column names, such as coords=('x', 'y').")
+    if len(set(names)) < len(names):
+        raise ValueError(f"coords names a column twice: {names}.")
+    return names
+
+
+def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str]) -> pd.DataFrame:
+    """A copy of the named columns. A name also finds the one column that differs only in case."""
+    labels, chosen = list(table.columns), {}
+    for name in dict.fromkeys([*optional, *needed]):
+        found = name
+        if name not in labels:
+            alike = [x for x in labels if str(x).strip().casefold() == str(name).casefold()]
+            if len(alike) == 1:
+                found = alike[0]
+            elif name not in needed:
+                continue
+        chosen[name] = column(table, found, needed.get(name, "the formula")).array.copy()
+    used = pd.DataFrame(chosen, table.index, copy=False)
+    if not set(optional) <= set(chosen):  # perhaps misspelt, and then the error lists them all
+        used.attrs["all_columns"] = labels
+    return used
+
+
+def _drop_missing(table: pd.DataFrame, fate: str) -> tuple[pd.DataFrame, np.ndarray]:
+    gaps = {name: values.array.isna() for name, values in table.items()}
+    complete = ~np.any(list(gaps.values()), axis=0)
+    if not complete.all():
+        where = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items() if gap.any())
+        if not complete.any():
+            raise ValueError(
+                f"every row has a missing value: {where}. Fill in or leave out a column."
+            )
+        message = f"{(~complete).sum():,} of {len(table):,} rows have missing values and {fate}"
+        warnings.warn(f"{message}: {where}.", stacklevel=5)
+        table = table[complete]
+    factors = [name for name, kind in table.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
+    for name in factors:
+        table = table.copy()
+        table[name] = table[name].cat.remove_unused_categories()
+    return table, complete

@@ -1,0 +1,62 @@
+"""The command."""
+
+import io
+import json
+import re
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpoisson as jp
+from jaxpoisson.cli.main import main
+from tests.helpers import ROOT
+
+TREES = jp.datasets.lansing()
+OPTIONS = {"max_distance": 120, "fixed": {"nugget": 0}}
+
+
+def test_the_command_fits_and_predicts(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TREES.rename(columns=str.upper).to_csv("trees.csv", sep=";", decimal=",", index=False)
+    options = ["--formula", "blackoak ~ maple", "--max-distance", "120", "--fixed", "nugget=0"]
+    assert main(["fit", "trees.csv", *options, "--save", "a.fit", "--json", "--plot", "a.png"]) == 0
+    printed, fit = json.loads(capsys.readouterr().out), jp.fit("blackoak ~ maple", TREES, **OPTIONS)
+    assert (printed["params"], printed["bse"]) == (fit.params.to_dict(), fit.bse.to_dict())
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+    (tmp_path / "new.csv").write_text("plot,note,x,y,maple\n007,=1+1,-10,20,1\n008,ok,5,5,NA\n")
+    assert main(["predict", "a.fit", "new.csv", "--exceed", "0"]) == 0
+    output = capsys.readouterr()
+    found = pd.read_csv(io.StringIO(output.out), dtype={"plot": str})
+    assert found.iloc[0, :3].tolist() == ["007", "'=1+1", -10]
+    assert_allclose(found.iloc[:1, 5:], fit.predict(found[:1], exceed=0))
+    assert output.err.startswith("jaxpoisson: warning: 1 of 2 rows")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", "--formula", "n ~ 1"], "none.csv is not there"),
+        (["fit", "a.csv", "--formula", "n ~ 1"], "row 4 has 2.5.*area as --exposure"),
+        (["fit", "a.csv", "--formula", "n ~ 1", "--save", "a.csv"], "would replace"),
+        (["fit", "a.csv", "--formula", "n ~ 1", "--plot", "no/a.png"], "folder that exists"),
+        (["predict", "a.csv", "a.csv"], "not a saved fit"),
+    ],
+)
+def test_the_command_gives_one_message(arguments, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.csv").write_text("Title\nx,y,n\n0,0,1\n0,1,2.5\n")
+    assert main(arguments) == 1
+    output = capsys.readouterr()
+    assert not output.out
+    assert re.fullmatch(f"(?s)jaxpoisson: error: [^\n]*{message}.*", output.err)
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxpoisson", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
+    assert "--formula" in done.stdout
+    assert not re.search(r"\| +(jax|numpy|pandas)\n", done.stderr)

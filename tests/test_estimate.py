@@ -1,0 +1,132 @@
+"""The array-level fit and its sandwich."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpoisson as jp
+from tests.helpers import GRID_OPTIONS, differences, read
+
+GRID = read("grid_rate2")
+COUNTS, PAIRS = GRID["count"].to_numpy(), jp.find_pairs(GRID[["x", "y"]], 0.1)
+START = {"log_rate": 0.0, "log_scale": -2.0}
+GEOMODELS = {"log_rate": 0.601464, "log_scale": np.log(0.146267)}
+
+
+def constant(params):
+    return jp.PoissonField(jp.kernels.Askey(jnp.exp(params["log_scale"]))), jnp.exp(
+        params["log_rate"]
+    )
+
+
+def test_it_agrees_with_geomodels_and_the_table_layer():
+    found = jp.estimate(constant, START, COUNTS, PAIRS)
+    assert found.converged
+    assert "below the tolerance" in found.message
+    assert_allclose([found.params[name] for name in START], list(GEOMODELS.values()), atol=1e-4)
+    assert_allclose(found.loglik, -7682.833478, rtol=1e-8)
+    errors = jp.sandwich(jax.random.key(0), constant, found.params, COUNTS, PAIRS).std_errors
+    fit = jp.fit("count ~ 1", GRID, **GRID_OPTIONS)
+    expected = fit.bse["Intercept"], fit.bse["scale"] / fit.params["scale"]
+    assert_allclose([errors[name] for name in START], expected, rtol=0.15)
+
+
+def test_status_is_data_under_jit_and_vmap():
+    def fit(counts):
+        return jp.estimate(
+            constant,
+            START,
+            counts,
+            PAIRS,
+            optimizer=optax.adam(0.05),
+            tolerance=1e-5,
+            max_steps=400,
+        )
+
+    found = jax.jit(jax.vmap(fit))(np.stack([COUNTS, 0 * COUNTS, COUNTS - 1]))
+    assert found.status.tolist() == [0, 1, 3]
+    assert found.converged.tolist() == [True, False, False]
+    assert_allclose(found.params["log_rate"][0], GEOMODELS["log_rate"], atol=1e-3)
+
+
+def test_gradients_through_a_fit_match_differences(rng):
+    covariate, change = rng.normal(size=(2, len(COUNTS)))
+
+    def outcome(inputs):
+        def model(params, x):
+            field = jp.PoissonField(jp.kernels.Askey(jnp.exp(params[0])), inputs[0])
+            return field, jnp.exp(params[1] + params[2] * x)
+
+        start, x = jnp.array([-2.0, 0.5, 0.0]), covariate + inputs[1] * change
+        found = jp.estimate(
+            model, start, COUNTS, PAIRS, x, penalty=lambda p: inputs[2] * p[1] ** 2, tolerance=1e-11
+        )
+        return found.params @ jnp.array([1.0, 2.0, 30.0]) + found.loglik / 100
+
+    both, inputs = jax.jit(jax.value_and_grad(outcome)), np.array([0.1, 0.2, 50.0])
+    assert_allclose(both(inputs)[1], differences(lambda x: both(x)[0], inputs, inputs / 1e3), 1e-4)
+
+
+def test_a_network_recovers_a_curved_mean_and_the_scale(rng):
+    coords, x = rng.random((1500, 2)), rng.uniform(-2, 2, (1500, 1))
+    truth = 1 + np.sin(2 * x[:, 0])
+    field, keys = (
+        jp.PoissonField(jp.kernels.Exponential(0.03)),
+        jax.random.split(jax.random.key(0), 4),
+    )
+    counts, pairs = (
+        jp.simulate(keys[0], field, np.exp(truth), coords),
+        jp.find_pairs(coords, neighbors=4),
+    )
+
+    def model(params, x):
+        network, log_scale = params
+        return jp.PoissonField(jp.kernels.Exponential(jnp.exp(log_scale))), jnp.exp(
+            jax.vmap(network)(x)
+        )
+
+    start = eqx.nn.MLP(1, "scalar", 8, 1, jnp.tanh, key=keys[1]), np.log(0.1)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1500))
+    found = jp.estimate(
+        model,
+        start,
+        counts,
+        pairs,
+        x,
+        optimizer=optimizer,
+        batch_size=128,
+        key=keys[2],
+        max_steps=1500,
+    )
+    assert found.steps == 1500
+    assert np.sqrt(np.mean((jax.vmap(found.params[0])(x) - truth) ** 2)) < 0.08
+    error = jp.sandwich(keys[3], model, found.params, counts, pairs, x, replicates=40).std_errors[1]
+    assert 0.02 < error < 0.2
+    assert abs(found.params[1] - np.log(0.03)) < 3 * error
+
+
+def test_mini_batches_are_unbiased():
+    options = {"batch_size": 64, "key": jax.random.key(0), "max_steps": 3000}
+    found = jp.estimate(constant, START, COUNTS, PAIRS, **options)
+    assert_allclose([found.params[name] for name in START], list(GEOMODELS.values()), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"params": {"log_rate": 0, "log_scale": -2}}, "no floating-point values"),
+        ({"model": lambda params: constant(params)[0]}, "a field and a rate"),
+        ({"counts": COUNTS[1:]}, "counts must hold one value"),
+        ({"batch_size": 8}, "give key="),
+        ({"model": lambda params, x: constant(params), "covariates": np.ones(3)}, "a row for each"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        jp.estimate(
+            **({"model": constant, "params": START, "counts": COUNTS, "pairs": PAIRS} | change)
+        )
