@@ -80,7 +80,9 @@ def gamma_errors() -> None:
         exact = np.asarray(jp.covariance(field, 2.0, coords))
         draws = jp.simulate(jax.random.key(0), field, 2.0, coords, 200_000)
         found, wanted = np.corrcoef(draws, rowvar=False)[0, 1:], exact[0, 1:] / exact[0, 0]
-        rows.append([f"{shape:g}", *(f"{a:.3f} for {b:.3f}" for a, b in zip(found, wanted, strict=True))])
+        rows.append(
+            [f"{shape:g}", *(f"{a:.3f} for {b:.3f}" for a, b in zip(found, wanted, strict=True))]
+        )
     report("Simulated count correlation at rate 2", ["shape", "ρ = 0.9", "ρ = 0.6"], rows)
 
 

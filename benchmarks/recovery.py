@@ -34,7 +34,13 @@ def design() -> Design:
     rng = np.random.default_rng(1)
     grid = np.mgrid[0:16, 0:16].reshape(2, -1).T + rng.uniform(-0.3, 0.3, (256, 2))
     table = pd.DataFrame(grid, columns=["x", "y"]).assign(u=rng.normal(size=256))
-    return Design(table, "~ u", TRUTH, None, {"kernel": "askey", "neighbors": 5, "replicates": 50, "draws": 32})
+    return Design(
+        table,
+        "~ u",
+        TRUTH,
+        None,
+        {"kernel": "askey", "neighbors": 5, "replicates": 50, "draws": 32},
+    )
 
 
 def row(dependence: str, family: str, method: str, seed: int) -> list[str]:
@@ -46,8 +52,13 @@ def row(dependence: str, family: str, method: str, seed: int) -> list[str]:
         {"zero_nugget": 0} if (dependence, family) == ("renewal", "zinb") else {}
     )
     options = {"dependence": dependence, "family": family, "method": method, "fixed": fixed}
+    # Each fit has its own seed, or the noise of one simulated sandwich would be common to all.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        fits = [f for f in case.fit(case.simulate(seed, DATA_SETS), **options) if f.converged]
+        fits = [
+            jp.fit("n ~ u", case.table.assign(n=counts), seed=100 + k, **case.options, **options)
+            for k, counts in enumerate(case.simulate(seed, DATA_SETS))
+        ]
+    fits = [fit for fit in fits if fit.converged]
     medians = pd.DataFrame([fit.params for fit in fits]).median()
     bounds = [fit.conf_int() for fit in fits]
     cells = []
@@ -63,6 +74,7 @@ def row(dependence: str, family: str, method: str, seed: int) -> list[str]:
 if __name__ == "__main__":
     print(markdown(["model", "method", "converged", *(f"{n} ({v})" for n, v in TRUTH.items())], []))
     for seed, (dependence, family) in enumerate(MODELS):
-        for method in ("pairwise",) if dependence == "renewal" else ("ml", "pairwise"):
+        full, pairwise = dependence != "renewal", dependence == "renewal" or family == "poisson"
+        for method in ["ml"] * full + ["pairwise"] * pairwise:
             if not sys.argv[1:] or f"{dependence}-{family}-{method}" in sys.argv[1:]:
                 print(f"| {' | '.join(row(dependence, family, method, seed))} |", flush=True)

@@ -39,7 +39,11 @@ def test_links(page):
 
 
 def test_the_reference_is_complete():
-    public = [name for module in (jp, jp.kernels, jp.plots, jp.numpyro, jp.datasets) for name in module.__all__]
+    public = [
+        name
+        for module in (jp, jp.kernels, jp.plots, jp.numpyro, jp.datasets)
+        for name in module.__all__
+    ]
     public += [name for name in vars(jp.Fit) if not name.startswith("_")]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", TEXTS["api.md"])] == []
     assert all(hasattr(jp, name) for name in jp.__all__)

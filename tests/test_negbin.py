@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxpoisson as jp
 from jaxpoisson.special.gamma import change_gamma_shape
-from tests.helpers import error, read, with_partials
+from tests.helpers import differences, error, read, with_partials
 
 _expand = jax.jit(
     lambda n, m, *args: with_partials(lambda *a: jp.bivariate_logpmf(n, m, *a))(*args)
@@ -49,6 +49,7 @@ def test_reference_table():
         (0, 700, 600, 0.3, 1e6, 1500),
         (0, 3.0, 2.0, 0.999, 0.05, 2000),
         (1, 3.2, 0.4, 0.999, 0.05, 400),
+        (1, 45.0, 0.06, 0.998, 0.06, 100),
         (40, 1.0, 1.0, 0.7, 0.5, 300),
         (300, 2.0, 0.5, 0.95, 1e6, 400),
         (20_000, 3000, 3000, 0.999, 0.05, 50_000),
@@ -79,6 +80,18 @@ def test_derivatives_match_differences(rng):
             logpmf(n, m, *(args + s * step)) - logpmf(n, m, *(args - s * step)) for s in (1, 2)
         )
         assert error(found[:, k + 1] * unit, (8 * one - two) / 12e-3).max() < 1e-5
+
+
+def test_second_derivatives_match_differences():
+    n, m = np.array([[0, 0, 3, 7, 900.0], [0, 0, 3, 1, 700]])
+    args = np.array(
+        [[0.1, 3, 2, 4, 800], [0.2, 2, 5, 1, 600], [0.5, 0.9, 0.7, 0.2, 0.99], [2, 0.3, 1, 9, 4]]
+    )
+    direction = args * np.array([[1], [-0.5], [0.1], [2]])
+    partials = with_partials(lambda *a: jp.bivariate_logpmf(n, m, *a))
+    found = jax.jit(lambda x: jax.jvp(lambda x: partials(*x), (x,), (direction,))[1])(args)
+    expected = differences(lambda h: expand(n, m, *(args + h * direction)), [0.0])[..., 0]
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_a_large_shape_gives_the_poisson_field():

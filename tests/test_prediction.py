@@ -65,8 +65,12 @@ def test_the_rivals_predict_their_own_conditional_distribution(field, rng):
     correlation = 0.9 * np.exp(-np.abs(x[:, None] - x) / 0.25) + 0.1 * np.eye(4)
     z = rng.multivariate_normal(np.zeros(4), correlation, 1_000_000)
     if isinstance(field, jp.CopulaField):
-        draws = np.searchsorted(stats.norm.ppf(stats.poisson.cdf(range(20), 1.5)), z)
-        weight, new = (draws[:, :3] == counts).all(axis=1), draws[:, 3]
+        # Uniform draws inside the counts' intervals, weighted by their density.
+        edges = np.append(-6, stats.norm.ppf(stats.poisson.cdf(range(20), 1.5)))
+        known = rng.uniform(edges[counts.astype(int)], edges[counts.astype(int) + 1], (len(z), 3))
+        weight = stats.multivariate_normal(cov=correlation[:3, :3]).pdf(known)
+        slope = np.linalg.solve(correlation[:3, :3], correlation[3, :3])
+        new = np.searchsorted(edges[1:], z[:, 3] + (known - z[:, :3]) @ slope)
     else:
         rates = 1.5 * np.exp(np.sqrt(0.6) * z)
         weight, new = (
@@ -111,7 +115,7 @@ def fit(trees):
 
 
 def test_predictions_are_counts(fit, trees):
-    new = trees.assign(x=trees.x + 10)
+    new = trees.assign(x=trees.x + 10, maple=trees.maple + 4)
     found = fit.predict(new, exceed=[0, 2.5])
     assert list(found) == ["mean", "mse", "lower", "upper", "exceed_0", "exceed_2.5"]
     assert found.index.equals(trees.index)

@@ -91,9 +91,12 @@ def test_a_code_page_is_announced(tmp_path):
 
 
 def test_what_a_file_leaves_open(tmp_path):
+    with pytest.raises(ValueError, match=r"'1,250' in line 2, which may be 1250 or 1.25.*decimal="):
+        jp.read_survey(written(tmp_path, "x\tn\n1,250\t1\n2,500\t2\n"))
+    assert jp.read_survey(written(tmp_path, "x;n\n1,250;1\n2,500;2\n")).x[0] == 1.25
     path = written(tmp_path, "x;n;day\n1.250;-999;01/02/2024\n2.500;2;03/04/2024\n")
-    with pytest.raises(ValueError, match=r"'1.250' in line 2, which may be 1.25 or 1250.*decimal="):
-        jp.read_survey(path)
+    with pytest.warns(UserWarning, match=r"may be 1.25 or 1250.*read as the first"):
+        assert jp.read_survey(path, missing=-999).x[0] == 1.25
     with pytest.warns(UserWarning, match="missing=-999"):
         table = jp.read_survey(path, decimal=".")
     with pytest.raises(ValueError, match="day first or with the month first"):

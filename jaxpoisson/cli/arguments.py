@@ -10,7 +10,8 @@ from jaxpoisson import __version__
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **options: Any) -> None:
         # An abbreviation that works today would break once another option began the same way.
-        super().__init__(*args, **options, allow_abbrev=False)
+        options["allow_abbrev"] = False
+        super().__init__(*args, **options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxpoisson: error: {message}. See {self.prog} --help.\n")

@@ -72,7 +72,8 @@ def demo(args: Namespace) -> None:
     print("Fitting black oak in Lansing Woods. The first run compiles for a minute.\n", flush=True)
     found = jp.fit("blackoak ~ 1", jp.datasets.lansing(), family="negbin")
     print(found.summary(), flush=True)
-    figure, maps = _figure(14, 4), (jp.plots.data, jp.plots.prediction, jp.plots.uncertainty)
+    figure = _figure(14, 4)
+    maps: list[Any] = [jp.plots.data, jp.plots.prediction, jp.plots.uncertainty]
     for plot, ax in zip(maps, figure.subplots(1, 3), strict=True):
         plot(found, ax=ax).set(xlabel="x (ft)", ylabel="y (ft)")
     figure.savefig(args.plot, dpi=110)

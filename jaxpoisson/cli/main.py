@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _say(kind: str, message: Any) -> None:
     """Print a message of the library, with its keyword arguments spelt as flags."""
     text = re.sub(
-        rf"(?<![\w'-])({_FLAGS})=(?:'([^']*)'|([-\d.e+]*\d))?",
+        rf"(?<![\w'-])({_FLAGS})=(?:'([^']*)'|([-\d.e+]*\d|None|\([^)]*\)))?",
         lambda found: f"--{found[1].replace('_', '-')} {found[2] or found[3] or ''}".rstrip(),
         str(message),
     )
@@ -59,7 +59,7 @@ def _keep_compiled_code() -> None:
     import jax
     from platformdirs import user_cache_path
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = user_cache_path("jaxpoisson")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -5,6 +5,8 @@ the covariance is Σₖ ρᵏ hₖ h′ₖ, with hₖ = Σₜ φ(zₜ) Heₖ₋�
 ρ = ±1, where the covariances of all pairs of steps are added up instead.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +46,8 @@ def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
 
     def exact(*flat: Array) -> Array:
         def block(rho: Array, *leaves: Array) -> Arrays:
-            return (_over_steps(*jax.tree.unflatten(structure, leaves), rho),)
+            a, b = jax.tree.unflatten(structure, leaves)
+            return (_over_steps(a, b, rho),)
 
         return evaluate_where(flat[0] > 0, block, flat[1:], (jnp.zeros_like(flat[1]),), _BLOCK)[0]
 
@@ -65,11 +68,11 @@ def _coefficients(margin: Margin) -> Array:
     def expand(*leaves: Array) -> Array:
         margin, like = jax.tree.unflatten(structure, leaves), leaves[0]
 
-        def add_steps(state: Arrays) -> Arrays:
+        def add_steps(state: Any) -> Any:
             first, _, total = state
             z = _scores(margin, first, like)
 
-            def next_order(pair: Arrays, k: Array) -> tuple[Arrays, Array]:
+            def next_order(pair: Any, k: Array) -> tuple[Any, Array]:
                 before, now = pair
                 after = (z * now - jnp.sqrt(k - 1) * before) * lax.rsqrt(k)
                 return (now, after), now.sum(axis=0) * lax.rsqrt(k)
@@ -85,7 +88,7 @@ def _coefficients(margin: Margin) -> Array:
 
 
 def _over_steps(a: Margin, b: Margin, rho: Array) -> Array:
-    def advance(state: Arrays) -> Arrays:
+    def advance(state: Any) -> Any:
         row, column, _, total = state
         x, y = _scores(a, row, rho), _scores(b, column, rho)
         total += orthant_excess(x[:, None], y[None], rho[None, None]).sum(axis=(0, 1))

@@ -22,6 +22,11 @@ class Link(eqx.Module):
     """Each leaf has one value a site. Means and variances have a row for each Gaussian field."""
 
     @property
+    def n_fields(self) -> int:
+        """The number of Gaussian fields."""
+        return 1
+
+    @property
     def determines_count(self) -> bool:
         """Whether the Gaussian fields leave nothing to chance."""
         return True
@@ -109,6 +114,10 @@ class Gated(Link):
     base: Link
     probit: Array
     nugget: Array | None  # None for independent zeros, which need no field
+
+    @property
+    def n_fields(self) -> int:
+        return self.base.n_fields + (self.nugget is not None)
 
     @property
     def determines_count(self) -> bool:

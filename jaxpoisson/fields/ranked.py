@@ -66,5 +66,5 @@ def sum_over_counts(terms: Callable[[Array], Array], low: Array, high: Array, si
         width = jnp.where(first < high, 2 * half + 1, 0)
         return first + width, total + jnp.broadcast_to(width, total.shape) * terms(first + half)
 
-    start = low, jnp.zeros_like(jax.eval_shape(terms, low))
+    start: Arrays = low, jnp.zeros_like(jax.eval_shape(terms, low))
     return lax.while_loop(lambda state: jnp.any(state[0] < high), advance, start)[1]

@@ -81,14 +81,20 @@ def _decimal_mark(
     for marks in (_marks(reading), in_file):
         if len(marks) == 1:
             return next(iter(marks))
-    if not len(unclear) or (delimiter != ";" and not unclear.str.contains(",").any()):
+    commas = unclear.str.contains(",").any()
+    if delimiter == ";" and commas:  # a decimal comma is what the semicolons are for
+        return ","
+    if not len(unclear) or (delimiter != ";" and not commas):
         return "."
     row = unclear.index[0]
-    raise ValueError(
+    doubt = (
         f"column {text.name!r} has {unclear[row]!r} in line {row}, which may be "
-        f"{reading['.'][row]:g} or {reading[','][row]:g}, and no other cell tells which. "
-        "Say which mark is the decimal one, with decimal='.' or decimal=','."
+        f"{reading['.'][row]:g} or {reading[','][row]:g}, and no other cell tells which"
     )
+    if commas:
+        raise ValueError(f"{doubt}. Give decimal=',' if that mark is decimal, or else decimal='.'")
+    warnings.warn(f"{doubt}. It was read as the first; decimal=',' gives the second.", stacklevel=5)
+    return "."
 
 
 def _finished(text: pd.Series, values: pd.Series, codes: list[str]) -> pd.Series:

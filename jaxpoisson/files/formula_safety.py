@@ -11,7 +11,8 @@ from collections.abc import Collection
 import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.utils.code import sanitize_variable_names
+
+from jaxpoisson.survey.formula import python_term
 
 _BASES = {"bs", "cc", "cr", "cs", "poly"}
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
@@ -37,15 +38,14 @@ def require_harmless(formula: str, columns: Collection[object]) -> None:
             if token.kind and token.kind.value == "python"
         ]
         for text in code:
-            aliases: dict[str, str] = {}
-            tree = ast.parse(sanitize_variable_names(text, {}, aliases).strip(), mode="eval")
+            tree, aliases = python_term(text)
             names = {name for name in columns if isinstance(name, str)} - set(aliases)
             names |= {
                 a
                 for a, n in aliases.items()
                 if n in columns and (a == n or not hasattr(builtins, a))
             }
-            if not _is_value(tree.body, names):
+            if not _is_value(tree, names):
                 raise ValueError(
                     f"the term {text!r} is not among the transforms that a saved fit may hold, "
                     "since loading it could run code. Put its values in a column of the table, "

@@ -76,7 +76,10 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
     index = codec.read_column(header["index"], arrays).set_names(
         codec.read_label(header["index_names"])
     )
-    columns = {name: codec.read_column(entry, arrays).array for name, entry in header["columns"]}
+    columns = {
+        name: codec.read_column(entry, arrays).to_flat_index().array
+        for name, entry in header["columns"]
+    }
     source = Source(
         pd.DataFrame(columns, index),
         arrays[header["complete"]],

@@ -71,8 +71,8 @@ def read_lines(path: str | PathLike[str], **options: Any) -> tuple[pd.DataFrame,
         if start.startswith(b"PK\x03\x04"):
             grid, delimiter = _workbook(path, options["sheet"]), None
         else:
-            text = grids.decode(path.read_bytes(), options["encoding"], path.name)
-            grid, delimiter = grids.split_text(text, options["delimiter"])
+            content = grids.decode(path.read_bytes(), options["encoding"], path.name)
+            grid, delimiter = grids.split_text(content, options["delimiter"])
         body = grids.under_header(grid, strict=delimiter is not None)
         return cells.convert(body, delimiter, options), body
     except ValueError as error:

@@ -131,7 +131,8 @@ def checked_start(
 
 def loglik_of(field: CountField, rate: Array, counts: Array, pairs: Pairs) -> Array:
     """`pairwise_loglik` with no checks."""
-    return METHODS["pairwise"].loglik(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
+    rate, counts = floats(rate, counts)
+    return METHODS["pairwise"].loglik(field, rate, counts, pairs.sites, PairList.of(pairs))
 
 
 @cache

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpoisson.arrays import capacity
 from jaxpoisson.fields.simulation import build_samplers, draw
 from jaxpoisson.gaussian.choice import ALWAYS_DENSE
 from jaxpoisson.inference.pair_sum import PairList
@@ -13,6 +14,7 @@ from jaxpoisson.inference.problem import Problem
 
 _BATCH = 50
 _BATCH_VALUES = 2**21  # counts held at once
+_LEAST_SITES = 256
 _MANY_FIELDS = 400  # Gaussian ones, for one realisation
 _AFFORDABLE = 1e9  # in units of one normal deviate
 
@@ -34,9 +36,10 @@ def simulated_counts(
     sites, size = problem.sites, len(problem.sites)
     rate = np.where(sites.present, np.exp(log_rate), 0)
     # Padding spares quick simulations a compilation; long ones are better without.
-    if size > ALWAYS_DENSE or field._draw_cost(rate.max()) > _MANY_FIELDS:
-        used = slice(sites.present.sum())
-        sites, rate, field = sites.select(used), rate[used], field._at(used)
+    n = int(sites.present.sum())
+    long = size > ALWAYS_DENSE or field._draw_cost(rate.max()) > _MANY_FIELDS
+    used = slice(n if long else capacity(n, _LEAST_SITES))
+    sites, rate, field = sites.select(used), rate[used], field._at(used)
     samplers = build_samplers(field, sites)
     batch = max(1, min(batch, _BATCH_VALUES // size))
     for batch_key in jax.random.split(key, -(-replicates // batch)):

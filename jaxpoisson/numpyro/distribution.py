@@ -54,7 +54,7 @@ class Pairwise(Distribution):
                 "from jaxpoisson.numpyro.adjust(model, key, ...), or give Pairwise a weight=.",
                 stacklevel=2,
             )
-        return (1 if self.weight is None else self.weight) * self._raw_log_prob(value)
+        return self._raw_log_prob(value) * (1 if self.weight is None else self.weight)
 
     def _raw_log_prob(self, value: Any) -> Array:
         if jnp.ndim(value) > 1:

@@ -86,7 +86,7 @@ def _rows(fit: Fit, table: Any) -> pd.DataFrame:
         raise ValueError(f"a map of this model needs {needs} at each place: pass a table of them.")
     points = np.column_stack([numbers(study.source.table[name]) for name in coords])
     extent = np.ptp(points, axis=0)
-    step = (extent[extent > 0].prod() / _CELLS) ** (1 / max(np.count_nonzero(extent), 1))
+    step = (extent[extent > 0].prod() / _CELLS) ** (1 / max(int(np.count_nonzero(extent)), 1))
     axes = (np.linspace(x.min(), x.max(), int(np.ptp(x) / step) + 1) for x in points.T)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(coords))
     return pd.DataFrame(grid, columns=list(coords))
@@ -113,7 +113,13 @@ def _draw(
         size = np.clip((300 * gap) ** 2, min(14, 3e4 / len(points)), 70)
         order = np.argsort(np.abs(means.to_numpy()))  # the large values end up on top
         image = ax.scatter(
-            *points[order].T, size, means.iloc[order], cmap=scale, linewidths=0, **style
+            points[order, 0],
+            points[order, 1],
+            s=size,
+            c=means.iloc[order],
+            cmap=scale,
+            linewidths=0,
+            **style,
         )
     # A degree of longitude is shorter than one of latitude.
     aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if degrees else 1.0

@@ -107,9 +107,10 @@ class Posterior:
             return
         for size, index in chunk_indices(len(new.sites)):
             here, quickly = new.select(index), len(new.sites) < _LONG_JOB
-            *found, weights, noise = compiled(_extend, quickly=quickly)(*self._dense, here)
+            extend = compiled(_extend, quickly=quickly)
+            mean, variance, copied, weights, noise = extend(*self._dense, here)
             near = np.minimum(np.arange(noise.shape[-1]), len(self.counts) - 1)
-            yield Chunk(size, quickly, here.link, *found, near, weights, noise)
+            yield Chunk(size, quickly, here.link, mean, variance, copied, near, weights, noise)
 
     def left_out(self) -> Iterator[Chunk]:
         """The fields at each observed place, given the other observations."""
@@ -141,8 +142,7 @@ class Posterior:
 
 def unconditioned(places: Places) -> Iterator[Chunk]:
     """The fields with no observations, which give the margins."""
-    layers = len(places.link.correlations(places.link, np.zeros(())))
-    zeros = np.zeros((layers, CHUNK))
+    zeros = np.zeros((places.link.n_fields, CHUNK))
     for size, index in chunk_indices(len(places.sites)):
         quickly = len(places.sites) < _LONG_JOB
         yield Chunk(size, quickly, take(places.link, index), zeros, zeros + 1, zeros[0] - 1)

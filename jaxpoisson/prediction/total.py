@@ -29,7 +29,8 @@ def require_total_size(size: int) -> None:
 
 def total_moments(posterior: Posterior, new: Places) -> tuple[float, float]:
     """The mean and variance of the sum, with the parameters as known."""
-    total, own, slopes, pulls, noises = 0.0, 0.0, [], 0.0, 0.0
+    total, own, slopes = 0.0, 0.0, []
+    pulls, noises = np.zeros((2, new.link.n_fields, len(posterior.counts)))
     for chunk in posterior.at(new):
         free = (np.arange(len(chunk.copied)) < chunk.size) & (np.asarray(chunk.copied) < 0)
         mean, variance = moments_of(chunk, chunk.mean)
@@ -48,7 +49,7 @@ def total_moments(posterior: Posterior, new: Places) -> tuple[float, float]:
 
     used = np.flatnonzero(np.any(pulls, axis=0))
     require_total_size(len(used) + len(new.sites))
-    weights = np.hstack([*slopes, -np.asarray(pulls)[:, used]])
+    weights = np.hstack([*slopes, -pulls[:, used]])
     linear = _quadratic_form(posterior.kernel, _joined(new, posterior.places.select(used)), weights)
     return float(total), float(max(own + linear + np.sum(np.square(noises)), 0))
 

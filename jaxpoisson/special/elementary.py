@@ -27,7 +27,7 @@ stored.defjvps(lambda change, *_: change)
 
 
 @cache
-def _coefficients(function: Callable[..., np.ndarray], limit: float, degree: int) -> list[float]:
+def _coefficients(function: Callable[..., np.ndarray], limit: float, degree: int) -> list[Any]:
     def in_square(s: np.ndarray) -> np.ndarray:
         return function(np.sqrt(s)) / np.sqrt(s)
 
@@ -106,6 +106,6 @@ def cos_sin(x: Array) -> tuple[Array, Array]:
 
 
 @cos_sin.defjvp
-def _cos_sin_rule(args: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+def _cos_sin_rule(args: Arrays, tangents: Arrays) -> Any:
     cos, sin = cos_sin(*args)
     return (cos, sin), (-sin * tangents[0], cos * tangents[0])

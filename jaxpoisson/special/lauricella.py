@@ -9,6 +9,7 @@ singularity is real. The contour crosses the axis at the saddle between 0 and th
 1 + E, and leaves along a hyperbola that leans to the side on which the integrand dies faster.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -16,20 +17,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.special.complex import Complex
-from jaxpoisson.special.elementary import exp_of
+from jaxpoisson.special.elementary import exp_of, stored
 from jaxpoisson.special.elementwise import Arrays
 
 _BISECTIONS = 20
 
-# The midpoint rule in t, at the hyperbolic angle `_EVEN t + _STRETCHED`, each with a weight that
-# grows as the integrand's power-law decay slows. The constants minimise the error over a wide
-# random sample of arguments.
+# The midpoint rule in t, at a hyperbolic angle with an even and a stretched part. Both grow as the
+# integrand's power-law decay slows. The constants minimise the error over random arguments.
 _NODES = 40
-_T = (np.arange(_NODES)[:, None] + 0.5) / _NODES
-_STRETCH = 0.43 * _T**3 + 0.57 * _T**7
-_STRETCH_SLOPE = 3 * 0.43 * _T**2 + 7 * 0.57 * _T**6
+_CUBIC = 0.43  # the share of t³ in the stretched part; the rest is t⁷
 _EVEN, _STRETCHED = (4.37, 2.83), (0.28, 16.7)
-_WIDTH, _MOST_LEAN, _LEAN_RATE = 1.72, 0.64, 1.35
+_SLOW_DECAY, _FAR = 6.0, 0.25  # a power, and a q below which the singularities lie far out
+_WIDTH, _SAFE_LEAN, _MOST_LEAN, _LEAN_RATE = 1.72, 0.4, 0.64, 1.35
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,13 @@ class Integrand:
     @property
     def r(self) -> Array:
         return 1 - self.c * self.q
+
+    def peak(self, w: Array) -> Array:
+        """The log of w times the integrand."""
+        level = (1 - self.b) * jnp.log(w) - (self.a + self.m) * jnp.log1p(self.expansion(w)[0])
+        if not self.c:
+            return level
+        return level + self.m * jnp.log((1 + self.k * (1 - w)) / (self.r + self.q * w))
 
     def root(self) -> Array:
         """The positive root of 1 + E."""
@@ -115,26 +121,28 @@ def log_conditional(n: Array, m: Array, g: Array, k: Array, q: Array, a: Array) 
     root = held.root()
     complement = zero & (root > 2) & (held.slopes(jnp.full_like(root, 2), root)[0] < 1)
     w = held.saddle(root, zero & ~complement, complement)
-    zeta, step = _path(held, w, root, jnp.where(zero, w / (1 - w), 0))
-
     f = Integrand(held.b, m, g, k, q, a, c=1)
-    nodes = _Nodes.on(f, w, zeta, step)
-    z, term, g, k, tie, zero = nodes.z, nodes.term, g[None], k[None], tie[None], zero[None]
+    g, k, tied, empty = g[None], k[None], tie[None], zero[None]
 
-    def with_factors() -> Arrays:
-        pole = (z * jnp.where(tie, k, -1.0 * zero) + jnp.where(tie, g, 1)).reciprocal()
-        whole = term * (nodes.over_r * (tie * f.r[None]) + pole * jnp.where(tie, -g, 1) + tie * 1.0)
-        squares = (tie[0] * _integrate(term * z * x * x) for x in (pole, nodes.over_r))
-        return whole.real, whole.imag, *squares
+    def sums(shift: Array) -> list[Array]:
+        nodes = _Nodes.on(f, w, *_path(held, w, root, jnp.where(zero, w / (1 - w), 0), shift))
+        z, term = nodes.z, nodes.term
 
-    plain = term.real, term.imag, jnp.zeros_like(q), jnp.zeros_like(q)
-    real, imag, by_pole, by_r = lax.cond(jnp.any(n == m), with_factors, lambda: plain)
-    total, *partials = nodes.integrals(f, Complex(real, imag))
-    for place, part in enumerate((-f.k * by_pole, f.g * by_pole, -by_r)):
-        partials[place] += part
+        def with_factors() -> Arrays:
+            pole = (z * jnp.where(tied, k, -1.0 * empty) + jnp.where(tied, g, 1)).reciprocal()
+            factor = nodes.over_r * (tied * f.r[None]) + pole * jnp.where(tied, -g, 1) + tied * 1.0
+            whole = term * factor
+            squares = (tie * _integrate(term * z * x * x) for x in (pole, nodes.over_r))
+            return whole.real, whole.imag, *squares
 
-    size = jnp.exp(jnp.where(complement, nodes.peak, 0))
-    value = jnp.where(complement, jnp.log1p(size * total), nodes.peak + jnp.log(total))
+        plain = term.real, term.imag, jnp.zeros_like(q), jnp.zeros_like(q)
+        real, imag, by_pole, by_r = lax.cond(jnp.any(n == m), with_factors, lambda: plain)
+        total, by_g, by_k, by_q, by_a = nodes.integrals(f, Complex(real, imag))
+        return [total, by_g - f.k * by_pole, by_k + f.g * by_pole, by_q - by_r, by_a]
+
+    peak, (total, *partials) = f.peak(w), _refined(held, sums)
+    size = jnp.exp(jnp.where(complement, peak, 0))
+    value = jnp.where(complement, jnp.log1p(size * total), peak + jnp.log(total))
     return value, *(size * part / (complement + size * total) for part in partials)
 
 
@@ -145,21 +153,42 @@ def mean_excess(g: Array, k: Array, q: Array, a: Array) -> Arrays:
     root = held.root()
     w = held.saddle(root, zero > 0, zero > 0)
     f = Integrand(held.b, zero, g, k, q, a, c=0)
-    nodes = _Nodes.on(f, w, *_path(held, w, root, zero))
-    return tuple(jnp.exp(nodes.peak) * part for part in nodes.integrals(f, nodes.term))
+
+    def sums(shift: Array) -> list[Array]:
+        nodes = _Nodes.on(f, w, *_path(held, w, root, zero, shift))
+        return nodes.integrals(f, nodes.term)
+
+    return tuple(jnp.exp(f.peak(w)) * part for part in _refined(held, sums))
 
 
-def _path(f: Integrand, w: Array, root: Array, pole: Array) -> tuple[Complex, Complex]:
+def _refined(f: Integrand, sums: Callable[[Array], list[Array]]) -> list[Array]:
+    """The five sums, on twice the nodes if an integrand still counts at its far singularities."""
+    passes = 1 + jnp.any((f.a + f.b < _SLOW_DECAY) & (f.q < _FAR)).astype(jnp.int32)
+
+    def add(k: Array, totals: list[Array]) -> list[Array]:
+        parts = sums(((k + 0.5) / passes).astype(f.q.dtype))
+        return [total + part / passes for total, part in zip(totals, parts, strict=True)]
+
+    return lax.fori_loop(jnp.int32(0), passes, add, [jnp.zeros_like(f.q)] * 5)
+
+
+def _path(
+    f: Integrand, w: Array, root: Array, pole: Array, shift: Array
+) -> tuple[Complex, Complex]:
     """The nodes ζ on the upper half of the contour w (1 + ζ), a row each, and their weights."""
     _, second, third = f.slopes(w, root)
-    lean = (_MOST_LEAN * jnp.tanh(_LEAN_RATE * third * lax.rsqrt(second) / second))[None]
+    # Leaning left, past a singularity of order m, lets it grow again by (1 − lean²)^(−m/2).
+    most = jnp.clip(jnp.sqrt(1.5 / (1 + f.m * (third < 0))), _SAFE_LEAN, _MOST_LEAN)
+    lean = (most * jnp.tanh(_LEAN_RATE * third * lax.rsqrt(second) / second))[None]
     width = _WIDTH * lax.rsqrt(second + pole * pole)[None]
     across, up = width * lean, width * jnp.sqrt(1 - lean * lean)
 
     slowness = 1 / (f.a + jnp.maximum(f.b + f.m - 1, 1))[None]
     even, stretched = (base + gain * slowness for base, gain in (_EVEN, _STRETCHED))
     stretched += (pole != 0)[None]  # the pole narrows the saddle, but does not shorten the tail
-    t, stretch, slope = (jnp.asarray(x, w.dtype) for x in (_T, _STRETCH, _STRETCH_SLOPE))
+    t = (jnp.arange(_NODES, dtype=w.dtype)[:, None] + shift) / _NODES
+    stretch = stored(_CUBIC * t**3 + (1 - _CUBIC) * t**7)
+    slope = stored(3 * _CUBIC * t**2 + 7 * (1 - _CUBIC) * t**6)
     # In single precision the far nodes would overflow; by the limit they no longer count.
     angle = jnp.minimum(even * t + stretched * stretch, -0.18 * np.log(jnp.finfo(w.dtype).tiny))
     grow = exp_of(angle)
@@ -171,9 +200,8 @@ def _path(f: Integrand, w: Array, root: Array, pole: Array) -> tuple[Complex, Co
 
 @dataclass(frozen=True)
 class _Nodes:
-    """The integrand on the contour, relative to exp(`peak`), and what its derivatives need."""
+    """The integrand on the contour, relative to its peak, and what its derivatives need."""
 
-    peak: Array
     e: Array  # E at the saddle
     z: Complex
     term: Complex  # with the weight of its node
@@ -187,10 +215,6 @@ class _Nodes:
     def on(f: Integrand, w: Array, zeta: Complex, step: Complex) -> "_Nodes":
         e, *ratios = f.expansion(w)
         r0, c0 = f.r + f.q * w, 1 + f.k * (f.c - w)
-        peak = (1 - f.b) * jnp.log(w) - (f.a + f.m) * jnp.log1p(e)
-        if f.c:
-            peak += f.m * jnp.log(c0 / r0)
-
         p, e1, e2, shrink = (ratio[None] for ratio in ratios)
         r_ratio, q_gain = zeta * p + 1, zeta * (zeta * -e2 + e1)
         over_r, over_c = r_ratio.reciprocal(), (zeta * -shrink + 1).reciprocal()
@@ -200,7 +224,7 @@ class _Nodes:
         if f.c:
             exponent -= (q_ratio * over_c).stored().log() * f.m[None]
         return _Nodes(
-            peak, e, (zeta + 1) * w[None], (exponent.exp() * step).stored(), gain, log_gain,
+            e, (zeta + 1) * w[None], (exponent.exp() * step).stored(), gain, log_gain,
             over_r * (1 / r0)[None], over_c * (1 / c0)[None],
             q_ratio.reciprocal() * (1 / (r0 * (1 + e)))[None],
         )  # fmt: skip

@@ -1,5 +1,6 @@
 """From a formula and a table to a design matrix."""
 
+import ast
 import re
 import warnings
 from dataclasses import dataclass
@@ -10,16 +11,19 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+from formulaic.utils.code import sanitize_variable_names
 
 from jaxpoisson.survey.columns import (
     column,
     no_such_column,
     numbers,
-    require_complete,
     require_one_kind,
     require_rows,
 )
 
+_MODULES = ("np", "contr")
 _COLLINEAR = 1e-10  # what is left of a unit column once those before it are taken out
 
 
@@ -38,11 +42,27 @@ def parse(formula: str) -> tuple[SimpleFormula | None, SimpleFormula]:
 
 @lru_cache(maxsize=64)
 def variables(formula: str) -> tuple[str, ...]:
-    """The names in a formula that may be columns."""
-    names = {str(name) for side in parse(formula) if side for name in side.required_variables}
-    names |= {name.partition(".")[0] for name in names if f"{name}(" in formula}  # x.mean()
-    names |= {match[1] for match in re.findall(r"\bQ\(\s*(['\"])(.*?)\1", formula)}
-    return tuple(sorted(names))
+    """The names in a formula that may be columns. formulaic's own list misses some."""
+    parse(formula)
+    names = []
+    for token in tokenize(formula):
+        if token.kind is Token.Kind.NAME:
+            names.append(token.token)
+        elif token.kind is Token.Kind.PYTHON:
+            tree, aliases = python_term(token.token)
+            calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+            found = {node for node in ast.walk(tree) if isinstance(node, ast.Name)}
+            found -= {call.func for call in calls}
+            names += [aliases.get(node.id, node.id) for node in found if node.id not in _MODULES]
+            quoted = (arg for call in calls if ast.unparse(call.func) == "Q" for arg in call.args)
+            names += [str(arg.value) for arg in quoted if isinstance(arg, ast.Constant)]
+    return tuple(sorted(set(names)))
+
+
+def python_term(text: str) -> tuple[ast.expr, dict[str, str]]:
+    """The syntax tree of a term, and the column that each name in backticks stands for."""
+    aliases: dict[str, str] = {}
+    return ast.parse(sanitize_variable_names(text, {}, aliases).strip(), mode="eval").body, aliases
 
 
 def response(formula: str, table: pd.DataFrame) -> pd.Series:
@@ -117,10 +137,6 @@ def _plain_names(terms: SimpleFormula) -> list[str] | None:
 def _evaluate(
     source: SimpleFormula | ModelSpec, table: pd.DataFrame
 ) -> tuple[tuple[str, ...], np.ndarray, ModelSpec]:
-    needed = sorted(map(str, source.required_variables))
-    for name in needed:
-        if name in table.columns:
-            require_complete(column(table, name, "the formula"))
     if isinstance(source, ModelSpec):
         _require_same_kinds(source, table)
     try:
@@ -136,9 +152,9 @@ def _evaluate(
             "Drop those rows, or recode them to a level of the fitted data."
         ) from None
     except FormulaicError as error:
-        absent = [name for name in needed if name not in table.columns and name in str(error)]
-        if absent:
-            raise no_such_column(table, absent[0], "the formula") from None
+        absent = re.search(r"name '(.+?)' is not defined", str(error))
+        if absent and f"{absent[1]}(" not in str(error):
+            raise no_such_column(table, absent[1], "the formula") from None
         raise ValueError(f"cannot evaluate the formula: {error}") from None
     names = tuple(result.model_spec.column_names)
     matrix = np.asarray(result, float).reshape(len(table), len(names))

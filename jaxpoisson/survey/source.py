@@ -131,7 +131,8 @@ def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str
         found = name
         if name not in labels:
             alike = [x for x in labels if str(x).strip().casefold() == str(name).casefold()]
-            if len(alike) == 1:
+            # In C(treatment, Treatment), the second is no column.
+            if len(alike) == 1 and (name in needed or alike[0] not in optional):
                 found = alike[0]
             elif name not in needed:
                 continue
@@ -153,9 +154,10 @@ def _drop_missing(table: pd.DataFrame, fate: str) -> tuple[pd.DataFrame, np.ndar
             )
         message = f"{(~complete).sum():,} of {len(table):,} rows have missing values and {fate}"
         warnings.warn(f"{message}: {where}.", stacklevel=5)
-        table = table[complete]
-    factors = [name for name, kind in table.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
-    for name in factors:
-        table = table.copy()
-        table[name] = table[name].cat.remove_unused_categories()
+        table = table[complete].copy()
+    for name, kind in table.dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype):
+            table[name] = table[name].cat.remove_unused_categories()
+        elif getattr(kind, "na_value", None) is pd.NA:  # formulaic misreads the nullable types
+            table[name] = pd.Series(table[name].tolist(), table.index)
     return table, complete

@@ -1,8 +1,9 @@
 """Cross-validation, and the comparison of fits by it."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,11 +83,8 @@ def compare(
     Returns:
         The scores, with a row for each fit, then one for the GLM of each family and formula.
     """
-    listed = (
-        [fits]
-        if isinstance(fits, Fit)
-        else list(fits.values() if isinstance(fits, Mapping) else fits)
-    )
+    given: Any = fits.values() if isinstance(fits, Mapping) else fits
+    listed: list[Fit] = list(given) if isinstance(given, Iterable) else [given]
     _require_fits(listed)
     plan = _Plan(listed[0], scheme, folds, level, seed, progress)
     options = [fit._study.options for fit in listed]
