@@ -15,9 +15,9 @@ seconds <- system.time(result <- switch(args[1],
   },
   negbin = {
     fit <- GeoFit(data = table$count, coordx = coords, corrmodel = "Wend0", model = "PoissonGamma",
-                  maxdist = 0.1, fixed = list(nugget = 0, power2 = 4),
-                  start = list(mean = log(mean(table$count)), scale = 0.15, shape = 2))
-    c(fit$param$mean, fit$param$scale, fit$param$shape)
+                  maxdist = 0.1, fixed = list(nugget = 0, power2 = 4, shape = 2),
+                  start = list(mean = log(mean(table$count)), scale = 0.15))
+    c(fit$param$mean, fit$param$scale)
   },
   simulate = mean(GeoSim(coordx = coords, corrmodel = "Exponential", model = "Poisson",
                          param = list(mean = log(5), scale = 0.05, nugget = 0, sill = 1))$data),

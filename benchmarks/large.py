@@ -22,7 +22,7 @@ from jaxpoisson.gaussian.choice import correlation_errors
 from jaxpoisson.gaussian.patchwork import PatchworkSampler
 
 TRUTH = {"Intercept": 1.0, "u": 0.3, "scale": 3.0, "nugget": 0.1}
-STEPS = ("simulate", "fit", "predict")
+STEPS = ("simulate", "fit", "krige")
 
 
 def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
@@ -32,7 +32,7 @@ def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
     table["u"] = rng.normal(size=len(table))
     if step != "simulate":
         table["count"] = np.load(folder / "counts.npy")
-    if step == "predict":
+    if step == "krige":
         fit = jp.fit(
             "count ~ u", table[:n], fixed=json.loads((folder / "fit").read_text()), se=None
         )
@@ -107,7 +107,7 @@ def scaling() -> None:
         ["step", "100,000 sites", "1,000,000", "ratio", "compilation", "peak memory"],
         rows,
     )
-    found = {n: results["fit", n]["found"] | results["predict", n]["found"] for n in sizes}
+    found = {n: results["fit", n]["found"] | results["krige", n]["found"] for n in sizes}
     rows = [[k, f"{TRUTH.get(k, 1):g}", *(found[n][k] for n in sizes)] for k in found[sizes[0]]]
     report("What they recover", ["", "truth", "100,000 sites", "1,000,000"], rows)
 

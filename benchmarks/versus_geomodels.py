@@ -76,15 +76,17 @@ def negbin() -> None:
     design = table_1(2)
     field = jp.NegativeBinomialField(design.field.kernel, shape=2.0)
     table = design.table.assign(count=replace(design, field=field).simulate(0, 1)[0])[:147]
-    fit = partial(jp.fit, "count ~ 1", table, family="negbin", kernel="askey", **OPTIONS)
-    before = race(fit, rounds=10)
+    free = partial(jp.fit, "count ~ 1", table, family="negbin", kernel="askey", **OPTIONS)
+    held = partial(free, fixed={"nugget": 0, "shape": 2})
+    before = race(held, free, rounds=10)
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "counts.csv", index=False)
         _, theirs, estimates = geomodels("negbin", path)
-    warm = np.median([before, race(fit, rounds=10)])
-    gap = np.abs(fit().params.drop("nugget") / estimates - 1).max()
-    row = [f"{1e3 * warm:.0f} ms", f"{theirs:.0f} s", f"{theirs / warm:,.0f}", f"{gap:.0e}"]
-    report("A negative binomial fit", ["warm", "GeoModels", "ratio", "estimates differ"], [row])
+    warm = np.median(np.vstack([before, race(held, free, rounds=10)]), axis=0)
+    gap = np.abs(held().params[:2] / estimates - 1).max()
+    row = [f"{1e3 * warm[0]:.0f} ms", f"{theirs:.0f} s", f"{theirs / warm[0]:,.0f}", f"{gap:.0e}"]
+    header = ["warm", "GeoModels", "ratio", "estimates differ", "ours, with the shape free"]
+    report("A negative binomial fit", header, [[*row, f"{1e3 * warm[1]:.0f} ms"]])
 
 
 def batch() -> None:

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -12,6 +13,7 @@ import matplotlib
 import numpy as np
 import pytest
 
+gc.set_threshold(100_000)  # tracing makes many objects, which the collector would keep visiting
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

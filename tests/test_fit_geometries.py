@@ -60,7 +60,7 @@ def test_sphere_is_the_same_wherever_the_date_line_falls(rng):
         {"lon": rng.uniform(-180, 180, 600), "lat": 90 - 20 * rng.random(600) ** 0.5}
     )
     table["n"] = simulated(k.Exponential(700.0), jp.Sites(table, metric="great_circle"))
-    options = QUICK | {"coords": ("lon", "lat"), "metric": "great_circle"}
+    options = QUICK | {"coords": ("lon", "lat"), "metric": "great_circle", "neighbors": 8}
     fit = jp.fit("n ~ 1", table[:500], **options)
     assert 450 < fit.params["scale"] < 1100
     turned = jp.fit("n ~ 1", table[:500].assign(lon=(table.lon + 123) % 360), **options)

@@ -19,6 +19,12 @@ def test_gpboost_fit():
     assert_allclose(fit.aic, -2 * fit.loglik + 8)
 
 
+def test_repeated_sites_need_no_nugget():
+    table = unit_lansing()
+    table.loc[1, ["x", "y", "blackoak"]] = table.x[0], table.y[0], table.blackoak[0] + 2
+    assert jp.fit("blackoak ~ maple", table, fixed={"nugget": 0}, se=None, **LAPLACE).converged
+
+
 def test_zero_inflated_laplace_is_near_the_exact_likelihood(rng):
     table = {"x": rng.random(5), "y": rng.random(5), "count": np.array([0, 9, 4, 0, 6])}
     fixed = {"Intercept": 1.2, "zero_Intercept": -0.8, "scale": 0.5, "nugget": 0.1, "variance": 0.1}

@@ -36,7 +36,7 @@ def test_by_distance_and_by_neighbours(dimension, rng):
     coords = rng.random((150, dimension))
     close = cdist(coords, coords) <= 0.2
     assert as_set(jp.find_pairs(coords, max_distance=0.2)) == from_mask(close)
-    assert as_set(jp.find_pairs(coords)) == brute_neighbours(coords, 8, close | True)
+    assert as_set(jp.find_pairs(coords)) == brute_neighbours(coords, 16, close | True)
     assert as_set(jp.find_pairs(coords, 0.2, neighbors=3)) == brute_neighbours(coords, 3, close)
 
 

@@ -75,6 +75,14 @@ def test_degrees():
         jp.fit("count ~ 1", sids.assign(lat=95), coords=("lon", "lat"), metric="great_circle")
 
 
+def test_limits_of_the_scale_are_named():
+    options = {"fixed": {"nugget": 0.5}, "max_steps": 0}
+    for scale, note in ((1e9, "scale is at infinity"), (1.0, "scale is at zero")):
+        with pytest.warns(RuntimeWarning, match="did not converge"):
+            found = fit(TREES, start={"scale": scale}, **options)
+        assert note in " ".join(found.summary().notes)
+
+
 def test_names_stay_text_in_html():
     table = TREES.assign(soil=TREES.soil.replace("rich", "s<script>"))
     html = fit(table)._repr_html_()

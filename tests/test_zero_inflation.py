@@ -41,7 +41,7 @@ def test_covariates_for_the_zeros():
     far = fit.predict({"x": [1e4], "y": [0], "depth": [1.0]})
     rate = np.exp(fit.params["Intercept"] + fit.params["depth"])
     kept = stats.norm.sf(fit.params["zero_Intercept"] + fit.params["zero_depth"])
-    assert np.allclose(far, [[kept * rate, kept * rate * (1 + (1 - kept) * rate)]])
+    assert np.allclose(far[["mean", "mse"]], [[kept * rate, kept * rate * (1 + (1 - kept) * rate)]])
 
 
 def test_no_excess_zeros_ends_with_a_note():

@@ -111,6 +111,11 @@ class CountField(Field):
         """The distribution at each site."""
 
     @property
+    def _has_own_noise(self) -> bool:
+        """Whether two counts at one place can differ with no nugget."""
+        return False
+
+    @property
     def _log_rate_variance(self) -> Scalar:
         """The variance of the normal log rate, in a field that has one."""
         raise NotImplementedError

@@ -46,6 +46,10 @@ class LogGaussianField(CountField):
         return PoissonLognormal(*floats(rate, self.variance))
 
     @property
+    def _has_own_noise(self) -> bool:
+        return True
+
+    @property
     def _log_rate_variance(self) -> Scalar:
         return self.variance
 

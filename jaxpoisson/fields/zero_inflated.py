@@ -66,6 +66,10 @@ class ZeroInflatedField(CountField):
         return ZeroInflated.of(self.base._margin(rate), probit)
 
     @property
+    def _has_own_noise(self) -> bool:
+        return self.base._has_own_noise
+
+    @property
     def _log_rate_variance(self) -> Scalar:
         return self.base._log_rate_variance
 

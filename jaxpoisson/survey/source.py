@@ -66,21 +66,7 @@ def as_table(table: Any) -> pd.DataFrame:
     if type(table).__module__.startswith("polars") and hasattr(table, "lazy"):
         table = {series.name: _from_polars(series) for series in table.lazy().collect()}
     if isinstance(table, Mapping):
-        columns = {
-            name: values.array if isinstance(values, pd.Series | pd.Index) else values
-            for name, values in table.items()
-        }
-        kept = pd.api.extensions.ExtensionArray | list | tuple
-        columns = {n: v if isinstance(v, kept) else np.asarray(v) for n, v in columns.items()}
-        if (
-            len(shapes := {np.shape(values) for values in columns.values()} - {()}) != 1
-            or len(min(shapes)) != 1
-        ):
-            found = ", ".join(f"{name!r} {np.shape(values)}" for name, values in columns.items())
-            raise ValueError(
-                f"the columns must be flat and of one length; their shapes are {found}."
-            )
-        table = pd.DataFrame(columns)
+        table = _from_columns(table)
     if not isinstance(table, pd.DataFrame):
         hint = " Read a file with read_survey first." * isinstance(table, str | PathLike)
         raise ValueError(
@@ -91,17 +77,28 @@ def as_table(table: Any) -> pd.DataFrame:
     return table
 
 
+def _from_columns(given: Mapping[Any, Any]) -> pd.DataFrame:
+    """Columns are matched by position, whatever index they bring. A scalar fills its column."""
+    columns = {}
+    for name, values in given.items():
+        values = getattr(values, "array", values)
+        has_type = isinstance(values, pd.api.extensions.ExtensionArray | list | tuple)
+        columns[name] = values if has_type or np.isscalar(values) else np.asarray(values)[()]
+    shapes = {np.shape(values) for values in columns.values()} - {()}
+    if [len(shape) for shape in shapes] != [1]:
+        found = ", ".join(f"{name!r} {np.shape(values)}" for name, values in columns.items())
+        raise ValueError(f"the columns must be flat and of one length; their shapes are {found}.")
+    return pd.DataFrame(columns)
+
+
 def _from_polars(series: Any) -> Any:
-    levels = (
-        getattr(series.dtype, "categories", None) if str(series.dtype).startswith("Enum") else None
-    )
-    return series.to_numpy() if levels is None else pd.Categorical(series.to_list(), list(levels))
+    if str(series.dtype).startswith("Enum"):
+        return pd.Categorical(series.to_list(), list(series.dtype.categories))
+    return series.to_numpy()
 
 
 def _has_points(table: pd.DataFrame) -> bool:
-    return (
-        getattr(type(table), "to_crs", None) is not None and table.active_geometry_name is not None
-    )
+    return hasattr(type(table), "to_crs") and table.active_geometry_name is not None
 
 
 def _with_points(table: Any, crs: str | None) -> pd.DataFrame:

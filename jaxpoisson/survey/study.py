@@ -127,11 +127,8 @@ class Study:
         """Prepare counts given in the table's order."""
         counts, options = counts[self.order], self.options
         origin, axes, mean = self.starter(counts)
-        terms = (
-            self.n_sites / 2
-            if self.problem.method.dense or self.problem.method.full
-            else self.n_pairs
-        )
+        method = self.problem.method
+        terms = self.n_sites / 2 if method.dense or method.full else self.n_pairs
         max_steps = options.max_steps
         if max_steps is None:
             max_steps = 500 if options.optimizer is None else 10_000
@@ -142,7 +139,7 @@ class Study:
         return Task(name, padded, self.arranger.for_counts(counts, mean), search, mean)
 
     def _require_distinct(self, index: pd.Index) -> None:
-        if self.naming.fixed.get("nugget") != 0:
+        if self.naming.fixed.get("nugget") != 0 or self.naming.model.template._has_own_noise:
             return
         same = np.flatnonzero((self.arranger.distance == 0) & (self.arranger.time_lag == 0))
         if len(same):

@@ -1,0 +1,101 @@
+"""What a summary has to say about the model as a whole."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpoisson.arrays import pad_rows
+from jaxpoisson.compilation import compiled
+from jaxpoisson.fields.families import FAMILIES, WIDER
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.parameters import parameters
+
+if TYPE_CHECKING:
+    from jaxpoisson.survey.result import Fit
+
+PRACTICAL = 0.05  # the correlation that defines the practical range
+_OVERDISPERSED = 1.2  # the least ratio of variances worth a remark
+_BEYOND_CHANCE = 4.0  # in standard deviations of that ratio for independent counts
+_NOISY = 0.3  # the error of a simulated log-likelihood
+_ENDLESS = 1e4  # a practical range, in units of the longest pair
+
+
+def model_notes(fit: "Fit") -> list[str]:
+    """Sentences on a family that is too narrow or too wide, and on limits that were reached."""
+    own = fit.field._remarks(_attribute_errors(fit))
+    return _overdispersion(fit) + own + _runaway_scales(fit) + _noise(fit)
+
+
+def _overdispersion(fit: "Fit") -> list[str]:
+    """Says if the counts vary more than a family with no parameter for that allows."""
+    study = fit._study
+    wider = WIDER.get(study.options.family)
+    if wider not in FAMILIES[study.options.dependence]:
+        return []
+    field, rate = study.naming.field_and_rate(fit._values, study.survey)
+    margin = field._margin(rate)
+    squares = (fit._counts - np.asarray(margin.mean())) ** 2
+    variance = np.broadcast_to(margin.variance(), squares.shape)
+    ratio = squares.sum() / variance.sum()
+    score = (squares - variance).sum() / np.sqrt(np.sum(variance * (1 + 2 * variance)))
+    if ratio < _OVERDISPERSED or score < _BEYOND_CHANCE:
+        return []
+    errors = "Its model-based standard errors are too small"
+    if fit._errors is not None and fit._errors.method == "subsampling":
+        errors += " (these, by subsampling, do not rely on the model)"
+    return [
+        f"Overdispersion: the counts vary {ratio:,.1f} times as much as this model allows. "
+        f"{errors}, and its prediction intervals too narrow. Try family={wider!r}."
+    ]
+
+
+def _runaway_scales(fit: "Fit") -> list[str]:
+    """Names a scale that has gone to zero or to infinity, as far as the pairs can tell."""
+    study, notes = fit._study, []
+    for name, parameter in parameters(fit.field, study.layout.metric.name).items():
+        if name in study.naming.fixed or not isinstance(parameter.owner, Kernel):
+            continue
+        reach = parameter.owner._reach(parameter.attribute, PRACTICAL, precise=False)
+        lags = study.arranger.time_lag if parameter.temporal else study.arranger.distance
+        wider = "max_lag" if parameter.temporal else "neighbors or max_distance"
+        if reach is None or not lags.any():
+            continue
+        if reach > _ENDLESS * lags.max():
+            notes.append(
+                f"The {name} is at infinity: dependence does not fade across these pairs, so "
+                f"predictions will miss local pattern. Raise {wider}, or add a trend term."
+            )
+        elif reach < lags[lags > 0].min() / 2:
+            notes.append(f"The {name} is at zero: even the closest pairs show no dependence.")
+    return notes
+
+
+def _noise(fit: "Fit") -> list[str]:
+    """How far a simulated likelihood can be trusted."""
+    problem = fit._study.problem
+    if problem.method.noise is None:
+        return []
+    counts = pad_rows(fit._counts, len(problem.sites), 0)
+    field, log_rate = problem.model(fit._outcome.estimates)
+    noise = compiled(problem.method.noise, quickly=True, once=True)
+    error = float(noise(field, np.exp(log_rate), counts, problem.sites, problem.draws))
+    if error < _NOISY:
+        return [f"The log-likelihood has a simulation error of about {error:.2g}."]
+    return [
+        "A few of the draws carry the simulated likelihood, so it is noisy and too low. Raise "
+        "draws=, or use method='pairwise'."
+    ]
+
+
+def _attribute_errors(fit: "Fit") -> dict[str, np.ndarray]:
+    """Standard errors of the field's attributes. Those that a formula sets follow the rows."""
+    study = fit._study
+    errors = {name: np.asarray(error) for name, error in fit.bse.items()} if fit._errors else {}
+    for prefix, attribute in fit.field._regressors.items() if fit._errors else ():
+        names, design = study.naming.coefficients[prefix], study.survey.matrices[prefix]
+        covariance = fit.cov_params().loc[names, names].to_numpy()
+        variance = np.full(study.n_sites, np.inf)
+        if np.isfinite(covariance).all():
+            variance[study.order] = np.maximum(((design @ covariance) * design).sum(axis=1), 0)
+        errors[attribute] = np.sqrt(variance)
+    return errors
