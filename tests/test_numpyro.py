@@ -92,11 +92,16 @@ def test_the_log_gaussian_model(rng):
     values = {"intercept": 0.3, "coefficients": np.array([0.5]), "sd": 0.8, "scale": 0.4}
     values |= {"nugget": 0.2, "white": white, "zero_probit": -0.6}
     options = {"covariates": x, "exposure": 2.0, "zero_inflated": True}
-    site = log_density(jpn.log_gaussian, (coords, counts), options, values)[1]["counts"]
+
+    @jax.jit
+    def logpmf(values):
+        site = log_density(jpn.log_gaussian, (coords, counts), options, values)[1]["counts"]
+        return site["fn"].log_prob(counts)
+
     correlation = 0.8 * np.exp(
         -np.linalg.norm(coords[:, None] - coords, axis=2) / 0.4
     ) + 0.2 * np.eye(6)
     rate = 2 * np.exp(0.3 + 0.5 * x[:, 0] + 0.8 * np.linalg.cholesky(correlation) @ white)
     share = stats.norm.cdf(-0.6)
     expected = (1 - share) * stats.poisson.pmf(counts, rate) + share * (counts == 0)
-    assert_allclose(np.exp(site["fn"].log_prob(counts)), expected)
+    assert_allclose(np.exp(logpmf(values)), expected)

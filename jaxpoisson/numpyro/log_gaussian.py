@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -49,7 +50,7 @@ def log_gaussian(
         zero_inflated: Whether there are independent excess zeros.
     """
     sites = as_sites(coords)
-    n, sites = len(sites), sites.relative_to(sites)
+    n, sites = len(sites), jax.tree.map(jnp.asarray, sites.relative_to(sites))
     require_dense(n, "the log-Gaussian model", "Use Pairwise with a LogGaussianField.", 10)
     require("exposure", exposure, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
     if counts is not None:

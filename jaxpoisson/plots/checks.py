@@ -59,7 +59,10 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
                 label="their mean" if alone else None,
             )
     ax.set(xlabel="distance" + f" ({unit})" * bool(unit), ylabel=f"semivariance{what}")
-    ax.set_ylim(bottom=0)
+    # The axis starts at zero, but stays free to grow for other curves that share it.
+    ax.update_datalim([(0, 0)])
+    ax.lines[-1].sticky_edges.y.append(0)
+    ax.autoscale_view()
     ax.legend(frameon=False)
     return ax
 
