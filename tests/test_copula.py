@@ -67,7 +67,10 @@ def test_both_tails_of_the_margins():
     # At a whole shape the continued fraction ends early, but its derivative must go on.
     slope = jax.jvp(lambda a: negbin(rate, a)[1], (shape,), (shape,))[1]
     assert_allclose(
-        slope, differences(lambda h: negbin(rate, shape * (1 + h))[1], [0.0])[:, 0], 1e-5, 1e-6
+        slope,
+        differences(lambda h: negbin(rate, shape * (1 + h))[1], [0.0], 1e-3)[:, 0],
+        1e-5,
+        1e-6,
     )
 
 

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from jaxpoisson.inference.problem import solve
-from jaxpoisson.survey.study import Options, Study
+from jaxpoisson.survey.fitting import read_source
+from jaxpoisson.survey.options import Options
+from jaxpoisson.survey.study import Study
 from tests.helpers import GRID_OPTIONS, ROOT, read
 
 
@@ -110,7 +112,8 @@ def test_the_objective_lowers_for_cuda(transform):
 @pytest.mark.usefixtures("accelerator")
 def test_the_fit_loop_lowers_for_cuda():
     table = read("grid_rate5")
-    study = Study("count ~ 1", table, Options(**jp.fit.__kwdefaults__ | GRID_OPTIONS))
+    settings = Options(**jp.fit.__kwdefaults__ | GRID_OPTIONS)
+    study = Study.learn("count ~ 1", read_source("count ~ 1", table, settings), settings)
     task = study.task("count", table["count"].to_numpy(float))
     assert_lowers_for_cuda(
         lambda counts: tuple(

@@ -18,7 +18,7 @@ def simulated(kernel, sites, rate=8.0):
 
 
 def assert_predicts(fit, held_out):
-    predicted = fit.predict(held_out)
+    predicted = fit.predict(held_out, linear=True)
     squares = (predicted["mean"] - held_out.n) ** 2
     assert squares.mean() < 0.9 * held_out.n.var()
     assert 0.6 < (squares / predicted.mse).mean() < 1.5
