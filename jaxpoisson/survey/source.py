@@ -141,7 +141,8 @@ def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str
 
 
 def _drop_missing(table: pd.DataFrame, fate: str) -> tuple[pd.DataFrame, np.ndarray]:
-    gaps = {name: values.array.isna() for name, values in table.items()}
+    columns = {name: values.array for name, values in table.items()}
+    gaps = {name: values.isna() for name, values in columns.items()}
     complete = ~np.any(list(gaps.values()), axis=0)
     if not complete.all():
         where = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items() if gap.any())
@@ -152,9 +153,9 @@ def _drop_missing(table: pd.DataFrame, fate: str) -> tuple[pd.DataFrame, np.ndar
         message = f"{(~complete).sum():,} of {len(table):,} rows have missing values and {fate}"
         warnings.warn(f"{message}: {where}.", stacklevel=5)
         table = table[complete].copy()
-    for name, kind in table.dtypes.items():
-        if isinstance(kind, pd.CategoricalDtype):
+    for name, values in columns.items():
+        if isinstance(values.dtype, pd.CategoricalDtype):
             table[name] = table[name].cat.remove_unused_categories()
-        elif getattr(kind, "na_value", None) is pd.NA:  # formulaic misreads the nullable types
+        elif getattr(values.dtype, "na_value", None) is pd.NA:  # formulaic misreads these
             table[name] = pd.Series(table[name].tolist(), table.index)
     return table, complete
