@@ -53,7 +53,9 @@ def test_status_is_data_under_jit_and_vmap():
     assert_allclose(found.params["log_rate"][0], GEOMODELS["log_rate"], atol=1e-3)
 
 
-def test_gradients_through_a_fit_match_differences(rng):
+@pytest.mark.parametrize("most_dense", [500, 0], ids=["hessian", "conjugate gradients"])
+def test_gradients_through_a_fit_match_differences(rng, most_dense, monkeypatch):
+    monkeypatch.setattr("jaxpoisson.inference.implicit._MOST_DENSE", most_dense)
     covariate, change = rng.normal(size=(2, len(COUNTS)))
 
     def outcome(inputs):

@@ -61,7 +61,13 @@ def _argmin_rule(primals: Any, tangents: Any, *, loss: Loss, optimizer: Any) -> 
         axes = whitening(hessian(gradient, point))[0]
         move = -axes @ (axes.T @ pull)
     else:
-        move = -cg(lambda v: jax.jvp(gradient, (point,), (v,))[1], pull, tol=1e-8)[0]
+        # Reverse mode cannot transpose JAX's cg itself, so the solve is declared symmetric.
+        move = -lax.custom_linear_solve(
+            lambda v: jax.jvp(gradient, (point,), (v,))[1],
+            pull,
+            lambda product, right: cg(product, right, tol=1e-8)[0],
+            symmetric=True,
+        )
     still = jax.tree.map(lambda _: None, found)
     return found, still._replace(params=unravel(move), value=rise)
 
