@@ -131,8 +131,9 @@ def test_single_precision():
     assert error(found, table[6]).max() < 1e-4
 
 
-def test_gamma_quantiles_hold_for_any_shape():
-    level = stats.norm.cdf(np.linspace(-5, 5, 21))
+@pytest.mark.parametrize("size", [21, 5000])  # the second is read from a table
+def test_gamma_quantiles_hold_for_any_shape(size):
+    level = stats.norm.cdf(np.linspace(-5, 5, size))
     change = jax.jit(change_gamma_shape)
     for old, new in ((0.5, 0.05), (1.5, 1.3), (64.0, 150.0), (64.0, 201.0), (64.0, 1e5)):
         found = change(stats.gamma.ppf(level, old), old, new)

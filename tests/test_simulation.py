@@ -50,7 +50,8 @@ def test_under_jit_and_vmap():
 @pytest.mark.parametrize("shape", [1.0, 2.5, 0.7])
 def test_gamma_waiting_times(shape):
     field = jp.RenewalField(KERNEL, waiting="gamma", shape=shape)
-    counts = np.asarray(jp.simulate(KEY, field, 3.0, LINE, 10_000))
+    far_apart = np.add.outer(100 * np.arange(80), LINE).ravel()
+    counts = np.asarray(jp.simulate(KEY, field, 3.0, far_apart, 125)).reshape(10_000, 3)
     at_least = special.gammainc(shape * np.arange(1, 9), shape * 3.0)
     assert_allclose((counts[:, :1] >= np.arange(1, 9)).mean(axis=0), at_least, atol=0.02)
     near, far = np.corrcoef(counts.T)[0, 1:]

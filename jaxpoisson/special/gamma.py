@@ -4,9 +4,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
 
+from jaxpoisson.special.elementwise import gather
+
 _MAX_STEPS = 50
 _STIRLING = 20  # from here five terms of Stirling's series reach rounding error
 _NEARLY_NORMAL = 200
+_NODES = 1024
 
 
 def log_rising(a: Array, n: Array) -> Array:
@@ -23,7 +26,26 @@ def log_rising(a: Array, n: Array) -> Array:
 
 
 def change_gamma_shape(x: Array, shape: Array, new_shape: Array) -> Array:
-    """Map Gamma(shape) values to the same quantiles of Gamma(new_shape)."""
+    """Map Gamma(shape) values to the same quantiles of Gamma(new_shape).
+
+    A large array is read by cubics from a table over its own range, to about seven digits.
+    """
+    if x.size <= _NODES:
+        return jnp.exp(_log_quantile(x, shape, new_shape))
+    log_x = jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+    low = jnp.nanmin(log_x)
+    step = jnp.maximum(jnp.nanmax(log_x) - low, 1) / (_NODES - 3)
+    nodes = low + step * jnp.arange(-1, _NODES - 1, dtype=x.dtype)
+    table = _log_quantile(jnp.exp(nodes), shape, new_shape)
+    position = (log_x - low) / step
+    cell = jnp.clip(position.astype(jnp.int32), 0, _NODES - 4)
+    t = position - cell
+    a, b, c, d = (gather(table, cell + k) for k in range(4))
+    bend = (2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)
+    return jnp.exp(b + t * (c - b) - t * (1 - t) * bend / 6)
+
+
+def _log_quantile(x: Array, shape: Array, new_shape: Array) -> Array:
     old, new = jnp.asarray(shape, x.dtype), jnp.asarray(new_shape, x.dtype)
     a = jnp.where(new < _NEARLY_NORMAL, new, 1)
     below, above = gammainc(old, x), gammaincc(old, x)
@@ -51,7 +73,7 @@ def change_gamma_shape(x: Array, shape: Array, new_shape: Array) -> Array:
         return (state[0] < _MAX_STEPS) & (state[2] > jnp.sqrt(jnp.finfo(x.dtype).eps))
 
     log_x = lax.while_loop(unfinished, newton, (jnp.int32(0), start, jnp.ones_like(a)))[1]
-    return jnp.where(new < _NEARLY_NORMAL, jnp.exp(log_x), _cornish_fisher(z, new))
+    return jnp.where(new < _NEARLY_NORMAL, log_x, jnp.log(_cornish_fisher(z, new)))
 
 
 def _cornish_fisher(z: Array, a: Array) -> Array:
