@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from benchmarks.designs import table_2
+from jaxpoisson.inference.curvature import by_differences, hessian
 from jaxpoisson.inference.uncertainty import Curvature
 
 DESIGN = table_2()
@@ -119,7 +120,18 @@ def test_huge_counts_switch_the_default_to_subsampling(counts):
 
 
 def test_an_estimate_on_a_bound_is_held_if_the_objective_is_not_concave_there():
-    hessian = np.array([[4.0, 1.0], [1.0, -2.0]])
-    curvature = Curvature.split(hessian, np.ones(2), np.array([False, True]), 0)
+    matrix = np.array([[4.0, 1.0], [1.0, -2.0]])
+    curvature = Curvature.split(matrix, np.ones(2), np.array([False, True]), 0)
     assert_allclose(curvature.sandwich(np.eye(2)), [[1 / 16, 0], [0, 0]])
     assert list(curvature.undetermined(np.eye(2))) == [False, True]
+
+
+@pytest.mark.parametrize("nugget", [0.3, 1e-3, 0.0])
+def test_differences_of_the_gradient_give_the_exact_hessian(nugget, counts):
+    study = one_fit(counts[0], se=None, fixed=None)._study
+    task, estimates = study.task("count", counts[0]), np.array([1.5, -0.2, 0.3, 2.0, nugget])
+    arguments = study.problem, estimates, task.counts, task.pairs
+    exact = hessian(*arguments, task.search, study.optimizer)
+    found = by_differences(*arguments, task.search, study.optimizer)
+    size = np.sqrt(np.abs(exact.diagonal()))
+    assert np.abs((found - exact) / np.outer(size, size)).max() < (1e-5 if nugget else 1e-3)

@@ -17,7 +17,7 @@ from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.parameters import REAL_LINE, Domain, replace_leaves
 from jaxpoisson.records import record, static
 
-_SMALL = 500_000  # Poisson pairs
+_SMALL, _COSTLY = 500_000, 10  # Poisson pairs
 
 
 @record
@@ -90,6 +90,11 @@ class Problem:
         """Each site's share of the objective."""
         assert self.method.by_site is not None
         return self.method.by_site(*self.field_and_rate(estimates), counts, self.sites, pairs)
+
+    @property
+    def has_costly_pairs(self) -> bool:
+        """Whether a pair takes many times the work of a Poisson pair, to run and to compile."""
+        return self.model.template._pair_cost >= _COSTLY
 
     def is_small(self, pairs: PairList) -> bool:
         """Whether one pass over the pairs takes much less time than compiling it."""

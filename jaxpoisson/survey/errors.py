@@ -67,7 +67,7 @@ def standard_errors(study: Study, task: Task, estimates: np.ndarray, loglik: flo
 
 def _simulations(study: Study) -> int:
     """The default number: fewer where pairs are costly. 200 give an error to within about 5%."""
-    return _SIMULATIONS if study.naming.model.template._pair_cost < 10 else _COSTLY_SIMULATIONS
+    return _COSTLY_SIMULATIONS if study.problem.has_costly_pairs else _SIMULATIONS
 
 
 def _can_simulate(study: Study, estimates: np.ndarray) -> bool:
