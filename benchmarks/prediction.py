@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import jax
@@ -17,12 +18,16 @@ from jaxpoisson.prediction.forecast import Forecast
 from jaxpoisson.prediction.posterior import Places, Posterior, unconditioned
 from jaxpoisson.survey.predicting import places_of, posterior_of
 
-KERNEL = jp.kernels.Exponential(0.2)
-FIELDS = {
-    "poisson": jp.PoissonField(KERNEL),
-    "zip": jp.ZeroInflatedField(jp.PoissonField(KERNEL), -0.5),
-    "negbin": jp.NegativeBinomialField(KERNEL, shape=1.5),
-}
+
+def fields(kernel: jp.kernels.Kernel) -> dict:
+    return {
+        "poisson": jp.PoissonField(kernel),
+        "zip": jp.ZeroInflatedField(jp.PoissonField(kernel), -0.5),
+        "negbin": jp.NegativeBinomialField(kernel, shape=1.5),
+    }
+
+
+FIELDS = fields(jp.kernels.Exponential(0.2))
 RATES = (0.5, 2.0, 20.0)
 TABLE = pd.DataFrame(np.random.default_rng(0).random((320, 2)), columns=["x", "y"])
 KNOWN, NEW = np.arange(256), np.arange(256, 320)
@@ -58,14 +63,18 @@ def moment_matched(mean: np.ndarray, mse: np.ndarray, counts: np.ndarray) -> np.
     return np.array([-logpmf, (lower <= counts) & (counts <= upper)])
 
 
+def only_first_share(path, leaf: np.ndarray) -> np.ndarray:
+    """Gives the copula of a renewal field the correlation ρ²."""
+    name = jax.tree_util.keystr(path)
+    return np.full_like(leaf, name.endswith("[0]")) if "shares" in name else leaf
+
+
 def by_each_construction(field, rate, counts, sites, known, new) -> np.ndarray:
     rate = np.broadcast_to(rate, len(sites))
     args = rate[known], counts[known], sites.select(known), rate[new], sites.select(new)
     rows = [moment_matched(*map(np.asarray, jp.krige(field, *args)), counts[new])]
     matched = Places.of(field, rate, sites)
-    squared = jax.tree.map_with_path(
-        lambda path, leaf: np.ones_like(leaf) if "weight" in str(path) else leaf, matched.link
-    )
+    squared = jax.tree.map_with_path(only_first_share, matched.link)
     for places in (replace(matched, link=squared), matched):
         posterior = Posterior(field.kernel, places.select(known), counts[known], "auto", 32)
         forecast = Forecast(posterior.at(places.select(new)))
@@ -99,6 +108,22 @@ def constructions(folder: Path | None) -> None:
     ]
     header = ["hold-outs", "kriging moments", "copula, ρ²", "copula, matched (used)"]
     report("Log score and coverage of 90% intervals", header, rows)
+
+
+def stated_errors(_: Path | None) -> None:
+    rows, sites = [], jp.Sites(TABLE)
+    for family, scale in product(FIELDS, (0.2, 1.0, 4.0)):
+        field = fields(jp.kernels.Exponential(scale))[family]
+        rows.append([family, f"{scale:g}"])
+        for rate in RATES:
+            places, sums = Places.of(field, rate, sites), np.zeros(2)
+            for y in np.asarray(jp.simulate(jax.random.key(0), field, rate, sites, 50), float):
+                posterior = Posterior(field.kernel, places.select(KNOWN), y[KNOWN], "auto", 32)
+                forecast = Forecast(posterior.at(places.select(NEW)))
+                sums += ((y[NEW] - forecast.mean) ** 2).sum(), forecast.variance.sum()
+            rows[-1].append(f"{sums[0] / sums[1]:.2f}")
+    header = ["family", "scale", *(f"rate {rate:g}" for rate in RATES)]
+    report("Squared errors over the stated mse", header, rows)
 
 
 def calibration(_: Path | None) -> None:
@@ -181,6 +206,7 @@ if __name__ == "__main__":
     PARTS = {
         "constructions": constructions,
         "calibration": calibration,
+        "errors": stated_errors,
         "surveys": compared,
         "rivals": rivals,
     }

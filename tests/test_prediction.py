@@ -26,7 +26,7 @@ FIELDS = {
 def posteriors(field, rate, size):
     places = Places.of(field, rate, SITES)
     for counts in np.asarray(jp.simulate(jax.random.key(1), field, rate, SITES, 80), float)[:size]:
-        posterior = Posterior(KERNEL, places.select(KNOWN), counts[KNOWN], "auto", 32)
+        posterior = Posterior(field.kernel, places.select(KNOWN), counts[KNOWN], "auto", 32)
         yield posterior, places.select(NEW), counts[NEW]
 
 
@@ -43,6 +43,16 @@ def test_intervals_cover_and_the_pit_is_uniform(family, rate, rng):
     assert np.mean(covered) > 0.88
     assert stats.kstest(np.ravel(scores), "norm").statistic < 0.07
     assert np.mean(gains) > 0.08
+
+
+@pytest.mark.parametrize("rate", [2.0, 20.0])
+def test_the_mse_holds_in_a_dense_survey(rate):
+    field, squares, stated = jp.PoissonField(jp.kernels.Exponential(1.0)), [], []
+    for posterior, new, counts in posteriors(field, rate, 40):
+        forecast = Forecast(posterior.at(new))
+        squares.append((counts - forecast.mean) ** 2)
+        stated.append(forecast.variance)
+    assert 0.85 < np.mean(squares) / np.mean(stated) < 1.2
 
 
 def test_the_error_of_a_total():

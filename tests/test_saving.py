@@ -42,6 +42,7 @@ def test_format_1_still_opens():
     assert fit.converged
     assert np.isfinite(fit.bse["Intercept"])
     assert_allclose(fit.predict(expected), expected[["mean", "mse", "lower", "upper"]], rtol=1e-6)
+    assert_allclose(fit.predict(expected, linear=True), expected.filter(like="linear"), rtol=1e-6)
 
 
 def unfitted(table, formula="blackoak ~ maple", **options):

@@ -5,12 +5,14 @@ from endlessly many, and is represented by a copula with its own margins and lik
 """
 
 from abc import abstractmethod
+from math import inf
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.fields.lognormal_margin import PoissonLognormal
 from jaxpoisson.fields.margins import Margin, ZeroInflated
 from jaxpoisson.fields.normal_scores import Interval
@@ -69,22 +71,39 @@ class Ranks(Link):
 
 
 class RenewalRanks(Ranks):
-    """A copula whose correlation is w ρ² + (1 − w) ρ⁴, which is positive definite.
+    """A copula with the correlation r (a + b r + c g(r)), for r = ρ² and shares a + b + c = 1.
 
-    The weight w is about the correlation of the counts' normal scores over ρ², for small ρ.
+    The share a is about the correlation of the counts' normal scores over r, for small r. The
+    rest is b for a gamma field, and c for arrivals, whose counts part like √(1 − r) as r leaves 1.
+    So does g(r) ∝ 1 − √(1 − t² r), while t < 1 allows for the roughness that rounding to whole
+    numbers adds anyway. Every term is a series in r with positive weights, so positive definite.
     """
 
-    weight: Array
+    shares: tuple[Array, Array, Array]
+    t: Array
 
     @staticmethod
-    def weight_of(size: Array) -> Array:
-        """w for Poisson counts with this rate, and also for a gamma field with this shape."""
-        return 1 - lax.rsqrt(1 + 4.5 * size)
+    def of(margin: Margin, nugget: Scalar, rate: Array, shape: Scalar = inf) -> "RenewalRanks":
+        """For Poisson arrivals whose rate is multiplied by a gamma field of this shape."""
+        rate, shape = floats(rate, shape)
+        from_arrivals = 1 / (1 + rate / shape)  # as a share of the variance
+        c, b = from_arrivals * _nonlinear(rate), (1 - from_arrivals) * _nonlinear(shape)
+        shares = jnp.maximum(1 - b - c, 0), b, c
+        return RenewalRanks(margin, jnp.asarray(nugget), shares, jnp.sqrt(rate / (rate + 0.05)))
 
     def correlations(self, other: Self, kernel: Array) -> list[Array]:
         r = ((1 - self.nugget) * kernel) ** 2
-        first = jnp.sqrt(self.weight) * jnp.sqrt(other.weight)
-        return [r * (first + r * jnp.sqrt(1 - self.weight) * jnp.sqrt(1 - other.weight))]
+        a, b, c = (
+            jnp.sqrt(x) * jnp.sqrt(y) for x, y in zip(self.shares, other.shares, strict=True)
+        )
+        first, second = (jnp.sqrt(1 + jnp.sqrt(1 - t * t)) for t in (self.t, other.t))
+        g = r * first * second / (1 + jnp.sqrt(1 - r * self.t * other.t))
+        return [r * (a + b * r + c * g)]
+
+
+def _nonlinear(size: Array) -> Array:
+    """1 − a, for Poisson counts with this rate and also for a gamma field with this shape."""
+    return lax.rsqrt(1 + 4.5 * size)
 
 
 class LogRates(Link):

@@ -52,9 +52,7 @@ class NegativeBinomialField(CountField):
         return count_covariance(self._rho(lag), a.rate, b.rate, a.shape)
 
     def _link(self, rate: Array) -> Link:
-        arrivals, gamma = map(RenewalRanks.weight_of, floats(rate, self.shape))
-        weight = (self.shape * arrivals + rate * gamma) / (self.shape + rate)
-        return RenewalRanks(self._margin(rate), jnp.asarray(self.nugget), weight)
+        return RenewalRanks.of(self._margin(rate), self.nugget, rate, self.shape)
 
     def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         gamma_key, wait_key = jax.random.split(key)

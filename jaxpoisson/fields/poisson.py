@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpoisson.arrays import Scalar
@@ -49,7 +48,7 @@ class PoissonField(CountField):
         )
 
     def _link(self, rate: Array) -> Link:
-        return RenewalRanks(Poisson(rate), jnp.asarray(self.nugget), RenewalRanks.weight_of(rate))
+        return RenewalRanks.of(Poisson(rate), self.nugget, rate)
 
     def _draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return count_arrivals(key, exponential_fields, rate, samplers[0], size)
