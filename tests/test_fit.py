@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpoisson as jp
 from tests.helpers import GRID_OPTIONS, read, unit_lansing
@@ -100,6 +100,15 @@ def test_simulations_follow_the_rows_of_the_table():
     draws = fit.simulate(400, seed=1)
     assert draws.shape == (400, 256)
     assert (np.abs(draws.mean(axis=0) - rate) < 5 * np.sqrt(rate / 400)).all()
+
+
+def test_simulations_at_repeated_sites_do_not_depend_on_row_order(rng):
+    table = unit_lansing().assign(x=lambda t: t.x.round(1), maple=rng.normal(size=256))
+    shuffled, options = table.sample(frac=1, random_state=1), LANSING | {"fixed": {"nugget": 0.3}}
+    first, second = (
+        jp.fit("blackoak ~ maple", t, **options).simulate(400, seed=1) for t in (table, shuffled)
+    )
+    assert_array_equal(first[:, shuffled.index], second)
 
 
 def test_start_values(lansing):

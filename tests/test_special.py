@@ -7,9 +7,13 @@ from scipy import special, stats
 
 from jaxpoisson.special.bessel import matern
 from jaxpoisson.special.gamma import change_gamma_shape
-from jaxpoisson.special.normal import bivariate_ndtr
+from jaxpoisson.special.normal import orthant_excess
 from jaxpoisson.special.wendland import wendland
 from tests.helpers import differences, with_partials
+
+
+def bivariate_ndtr(h, k, rho):
+    return jax.scipy.special.ndtr(h) * jax.scipy.special.ndtr(k) + orthant_excess(h, k, rho)
 
 
 def exact_bivariate_ndtr(h, k, rho):

@@ -76,9 +76,12 @@ class Sites:
         time = None if self.time is None else self.time - other.time[0]
         return Sites.join((axes, time, self.present), self.metric)
 
-    def order(self) -> np.ndarray:
-        """The rows sorted by time, then by place."""
-        return np.lexsort(self.axes if self.time is None else (*self.axes, self.time))
+    def order(self, *ties: np.ndarray) -> np.ndarray:
+        """The rows sorted by time, then by place, and repeated sites by the columns `ties`."""
+        keys = self.axes if self.time is None else (*self.axes, self.time)
+        order = np.lexsort(keys)
+        repeats = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
+        return np.lexsort((*ties, *keys)) if ties and repeats.any() else order
 
     def points(self) -> np.ndarray:
         """The positions as one host array, a row a site."""

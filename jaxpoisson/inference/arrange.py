@@ -1,6 +1,6 @@
 """Putting pairs in the order that is cheapest to evaluate. This runs on the host."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -41,22 +41,22 @@ class Arranger:
             chosen = np.empty(len(weight), np.int64)
             chosen[labels] = np.arange(len(i))
             i, j, apart = i[chosen], j[chosen], apart[chosen]
-        ordered = _ordered(i, j, weight, apart, mean, counts[i] == counts[j])
-        return replace(ordered, devices=self.pairs.devices)
+        return _ordered(i, j, weight, apart, mean, counts[i] == counts[j], self.pairs.devices)
 
     def for_any_counts(self, mean: np.ndarray) -> PairList:
         """Every pair, in an order that suits counts simulated with this mean."""
-        ordered = _ordered(self.pairs.i, self.pairs.j, None, self._apart, mean, False)
-        return replace(ordered, devices=self.pairs.devices)
+        pairs = self.pairs
+        return _ordered(pairs.i, pairs.j, None, self._apart, mean, False, pairs.devices)
 
 
 def _lag_classes(lags: list[np.ndarray]) -> np.ndarray | None:
     """Number the distinct lags, if the sites are regular enough for them to repeat."""
-    sample = slice(0, _SAMPLE)
-    rounded = np.column_stack([np.rint(lag[sample] * (1e11 / lag.max())) for lag in lags])
-    if label_rows(rounded).max() > len(rounded) / 4:
-        return None
-    return label_rows(np.column_stack([np.rint(lag * (1e11 / lag.max())) for lag in lags]))
+
+    def classes(size: int | None) -> np.ndarray:
+        return label_rows(np.column_stack([np.rint(x[:size] * (1e11 / x.max())) for x in lags]))
+
+    sample = classes(_SAMPLE)
+    return None if sample.max() > len(sample) / 4 else classes(None)
 
 
 def _ordered(
@@ -66,6 +66,7 @@ def _ordered(
     apart: np.ndarray | np.float32,
     mean: np.ndarray,
     tied: np.ndarray | bool,
+    devices: Any,
 ) -> PairList:
     # A series grows with the rate and as the sites close in; a rough ranking is enough.
     mean = mean.astype(np.float32)
@@ -78,4 +79,4 @@ def _ordered(
     size = list_capacity(len(i), _LEAST_CHUNKS)
     i, j = (pad_rows(index[order], size, index[order[-1]]) for index in (i, j))
     weight = None if weight is None else pad_rows(weight[order], size, 0)
-    return PairList(i, j, np.int64(len(order)), weight)
+    return PairList(i, j, np.int64(len(order)), weight, devices)

@@ -16,9 +16,14 @@ from jaxpoisson.arrays import PyTree, floats, require, require_whole, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.implicit import argmin
-from jaxpoisson.inference.objectives import METHODS, require_pairwise
-from jaxpoisson.inference.optimize import Status, default_optimizer, default_tolerance
-from jaxpoisson.inference.pair_sum import PairList
+from jaxpoisson.inference.objectives import loglik_of, require_pairwise
+from jaxpoisson.inference.optimize import (
+    Status,
+    default_optimizer,
+    default_tolerance,
+    require_search,
+    step_limit,
+)
 
 ModelFunction = Callable[..., tuple[CountField, ArrayLike]]
 
@@ -86,19 +91,18 @@ def estimate(
         max_steps: By default 500 with L-BFGS, 2,000 with mini-batches and else 10,000.
     """
     params = checked_start(model, params, counts, pairs, covariates)
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise ValueError(f"optimizer must come from optax; got {optimizer!r}.")
-    if max_steps is None:
-        max_steps = _STOCHASTIC_STEPS if batch_size else 500 if optimizer is None else 10_000
-    require_whole("max_steps", max_steps, 0)
+    require_search(optimizer, max_steps)
+    if batch_size and max_steps is None:
+        max_steps = _STOCHASTIC_STEPS
+    max_steps = step_limit(optimizer, max_steps)
     if batch_size is not None:
         require_whole("batch_size", batch_size, 1)
         if key is None:
             raise ValueError("mini-batches are drawn at random: give key=jax.random.key(0).")
-        optimizer = optimizer or _adam(int(max_steps))
+        optimizer = optimizer or _adam(max_steps)
     if tolerance is not None:
         require("tolerance", tolerance, lambda x: x > 0, "above 0")
-    search = optimizer or default_optimizer(), batch_size, key, tolerance, int(max_steps)
+    search = optimizer or default_optimizer(), batch_size, key, tolerance, max_steps
     return _estimate(model, penalty, params, jnp.asarray(counts), pairs, covariates, *search)
 
 
@@ -127,12 +131,6 @@ def checked_start(
                 f"{np.shape(leaf)}. Let model close over anything else."
             )
     return params
-
-
-def loglik_of(field: CountField, rate: Array, counts: Array, pairs: Pairs) -> Array:
-    """`pairwise_loglik` with no checks."""
-    rate, counts = floats(rate, counts)
-    return METHODS["pairwise"].loglik(field, rate, counts, pairs.sites, PairList.of(pairs))
 
 
 @cache

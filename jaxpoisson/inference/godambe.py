@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxpoisson.arrays import PyTree, require_whole
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
-from jaxpoisson.inference.estimation import ModelFunction, checked_start, evaluate, loglik_of
+from jaxpoisson.inference.estimation import ModelFunction, checked_start, evaluate
 from jaxpoisson.inference.implicit import hessian, whitening
+from jaxpoisson.inference.objectives import loglik_of
+from jaxpoisson.inference.uncertainty import LEAST_LOADING
 from jaxpoisson.memory import require_dense
-
-_LEAST_LOADING = 0.05  # a parameter that moves less along the flat directions is unaffected by them
 
 
 class Sandwich(NamedTuple):
@@ -75,5 +75,5 @@ def _sandwich(
     variability = jnp.atleast_2d(jnp.cov(scores, rowvar=False))
     axes, flatness = whitening(curvature)
     covariance = axes @ (axes.T @ variability @ axes) @ axes.T
-    errors = jnp.where(flatness > _LEAST_LOADING, jnp.inf, jnp.sqrt(covariance.diagonal()))
+    errors = jnp.where(flatness > LEAST_LOADING, jnp.inf, jnp.sqrt(covariance.diagonal()))
     return Sandwich(unravel(errors), covariance, curvature, variability)

@@ -33,6 +33,11 @@ def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs
         pairs: From `find_pairs`.
     """
     require_pairwise(field, rate, counts, pairs)
+    return loglik_of(field, rate, counts, pairs)
+
+
+def loglik_of(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs: Pairs) -> Array:
+    """`pairwise_loglik` with no checks."""
     return _pairwise(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxpoisson.arrays import PyTree
+from jaxpoisson.arrays import PyTree, require_whole
 from jaxpoisson.inference.line_search import Accepted, wolfe_search
 
 _LONGEST_TRIAL = 0.5  # a longer first trial could land on a plateau, where the gradient vanishes
@@ -54,6 +54,23 @@ class _State(NamedTuple):
     grad: PyTree
     memory: optax.OptState
     idle: Array
+
+
+def require_search(optimizer: Any, max_steps: int | None) -> None:
+    """Raise unless each is usable, or None for the default."""
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise ValueError(
+            f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
+        )
+    if max_steps is not None:
+        require_whole("max_steps", max_steps, 0)
+
+
+def step_limit(optimizer: optax.GradientTransformation | None, max_steps: int | None) -> int:
+    """`max_steps`, or a default that allows for a first-order optimiser."""
+    if max_steps is None:
+        return 500 if optimizer is None else 10_000
+    return int(max_steps)
 
 
 @cache

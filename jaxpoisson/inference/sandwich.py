@@ -23,13 +23,13 @@ def simulated_variance(
     key: Array, problem: Problem, estimates: np.ndarray, pairs: PairList, replicates: int
 ) -> np.ndarray:
     """J, from the gradient at the estimates on fields simulated from them."""
-    batches = simulated_counts(key, problem, estimates, replicates, _BATCH)
+    batches = simulated_counts(key, problem, estimates, replicates)
     gradients = np.concatenate([_gradients(problem, estimates, c, pairs) for c in batches])
     return np.atleast_2d(np.cov(gradients[:replicates], rowvar=False))
 
 
 def simulated_counts(
-    key: Array, problem: Problem, estimates: np.ndarray, replicates: int, batch: int
+    key: Array, problem: Problem, estimates: np.ndarray, replicates: int, batch: int = _BATCH
 ) -> Iterator[np.ndarray]:
     """Batches of one size from the fitted field, until there are at least `replicates` rows."""
     field, log_rate = problem.model(estimates)

@@ -8,7 +8,7 @@ from jaxpoisson.parameters import Domain
 
 _ON_BOUND = 1e-4  # as a share of the range
 _LEAST_CURVATURE = 0.02  # of the log-likelihood, for a change of one unit
-_LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
+LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
 
 
 def on_bound(domain: Domain, value: float) -> bool:
@@ -48,7 +48,7 @@ class Curvature:
         """Which of the linear combinations `rows` of the estimates move along a flat direction."""
         rows = rows * self.units
         loading = np.linalg.norm(rows @ self.flat, axis=1)
-        return loading > _LEAST_LOADING * np.linalg.norm(rows, axis=1)
+        return loading > LEAST_LOADING * np.linalg.norm(rows, axis=1)
 
     def sandwich(self, variance: np.ndarray) -> np.ndarray:
         """H⁻¹ J H⁻¹."""

@@ -23,11 +23,6 @@ _BLOCK = 64
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
-def bivariate_ndtr(h: Array, k: Array, rho: Array) -> Array:
-    """P(X < h, Y < k) for unit normal variables with correlation `rho`."""
-    return jnp.maximum(ndtr(h) * ndtr(k) + orthant_excess(h, k, rho), 0)
-
-
 def orthant_excess(h: Array, k: Array, rho: Array) -> Array:
     """Φ₂(h, k; ρ) − Φ(h) Φ(k), which up to its sign is the same in all four orthants."""
     return _excess((), tuple(jnp.broadcast_arrays(h, k, rho)))

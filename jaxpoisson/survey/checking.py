@@ -18,8 +18,6 @@ from jaxpoisson.survey.predicting import places_of, posterior_of
 if TYPE_CHECKING:
     from jaxpoisson.survey.result import Fit
 
-_BATCH = 50  # as for standard errors, whose compiled simulator is then used again
-
 
 def margins(fit: "Fit") -> Forecast:
     """The fitted distribution at each site, in the study's order."""
@@ -81,6 +79,6 @@ def _sd(forecast: Forecast) -> np.ndarray:
 
 def _simulated(fit: "Fit", size: int, seed: int) -> Iterator[np.ndarray]:
     study, estimates = fit._study, fit._outcome.estimates
-    for counts in simulated_counts(jax.random.key(seed), study.problem, estimates, size, _BATCH):
+    for counts in simulated_counts(jax.random.key(seed), study.problem, estimates, size):
         yield counts[:size, : study.n_sites]
         size -= len(counts)

@@ -26,6 +26,11 @@ class Survey:
     matrices: Mapping[str, np.ndarray]
     log_exposure: np.ndarray | None
 
+    def order(self) -> np.ndarray:
+        """An order of the rows that does not depend on the table's."""
+        exposure = () if self.log_exposure is None else (self.log_exposure,)
+        return self.sites.order(*exposure, *(x for m in self.matrices.values() for x in m.T))
+
     def select(self, rows: np.ndarray) -> "Survey":
         """The given rows."""
         return Survey(

@@ -10,6 +10,7 @@ import optax
 from jaxpoisson.arrays import choose, require, require_whole
 from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.inference.optimize import require_search
 from jaxpoisson.kernels import Exponential, Kernel
 from jaxpoisson.survey.formula import parse
 
@@ -47,13 +48,9 @@ class Options:
         require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
         require_whole("seed", self.seed, 0)
         require_whole("draws", self.draws, 2)
-        for name, least in (("max_steps", 0), ("replicates", 10)):
-            if getattr(self, name) is not None:
-                require_whole(name, getattr(self, name), least)
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise ValueError(
-                f"optimizer must come from optax, as optax.adam(0.05) does; got {self.optimizer!r}."
-            )
+        if self.replicates is not None:
+            require_whole("replicates", self.replicates, 10)
+        require_search(self.optimizer, self.max_steps)
         if self.se == "subsampling" and isinstance(self.metric, Graph):
             raise ValueError("se='subsampling' needs coordinates; on a graph use se='sandwich'.")
         if self.se == "subsampling" and self.method == "ml":

@@ -14,7 +14,7 @@ from jaxpoisson.geometry.pairs import Cutoff
 from jaxpoisson.inference import ghk
 from jaxpoisson.inference.arrange import Arranger
 from jaxpoisson.inference.objectives import Method, named_method
-from jaxpoisson.inference.optimize import default_optimizer
+from jaxpoisson.inference.optimize import default_optimizer, step_limit
 from jaxpoisson.inference.pair_sum import PairList
 from jaxpoisson.inference.problem import Problem, Search
 from jaxpoisson.kernels.named import named_kernel
@@ -59,7 +59,7 @@ class Study:
         self.formulas = options.formulas(formula)
         family = named_family(options.dependence, options.family)
         method = method or named_method(options.method, options.dependence)
-        self.order = survey.sites.order()
+        self.order = survey.order()
         self.survey = survey.select(self.order)
         sites, self.n_sites = self.survey.sites, len(self.order)
 
@@ -129,12 +129,8 @@ class Study:
         origin, axes, mean = self.starter(counts)
         method = self.problem.method
         terms = self.n_sites / 2 if method.dense or method.full else self.n_pairs
-        max_steps = options.max_steps
-        if max_steps is None:
-            max_steps = 500 if options.optimizer is None else 10_000
-        search = Search(
-            origin, axes, np.float64(terms), np.float64(options.tolerance), np.int32(max_steps)
-        )
+        max_steps = np.int32(step_limit(options.optimizer, options.max_steps))
+        search = Search(origin, axes, np.float64(terms), np.float64(options.tolerance), max_steps)
         padded = pad_rows(counts, len(self.problem.sites), 0)
         return Task(name, padded, self.arranger.for_counts(counts, mean), search, mean)
 
