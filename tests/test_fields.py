@@ -92,6 +92,16 @@ def test_a_rate_of_zero_gives_only_zeros(field):
     assert not jp.simulate(jax.random.key(1), field, rate, coords, (30_000,))[:, 0].any()
 
 
+@pytest.mark.parametrize("name", ["copula-negbin", "lognormal-zip"])
+def test_the_rivals_in_single_precision(name):
+    field, pairs = FIELDS[name], jp.find_pairs([0.0, 0.15])
+    expected = np.asarray(joint(field, RATE, pairs)[0])
+    with jax.enable_x64(False):
+        found = [jp.pairwise_loglik(field, RATE, counts, pairs) for counts in GRID[::97]]
+    assert found[0].dtype == np.float32
+    assert_allclose(found, expected[::97], rtol=1e-4)
+
+
 @pytest.mark.parametrize("dependence", ["renewal", "copula"])
 def test_margins_are_the_named_distributions(dependence):
     share = stats.norm.cdf(-0.3)

@@ -68,6 +68,14 @@ def test_svi_has_it_too(adjusted, fit):
     assert_allclose(params["Intercept_auto_scale"], fit.bse["Intercept"], rtol=0.3)
 
 
+def test_the_magnitude_adjustment_is_one_weight(fit):
+    values = {"Intercept": 0.5, "centre": 0.0, "scale": 0.1}
+    weighted = jpn.adjust(model, KEY, COUNTS, adjustment="magnitude")
+    factor = log_density(weighted, (COUNTS,), {}, values)[1]["adjusted_pairwise_likelihood"]
+    loglik = jp.pairwise_loglik(jp.PoissonField(jp.kernels.Askey(0.1)), np.exp(0.5), COUNTS, PAIRS)
+    assert_allclose(factor["fn"].log_factor / loglik, 2 / (fit.aic / 2 + fit.loglik), rtol=0.2)
+
+
 @pytest.mark.parametrize("family", FAMILIES["renewal"])
 def test_the_distribution_is_the_simulator_and_the_objective(family):
     field, coords = FAMILIES["renewal"][family](jp.kernels.Exponential(1.0)), np.arange(3.0)
