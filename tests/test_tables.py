@@ -63,6 +63,15 @@ def test_missing_values_are_dropped_and_counted():
     assert "3 more rows had missing values" in str(found.summary())
 
 
+@pytest.mark.parametrize("spelling", ["Poor", "poor.", " poor", "ｐｏｏｒ"])
+def test_a_level_spelt_in_two_ways_is_named(spelling):
+    table = TREES.assign(soil=np.where(TREES.soil == "rich", spelling, "poor"))
+    with pytest.warns(UserWarning, match="'soil' has .* different levels") as caught:
+        fit(table)
+    assert repr(spelling) in str(caught[0].message)
+    assert fit(table.astype({"soil": "category"})).converged  # with no warning
+
+
 def test_degrees():
     sids = jp.datasets.nc_sids()
     for table, coords in (

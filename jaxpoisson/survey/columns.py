@@ -1,6 +1,7 @@
 """Columns of a table as checked arrays."""
 
 import datetime
+import unicodedata
 from collections.abc import Callable
 from difflib import get_close_matches
 from typing import Any
@@ -74,6 +75,16 @@ def numbers(
         require_complete(values)
         require_rows(values, accepted, rule, remedy)
     return array
+
+
+def alike_levels(values: pd.Series) -> list[str]:
+    """Some texts that differ only in case, spacing, width or a final stop. Categories are meant."""
+    groups: dict[str, list[str]] = {}
+    if values.dtype.kind in "OT" and values.dtype != "category":
+        for level in map(str, values.unique()):
+            plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+            groups.setdefault(plain.rstrip(" .,;"), []).append(level)
+    return next((sorted(group) for group in groups.values() if len(group) > 1), [])
 
 
 def require_one_kind(values: pd.Series) -> None:

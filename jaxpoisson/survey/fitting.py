@@ -9,7 +9,7 @@ import optax
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.survey.columns import read_counts
+from jaxpoisson.survey.columns import alike_levels, read_counts
 from jaxpoisson.survey.formula import response, variables
 from jaxpoisson.survey.options import Options
 from jaxpoisson.survey.result import Fit
@@ -109,7 +109,7 @@ def read_source(formula: str, table: Any, options: Options, extra: Sequence[str]
 
 
 def study_of(formula: str, source: Source, options: Options) -> Study:
-    """The study, with a warning if its coordinates seem to be misread."""
+    """The study, with a warning if its coordinates or factor levels seem to be misread."""
     study = Study.learn(formula, source, options)
     planar = options.metric == "euclidean"
     if planar and (
@@ -122,4 +122,12 @@ def study_of(formula: str, source: Source, options: Options) -> Study:
             "with coords as (longitude, latitude).",
             stacklevel=3,
         )
+    if any(design.spec is not None for design in study.layout.designs.values()):
+        for name, values in source.table.items():
+            if name not in source.coords and (levels := alike_levels(values)):
+                warnings.warn(
+                    f"column {name!r} has {' and '.join(map(repr, levels))}, which count as "
+                    "different levels. If they are one, spell them alike.",
+                    stacklevel=3,
+                )
     return study

@@ -74,7 +74,8 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
     pairs = "all" if study.problem.method.dense else study.cutoff
     outcome = f"{'yes' if fit.converged else 'NO'}, after {fit._outcome.steps} steps"
     missing = int((~study.source.complete).sum())
-    dropped = f"; {missing:,} more rows had missing values" if missing else ""
+    dropped = f"; {missing:,} more {'rows' if missing > 1 else 'row'} had missing values"
+    dropped = dropped if missing else ""
     facts = [
         ("Formula", model + (f", with exposure {layout.exposure}" if layout.exposure else "")),
         ("Kernel", "; ".join([_kernel_name(fit.field.kernel), *units])),
