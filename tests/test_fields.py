@@ -96,8 +96,10 @@ def test_a_rate_of_zero_gives_only_zeros(field):
 def test_the_rivals_in_single_precision(name):
     field, pairs = FIELDS[name], jp.find_pairs([0.0, 0.15])
     expected = np.asarray(joint(field, RATE, pairs)[0])
+    # JAX remembers the precision of a NumPy array that a compiled function has closed over.
+    field, rate = jax.tree.map(np.float32, (field, RATE))
     with jax.enable_x64(False):
-        found = [jp.pairwise_loglik(field, RATE, counts, pairs) for counts in GRID[::97]]
+        found = [jp.pairwise_loglik(field, rate, counts, pairs) for counts in GRID[::97]]
     assert found[0].dtype == np.float32
     assert_allclose(found, expected[::97], rtol=1e-4)
 

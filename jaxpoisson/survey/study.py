@@ -140,7 +140,7 @@ class Study:
         same = np.flatnonzero((self.arranger.distance == 0) & (self.arranger.time_lag == 0))
         if len(same):
             pairs = self.arranger.pairs
-            a, b = index[self.order[[pairs.i[same[0]], pairs.j[same[0]]]]]
+            a, b = index[np.sort(self.order[[pairs.i[same[0]], pairs.j[same[0]]]])]
             many = f" ({len(same):,} such pairs)" if len(same) > 1 else ""
             raise ValueError(
                 f"rows {a} and {b} are a repeated site{many}, and with the nugget fixed at 0 their "
