@@ -77,10 +77,15 @@ def numbers(
     return array
 
 
+def is_text(values: pd.Series) -> bool:
+    """Whether a column holds text that the caller has not declared categorical."""
+    return values.dtype.kind in "OT" and values.dtype != "category"
+
+
 def alike_levels(values: pd.Series) -> list[str]:
     """Some texts that differ only in case, spacing, width or a final stop. Categories are meant."""
     groups: dict[str, list[str]] = {}
-    if values.dtype.kind in "OT" and values.dtype != "category":
+    if is_text(values):
         for level in map(str, values.unique()):
             plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
             groups.setdefault(plain.rstrip(" .,;"), []).append(level)

@@ -17,6 +17,7 @@ from formulaic.utils.code import sanitize_variable_names
 
 from jaxpoisson.survey.columns import (
     column,
+    is_text,
     no_such_column,
     numbers,
     require_one_kind,
@@ -95,7 +96,7 @@ class Design:
             f for term in terms for f in term.factors if f.eval_method.value == "lookup"
         }:
             values = column(table, factor.expr, "the formula")
-            if values.dtype.kind in "OT" and values.dtype != "category":
+            if is_text(values):
                 require_one_kind(values)
         plain = _plain_names(terms)
         if plain is not None and all(
