@@ -26,6 +26,8 @@ Likelihood = PairLikelihood | WholeLikelihood
 _GAIN = 1e-3  # in log-likelihood, for which another peak is preferred
 _CLOSE = 0.15  # to a peak, in each parameter's units
 _FLAT = 4.0  # the curvature of the log-likelihood in those units
+_IDLE = 0.01  # the curvature below which a parameter has no effect
+_MOST_PAIRS, _SAMPLED_PAIRS = 30_000, 10_000  # beyond the first, starts are compared on a sample
 _FAR = 1.0  # from the origin, in a search that knows no curvature
 
 
@@ -71,13 +73,27 @@ def maximise(
         return best
     model, limited = problem.model, best.status == Status.STEP_LIMIT
     is_bound = any(map(on_bound, model.domains, best.params))
-    if not limited and (is_flat or is_bound or len(model.template.gaussian_nuggets()) > 1):
-        for origin in other_origins():
-            with suppress(_AlreadyFound):
-                found = _climb(problem, likelihood, replace(search, origin=origin), best)[0]
-                is_higher = found.value > best.value + _GAIN or best.status != Status.CONVERGED
-                if found.status == Status.CONVERGED and is_higher:
-                    best = found
+    if limited or not (is_flat or is_bound or len(model.template.gaussian_nuggets()) > 1):
+        return best
+    origins = other_origins()
+    if isinstance(likelihood, PairLikelihood) and likelihood.n_pairs > _MOST_PAIRS:
+        rough, nothing = likelihood.thinned(_SAMPLED_PAIRS), best._replace(value=-np.inf)
+        peak = _highest(problem, rough, search, origins, nothing)
+        origins = [search.starting_at(problem, peak.params).origin]
+    return _highest(problem, likelihood, search, origins, best)
+
+
+def _highest(
+    problem: Problem, likelihood: Likelihood, search: SearchSettings, origins: Iterable[np.ndarray],
+    best: Solution,
+) -> Solution:  # fmt: skip
+    """The highest of `best` and the peaks that are reached from the origins."""
+    for origin in origins:
+        with suppress(_AlreadyFound):
+            found = _climb(problem, likelihood, replace(search, origin=origin), best)[0]
+            is_higher = found.value > best.value + _GAIN or best.status != Status.CONVERGED
+            if found.status == Status.CONVERGED and is_higher:
+                best = found
     return best
 
 
@@ -100,6 +116,8 @@ def _climb(
         value, gradient, products = likelihood(estimates, curvature=True)
         if known and known.status == Status.CONVERGED and value < known.value + _GAIN:
             gaps = np.abs(estimates - known.params) / units(known.params)
+            if products is not None:  # such as the nugget of excess zeros, once there are none
+                gaps[products.diagonal() * units(estimates) ** 2 < _IDLE] = 0
             if gaps.max(initial=0) < _CLOSE:
                 raise _AlreadyFound
         curvature = products

@@ -57,6 +57,7 @@ class PairLikelihood:
 
     def __init__(self, problem: Problem, counts: np.ndarray, pairs: PairList) -> None:
         model, self._sites, self._pairs = problem.model, problem.sites, pairs
+        self._problem, self._counts, self.n_pairs = problem, counts, len(pairs.i)
         assert problem.estimator.term is not None
         by_site = [predictor.leaf for predictor in model.predictors if predictor.leaf is not None]
         self._family, self._scalars = FieldStructure.of(
@@ -112,6 +113,15 @@ class PairLikelihood:
         total = over_processes(total, self._pairs.devices)
         products = total[1 + p :].reshape(p, p) if curvature else None
         return Evaluation(total[0], total[1 : 1 + p], products)
+
+    def thinned(self, size: int) -> "PairLikelihood":
+        """The objective of a fixed random sample of the pairs, which stands for them all."""
+        pairs, n = self._pairs, self.n_pairs
+        some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
+        weight = np.ones(n) if pairs.weight is None else pairs.weight
+        kept = weight[some] * weight.sum() / weight[some].sum()
+        few = PairList(pairs.i[some], pairs.j[some], weight=kept, devices=pairs.devices)
+        return PairLikelihood(self._problem, self._counts, few)
 
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
         """A row for each site, with half the gradient of each of its pairs. None may be merged."""
