@@ -71,7 +71,8 @@ def prediction(
         >>> jp.plots.prediction(fit, trees.assign(x=trees.x + 20)).get_xlabel()
         'x'
     """
-    setup, response = state_of(fit).setup, state_of(fit).response
+    state = state_of(fit)
+    setup, response = state.setup, state.response
     rows = _rows(setup, table)
     if exceed is None:
         values, label = fit.predict(rows)["mean"], f"predicted {response}"
