@@ -13,11 +13,10 @@ from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.decorrelation import decorrelation, is_exact
 from jaxpoisson.inference.problem import Model
-from jaxpoisson.inference.uncertainty.information import whitening
+from jaxpoisson.inference.uncertainty.information import determined_axes
 
 _PLAIN_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 30, 200
 _SOLVED, _SETTLED = 1e-6, 0.02  # a step, and the change in a round, in standard errors
-_FLAT = 0.02  # information below which a direction is left alone, as that of a level with no counts
 _STEP = 1e-6  # of a difference, in a parameter's units
 
 
@@ -63,7 +62,7 @@ def solve_equation(
     else:
         raise _failure("its solution kept moving with the covariance")
 
-    axes = _axes(white)
+    axes = determined_axes(white.T @ white)
     weights = axes @ (root.T @ (white @ axes)).T * over_sd
     drift = np.zeros((len(basis), len(estimates) - len(basis)))
     for k, domain in enumerate(model.domains[len(basis) :], len(basis)):
@@ -72,16 +71,17 @@ def solve_equation(
             weights @ (_moments(model, estimates + step, n)[0] - mean) / step[k]
         )
     residuals = counts - mean
-    covariance = _covariance(white, root @ (residuals * over_sd)) if is_exact(sites) else None
+    covariance = None
+    if is_exact(sites):
+        covariance = _covariance(white, axes, root @ (residuals * over_sd))
     return estimates, Linearisation(weights, residuals, drift, covariance)
 
 
-def _covariance(white: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def _covariance(white: np.ndarray, axes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """(Dᵀ V⁻¹ D)⁻¹, raised in any direction in which the decorrelated residuals show more.
 
     The model's own value is too small where the counts have heavier tails than it allows.
     """
-    axes = _axes(white)
     shares = white @ axes * residuals[:, None]
     excess, turn = np.linalg.eigh(shares.T @ shares)
     return (axes @ turn * np.maximum(excess, 1)) @ (axes @ turn).T
@@ -93,7 +93,7 @@ def _solve(model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any) -
     for _ in range(_MOST_STEPS):
         mean, over_sd = _moments(model, estimates, len(counts))
         white = root @ (basis * mean * over_sd).T
-        axes, residuals = _axes(white), root @ ((counts - mean) * over_sd)
+        axes, residuals = determined_axes(white.T @ white), root @ ((counts - mean) * over_sd)
         step = axes @ (residuals @ white @ axes)
         if (size := float(np.linalg.norm(white @ step))) < _SOLVED:
             return estimates
@@ -109,11 +109,6 @@ def _moments(model: Model, estimates: np.ndarray, n: int) -> tuple[np.ndarray, n
     if not np.isfinite(variance).all():
         raise _failure("the rates ran off to infinity")
     return mean, np.where(variance > 0, variance, np.inf) ** -0.5
-
-
-def _axes(white: np.ndarray) -> np.ndarray:
-    """A root of the inverse of the information."""
-    return whitening(white.T @ white, np.ones(white.shape[1]), _FLAT)[0]
 
 
 def _failure(cause: str) -> ValueError:

@@ -18,16 +18,15 @@ from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.inference.problem import Model
 from jaxpoisson.inference.uncertainty.curvature import on_bound
-from jaxpoisson.inference.uncertainty.information import whitening
+from jaxpoisson.inference.uncertainty.information import determined_axes
 from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.runtime.threads import serial_blas
 
-_SITES, _PAIRS = 256, 512
+_SITES, _PAIRS = 250, 512  # whose lags fill one call of the kernel
 _STEP = 0.02  # of a difference, in a parameter's units
 _MOST_RATE = 10.0  # beyond which the correlations hardly change, and can be costly
 _MOST_INFLATION = 3.0  # of a variance: the correction is of first order
 _LEAST_DEGREES = 2.0
-_FLAT = 0.02  # information below which a direction is left alone
 _KERNEL = np.concatenate([np.linspace(-1, 0, 8, endpoint=False), 1 - np.linspace(1, 0, 40) ** 2])
 
 
@@ -124,7 +123,7 @@ class SmallSample:
             weights = np.linalg.solve(matrix(np.full(size, 1.02), correlation), design.T)
             own = block_diagonal(*(np.ones((len(x),) * 2) for x in designs))
             information = own * (design @ weights)
-            axes = whitening(information, np.ones(len(design)), _FLAT)[0]
+            axes = determined_axes(information)
             slopes = [
                 axes.T @ (own * (weights.T @ matrix(*change) @ weights)) @ axes
                 for change in zip(by_variance, by_covariance, strict=True)

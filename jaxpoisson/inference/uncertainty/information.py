@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxpoisson.arrays import namespace
 
 LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
+_LEAST_INFORMATION = 0.02  # of a coefficient; a level with no counts has less
 _MOST_NOISE = 0.2  # of a unit curvature: one parameter far from its minimum must not hide the rest
 
 
@@ -53,6 +56,11 @@ def whitening(curvature: Any, units: Any = None, least: Any = None) -> tuple[Any
     firm = values > least
     stretch = firm / xp.sqrt(xp.where(firm, values, 1))
     return units[:, None] * vectors * stretch[None], vectors * ~firm[None]
+
+
+def determined_axes(information: np.ndarray) -> np.ndarray:
+    """A root of the inverse of the coefficients' information, without its flat directions."""
+    return whitening(information, np.ones(len(information)), _LEAST_INFORMATION)[0]
 
 
 def undetermined(rows: Any, flat: Any) -> Any:
