@@ -23,6 +23,7 @@ from .geometry.sites import Sites as Sites
 from .inference.estimation import estimate as estimate
 from .inference.likelihoods.pairwise import pairwise_loglik as pairwise_loglik
 from .inference.sandwich import sandwich as sandwich
+from .prediction.conditional.simulate import simulate_conditional as simulate_conditional
 from .prediction.kriging.krige import krige as krige
 from .survey.compare import compare as compare
 from .survey.compare import cross_validate as cross_validate

@@ -28,6 +28,11 @@ def floats(*values: ArrayLike) -> list[Array]:
     return [array.astype(dtype) for array in arrays]
 
 
+def as_type(value: Any, like: Any) -> Any:
+    """An array with the type of `like`. Unless it is traced it is NumPy's, and so stays known."""
+    return value.astype(like.dtype) if is_traced(value) else np.asarray(value, like.dtype)
+
+
 @contextmanager
 def double_precision() -> Iterator[None]:
     """The JAX settings of the table layer, undone on leaving."""

@@ -44,7 +44,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="COUNT",
         help="add the probability of more than this; may be repeated",
     )
-    predict.add_argument("--total", action="store_true", help="predict the sum over the rows")
+    _add_totals_and_draws(predict)
     predict.add_argument("--output", metavar="CSV", help="write to a file instead of printing")
     _add_reading(predict)
 
@@ -79,6 +79,19 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--tolerance", type=float, help="of the gradient (1e-7)")
     add("--max-steps", type=int, metavar="N", help="of the optimiser (500)")
     add("--seed", type=int, help="of all simulation (0)")
+
+
+def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("totals").add_argument
+    add("--total", action="store_true", help="predict the sum over the rows")
+    add("--by", type=_names, metavar="COLUMN,...", help="a sum for each group, such as each year")
+    add("--units", metavar="COLUMN", help="the number of sample-sized plots in each row's cell")
+
+    add = command.add_argument_group("conditional simulation").add_argument
+    add("--draws", type=int, metavar="N", help="add N joint draws, given the observed counts")
+    add("--approximate", action="store_true", help="draw without Markov chains, for huge counts")
+    add("--sweeps", type=int, metavar="N", help="the length of each chain (800)")
+    add("--seed", type=int, help="of the draws (0)")
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 import jaxpoisson as jp
+from jaxpoisson.arrays import require_whole
+from jaxpoisson.prediction.conditional.sampler import NoExactSampler
 from jaxpoisson.survey.data.reading.read_survey import read_lines, read_survey
 from jaxpoisson.survey.result import state_of
 from jaxpoisson.survey.results.saving.writer import replacing
@@ -46,24 +48,59 @@ def fit(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     """Write the rows of a file with their predictions."""
     _require_outputs([args.file, args.fit], args.output)
-    if args.total and args.exceed:
-        raise ValueError("--exceed applies to single rows; leave it out with --total.")
+    is_total = args.total or args.by is not None or args.units is not None
+    if is_total and (args.exceed or args.draws is not None):
+        flag = "--exceed" if args.exceed else "--draws"
+        raise ValueError(
+            f"{flag} applies to single rows; leave it out with --total, --by or --units."
+        )
+    options = {name: x for name in ("sweeps", "seed") if (x := getattr(args, name)) is not None}
+    if args.draws is None and (options or args.approximate):
+        raise ValueError("--approximate, --sweeps and --seed apply to --draws; add that.")
     found, (table, written) = jp.load(args.fit), _read(args)
-    if args.total:
-        result = found.predict_total(table, args.level).to_frame().T
+    for k, (_, cells) in enumerate(written.items()):
+        is_code = cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any()  # and not a number
+        written.isetitem(k, cells if is_code else table.iloc[:, k])
+    if is_total:
+        result = _totals(found, table, written, args)
     else:
         predicted = found.predict(table, args.level, exceed=args.exceed)
-        for k, (_, cells) in enumerate(written.items()):
-            if cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any():  # a code, not a number
-                table.isetitem(k, cells)
+        if args.draws is not None:
+            predicted = predicted.join(
+                _draws(found, table[predicted["mean"].notna()], args, options)
+            )
         taken = {name: f"{name}_input" for name in predicted}
-        result = pd.concat([table.rename(columns=taken), predicted], axis=1)
+        result = pd.concat([written.rename(columns=taken), predicted], axis=1)
     text = result.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
     if args.output is None:
         sys.stdout.buffer.write(text.encode())
         return
     with replacing(Path(args.output)) as file:
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # as Excel needs it
+
+
+def _totals(
+    found: "jp.Fit", table: pd.DataFrame, written: pd.DataFrame, args: Namespace
+) -> pd.DataFrame:
+    if args.by is None:
+        return found.predict_total(table, args.level, units=args.units).to_frame().T
+    totals = found.predict_total(table, args.level, by=args.by, units=args.units)
+    keys = [table[name] for name in args.by]
+    labels = written[list(args.by)].groupby(keys, observed=True).first()
+    labels = labels.rename(columns={name: f"{name}_input" for name in totals})
+    return pd.concat([x.reset_index(drop=True) for x in (labels, totals)], axis=1)
+
+
+def _draws(
+    found: "jp.Fit", rows: pd.DataFrame, args: Namespace, options: dict[str, int]
+) -> pd.DataFrame:
+    require_whole("--draws", args.draws, 1)
+    exact = not args.approximate
+    try:
+        draws = found.simulate(args.draws, table=rows, conditional=True, exact=exact, **options)
+    except NoExactSampler as error:
+        raise ValueError(f"{error.cause} Add --approximate.") from None
+    return pd.DataFrame(draws.T, rows.index, [f"draw_{k + 1}" for k in range(len(draws))], "Int64")
 
 
 def demo(args: Namespace) -> None:

@@ -43,6 +43,19 @@ def blocks(sites: Sites, folds: int, _: np.random.Generator) -> list[np.ndarray]
     return cut(np.arange(len(points)), folds)
 
 
+def future(sites: Sites, times: int, _: np.random.Generator) -> list[np.ndarray]:
+    """Each of the last times."""
+    if sites.time is None:
+        raise ValueError("scheme='future' needs a fit with time=.")
+    levels = np.unique(sites.time)
+    if times > len(levels) - 2:
+        raise ValueError(
+            f"scheme='future' needs two times before the first that it predicts, so of these "
+            f"{len(levels)} it can predict {max(len(levels) - 2, 0)}; folds is {times}."
+        )
+    return [np.flatnonzero(sites.time == level) for level in levels[-times:]]
+
+
 def _require_enough(size: int, folds: int, what: str) -> None:
     if not 2 <= folds <= size:
         raise ValueError(f"folds must be from 2 to the number of {what}, {size:,}; got {folds}.")
@@ -53,4 +66,5 @@ SCHEMES: dict[str, tuple[Split, int]] = {
     "kfold": (kfold, 10),
     "holdout": (holdout, 100),
     "blocks": (blocks, 8),
+    "future": (future, 3),
 }

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri_exp
 
+from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.predictive.forecast import Forecast
 
 _MOST_CLASSES = 40
 
 
 def quantile_residuals(
-    forecast: Forecast, counts: np.ndarray, rng: np.random.Generator
+    forecast: Forecast | DrawnForecast, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The normal score of a uniform draw between P(N < count) and P(N ≤ count)."""
     share = rng.random(len(counts))
@@ -38,7 +39,7 @@ def overall(predictions: pd.DataFrame, by_fold: bool) -> pd.Series:
     """Scores of held-out predictions. With `by_fold`, the RMSE is the mean of each fold's."""
     counts = predictions["count"]
     error = counts - predictions["mean"]
-    squares = (error**2).groupby(predictions["fold"].to_numpy() * by_fold).mean()
+    squares = (error**2).groupby(pd.factorize(predictions["fold"])[0] * by_fold).mean()
     figures = {
         "rmse": np.sqrt(squares).mean(),
         "mae": error.abs().mean(),

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.fields.margins import Margin, ZeroInflated
-from jaxpoisson.fields.margins.normal_scores import Interval
+from jaxpoisson.fields.margins.normal_scores import Interval, count_at
 from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
@@ -47,6 +47,10 @@ class LatentRepresentation(eqx.Module):
     def given(self, mean: Array, variance: Array) -> Margin:
         """The distribution of the counts, if the fields are normal so."""
 
+    def counts(self, fields: Array, chance: Array) -> Array:
+        """Counts for values of the fields. Two rows of normal deviates settle all the rest."""
+        return count_at(self.given(fields, jnp.full_like(fields, 1e-12)), chance[0])
+
 
 class Ranks(LatentRepresentation):
     """The count has the same rank in `margin` as the Gaussian field has."""
@@ -66,6 +70,9 @@ class Ranks(LatentRepresentation):
 
     def given(self, mean: Array, variance: Array) -> Margin:
         return Ranked.of(self.margin, mean[0], jnp.sqrt(variance[0]))
+
+    def counts(self, fields: Array, chance: Array) -> Array:
+        return count_at(self.margin, fields[0])
 
 
 class Gated(LatentRepresentation):
@@ -97,6 +104,10 @@ class Gated(LatentRepresentation):
 
     def given(self, mean: Array, variance: Array) -> Margin:
         return ZeroInflated.of(self.base.given(mean, variance), self._probit(mean, variance))
+
+    def counts(self, fields: Array, chance: Array) -> Array:
+        counts, gate = self.base.counts(fields, chance), chance if self.nugget is None else fields
+        return jnp.where((gate[-1] + self.probit >= 0) & (counts > 0), 0, counts)
 
     def _probit(self, mean: Array, variance: Array) -> Array:
         if self.nugget is None:

@@ -56,18 +56,24 @@ def simulate(
     require_rate("rate", rate, len(sites))
     (rate,) = floats(rate)
     require_simulable(rate)
-    shape = tuple(np.atleast_1d(sample_shape).tolist())
-    if not all(isinstance(length, int) and length >= 0 for length in shape):
-        raise ValueError(f"sample_shape must hold whole numbers from 0 up; got {sample_shape}.")
-    size = prod(shape)
+    shape, size = sample_size(sample_shape, len(sites))
     if size * len(sites) == 0:
         return jnp.zeros((*shape, len(sites)), jnp.int32)
-    request = f"{size:,} replicates of {len(sites):,} sites"
-    require_memory(8 * size * len(sites), request, "Simulate them in batches.")
     with doing("simulating", progress):
         samplers = build_samplers(field, sites.relative_to(sites), exact)
         counts = jax.block_until_ready(draw(key, field, rate, samplers, size=size))
     return counts.reshape(*shape, len(sites))
+
+
+def sample_size(sample_shape: Any, n_sites: int) -> tuple[tuple[int, ...], int]:
+    """The shape of a batch of replicates and their number, which must fit in memory."""
+    shape = tuple(np.atleast_1d(sample_shape).tolist())
+    if not all(isinstance(length, int) and length >= 0 for length in shape):
+        raise ValueError(f"sample_shape must hold whole numbers from 0 up; got {sample_shape}.")
+    size = prod(shape)
+    request = f"{size:,} replicates of {n_sites:,} sites"
+    require_memory(8 * size * n_sites, request, "Simulate them in batches.")
+    return shape, size
 
 
 def require_simulable(rate: Any) -> None:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.arrays import Scalar, as_type, floats
 from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.construction import Construction, ExcessZeros
 from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import Gated, LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed, ZeroInflated
@@ -116,6 +117,14 @@ class ZeroInflatedField(CountField):
         gaussian = samplers[-1].draw(zero_key, size)
         dropped = gaussian + jnp.broadcast_to(self.zero_probit, gaussian.shape) >= 0
         return jnp.where(dropped & (counts > 0), 0, counts)
+
+    @property
+    def has_construction(self) -> bool:
+        return super().has_construction and self.base.has_construction
+
+    def construction(self, rate: Array) -> Construction:
+        probit = as_type(self.zero_probit, rate)
+        return ExcessZeros(self.base.construction(rate), self.base.margin(rate), probit)
 
     @property
     def draws_on_host(self) -> bool:

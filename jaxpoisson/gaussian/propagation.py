@@ -23,6 +23,7 @@ Evidence = Callable[[Array, Array], Array]
 
 _LEAST = 1e-5  # of a reading's noise and of its precision, which keeps the algebra well scaled
 _SETTLED = 1e-4  # a change in the cavities' means and standard deviations
+_SETTLED_AGAIN = 1e-3  # from near the answer, whole steps leave a small share of the last change
 
 
 @record
@@ -81,19 +82,22 @@ class _State(NamedTuple):
 
 
 def propagate(
-    match: Callable[[Any, Any, Any], SiteApproximations], prior: Any, shares: Iterable[float]
-) -> tuple[SiteApproximations, Any]:
+    match: Callable[[Any, Any, Any], SiteApproximations], prior: Any, shares: Iterable[float],
+    start: SiteApproximations | None = None,
+) -> tuple[SiteApproximations, Any]:  # fmt: skip
     """The site approximations and their whitener. All sites move at once, by each share in turn.
 
     `match(groups, mean, variance)` is `SiteApproximations.matching` for the given cavities. In JAX
     every share is taken, which keeps the result smooth. On the host the second axis holds separate
-    groups of sites, and each stops once it has settled.
+    groups of sites, and each stops once it has settled. A `start` must be near the answer.
     """
 
-    def sweep(state: _State, share: Any, groups: Any, prior: Any) -> _State:
-        approximations = state.sites.towards(match(groups, state.mean, state.variance), share)
+    def state_of(approximations: SiteApproximations, prior: Any) -> _State:
         whitener = approximations.whitener(prior)
         return _State(approximations, whitener, *approximations.cavity(whitener))
+
+    def sweep(state: _State, share: Any, groups: Any, prior: Any) -> _State:
+        return state_of(state.sites.towards(match(groups, *state[2:]), share), prior)
 
     xp = namespace(prior)
     precision, pull, mean, variance = xp.zeros((4, *prior.shape[:-1]), prior.dtype)
@@ -102,7 +106,9 @@ def propagate(
         step = jax.checkpoint(lambda state, share: (sweep(state, share, None, prior), None))
         return lax.scan(step, state, jnp.array(shares, prior.dtype))[0][:2]
 
-    moving = np.arange(prior.shape[1])
+    moving, settled = np.arange(prior.shape[1]), _SETTLED
+    if start is not None:
+        state, settled = state_of(jax.tree.map(np.copy, start), prior), _SETTLED_AGAIN
     for share in shares:
         part = np.s_[:, moving] if len(moving) < prior.shape[1] else np.s_[:]
         old = take(state, part)
@@ -110,6 +116,6 @@ def propagate(
         change = abs(new.mean - old.mean) + abs(new.variance**0.5 - old.variance**0.5)
         for whole, values in zip(jax.tree.leaves(state), jax.tree.leaves(new), strict=True):
             whole[part] = values
-        if not len(moving := moving[change.max(axis=(0, 2)) > _SETTLED]):
+        if not len(moving := moving[change.max(axis=(0, 2)) > settled]):
             break
     return state[:2]

@@ -66,6 +66,12 @@ class Sites:
         arrays, metric = self.split()
         return Sites.join(jax.tree.map(lambda array: array[index], arrays), metric)
 
+    def joined(self, other: "Sites") -> "Sites":
+        """These sites, followed by the others."""
+        xp = jnp if is_traced(self, other) else np
+        arrays = jax.tree.map(lambda *x: xp.concatenate(x), self.split()[0], other.split()[0])
+        return Sites.join(arrays, self.metric)
+
     def padded(self, size: int) -> "Sites":
         """The same sites, followed by absent ones up to `size`."""
         axes, time = jax.tree.map(lambda array: pad_rows(array, size), (self.axes, self.time))

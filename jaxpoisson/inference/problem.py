@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpoisson.arrays import namespace, take
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.likelihoods.base import Estimator
@@ -96,6 +97,11 @@ class Problem:
         """Each site's share of an objective that is no sum over pairs."""
         assert self.estimator.by_site is not None
         return self.estimator.by_site(*self.field_and_rate(estimates), counts, self.sites, None)
+
+    def at(self, estimates: np.ndarray) -> FieldAtSites:
+        """The model at the sites, without any padding."""
+        n = int(self.sites.present.sum())
+        return FieldAtSites(*self.model.at_sites(estimates, n), self.sites.select(slice(n)))
 
     def field_and_rate(self, estimates: Array) -> tuple[CountField, Array]:
         """What the estimates stand for."""

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxpoisson.fields.draws.host import HostDraws, gaussian_roots
+from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import build_samplers, draw, require_simulable
 from jaxpoisson.gaussian.choice import suits_host
-from jaxpoisson.inference.problem import Problem
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.runtime.threads import SMALL_MATRIX, in_parallel, serial_blas
@@ -18,12 +18,9 @@ _BATCH_VALUES = 2**21  # counts held at once
 _AFFORDABLE = 1e9  # in units of one normal deviate
 
 
-def simulated_batches(
-    seed: int, problem: Problem, estimates: np.ndarray, replicates: int
-) -> Iterator[np.ndarray]:
+def simulated_batches(seed: int, model: FieldAtSites, replicates: int) -> Iterator[np.ndarray]:
     """Batches of surveys, a row each, with `replicates` rows in all."""
-    sites = problem.sites.select(slice(int(problem.sites.present.sum())))
-    field, rate = problem.model.at_sites(estimates, len(sites))
+    field, sites, rate = model.field, model.sites, np.broadcast_to(model.rate, len(model.sites))
     require_simulable(rate)
     batch = max(1, min(_BATCH, _BATCH_VALUES // len(sites)))
     sizes = [min(batch, replicates - first) for first in range(0, replicates, batch)]
@@ -43,18 +40,18 @@ def simulated_batches(
             samplers = build_samplers(field, sites.relative_to(sites))
     for counts in in_parallel(on_host if use_host else compiled, range(len(sizes))):
         if counts.min() < 0:
-            raise ValueError("the fitted rates are too large to simulate; use se='subsampling'.")
+            raise ValueError(
+                "the rates are too large to simulate. For a fit's errors, use se='subsampling'."
+            )
         yield counts
 
 
-def simulated_counts(
-    seed: int, problem: Problem, estimates: np.ndarray, replicates: int
-) -> np.ndarray:
+def simulated_counts(seed: int, model: FieldAtSites, replicates: int) -> np.ndarray:
     """All the surveys at once."""
-    n = int(problem.sites.present.sum())
+    n = len(model.sites)
     require_memory(8 * replicates * n, f"{replicates:,} surveys of {n:,} sites", "Ask for fewer.")
     with doing("simulating"):
-        batches = simulated_batches(seed, problem, estimates, replicates)
+        batches = simulated_batches(seed, model, replicates)
         return np.vstack([np.empty((0, n), np.int32), *batches])
 
 

@@ -1,6 +1,7 @@
 """Plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
 from jaxpoisson.plots.checks import diagnostics, residuals, rootogram, variogram
+from jaxpoisson.plots.effects import effect, index
 from jaxpoisson.plots.maps import data, prediction, uncertainty
 from jaxpoisson.plots.models import bivariate, correlation
 
@@ -9,6 +10,8 @@ __all__ = [
     "correlation",
     "data",
     "diagnostics",
+    "effect",
+    "index",
     "prediction",
     "residuals",
     "rootogram",

@@ -15,8 +15,9 @@ def cross_validate(
     fit: Fit,
     scheme: str = "kfold",
     *,
-    folds: int | None = None,
+    folds: Any = None,
     level: float = 0.9,
+    exact: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
@@ -25,11 +26,14 @@ def cross_validate(
     Args:
         fit: The model and its data.
         scheme: "kfold" (10 folds), "holdout" (a random fifth, 100 times) or "blocks" (8 compact
-            regions), which all fit the model again without each fold. "loo" predicts each count
-            from all the others at the fit's own estimates, which takes no longer than `predict`.
-        folds: Another number of folds, repeats or regions.
+            regions), which all fit the model again without each fold. "future" predicts each
+            of the last 3 times from a fit to those before. "loo" predicts each count from all the
+            others at the fit's own estimates, which takes no longer than `predict`.
+        folds: Another number of folds, repeats, regions or times. Or, in place of a scheme, a
+            label for each row: the rows with one label are held out together.
         level: That of the intervals.
-        seed: Seed of the folds and of the `pit`.
+        exact: Whether to score `predict(exact=True)` in place of the default predictor.
+        seed: Seed of the folds, of any draws and of the `pit`.
         progress: Whether a long run shows a progress bar.
 
     Returns:
@@ -44,15 +48,18 @@ def cross_validate(
         Gneiting and Raftery (2007), for the scores.
     """
     (state,) = _states([fit])
-    return FoldPlan(state, scheme, folds, level, seed, progress).run(state, "cross-validation")
+    return FoldPlan(state, scheme, folds, level, exact, seed, progress).run(
+        state, "cross-validation"
+    )
 
 
 def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
     scheme: str = "kfold",
     *,
-    folds: int | None = None,
+    folds: Any = None,
     level: float = 0.9,
+    exact: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -60,7 +67,7 @@ def compare(
 
     Args:
         fits: A list of fits, or a dict that names them.
-        scheme, folds, level, seed, progress: As for `cross_validate`.
+        scheme, folds, level, exact, seed, progress: As for `cross_validate`.
 
     Returns:
         The scores, with a row for each fit, then one for the GLM of each family and formula.
@@ -75,7 +82,7 @@ def compare(
     """
     given: Any = fits.values() if isinstance(fits, Mapping) else fits
     states = _states(list(given) if isinstance(given, Iterable) else [given])
-    plan = FoldPlan(states[0], scheme, folds, level, seed, progress)
+    plan = FoldPlan(states[0], scheme, folds, level, exact, seed, progress)
     options = [state.setup.options for state in states]
     labels = _numbered([f"{o.dependence} {o.family_name}" for o in options])
     names = list(fits) if isinstance(fits, Mapping) else labels

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import double_precision, require_level, require_whole
+from jaxpoisson.arrays import double_precision, require_level
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.prediction.conditional.sampler import SWEEPS
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results import prediction
+from jaxpoisson.survey.results import draws, prediction, totals
 from jaxpoisson.survey.results import residuals as checks
+from jaxpoisson.survey.results.expected import expected
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
     covariance_table,
@@ -143,25 +144,31 @@ class Fit:
 
     def predict(
         self,
-        table: Any,
+        table: Any = None,
         level: float = 0.9,
         *,
         exceed: float | Sequence[float] = (),
         linear: bool = False,
+        exact: bool = False,
         method: str = "auto",
         neighbors: int = 32,
+        sweeps: int = SWEEPS,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Predict a new count at each row of `table`, with the parameters as known.
 
         Args:
-            table: It needs the fit's coordinates, covariates, time and exposure.
+            table: It needs the fit's coordinates, covariates, time and exposure. By default it is
+                the rows that were fitted.
             level: The probability that a count is from `lower` to `upper`, at least.
             exceed: Thresholds. Each adds a column such as `exceed_5`, for P(count > 5).
             linear: Give the best linear predictor instead, which can be negative, with its `mse`
                 and nothing else.
+            exact: Give the model's optimal predictor instead, from 2,048 conditional draws.
             method: "dense" uses every observation and "local" the nearest `neighbors`. "auto"
                 chooses by their number. The linear predictor has the methods of `krige`.
             neighbors: The number of observations that "local" uses.
+            sweeps, seed: For `exact=True`, as in `simulate`.
 
         Returns:
             The `mean`, `mse`, `lower` and `upper` of a count distribution, with the table's index.
@@ -173,31 +180,60 @@ class Fit:
                mean  mse  lower  upper  exceed_0
             0   0.7  0.5      0      2       0.5
         """
+        how = prediction.Predictor(linear, exact, method, neighbors, sweeps, seed)
         with self._doing("predicting"):
-            return prediction.predict(self._state, table, level, exceed, linear, method, neighbors)
+            return prediction.predict(self._state, table, level, exceed, how)
 
     def predict_total(
-        self, table: Any, level: float = 0.9, *, method: str = "auto", neighbors: int = 32
-    ) -> pd.Series:
-        """Predict the sum of new counts at all rows of `table`.
+        self, table: Any, level: float = 0.9, *, by: str | Sequence[str] | None = None,
+        units: str | None = None, method: str = "auto", neighbors: int = 32,
+    ) -> Any:  # fmt: skip
+        """Predict the sum of new counts at all rows of `table`, or in each group of them.
 
-        The error allows for the dependence between the rows and, if the fit has standard errors,
-        for the uncertainty of the parameters.
+        The error allows for the dependence between the rows, and for the uncertainty of the
+        parameters. If the fit has no standard errors, a warning says that it leaves that out.
 
         Args:
             table, level, method, neighbors: As for `predict`.
+            by: A column, or a list of columns, whose values name the groups.
+            units: A column with the number of plots in each row's cell, where a plot is a sample
+                of the row's exposure. It need not be whole.
 
         Returns:
-            The `mean`, `mse`, `lower` and `upper` of the sum.
+            The `mean`, `mse`, `lower` and `upper` of the sum: a series, or with `by` a data frame
+            with a row for each group.
 
         Example:
             >>> trees = jp.datasets.lansing()
             >>> fit = jp.fit("blackoak ~ maple", trees[::2])
             >>> print(fit.predict_total(trees[1::2])["mean"].round())
             65.0
+            >>> cells = trees[1::2].assign(north=lambda rows: rows.y > 462, plots=2)
+            >>> fit.predict_total(cells, by="north", units="plots").index.tolist()
+            [False, True]
         """
         with self._doing("predicting"):
-            return prediction.predict_total(self._state, table, level, method, neighbors)
+            return totals.predict_total(self._state, table, level, by, units, method, neighbors)
+
+    def expected(self, table: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean count from the formula alone, whatever was counted nearby.
+
+        Args:
+            table: It needs the fit's covariates and exposure, but no coordinates. By default it is
+                the rows that were fitted.
+            level: The probability that an interval holds the true mean.
+
+        Returns:
+            The `mean`, its `std_error`, and its confidence interval from `lower` to `upper`, with
+            the table's index. The mean allows for any excess zeros.
+
+        Example:
+            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+            >>> fit.expected({"maple": [0, 5]})["mean"].round(1).tolist()
+            [0.9, 0.1]
+        """
+        with self._doing("predicting"):
+            return expected(self._state, table, level)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
         """Residuals from the fitted margins, which keep the data's dependence.
@@ -303,25 +339,34 @@ class Fit:
 
         save(self._state, path)
 
-    def simulate(self, n: int = 1, *, seed: int = 0) -> np.ndarray:
-        """New surveys from the fitted model.
+    def simulate(
+        self, n: int = 1, *, table: Any = None, conditional: bool = False, exact: bool = True,
+        sweeps: int = SWEEPS, seed: int = 0,
+    ) -> np.ndarray:  # fmt: skip
+        """New surveys from the fitted model, with the parameters as known.
 
         Args:
             n: The number of surveys.
-            seed: Their seed.
+            table: The rows to simulate, as for `predict`.
+            conditional: Whether to draw them given the observed counts.
+            exact: Whether conditional draws come from Markov chains, with a warning if those
+                disagree. False takes the approximate distribution of `predict`, for huge counts.
+            sweeps: The length of each chain.
+            seed: The surveys' seed.
 
         Returns:
-            Counts, with a row for each survey and a column for each row used.
+            Counts, with a row for each survey and a column for each row of the table.
 
         Example:
-            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+            >>> trees = jp.datasets.lansing()
+            >>> fit = jp.fit("blackoak ~ maple", trees)
             >>> fit.simulate(3).shape
             (3, 256)
+            >>> fit.simulate(3, table=trees[:5].assign(y=60), conditional=True).shape
+            (3, 5)
         """
-        require_whole("n", n, 0)
-        setup, estimates = self._state.setup, self._state.estimates
         with self._doing("simulating"):
-            return setup.in_table_order(simulated_counts(seed, setup.problem, estimates, int(n)))
+            return draws.simulate(self._state, n, table, conditional, exact, sweeps, seed)
 
     @contextmanager
     def _doing(self, activity: str) -> Iterator[None]:

@@ -34,7 +34,7 @@ def test_value_gradient_and_outer_products(monkeypatch):
     assert_allclose(task.likelihood.scores_by_site(estimates).sum(axis=0), gradient, rtol=1e-9)
 
     # On data from the model, the outer products and the Hessian have the same expectation.
-    surveys = simulated_counts(0, setup.problem, estimates, 12)
+    surveys = simulated_counts(0, setup.problem.at(estimates), 12)
     likelihoods = [setup.with_counts(task, counts).likelihood for counts in surveys]
     products = sum(likelihood(estimates, True).curvature for likelihood in likelihoods)
     hessian = information.hessian(
@@ -51,7 +51,7 @@ def test_distinct_cases_give_each_surveys_gradient(on_grid, monkeypatch):
     setup, task, estimates = prepared(grid if on_grid else TABLE)
     task = setup.unmerged(task)
     assert (task.pairs.kinds is not None) == on_grid
-    surveys = simulated_counts(0, setup.problem, estimates, 20)
+    surveys = simulated_counts(0, setup.problem.at(estimates), 20)
     expected = [setup.with_counts(task, row).likelihood(estimates).gradient for row in surveys]
     assert_allclose(task.likelihood.scores_of(estimates, surveys), expected, rtol=1e-9)
 

@@ -9,9 +9,10 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson.diagnostics.scores import quantile_residuals
+from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior, unconditioned
-from jaxpoisson.prediction.predictive.total import total_moments
+from jaxpoisson.prediction.predictive.total import Totals
 
 KERNEL = jp.kernels.Exponential(0.25)
 SITES = jp.Sites(np.random.default_rng(0).random((160, 2)))
@@ -58,7 +59,9 @@ def test_the_mse_holds_in_a_dense_survey(rate):
 def test_the_error_of_a_total():
     errors = []
     for posterior, new, counts in posteriors(FIELDS["poisson"], 2.0, 80):
-        mean, mse = total_moments(posterior, new)
+        model = FieldAtSites(FIELDS["poisson"], 2.0, new.sites)
+        totals = Totals(posterior, model, np.zeros(len(NEW), int), np.ones(len(NEW)))
+        mean, mse = totals.mean[0], totals.mse[0]
         errors.append((counts.sum() - mean) / np.sqrt(mse))
     assert 0.8 < np.sqrt(np.mean(np.square(errors))) < 1.25
     forecast = Forecast(posterior.at(new))

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar, floats, take
 from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.construction import Construction, SameRank
 from jaxpoisson.fields.copula.covariance import count_covariance
 from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation, Ranks
@@ -88,6 +89,9 @@ class CopulaField(CountField):
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return count_at(self.margin(rate), samplers[0].draw(key, size).astype(rate.dtype))
+
+    def construction(self, rate: Array) -> Construction:
+        return SameRank(self.margin(rate))
 
     def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
         return in_chunks(_counts_at, without_kernel(self), rate, draws.gaussian(), length=1024)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.arrays import Scalar, as_type, floats
 from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.construction import Construction
 from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.lognormal.construction import RandomRate
 from jaxpoisson.fields.lognormal.latent import LogRates
 from jaxpoisson.fields.lognormal.margin import PoissonLognormal
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
@@ -72,6 +74,9 @@ class LogGaussianField(CountField):
         mean = (factor * jnp.broadcast_to(rate, factor.shape)).astype(rate.dtype)
         # JAX's own Poisson sampler works in single precision, which distorts large counts.
         return count_at(Poisson(mean), jax.random.normal(count_key, mean.shape, mean.dtype))
+
+    def construction(self, rate: Array) -> Construction:
+        return RandomRate(rate, as_type(self.variance, rate) ** 0.5)
 
     def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
         mean = rate * np.exp(np.sqrt(self.variance) * draws.gaussian())

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.lognormal.margin import PoissonLognormal
-from jaxpoisson.fields.margins.distributions import Margin
+from jaxpoisson.fields.margins.distributions import Margin, Poisson
+from jaxpoisson.fields.margins.normal_scores import count_at
 
 
 class LogRates(LatentRepresentation):
@@ -30,3 +31,6 @@ class LogRates(LatentRepresentation):
 
     def given(self, mean: Array, variance: Array) -> Margin:
         return PoissonLognormal(self.rate * jnp.exp(self.sd * mean[0]), self.sd**2 * variance[0])
+
+    def counts(self, fields: Array, chance: Array) -> Array:
+        return count_at(Poisson(self.rate * jnp.exp(self.sd * fields[0])), chance[0])

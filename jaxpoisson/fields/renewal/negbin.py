@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.arrays import Scalar, as_type, floats
 from jaxpoisson.fields.base import CountField, Start
+from jaxpoisson.fields.construction import Construction
 from jaxpoisson.fields.draws.arrivals import (
     MOST_SQUARES,
     count_arrivals,
@@ -19,6 +20,7 @@ from jaxpoisson.fields.draws.arrivals import (
 from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed
+from jaxpoisson.fields.renewal.construction import Arrivals, gamma_table
 from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.negbin_pair import count_covariance, pair_logpmf
 from jaxpoisson.fields.start_values import shape_start
@@ -66,6 +68,9 @@ class NegativeBinomialField(CountField):
         gamma = gamma_fields(self.shape, gamma_key, samplers[0], size)
         horizon = gamma * jnp.broadcast_to(rate, gamma.shape)
         return count_arrivals(wait_key, exponential_fields, horizon, samplers[0], size)
+
+    def construction(self, rate: Array) -> Construction:
+        return Arrivals(rate, gamma_table(as_type(self.shape, rate)))
 
     def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
         return draws.arrivals(rate * draws.gamma(float(self.shape)))

@@ -7,10 +7,12 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.construction import Construction
 from jaxpoisson.fields.draws.arrivals import count_arrivals, exponential_fields
 from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
+from jaxpoisson.fields.renewal.construction import Arrivals
 from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.poisson_covariance import count_covariance
 from jaxpoisson.fields.renewal.poisson_pair import pair_logpmf
@@ -61,6 +63,9 @@ class PoissonField(CountField):
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return count_arrivals(key, exponential_fields, rate, samplers[0], size)
+
+    def construction(self, rate: Array) -> Construction:
+        return Arrivals(rate)
 
     def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
         return draws.arrivals(rate)

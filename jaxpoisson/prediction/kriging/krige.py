@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import choose, floats, is_traced, require_counts, require_rate, require_whole
+from jaxpoisson.arrays import choose, floats, is_traced, require_whole
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
-from jaxpoisson.fields.parts import require_count_field, shared_part
+from jaxpoisson.fields.parts import shared_part
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.geometry.sites import Sites, as_sites
 from jaxpoisson.prediction.kriging.dense import krige_dense
 from jaxpoisson.prediction.kriging.local import krige_local
 from jaxpoisson.prediction.kriging.problem import KrigingProblem
 from jaxpoisson.prediction.kriging.sparse import is_affordable, krige_sparse
+from jaxpoisson.prediction.request import checked_sites
 from jaxpoisson.runtime.progress import doing
 
 _MOST_DENSE = 5000  # observations
@@ -66,21 +66,10 @@ def krige(
         Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the American
             Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
-    require_count_field(field, "kriging")
-    sites, new_sites = as_sites(coords), as_sites(new_coords)
-    if _geometry(sites) != _geometry(new_sites):
-        raise ValueError(
-            f"new_coords ({_geometry(new_sites)}) must be of the same kind as coords "
-            f"({_geometry(sites)})."
-        )
-    if not len(sites):
-        raise ValueError("kriging needs at least one observation.")
     new_field = field if new_field is None else new_field
-    field.check_sites(sites)
-    new_field.check_sites(new_sites)
-    require_rate("rate", rate, len(sites))
-    require_rate("new_rate", new_rate, len(new_sites))
-    require_counts(counts, len(sites))
+    sites, new_sites = checked_sites(
+        "kriging", field, rate, counts, coords, new_field, new_rate, new_coords
+    )
     choose("method", method, dict.fromkeys(("auto", "dense", "sparse", "local")))
     require_whole("neighbors", neighbors, 1)
 
@@ -89,7 +78,6 @@ def krige(
         return jnp.zeros(0, rate.dtype), jnp.zeros(0, rate.dtype)
     margin = field.margin(rate)
     new_margin = _unless_same(new_field.margin(new_rate), margin, len(new_sites))
-    new_sites, sites = new_sites.relative_to(sites), sites.relative_to(sites)
     problem = KrigingProblem(shared_part(field), margin, counts, sites, new_margin, new_sites)
     with doing("predicting", progress):
         mean, mse = jax.block_until_ready(_solve(problem, method, int(neighbors)))
@@ -99,11 +87,6 @@ def krige(
             "repeated and the nugget is 0. Use a positive nugget, or merge the repeated sites."
         )
     return mean, mse
-
-
-def _geometry(sites: Sites) -> str:
-    times = "no times" if sites.time is None else "times"
-    return f"{sites.metric.name} metric, {len(sites.axes)} axes, {times}"
 
 
 def _unless_same(new: Margin, old: Margin, size: int) -> Margin:

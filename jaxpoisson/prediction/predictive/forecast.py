@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.margins.normal_scores import count_at
@@ -24,8 +25,9 @@ class Forecast:
     """A count distribution for each of some sites. Counts are given one a site, or one for all."""
 
     def __init__(self, chunks: Iterable[LatentMoments]) -> None:
-        parts = [(c.latent, c.mean, c.variance, c.copied) for c in chunks]
-        *fields, self._copied = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
+        parts = [(c.index, c.latent, c.mean, c.variance, c.copied) for c in chunks]
+        index, *joined = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
+        *fields, self._copied = take(joined, np.s_[..., np.argsort(index)])
         self._margin, (mean, variance) = distribution(*fields)
         self.mean = self._unless_copied(mean, self._copied)
         self.variance = self._unless_copied(variance, 0)

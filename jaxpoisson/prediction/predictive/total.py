@@ -1,24 +1,39 @@
-"""The sum of the counts over many sites.
+"""Sums of the counts over groups of cells.
 
-Its variance is the sum of theirs, plus their covariances. For those, each count is taken as linear
-in the Gaussian fields, whose errors are in turn linear in the fields and in the readings' noise.
+A sum's variance is the sum of the counts', plus their covariances. For those, each count is taken
+as linear in the Gaussian fields, whose errors are in turn linear in the fields and in the readings'
+noise. A cell stands for any number of plots, each with a count of its own.
 """
 
-import jax
-import numpy as np
+from dataclasses import replace
+from typing import Any
 
-from jaxpoisson.geometry.sites import Sites
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpoisson.arrays import take
+from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.memory import require_memory
+from jaxpoisson.prediction.predictive.cells import Cells
 from jaxpoisson.prediction.predictive.forecast import distribution
 from jaxpoisson.prediction.predictive.posterior import (
+    CHUNK,
     LatentMoments,
     LatentSites,
     Posterior,
     chunk_indices,
 )
+from jaxpoisson.runtime.chunks import in_chunks
+from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
 _MOST_SITES = 100_000  # the work grows as their square
+_STEP = 0.002  # of a linear predictor, in a finite difference
 
 
 def require_total_size(size: int) -> None:
@@ -30,64 +45,144 @@ def require_total_size(size: int) -> None:
         )
 
 
-def total_moments(posterior: Posterior, new: LatentSites) -> tuple[float, float]:
-    """The mean and variance of the sum, with the parameters as known."""
-    total, own, slopes = 0.0, 0.0, []
-    pulls, noises = np.zeros((2, new.latent.n_fields, len(posterior.counts)))
-    for chunk in posterior.at(new):
-        free = chunk.copied < 0
-        mean, variance = distribution(chunk.latent, chunk.mean, chunk.variance)[1]
-        slope = _slopes(chunk) * free
-        total += np.where(free, mean, chunk.copied).sum()
-        own += variance @ free - (slope**2 * chunk.variance).sum()
-        slopes.append(slope)
+class Totals:
+    """The sums for each group, with the parameters as known.
 
-        pull = slope[:, :, None] * chunk.weights
-        near = np.broadcast_to(chunk.near, pull.shape[1:]).ravel()
-        by_site = (
-            np.array([np.bincount(near, row.ravel(), len(posterior.counts)) for row in part])
-            for part in (pull, pull * np.sqrt(chunk.noise))
+    Args:
+        posterior: The fields given the survey.
+        new: The cells' centres.
+        groups: The number of each cell's group, from 0.
+        units: The number of plots in each cell.
+
+    Attributes:
+        mean, mse: One for each group.
+    """
+
+    def __init__(
+        self, posterior: Posterior, new: FieldAtSites, groups: np.ndarray, units: np.ndarray
+    ) -> None:
+        self._posterior, self._new, self._groups = posterior, new, groups
+        self._places = places = LatentSites.of(new.field, new.rate, new.sites)
+        cells = Cells.of(posterior.kernel, places, units)
+        size = places.latent.n_fields, groups.max() + 1, len(posterior.counts)
+        request = f"{size[1]:,} totals from {size[2]:,} observations"
+        require_memory(16 * np.prod(size), request, "Ask for fewer at a time.")
+
+        self._chunks = []
+        self._mean, self._variance, self._slope, self._by_variance, self._floor = np.zeros(
+            (5, size[0], len(units))
         )
-        pulls, noises = pulls + next(by_site), noises + next(by_site)
+        self._counts, means, own = np.zeros((3, len(units)))
+        self._units, (pulls, noises) = units.copy(), np.zeros((2, *size))
+        for chunk, (mean, variance, found) in in_parallel(
+            lambda chunk: (chunk, _linearised(chunk, cells)), posterior.at(places)
+        ):
+            rows, (counts, spread), slope = chunk.index, found[0], found[1 : size[0] + 1, 0]
+            self._units[rows] *= (chunk.copied < 0) | (units[rows] > 1)
+            self._mean[:, rows], self._variance[:, rows] = chunk.mean, chunk.variance
+            self._floor[:, rows], self._slope[:, rows] = variance, slope
+            self._by_variance[:, rows], self._counts[rows] = found[size[0] + 1 :, 0], counts
+            means[rows], own[rows] = mean, spread - (slope**2 * variance).sum(axis=0)
 
-    used = np.flatnonzero(np.any(pulls, axis=0))
-    require_total_size(len(used) + len(new.sites))
-    weights = np.hstack([*slopes, -pulls[:, used]])
-    linear = _quadratic_form(posterior.kernel, _joined(new, posterior.places.select(used)), weights)
-    return float(total), float(max(own + linear + np.sum(np.square(noises)), 0))
+            pull = (self._units[rows] * slope)[:, :, None] * chunk.weights
+            near, noise = chunk.readings.by_place()
+            where = (groups[rows, None] * size[2] + near).ravel()
+            for k in range(size[0]):
+                np.add.at(pulls[k].reshape(-1), where, pull[k].ravel())
+                np.add.at(noises[k].reshape(-1), where, (pull[k] * np.sqrt(noise[k])).ravel())
+            self._chunks.append(replace(chunk, weights=None))
+
+        self.mean = np.bincount(groups, units * means)
+        mse = np.bincount(groups, self._units * np.minimum(units, 1) * own)
+        mse += np.square(noises).sum(axis=(0, 2))
+        for group, rows in enumerate(_members(groups)):
+            mse[group] += self._linear_variance(cells, rows, pulls[:, group])
+        self.mse = np.maximum(mse, 0)
+        self._by_predictor: list[np.ndarray] = []
+
+    def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
+        """How the means move if the model is changed a little, to first order."""
+        places, change = LatentSites.of(new.field, new.rate, new.sites), self._direct_change(new)
+        for chunk in self._posterior.moved(observed).like(self._chunks, places):
+            rows = chunk.index
+            by_mean = self._slope[:, rows] * (chunk.mean - self._mean[:, rows])
+            by_variance = self._by_variance[:, rows] * (chunk.variance - self._variance[:, rows])
+            change[rows] += (by_mean + by_variance).sum(axis=0)
+        return np.bincount(self._groups, self._units * change)
+
+    def _direct_change(self, new: FieldAtSites) -> np.ndarray:
+        """That of each mean count while the Gaussian fields keep their distribution."""
+        old, names = self._new, list(self._new.field.regressors.values())
+        if not self._by_predictor:
+            fields = [replace(old.field, **{x: getattr(old.field, x) + _STEP}) for x in names]
+            moved = [(old.field, old.rate * np.exp(_STEP)), *((x, old.rate) for x in fields)]
+            self._by_predictor = [self._mean_change(*x) / _STEP for x in moved]
+        shifts = [a - b for a, b in zip(new.by_site, old.by_site, strict=True)]
+        shifts[0] = np.log1p(shifts[0] / np.maximum(old.rate, 1e-300))
+        change = np.sum([a * b for a, b in zip(self._by_predictor, shifts, strict=True)], axis=0)
+        field = replace(new.field, **{name: getattr(old.field, name) for name in names})
+        if np.any(margin_moments(field, old.rate) != margin_moments(old.field, old.rate)):
+            change += self._mean_change(field, old.rate)
+        return change
+
+    def _mean_change(self, field: Any, rate: Any) -> np.ndarray:
+        latent = LatentSites.of(field, rate, self._new.sites).latent
+        return distribution(latent, self._mean, self._floor)[1][0] - self._counts
+
+    def _linear_variance(self, cells: Cells, rows: np.ndarray, pulls: np.ndarray) -> float:
+        used = np.flatnonzero(np.any(pulls, axis=0))
+        require_total_size(len(used) + len(rows))
+        places = self._places.select(rows).joined(self._posterior.places.select(used))
+        weights = np.hstack([self._units[rows] * self._slope[:, rows], -pulls[:, used]])
+        ones = np.ones((len(pulls), len(used)))
+        limits = (np.hstack([x[:, rows], ones]) for x in (cells.variance, cells.with_centre))
+        return _quadratic_form(self._posterior.kernel, places, weights, *limits)
 
 
-def _slopes(chunk: LatentMoments) -> np.ndarray:
-    """The regression of each count on each field, which is the derivative of its mean."""
-    mean, rows = chunk.mean, []
-    for k, sd in enumerate(np.sqrt(chunk.variance)):
-        step = np.outer(np.arange(len(mean)) == k, sd / 10)
-        up, down = (
-            distribution(chunk.latent, mean + sign * step, chunk.variance)[1][0] for sign in (1, -1)
-        )
-        rows.append((up - down) / (2 * step[k]))
-    return np.array(rows)
+def _members(groups: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
-def _joined(a: LatentSites, b: LatentSites) -> LatentSites:
-    parts = ((places.sites.split()[0], places.latent) for places in (a, b))
-    arrays, latent = jax.tree.map(lambda x, y: np.concatenate([x, y]), *parts)
-    return LatentSites(Sites.join(arrays, a.sites.metric), latent)
+def _linearised(chunk: LatentMoments, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean count at each centre, the fields' variance at a plot, and `_with_slopes` there."""
+    variance = np.maximum(chunk.variance, 1 - cells.with_centre[:, chunk.index])
+    found = in_chunks(_with_slopes, chunk.latent, list(chunk.mean), list(variance), length=CHUNK)
+    mean = found[0, 0].copy()
+    if len(raised := np.flatnonzero((variance > chunk.variance).any(axis=0))):
+        moments = chunk.mean[:, raised], chunk.variance[:, raised]
+        mean[raised] = distribution(take(chunk.latent, raised), *moments)[1][0]
+    return np.where(chunk.copied < 0, mean, chunk.copied), variance, found
 
 
-def _quadratic_form(kernel: Kernel, places: LatentSites, weights: np.ndarray) -> float:
+@program
+def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list[Array]) -> Array:
+    """A count's mean and variance, then their derivatives in each field's mean and variance."""
+
+    def moments(normal: Array) -> Array:
+        margin = latent.given(*jnp.split(normal, 2))
+        return jnp.stack([margin.mean(), margin.variance()])
+
+    normal = jnp.stack(mean + variance)
+    axes = jnp.eye(len(normal))[:, :, None] * jnp.ones_like(normal)[None]
+    value, slopes = jax.vmap(lambda x: jax.jvp(moments, (normal,), (x,)), out_axes=(None, 0))(axes)
+    return jnp.concatenate([value[None], slopes])
+
+
+def _quadratic_form(
+    kernel: Kernel, places: LatentSites, weights: np.ndarray, diagonal: np.ndarray, most: np.ndarray
+) -> float:
     """The variance of the weighted sum of the fields, a block of the matrix at a time."""
-    parts = [
-        (places.select(index), weights[:, index]) for index in chunk_indices(len(places.sites))
-    ]
+    parts = [(places.select(index), index) for index in chunk_indices(len(places.sites))]
 
     def strip(first: int) -> float:
-        (a, x), total = parts[first], 0.0
-        for k, (b, y) in enumerate(parts[first:]):
+        (a, i), total = parts[first], 0.0
+        for k, (b, j) in enumerate(parts[first:]):
             matrix = a.correlations(b, kernel)
+            for limit in (most[:, i, None], most[:, None, j]):
+                np.minimum(matrix, limit, out=matrix)
             if k == 0:
-                np.einsum("fii->fi", matrix)[...] = 1
-            total += (1 if k == 0 else 2) * (x[:, None] @ matrix @ y[..., None]).sum()
+                np.einsum("fii->fi", matrix)[...] = diagonal[:, i]
+            total += (2 if k else 1) * (weights[:, None, i] @ matrix @ weights[:, j, None]).sum()
         return total
 
     return sum(in_parallel(strip, range(len(parts))))

@@ -151,7 +151,7 @@ def _drop_missing(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The complete rows, in plain types."""
     columns = dict(table.items())
-    complete = ~np.any([values.array.isna() for values in columns.values()], axis=0)
+    complete = ~np.any([np.zeros(len(table)), *(x.array.isna() for x in columns.values())], axis=0)
     if needs_rows and not complete.any():
         raise ValueError(
             f"every row has a missing value: {_gaps(table)}. Fill in or leave out a column."

@@ -88,25 +88,29 @@ class TableSchema:
     @property
     def columns(self) -> list[Any]:
         """The columns that a new table needs."""
-        roles = [name for name in (self.time, self.exposure) if name is not None]
-        return [*self.covariates, *self.coords, *roles]
+        return [*self.mean_columns, *self.coords, *([] if self.time is None else [self.time])]
+
+    @property
+    def mean_columns(self) -> list[Any]:
+        """Those of them that the mean count depends on."""
+        return [*self.covariates, *([] if self.exposure is None else [self.exposure])]
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
         """A new table's covariates, each of the kind that it was in the survey."""
         columns = {name: like(table[name], old).array for name, old in self.covariates.items()}
         return pd.DataFrame(columns, table.index)
 
-    def read(self, table: pd.DataFrame) -> ModelArrays:
-        """The arrays for another table."""
+    def read(self, table: pd.DataFrame, sites: Sites | None = None) -> ModelArrays:
+        """The arrays for another table. Its coordinates are not needed if `sites` are given."""
         times = None
-        if self.time is not None:
+        if self.time is not None and sites is None:
             times, dates = read_time(column(table, self.time, "time="))
             if dates != self.dates:
                 kind = "dates" if self.dates else "numbers"
                 raise ValueError(f"column {self.time!r} must hold {kind}, as it did in the fit.")
         covariates = self.conform(table)
         predictors = {prefix: design(covariates) for prefix, design in self.designs.items()}
-        return self._arrays(table, predictors, times)
+        return self._arrays(table, predictors, times, sites)
 
     def looks_like_degrees(self, sites: Sites) -> bool:
         """Whether longitudes and latitudes seem to be taken for planar coordinates."""
@@ -124,14 +128,17 @@ class TableSchema:
         return not whole and offset.min() > 2 and offset.max() > (high - low).max()
 
     def _arrays(
-        self, table: pd.DataFrame, predictors: Mapping[str, Any], times: np.ndarray | None
-    ) -> ModelArrays:
+        self, table: pd.DataFrame, predictors: Mapping[str, Any], times: np.ndarray | None,
+        sites: Sites | None = None,
+    ) -> ModelArrays:  # fmt: skip
         matrices = {prefix: matrix for prefix, (matrix, _) in predictors.items()}
         offsets = {prefix: x for prefix, (_, x) in predictors.items() if x is not None}
         if self.exposure is not None:
             exposure = read_exposure(column(table, self.exposure, "exposure="))
             offsets[""] = offsets.get("", 0.0) + np.log(exposure)
-        return ModelArrays(Sites(self._positions(table), times, self.metric), matrices, offsets)
+        if sites is None:
+            sites = Sites(self._positions(table), times, self.metric)
+        return ModelArrays(sites, matrices, offsets)
 
     def _positions(self, table: pd.DataFrame) -> Any:
         if isinstance(self.metric, Graph) and len(self.coords) != 1:

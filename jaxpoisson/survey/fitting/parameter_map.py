@@ -81,6 +81,10 @@ class ParameterMap:
         )
         return {name: values[name] for name in self.names}
 
+    def covariance_of_estimates(self, named: np.ndarray) -> np.ndarray:
+        """From the covariance of the free parameters."""
+        return np.linalg.solve(self.to_named, np.linalg.solve(self.to_named, named).T)
+
     def field_and_rate(
         self, params: Mapping[str, float], arrays: ModelArrays
     ) -> tuple[CountField, Any]:

@@ -10,9 +10,11 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import alike_levels
 from jaxpoisson.survey.data.dates import in_days
+from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 _FAR_COVARIATE = 3  # widths of its range in the survey
+_LARGE_CELL = 5  # times the median exposure
 _NO_DATA = (-999, -9999, -99999, -32768, -32767, 9999, 32767, 65535)
 _NOWHERE_NEAR, _MOSTLY_FAR = 5, 10  # extents of the survey, for the nearest and the median site
 
@@ -23,9 +25,15 @@ def check_survey(setup: FitSetup) -> None:
         warnings.warn(message, stacklevel=4)
 
 
-def check_new_rows(setup: FitSetup, rows: pd.DataFrame, sites: Sites) -> None:
-    """Warn if a table to predict at has little to do with the survey."""
-    for message in (*_far_covariates(setup, rows), *_far_sites(setup, sites)):
+def check_new_covariates(setup: FitSetup, rows: pd.DataFrame) -> None:
+    """Warn if a table's covariates have little to do with the survey's."""
+    for message in _far_covariates(setup, rows):
+        warnings.warn(message, stacklevel=5)
+
+
+def check_new_sites(setup: FitSetup, new: ModelArrays) -> None:
+    """Warn if the sites to predict at are unlike the survey's, in place or in size."""
+    for message in (*_far_sites(setup, new.sites), *_large_cells(setup, new)):
         warnings.warn(message, stacklevel=5)
 
 
@@ -117,4 +125,22 @@ def _far_sites(setup: FitSetup, sites: Sites) -> list[str]:
         "times its extent away, where its counts tell nothing. Check that "
         f"{' and '.join(map(repr, setup.frame.coords))} have the survey's units, order and "
         "projection."
+    ]
+
+
+def _large_cells(setup: FitSetup, new: ModelArrays) -> list[str]:
+    """A count that is a rank in its margin varies relatively less as its rate grows."""
+    if "" not in new.offsets:
+        return []
+    old, typical = setup.arrays.offsets[""], np.median(new.offsets[""])
+    if (
+        typical <= max(old.max(), np.median(old) + np.log(_LARGE_CELL))
+        or not setup.has_exact_counts
+    ):
+        return []
+    return [
+        f"these rows have about {np.exp(typical - np.median(old)):,.0f} times the exposure of the "
+        "survey's samples, and each is predicted as one such huge sample, which flattens a map of "
+        "density. For cells, predict a sample of the usual size, and give predict_total the number "
+        "of those in a cell as units=."
     ]

@@ -178,6 +178,12 @@ class FitSetup:
         weights = self.ordering.pairs.weights
         return self.n_pairs if weights is None else weights.sum()
 
+    @property
+    def has_exact_counts(self) -> bool:
+        """Whether the Gaussian fields leave nothing about a count to chance."""
+        field = self.parameters.model.template
+        return bool(jax.eval_shape(field.latent_representation, 1.0).determines_count)
+
     def task(self, counts: np.ndarray) -> FitTask:
         """Prepare counts given in the table's order."""
         counts, options = counts[self.order], self.options
@@ -241,8 +247,7 @@ class FitSetup:
         if self.parameters.fixed.get("nugget") != 0:
             return
         same = np.flatnonzero((self.ordering.distance == 0) & (self.ordering.time_lag == 0))
-        field = self.parameters.model.template
-        if len(same) and jax.eval_shape(field.latent_representation, 1.0).determines_count:
+        if len(same) and self.has_exact_counts:
             pairs = self.ordering.pairs
             a, b = index[np.sort(self.order[[pairs.i[same[0]], pairs.j[same[0]]]])]
             many = f" ({len(same):,} such pairs)" if len(same) > 1 else ""

@@ -159,7 +159,7 @@ def _hessian(case: _Case) -> Estimate:
 def _sandwich(case: _Case) -> Estimate:
     setup, task, estimates, curvature, equation = case
     replicates = int(setup.options.replicates or _simulations(setup))
-    surveys = simulated_counts(int(setup.options.seed), setup.problem, estimates, replicates)
+    surveys = simulated_counts(int(setup.options.seed), setup.problem.at(estimates), replicates)
     scores = setup.unmerged(task).likelihood.scores_of(estimates, surveys)
     errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
     return (
@@ -189,7 +189,7 @@ def _bootstrap(case: _Case) -> Estimate:
     setup, task, estimates, _, equation = case
     problem, options = setup.problem, setup.options
     replicates = int(options.replicates or _REFITS)
-    surveys = simulated_counts(int(options.seed), problem, estimates, replicates)
+    surveys = simulated_counts(int(options.seed), problem.at(estimates), replicates)
     task = replace(setup.unmerged(task), search=task.search.starting_at(problem, estimates))
     refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
     with doing(None):

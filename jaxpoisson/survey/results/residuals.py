@@ -80,4 +80,4 @@ def _sd(forecast: Forecast) -> np.ndarray:
 
 
 def _simulated(state: FitState, size: int, seed: int) -> Iterator[np.ndarray]:
-    return simulated_batches(seed, state.setup.problem, state.estimates, size)
+    return simulated_batches(seed, state.setup.problem.at(state.estimates), size)

@@ -90,6 +90,12 @@ class Design:
             self._require_surveyed(matrix, lost, values, table.index)
         return matrix, _offset([offset(table) for offset in self._offsets], self._offsets, table)
 
+    @property
+    def factor_columns(self) -> set[str]:
+        """The columns that go into factors."""
+        codes = (self.side.codes[k] for k, v in self._variables.items() if v.levels is not None)
+        return {name for code in codes for name in code.columns.values()}
+
     def cells(self) -> Iterator[Cells]:
         """The groups that each term's factors make. Numbers with two values count as a factor."""
         seen = set()

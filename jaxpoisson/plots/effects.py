@@ -1,0 +1,134 @@
+"""Plots of estimates with their intervals: a covariate's effect, and totals by group."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxpoisson.messages import brief, listing
+from jaxpoisson.plots.style import GREY, axes_or_new, colours, plain
+from jaxpoisson.survey.result import Fit, state_of
+
+_POINTS = 200  # of a curve
+_MOST_BARS = 40
+_MOST_TICKS = 2000  # of a rug
+
+
+def effect(
+    fit: Fit, column: str, *, at: Mapping[str, Any] | None = None, level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:  # fmt: skip
+    """Plot the expected count against a covariate, with a confidence band and a rug of the data.
+
+    A factor gets a point and a bar for each level.
+
+    Args:
+        fit: A `Fit`.
+        column: A column that the formulas use.
+        at: Values of other columns. By default each covariate and any exposure is at its median in
+            the survey, and each factor at its commonest level.
+        level: That of the band.
+        ax: The matplotlib axes to draw on, or None for new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+        >>> jp.plots.effect(fit, "maple").get_ylabel()
+        'expected blackoak'
+    """
+    state, at = state_of(fit), dict(at or {})
+    schema, survey = state.setup.schema, state.setup.frame.table
+    for name in (column, *at):
+        if name not in schema.mean_columns:
+            raise ValueError(
+                f"the mean of this fit does not depend on a column {brief(name)}; it uses "
+                f"{listing(schema.mean_columns) or 'none'}."
+            )
+    factors = {name for design in schema.designs.values() for name in design.factor_columns}
+    factors |= {name for name in schema.mean_columns if survey[name].dtype.kind not in "iufMm"}
+    seen = survey[column]
+    values = seen.drop_duplicates().sort_values()
+    is_curve = column not in factors or (seen.dtype.kind in "iufMm" and len(values) > _MOST_BARS)
+    if column not in factors and len(values) > 2:
+        values = pd.Series(values.iloc[[0, -1]].quantile(np.linspace(0, 1, _POINTS)).array)
+    typical = {name: _typical(survey[name], name in factors) for name in schema.mean_columns}
+    rows = pd.DataFrame(typical | at | {column: values.array})
+    found, ax = fit.expected(rows, level), axes_or_new(ax)
+
+    colour = next(
+        colours(len(ax.containers) + sum(line.get_gid() == "effect" for line in ax.lines))
+    )
+    label = plain(", ".join(f"{name} = {value}" for name, value in at.items())) or None
+    if is_curve and len(values) > 2:
+        ax.fill_between(values, found.lower, found.upper, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(values, found["mean"], color=colour, label=label, gid="effect")
+        rug = seen.sort_values()[:: -(-len(seen) // _MOST_TICKS)]
+        bottom = ax.get_xaxis_transform()
+        ax.plot(rug, np.full(len(rug), 0.015), "|", color=GREY, alpha=0.5, transform=bottom)
+    else:
+        _bars(ax, [plain(x) for x in values], found, fmt="o", color=colour, label=label)
+    ax.set(xlabel=plain(column), ylabel=f"expected {plain(state.response)}")
+    _from_zero(ax)
+    if label:
+        ax.legend(frameon=False)
+    return ax
+
+
+def index(totals: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot totals by group with their intervals, such as an index of abundance by year.
+
+    Args:
+        totals: The result of `Fit.predict_total` with `by=`. If that names several columns, the
+            first is the axis, and the others tell the lines apart.
+        ax: The matplotlib axes to draw on, or None for new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> trees = jp.datasets.lansing()
+        >>> fit = jp.fit("blackoak ~ maple", trees[::2])
+        >>> jp.plots.index(fit.predict_total(trees[1::2], by="y")).get_xlabel()
+        'y'
+    """
+    if not isinstance(totals, pd.DataFrame) or not {"mean", "lower", "upper"} <= set(totals):
+        raise ValueError("this plot takes the data frame of fit.predict_total(table, by=...).")
+    ax, groups = axes_or_new(ax), totals.index
+    lines: Any = [(None, totals)]
+    if groups.nlevels > 1:
+        others = [groups.get_level_values(k) for k in range(1, groups.nlevels)]
+        lines = [(plain(", ".join(map(str, key))), x) for key, x in totals.groupby(others)]
+    for colour, (label, part) in zip(colours(len(ax.containers)), lines, strict=False):
+        x = part.index.get_level_values(0)
+        if x.dtype.kind in "iufM":
+            _bars(ax, x, part, fmt="o-", color=colour, label=label)
+        else:
+            _bars(ax, [plain(name) for name in x], part, fmt="o", color=colour, label=label)
+    if groups.get_level_values(0).dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel=plain(groups.names[0] or ""), ylabel="total")
+    _from_zero(ax)
+    if groups.nlevels > 1:
+        ax.legend(title=plain(", ".join(map(str, groups.names[1:]))), frameon=False)
+    return ax
+
+
+def _typical(values: pd.Series, is_factor: bool) -> Any:
+    return values.mode().iloc[0] if is_factor else values.sort_values().iloc[len(values) // 2]
+
+
+def _bars(ax: Axes, x: Any, found: pd.DataFrame, **style: Any) -> None:
+    # A very skewed interval need not hold its mean.
+    reach = np.maximum([found["mean"] - found.lower, found.upper - found["mean"]], 0)
+    ax.errorbar(x, found["mean"], reach, capsize=3, linewidth=1.2, **style)
+
+
+def _from_zero(ax: Axes) -> None:
+    """Leave the limits free, so that more can be drawn."""
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale_view()

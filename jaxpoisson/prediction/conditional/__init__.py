@@ -1,0 +1,1 @@
+"""Simulation at new sites, given the observed counts."""

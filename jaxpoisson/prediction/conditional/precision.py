@@ -1,0 +1,163 @@
+"""A Gaussian field's precision at the observed sites, and its regression at new ones.
+
+Few sites, or traced ones, get dense matrices. Many get nearest neighbours. Results are in single
+precision, and act on the last axis of an array.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.arrays import Scalar, double_precision, is_traced, namespace, pad_rows
+from jaxpoisson.gaussian.dense import not_positive_definite
+from jaxpoisson.gaussian.triangular import inverse_cholesky
+from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.evaluation import correlations
+from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.memory import require_dense
+from jaxpoisson.prediction.neighbors import neighbor_search
+from jaxpoisson.records import record
+
+MOST_DENSE = 1536  # observations
+_EARLIER = 16  # neighbours of an observation, in a sparse precision
+_SINGLE_JITTER = 1e-4
+_MARGIN = 1.02  # by which the steps stay inside their bound
+
+
+@record
+class Weights:
+    """A matrix with a row for each result. If `columns` is given, it places each row's entries."""
+
+    values: Any
+    columns: Any = None
+
+    def __call__(self, x: Array) -> Array:
+        if self.columns is None:
+            return jnp.matmul(x, self.values.T, precision="highest")
+        rows = x.reshape(-1, x.shape[-1]).T
+
+        def add(total: Array, entries: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + entries[0][:, None] * rows[entries[1]], None
+
+        zeros = jnp.zeros((len(self.values), rows.shape[1]), x.dtype)
+        return lax.scan(add, zeros, (self.values.T, self.columns.T))[0].T.reshape(*x.shape[:-1], -1)
+
+    def transposed(self, x: Array) -> Array:
+        """The product with the transpose of a square matrix that has `columns`."""
+        rows = x.reshape(-1, x.shape[-1]).T
+
+        def add(total: Array, entries: tuple[Array, Array]) -> tuple[Array, None]:
+            return total.at[entries[1]].add(entries[0][:, None] * rows), None
+
+        total = lax.scan(add, jnp.zeros_like(rows), (self.values.T, self.columns.T))[0]
+        return total.T.reshape(x.shape)
+
+
+@record
+class Precision:
+    """The precision Q, and a diagonal D, `step`, for which D⁻¹ − Q is positive definite."""
+
+    weights: Weights  # dense, Q; sparse, the U of Q = UᵀU
+    step: Any
+
+    def relaxed(self, x: Array) -> Array:
+        """x − D Q x: each site moved part of the way to its mean given the others."""
+        pull = self.weights(x)
+        pull = pull if self.weights.columns is None else self.weights.transposed(pull)
+        return x - self.step[None, None] * pull
+
+
+@record
+class Regression:
+    """The field at new sites given the observed ones."""
+
+    weights: Weights
+    sd: Any
+    twin: Any  # an observation at which the field must be the same, or −1
+
+
+class ObservedField:
+    """One Gaussian field at the observed sites, which unrelated ones pad to the number `size`."""
+
+    def __init__(
+        self, kernel: Kernel, nugget: Scalar, sites: Sites, size: int, neighbors: int | None
+    ) -> None:
+        """Without `neighbors` every observation is used."""
+        self._kernel, self._nugget, self._sites = kernel, nugget, sites
+        self._size, self._neighbors = size, neighbors
+        self.precision = self._dense() if neighbors is None else self._sparse()
+
+    def regression(self, new: Sites) -> Regression:
+        """At other sites."""
+        if self._neighbors is None:
+            cross = self._correlations(new, self._sites)
+            xp = jnp if is_traced(cross, self._root) else np
+            white = cross @ self._root.T
+            weights = xp.pad(white @ self._root, ((0, 0), (0, self._size - len(self._sites))))
+            columns, variance = None, 1 - (white**2).sum(axis=1)
+            twin, closest = cross.argmax(axis=1), cross.max(axis=1)
+        else:
+            nearest = neighbor_search(self._kernel, self._sites, new)
+            xp, near = np, nearest(np.arange(len(new)), min(self._neighbors, len(self._sites)))
+            weights, variance = regressions(self._among, partial(self._among, rows=new), near)
+            columns, twin = near.astype(np.int32), near[:, 0]
+            closest = self._among(np.arange(len(new))[:, None], near[:, :1], new).ravel()
+        same = closest >= 1 - max(np.finfo(closest.dtype).eps, 1e-12)
+        sd = xp.sqrt(xp.maximum(variance, 0)).astype(np.float32)
+        return Regression(
+            Weights(weights.astype(np.float32), columns), sd, xp.where(same, twin, -1)
+        )
+
+    def _dense(self) -> Precision:
+        n = len(self._sites)
+        require_dense(
+            n, "conditional simulation", "Use method='local', with a field that is not traced."
+        )
+        matrix = self._correlations(self._sites, self._sites)
+        xp, jitter = namespace(matrix), JITTER if matrix.dtype == np.float64 else _SINGLE_JITTER
+        try:
+            self._root = inverse_cholesky(xp.where(np.eye(n, dtype=bool), 1 + jitter, matrix))
+        except np.linalg.LinAlgError:
+            raise not_positive_definite(self._kernel) from None
+        padding = np.diag(np.arange(self._size) >= n)
+        inverse = xp.where(padding, 1, xp.pad(self._root.T @ self._root, (0, self._size - n)))
+        # Arithmetic on numbers near the least that a float can hold is very slow.
+        inverse = xp.where(xp.abs(inverse) < 1e-10, 0, inverse).astype(np.float32)
+        return Precision(Weights(inverse), 1 / (_MARGIN * xp.abs(inverse).sum(axis=1)))
+
+    def _sparse(self) -> Precision:
+        near = earlier_neighbors(in_ranges(self._kernel, self._sites), _EARLIER)[1]
+        weights, variance = regressions(self._among, self._among, near)
+        if not variance.min() > 0:
+            raise not_positive_definite(self._kernel)
+        weights, variance = pad_rows(weights, self._size, 0), pad_rows(variance, self._size, 1)
+        columns = np.column_stack([np.arange(self._size), pad_rows(near.clip(0), self._size, 0)])
+        root = np.column_stack([np.ones(self._size), -weights]) / np.sqrt(variance)[:, None]
+        bound = np.bincount(columns.ravel(), (abs(root) * abs(root).sum(axis=1)[:, None]).ravel())
+        return Precision(
+            Weights(root.astype(np.float32), columns.astype(np.int32)),
+            (1 / (_MARGIN * bound)).astype(np.float32),
+        )
+
+    def _among(self, i: np.ndarray, j: np.ndarray, rows: Sites | None = None) -> np.ndarray:
+        rows = self._sites if rows is None else rows
+        return self._correlations(rows.select(i), self._sites.select(j))
+
+    def _correlations(self, rows: Sites, columns: Sites) -> Any:
+        lag = Lag.between(rows, columns)
+        if is_traced(self._kernel, self._nugget, rows, columns):
+            return lax.stop_gradient((1 - self._nugget) * self._kernel.correlation(lag))
+        with jax.ensure_compile_time_eval(), double_precision():
+            return (1 - float(self._nugget)) * correlations(self._kernel, lag)
+
+
+def can_use_neighbors(kernel: Kernel, nuggets: Any, *sites: Sites) -> bool:
+    """Whether the host can search for them."""
+    return not (is_traced(kernel, nuggets, sites) or isinstance(sites[0].metric, Graph))

@@ -1,0 +1,248 @@
+"""Counts at new sites, drawn from their exact distribution given the observed ones."""
+
+import warnings
+from collections.abc import Iterator
+from math import ceil
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.arrays import choose, is_traced, require_whole, take
+from jaxpoisson.fields.construction import Construction, Groups
+from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.simulation import build_samplers, require_simulable
+from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.memory import require_memory
+from jaxpoisson.prediction.conditional.chains import CHAINS, CYCLE, run_chains
+from jaxpoisson.prediction.conditional.precision import (
+    MOST_DENSE,
+    ObservedField,
+    Regression,
+    can_use_neighbors,
+)
+from jaxpoisson.runtime.programs import program
+from jaxpoisson.runtime.threads import SMALL_MATRIX, in_parallel, serial_blas
+
+SWEEPS = 800
+DRAWS = 2048  # of each site on its own
+MOST_COUNT = 500  # of a renewal field
+MOST_R_HAT = 1.1
+_CHUNK = 256  # sites
+_KEPT = (64, 32, 16, 8)  # states of each chain: the most that fit in this many values
+_STATE_VALUES = 2**27
+
+
+class NoExactSampler(ValueError):
+    """Only the approximate predictive distribution can be drawn from."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.cause} Pass exact=False to a fit's methods for the approximate distribution."
+
+
+class ConditionalSampler:
+    """Runs the chains, and extends their states to any new sites.
+
+    Args:
+        key: A JAX random key.
+        observed, counts: The survey.
+        method, neighbors: As for `Fit.predict`.
+        sweeps: The length of each chain, a third of it warm-up.
+        max_count: A bound on the counts, which may be traced if it is given.
+    """
+
+    def __init__(
+        self, key: Array, observed: FieldAtSites, counts: Any, method: str = "auto",
+        neighbors: int = 32, sweeps: int = SWEEPS, max_count: int | None = None,
+    ) -> None:  # fmt: skip
+        require_whole("sweeps", sweeps, 1)
+        field, n = observed.field, len(observed.sites)
+        if not field.has_construction:
+            raise NoExactSampler(f"{type(field).__name__} has no exact sampler.")
+        size = _rounded_up(n, 64)
+        padded = np.minimum(np.arange(size), n - 1)
+        construction = observed.select(padded).construction()
+        n_fields = _n_fields(construction, counts, max_count)
+        values = n_fields * CHAINS * size
+        kept = next((k for k in _KEPT if k * values <= _STATE_VALUES), _KEPT[-1])
+        request = f"conditional simulation from {n:,} sites with {n_fields:,} Gaussian fields"
+        require_memory(8 * (kept + 8) * values, request, "Pass exact=False to a fit's methods.")
+
+        near = _neighbors(observed, method, neighbors)
+        with serial_blas(n <= SMALL_MATRIX):
+            self._fields = [
+                ObservedField(field.kernel, nugget, observed.sites, size, near)
+                for nugget in field.gaussian_nuggets()
+            ]
+        self._observed, self._counts, self.worst_r_hat = observed, counts, 1.0
+        chain_key, self._key = jax.random.split(key)
+        cycles = sweeps / CYCLE / 3
+        self._states, possible = run_chains(
+            chain_key, construction, counts[padded][None], tuple(f.precision for f in self._fields),
+            np.int32(ceil(cycles)), np.int32(max(round(2 * cycles / kept), 1)),
+            n_fields=n_fields, kept=kept,
+        )  # fmt: skip
+        if not is_traced(possible) and not np.all(possible):
+            site = np.argmin(possible)
+            raise ValueError(f"the count {counts[site]:g} cannot occur at its site's rate.")
+        xp = jnp if is_traced(possible) else np
+        self._valid = xp.all(possible) & (max_count is None or xp.max(counts) <= max_count)
+
+    def joint(self, new: FieldAtSites, size: int) -> Any:
+        """`size` draws of all new sites together, one a row."""
+        require_simulable(new.rate)
+        samplers = build_samplers(new.field, self._observed.sites.joined(new.sites))
+        regressions = tuple(field.regression(new.sites) for field in self._fields)
+        key = jax.random.fold_in(self._key, 0)
+        draws = _joint(key, new.construction(), self._states, regressions, samplers, size=size)
+        return self._finished(draws, new, regressions)
+
+    def each(self, new: FieldAtSites) -> Iterator[np.ndarray]:
+        """Many draws of each site on its own, a column a site, for some of the sites at a time.
+
+        `worst_r_hat` then covers these sites.
+        """
+        m = len(new.sites)
+
+        def some(first: int) -> tuple[np.ndarray, float]:
+            with serial_blas():
+                draws = self._each(new.select(np.minimum(np.arange(first, first + _CHUNK), m - 1)))
+            return draws[:, : m - first], float(_r_hat(draws, states=self._states[0].shape[1]))
+
+        for draws, r_hat in in_parallel(some, range(0, m, _CHUNK)):
+            self.worst_r_hat = max(self.worst_r_hat, r_hat)
+            yield draws
+
+    def r_hat(self, new: FieldAtSites) -> Any:
+        """The largest split R̂ of the counts at a sample of the new sites."""
+        index = np.linspace(0, len(new.sites) - 1, _CHUNK).round().astype(int)
+        return _r_hat(self._each(new.select(index)), states=self._states[0].shape[1])
+
+    def _each(self, new: FieldAtSites) -> Any:
+        require_simulable(new.rate)
+        regressions = tuple(field.regression(new.sites) for field in self._fields)
+        draws = _each(
+            jax.random.fold_in(self._key, 1), new.construction(), self._states, regressions
+        )
+        return self._finished(draws, new, regressions)
+
+    def _finished(
+        self, draws: Array, new: FieldAtSites, regressions: tuple[Regression, ...]
+    ) -> Any:
+        """With no nugget, a second observation like one already made repeats its count."""
+        traced = is_traced(draws, self._valid)
+        xp, twin, old = jnp if traced else np, regressions[0].twin, self._observed
+        same = xp.all(xp.stack([x.twin >= 0 for x in regressions]), axis=0)
+        for a, b in zip(old.by_site, new.by_site, strict=True):
+            same &= xp.isclose(take(xp.asarray(a), twin), b, rtol=1e-9, atol=0)
+        same &= new.construction().determines_count
+        draws = xp.where(same[None], xp.asarray(self._counts)[twin].astype(np.int32)[None], draws)
+        if not traced and draws.min() < 0:
+            raise ValueError("the rates at the new sites are too large to simulate.")
+        return xp.where(self._valid, draws, -1)
+
+
+def warn_unless_mixed(r_hat: Any, stacklevel: int) -> None:
+    """Warn if the chains disagree."""
+    if not is_traced(r_hat) and not r_hat <= MOST_R_HAT:
+        warnings.warn(
+            f"the sampler's chains disagree (R-hat is {r_hat:.2f}, above {MOST_R_HAT}), so these "
+            "draws are unreliable. Raise sweeps=, or pass exact=False to a fit's methods for the "
+            "approximate predictive distribution.",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _rounded_up(size: int, least: int) -> int:
+    """One of two sizes to each doubling, so that similar surveys share their compiled code."""
+    step = max(least, 1 << max(size.bit_length() - 2, 0))
+    return step * ceil(size / step)
+
+
+def _n_fields(construction: Construction, counts: Any, max_count: int | None) -> int:
+    if construction.n_fields(0) == construction.n_fields(1):
+        return construction.n_fields(0)
+    if max_count is None:
+        if is_traced(counts):
+            raise ValueError("the counts are traced, so give a bound on them as max_count=.")
+        max_count = int(np.max(counts))
+    if max_count > MOST_COUNT:
+        raise NoExactSampler(
+            f"the exact sampler follows every arrival, and cannot mix with counts above "
+            f"{MOST_COUNT}; the largest is {max_count:,}."
+        )
+    return _rounded_up(construction.n_fields(max_count), 8)
+
+
+def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | None:
+    choose("method", method, dict.fromkeys(("auto", "dense", "local")))
+    require_whole("neighbors", neighbors, 1)
+    field, sites = observed.field, observed.sites
+    possible = can_use_neighbors(field.kernel, field.gaussian_nuggets(), sites)
+    if method == "local" and not possible:
+        raise ValueError("method='local' needs coordinates, and a field that is not traced.")
+    is_local = method == "local" or (method == "auto" and possible and len(sites) > MOST_DENSE)
+    return int(neighbors) if is_local else None
+
+
+@program
+def _joint(
+    key: Array, construction: Construction, states: Groups, regressions: tuple[Regression, ...],
+    samplers: tuple[Sampler, ...], *, size: int,
+) -> Array:  # fmt: skip
+    """An unconditional field is corrected by kriging its difference from a state."""
+    n, (_, n_states, padded) = samplers[0].n_sites - len(regressions[0].sd), states[0].shape
+    batches = ceil(size / samplers[0].batch)
+    batch = ceil(size / batches)
+    # A few draws take states far apart, from the ends of the chains backwards.
+    draw, apart = jnp.arange(batches * batch), max(n_states // CHAINS // ceil(size / CHAINS), 1)
+    chosen = n_states - 1 - (draw // CHAINS * apart * CHAINS + draw % CHAINS) % n_states
+
+    def some(given: tuple[Array, Array]) -> Array:
+        key, rows = given
+
+        def gaussians(group: int, k: Any) -> Array:
+            own = jax.random.fold_in(jax.random.fold_in(key, group), k)
+            free = samplers[group].draw(own, batch).astype(jnp.float32)
+            gap = states[group][k, rows] - jnp.pad(free[:, :n], ((0, 0), (0, padded - n)))
+            correction = regressions[group].weights(gap)
+            return free[:, n:] + jnp.where(k < len(states[group]), correction, 0)
+
+        return construction.counts(jax.random.fold_in(key, len(states)), gaussians)
+
+    draws = lax.map(some, (jax.random.split(key, batches), chosen.reshape(batches, batch)))
+    return draws.reshape(batches * batch, -1)[:size]
+
+
+@program
+def _each(
+    key: Array, construction: Construction, states: Groups, regressions: tuple[Regression, ...]
+) -> Array:
+    """The states take turns. All sites share the noise, whose pairs are of opposite signs."""
+    n_states = states[0].shape[1]
+
+    def gaussians(group: int, k: Any) -> Array:
+        own = jax.random.fold_in(jax.random.fold_in(key, group), k)
+        noise = jax.random.normal(own, (DRAWS // n_states // 2, n_states, 1), jnp.float32)
+        known, regression = k < len(states[group]), regressions[group]
+        mean = jnp.where(known, regression.weights(states[group][k]), 0)
+        sd = jnp.where(known, regression.sd, 1)
+        return (mean[None] + sd[None, None] * jnp.concatenate([noise, -noise])).reshape(DRAWS, -1)
+
+    return construction.counts(jax.random.fold_in(key, len(states)), gaussians)
+
+
+@program
+def _r_hat(draws: Array, *, states: int) -> Array:
+    """Gelman and Rubin's statistic, with each chain split in two."""
+    halves = draws.astype(jnp.float32).reshape(-1, 2, states // CHAINS // 2, CHAINS, draws.shape[1])
+    within = halves.var(axis=(0, 2)).mean(axis=(0, 1))
+    between = halves.mean(axis=(0, 2)).var(axis=(0, 1), ddof=1)
+    return jnp.sqrt(1 + between / (within + 0.01)).max()  # a count may hardly ever vary

@@ -1,0 +1,91 @@
+"""Conditional simulation in the array layer."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import floats, is_traced, require, require_whole
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.simulation import sample_size
+from jaxpoisson.prediction.conditional.sampler import (
+    SWEEPS,
+    ConditionalSampler,
+    warn_unless_mixed,
+)
+from jaxpoisson.prediction.request import checked_sites
+from jaxpoisson.runtime.progress import doing
+
+
+def simulate_conditional(
+    key: Array,
+    field: CountField,
+    rate: ArrayLike,
+    counts: ArrayLike,
+    coords: Any,
+    new_rate: ArrayLike,
+    new_coords: Any,
+    sample_shape: int | tuple[int, ...] = (),
+    *,
+    new_field: CountField | None = None,
+    sweeps: int = SWEEPS,
+    max_count: int | None = None,
+    return_r_hat: bool = False,
+    progress: bool = True,
+) -> Any:
+    """Simulate counts at new sites jointly, given observed ones, by Markov chain Monte Carlo.
+
+    Four chains run over the Gaussian fields behind the observed counts, and there is a warning if
+    they disagree. Beyond 1,536 observations, nearest neighbours stand in for all, unless the
+    field or the sites are traced.
+
+    Args:
+        key: A JAX random key.
+        field, rate, counts, coords, new_rate, new_coords, new_field: As for `krige`.
+        sample_shape: Shape of the batch of draws, which share the chains.
+        sweeps: The length of each chain.
+        max_count: A bound on the counts, which a renewal field needs if they are traced.
+        return_r_hat: Also return the largest R̂ of the new counts, which should be below 1.1. Under
+            `jit` this takes the place of the warning.
+        progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
+
+    Returns:
+        An array of shape `(*sample_shape, new sites)`. Under `jit`, where invalid input cannot
+        raise an error, it gives the count −1.
+
+    Example:
+        >>> field, key = jp.PoissonField(jp.kernels.Exponential(1.0)), jax.random.key(0)
+        >>> counts, coords = np.array([5, 1]), [0.0, 0.5]
+        >>> print(jp.simulate_conditional(key, field, 2.0, counts, coords, 2.0, coords[:1], 3).T)
+        [[5 5 5]]
+
+    References:
+        Marnissi, Chouzenoux, Benazza-Benyahia and Pesquet (2018), An auxiliary variable method for
+            Markov chain Monte Carlo algorithms in high dimension.
+    """
+    new_field = field if new_field is None else new_field
+    sites, new_sites = checked_sites(
+        "conditional simulation", field, rate, counts, coords, new_field, new_rate, new_coords
+    )
+    if max_count is not None:
+        require_whole("max_count", max_count, 0)
+        require("counts", counts, lambda x: x <= max_count, f"at most max_count, {max_count}")
+    shape, size = sample_size(sample_shape, len(new_sites))
+    if size * len(new_sites) == 0:
+        empty = jnp.zeros((*shape, len(new_sites)), jnp.int32)
+        return (empty, jnp.ones(())) if return_r_hat else empty
+    # What is known stays so under `jit`, where the host can still search for neighbours.
+    with jax.ensure_compile_time_eval():
+        given = floats(rate, new_rate, counts)
+    rate, new_rate, counts = (x if is_traced(x) else np.asarray(x) for x in given)
+    observed, new = FieldAtSites(field, rate, sites), FieldAtSites(new_field, new_rate, new_sites)
+    with doing("simulating", progress):
+        sampler = ConditionalSampler(key, observed, counts, sweeps=sweeps, max_count=max_count)
+        draws, r_hat = sampler.joint(new, size), sampler.r_hat(new)
+    warn_unless_mixed(r_hat, stacklevel=2)
+    draws = jnp.asarray(draws).reshape(*shape, len(new_sites))
+    return (draws, r_hat) if return_r_hat else draws

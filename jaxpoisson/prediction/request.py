@@ -1,0 +1,37 @@
+"""The checks of a request to predict in the array layer."""
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import require_counts, require_rate
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.parts import require_count_field
+from jaxpoisson.geometry.sites import Sites, as_sites
+
+
+def checked_sites(
+    purpose: str, field: CountField, rate: ArrayLike, counts: ArrayLike, coords: Any,
+    new_field: CountField, new_rate: ArrayLike, new_coords: Any,
+) -> tuple[Sites, Sites]:  # fmt: skip
+    """The observed and the new sites, with their origin at the first observation."""
+    require_count_field(field, purpose)
+    sites, new_sites = as_sites(coords), as_sites(new_coords)
+    if _geometry(sites) != _geometry(new_sites):
+        raise ValueError(
+            f"new_coords ({_geometry(new_sites)}) must be of the same kind as coords "
+            f"({_geometry(sites)})."
+        )
+    if not len(sites):
+        raise ValueError(f"{purpose} needs at least one observation.")
+    field.check_sites(sites)
+    new_field.check_sites(new_sites)
+    require_rate("rate", rate, len(sites))
+    require_rate("new_rate", new_rate, len(new_sites))
+    require_counts(counts, len(sites))
+    return sites.relative_to(sites), new_sites.relative_to(sites)
+
+
+def _geometry(sites: Sites) -> str:
+    times = "no times" if sites.time is None else "times"
+    return f"{sites.metric.name} metric, {len(sites.axes)} axes, {times}"

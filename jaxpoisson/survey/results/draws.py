@@ -1,0 +1,41 @@
+"""Counts simulated from a fit, at its own rows or at new ones."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpoisson.arrays import require_whole
+from jaxpoisson.fields.simulation import sample_size
+from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.prediction.conditional.approximate import approximate_draws
+from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
+from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
+from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of
+
+
+def simulate(
+    state: FitState, n: int, table: Any, conditional: bool, exact: bool, sweeps: int, seed: int
+) -> np.ndarray:
+    """See `Fit.simulate`."""
+    require_whole("n", n, 0)
+    setup, n = state.setup, int(n)
+    if table is None and not conditional:
+        return setup.in_table_order(simulated_counts(seed, setup.problem.at(state.estimates), n))
+    table = setup.frame.table if table is None else table
+    rows, complete, index = setup.frame.read(table, setup.schema.columns)
+    require_every_row("a simulation", complete, index)
+    new = read_new(state, rows)
+    order = new.order()  # so that the draws do not depend on the table's
+    new = new.select(order)
+    sample_size(n, len(order))
+    if not conditional or not n:
+        draws = simulated_counts(seed, field_at(state, new), n)
+    elif exact:
+        sampler, model = sampler_of(state, seed, sweeps), field_at(state, new)
+        draws = sampler.joint(model, n)
+        warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
+    else:
+        rng = np.random.default_rng(seed % 2**64)
+        draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n)
+    return draws[:, np.argsort(order)]

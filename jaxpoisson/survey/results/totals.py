@@ -1,0 +1,72 @@
+"""Sums of the predicted counts over a table, or over groups of its rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaincinv
+
+from jaxpoisson.arrays import require_level
+from jaxpoisson.prediction.predictive.total import Totals, require_total_size
+from jaxpoisson.survey.data.columns import column, numbers, require_complete
+from jaxpoisson.survey.data.model_frame import as_table
+from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
+from jaxpoisson.survey.results.prediction import posterior_of
+from jaxpoisson.survey.results.variations import Variations, warn_without_errors
+
+_STEP = 0.02  # of the parameters: large beside the tolerance of expectation propagation
+
+
+def predict_total(
+    state: FitState, table: Any, level: float, by: Any, units: Any, method: str, neighbors: int
+) -> Any:
+    """See `Fit.predict_total`."""
+    require_level(level)
+    table = as_table(table)
+    rows, complete, index = state.setup.frame.read(table, state.setup.schema.columns)
+    require_every_row("a total", complete, index)
+    groups, labels = _groups(table, by)
+    require_total_size(np.bincount(groups).max())
+    plots = np.ones(len(rows))
+    if units is not None:
+        rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
+        plots = numbers(column(table, units, "units="), _is_size, rule, remedy)
+    new = read_new(state, rows)
+    warn_without_errors(state, "the total's error leaves out that of the estimates")
+
+    totals = Totals(posterior_of(state, method, neighbors), field_at(state, new), groups, plots)
+    variations = Variations(state, _STEP)
+    changes = [
+        totals.change(field_at(state, state.setup.arrays, values), field_at(state, new, values))
+        for values in variations.values
+    ]
+    mean = totals.mean
+    mse = totals.mse + variations.variance(np.reshape(changes, (len(changes), len(mean))))
+
+    # The interval is that of the gamma distribution with these moments, rounded outwards.
+    ends, varies = np.array([mean, mean]), (mse > 0) & (mean > 0)
+    scale, tails = mse[varies] / mean[varies], np.array([[1 - level], [1 + level]]) / 2
+    ends[:, varies] = gammaincinv(mean[varies] / scale, tails) * scale
+    figures = {"mean": mean, "mse": mse, "lower": np.floor(ends[0]), "upper": np.ceil(ends[1])}
+    result = pd.DataFrame(figures, labels)
+    return result.iloc[0].rename("total") if by is None else result
+
+
+def _groups(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None]:
+    """The number of each row's group, and the groups' labels in their order."""
+    if by is None:
+        return np.zeros(len(table), int), None
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    if not names:
+        raise ValueError("by= takes the name of a column, or a list of at least one.")
+    keys = [column(table, name, "by=") for name in names]
+    for key in keys:
+        require_complete(key)
+    keys = [key.reset_index(drop=True) for key in keys]
+    grouped = keys[0].groupby(keys, observed=True)
+    return grouped.ngroup().to_numpy(), grouped.size().index
+
+
+def _is_size(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values >= 0)

@@ -1,0 +1,71 @@
+"""Small changes of a fit's parameters, for the delta method."""
+
+import warnings
+
+import numpy as np
+
+from jaxpoisson.arrays import block_diagonal
+from jaxpoisson.inference.small_sample import SmallSample
+from jaxpoisson.survey.fitting.state import FitState
+
+
+class Variations:
+    """One change for each uncertain axis. The axes do not depend on the formula's coding.
+
+    Args:
+        state: The fit.
+        step: The largest change of a linear predictor, or that of a parameter in its own units.
+
+    Attributes:
+        values: All parameters by name, after each change.
+    """
+
+    def __init__(self, state: FitState, step: float) -> None:
+        self._state, parameters = state, state.setup.parameters
+        values, covariance = state.zero_levels.for_prediction(state.values)
+        flat = np.zeros(len(covariance), bool)
+        if state.errors is not None:
+            covariance = covariance + state.determined_covariance
+            flat = np.isinf(state.errors.covariance.diagonal())
+        model, k = parameters.model, parameters.model.n_coefficients
+        self._covariance = covariance = parameters.covariance_of_estimates(covariance)
+        axes = block_diagonal(np.linalg.eigh(covariance[:k, :k])[1], np.eye(len(flat) - k))
+        variances = (axes.T @ covariance @ axes).diagonal()
+
+        bases = [predictor.by_site(state.setup.n_sites)[0] for predictor in model.predictors]
+        ends, steps = np.cumsum([len(basis) for basis in bases]), np.zeros(len(flat))
+        for n, (name, axis) in enumerate(zip(parameters.free, axes.T, strict=True)):
+            domain = parameters.domains[name]
+            if n < k and variances[n] > 1e-14:
+                moves = (axis[end - len(x) : end] @ x for x, end in zip(bases, ends, strict=True))
+                steps[n] = step / max(np.abs(move).max() for move in moves)
+            elif n >= k and variances[n] > 0 and not flat[n]:
+                size = step * domain.unit(values[name])
+                steps[n] = size if values[name] + size < domain.upper else -size
+        used = np.flatnonzero(steps)
+        self._to_gradient = axes[:, used] / steps[used]
+        self.values = [
+            values | {n: values[n] + x for n, x in zip(parameters.free, change, strict=True)}
+            for change in (parameters.to_named @ axes[:, used] * steps[used]).T
+        ]
+
+    def variance(self, changes: np.ndarray) -> np.ndarray:
+        """Those of some figures, from a row of their changes under each of `values`."""
+        gradients = self._to_gradient @ changes
+        return np.maximum((gradients * (self._covariance @ gradients)).sum(axis=0), 0)
+
+    def degrees_of_freedom(self, changes: np.ndarray) -> np.ndarray:
+        """Those of `variance`, as for the coefficients' intervals."""
+        state, errors = self._state, self._state.require_errors()
+        if errors.coefficient_dof is None:
+            return np.full(changes.shape[1], errors.degrees_of_freedom)
+        model, pairs = state.setup.parameters.model, state.setup.ordering.pairs
+        small = SmallSample(model, pairs, state.estimates, self._covariance)
+        return small.degrees_of_freedom((self._to_gradient @ changes)[: model.n_coefficients].T)
+
+
+def warn_without_errors(state: FitState, consequence: str) -> None:
+    """Warn the caller of a fit's method, if parameters were estimated but have no errors."""
+    if state.errors is None and state.setup.parameters.free:
+        cause = "se=None" if state.setup.options.se is None else "it did not converge"
+        warnings.warn(f"this fit has no standard errors ({cause}), so {consequence}.", stacklevel=4)
