@@ -36,6 +36,20 @@ def test_the_command_fits_and_predicts(tmp_path, capsys, monkeypatch):
     assert_allclose(found.iloc[:1, 5:], fit.predict(found[:1], exceed=0))
     assert output.err.startswith("jaxpoisson: warning: 1 of 2 rows")
 
+    assert (
+        main(["predict", "a.fit", "new.csv", "--draws", "3", "--approximate", "--seed", "1"]) == 0
+    )
+    draws = pd.read_csv(io.StringIO(capsys.readouterr().out)).filter(like="draw_")
+    expected = fit.simulate(3, table=found[:1], conditional=True, exact=False, seed=1)
+    assert draws.iloc[0].tolist() == expected.ravel().tolist()
+    assert draws.iloc[1].isna().all()
+
+    (tmp_path / "grid.csv").write_text("zone,x,y,maple,n\n02,5,5,1,3\n01,9,5,0,2\n02,9,9,0,1\n")
+    assert main(["predict", "a.fit", "grid.csv", "--by", "zone", "--units", "n"]) == 0
+    totals = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"zone": str})
+    assert totals.pop("zone").tolist() == ["01", "02"]
+    assert_allclose(totals, fit.predict_total(pd.read_csv("grid.csv"), by="zone", units="n"))
+
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
@@ -45,6 +59,7 @@ def test_the_command_fits_and_predicts(tmp_path, capsys, monkeypatch):
         (["fit", "a.csv", "--formula", "n ~ 1", "--save", "a.csv"], "would replace"),
         (["fit", "a.csv", "--formula", "n ~ 1", "--plot", "no/a.png"], "folder that exists"),
         (["predict", "a.csv", "a.csv"], "not a saved fit"),
+        (["predict", "a.fit", "a.csv", "--by", "x", "--draws", "2"], "--draws applies to single"),
     ],
 )
 def test_the_command_gives_one_message(arguments, message, tmp_path, capsys, monkeypatch):

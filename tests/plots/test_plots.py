@@ -34,3 +34,22 @@ def test_plots_draw_the_figures_on_labelled_axes(effort_fit, effort_table):
     with pytest.raises(ValueError, match="needs 'u', 'area' at each place"):
         plots.prediction(fit)
     plt.close("all")
+
+
+def test_effects_and_indices():
+    trees = jp.datasets.lansing().assign(half=lambda rows: rows.y // 462)
+    fit = jp.fit("blackoak ~ maple + C(half)", trees)
+    curve = jp.plots.effect(fit, "maple", at={"half": 1})
+    (maple, mean), rug = curve.lines[0].get_data(), curve.lines[1].get_xdata()
+    assert_allclose(mean, fit.expected({"maple": maple, "half": 1})["mean"])
+    assert_array_equal(rug, np.sort(trees.maple))
+    expected = fit.expected({"half": [0, 1], "maple": trees.maple.median()})
+    totals = fit.predict_total(trees[::9].assign(x=100), by="half")
+    for ax, table in ((jp.plots.effect(fit, "half"), expected), (jp.plots.index(totals), totals)):
+        ends = np.array(ax.collections[0].get_segments())[:, :, 1]
+        assert_allclose(ends, table[["lower", "upper"]])
+    with pytest.raises(ValueError, match="does not depend on a column 'misc'"):
+        jp.plots.effect(fit, "misc")
+    with pytest.raises(ValueError, match="by="):
+        jp.plots.index(totals.iloc[0])
+    plt.close("all")

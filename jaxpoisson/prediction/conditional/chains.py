@@ -21,8 +21,7 @@ from jaxpoisson.prediction.conditional.precision import Precision
 from jaxpoisson.runtime.programs import program
 
 CHAINS = 4
-CYCLE = 8  # sweeps, of which one is noisy
-_COOLING = 12  # cycles that begin by taking out the energy of a rough start
+CYCLE = 7  # sweeps on average, of which one is noisy
 _LEAST_NOISE = 0.03  # as a share of a whole step
 _TINY = 1e-30
 
@@ -44,7 +43,7 @@ def run_chains(
     """
     observed = construction.observe(counts)
     blocks = construction.blocks(observed, jnp.arange(n_fields, dtype=jnp.int32)[:, None, None])
-    start_key, noise_key, key = jax.random.split(key, 3)
+    start_key, noise_key, fresh_key, key = jax.random.split(key, 4)
 
     def move(key: Array, state: _State, propose: Callable[..., Array], turn: Any) -> _State:
         groups, companions = list(state.groups), []
@@ -65,17 +64,26 @@ def run_chains(
 
     def cycle(number: Array, state: _State) -> _State:
         own = jax.random.fold_in(key, number)
+        # Early on, companions are drawn afresh, which takes out the energy of a rough start.
         companions = tuple(
-            lax.cond(number < _COOLING, p.relaxed, lambda _, h=h: h, g)
-            for p, g, h in zip(precisions, *state, strict=True)
+            lax.cond(
+                3 * number < warm_up,
+                _fresh,
+                lambda *_, h=h: h,
+                jax.random.fold_in(fresh_key, number),
+                precision,
+                g,
+            )
+            for precision, g, h in zip(precisions, *state, strict=True)
         )
         state = move(own, state._replace(companions=companions), _noisy, _turned)
-        return lax.fori_loop(
-            2,
-            CYCLE + 1,
-            lambda k, x: move(jax.random.fold_in(own, k), x, _reflected, _mirrored),
-            state,
-        )
+
+        def reflect(k: Array, state: _State) -> _State:
+            return move(jax.random.fold_in(own, k + len(precisions)), state, _reflected, _mirrored)
+
+        # After an even number of sweeps, a companion whose moves were all refused is back where it
+        # began, and would never mix. A length that varies also keeps clear of the fields' periods.
+        return lax.fori_loop(jnp.int32(1), CYCLE + 2 * (number % 3 - 1), reflect, state)
 
     def stretch(state: _State, ends: Array) -> tuple[_State, Groups]:
         state = lax.fori_loop(ends[0], ends[1], cycle, state)
@@ -92,6 +100,14 @@ def run_chains(
     ), possible
 
 
+def _fresh(key: Array, precision: Precision, fields: Array) -> Array:
+    """Nearly a draw of the companion: a line stands for the square root of I − DQ."""
+    noise = (
+        jax.random.normal(key, fields.shape, fields.dtype) * jnp.sqrt(precision.step)[None, None]
+    )
+    return precision.relaxed(fields + 0.65 * noise) + 0.35 * noise
+
+
 def _reflected(key: Array, fields: Array, centre: Array, step: Array) -> Array:
     return 2 * centre - fields
 
@@ -99,7 +115,7 @@ def _reflected(key: Array, fields: Array, centre: Array, step: Array) -> Array:
 def _noisy(key: Array, fields: Array, centre: Array, step: Array) -> Array:
     """A Crank–Nicolson proposal. The noise is sometimes slight, for tightly constrained sites."""
     key, own = jax.random.split(key)
-    share = _LEAST_NOISE ** (jax.random.uniform(own, (1, *fields.shape[1:]), fields.dtype) ** 2)
+    share = _LEAST_NOISE ** (jax.random.uniform(own, (1, *fields.shape[1:]), fields.dtype) ** 4)
     noise = jax.random.normal(key, fields.shape, fields.dtype) * jnp.sqrt(step)[None, None]
     return centre - jnp.sqrt(1 - share**2) * (fields - centre) + share * noise
 

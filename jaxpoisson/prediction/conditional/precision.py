@@ -28,7 +28,7 @@ from jaxpoisson.records import record
 MOST_DENSE = 1536  # observations
 _EARLIER = 16  # neighbours of an observation, in a sparse precision
 _SINGLE_JITTER = 1e-4
-_MARGIN = 1.02  # by which the steps stay inside their bound
+_MARGIN = 1.3  # by which the steps stay inside their bound; at the bound, companions never mix
 
 
 @record

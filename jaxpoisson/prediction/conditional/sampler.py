@@ -30,7 +30,7 @@ SWEEPS = 800
 DRAWS = 2048  # of each site on its own
 MOST_COUNT = 500  # of a renewal field
 MOST_R_HAT = 1.1
-_CHUNK = 256  # sites
+_CHUNK, _SMALL_CHUNK = 256, 8  # sites
 _KEPT = (64, 32, 16, 8)  # states of each chain: the most that fit in this many values
 _STATE_VALUES = 2**27
 
@@ -108,20 +108,20 @@ class ConditionalSampler:
 
         `worst_r_hat` then covers these sites.
         """
-        m = len(new.sites)
+        m, length = len(new.sites), _chunk(new)
 
         def some(first: int) -> tuple[np.ndarray, float]:
             with serial_blas():
-                draws = self._each(new.select(np.minimum(np.arange(first, first + _CHUNK), m - 1)))
+                draws = self._each(new.select(np.minimum(np.arange(first, first + length), m - 1)))
             return draws[:, : m - first], float(_r_hat(draws, states=self._states[0].shape[1]))
 
-        for draws, r_hat in in_parallel(some, range(0, m, _CHUNK)):
+        for draws, r_hat in in_parallel(some, range(0, m, length)):
             self.worst_r_hat = max(self.worst_r_hat, r_hat)
             yield draws
 
     def r_hat(self, new: FieldAtSites) -> Any:
         """The largest split R̂ of the counts at a sample of the new sites."""
-        index = np.linspace(0, len(new.sites) - 1, _CHUNK).round().astype(int)
+        index = np.linspace(0, len(new.sites) - 1, _chunk(new)).round().astype(int)
         return _r_hat(self._each(new.select(index)), states=self._states[0].shape[1])
 
     def _each(self, new: FieldAtSites) -> Any:
@@ -158,6 +158,10 @@ def warn_unless_mixed(r_hat: Any, stacklevel: int) -> None:
             RuntimeWarning,
             stacklevel=stacklevel + 1,
         )
+
+
+def _chunk(new: FieldAtSites) -> int:
+    return _CHUNK if len(new.sites) > _SMALL_CHUNK else _SMALL_CHUNK
 
 
 def _rounded_up(size: int, least: int) -> int:

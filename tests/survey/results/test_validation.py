@@ -1,5 +1,6 @@
 """Cross-validation and residuals."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -97,3 +98,44 @@ def test_checks_pass_the_right_model_and_fail_a_wrong_one(effort_fit, effort_tab
     right, wrong = (f.variogram(residuals=True) for f in (fit, wrong))
     assert right.semivariance.between(right.lower, right.upper).all()
     assert (wrong.semivariance > wrong.upper).all()
+
+
+def test_folds_with_labels_of_ones_own(effort_fit, effort_table):
+    fit, table = effort_fit, effort_table
+    labels = table.x.map(lambda x: "west" if x < 0.5 else "east")
+    rows = jp.cross_validate(fit, folds=labels[::-1], progress=False).predictions
+    assert rows.fold.tolist() == labels.tolist()
+    held = labels == "west"
+    expected = jp.fit("n ~ u", table[~held], exposure="area", se=None).predict(table[held])
+    assert_allclose(rows.loc[held, list(expected)], expected, rtol=1e-6)
+    for folds, message in (
+        (labels[1:], "a label for each of the fit's 250 rows"),
+        (labels.where(held), "a value in every row"),
+        (["a"] * 250, "two different labels"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jp.cross_validate(fit, folds=folds)
+
+
+def test_the_future_is_predicted_from_the_past_alone(effort_fit, effort_table):
+    table, options = effort_table.assign(t=np.arange(250) % 5), {"exposure": "area", "se": None}
+    fit = jp.fit("n ~ u", table, time="t", **options)
+    rows = jp.cross_validate(fit, "future", folds=2, progress=False).predictions
+    assert rows.index.equals(table.index[table.t >= 3])
+    expected = jp.fit("n ~ u", table[table.t < 3], time="t", **options).predict(table[table.t == 3])
+    assert_allclose(rows.loc[rows.fold == 0, list(expected)], expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="of these 5 it can predict 3"):
+        jp.cross_validate(fit, "future", folds=4)
+    with pytest.raises(ValueError, match="needs a fit with time="):
+        jp.cross_validate(effort_fit, "future")
+
+
+def test_the_exact_predictor_wins_on_a_dense_survey(effort_table):
+    field = jp.PoissonField(jp.kernels.Exponential(1.0))
+    table = effort_table.assign(
+        n=jp.simulate(jax.random.key(0), field, 2.0, effort_table[["x", "y"]])
+    )
+    fit = jp.fit("n ~ 1", table, fixed={"Intercept": np.log(2), "scale": 1, "nugget": 0}, se=None)
+    default, exact = (jp.cross_validate(fit, folds=3, exact=x).scores for x in (False, True))
+    assert exact.log_score < default.log_score - 0.1
+    assert exact.coverage > 0.88
