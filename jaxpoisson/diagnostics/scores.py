@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri_exp
 
-from jaxpoisson.prediction.conditional.forecast import DrawnForecast
-from jaxpoisson.prediction.predictive.forecast import Forecast
+from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 
 _MOST_CLASSES = 40
 
 
 def quantile_residuals(
-    forecast: Forecast | DrawnForecast, counts: np.ndarray, rng: np.random.Generator
+    forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The normal score of a uniform draw between P(N < count) and P(N ≤ count)."""
     share = rng.random(len(counts))

@@ -31,8 +31,9 @@ class FieldAtSites:
         """The rate, and the field's attributes that may vary by site."""
         return [self.rate, *(getattr(self.field, name) for name in self.field.regressors.values())]
 
-    def construction(self) -> Construction:
-        """The counts as a function of the Gaussian fields."""
+    def construction(self, factors: np.ndarray | None = None) -> Construction:
+        """The counts as a function of the Gaussian fields. `factors` scale each draw's rates."""
         xp = jnp if is_traced(self.rate) else np
         rate = xp.broadcast_to(self.rate, (1, len(self.sites)))
+        rate = rate if factors is None else rate * factors
         return at_sites(self.field, None).construction(rate)

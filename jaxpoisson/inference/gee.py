@@ -2,21 +2,25 @@
 
 It is Dᵀ V⁻¹ (y − μ) = 0, with μ the mean counts, D their derivatives in the coefficients of the log
 rate, and V the field's covariance. The other parameters stay as the pairwise fit left them.
+With a penalty S on some coefficients, its right side is S β.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.decorrelation import decorrelation, is_exact
+from jaxpoisson.inference.penalty import Penalty, Shrinkage
 from jaxpoisson.inference.problem import Model
 from jaxpoisson.inference.uncertainty.information import determined_axes
 
 _PLAIN_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 30, 200
 _SOLVED, _SETTLED = 1e-6, 0.02  # a step, and the change in a round, in standard errors
+_SOLVED_PENALISED = 1e-3  # a step: REML changes the equation by more
 _STEP = 1e-6  # of a difference, in a parameter's units
 
 
@@ -28,6 +32,8 @@ class Linearisation:
     residuals: np.ndarray  # y − μ
     drift: np.ndarray
     covariance: np.ndarray | None  # of the first term, if the whole of V is at hand
+    shrinkage: Shrinkage | None = None
+    bias: Any = 0.0  # the further covariance, from what a penalty takes from the coefficients
 
     def covariance_of(self, joint: np.ndarray) -> np.ndarray:
         """That of all estimates, from that of the pairwise ones followed by the first term."""
@@ -35,67 +41,128 @@ class Linearisation:
         if self.covariance is not None:  # the rest keeps its regression on that term
             slopes = joint[:, p:] @ np.linalg.pinv(joint[p:, p:], hermitian=True)
             joint = joint + slopes @ (self.covariance - joint[p:, p:]) @ slopes.T
-        rows = np.eye(p, p + k)
-        rows[:k] = np.hstack([np.zeros((k, k)), -self.drift, np.eye(k)])
-        return rows @ joint @ rows.T
+        others = self.drift.shape[1]
+        rows = np.eye(k + others, p + k, p - others - k)
+        rows[:k] = np.hstack([np.zeros((k, p - others)), -self.drift, np.eye(k)])
+        covariance = rows @ joint @ rows.T
+        covariance[:k, :k] += self.bias
+        return covariance
+
+
+class _Working(NamedTuple):
+    """The linear model that stands for the equation near some estimates."""
+
+    mean: np.ndarray
+    over_sd: np.ndarray
+    design: np.ndarray  # D, decorrelated
+    residuals: np.ndarray  # likewise
+
+    @staticmethod
+    def at(model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any) -> "_Working":
+        mean, over_sd = _moments(model, estimates, len(counts))
+        slopes = (model.predictors[0].by_site(len(counts))[0] * mean * over_sd).T
+        return _Working(mean, over_sd, root @ slopes, root @ ((counts - mean) * over_sd))
+
+    def response(self, estimates: np.ndarray) -> np.ndarray:
+        return self.design @ estimates[: self.design.shape[1]] + self.residuals
 
 
 def solve_equation(
-    model: Model, sites: Sites, counts: np.ndarray, pairwise: np.ndarray
-) -> tuple[np.ndarray, Linearisation]:
+    model: Model, sites: Sites | None, counts: np.ndarray, pairwise: np.ndarray,
+    penalty: Penalty | None = None,
+) -> tuple[np.ndarray, Linearisation]:  # fmt: skip
     """The estimates with the new coefficients, and how those depend on the data.
 
     V's correlations are costly and depend little on the rates, so a round of steps holds them.
+    Without `sites` the counts are taken as independent.
     """
-    n, estimates = len(counts), pairwise.copy()
-    basis = model.predictors[0].by_site(n)[0]
-
+    n, k, estimates = len(counts), len(model.predictors[0].basis), pairwise.copy()
+    root, prior, sd = sparse.eye_array(n), np.zeros((0, k)), None
     for done in range(_MOST_ROUNDS):
-        root, start = decorrelation(*model.at_sites(estimates, n), sites), estimates
-        estimates = _solve(model, counts, start, root)
-        mean, over_sd = _moments(model, estimates, n)
-        white = root @ (basis * mean * over_sd).T
-        if np.linalg.norm(white @ (estimates - start)[: len(basis)]) < _SETTLED:
+        start = estimates
+        if sites is not None:
+            root = decorrelation(*model.at_sites(estimates, n), sites)
+        if penalty is None:
+            estimates = _solve(model, counts, start, root, prior)
+        else:
+            estimates, sd = _solve_with_reml(model, counts, start, root, penalty, sd)
+            prior = penalty.root(sd, k)
+        working = _Working.at(model, counts, estimates, root)
+        moved = np.linalg.norm(working.design @ (estimates - start)[:k])
+        if sites is None or moved < _SETTLED * np.sqrt(1 + len(prior)):
             break
         if done >= _PLAIN_ROUNDS:  # the solutions may be swinging about the answer
             estimates = (start + estimates) / 2
     else:
         raise _failure("its solution kept moving with the covariance")
 
-    axes = determined_axes(white.T @ white)
-    weights = axes @ (root.T @ (white @ axes)).T * over_sd
-    drift = np.zeros((len(basis), len(estimates) - len(basis)))
-    for k, domain in enumerate(model.domains[len(basis) :], len(basis)):
-        step = _STEP * domain.unit(estimates[k]) * np.eye(len(estimates))[k]
-        drift[:, k - len(basis)] = (
-            weights @ (_moments(model, estimates + step, n)[0] - mean) / step[k]
+    axes = determined_axes(working.design.T @ working.design + prior.T @ prior)
+    white, shrunk = working.design @ axes, prior @ axes
+    weights = axes @ (root.T @ white).T * working.over_sd
+    drift = np.zeros((k, len(estimates) - k))
+    for m, domain in enumerate(model.domains[k:], k):
+        step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
+        drift[:, m - k] = (
+            weights @ (_moments(model, estimates + step, n)[0] - working.mean) / step[m]
         )
-    residuals = counts - mean
-    covariance = None
-    if is_exact(sites):
-        covariance = _covariance(white, axes, root @ (residuals * over_sd))
-    return estimates, Linearisation(weights, residuals, drift, covariance)
+    found = Linearisation(weights, counts - working.mean, drift, None)
+    if sites is not None and is_exact(sites):
+        found = replace(found, covariance=_covariance(white, shrunk, axes, working.residuals))
+    if penalty is None or sd is None:
+        return estimates, found
+    # Wahba's (1983) covariance is (Dᵀ V⁻¹ D + S)⁻¹, of which the counts' noise is only a part.
+    noise, bias = (axes @ x.T @ x @ axes.T for x in (white, shrunk))
+    if found.covariance is not None:
+        found, bias = replace(found, covariance=noise), found.covariance - noise
+    shrinkage = penalty.shrinkage(working.design, working.response(estimates), sd)
+    return estimates, replace(found, shrinkage=shrinkage, bias=bias)
 
 
-def _covariance(white: np.ndarray, axes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """(Dᵀ V⁻¹ D)⁻¹, raised in any direction in which the decorrelated residuals show more.
+def _covariance(
+    white: np.ndarray, shrunk: np.ndarray, axes: np.ndarray, residuals: np.ndarray
+) -> np.ndarray:
+    """(Dᵀ V⁻¹ D + S)⁻¹, raised in any direction in which the decorrelated residuals show more.
 
     The model's own value is too small where the counts have heavier tails than it allows.
     """
-    shares = white @ axes * residuals[:, None]
-    excess, turn = np.linalg.eigh(shares.T @ shares)
+    shares = white * residuals[:, None]
+    excess, turn = np.linalg.eigh(shares.T @ shares + shrunk.T @ shrunk)
     return (axes @ turn * np.maximum(excess, 1)) @ (axes @ turn).T
 
 
-def _solve(model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any) -> np.ndarray:
-    """Fisher's scoring, with shorter steps once they stop shrinking."""
+def _solve_with_reml(
+    model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any, penalty: Penalty,
+    sd: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The standard deviations and the coefficients in turn, until they agree."""
+    for done in range(_MOST_ROUNDS):
+        working, start = _Working.at(model, counts, estimates, root), estimates
+        found, k = (
+            penalty.restricted_maximum(working.design, working.response(start), sd),
+            working.design.shape[1],
+        )
+        # Ever shorter steps settle even between two maxima.
+        sd = found if sd is None else sd * (found / sd) ** min(1, 0.7 ** (done - 2 * _PLAIN_ROUNDS))
+        estimates = _solve(model, counts, start, root, penalty.root(sd, k))
+        if np.linalg.norm(working.design @ (estimates - start)[:k]) < _SETTLED:
+            return estimates, sd
+    raise _failure("the variances of its smooths and groups did not settle")
+
+
+def _solve(
+    model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any, prior: np.ndarray
+) -> np.ndarray:
+    """Fisher's scoring, with shorter steps once they stop shrinking. `prior` is a root of S."""
     basis, share, last = model.predictors[0].by_site(len(counts))[0], 1.0, np.inf
     for _ in range(_MOST_STEPS):
-        mean, over_sd = _moments(model, estimates, len(counts))
-        white = root @ (basis * mean * over_sd).T
-        axes, residuals = determined_axes(white.T @ white), root @ ((counts - mean) * over_sd)
+        working = _Working.at(model, counts, estimates, root)
+        white = np.vstack([working.design, prior])
+        residuals = np.append(working.residuals, -prior @ estimates[: len(basis)])
+        axes = determined_axes(white.T @ white)
         step = axes @ (residuals @ white @ axes)
-        if (size := float(np.linalg.norm(white @ step))) < _SOLVED:
+        if (size := float(np.linalg.norm(white @ step))) < (
+            _SOLVED_PENALISED if len(prior) else _SOLVED
+        ):
             return estimates
         share, last = (share / 2 if size > 0.9 * last else min(1.25 * share, 1)), size
         step *= max(share, 0.05) / max(1, np.abs(step @ basis).max())

@@ -18,20 +18,25 @@ _BATCH_VALUES = 2**21  # counts held at once
 _AFFORDABLE = 1e9  # in units of one normal deviate
 
 
-def simulated_batches(seed: int, model: FieldAtSites, replicates: int) -> Iterator[np.ndarray]:
-    """Batches of surveys, a row each, with `replicates` rows in all."""
+def simulated_batches(
+    seed: int, model: FieldAtSites, replicates: int, factors: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """Batches of surveys, a row each, `replicates` in all. `factors` scale their rates."""
     field, sites, rate = model.field, model.sites, np.broadcast_to(model.rate, len(model.sites))
     require_simulable(rate)
-    batch = max(1, min(_BATCH, _BATCH_VALUES // len(sites)))
+    batch = max(1, min(_BATCH, _BATCH_VALUES // len(sites))) if factors is None else 1
     sizes = [min(batch, replicates - first) for first in range(0, replicates, batch)]
+
+    def rate_of(k: int) -> np.ndarray:
+        return rate if factors is None else rate * factors[k]
 
     def on_host(k: int) -> np.ndarray:
         draws = HostDraws(np.random.default_rng([seed % 2**64, k]), roots, sizes[k])
-        return field.draw_on_host(draws, rate)
+        return field.draw_on_host(draws, rate_of(k))
 
     def compiled(k: int) -> np.ndarray:
         key = jax.random.fold_in(jax.random.key(seed), k)
-        return np.asarray(draw(key, field, rate, samplers, size=sizes[0]))[: sizes[k]]
+        return np.asarray(draw(key, field, rate_of(k), samplers, size=sizes[0]))[: sizes[k]]
 
     with doing("simulating"), serial_blas(len(sites) <= SMALL_MATRIX):
         if use_host := field.draws_on_host and suits_host(sites):
@@ -46,12 +51,14 @@ def simulated_batches(seed: int, model: FieldAtSites, replicates: int) -> Iterat
         yield counts
 
 
-def simulated_counts(seed: int, model: FieldAtSites, replicates: int) -> np.ndarray:
+def simulated_counts(
+    seed: int, model: FieldAtSites, replicates: int, factors: np.ndarray | None = None
+) -> np.ndarray:
     """All the surveys at once."""
     n = len(model.sites)
     require_memory(8 * replicates * n, f"{replicates:,} surveys of {n:,} sites", "Ask for fewer.")
     with doing("simulating"):
-        batches = simulated_batches(seed, model, replicates)
+        batches = simulated_batches(seed, model, replicates, factors)
         return np.vstack([np.empty((0, n), np.int32), *batches])
 
 

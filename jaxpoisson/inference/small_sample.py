@@ -79,13 +79,13 @@ class SmallSample:
             absorbed, designs[0].T, weights, correlation, *(x[free] for x in slopes)
         )
 
-    def corrected(self, covariance: np.ndarray) -> np.ndarray:
-        """The covariance of the estimates, as it would be without the bias of the dependence."""
+    def correction(self, size: int) -> np.ndarray:
+        """What stretches the errors of `size` estimates, to undo the bias of the dependence."""
         values, vectors = np.linalg.eigh(np.tensordot(self._bias, self._slopes, 1))
         stretch = np.expm1(np.clip(values, 0, np.log(_MOST_INFLATION)) / 2)
-        modes, change = self._axes @ vectors, np.eye(len(covariance))
+        modes, change = self._axes @ vectors, np.eye(size)
         change[: len(modes), : len(modes)] += (modes * stretch) @ modes.T @ self._information
-        return change @ covariance @ change.T
+        return change
 
     def degrees_of_freedom(self, rows: np.ndarray) -> np.ndarray:
         """Those of the linear combinations `rows` of the coefficients."""

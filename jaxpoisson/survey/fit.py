@@ -41,7 +41,7 @@ def fit(
     max_lag: Any = None,
     neighbors: int | None = None,
     pair_weights: Callable[[Pairs], Any] | None = None,
-    method: str = "pairwise",
+    method: str | None = None,
     draws: int = 128,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
@@ -57,7 +57,8 @@ def fit(
     """Fit a random field to a table of counts, in double precision.
 
     Args:
-        formula: The counts and the model for their log rate, such as "count ~ depth + C(gear)".
+        formula: The counts and the model for their log rate, such as "count ~ depth + C(gear)"
+            or "count ~ s(depth) + (1 | vessel)".
         table: A pandas or Polars DataFrame, a dict of columns, or a GeoDataFrame of points. Rows
             with a missing value in a column that the model uses are dropped, with a warning.
         coords: Names of one to three coordinate columns, or of the area labels on a graph. The
@@ -79,7 +80,8 @@ def fit(
             `lambda pairs: np.exp(-pairs.distance / 100)`. Their `i` and `j` number the rows used.
         method: "pairwise"; "gee", which then sharpens the coefficients by the field's covariance;
             "gaussian_pairwise" or "gaussian_ml"; or "ml", the full likelihood of a copula or
-            log-Gaussian field.
+            log-Gaussian field. The default is "pairwise", or "gee" if the formula has a smooth or
+            group effects.
         draws: The number of draws that simulate a copula's full likelihood.
         fixed: Values to hold, by name, such as {"nugget": 0}.
         start: Values to start from, by name. The rest come from the data.

@@ -13,12 +13,13 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.prediction.conditional.sampler import SWEEPS
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results import draws, prediction, totals
+from jaxpoisson.survey.results import draws, effects, prediction, totals
 from jaxpoisson.survey.results import residuals as checks
 from jaxpoisson.survey.results.expected import expected
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
     covariance_table,
+    estimates,
     information_criteria,
     p_values,
     std_errors,
@@ -56,7 +57,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """Every parameter on its natural scale, the fixed ones too."""
-        return pd.Series(self._state.values, name="estimate")
+        return estimates(self._state)
 
     @property
     def field(self) -> CountField:
@@ -117,6 +118,19 @@ class Fit:
             ['maple', 'factor(misc > 0)']
         """
         return wald_tests(self._state)
+
+    def group_effects(self) -> pd.DataFrame:
+        """The effect on the log rate of each level of the formula's `(1 | group)` terms.
+
+        Returns:
+            The `effect` and its `std_error`, indexed by the group and the level.
+
+        Example:
+            >>> trees = jp.datasets.lansing().assign(row=lambda table: table.y // 231)
+            >>> jp.fit("blackoak ~ maple + (1 | row)", trees).group_effects().loc["row"].shape
+            (4, 2)
+        """
+        return effects.group_effects(self._state)
 
     @property
     def aic(self) -> float:

@@ -37,6 +37,7 @@ def frequencies(field, counts, runs=24):
     return np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / np.sqrt(runs)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("name", FIELDS)
 def test_two_sites_have_their_exact_conditional_probabilities(name):
     field, pairs = FIELDS[name], jp.find_pairs(X[::2])
@@ -49,6 +50,7 @@ def test_two_sites_have_their_exact_conditional_probabilities(name):
         assert error.max() < 0.012
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("name", ["poisson", "negbin", "zip", "zinb"])
 def test_three_sites_match_rejection_sampling(name):
     surveys = np.asarray(jp.simulate(KEY, FIELDS[name], RATE, X, 200_000))
@@ -58,13 +60,15 @@ def test_three_sites_match_rejection_sampling(name):
     assert (np.abs(found - expected) < 4 * np.sqrt(error**2 + expected / len(kept))).all()
 
 
-def test_the_waits_of_lone_sites_have_their_exact_means():
-    """Three arrivals by time 2 end at 1.5 on average, and the next wait lasts as long."""
-    sites = FieldAtSites(POISSON, np.array(2.0), jp.Sites(100 * np.arange(64.0)))
-    halves = np.square(ConditionalSampler(KEY, sites, np.full(64, 3.0))._states[0]) / 2
-    assert_allclose([halves[:6].sum(axis=0).mean(), halves[6:].sum(axis=0).mean()], 1.5, atol=0.05)
+def test_lone_sites_go_on_as_poisson_processes():
+    """After three arrivals by time 2, those by time 3 are one more on average."""
+    sites = jp.Sites(100 * np.arange(64.0))
+    old, new = (FieldAtSites(POISSON, np.array(rate), sites) for rate in (2.0, 3.0))
+    more = next(ConditionalSampler(KEY, old, np.full(64, 3.0)).each(new)) - 3
+    assert_allclose([more.mean(), np.mean(more == 0)], [1, np.exp(-1)], rtol=0.04)
 
 
+@pytest.mark.accuracy
 def test_redrawing_part_of_a_field_keeps_its_distribution():
     """Under `jit` and `vmap`, with the counts and the kernel traced."""
     x = np.linspace(0, 1, 6)

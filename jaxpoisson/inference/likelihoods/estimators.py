@@ -12,6 +12,7 @@ from jaxpoisson.inference.likelihoods import gaussian, ghk, laplace
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.gaussian import NORMAL_PAIRS
 from jaxpoisson.inference.likelihoods.pairwise import EXACT_PAIRS
+from jaxpoisson.messages import brief
 
 ESTIMATORS = {
     "pairwise": Estimator(title="pairwise likelihood", loglik=EXACT_PAIRS.total, term=EXACT_PAIRS),
@@ -49,7 +50,18 @@ _FULL = {
 }  # fmt: skip
 
 
-def named_estimator(name: str, dependence: str) -> Estimator:
+def method_for(name: str | None, is_penalised: bool) -> str:
+    """The method of a fit, which a formula with smooths or group effects decides."""
+    if is_penalised and name not in (None, "gee"):
+        raise ValueError(
+            f"method={brief(name)} cannot fit smooths or group effects, as REML chooses their "
+            "variances within the estimating equation. Leave method= out, or pass 'gee'; or write "
+            "them as ns(x, df=4) and C(group)."
+        )
+    return name if name is not None else "gee" if is_penalised else "pairwise"
+
+
+def named_estimator(name: str | None, dependence: str) -> Estimator:
     """The estimator called `name`."""
     estimator = choose("method", name, ESTIMATORS | {"ml": _FULL.get(dependence)})
     if estimator is None:

@@ -12,6 +12,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
+from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.dense import not_positive_definite
 from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
@@ -28,9 +29,10 @@ _EARLIER = 30  # neighbours, beyond that
 
 
 def approximate_draws(
-    rng: np.random.Generator, posterior: Posterior, new: LatentSites, size: int
-) -> np.ndarray:
-    """`size` draws of the counts at all new places, one a row."""
+    rng: np.random.Generator, posterior: Posterior, new: LatentSites, size: int,
+    by_draw: LatentRepresentation | None = None,
+) -> np.ndarray:  # fmt: skip
+    """`size` draws of the counts at all new places, one a row. `by_draw` has a link for each."""
     n, m, n_fields = len(posterior.counts), len(new.sites), new.latent.n_fields
     request = f"{size:,} draws of {n + m:,} sites"
     require_memory(8 * (2 * n_fields + 2) * size * (n + m), request, "Ask for fewer.")
@@ -47,7 +49,8 @@ def approximate_draws(
             readings += _rows(weights * np.sqrt(noise[k]), near, n) @ errors[k]
             fields.append((chunk.mean[k][:, None] + free[k][n + chunk.index] - readings).T)
         chance = list(rng.standard_normal((2, *fields[0].shape)))
-        counts = in_chunks(_counts, chunk.latent, fields, chance, length=1024)
+        latent = chunk.latent if by_draw is None else take(by_draw, np.s_[:, chunk.index])
+        counts = in_chunks(_counts, latent, fields, chance, length=1024)
         draws[:, chunk.index] = np.where(chunk.copied < 0, counts, chunk.copied)
     if draws.min() < 0:
         raise ValueError("the rates at the new sites are too large to simulate.")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoisson.prediction.predictive.forecast import Forecast
+from jaxpoisson.prediction.predictive.forecast import CountDistributions
 
 
 class DrawnForecast:
     """The methods of a `Forecast`, for the frequencies of draws with a column for each site."""
 
-    def __init__(self, draws: np.ndarray, approximate: Forecast | None = None) -> None:
+    def __init__(self, draws: np.ndarray, approximate: CountDistributions | None = None) -> None:
         """`approximate` counts as one more draw in `logpmf`, so that no count is impossible."""
         self._sorted, self._approximate = np.sort(draws.T, axis=1), approximate
         self.mean, self.variance = self._sorted.mean(axis=1), self._sorted.var(axis=1)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import ndtri
 
 from jaxpoisson.arrays import choose, is_traced, require_whole, take
 from jaxpoisson.fields.construction import Construction, Groups
@@ -94,25 +95,33 @@ class ConditionalSampler:
         xp = jnp if is_traced(possible) else np
         self._valid = xp.all(possible) & (max_count is None or xp.max(counts) <= max_count)
 
-    def joint(self, new: FieldAtSites, size: int) -> Any:
-        """`size` draws of all new sites together, one a row."""
+    def joint(self, new: FieldAtSites, size: int, factors: np.ndarray | None = None) -> Any:
+        """`size` draws of all new sites together, one a row, whose rates `factors` may scale."""
         require_simulable(new.rate)
         samplers = build_samplers(new.field, self._observed.sites.joined(new.sites))
         regressions = tuple(field.regression(new.sites) for field in self._fields)
         key = jax.random.fold_in(self._key, 0)
-        draws = _joint(key, new.construction(), self._states, regressions, samplers, size=size)
+        draws = _joint(
+            key, new.construction(factors), self._states, regressions, samplers, size=size
+        )
         return self._finished(draws, new, regressions)
 
-    def each(self, new: FieldAtSites) -> Iterator[np.ndarray]:
+    def each(self, new: FieldAtSites, variance: Any = 0.0) -> Iterator[np.ndarray]:
         """Many draws of each site on its own, a column a site, for some of the sites at a time.
 
-        `worst_r_hat` then covers these sites.
+        Each log rate may have a further normal error of this `variance`. `worst_r_hat` then
+        covers these sites.
         """
         m, length = len(new.sites), _chunk(new)
+        normal = np.random.default_rng(0).permutation(ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
 
         def some(first: int) -> tuple[np.ndarray, float]:
+            index = np.minimum(np.arange(first, first + length), m - 1)
+            factors = (
+                np.exp(np.outer(normal, np.sqrt(variance[index]))) if np.any(variance) else None
+            )
             with serial_blas():
-                draws = self._each(new.select(np.minimum(np.arange(first, first + length), m - 1)))
+                draws = self._each(new.select(index), factors)
             return draws[:, : m - first], float(_r_hat(draws, states=self._states[0].shape[1]))
 
         for draws, r_hat in in_parallel(some, range(0, m, length)):
@@ -124,11 +133,11 @@ class ConditionalSampler:
         index = np.linspace(0, len(new.sites) - 1, _chunk(new)).round().astype(int)
         return _r_hat(self._each(new.select(index)), states=self._states[0].shape[1])
 
-    def _each(self, new: FieldAtSites) -> Any:
+    def _each(self, new: FieldAtSites, factors: np.ndarray | None = None) -> Any:
         require_simulable(new.rate)
         regressions = tuple(field.regression(new.sites) for field in self._fields)
         draws = _each(
-            jax.random.fold_in(self._key, 1), new.construction(), self._states, regressions
+            jax.random.fold_in(self._key, 1), new.construction(factors), self._states, regressions
         )
         return self._finished(draws, new, regressions)
 
@@ -210,18 +219,20 @@ def _joint(
     chosen = n_states - 1 - (draw // CHAINS * apart * CHAINS + draw % CHAINS) % n_states
 
     def some(given: tuple[Array, Array]) -> Array:
-        key, rows = given
+        key, numbers = given
+        rows = chosen[numbers]
+        own = jax.tree.map(lambda x: x[numbers] if x.ndim == 2 and len(x) > 1 else x, construction)
 
         def gaussians(group: int, k: Any) -> Array:
-            own = jax.random.fold_in(jax.random.fold_in(key, group), k)
-            free = samplers[group].draw(own, batch).astype(jnp.float32)
+            fresh = jax.random.fold_in(jax.random.fold_in(key, group), k)
+            free = samplers[group].draw(fresh, batch).astype(jnp.float32)
             gap = states[group][k, rows] - jnp.pad(free[:, :n], ((0, 0), (0, padded - n)))
             correction = regressions[group].weights(gap)
             return free[:, n:] + jnp.where(k < len(states[group]), correction, 0)
 
-        return construction.counts(jax.random.fold_in(key, len(states)), gaussians)
+        return own.counts(jax.random.fold_in(key, len(states)), gaussians)
 
-    draws = lax.map(some, (jax.random.split(key, batches), chosen.reshape(batches, batch)))
+    draws = lax.map(some, (jax.random.split(key, batches), draw.reshape(batches, batch)))
     return draws.reshape(batches * batch, -1)[:size]
 
 

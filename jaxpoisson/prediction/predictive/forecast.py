@@ -1,7 +1,7 @@
 """Figures from the distribution of the count at each site."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.margins.normal_scores import count_at
@@ -21,14 +20,25 @@ from jaxpoisson.runtime.programs import program
 _REACH = 4.0  # the normal score beyond which a squared tail probability no longer counts
 
 
+class CountDistributions(Protocol):
+    """What `Forecast` has in common with the other ways to give such distributions."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def quantiles(self, levels: Sequence[float]) -> np.ndarray: ...
+    def log_tails(self, counts: Any) -> np.ndarray: ...
+    def logpmf(self, counts: Any) -> np.ndarray: ...
+    def ranked_probability_score(self, counts: np.ndarray) -> np.ndarray: ...
+
+
 class Forecast:
     """A count distribution for each of some sites. Counts are given one a site, or one for all."""
 
     def __init__(self, chunks: Iterable[LatentMoments]) -> None:
-        parts = [(c.index, c.latent, c.mean, c.variance, c.copied) for c in chunks]
-        index, *joined = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
-        *fields, self._copied = take(joined, np.s_[..., np.argsort(index)])
-        self._margin, (mean, variance) = distribution(*fields)
+        fields = LatentMoments.joined(chunks)
+        self._margin, (mean, variance) = distribution(fields.latent, fields.mean, fields.variance)
+        self._copied = fields.copied
         self.mean = self._unless_copied(mean, self._copied)
         self.variance = self._unless_copied(variance, 0)
 

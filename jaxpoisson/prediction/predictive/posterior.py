@@ -3,7 +3,7 @@
 The host does the linear algebra. The compiled steps are all elementwise, so they suit any survey.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count
@@ -50,8 +50,7 @@ class LatentSites:
     @staticmethod
     def of(field: CountField, rate: Any, sites: Sites) -> "LatentSites":
         """Every leaf of the link gets one value a site, on the host."""
-        given = jax.tree.map(lambda a: np.asarray(a, float), (without_kernel(field), rate))
-        latent = in_chunks(_latent, *given, length=_ELEMENTS)
+        latent = latent_of(field, rate)
         return LatentSites(sites, jax.tree.map(lambda a: np.broadcast_to(a, len(sites)), latent))
 
     def select(self, index: Any) -> "LatentSites":
@@ -94,6 +93,19 @@ class LatentMoments:
     copied: np.ndarray  # the count of an observation that this one must equal, or −1
     readings: Any = None
     weights: Any = None  # of each place's readings in `mean`
+
+    @staticmethod
+    def joined(chunks: Iterable["LatentMoments"]) -> "LatentMoments":
+        """All places in their order, without the readings."""
+        parts = [(c.index, c.latent, c.mean, c.variance, c.copied) for c in chunks]
+        whole = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
+        return LatentMoments(*take(whole, np.s_[..., np.argsort(whole[0])]))
+
+
+def latent_of(field: CountField, rate: Any) -> LatentRepresentation:
+    """The link, with leaves of the rate's shape."""
+    given = jax.tree.map(lambda a: np.asarray(a, float), (without_kernel(field), rate))
+    return in_chunks(_latent, *given, length=_ELEMENTS)
 
 
 def chunk_indices(size: int, length: int = CHUNK) -> list[np.ndarray]:

@@ -6,6 +6,7 @@ noise. A cell stands for any number of plots, each with a count of its own.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -98,7 +99,11 @@ class Totals:
         for group, rows in enumerate(_members(groups)):
             mse[group] += self._linear_variance(cells, rows, pulls[:, group])
         self.mse = np.maximum(mse, 0)
-        self._by_predictor: list[np.ndarray] = []
+
+    @property
+    def by_log_rate(self) -> np.ndarray:
+        """The derivative of each cell's mean total in its own log rate."""
+        return self._units * self._by_predictor[0]
 
     def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
         """How the means move if the model is changed a little, to first order."""
@@ -110,13 +115,18 @@ class Totals:
             change[rows] += (by_mean + by_variance).sum(axis=0)
         return np.bincount(self._groups, self._units * change)
 
+    @cached_property
+    def _by_predictor(self) -> list[np.ndarray]:
+        field, rate = self._new.field, self._new.rate
+        fields = [
+            replace(field, **{x: getattr(field, x) + _STEP}) for x in field.regressors.values()
+        ]
+        moved = [(field, rate * np.exp(_STEP)), *((x, rate) for x in fields)]
+        return [self._mean_change(*x) / _STEP for x in moved]
+
     def _direct_change(self, new: FieldAtSites) -> np.ndarray:
         """That of each mean count while the Gaussian fields keep their distribution."""
         old, names = self._new, list(self._new.field.regressors.values())
-        if not self._by_predictor:
-            fields = [replace(old.field, **{x: getattr(old.field, x) + _STEP}) for x in names]
-            moved = [(old.field, old.rate * np.exp(_STEP)), *((x, old.rate) for x in fields)]
-            self._by_predictor = [self._mean_change(*x) / _STEP for x in moved]
         shifts = [a - b for a, b in zip(new.by_site, old.by_site, strict=True)]
         shifts[0] = np.log1p(shifts[0] / np.maximum(old.rate, 1e-300))
         change = np.sum([a * b for a, b in zip(self._by_predictor, shifts, strict=True)], axis=0)

@@ -1,7 +1,7 @@
 """The user's table, whatever its kind, cut down to the columns and rows that a model can use."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -48,18 +48,19 @@ class ModelFrame:
         )
 
     def read(
-        self, table: Any, variables: Sequence[str]
+        self, table: Any, variables: Sequence[str], optional: Collection[str] = ()
     ) -> tuple[pd.DataFrame, np.ndarray, pd.Index]:
         """The complete rows of a new table, which of its rows those are, and its whole index.
 
-        Those of `variables` that were columns in the fit must be columns here. There may be no
-        complete row.
+        Those of `variables` that were columns in the fit must be columns here, unless they are
+        `optional`. There may be no complete row.
         """
         table = as_table(table)
         if self.coords == _POINTS and _has_points(table):
             table = _with_points(table, self.crs)
         needed = {name: "the fit" for name in self.table.columns if name in variables}
-        rows, complete = _drop_missing(_pick(table, needed, ()), "get no prediction")
+        needed = {name: role for name, role in needed.items() if name not in optional}
+        rows, complete = _drop_missing(_pick(table, needed, sorted(optional)), "get no prediction")
         return rows, complete, table.index
 
 

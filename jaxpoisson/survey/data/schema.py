@@ -33,6 +33,7 @@ class ModelArrays:
     sites: Sites
     matrices: Mapping[str, np.ndarray]
     offsets: Mapping[str, np.ndarray]  # of the predictors that have one, the log exposure included
+    levels: Mapping[str, np.ndarray]  # of each group term, as numbers
 
     @property
     def covariates(self) -> list[np.ndarray]:
@@ -49,6 +50,7 @@ class ModelArrays:
             self.sites.select(rows),
             {prefix: matrix[rows] for prefix, matrix in self.matrices.items()},
             {prefix: offset[rows] for prefix, offset in self.offsets.items()},
+            {label: codes[rows] for label, codes in self.levels.items()},
         )
 
 
@@ -95,9 +97,20 @@ class TableSchema:
         """Those of them that the mean count depends on."""
         return [*self.covariates, *([] if self.exposure is None else [self.exposure])]
 
+    @property
+    def group_columns(self) -> set[str]:
+        """Those that only name groups."""
+        read = {name for formula in self.formulas.values() for name in formula.right.covariates}
+        return set(self.covariates) - read
+
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
         """A new table's covariates, each of the kind that it was in the survey."""
-        columns = {name: like(table[name], old).array for name, old in self.covariates.items()}
+        groups = self.group_columns  # which may have new levels, or be left out
+        columns = {
+            name: (table[name] if name in groups else like(table[name], old)).array
+            for name, old in self.covariates.items()
+            if name in table.columns
+        }
         return pd.DataFrame(columns, table.index)
 
     def read(self, table: pd.DataFrame, sites: Sites | None = None) -> ModelArrays:
@@ -138,7 +151,7 @@ class TableSchema:
             offsets[""] = offsets.get("", 0.0) + np.log(exposure)
         if sites is None:
             sites = Sites(self._positions(table), times, self.metric)
-        return ModelArrays(sites, matrices, offsets)
+        return ModelArrays(sites, matrices, offsets, self.designs[""].levels(table))
 
     def _positions(self, table: pd.DataFrame) -> Any:
         if isinstance(self.metric, Graph) and len(self.coords) != 1:

@@ -14,6 +14,7 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.optimize.stopping import Optimizer, require_search
 from jaxpoisson.kernels import Exponential, Kernel
+from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.formula.syntax import parse
 
 
@@ -32,7 +33,7 @@ class Options:
     max_distance: float | None
     max_lag: Any
     neighbors: int | None
-    method: str
+    method: str | None
     draws: int
     fixed: Mapping[str, float] | None
     start: Mapping[str, float] | None
@@ -69,6 +70,11 @@ class Options:
                 raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")
             if not isinstance(self.zero_formula, str) or parse(self.zero_formula).left is not None:
                 raise ValueError("zero_formula has no left side: write it as '~ depth'.")
+            if terms := parse(self.zero_formula).right.penalised:
+                raise ValueError(
+                    f"zero_formula cannot have {brief(terms[0].label)}: smooths and group effects "
+                    "belong to the rate. Use ns(x, df=3) or C(group) there."
+                )
             formulas["zero_"] = self.zero_formula
         return formulas
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import copy
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.inference.penalty import Penalty
 from jaxpoisson.inference.problem import Model, Predictor
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.parameters import REAL_LINE, named_parameters, replace_leaves
@@ -41,19 +43,57 @@ class ParameterMap:
         if uses > 1:
             raise ValueError(f"the covariate {name!r} has the name of a parameter; rename it.")
         self.domains = {n: found[n].domain if n in found else REAL_LINE for n in self.names}
-        self.fixed = self.checked("fixed", fixed)
-        self.free = [name for name in self.names if name not in self.fixed]
 
-        built = [self._predictor(prefix, arrays, size) for prefix in self._leaves]
-        free = [parameter for name, parameter in found.items() if name not in self.fixed]
-        held = {found[name].leaf: np.asarray(v) for name, v in self.fixed.items() if name in found}
+        self.blocks = schema.designs[""].blocks
+        self.penalised = [name for block in self.blocks for name in block.penalised]
+        hidden = {*self.penalised, *(name for block in self.blocks for name in block.plain)}
+        sds = [block.sd_name for block in self.blocks if block.group is not None]
+        if clash := set(sds) & set(self.names):
+            raise ValueError(
+                f"the covariate {clash.pop()!r} has the name of a parameter; rename it."
+            )
+        # What a user sees: the groups' standard deviations, and no coefficient of a basis.
+        self.public = (
+            [n for n in self.names if n not in hidden and n not in found] + sds + list(found)
+        )
+        given = self.checked("fixed", fixed)
+        self.fixed_sd = {name: given.pop(name) for name in sds if name in given}
+        self._field, self._arrays, self._size = field, arrays, size
+        self._build(given)
+
+    def _build(self, fixed: dict[str, float]) -> None:
+        self.fixed, found = fixed, self.of_field
+        self.free = [name for name in self.names if name not in fixed]
+        built = [self._predictor(prefix, self._arrays, self._size) for prefix in self._leaves]
+        free = [parameter for name, parameter in found.items() if name not in fixed]
+        held = {found[name].leaf: np.asarray(v) for name, v in fixed.items() if name in found}
         self.model = Model(
-            replace_leaves(field, held),
+            replace_leaves(self._field, held),
             tuple(predictor for predictor, _ in built),
             tuple((parameter.leaf, parameter.domain) for parameter in free),
         )
         # Multiplying the estimates by this gives the free parameters.
         self.to_named = block_diagonal(*(matrix for _, matrix in built), np.eye(len(free)))
+
+    def holding(self, values: Mapping[str, float]) -> "ParameterMap":
+        """The map with the penalised coefficients fixed. The other estimates keep their axes."""
+        other = copy(self)
+        other._build(self.fixed | {name: values[name] for name in self.penalised})  # noqa: SLF001
+        return other
+
+    @property
+    def is_penalised(self) -> np.ndarray:
+        """Which estimates go with penalised coefficients."""
+        return np.isin(self.free, self.penalised)
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """That of the smooths and groups."""
+        if not (places := self.is_penalised).any():
+            return None
+        block = np.repeat(np.arange(len(self.blocks)), [len(x.penalised) for x in self.blocks])
+        fixed = np.array([self.fixed_sd.get(x.sd_name, np.nan) for x in self.blocks])
+        return Penalty(self.to_named[np.ix_(places, places)], block, fixed)
 
     def checked(self, argument: str, values: Any) -> dict[str, float]:
         """The user's values by name, each known and in range."""
@@ -64,14 +104,21 @@ class ParameterMap:
                 f"{argument}= takes a dict, such as {{'nugget': 0}}; got {brief(values)}."
             )
         for name, value in values.items():
-            if name not in self.domains:
+            if name not in self.public:
                 raise ValueError(
                     f"{argument}= names {brief(name)}, but this model's parameters are "
-                    f"{listing(self.names)}."
+                    f"{listing(self.public)}."
                 )
             if np.ndim(value) or not isinstance(np.asarray(value).item(), Real):
                 raise ValueError(f"{argument}[{name!r}] must be a number; got {brief(value)}.")
-            self.domains[name].require(f"{argument}[{name!r}]", value)
+            if name in self.domains:
+                self.domains[name].require(f"{argument}[{name!r}]", value)
+            elif argument == "start":
+                raise ValueError(f"{name} needs no start value; leave it out of start=.")
+            elif not 0 <= value < np.inf:
+                raise ValueError(
+                    f"{argument}[{name!r}] must be finite and at least 0; got {value}."
+                )
         return {name: float(value) for name, value in values.items()}
 
     def named(self, estimates: np.ndarray) -> dict[str, float]:
@@ -80,6 +127,10 @@ class ParameterMap:
             zip(self.free, (self.to_named @ estimates).tolist(), strict=True)
         )
         return {name: values[name] for name in self.names}
+
+    def estimates(self, values: Mapping[str, float]) -> np.ndarray:
+        """The inverse of `named`."""
+        return np.linalg.solve(self.to_named, np.array([values[n] for n in self.free], float))
 
     def covariance_of_estimates(self, named: np.ndarray) -> np.ndarray:
         """From the covariance of the free parameters."""
@@ -115,8 +166,11 @@ class ParameterMap:
             return Predictor(matrix[free], np.asarray(offset), self._leaves[prefix]), np.eye(
                 free.sum()
             )
-        basis, triangle = np.linalg.qr(matrix[:, free])
-        root = np.sqrt(len(matrix))
-        basis = np.ascontiguousarray(pad_rows(basis * root, size).T)
+        columns, root = matrix[:, free], np.sqrt(len(matrix))
+        if self.penalised:  # such columns may be dependent, so each gets a row of its own
+            own = np.eye(free.sum())[np.isin(names, self.penalised)[free]]
+            columns = np.vstack([columns, own])
+        basis, triangle = np.linalg.qr(columns)
+        basis = np.ascontiguousarray(pad_rows(basis[: len(matrix)] * root, size).T)
         predictor = Predictor(basis, pad_rows(offset, size), self._leaves[prefix])
         return predictor, np.linalg.inv(triangle / root)

@@ -83,7 +83,8 @@ def _odd_levels(setup: FitSetup) -> list[str]:
 
 def _far_covariates(setup: FitSetup, rows: pd.DataFrame) -> list[str]:
     sides = [design.side for design in setup.schema.designs.values()]
-    names = {name for s in sides for code in s.codes.values() for name in code.columns.values()}
+    codes = [x for side in sides for x in (*side.codes.values(), *side.penalised) if not x.is_group]
+    names = {name for code in codes for name in code.columns.values()}
     messages = []
     for name in sorted(names.intersection(rows.columns)):
         fitted = setup.frame.table[name]

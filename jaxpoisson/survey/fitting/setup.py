@@ -1,6 +1,7 @@
 """All of a fit that does not depend on the counts."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import ceil
@@ -16,7 +17,7 @@ from jaxpoisson.geometry.default_pairs import balanced, with_distant
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff, Pairs
 from jaxpoisson.inference.likelihoods.base import Estimator
-from jaxpoisson.inference.likelihoods.estimators import named_estimator
+from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
 from jaxpoisson.inference.maximum import (
     Likelihood,
     SearchSettings,
@@ -32,7 +33,6 @@ from jaxpoisson.kernels.named import named_kernel
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.threads import in_parallel
 from jaxpoisson.survey.data.columns import lag_as_number
-from jaxpoisson.survey.data.formula.rank import require_full_rank
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.data.schema import ModelArrays, TableSchema
@@ -134,7 +134,21 @@ class FitSetup:
             table, formulas, frame.coords, options.metric, options.time, options.exposure,
             most_columns,
         )  # fmt: skip
+        options = replace(
+            options, method=method_for(options.method, bool(schema.designs[""].blocks))
+        )
         return FitSetup(formula, options, frame, schema, arrays)
+
+    def holding(self, values: Mapping[str, float]) -> "FitSetup":
+        """The same, with any penalised coefficients fixed at their `values`."""
+        if not self.parameters.penalised:
+            return self
+        other = object.__new__(FitSetup)
+        vars(other).update({name: x for name, x in vars(self).items() if name != "problem"})
+        other.parameters = self.parameters.holding(values)
+        other.start_finder = copy(self.start_finder)
+        other.start_finder.parameters = other.parameters
+        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An optimiser is made of closures and a device belongs to its process, so both stay."""
@@ -158,7 +172,7 @@ class FitSetup:
         arrays = self.arrays.select(np.argsort(self.order)[rows])
         frame = replace(self.frame, table=self.frame.table.iloc[rows])
         for prefix, matrix in arrays.matrices.items():
-            require_full_rank(self.schema.designs[prefix].names, matrix)
+            self.schema.designs[prefix].require_determined(matrix)
         return FitSetup(self.formula, options, frame, self.schema, arrays, estimator, rows)
 
     def in_table_order(self, values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from math import ceil
 from typing import NamedTuple
 
@@ -13,13 +14,16 @@ from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.inference.gee import Linearisation
 from jaxpoisson.inference.optimize.stopping import Status
+from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.inference.replicates import simulated_counts, simulation_is_affordable
 from jaxpoisson.inference.small_sample import SmallSample
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature, on_bound, stencil
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+from jaxpoisson.survey.fitting.stages import Stages
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
 
 _SIMULATIONS, _COSTLY_SIMULATIONS = 500, 200
@@ -57,14 +61,9 @@ def require_method(setup: FitSetup) -> None:
             raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
 
 
-def standard_errors(
-    setup: FitSetup, task: FitTask, estimates: np.ndarray, loglik: float,
-    equation: Linearisation | None = None,
-) -> StandardErrors:  # fmt: skip
-    """Work out the errors that the set-up's options ask for.
-
-    `estimates` maximise the task's objective, whether or not `equation` then gave the coefficients.
-    """
+def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
+    """Work out the errors that the set-up's options ask for."""
+    setup, task, estimates, equation = stages.setup, stages.task, stages.maximum, stages.equation
     parameters, options = setup.parameters, setup.options
     method, reason = str(options.se), ""
     if setup.estimator.full and method != "bootstrap":
@@ -72,7 +71,7 @@ def standard_errors(
     elif method == "auto":
         method = "sandwich" if _can_simulate(setup, estimates) else "subsampling"
         reason = "" if method == "sandwich" else " (simulation would be too costly)"
-    if not len(estimates):
+    if not len(stages.estimates):
         empty = np.zeros((0, 0))
         return StandardErrors(
             method, "none needed: every parameter is fixed", empty, 0, np.inf, empty
@@ -87,7 +86,7 @@ def standard_errors(
         information.hessian(gradients, *stencil(setup.problem.model.domains, estimates)),
         units=np.array([domain.unit(value) for domain, value in free]),
         bound=np.array([on_bound(domain, value) for domain, value in free]),
-        noise=30 * min(options.tolerance, 1e-7) * abs(loglik),
+        noise=30 * min(options.tolerance, 1e-7) * abs(float(stages.solution.value)),
     )
     run = _METHODS[method].run if method in _METHODS else _hessian
     none = Linearisation(np.zeros((0, setup.n_sites)), np.zeros(setup.n_sites), np.zeros(0), None)
@@ -104,22 +103,53 @@ def standard_errors(
         covariance = (
             equation if is_simulated else replace(equation, covariance=None)
         ).covariance_of(joint)
-    if is_simulated and (k := parameters.model.n_coefficients):
-        small = SmallSample(parameters.model, setup.ordering.pairs, estimates, own)
-        covariance = small.corrected(covariance)
-        coefficient_dof = small.degrees_of_freedom(parameters.to_named[:k, :k])
-    determined = parameters.to_named @ covariance @ parameters.to_named.T
-    endless = ZeroLevels(setup, task.counts[: setup.n_sites]).coefficients
-    lost = np.flatnonzero(
-        curvature.undetermined(parameters.to_named) | np.isin(parameters.free, endless)
-    )
+    shrinkage, to_named = equation.shrinkage if equation else None, whole.parameters.to_named
+    if is_simulated and (k := whole.parameters.model.n_coefficients):
+        small, plain = None, ~whole.parameters.is_penalised
+        if parameters.model.n_coefficients:
+            small = SmallSample(parameters.model, setup.ordering.pairs, estimates, own)
+            change = np.eye(len(covariance))
+            change[np.ix_(plain, plain)] = small.correction(len(own))
+            covariance = change @ covariance @ change.T
+        coefficient_dof = degrees_of_freedom(
+            to_named[:k, :k], small, whole.parameters, covariance, shrinkage
+        )
+    determined = to_named @ covariance @ to_named.T
+    endless = ZeroLevels(whole, task.counts[: setup.n_sites]).coefficients
+    flat = compress(parameters.free, curvature.undetermined(parameters.to_named))
+    lost = np.flatnonzero(np.isin(whole.parameters.free, [*flat, *endless]))
     named = determined.copy()
     named[lost, :] = named[:, lost] = 0
     named[lost, lost] = np.inf
     effective = curvature.effective_parameters(own)
+    if shrinkage:  # as under independence, where a count enters once for each of its pairs
+        effective += shrinkage.edf.sum() * 2 * setup.total_weight / setup.n_sites
     return StandardErrors(
         method, detail + reason, named, effective, dof, determined, coefficient_dof
     )
+
+
+def degrees_of_freedom(
+    rows: np.ndarray, small: SmallSample | None, parameters: ParameterMap, covariance: np.ndarray,
+    shrinkage: Shrinkage | None,
+) -> np.ndarray:  # fmt: skip
+    """Satterthwaite's, for linear combinations of the coefficients' estimates.
+
+    Their variance rests on the field's parameters, and on any groups' standard deviations.
+    """
+    k, penalty = rows.shape[1], parameters.penalty
+    plain = rows[:, ~parameters.is_penalised[:k]]
+    dof = np.full(len(rows), 1e12) if small is None else small.degrees_of_freedom(plain)
+    if penalty is None or shrinkage is None:
+        return dof
+    pulls, size = rows @ covariance[:k, :k], len(parameters.model.predictors[0].basis)
+    parts = (pulls[:, :size] @ penalty.root(shrinkage.sd, size).T) ** 2
+    parts = parts @ (penalty.block[:, None] == np.arange(len(shrinkage.sd)))
+    total = np.maximum((pulls * rows).sum(axis=1), parts.sum(axis=1))
+    shares = parts / np.maximum(total, 1e-300)[:, None]
+    is_group = np.array([block.group is not None for block in parameters.blocks])
+    from_groups = (shares * shrinkage.variance_error / shrinkage.sd**2) ** 2 @ is_group / 2
+    return np.maximum(1 / ((1 - shares.sum(axis=1)) ** 2 / dof + from_groups + 1e-12), 1)
 
 
 def _simulations(setup: FitSetup) -> int:

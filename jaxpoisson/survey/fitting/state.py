@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.inference.gee import solve_equation
-from jaxpoisson.inference.optimize.stopping import Status
+from jaxpoisson.inference.optimize.stopping import Solution, Status
+from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.runtime.progress import doing
-from jaxpoisson.runtime.threads import SMALL_MATRIX, serial_blas
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.setup import FitSetup
+from jaxpoisson.survey.fitting.stages import Stages, run_stages
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors, standard_errors
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
-
-_ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is that bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,7 @@ class FitState:
     status: Status
     steps: int
     errors: StandardErrors | None
+    shrinkage: Shrinkage | None = None  # of any smooths and groups
 
     @property
     def converged(self) -> bool:
@@ -63,6 +62,11 @@ class FitState:
             )
         return self.errors
 
+    def require_shrinkage(self) -> Shrinkage:
+        """That of a fit which has smooths or groups."""
+        assert self.shrinkage is not None
+        return self.shrinkage
+
     @cached_property
     def determined_covariance(self) -> np.ndarray:
         """That of the errors. If format 1 lost some of it, they are worked out again."""
@@ -72,32 +76,29 @@ class FitState:
         if not self.zero_levels:
             return np.where(np.isinf(errors.covariance), 0, errors.covariance)
         task = setup.task(setup.in_table_order(self.counts))
-        return np.asarray(standard_errors(setup, task, self.estimates, self.loglik).determined)
+        found: Any = self.estimates, self.loglik, self.status, self.steps
+        stages = Stages(setup, task, Solution(*found), self.estimates, self.estimates, None)
+        return np.asarray(standard_errors(setup, stages).determined)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={value:.4g}" for name, value in self.values.items())
+        values = ", ".join(
+            f"{name}={value:.4g}"
+            for name, value in self.values.items()
+            if name in self.setup.parameters.public
+        )
         return f"<Fit of {self.response}: {values}{'' if self.converged else '; not converged'}>"
 
 
 def fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
     """Fit counts given in the table's order, with the errors that the options ask for."""
-    task = setup.task(counts)
-    solution = setup.solve(task)
-    estimates, loglik = np.array(solution.params), float(solution.value)
-    for k, domain in enumerate(setup.parameters.model.domains):
-        if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
-            estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
-    status, errors = Status(int(solution.status)), None
-    maximum, equation, counts = estimates, None, counts[setup.order]
-    if status is Status.CONVERGED:
-        model = setup.parameters.model
-        if setup.estimator.refines_coefficients and len(model.predictors[0].basis):
-            with doing("solving the estimating equation"), serial_blas(len(counts) <= SMALL_MATRIX):
-                estimates, equation = solve_equation(model, setup.arrays.sites, counts, maximum)
-        if setup.options.se is not None:
-            with doing("working out standard errors"):
-                errors = standard_errors(setup, task, maximum, loglik, equation)
+    stages = run_stages(setup, counts)
+    solution, errors = stages.solution, None
+    status = Status(int(solution.status))
+    if status is Status.CONVERGED and setup.options.se is not None:
+        with doing("working out standard errors"):
+            errors = standard_errors(setup, stages)
     return FitState(
-        setup, response, counts, setup.parameters.named(estimates), estimates, loglik,
-        status, int(solution.steps), errors,
+        setup, response, counts[setup.order], setup.parameters.named(stages.estimates),
+        stages.estimates, float(solution.value), status, int(solution.steps), errors,
+        None if stages.equation is None else stages.equation.shrinkage,
     )  # fmt: skip

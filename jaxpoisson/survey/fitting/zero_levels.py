@@ -139,8 +139,9 @@ class ZeroLevels:
     def _free_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
         parameters = self._setup.parameters
         names = parameters.coefficients[prefix]
-        free = [name not in parameters.fixed for name in names]
-        return [n for n in names if n not in parameters.fixed], arrays.matrices[prefix][:, free]
+        bound = {*parameters.fixed, *parameters.penalised}
+        free = [name not in bound for name in names]
+        return [name for name in names if name not in bound], arrays.matrices[prefix][:, free]
 
     def _freedom(self, prefix: str) -> _Freedom:
         names, matrix = self._free_columns(prefix, self._setup.arrays)

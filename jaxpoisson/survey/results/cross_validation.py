@@ -19,7 +19,7 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
-from jaxpoisson.prediction.predictive.forecast import Forecast
+from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.posterior import unconditioned
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import require_complete
@@ -28,11 +28,13 @@ from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState, fit_counts
 from jaxpoisson.survey.results.new_rows import field_at
 from jaxpoisson.survey.results.prediction import (
+    forecast_of,
     interval_columns,
     latent_sites,
     posterior_of,
     sampler_of,
 )
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _PATIENCE = 2  # seconds before a progress bar appears
 
@@ -131,21 +133,23 @@ class FoldPlan:
 
     def _forecast(
         self, model: FitState, new: ModelArrays, as_glm: bool
-    ) -> tuple[Forecast | DrawnForecast, float]:
+    ) -> tuple[CountDistributions, float]:
         """That of the held-out rows, and the R̂ of any draws."""
         if as_glm:
-            return Forecast(unconditioned(latent_sites(model, new))), 1
+            return forecast_of(model, new, unconditioned(latent_sites(model, new))), 1
         if self.scheme == "loo":
             return Forecast(posterior_of(model).left_out()), 1
-        forecast = Forecast(posterior_of(model).at(latent_sites(model, new)))
+        forecast = forecast_of(model, new, posterior_of(model).at(latent_sites(model, new)))
         if not self.exact:
             return forecast, 1
         sampler = sampler_of(model, self.seed)
-        draws = np.hstack(list(sampler.each(field_at(model, new))))
+        draws = np.hstack(
+            list(sampler.each(field_at(model, new), UnseenLevels(model, new).variance))
+        )
         return DrawnForecast(draws, forecast), sampler.worst_r_hat
 
     def _score(
-        self, forecast: Forecast | DrawnForecast, counts: np.ndarray, rng: np.random.Generator
+        self, forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         return {
             "count": counts.astype(np.int64),
@@ -184,7 +188,7 @@ def _refitter(state: FitState, as_glm: bool) -> Callable[[np.ndarray], FitState]
         # Nothing of the dependence enters this objective, so those parameters stay where they are.
         known = [*(n for names in parameters.coefficients.values() for n in names), "shape"]
         fixed = {name: value for name, value in parameters.fixed.items() if name in known}
-        fixed |= {
+        fixed |= parameters.fixed_sd | {
             n: state.values[n]
             for n, p in parameters.of_field.items()
             if isinstance(p.owner, Kernel)

@@ -9,9 +9,11 @@ from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.inference.replicates import simulated_counts
 from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
+from jaxpoisson.prediction.predictive.posterior import latent_of
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
 def simulate(
@@ -29,13 +31,15 @@ def simulate(
     order = new.order()  # so that the draws do not depend on the table's
     new = new.select(order)
     sample_size(n, len(order))
+    model, factors = field_at(state, new), UnseenLevels(state, new).factors(seed, n)
     if not conditional or not n:
-        draws = simulated_counts(seed, field_at(state, new), n)
+        draws = simulated_counts(seed, model, n, factors)
     elif exact:
-        sampler, model = sampler_of(state, seed, sweeps), field_at(state, new)
-        draws = sampler.joint(model, n)
+        sampler = sampler_of(state, seed, sweeps)
+        draws = sampler.joint(model, n, factors)
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
     else:
         rng = np.random.default_rng(seed % 2**64)
-        draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n)
+        by_draw = None if factors is None else latent_of(model.field, model.rate * factors)
+        draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n, by_draw)
     return draws[:, np.argsort(order)]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,28 @@ from scipy.special import fdtrc, stdtr, stdtrit
 from jaxpoisson.inference.uncertainty.curvature import interval
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results import effects
+
+
+def estimates(state: FitState) -> pd.Series:
+    """See `Fit.params`."""
+    values = dict(state.values)
+    if state.shrinkage is not None:
+        values |= effects.group_sds(state).estimate.to_dict()
+    return pd.Series(
+        {n: values[n] for n in state.setup.parameters.public}, dtype=float, name="estimate"
+    )
 
 
 def covariance_table(state: FitState) -> pd.DataFrame:
     """See `Fit.cov_params`."""
-    names, free = state.setup.parameters.names, state.setup.parameters.free
+    names, free = state.setup.parameters.public, state.setup.parameters.free
     table = pd.DataFrame(state.require_errors().covariance, free, free)
-    return table.reindex(index=names, columns=names, fill_value=0.0)
+    table = table.reindex(index=names, columns=names, fill_value=0.0)
+    if state.shrinkage is not None:
+        for name, error in effects.sd_errors(state).items():
+            table.loc[name, name] = error**2
+    return table
 
 
 def std_errors(state: FitState) -> pd.Series:
@@ -27,10 +43,16 @@ def std_errors(state: FitState) -> pd.Series:
 
 def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
     """See `Fit.conf_int`."""
-    half_widths = std_errors(state) * stdtrit(degrees_of_freedom(state), (1 + level) / 2)
-    domains = state.setup.parameters.domains
-    rows = [interval(domains[n], state.values[n], width) for n, width in half_widths.items()]
-    return pd.DataFrame(rows, half_widths.index, ["lower", "upper"])
+    errors, domains = std_errors(state), state.setup.parameters.domains
+    reach = stdtrit(degrees_of_freedom(state), (1 + level) / 2)
+    ends = {
+        n: interval(domains[n], state.values[n], x * reach[n])
+        for n, x in errors.items()
+        if n in domains
+    }
+    if state.shrinkage is not None:
+        ends |= {name: tuple(row) for name, row in effects.sd_intervals(state, level).iterrows()}
+    return pd.DataFrame([ends[name] for name in errors.index], errors.index, ["lower", "upper"])
 
 
 def degrees_of_freedom(state: FitState) -> pd.Series:
@@ -45,7 +67,9 @@ def degrees_of_freedom(state: FitState) -> pd.Series:
 def p_values(state: FitState) -> pd.Series:
     """See `Fit.pvalues`."""
     parameters = state.setup.parameters
-    names = parameters.free[: parameters.model.n_coefficients]
+    names = [
+        n for n in parameters.free[: parameters.model.n_coefficients] if n in parameters.public
+    ]
     t = pd.Series(state.values)[names] / std_errors(state)[names]
     return pd.Series(2 * stdtr(degrees_of_freedom(state)[names], -t.abs()), names, name="p_value")
 
@@ -55,10 +79,10 @@ def wald_tests(state: FitState) -> pd.DataFrame:
     setup, covariance, terms = state.setup, covariance_table(state), defaultdict(list)
     for prefix, design in setup.schema.designs.items():
         for name, term in zip(setup.parameters.coefficients[prefix], design.terms, strict=True):
-            if term and name in setup.parameters.free:
+            if term and name in setup.parameters.free and name in setup.parameters.public:
                 terms[prefix + term].append(name)
 
-    rows, dof = {}, degrees_of_freedom(state)
+    tests = {}
     for term, names in terms.items():
         known = [name for name in names if np.isfinite(covariance.loc[name, name])]
         if known != names:
@@ -67,14 +91,18 @@ def wald_tests(state: FitState) -> pd.DataFrame:
             warnings.warn(message, stacklevel=3)
         if known:
             values, block = pd.Series(state.values)[known], covariance.loc[known, known]
-            statistic = values @ np.linalg.solve(block, values) / len(known)
-            denominator = 1 / max((1 / dof[known]).mean(), 1e-12)
-            rows[term] = (
-                statistic,
-                len(known),
-                denominator,
-                fdtrc(len(known), denominator, statistic),
-            )
+            tests[term] = values @ np.linalg.solve(block, values), len(known), known
+    return f_tests(state, tests | effects.penalised_tests(state))
+
+
+def f_tests(state: FitState, tests: Mapping[str, tuple[float, int, list[str]]]) -> pd.DataFrame:
+    """From each term's χ² statistic, its degrees of freedom and its coefficients."""
+    rows, dof = {}, degrees_of_freedom(state)
+    levels = {block.label for block in state.setup.parameters.blocks if block.group is not None}
+    for term, (statistic, rank, names) in tests.items():
+        # A group's own standard deviation has no part in its test.
+        denominator = 1e12 if term in levels else 1 / max((1 / dof[names]).mean(), 1e-12)
+        rows[term] = statistic / rank, rank, denominator, fdtrc(rank, denominator, statistic / rank)
     table = pd.DataFrame(rows.values(), list(rows), ["F", "df", "denominator_df", "p_value"])
     return table.rename_axis("term")
 

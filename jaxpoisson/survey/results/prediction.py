@@ -12,12 +12,14 @@ from jaxpoisson.arrays import require, require_level
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler, warn_unless_mixed
 from jaxpoisson.prediction.kriging.krige import krige
-from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior
+from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
+from jaxpoisson.prediction.predictive.mixture import MixedForecast
+from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites, Posterior
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, for_all_rows, read_new
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,16 @@ def sampler_of(
     return ConditionalSampler(key, observed, state.counts, method, neighbors, sweeps)
 
 
-def interval_columns(forecast: Forecast | DrawnForecast, level: float) -> dict[str, np.ndarray]:
+def forecast_of(
+    state: FitState, new: ModelArrays, chunks: Iterable[LatentMoments]
+) -> CountDistributions:
+    """The counts at new rows, given their Gaussian fields."""
+    if unseen := UnseenLevels(state, new):
+        return MixedForecast(chunks, field_at(state, new), unseen.variance)
+    return Forecast(chunks)
+
+
+def interval_columns(forecast: CountDistributions, level: float) -> dict[str, np.ndarray]:
     """The four columns of a prediction."""
     lower, upper = forecast.quantiles([(1 - level) / 2, (1 + level) / 2])
     if np.isnan(forecast.mean).any() or upper.min() < 0:
@@ -84,22 +95,25 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
         return for_all_rows(columns | dict.fromkeys(exceedances, np.empty(0)), complete, index)
 
     new = read_new(state, rows)
+    unseen = UnseenLevels(state, new)
     if how.linear:
+        if unseen:
+            row = rows.index[unseen.variance.argmax()]
+            raise ValueError(f"row {row} is in a new group, which linear=True cannot allow for.")
         columns = _krige(state, new, how.method, how.neighbors)
     elif how.exact:
         sampler = sampler_of(state, how.seed, how.sweeps, how.method, how.neighbors)
-        columns = _columns(
-            map(DrawnForecast, sampler.each(field_at(state, new))), level, exceedances
-        )
+        draws = sampler.each(field_at(state, new), unseen.variance)
+        columns = _columns(map(DrawnForecast, draws), level, exceedances)
         warn_unless_mixed(sampler.worst_r_hat, stacklevel=3)
     else:
-        posterior = posterior_of(state, how.method, how.neighbors)
-        columns = _columns([Forecast(posterior.at(latent_sites(state, new)))], level, exceedances)
+        chunks = posterior_of(state, how.method, how.neighbors).at(latent_sites(state, new))
+        columns = _columns([forecast_of(state, new, chunks)], level, exceedances)
     return for_all_rows(columns, complete, index)
 
 
 def _columns(
-    forecasts: Iterable[Forecast | DrawnForecast], level: float, exceedances: Mapping[str, float]
+    forecasts: Iterable[CountDistributions], level: float, exceedances: Mapping[str, float]
 ) -> dict[str, np.ndarray]:
     parts = []
     for forecast in forecasts:

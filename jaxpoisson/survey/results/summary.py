@@ -10,8 +10,11 @@ from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.effects import group_sds, penalised_tests, smooths
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
+    estimates,
+    f_tests,
     information_criteria,
     p_values,
     std_errors,
@@ -119,10 +122,12 @@ def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     table = [["", "estimate", *["std error", "2.5%", "97.5%", "p"] * has_errors, ""]]
     p = p_values(state) if has_errors else {}
     at_bound, flat, vague = [], [], []
-    for name, value in state.values.items():
-        domain, error, remarks = parameters.domains[name], bse.get(name, 0.0), []
-        if name in parameters.fixed:
+    for name, value in estimates(state).items():
+        domain, error, remarks = parameters.domains.get(name), bse.get(name, 0.0), []
+        if name in parameters.fixed or name in parameters.fixed_sd:
             remarks.append("fixed")
+        elif domain is None:
+            remarks.append(f"{group_sds(state).levels[name]:,.0f} levels")
         elif on_bound(domain, value):
             remarks.append("on its bound")
             at_bound.append(name)
@@ -139,10 +144,10 @@ def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         figures = [""] * 4 * has_errors
         if bounds is not None and 0 < error < np.inf and name not in vague:
             figures = [_figure(x) for x in (error, *bounds.loc[name])]
-            figures.append(
-                "" if name not in p else "<0.001" if p[name] < 0.001 else f"{p[name]:.3f}"
-            )
+            figures.append(_p_value(p[name]) if name in p else "")
         table.append([name, _figure(value), *figures, "; ".join(remarks)])
+    first = 1 + sum(name in parameters.public for name in parameters.coefficients[""])
+    table[first:first] = _smooth_rows(state)
 
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
@@ -152,6 +157,23 @@ def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         (vague, "The data say little about {}. Pairs over a wider span of distances may help."),
     )  # fmt: skip
     return table, [text.format(", ".join(names)) for names, text in notes if names]
+
+
+def _smooth_rows(state: FitState) -> list[list[str]]:
+    tests = None if state.errors is None else f_tests(state, penalised_tests(state)).p_value
+    return [
+        [
+            block.label,
+            "",
+            *([] if tests is None else ["", "", "", _p_value(tests[block.label])]),
+            f"edf {edf:.1f}",
+        ]
+        for block, edf in smooths(state)
+    ]
+
+
+def _p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _figure(value: float) -> str:

@@ -1,5 +1,6 @@
 """Sums of the predicted counts over a table, or over groups of its rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxpoisson.survey.data.model_frame import as_table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
 from jaxpoisson.survey.results.prediction import posterior_of
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 from jaxpoisson.survey.results.variations import Variations, warn_without_errors
 
 _STEP = 0.02  # of the parameters: large beside the tolerance of expectation propagation
@@ -35,6 +37,9 @@ def predict_total(
     new = read_new(state, rows)
     warn_without_errors(state, "the total's error leaves out that of the estimates")
 
+    if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
+        offset = new.offsets.get("", 0.0) + unseen.variance / 2
+        new = replace(new, offsets={**new.offsets, "": offset})
     totals = Totals(posterior_of(state, method, neighbors), field_at(state, new), groups, plots)
     variations = Variations(state, _STEP)
     changes = [
@@ -43,6 +48,8 @@ def predict_total(
     ]
     mean = totals.mean
     mse = totals.mse + variations.variance(np.reshape(changes, (len(changes), len(mean))))
+    if unseen:
+        mse += unseen.variance_of_sums(totals.by_log_rate, groups)
 
     # The interval is that of the gamma distribution with these moments, rounded outwards.
     ends, varies = np.array([mean, mean]), (mse > 0) & (mean > 0)

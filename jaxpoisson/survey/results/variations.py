@@ -6,7 +6,10 @@ import numpy as np
 
 from jaxpoisson.arrays import block_diagonal
 from jaxpoisson.inference.small_sample import SmallSample
+from jaxpoisson.survey.fitting.standard_errors import degrees_of_freedom
 from jaxpoisson.survey.fitting.state import FitState
+
+_KNOWN = 1e-14  # a variance of a linear predictor
 
 
 class Variations:
@@ -34,11 +37,14 @@ class Variations:
 
         bases = [predictor.by_site(state.setup.n_sites)[0] for predictor in model.predictors]
         ends, steps = np.cumsum([len(basis) for basis in bases]), np.zeros(len(flat))
+        to_effects = parameters.to_named[parameters.is_penalised]
         for n, (name, axis) in enumerate(zip(parameters.free, axes.T, strict=True)):
             domain = parameters.domains[name]
-            if n < k and variances[n] > 1e-14:
+            if n < k and variances[n] > _KNOWN:
                 moves = (axis[end - len(x) : end] @ x for x, end in zip(bases, ends, strict=True))
-                steps[n] = step / max(np.abs(move).max() for move in moves)
+                # Group effects and the intercept can cancel in the survey, yet not in a new group.
+                effects = np.abs(to_effects @ axis).max(initial=0)
+                steps[n] = step / max(effects, *(np.abs(move).max() for move in moves))
             elif n >= k and variances[n] > 0 and not flat[n]:
                 size = step * domain.unit(values[name])
                 steps[n] = size if values[name] + size < domain.upper else -size
@@ -59,9 +65,13 @@ class Variations:
         state, errors = self._state, self._state.require_errors()
         if errors.coefficient_dof is None:
             return np.full(changes.shape[1], errors.degrees_of_freedom)
-        model, pairs = state.setup.parameters.model, state.setup.ordering.pairs
-        small = SmallSample(model, pairs, state.estimates, self._covariance)
-        return small.degrees_of_freedom((self._to_gradient @ changes)[: model.n_coefficients].T)
+        whole, small = state.setup.parameters, None
+        held, plain = state.setup.holding(state.values).parameters, ~whole.is_penalised
+        if held.model.n_coefficients:
+            given = held.estimates(state.values), self._covariance[np.ix_(plain, plain)]
+            small = SmallSample(held.model, state.setup.ordering.pairs, *given)
+        rows = (self._to_gradient @ changes)[: whole.model.n_coefficients].T
+        return degrees_of_freedom(rows, small, whole, self._covariance, state.shrinkage)
 
 
 def warn_without_errors(state: FitState, consequence: str) -> None:

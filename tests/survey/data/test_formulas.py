@@ -180,9 +180,8 @@ def test_the_summary_notes_an_empty_cell():
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("a + (1|year)", "no random effects"),
         ("a | b", "zero_formula="),
-        ("s(a)", r"no function 's'.*ns\(x"),
+        ("te(a, b)", r"no function 'te'.*s\(x"),
         ("a^0.5", r"I\(x\^0.5\)"),
         ("a:offset(k)", "offset stands alone"),
         ("offset(g)", "one column of numbers"),

@@ -37,11 +37,19 @@ class Code:
     columns: Mapping[str, str]
     safe: bool
     legacy: bool = False
+    is_group: bool = False
 
     @staticmethod
     def of_column(name: str) -> "Code":
         """A bare column."""
         return Code(name, ast.Name(_ALIAS.format(0)), None, {_ALIAS.format(0): name}, True)
+
+    @staticmethod
+    def of_group(names: list[str]) -> "Code":
+        """An intercept for each level of a column, or of several crossed."""
+        columns = {_ALIAS.format(k): name for k, name in enumerate(names)}
+        tree = ast.Set([ast.Name(identifier) for identifier in columns])
+        return Code(f"(1 | {':'.join(names)})", tree, None, columns, True, is_group=True)
 
     @staticmethod
     def of_text(text: str, columns: frozenset[str], legacy: bool) -> "Code":
@@ -63,10 +71,25 @@ class Code:
         """The column, if it is nothing more."""
         return self.columns.get(self.tree.id) if isinstance(self.tree, ast.Name) else None
 
+    def part(self, node: ast.expr) -> "Code":
+        """One of its arguments."""
+        names = {x.id for x in ast.walk(node) if isinstance(x, ast.Name)}
+        columns = {key: name for key, name in self.columns.items() if key in names}
+        return Code(_label(node, columns, "^"), node, None, columns, _is_safe(node, columns))
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it is a smooth, or group effects."""
+        return self.is_group or _is_smooth(self.tree)
+
     @property
     def is_offset(self) -> bool:
         """Whether it enters the predictor with the coefficient 1."""
         return isinstance(self.tree, ast.Call) and vocabulary.dotted(self.tree.func) == "offset"
+
+
+def _is_smooth(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and vocabulary.dotted(node.func) == "s"
 
 
 def _trees(
@@ -174,7 +197,7 @@ def _is_safe(node: ast.AST, columns: Mapping[str, str]) -> bool:
             parts = [*args, *(option.value for option in keywords)]
             if not all(option.arg and not option.arg.startswith("_") for option in keywords):
                 return False
-            if vocabulary.dotted(function) not in vocabulary.FUNCTIONS:
+            if vocabulary.dotted(function) not in vocabulary.FUNCTIONS and not _is_smooth(node):
                 if (
                     not isinstance(function, ast.Attribute)
                     or function.attr not in vocabulary.METHODS

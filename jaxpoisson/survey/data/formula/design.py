@@ -15,6 +15,7 @@ from formulaic.parser.types import Term
 from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief, one_line
 from jaxpoisson.survey.data.columns import column, require_rows
+from jaxpoisson.survey.data.formula.penalised import Groups, Smooth
 from jaxpoisson.survey.data.formula.rank import (
     redundant_columns,
     require_full_rank,
@@ -50,6 +51,8 @@ class Design:
     Attributes:
         names: Of the coefficients.
         terms: The term of each, or "" for the intercept.
+        blocks: The curves and groups. Their columns come last, and the penalised ones last of all.
+        n_plain: The number of columns with no penalty.
         dropped: The names of those that empty cells of an interaction leave undetermined.
         in_survey: The survey's matrix, and its offset or None.
     """
@@ -79,7 +82,19 @@ class Design:
             matrix, lost = matrix[:, self._kept], matrix[:, ~self._kept]
             self._aliases = np.linalg.lstsq(matrix, lost)[0]
         offset = _offset([variable.in_survey for variable in self._offsets], self._offsets, survey)
-        self.in_survey = matrix, offset
+
+        self._penalised = [(Groups if x.is_group else Smooth)(x, survey) for x in side.penalised]
+        self.blocks = [block for term in self._penalised for block in term.blocks]
+        extra = [(name, block.label) for block in self.blocks for name in block.plain]
+        self.n_plain = len(self.names) + len(extra)
+        extra += [(name, block.label) for block in self.blocks for name in block.penalised]
+        if (width := len(self.names) + len(extra)) > (most_columns or 3 * most):
+            raise too_many_coefficients(width, len(survey))
+        if len(labels := [block.label for block in self.blocks]) > len(set(labels)):
+            raise ValueError(f"the formula has {brief(max(labels, key=labels.count))} twice.")
+        self.names += tuple(name for name, _ in extra)
+        self.terms += tuple(label for _, label in extra)
+        self.in_survey = self._with_penalised(matrix, survey), offset
 
     def __call__(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
         """The matrix for another table, and its offset or None."""
@@ -88,13 +103,23 @@ class Design:
         if self.dropped:
             matrix, lost = matrix[:, self._kept], matrix[:, ~self._kept]
             self._require_surveyed(matrix, lost, values, table.index)
-        return matrix, _offset([offset(table) for offset in self._offsets], self._offsets, table)
+        offset = _offset([offset(table) for offset in self._offsets], self._offsets, table)
+        return self._with_penalised(matrix, table), offset
+
+    def levels(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        """For each group term, the numbers of a table's levels."""
+        return {x.label: x.levels(table) for x in self._penalised if isinstance(x, Groups)}
 
     @property
     def factor_columns(self) -> set[str]:
         """The columns that go into factors."""
         codes = (self.side.codes[k] for k, v in self._variables.items() if v.levels is not None)
-        return {name for code in codes for name in code.columns.values()}
+        names = {name for code in codes for name in code.columns.values()}
+        return names.union(*(term.factor_columns for term in self._penalised))
+
+    def require_determined(self, matrix: np.ndarray) -> None:
+        """Raise unless these rows determine every coefficient that has no penalty."""
+        require_full_rank(self.names[: self.n_plain], matrix[:, : self.n_plain])
 
     def cells(self) -> Iterator[Cells]:
         """The groups that each term's factors make. Numbers with two values count as a factor."""
@@ -108,6 +133,12 @@ class Design:
                 for values in factors.values():
                     codes = pd.factorize(codes * len(values.categories) + values.codes, True)[0]
                 yield Cells(codes, factors)
+
+    def _with_penalised(self, matrix: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        if not self._penalised:
+            return matrix
+        plain, penalised = zip(*(x for term in self._penalised for x in term(table)), strict=True)
+        return np.hstack([matrix, *plain, *penalised])
 
     def _as_factor(self, label: str) -> pd.Categorical | None:
         variable = self._variables[label]
@@ -202,14 +233,14 @@ class Design:
 def predictor_design(side: Side, survey: pd.DataFrame, most_columns: int | None = None) -> Design:
     """The design of a linear predictor, whose coefficients must all be determined."""
     design = Design(side, survey, most_columns)
-    require_full_rank(design.names, design.in_survey[0])
+    design.require_determined(design.in_survey[0])
     return design
 
 
 def response(formula: Formula, text: str, table: pd.DataFrame) -> pd.Series:
     """The column, or the expression, on the left of the formula."""
     left = formula.left
-    if left is None or len(left.terms) != 1 or left.offsets or not left.codes:
+    if left is None or len(left.terms) != 1 or left.offsets or left.penalised or not left.codes:
         raise ValueError(
             f"the formula needs one column of counts on its left, as in 'count ~ 1'; got "
             f"{brief(text, 200)}. For several columns at the same sites use fit_many."

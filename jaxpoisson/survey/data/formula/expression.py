@@ -174,7 +174,7 @@ class Expression:
         if not isinstance(node, ast.Name):
             return of(node)
         if node.id not in vocabulary.OTHER_NAMES and not hasattr(builtins, node.id):
-            hint = " For a smooth curve, use ns(x, df=4)." if node.id in ("s", "te") else ""
+            hint = " A smooth stands alone, as s(x)." if node.id in ("s", "te", "ti") else ""
             raise NameError(f"there is no function {node.id!r}. NumPy's are written np.tan.{hint}")
         return self._run_python(node, {})
 

@@ -1,8 +1,8 @@
 """A formula's text as terms. Nothing is evaluated here."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -25,12 +25,18 @@ class Side:
     terms: tuple[Term, ...]
     codes: Mapping[str, Code]
     offsets: tuple[Code, ...]
+    penalised: tuple[Code, ...]
 
     @property
     def columns(self) -> list[str]:
         """The names that stand for columns."""
-        codes = [*self.codes.values(), *self.offsets]
+        codes = [*self.codes.values(), *self.offsets, *self.penalised]
         return sorted({name for code in codes for name in code.columns.values()})
+
+    @property
+    def covariates(self) -> list[str]:
+        """The same without those that only name groups."""
+        return replace(self, penalised=tuple(x for x in self.penalised if not x.is_group)).columns
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Formula:
     def require_safe(self) -> None:
         """Raise unless every term can be evaluated without running Python from its text."""
         for side in filter(None, (self.left, self.right)):
-            for code in (*side.codes.values(), *side.offsets):
+            for code in (*side.codes.values(), *side.offsets, *side.penalised):
                 if not code.safe:
                     raise ValueError(
                         f"the term {brief(code.label)} is not among the transforms that a saved "
@@ -88,26 +94,59 @@ def _with_placeholders(
     """The formula with a plain name for each column or piece of code, which `codes` receives."""
     words: list[str] = []
     placeholders: dict[str, str] = {}
-    for token in tokenize(text):
+
+    def placeholder(code: Code) -> str:
+        word = placeholders.setdefault(code.label, f"term_{len(placeholders)}")
+        codes.setdefault(word, code)
+        return word
+
+    tokens = iter(tokenize(text))
+    for token in tokens:
         word = token.token
         if token.kind is Token.Kind.PYTHON or (token.kind is Token.Kind.NAME and word != "."):
             bare = token.kind is Token.Kind.NAME
-            code = Code.of_column(word) if bare else Code.of_text(word, columns, legacy)
-            word = placeholders.setdefault(code.label, f"term_{len(placeholders)}")
-            codes.setdefault(word, code)
+            word = placeholder(
+                Code.of_column(word) if bare else Code.of_text(word, columns, legacy)
+            )
         elif word == ".":
             raise ValueError("'.' for all other columns is not supported; name the covariates.")
         elif token.kind is Token.Kind.OPERATOR and re.search(r"\w", word):
             word = f"%{word}%"
         elif "|" in word:
-            raise ValueError(
-                "'|' is not supported: a formula has one part, and no random effects. Write a "
-                "group as C(group), and give the excess zeros their own zero_formula=."
-            )
+            _require_intercept(words, word)
+            words[-1:] = " + ".join(map(placeholder, _groups(tokens))).split()
+            word = ")"
         if not re.fullmatch(r"%in%|[\w.]+|[^\w\s'\"`{%]+", word):
             raise ValueError(f"{brief(word)} is neither a column, a number nor an operator.")
         words.append(word)
     return " ".join(words)
+
+
+def _require_intercept(before: list[str], bar: str) -> None:
+    if before.count("(") <= before.count(")"):
+        raise ValueError(
+            "a formula has one part. Write group effects in brackets, as (1 | group), and give the "
+            "excess zeros their own zero_formula=."
+        )
+    if before[-2:] != ["(", "1"] or bar != "|":
+        raise ValueError(
+            "random slopes are not supported, only intercepts: (1 | group). For a slope in each "
+            "group, write x:C(group)."
+        )
+
+
+def _groups(tokens: Iterator[Token]) -> list[Code]:
+    """What follows `(1 |`, up to the bracket. The nested a/b stands for a and a:b."""
+    names, groups = [], []
+    for name, following in zip(tokens, tokens, strict=False):
+        if name.kind is not Token.Kind.NAME or following.token not in (":", "/", ")"):
+            break
+        names.append(name.token)
+        if following.token != ":":
+            groups.append(Code.of_group(names))
+        if following.token == ")":
+            return groups
+    raise ValueError("a group is a plain column, as in (1 | a), or several: (1 | a:b), (1 | a/b).")
 
 
 def _self_crossed(tree: Any, codes: Mapping[str, Code]) -> tuple[str, ...]:
@@ -146,7 +185,7 @@ def _degree(exponent: Any) -> int:
 
 
 def _side(terms: Iterable[Term], codes: Mapping[str, Code]) -> Side:
-    kept, offsets, used = [], [], dict[str, Code]()
+    kept, offsets, penalised, used = [], [], [], dict[str, Code]()
     for term in terms:
         own = [codes[factor.expr] for factor in term.factors if factor.expr in codes]
         if any(code.is_offset for code in own):
@@ -154,9 +193,17 @@ def _side(terms: Iterable[Term], codes: Mapping[str, Code]) -> Side:
                 raise ValueError("an offset stands alone, as in 'count ~ a + offset(log(area))'.")
             offsets += own
             continue
+        if any(code.is_penalised for code in own):
+            if len(term.factors) > 1:
+                raise ValueError(
+                    "a smooth or a group effect stands alone, in no interaction. For a curve in "
+                    "each level of a factor, write s(x, by=factor)."
+                )
+            penalised += own
+            continue
         used |= {code.label: code for code in own}
         kept.append(Term(_factor(factor, codes) for factor in term.factors))
-    return Side(tuple(SimpleFormula(kept)), used, tuple(offsets))
+    return Side(tuple(SimpleFormula(kept)), used, tuple(offsets), tuple(penalised))
 
 
 def _factor(factor: Factor, codes: Mapping[str, Code]) -> Factor:

@@ -27,7 +27,7 @@ class Variable:
     """
 
     def __init__(self, code: Code, survey: pd.DataFrame) -> None:
-        self.label, self._expression = code.label, Expression(code, survey)
+        self.code, self.label, self._expression = code, code.label, Expression(code, survey)
         values, self.levels = self._expression.in_survey, None
         if code.column is not None and is_text(values):
             require_one_kind(values.set_axis(survey.index))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpoisson.arrays import is_count
 from jaxpoisson.inference.likelihoods.estimators import named_estimator
+from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.kernels import Isotropic, Kernel
 from jaxpoisson.memory import require_memory
 from jaxpoisson.parameters import Domain
@@ -58,6 +59,14 @@ def require_params(values: Mapping[str, float], parameters: ParameterMap, conver
             parameter.owner.practical_range_of(
                 parameter.attribute, 0.05
             )  # overflows on absurd settings
+
+
+def require_shrinkage(shrinkage: Shrinkage | None, parameters: ParameterMap) -> None:
+    """Raise unless REML could have left these figures for the model's smooths and groups."""
+    figures = np.ones((1, 0)) if shrinkage is None else np.array(shrinkage)
+    is_possible = (figures > -1e-6).all() and (figures < 1e100).all() and (figures[0] > 1e-9).all()
+    if figures.shape[1] != len(parameters.blocks) or not is_possible:
+        raise Damaged("shrinkage has values that it cannot have")
 
 
 def _is_estimate(value: float, domain: Domain, converged: bool) -> bool:

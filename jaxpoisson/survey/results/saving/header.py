@@ -23,7 +23,7 @@ from jaxpoisson import kernels
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.survey.results.saving.archive import Archive, Damaged, Stored
 
-FORMAT, VERSION = "jaxpoisson fit", 3
+FORMAT, VERSION = "jaxpoisson fit", 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,6 +154,10 @@ _FIT = {
 _SINCE_FORMAT_2 = {"legacy": bool, "dropped": [str]}
 _SINCE_FORMAT_3 = {"default_pairs": bool, "pair_weights": _or_none(_Array("f", (None,)))}
 
+_SHRINKAGE = dict.fromkeys(
+    ("sd", "edf", "variance_error", "chi_square", "rank"), _Array("f", ("blocks",))
+)
+_SINCE_FORMAT_4 = {"fixed_sd": _each(_number), "shrinkage": _or_none(_SHRINKAGE)}
 PLAIN_OPTIONS, CUTOFF_OPTIONS = tuple(_OPTIONS), tuple(_CUTOFF)
 
 
@@ -178,6 +182,10 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
         header |= {"default_pairs": False, "pair_weights": None}
     else:
         walk.check(header, _SINCE_FORMAT_3, "")
+    if header["version"] < 4:
+        header |= {"fixed_sd": {}, "shrinkage": None}
+    else:
+        walk.check(header, _SINCE_FORMAT_4, "")
 
     lengths, params, graph = walk.lengths, header["params"], header["metric"]
     names = [name for name, _ in header["columns"]]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.inference.optimize.stopping import Status
+from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.formula.syntax import parse
@@ -60,7 +61,8 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
     options = Options(
         **{name: header["options"][name] for name in (*PLAIN_OPTIONS, *CUTOFF_OPTIONS)},
         coords=frame.coords, metric=codec.read_metric(header["metric"], arrays),
-        kernel=kernel or codec.read_kernel(header["kernel"]), fixed=header["fixed"],
+        kernel=kernel or codec.read_kernel(header["kernel"]),
+        fixed=header["fixed"] | header["fixed_sd"],
         start=header["start"], optimizer=None, progress=True, devices=None,
         pair_weights=arrays.get(header["pair_weights"]), default_pairs=header["default_pairs"],
     )  # fmt: skip
@@ -141,11 +143,14 @@ def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> 
         for name in ("covariance", "determined", "coefficient_dof"):
             errors[name] = errors[name] and arrays[errors[name]].astype(float)
         errors = StandardErrors(**errors)
-    estimates = np.linalg.solve(
-        parameters.to_named, np.array([values[n] for n in parameters.free], float)
-    )
+    estimates, shrinkage = parameters.estimates(values), header["shrinkage"]
+    if shrinkage is not None:
+        shrinkage = Shrinkage(
+            *(arrays[shrinkage[name]].astype(float) for name in Shrinkage._fields)
+        )
+    contents.require_shrinkage(shrinkage, parameters)
     counts, loglik = arrays[header["counts"]].astype(float)[setup.order], float(header["loglik"])
     return FitState(
         setup, header["response"], counts, values, estimates, loglik, status, int(header["steps"]),
-        errors,
+        errors, shrinkage,
     )  # fmt: skip

@@ -108,7 +108,7 @@ def _copy_permissions(path: Path, old: os.stat_result, draft: int) -> None:
 
 
 def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
-    setup, errors = state.setup, state.errors
+    setup, errors, shrinkage = state.setup, state.errors, state.shrinkage
     frame, options = setup.frame, setup.options
     for formula in setup.schema.formulas.values():
         formula.require_safe()
@@ -126,6 +126,8 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "default_pairs": setup.default_pairs,
         "pair_weights": _stored(setup.own_weights, arrays),
         "fixed": setup.parameters.fixed,
+        "fixed_sd": setup.parameters.fixed_sd,
+        "shrinkage": shrinkage and {k: _stored(x, arrays) for k, x in shrinkage._asdict().items()},
         "start": setup.start_finder.given,
         "kernel": codec.write_kernel(kernel),
         "metric": codec.write_metric(options.metric, arrays),
