@@ -82,6 +82,9 @@ class Arrivals(Construction):
         share, surplus = jax.random.uniform(key, (2, fields.shape[1], 1), n.dtype, 0.1, 0.9)
         gamma = []
         if self.gamma is not None:
+            # A lone Gaussian field cannot change its sign within a patch of high counts, so a
+            # random sign would leave walls there that never move.
+            fields = fields.at[0].set(jnp.where(self._squares == 1, abs(fields[0]), fields[0]))
             a = self.gamma.shape
             spread = 3 * (surplus - 0.5) * lax.rsqrt(jnp.maximum(a + n, 1))
             gamma = [self.gamma.half_sum((a + n) / (a + self.rate) * jnp.exp(spread))]
