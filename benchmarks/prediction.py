@@ -1,6 +1,7 @@
 """How well counts are predicted: `python -m benchmarks.prediction PART [--data FOLDER]`."""
 
 import argparse
+import time
 import warnings
 from dataclasses import replace
 from itertools import product
@@ -12,11 +13,13 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxpoisson as jp
+from benchmarks import peers
 from benchmarks.timing import report
 from jaxpoisson.diagnostics.scores import quantile_residuals
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior, unconditioned
 from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.results.cross_validation import FoldPlan
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 
 
@@ -37,6 +40,8 @@ SURVEYS = {
     "weed95": "count ~ organic",
     "beall_webworms": "count ~ spray + lead",
 }
+YELLOWEYE = "count ~ C(t) + s(log(depth))"
+NATURAL = "cr(log(depth), df=5, constraints='center')"  # for GPBoost, which has no smooths
 
 
 def simulated(family: str, rate: float, size: int) -> np.ndarray:
@@ -161,24 +166,45 @@ def calibration(_: Path | None) -> None:
 
 
 def compared(folder: Path | None) -> None:
-    rows = []
-    for name, table in surveys(folder).items():
-        full = "ml" if len(table) < 500 else "pairwise"
-        models = [("renewal", "zip"), ("copula", "zip"), ("lognormal", "zip")]
-        models += [("renewal", "negbin"), ("copula", "negbin")]
-        fits = [
-            jp.fit(SURVEYS[name], table, dependence=dependence, family=family, se=None,
-                   method="pairwise" if dependence == "renewal" else full)
-            for dependence, family in models
-        ]  # fmt: skip
-        for k, (model, scores) in enumerate(jp.compare(fits, folds=5, progress=False).iterrows()):
-            figures = (f"{value:.3f}" for value in scores.iloc[:-1])
-            rows.append([name * (k == 0), str(model), *figures, f"{scores.coverage:.1%}"])
-    report(
-        "Five-fold cross-validation",
-        ["survey", "model", "RMSE", "MAE", "log score", "RPS", "coverage"],
-        rows,
-    )
+    tables, rows = surveys(folder), []
+    if folder:
+        tables["yelloweye"] = pd.read_csv(folder / "yelloweye.csv")
+    for name, table in tables.items():
+        formula, options = SURVEYS.get(name, YELLOWEYE), {"se": None}
+        models = [("renewal", "negbin"), ("copula", "negbin")]
+        if name == "yelloweye":
+            options |= {"time": "t", "exposure": "exposure"}
+        else:
+            models += [("renewal", "zip"), ("copula", "zip"), ("lognormal", "zip")]
+        found = {}
+        for dependence, family in models:
+            method = "ml" if len(table) < 500 and dependence != "renewal" else None
+            fit = jp.fit(
+                formula, table, dependence=dependence, family=family, method=method, **options
+            )
+            plan = FoldPlan(state_of(fit), "kfold", 5, 0.9, False, 0, False)
+            for label in (dependence, "GLM")[: 1 + (dependence == "renewal")]:
+                start = time.perf_counter()
+                scores = plan.run(state_of(fit), label, as_glm=label == "GLM").scores
+                found[f"{label} {family}"] = [*scores, time.perf_counter() - start]
+
+        splits = [(table.drop(held), table.iloc[held]) for held in plan.folds.values()]
+        counts = np.concatenate([new[formula.split()[0]] for _, new in splits])
+        offset = " + offset(log(exposure))" * ("exposure" in options)
+        in_r = formula.replace("C(", "factor(") + f" + s(x, y, k=60){offset}"
+        for label, parts in (
+            ("mgcv", peers.mgcv(splits, in_r, "negbin")),
+            ("GPBoost", peers.gpboost(splits, formula.replace("s(log(depth))", NATURAL))),
+        ):
+            found[f"{label} negbin"] = [
+                *peers.scores(parts, counts),
+                sum(x.seconds[0] for x in parts),
+            ]
+        for k, (model, (*scores, covered, taken)) in enumerate(found.items()):
+            figures = (f"{value:.3f}" for value in scores)
+            rows.append([name * (k == 0), model, *figures, f"{covered:.1%}", f"{taken:.1f}"])
+    header = ["survey", "model", "RMSE", "MAE", "log score", "RPS", "coverage", "seconds"]
+    report("Five-fold cross-validation", header, rows)
 
 
 def rivals(_: Path | None) -> None:
@@ -217,7 +243,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser("python -m benchmarks.prediction", description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument("--data", type=Path, help="holds weed95.csv and beall_webworms.csv")
+    parser.add_argument("--data", type=Path, help="holds the surveys that are not bundled")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("always", RuntimeWarning)
