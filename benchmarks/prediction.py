@@ -168,7 +168,9 @@ def calibration(_: Path | None) -> None:
 def compared(folder: Path | None) -> None:
     tables, rows = surveys(folder), []
     if folder:
-        tables["yelloweye"] = pd.read_csv(folder / "yelloweye.csv")
+        # A row that is there twice would be predicted from its own copy.
+        longlines = pd.read_csv(folder / "yelloweye.csv")
+        tables["yelloweye"] = longlines.drop_duplicates(["x", "y", "t", "count"], ignore_index=True)
     for name, table in tables.items():
         formula, options = SURVEYS.get(name, YELLOWEYE), {"se": None}
         models = [("renewal", "negbin"), ("copula", "negbin")]
@@ -203,6 +205,7 @@ def compared(folder: Path | None) -> None:
         for k, (model, (*scores, covered, taken)) in enumerate(found.items()):
             figures = (f"{value:.3f}" for value in scores)
             rows.append([name * (k == 0), model, *figures, f"{covered:.1%}", f"{taken:.1f}"])
+            print(*rows[-1], flush=True)
     header = ["survey", "model", "RMSE", "MAE", "log score", "RPS", "coverage", "seconds"]
     report("Five-fold cross-validation", header, rows)
 

@@ -17,6 +17,7 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.covariance_tiles import TILE, correlation_tiles
 from jaxpoisson.gaussian.triangular import inverse_cholesky
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels.ranges import in_ranges
 from jaxpoisson.memory import require_dense
@@ -25,6 +26,7 @@ MOST_DENSE = 3000  # sites
 _CANDIDATES = 8 * TILE  # near a patch, among which the earlier sites are sought
 _PATCHES = 1024  # worked on at once
 _LEAST_VARIANCE = 1e-10  # of a standardised count, given others
+_REPEAT_VARIANCE = 1e-6  # added at a repeated site, so that with no nugget its rows count as one
 
 
 def is_exact(sites: Sites) -> bool:
@@ -44,7 +46,9 @@ def _dense(field: CountField, rate: np.ndarray, sites: Sites) -> np.ndarray:
     a, b = np.tril_indices(len(strips))
     matrix = np.zeros((len(strips), TILE, len(strips), TILE))
     matrix[a, :, b] = correlation_tiles(field, rate, sites, strips[a], strips[b])
-    return _inverse_root(matrix.reshape(strips.size, -1)[:n, :n])
+    matrix = matrix.reshape(strips.size, -1)[:n, :n]
+    np.fill_diagonal(matrix, _diagonal(sites))
+    return _inverse_root(matrix)
 
 
 def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> Any:
@@ -58,19 +62,25 @@ def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> Any:
     near[rank[near] >= rank[patches[:, :1]]] = -1
     earlier = np.take_along_axis(near, np.argsort(np.where(near < 0, np.inf, gaps))[:, :TILE], 1)
 
-    strips = []
+    strips, diagonal = [], _diagonal(sites)
     for first in range(0, len(patches), _PATCHES):
         own, given = patches[first : first + _PATCHES], earlier[first : first + _PATCHES]
         rows, columns = np.vstack([given, own, own]), np.vstack([given, given, own])
         a, b, c = np.split(correlation_tiles(field, rate, sites, rows, columns), 3)
         matrices = np.block([[a, b.mT], [b, c]])
-        np.einsum("kii->ki", matrices)[...] = 1
+        np.einsum("kii->ki", matrices)[...] = diagonal[np.hstack([given, own])]
         values = _inverse_root(matrices)[:, TILE:].ravel()
         # A padding site has only zeros in the rows that are kept.
         places = np.repeat(np.maximum(np.hstack([given, own]), 0), TILE, axis=0).ravel()
         starts = np.arange(0, len(values) + 1, 2 * TILE)
         strips.append(sparse.csr_array((values, places, starts), (own.size, n)))
     return sparse.vstack(strips, "csr")[:n]
+
+
+def _diagonal(sites: Sites) -> np.ndarray:
+    times = [] if sites.time is None else [sites.time]
+    labels = label_rows(np.column_stack([sites.points(), *times]))
+    return 1 + _REPEAT_VARIANCE * (np.bincount(labels)[labels] > 1)
 
 
 def _compact_order(points: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -95,6 +105,6 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
             return root
     raise ValueError(
         "the fitted covariance of the counts is singular, so the estimating equation has no "
-        "solution. That comes of repeated or very close sites with a nugget of 0, or of a scale at "
-        "infinity. Fix the nugget above 0, use a rougher kernel, or look at method='pairwise'."
+        "solution. That comes of very close sites with a nugget of 0, or of a scale at infinity. "
+        "Fix the nugget above 0, use a rougher kernel, or look at method='pairwise'."
     )

@@ -85,6 +85,18 @@ def test_it_is_saved_and_cross_validated(tmp_path):
     assert_allclose(rows["mean"][rows.fold == 1], expected["mean"], rtol=1e-6)
 
 
+@pytest.mark.parametrize("most_dense", [3000, 0])
+def test_rows_entered_twice_count_once(monkeypatch, most_dense):
+    monkeypatch.setattr(decorrelation, "MOST_DENSE", most_dense)
+    table = covariates(np.random.default_rng(1), 300)
+    twice = jp.fit("count ~ b", pd.concat([table, table[:150]]), method="gee", se=None)
+    assert twice.params["nugget"] < 1e-9
+    assert f"({(table['count'][:150] > 0).sum()} here)" in " ".join(str(twice.summary()).split())
+    fixed = {"scale": twice.params["scale"], "nugget": 0}
+    once = jp.fit("count ~ b", table, method="gee", fixed=fixed)
+    assert_allclose(twice.params[:2], once.params[:2], atol=0.1 * once.bse[:2].min())
+
+
 def test_failures_are_loud(monkeypatch):
     twins = pd.concat([TABLE, TABLE.assign(x=TABLE.x + 1e-12)])
     with pytest.raises(ValueError, match="covariance of the counts is singular"):

@@ -13,12 +13,13 @@ from jaxpoisson.survey.results.family_notes import family_notes
 PRACTICAL = 0.05  # the correlation that defines the practical range
 _NOISY = 0.3  # the error of a simulated log-likelihood
 _LONG, _TOO_LONG = 0.2, 0.5  # practical ranges, as shares of the diagonal of the survey
+_NO_NUGGET = 0.01
 _ENDLESS = 1e4  # a practical range, in units of the longest pair
 
 
 def model_notes(state: FitState) -> list[str]:
     """Sentences on a family that is too narrow or too wide, and on limits that were reached."""
-    kinds = _design, family_notes, _runaway_scales, _long_range, _noise
+    kinds = _design, family_notes, _copied_rows, _runaway_scales, _long_range, _noise
     return [note for kind in kinds for note in kind(state)]
 
 
@@ -37,6 +38,21 @@ def _design(state: FitState) -> list[str]:
             "Predictions allow half a count for the whole level."
         )
     return notes
+
+
+def _copied_rows(state: FitState) -> list[str]:
+    """Equal counts at a repeated site are certain with no nugget, and so outweigh other pairs."""
+    setup, ordering = state.setup, state.setup.ordering
+    if state.values["nugget"] > _NO_NUGGET or not setup.has_exact_counts:
+        return []
+    i, j, counts = ordering.pairs.i, ordering.pairs.j, state.counts
+    same = (ordering.distance == 0) & (ordering.time_lag == 0) & (counts[i] == counts[j])
+    if not (copies := len(np.unique(j[same & (counts[i] > 0)]))):
+        return []
+    return [
+        f"Rows that repeat the site and the count of another ({copies:,} here) pull the nugget to "
+        "0. Drop them if they were entered twice."
+    ]
 
 
 def _runaway_scales(state: FitState) -> list[str]:
