@@ -152,21 +152,26 @@ def _solve_with_reml(
 def _solve(
     model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any, prior: np.ndarray
 ) -> np.ndarray:
-    """Fisher's scoring, with shorter steps once they stop shrinking. `prior` is a root of S."""
-    basis, share, last = model.predictors[0].by_site(len(counts))[0], 1.0, np.inf
+    """Fisher's scoring, with Barzilai and Borwein's (1988) step lengths. `prior` is a root of S.
+
+    Skewed counts put the equation's slope far from its expectation, on either side.
+    """
+    basis = model.predictors[0].by_site(len(counts))[0]
+    tolerance = _SOLVED_PENALISED if len(prior) else _SOLVED
+    move = last = np.zeros(len(basis))
     for _ in range(_MOST_STEPS):
         working = _Working.at(model, counts, estimates, root)
         white = np.vstack([working.design, prior])
         residuals = np.append(working.residuals, -prior @ estimates[: len(basis)])
         axes = determined_axes(white.T @ white)
         step = axes @ (residuals @ white @ axes)
-        if (size := float(np.linalg.norm(white @ step))) < (
-            _SOLVED_PENALISED if len(prior) else _SOLVED
-        ):
+        if np.linalg.norm(white @ step) < tolerance:
             return estimates
-        share, last = (share / 2 if size > 0.9 * last else min(1.25 * share, 1)), size
-        step *= max(share, 0.05) / max(1, np.abs(step @ basis).max())
-        estimates = estimates + np.pad(step, (0, len(estimates) - len(step)))
+        change = white @ (last - step)
+        slope = change @ white @ move
+        length = np.clip(slope / (change @ change), 0.05, 20) if slope > 0 else 1.0
+        move, last = length * step / max(1, length * np.abs(step @ basis).max()), step
+        estimates = estimates + np.pad(move, (0, len(estimates) - len(move)))
     raise _failure(f"it was not solved in {_MOST_STEPS} steps")
 
 
