@@ -1,7 +1,6 @@
 """How well counts are predicted: `python -m benchmarks.prediction PART [--data FOLDER]`."""
 
 import argparse
-import time
 import warnings
 from dataclasses import replace
 from itertools import product
@@ -13,13 +12,11 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxpoisson as jp
-from benchmarks import peers
 from benchmarks.timing import report
 from jaxpoisson.diagnostics.scores import quantile_residuals
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior, unconditioned
 from jaxpoisson.survey.result import state_of
-from jaxpoisson.survey.results.cross_validation import FoldPlan
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 
 
@@ -40,8 +37,6 @@ SURVEYS = {
     "weed95": "count ~ organic",
     "beall_webworms": "count ~ spray + lead",
 }
-YELLOWEYE = "count ~ C(t) + s(log(depth))"
-NATURAL = "cr(log(depth), df=5, constraints='center')"  # for GPBoost, which has no smooths
 
 
 def simulated(family: str, rate: float, size: int) -> np.ndarray:
@@ -165,51 +160,6 @@ def calibration(_: Path | None) -> None:
     report("Calibration, with estimated parameters", header, rows)
 
 
-def compared(folder: Path | None) -> None:
-    tables, rows = surveys(folder), []
-    if folder:
-        # A row that is there twice would be predicted from its own copy.
-        longlines = pd.read_csv(folder / "yelloweye.csv")
-        tables["yelloweye"] = longlines.drop_duplicates(["x", "y", "t", "count"], ignore_index=True)
-    for name, table in tables.items():
-        formula, options = SURVEYS.get(name, YELLOWEYE), {"se": None}
-        models = [("renewal", "negbin"), ("copula", "negbin")]
-        if name == "yelloweye":
-            options |= {"time": "t", "exposure": "exposure"}
-        else:
-            models += [("renewal", "zip"), ("copula", "zip"), ("lognormal", "zip")]
-        found = {}
-        for dependence, family in models:
-            method = "ml" if len(table) < 500 and dependence != "renewal" else None
-            fit = jp.fit(
-                formula, table, dependence=dependence, family=family, method=method, **options
-            )
-            plan = FoldPlan(state_of(fit), "kfold", 5, 0.9, False, 0, False)
-            for label in (dependence, "GLM")[: 1 + (dependence == "renewal")]:
-                start = time.perf_counter()
-                scores = plan.run(state_of(fit), label, as_glm=label == "GLM").scores
-                found[f"{label} {family}"] = [*scores, time.perf_counter() - start]
-
-        splits = [(table.drop(held), table.iloc[held]) for held in plan.folds.values()]
-        counts = np.concatenate([new[formula.split()[0]] for _, new in splits])
-        offset = " + offset(log(exposure))" * ("exposure" in options)
-        in_r = formula.replace("C(", "factor(") + f" + s(x, y, k=60){offset}"
-        for label, parts in (
-            ("mgcv", peers.mgcv(splits, in_r, "negbin")),
-            ("GPBoost", peers.gpboost(splits, formula.replace("s(log(depth))", NATURAL))),
-        ):
-            found[f"{label} negbin"] = [
-                *peers.scores(parts, counts),
-                sum(x.seconds[0] for x in parts),
-            ]
-        for k, (model, (*scores, covered, taken)) in enumerate(found.items()):
-            figures = (f"{value:.3f}" for value in scores)
-            rows.append([name * (k == 0), model, *figures, f"{covered:.1%}", f"{taken:.1f}"])
-            print(*rows[-1], flush=True)
-    header = ["survey", "model", "RMSE", "MAE", "log score", "RPS", "coverage", "seconds"]
-    report("Five-fold cross-validation", header, rows)
-
-
 def rivals(_: Path | None) -> None:
     rows, known, new = [], TABLE.iloc[:192], TABLE.iloc[192:]
     for rate in RATES:
@@ -241,7 +191,6 @@ if __name__ == "__main__":
         "constructions": constructions,
         "calibration": calibration,
         "errors": stated_errors,
-        "surveys": compared,
         "rivals": rivals,
     }
     parser = argparse.ArgumentParser("python -m benchmarks.prediction", description=__doc__)
