@@ -3,34 +3,46 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test lint notebooks benchmark study
+.PHONY: demo test lint docs examples notebooks benchmark study
 
-demo: $(VENV)/.ready
+demo: $(VENV)/.package
 	$(BIN)/jaxpoisson demo
 
-test: $(VENV)/.ready
+test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n $(WORKERS) -m "not accuracy"
 	XLA_FLAGS= $(BIN)/python -m pytest -q -n $(WORKERS) -m accuracy
 
-lint: $(VENV)/.ready
+lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/manual
+
+# ARGS names some pages.
+examples: $(VENV)/.package
+	$(BIN)/python -m docs.examples $(ARGS)
+
 # ARGS=--inplace stores the new outputs.
-notebooks: $(VENV)/.ready
+notebooks: $(VENV)/.with-notebooks
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(WORKERS) jupyter execute \
 		--NotebookClient.record_timing=False $(ARGS)
 
-benchmark: $(VENV)/.ready
+benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
-study: $(VENV)/.ready
+study: $(VENV)/.package
 	$(BIN)/python -m benchmarks.simulation_study
 
-$(VENV)/.ready: pyproject.toml
+$(VENV)/.package: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpoisson needs Python 3.11 or later: try make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint,notebooks]'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# One of the extras of pyproject.toml.
+$(VENV)/.with-%: $(VENV)/.package
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
