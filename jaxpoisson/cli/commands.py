@@ -85,8 +85,9 @@ def _totals(
     if args.by is None:
         return found.predict_total(table, args.level, units=args.units).to_frame().T
     totals = found.predict_total(table, args.level, by=args.by, units=args.units)
-    keys = [table[name] for name in args.by]
-    labels = written[list(args.by)].groupby(keys, observed=True).first()
+    keys = [table[name].array for name in args.by]
+    firsts = pd.Series(range(len(table))).groupby(keys, observed=True).first()
+    labels = written[list(args.by)].iloc[firsts]
     labels = labels.rename(columns={name: f"{name}_input" for name in totals})
     return pd.concat([x.reset_index(drop=True) for x in (labels, totals)], axis=1)
 

@@ -44,10 +44,13 @@ def test_the_command_fits_and_predicts(tmp_path, capsys, monkeypatch):
     assert draws.iloc[0].tolist() == expected.ravel().tolist()
     assert draws.iloc[1].isna().all()
 
-    (tmp_path / "grid.csv").write_text("zone,x,y,maple,n\n02,5,5,1,3\n01,9,5,0,2\n02,9,9,0,1\n")
-    assert main(["predict", "a.fit", "grid.csv", "--by", "zone", "--units", "n"]) == 0
+    (tmp_path / "grid.csv").write_text(
+        "zone,Year,side,x,y,maple,n\n02,2021,w,5,5,1,3\n01,2020,e,9,5,0,2\n02,2021,w,9,9,0,1\n"
+    )
+    assert main(["predict", "a.fit", "grid.csv", "--by", "zone,Year,side", "--units", "n"]) == 0
     totals = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"zone": str})
     assert totals.pop("zone").tolist() == ["01", "02"]
+    assert [*totals.pop("Year"), *totals.pop("side")] == [2020, 2021, "e", "w"]
     assert_allclose(totals, fit.predict_total(pd.read_csv("grid.csv"), by="zone", units="n"))
 
 
