@@ -159,6 +159,17 @@ def test_other_models_and_saved_fits(options, fit, table, tmp_path):
         )
 
 
+def test_a_group_of_zeros_among_huge_counts_solves_its_equation(table):
+    """Scoring creeps there, as the equation's slope is far below its expectation."""
+    counts = np.random.default_rng(0).negative_binomial(1, 1e-3, len(table)) * (table.boat > 3)
+    fixed = {"nugget": 1, "scale": 0.1, "shape": 1, "sd_boat": 5}
+    fit = jp.fit("n ~ (1 | boat)", table.assign(n=counts), family="negbin", fixed=fixed, se=None)
+    mean = counts - fit.residuals("response")
+    scores = ((counts - mean) / (1 + mean)).groupby(table.boat).sum()
+    effects = np.log(mean.groupby(table.boat).first()) - fit.params["Intercept"]
+    assert_allclose(scores, effects / 5**2, atol=0.01)
+
+
 def test_format_4_still_opens():
     fit, expected = jp.load(ROOT / "tests" / "data" / "format_4.fit"), read("format_4_expected")
     assert_allclose(fit.expected(expected), expected.iloc[:, -4:], rtol=1e-6)
