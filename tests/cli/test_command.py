@@ -47,7 +47,7 @@ def test_the_command_fits_and_predicts(tmp_path, capsys, monkeypatch):
     (tmp_path / "grid.csv").write_text(
         "zone,Year,side,x,y,maple,n\n02,2021,w,5,5,1,3\n01,2020,e,9,5,0,2\n02,2021,w,9,9,0,1\n"
     )
-    assert main(["predict", "a.fit", "grid.csv", "--by", "zone,Year,side", "--units", "n"]) == 0
+    assert main(["predict", "a.fit", "grid.csv", "--by", "zone,year,side", "--units", "n"]) == 0
     totals = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"zone": str})
     assert totals.pop("zone").tolist() == ["01", "02"]
     assert [*totals.pop("Year"), *totals.pop("side")] == [2020, 2021, "e", "w"]

@@ -22,14 +22,22 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """The column that `role` asks for."""
     if not isinstance(name, str | int):
         raise ValueError(f"{role} takes the name of a column; got {type(name).__name__}.")
-    if name not in table.columns:
+    if (label := label_for(table, name)) is None:
         raise no_such_column(table, name, role)
-    values = table[name]
+    values = table[label]
     if isinstance(values, pd.DataFrame):
         raise ValueError(
             f"the table has {values.shape[1]} columns named {name!r}; rename or drop one."
         )
     return values
+
+
+def label_for(table: pd.DataFrame, name: Any) -> Any:
+    """The name itself, or the one label that differs only in case and outer spaces, or None."""
+    if name in table.columns:
+        return name
+    alike = [x for x in table.columns if str(x).strip().casefold() == str(name).casefold()]
+    return alike[0] if len(alike) == 1 else None
 
 
 def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.survey.data.columns import column
+from jaxpoisson.survey.data.columns import column, label_for
 from jaxpoisson.survey.data.kinds import widened
 
 _POINTS = ("geometry.x", "geometry.y")
@@ -125,18 +125,13 @@ def _coordinate_names(coords: Any) -> tuple[str, ...]:
 
 
 def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str]) -> pd.DataFrame:
-    """A copy of the named columns. A name also finds the one column that differs only in case."""
+    """A copy of the named columns."""
     labels, chosen = list(table.columns), {}
     for name in dict.fromkeys([*optional, *needed]):
-        found = name
-        if name not in labels:
-            alike = [x for x in labels if str(x).strip().casefold() == str(name).casefold()]
-            # In C(treatment, Treatment), the second is no column.
-            if len(alike) == 1 and (name in needed or alike[0] not in optional):
-                found = alike[0]
-            elif name not in needed:
-                continue
-        chosen[name] = column(table, found, needed.get(name, "the formula")).array.copy()
+        label = label_for(table, name)
+        # In C(treatment, Treatment), the second is no column.
+        if name in needed or label == name or (label is not None and label not in optional):
+            chosen[name] = column(table, name, needed.get(name, "the formula")).array.copy()
     used = pd.DataFrame(chosen, table.index, copy=False)
     if not set(optional) <= set(chosen):  # perhaps misspelt, and then the error lists them all
         used.attrs["all_columns"] = labels
