@@ -13,7 +13,7 @@ import pandas as pd
 import jaxpoisson as jp
 from jaxpoisson.arrays import require_whole
 from jaxpoisson.prediction.conditional.sampler import NoExactSampler
-from jaxpoisson.survey.data.columns import column
+from jaxpoisson.survey.data.columns import label_for
 from jaxpoisson.survey.data.reading.read_survey import read_lines, read_survey
 from jaxpoisson.survey.result import state_of
 from jaxpoisson.survey.results.saving.writer import replacing
@@ -86,7 +86,7 @@ def _totals(
     if args.by is None:
         return found.predict_total(table, args.level, units=args.units).to_frame().T
     totals = found.predict_total(table, args.level, by=args.by, units=args.units)
-    keys = [column(table, name, "--by") for name in args.by]
+    keys = [table[label_for(table, name)] for name in args.by]
     firsts = pd.Series(range(len(table)), table.index).groupby(keys, observed=True).first()
     labels = written[[key.name for key in keys]].iloc[firsts]
     labels = labels.rename(columns={name: f"{name}_input" for name in totals})

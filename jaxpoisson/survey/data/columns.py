@@ -22,9 +22,9 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """The column that `role` asks for."""
     if not isinstance(name, str | int):
         raise ValueError(f"{role} takes the name of a column; got {type(name).__name__}.")
-    if (label := label_for(table, name)) is None:
+    if name not in table.columns:
         raise no_such_column(table, name, role)
-    values = table[label]
+    values = table[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(
             f"the table has {values.shape[1]} columns named {name!r}; rename or drop one."
@@ -33,11 +33,10 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def label_for(table: pd.DataFrame, name: Any) -> Any:
-    """The name itself, or the one label that differs only in case and outer spaces, or None."""
-    if name in table.columns:
-        return name
-    alike = [x for x in table.columns if str(x).strip().casefold() == str(name).casefold()]
-    return alike[0] if len(alike) == 1 else None
+    """The one label that differs from the name only in case and outer spaces, or else the name."""
+    labels = list(table.columns)
+    alike = [x for x in labels if str(x).strip().casefold() == str(name).casefold()]
+    return alike[0] if len(alike) == 1 and name not in labels else name
 
 
 def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:

@@ -130,8 +130,8 @@ def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str
     for name in dict.fromkeys([*optional, *needed]):
         label = label_for(table, name)
         # In C(treatment, Treatment), the second is no column.
-        if name in needed or label == name or (label is not None and label not in optional):
-            chosen[name] = column(table, name, needed.get(name, "the formula")).array.copy()
+        if name in needed or name in labels or (label in labels and label not in optional):
+            chosen[name] = column(table, label, needed.get(name, "the formula")).array.copy()
     used = pd.DataFrame(chosen, table.index, copy=False)
     if not set(optional) <= set(chosen):  # perhaps misspelt, and then the error lists them all
         used.attrs["all_columns"] = labels

@@ -9,7 +9,7 @@ from scipy.special import gammaincinv
 
 from jaxpoisson.arrays import require_level
 from jaxpoisson.prediction.predictive.total import Totals, require_total_size
-from jaxpoisson.survey.data.columns import column, numbers, require_complete
+from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
 from jaxpoisson.survey.data.model_frame import as_table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
@@ -33,7 +33,7 @@ def predict_total(
     plots = np.ones(len(rows))
     if units is not None:
         rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
-        plots = numbers(column(table, units, "units="), _is_size, rule, remedy)
+        plots = numbers(column(table, label_for(table, units), "units="), _is_size, rule, remedy)
     new = read_new(state, rows)
     warn_without_errors(state, "the total's error leaves out that of the estimates")
 
@@ -67,7 +67,7 @@ def _groups(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None]:
     names = list(by) if isinstance(by, list | tuple) else [by]
     if not names:
         raise ValueError("by= takes the name of a column, or a list of at least one.")
-    keys = [column(table, name, "by=") for name in names]
+    keys = [column(table, label_for(table, name), "by=") for name in names]
     for key in keys:
         require_complete(key)
     keys = [key.reset_index(drop=True) for key in keys]
