@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxpoisson as jp
 from benchmarks.coverage import start_worker
-from benchmarks.prediction import SURVEYS, surveys
+from benchmarks.surveys import FORMULAS, read
 from benchmarks.timing import one_process_a_core, report
 
 SIDE, CELL, YEARS, SAMPLES = 40, 4, 4, 100  # plots along the region and a cell; samples a year
@@ -33,8 +33,13 @@ def gains(_: Path | None) -> None:
 def real(folder: Path | None) -> None:
     """Five folds of negative binomial fits."""
     rows = [
-        [name, *figures(log_scores(jp.fit(SURVEYS[name], table, family="negbin", se=None)))]
-        for name, table in surveys(folder).items()
+        [
+            name,
+            *figures(
+                log_scores(jp.fit(FORMULAS[name], read(name, folder), family="negbin", se=None))
+            ),
+        ]
+        for name in ["lansing", *["weed95", "beall_webworms"] * bool(folder)]
     ]
     report("Log score on real surveys", ["survey", "default", "exact", "gain"], rows)
 

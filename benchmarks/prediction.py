@@ -1,10 +1,8 @@
-"""How well counts are predicted: `python -m benchmarks.prediction PART [--data FOLDER]`."""
+"""How well counts are predicted: `python -m benchmarks.prediction PART`."""
 
 import argparse
 import warnings
-from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -32,11 +30,6 @@ FIELDS = fields(jp.kernels.Exponential(0.2))
 RATES = (0.5, 2.0, 20.0)
 TABLE = pd.DataFrame(np.random.default_rng(0).random((320, 2)), columns=["x", "y"])
 KNOWN, NEW = np.arange(256), np.arange(256, 320)
-SURVEYS = {
-    "lansing": "blackoak ~ maple",
-    "weed95": "count ~ organic",
-    "beall_webworms": "count ~ spray + lead",
-}
 
 
 def simulated(family: str, rate: float, size: int) -> np.ndarray:
@@ -44,76 +37,7 @@ def simulated(family: str, rate: float, size: int) -> np.ndarray:
     return np.asarray(jp.simulate(key, FIELDS[family], rate, TABLE, size), float)
 
 
-def surveys(folder: Path | None) -> dict[str, pd.DataFrame]:
-    others = {name: pd.read_csv(folder / f"{name}.csv") for name in list(SURVEYS)[1:] if folder}
-    return {"lansing": jp.datasets.lansing()} | others
-
-
-def moment_matched(mean: np.ndarray, mse: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Scores of a negative binomial or binomial count with the moments from kriging."""
-    mean = np.maximum(mean, 0.02)
-    over = stats.nbinom(
-        mean**2 / np.maximum(mse - mean, 1e-9), np.minimum(mean / mse, 1 - 1e-9 / mean)
-    )
-    trials = np.ceil(np.maximum(mean**2 / np.maximum(mean - mse, 1e-3), mean + 1))
-    under = stats.binom(trials, mean / trials)
-    # A binomial count has a largest value, so it is mixed with a little of a Poisson one.
-    mixed = np.log(0.99 * under.pmf(counts) + 0.01 * stats.poisson.pmf(counts, mean))
-    lower, upper = (np.where(mse > mean, over.ppf(p), under.ppf(p)) for p in (0.05, 0.95))
-    logpmf = np.where(mse > mean, over.logpmf(counts), mixed)
-    return np.array([-logpmf, (lower <= counts) & (counts <= upper)])
-
-
-def only_first_share(path, leaf: np.ndarray) -> np.ndarray:
-    """Gives the copula of a renewal field the correlation ρ²."""
-    name = jax.tree_util.keystr(path)
-    return np.full_like(leaf, name.endswith("[0]")) if "shares" in name else leaf
-
-
-def by_each_construction(field, rate, counts, sites, known, new) -> np.ndarray:
-    rate = np.broadcast_to(rate, len(sites))
-    args = rate[known], counts[known], sites.select(known), rate[new], sites.select(new)
-    rows = [moment_matched(*map(np.asarray, jp.krige(field, *args)), counts[new])]
-    matched = LatentSites.of(field, rate, sites)
-    squared = jax.tree.map_with_path(only_first_share, matched.latent)
-    for places in (replace(matched, latent=squared), matched):
-        posterior = Posterior(field.kernel, places.select(known), counts[known], "auto", 32)
-        forecast = Forecast(posterior.at(places.select(new)))
-        lower, upper = forecast.quantiles([0.05, 0.95])
-        rows.append(
-            [-forecast.logpmf(counts[new]), (lower <= counts[new]) & (counts[new] <= upper)]
-        )
-    return np.mean(rows, axis=2)
-
-
-def constructions(folder: Path | None) -> None:
-    found = {}
-    for family, field in FIELDS.items():
-        for rate in RATES:
-            cases = (
-                (field, rate, y, jp.Sites(TABLE), KNOWN, NEW) for y in simulated(family, rate, 20)
-            )
-            found[f"{family}, rate {rate:g}"] = [by_each_construction(*case) for case in cases]
-    for name, table in list(surveys(folder).items())[:2]:
-        fit = jp.fit(SURVEYS[name], table, family="negbin", se=None)
-        field, rate = state_of(fit).setup.parameters.field_and_rate(
-            state_of(fit).values, state_of(fit).setup.arrays
-        )
-        rng, held = np.random.default_rng(0), len(table) // 5
-        splits = (np.split(rng.permutation(len(table)), [-held]) for _ in range(20))
-        sites = state_of(fit).setup.arrays.sites
-        found[f"{name}, negbin"] = [
-            by_each_construction(field, rate, state_of(fit).counts, sites, *s) for s in splits
-        ]
-    rows = [
-        [name, *(f"{a:.3f}, {b:.1%}" for a, b in np.mean(scores, axis=0))]
-        for name, scores in found.items()
-    ]
-    header = ["hold-outs", "kriging moments", "copula, ρ²", "copula, matched (used)"]
-    report("Log score and coverage of 90% intervals", header, rows)
-
-
-def stated_errors(_: Path | None) -> None:
+def stated_errors() -> None:
     rows, sites = [], jp.Sites(TABLE)
     for family, scale in product(FIELDS, (0.2, 1.0, 4.0)):
         field = fields(jp.kernels.Exponential(scale))[family]
@@ -129,7 +53,7 @@ def stated_errors(_: Path | None) -> None:
     report("Squared errors over the stated mse", header, rows)
 
 
-def calibration(_: Path | None) -> None:
+def calibration() -> None:
     rows, rng = [], np.random.default_rng(0)
     for family in FIELDS:
         for rate in RATES:
@@ -160,7 +84,7 @@ def calibration(_: Path | None) -> None:
     report("Calibration, with estimated parameters", header, rows)
 
 
-def rivals(_: Path | None) -> None:
+def rivals() -> None:
     rows, known, new = [], TABLE.iloc[:192], TABLE.iloc[192:]
     for rate in RATES:
         counts = simulated("poisson", rate, 25)
@@ -188,16 +112,14 @@ def rivals(_: Path | None) -> None:
 
 if __name__ == "__main__":
     PARTS = {
-        "constructions": constructions,
         "calibration": calibration,
         "errors": stated_errors,
         "rivals": rivals,
     }
     parser = argparse.ArgumentParser("python -m benchmarks.prediction", description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument("--data", type=Path, help="holds the surveys that are not bundled")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("always", RuntimeWarning)
     for part in args.parts:
-        PARTS[part](args.data)
+        PARTS[part]()

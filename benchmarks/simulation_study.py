@@ -2,8 +2,8 @@
 
     python -m benchmarks.simulation_study
 
-It rewrites the tables in docs/simulation-study.md. Finished batches are kept in build/study, so an
-interrupted run resumes; delete that folder to start afresh.
+It rewrites the tables in docs/validation/simulation-study.md. Finished batches are kept in
+build/study, so an interrupted run resumes; delete that folder to start afresh.
 """
 
 import argparse
@@ -154,7 +154,7 @@ def main() -> None:
     tables = {name: estimator_table(results, name) for name in ("table1", "table2", "table3")}
     tables |= {"coverage": coverage_table(results), "reindeer": reindeer_table(results)}
     tables["layouts"] = layout_table(results)
-    page = ROOT / "docs" / "simulation-study.md"
+    page = ROOT / "docs" / "validation" / "simulation-study.md"
     text = page.read_text(encoding="utf-8")
     for name, table in tables.items():
         marked = rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"

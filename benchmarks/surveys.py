@@ -14,12 +14,16 @@ import pandas as pd
 
 import jaxpoisson as jp
 from benchmarks import peers
-from benchmarks.prediction import SURVEYS
 from benchmarks.timing import report
 from jaxpoisson.survey.result import state_of
 from jaxpoisson.survey.results.cross_validation import FoldPlan
 
-FORMULAS = SURVEYS | {"yelloweye": "count ~ C(t) + s(log(depth))"}
+FORMULAS = {
+    "lansing": "blackoak ~ maple",
+    "weed95": "count ~ organic",
+    "beall_webworms": "count ~ spray + lead",
+    "yelloweye": "count ~ C(t) + s(log(depth))",
+}
 NATURAL = "cr(log(depth), df=5, constraints='center')"  # for GPBoost, which has no smooths
 
 
