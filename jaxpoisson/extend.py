@@ -1,4 +1,4 @@
-"""What a field of your own is built from. CONTRIBUTING.md shows how."""
+"""What a field of your own is built from. docs/extending.md shows how."""
 
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.latent import Ranks

@@ -17,7 +17,7 @@ from tests.helpers import ROOT
 
 
 def test_the_field_and_the_kernel_of_the_guide(tmp_path):
-    guide, names = (ROOT / "CONTRIBUTING.md").read_text("utf-8"), {}
+    guide, names = (ROOT / "docs" / "extending.md").read_text("utf-8"), {}
     code = "".join(re.findall(r"(?s)```python\n(.*?)```", guide))
     assert not re.search(r"(\.|def )_[a-z]", code)
     exec(code, names)

@@ -1,28 +1,41 @@
-"""The manual's examples run, its links lead somewhere, and it names all that is public."""
+"""The manual's outputs are current, its links lead somewhere, and it names all that is public."""
 
 import re
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
+from docs.examples import EXAMPLE, run
 from tests.helpers import ROOT
 
-PAGES = {path.name: path for path in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path
+    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+}
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
-OWN_TEST = "CONTRIBUTING.md"  # test_extending.py runs its examples
-# A block marked "py" is a fragment, such as one that needs several machines.
-EXAMPLES = {name: re.findall(r"(?s)```python\n(.*?)```", text) for name, text in TEXTS.items()}
+OWN_TEST = "docs/extending.md"  # test_extending.py runs its examples
+NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
+
+
+def words_and_numbers(output):
+    output = re.sub(r"\d+ steps", "", output)
+    numbers = [float(text.replace(",", "")) for text in re.findall(NUMBER, output)]
+    return re.sub(NUMBER, " ", output).split(), numbers
 
 
 @pytest.mark.parametrize(
-    "page", [name for name, blocks in EXAMPLES.items() if blocks and name != OWN_TEST]
+    "page", [name for name, text in TEXTS.items() if EXAMPLE.search(text) and name != OWN_TEST]
 )
-def test_the_examples_run(page):
+def test_the_examples_print_what_is_shown(page):
     names = {}
-    for block in EXAMPLES[page]:
-        exec(block, names)
+    for example in EXAMPLE.finditer(TEXTS[page]):
+        words, numbers = words_and_numbers(run(example["code"], names))
+        shown = words_and_numbers(example["output"] or "")
+        assert words == shown[0]
+        assert_allclose(numbers, shown[1], rtol=0.1, atol=0.02)  # errors rest on simulation
     plt.close("all")
     fits = [names[name] for name in ("fit", "found") if name in names] + names.get("fits", [])
     assert fits
@@ -34,11 +47,11 @@ def test_the_examples_run(page):
 @pytest.mark.parametrize("page", PAGES)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
-        path = PAGES[page].parent / (target or page)
+        path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
 
 
 def test_the_reference_is_complete():
@@ -48,5 +61,13 @@ def test_the_reference_is_complete():
         for name in module.__all__
     ]
     public += [name for name in vars(jp.Fit) if not name.startswith("_")]
-    assert [name for name in public if not re.search(rf"[`.]{name}\b", TEXTS["api.md"])] == []
+    assert [name for name in public if not re.search(rf"[`.]{name}\b", TEXTS["docs/api.md"])] == []
+    rendered = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/reference/*"))
+    listed = set(public) - set(jp.plots.__all__) - set(vars(jp.Fit))  # those two are taken whole
+    assert [name for name in listed if not re.search(rf"\.{name}\b", rendered)] == []
     assert all(hasattr(jp, name) for name in jp.__all__)
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {jp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert re.search(r"(?m)^## (.*)", TEXTS["CHANGELOG.md"])[1] == jp.__version__

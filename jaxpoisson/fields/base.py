@@ -103,7 +103,7 @@ class Start:
 class CountField(Field):
     """A field of counts whose pair probabilities and covariance are known.
 
-    CONTRIBUTING.md lists what a subclass writes, with an example.
+    docs/extending.md lists what a subclass writes, with an example.
     """
 
     @property

@@ -44,7 +44,7 @@ class ZeroInflatedField(CountField):
 
     References:
         Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the American
-            Statistical Association, doi:10.1080/01621459.2022.2140053.
+        Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
 
     base: CountField

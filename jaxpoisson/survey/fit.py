@@ -112,7 +112,7 @@ def fit(
 
     References:
         Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the American
-            Statistical Association, doi:10.1080/01621459.2022.2140053.
+        Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
     options = Options(
         coords=coords, time=time, exposure=exposure, metric=metric, family=family,

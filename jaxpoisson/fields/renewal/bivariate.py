@@ -40,7 +40,7 @@ def bivariate_logpmf(
 
     References:
         Theorem 2 of Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the
-            American Statistical Association, doi:10.1080/01621459.2022.2140053.
+        American Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
     require_rate("rate_i", rate_i)
     require_rate("rate_j", rate_j)

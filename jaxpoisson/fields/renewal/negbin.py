@@ -44,7 +44,7 @@ class NegativeBinomialField(CountField):
 
     References:
         The Poisson field is that of Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro,
-            Journal of the American Statistical Association, doi:10.1080/01621459.2022.2140053.
+        Journal of the American Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
 
     kernel: Kernel

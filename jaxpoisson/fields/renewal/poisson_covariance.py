@@ -46,7 +46,7 @@ def count_correlation(rho: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike | Non
 
     References:
         Theorem 1 of Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the
-            American Statistical Association, doi:10.1080/01621459.2022.2140053.
+        American Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
     require_correlation(rho)
     require_rate("rate_i", rate_i)

@@ -36,7 +36,8 @@ def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs
 
     References:
         Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the American
-            Statistical Association, doi:10.1080/01621459.2022.2140053.
+        Statistical Association, doi:10.1080/01621459.2022.2140053.
+
         Varin, Reid and Firth (2011), An overview of composite likelihood methods.
     """
     require_pairwise(field, rate, counts, pairs)

@@ -65,7 +65,7 @@ def simulate_conditional(
 
     References:
         Marnissi, Chouzenoux, Benazza-Benyahia and Pesquet (2018), An auxiliary variable method for
-            Markov chain Monte Carlo algorithms in high dimension.
+        Markov chain Monte Carlo algorithms in high dimension.
     """
     new_field = field if new_field is None else new_field
     sites, new_sites = checked_sites(

@@ -64,7 +64,7 @@ def krige(
 
     References:
         Morales-Navarrete, Bevilacqua, Caamaño-Carrillo and Castro, Journal of the American
-            Statistical Association, doi:10.1080/01621459.2022.2140053.
+        Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
     new_field = field if new_field is None else new_field
     sites, new_sites = checked_sites(
