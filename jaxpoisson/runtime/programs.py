@@ -1,6 +1,7 @@
 """Functions that are compiled once, for this process and for later ones."""
 
 import builtins
+import copyreg
 import pickle
 import re
 import threading
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 from jaxpoisson.runtime import cache as disk
 from jaxpoisson.runtime.progress import doing
@@ -25,6 +27,11 @@ _settings = attrgetter(
 )  # fmt: skip
 
 _Ready = tuple[Callable[..., Any], Any]  # code from leaves to leaves, and the structure of those
+
+# JAX 0.12 knows this marker by its identity, which pickle loses. The results of kept code would
+# then have types that match no others, and could not be the carry of a loop.
+if pickle.loads(pickle.dumps(Layout.AUTO)) is not Layout.AUTO:
+    copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class program:

@@ -67,6 +67,15 @@ def test_an_entry_is_private_and_serves_only_its_own_program(compiles, folder, m
     assert compiles()
 
 
+def test_the_results_of_kept_code_can_be_carried_through_a_loop(compiles, compilations):
+    assert compiles()
+    compilations.clear()
+    found = program(base.correlation_curve.__wrapped__)(jp.kernels.Exponential(2.0), DISTANCES)
+    assert compilations == []
+    doubled = jax.lax.while_loop(lambda x: x[0] < 2, lambda x: 2 * x, found)
+    assert_allclose(doubled, 2 * np.exp(-DISTANCES / 2), rtol=1e-6)
+
+
 @pytest.mark.usefixtures("folder")
 def test_a_kernels_settings_belong_to_its_entry():
     for power in (2, 3, 2):
