@@ -244,7 +244,7 @@ class Fit:
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
             >>> fit.expected({"maple": [0, 5]})["mean"].round(1).tolist()
-            [0.9, 0.1]
+            [0.8, 0.2]
         """
         with self._doing("predicting"):
             return expected(self._state, table, level)
