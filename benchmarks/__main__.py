@@ -21,6 +21,7 @@ PARTS = {
     "sampler": (large.sampler_errors, None),
     "gamma": (large.gamma_errors, None),
     "scaling": (large.scaling, None),
+    "equation": (large.equation, None),
     "fits": (
         partial(versus_geomodels.fits, ["grid_rate2", "grid_rate5", "grid_rate20"]),
         "GeoModels",

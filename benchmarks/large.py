@@ -49,8 +49,8 @@ def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
         np.save(
             folder / "counts.npy", jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]])
         )
-    elif step == "fit":
-        fit = jp.fit("count ~ u", table[:n], neighbors=8)
+    elif step in ("fit", "gee"):
+        fit = jp.fit("count ~ u", table[:n], neighbors=8, method="gee" if step == "gee" else None)
         (folder / "fit").write_text(fit.params.to_json(double_precision=15))
         found = {name: f"{fit.params[name]:.4f} ± {fit.bse[name]:.4f}" for name in TRUTH}
     else:
@@ -87,11 +87,11 @@ def gamma_errors() -> None:
     report("Simulated count correlation at rate 2", ["shape", "ρ = 0.9", "ρ = 0.6"], rows)
 
 
-def steps(n: int, one_core: bool = False) -> dict[str, dict]:
+def steps(n: int, one_core: bool = False, names: tuple[str, ...] = STEPS) -> dict[str, dict]:
     results, cores = {}, os.sched_getaffinity(0)
     os.sched_setaffinity(0, [min(cores)] if one_core else cores)  # the steps inherit it
     with tempfile.TemporaryDirectory() as folder:
-        for step in STEPS:
+        for step in names:
             command = [sys.executable, "-m", "benchmarks.large", step, str(n), folder]
             results[step] = json.loads(subprocess.check_output(command, cwd=ROOT))
     os.sched_setaffinity(0, cores)
@@ -112,6 +112,16 @@ def scaling() -> None:
     found = {n: results[n]["fit"]["found"] | results[n]["predict"]["found"] for n in SIZES}
     rows = [[k, f"{TRUTH.get(k, 1):g}", *(found[n][k] for n in SIZES)] for k in found[few]]
     report("What they recover", ["", "truth", f"{few:,} sites", f"{many:,}"], rows)
+
+
+def equation() -> None:
+    for _ in range(2):  # the first run compiles
+        results = steps(100_000, names=("simulate", "fit", "gee"))
+    rows = [
+        [method, f"{results[step]['seconds']:.1f} s", f"{results[step]['GiB']:.1f} GiB"]
+        for method, step in (("pairwise", "fit"), ("gee", "gee"))
+    ]
+    report("100,000 sites", ["method", "time", "peak memory"], rows)
 
 
 def sampler_errors() -> None:
