@@ -18,6 +18,7 @@ external_toc_path = "docs/contents.yml"
 
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make notebooks` runs them
+nb_merge_streams = True
 
 default_role = "code"
 smartquotes = False  # the docstrings quote Python's strings
