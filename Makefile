@@ -30,7 +30,7 @@ notebooks: $(VENV)/.with-notebooks
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(WORKERS) jupyter execute \
 		--NotebookClient.record_timing=False $(ARGS)
 
-benchmark: $(VENV)/.with-benchmark
+benchmark: $(VENV)/.with-benchmark $(VENV)/.with-test
 	$(BIN)/python -m benchmarks $(ARGS)
 
 study: $(VENV)/.package
