@@ -43,7 +43,7 @@ def _design(state: FitState) -> list[str]:
 def _copied_rows(state: FitState) -> list[str]:
     """Equal counts at a repeated site are certain with no nugget, and so outweigh other pairs."""
     setup, ordering = state.setup, state.setup.ordering
-    if state.values["nugget"] > _NO_NUGGET or not setup.has_exact_counts:
+    if state.values.get("nugget", 1) > _NO_NUGGET or not setup.has_exact_counts:
         return []
     i, j, counts = ordering.pairs.i, ordering.pairs.j, state.counts
     same = (ordering.distance == 0) & (ordering.time_lag == 0) & (counts[i] == counts[j])
