@@ -21,7 +21,7 @@ nb_execution_mode = "off"  # `make notebooks` runs them
 nb_merge_streams = True
 
 default_role = "code"
-smartquotes = False  # the docstrings quote Python's strings
+smartquotes_action = "D"  # dashes only, as the docstrings quote Python's strings
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
