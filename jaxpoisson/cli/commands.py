@@ -13,10 +13,10 @@ import pandas as pd
 import jaxpoisson as jp
 from jaxpoisson.arrays import require_whole
 from jaxpoisson.prediction.conditional.sampler import NoExactSampler
-from jaxpoisson.survey.data.columns import label_for
 from jaxpoisson.survey.data.reading.read_survey import read_lines, read_survey
 from jaxpoisson.survey.result import state_of
 from jaxpoisson.survey.results.saving.writer import replacing
+from jaxpoisson.survey.results.totals import groups_of
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -86,9 +86,8 @@ def _totals(
     if args.by is None:
         return found.predict_total(table, args.level, units=args.units).to_frame().T
     totals = found.predict_total(table, args.level, by=args.by, units=args.units)
-    keys = [table[label_for(table, name)] for name in args.by]
-    firsts = pd.Series(range(len(table)), table.index).groupby(keys, observed=True).first()
-    labels = written[[key.name for key in keys]].iloc[firsts]
+    firsts = np.unique(groups_of(table, args.by)[0], return_index=True)[1]
+    labels = written[totals.index.names].iloc[firsts]
     labels = labels.rename(columns={name: f"{name}_input" for name in totals})
     return pd.concat([x.reset_index(drop=True) for x in (labels, totals)], axis=1)
 

@@ -28,7 +28,7 @@ def predict_total(
     table = as_table(table)
     rows, complete, index = state.setup.frame.read(table, state.setup.schema.columns)
     require_every_row("a total", complete, index)
-    groups, labels = _groups(table, by)
+    groups, labels = groups_of(table, by)
     require_total_size(np.bincount(groups).max())
     plots = np.ones(len(rows))
     if units is not None:
@@ -60,7 +60,7 @@ def predict_total(
     return result.iloc[0].rename("total") if by is None else result
 
 
-def _groups(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None]:
+def groups_of(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None]:
     """The number of each row's group, and the groups' labels in their order."""
     if by is None:
         return np.zeros(len(table), int), None
