@@ -35,8 +35,10 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
 def label_for(table: pd.DataFrame, name: Any) -> Any:
     """The one label that differs from the name only in case and outer spaces, or else the name."""
     labels = list(table.columns)
+    if name in labels:
+        return name
     alike = [x for x in labels if str(x).strip().casefold() == str(name).casefold()]
-    return alike[0] if len(alike) == 1 and name not in labels else name
+    return alike[0] if len(alike) == 1 else name
 
 
 def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:
