@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpoisson as jp
+from docs.examples import EXAMPLE
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.fields.latent import Ranks
@@ -18,7 +19,7 @@ from tests.helpers import ROOT
 
 def test_the_field_and_the_kernel_of_the_guide(tmp_path):
     guide, names = (ROOT / "docs" / "extending.md").read_text("utf-8"), {}
-    code = "".join(re.findall(r"(?s)```python\n(.*?)```", guide))
+    code = "".join(example["code"] for example in EXAMPLE.finditer(guide))
     assert not re.search(r"(\.|def )_[a-z]", code)
     exec(code, names)
     fit, table, chances = names["fit"], names["table"], names["chances"]
