@@ -32,15 +32,10 @@ def gains(_: Path | None) -> None:
 
 def real(folder: Path | None) -> None:
     """Five folds of negative binomial fits."""
-    rows = [
-        [
-            name,
-            *figures(
-                log_scores(jp.fit(FORMULAS[name], read(name, folder), family="negbin", se=None))
-            ),
-        ]
-        for name in ["lansing", *["weed95", "beall_webworms"] * bool(folder)]
-    ]
+    rows = []
+    for name in ["lansing", "weed95", "beall_webworms"] if folder else ["lansing"]:
+        fit = jp.fit(FORMULAS[name], read(name, folder), family="negbin", se=None)
+        rows.append([name, *figures(log_scores(fit))])
     report("Log score on real surveys", ["survey", "default", "exact", "gain"], rows)
 
 
