@@ -57,7 +57,8 @@ class StartFinder:
         rough = model.template.start_values(counts, mean, excess_spread(counts, mean))
         guesses = dict(rough.values)
         targets = [log_mean + rough.shift] + [
-            guesses[a] for a in model.template.regressors.values()
+            guesses.get(a, np.mean(getattr(model.template, a)))
+            for a in model.template.regressors.values()
         ]
         coefficients = np.concatenate(
             [basis @ (t - offset) / n for (basis, offset), t in zip(designs, targets, strict=True)]
