@@ -92,6 +92,11 @@ def _is_smooth(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and vocabulary.dotted(node.func) == "s"
 
 
+def _smooth_inputs(call: ast.Call) -> list[ast.expr]:
+    """The arguments of a smooth that are evaluated. Its other options are only read."""
+    return [*call.args, *(option.value for option in call.keywords if option.arg == "by")]
+
+
 def _trees(
     text: str, columns: frozenset[str], keywords: set[str]
 ) -> tuple[list[ast.expr], dict[str, str]]:
@@ -159,6 +164,9 @@ def _variables(node: ast.AST, columns: frozenset[str], setting: bool = False) ->
             return
         case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
             yield name
+        case ast.Call() if _is_smooth(node):
+            for argument in _smooth_inputs(node):
+                yield from _variables(argument, columns)
         case ast.Call(function, args, keywords):
             takes_settings = vocabulary.dotted(function) in vocabulary.FACTOR_FUNCTIONS
             is_cast = isinstance(function, ast.Attribute) and function.attr == "astype"
@@ -193,11 +201,13 @@ def _is_safe(node: ast.AST, columns: Mapping[str, str]) -> bool:
             parts = [left, right]
             if any(isinstance(part, ast.List | ast.Tuple) for part in parts):
                 return False
+        case ast.Call() if _is_smooth(node):
+            parts = _smooth_inputs(node)
         case ast.Call(function, args, keywords):
             parts = [*args, *(option.value for option in keywords)]
             if not all(option.arg and not option.arg.startswith("_") for option in keywords):
                 return False
-            if vocabulary.dotted(function) not in vocabulary.FUNCTIONS and not _is_smooth(node):
+            if vocabulary.dotted(function) not in vocabulary.FUNCTIONS:
                 if (
                     not isinstance(function, ast.Attribute)
                     or function.attr not in vocabulary.METHODS

@@ -1,6 +1,5 @@
 """Smooth terms and group effects, whose columns have coefficients with a normal distribution."""
 
-import ast
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,12 @@ from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import column, require_rows
 from jaxpoisson.survey.data.formula.code import Code
+from jaxpoisson.survey.data.formula.spellings import LEAST_KNOTS, SmoothOptions, refusal
 from jaxpoisson.survey.data.formula.splines import PenalisedSpline
 from jaxpoisson.survey.data.formula.variable import Variable
 from jaxpoisson.survey.data.kinds import level_codes
 
-_KNOTS, _LEAST_KNOTS, _MOST_KNOTS = 10, 3, 200
+ANY_LEVEL = -1  # the level of each row of a table that lacks a group's column
 
 
 class Block(NamedTuple):
@@ -40,21 +40,25 @@ class Smooth:
 
     def __init__(self, code: Code, survey: pd.DataFrame) -> None:
         self.label = code.label
-        x, by, k, period = self._arguments(code)
+        options = SmoothOptions.of(code)
+        (x,), by, k, period = options.covariates, options.by, options.knots, options.period
         self._x = Variable(code.part(x), survey)
         if self._x.levels is not None or self._x.width != 1 or isinstance(self._x.in_survey, dict):
-            raise self._error(
+            raise refusal(
+                code,
                 "a smooth needs one column of numbers. For a factor write it alone, or as "
-                f"(1 | {self._x.label}); for a curve in each of its levels, as by="
+                f"(1 | {self._x.label}); for a curve in each of its levels, as by=",
             )
         self._by = None if by is None else Variable(code.part(by), survey)
         if self._by is not None and self._by.levels is None:
-            raise self._error(f"by= takes a factor; write by=C({self._by.label})")
+            raise refusal(code, f"by= takes a factor; write by=C({self._by.label})")
         values = self._finite(self._x.in_survey, survey.index)
+        if options.is_cyclic and period is None:  # as in mgcv, the two ends of the data meet
+            period = float(np.ptp(values)) or None
         distinct = len(np.unique(values if period is None else values % period))
         if k > distinct:
-            remedy = f"Give k={distinct} or less" if distinct >= _LEAST_KNOTS else "Use no smooth"
-            raise self._error(f"it has {k} knots for {distinct} distinct values. {remedy}")
+            remedy = f"Give k={distinct} or less" if distinct >= LEAST_KNOTS else "Use no smooth"
+            raise refusal(code, f"it has {k} knots for {distinct} distinct values. {remedy}")
         self._spline = PenalisedSpline(values, k, period)
 
         labels = [f"s({self._x.label})"]
@@ -79,36 +83,11 @@ class Smooth:
         codes = self._by(table).codes[:, None]
         return [(plain * (codes == k), penalised * (codes == k)) for k in range(len(self.blocks))]
 
-    def _arguments(self, code: Code) -> tuple[ast.expr, ast.expr | None, int, float | None]:
-        call: Any = code.tree
-        given = {option.arg: option.value for option in call.keywords}
-        if len(call.args) != 1 or not set(given) <= {"k", "by", "period"}:
-            raise self._error(
-                "write s(x), with k= for the knots, by= for a factor, or period= for a cycle. It "
-                "takes one covariate: the field is the smooth of the coordinates"
-            )
-        k, period = (self._number(given, name) for name in ("k", "period"))
-        k = _KNOTS if k is None else k
-        if k not in range(_LEAST_KNOTS, _MOST_KNOTS + 1):
-            raise self._error(f"k must be a whole number from {_LEAST_KNOTS} to {_MOST_KNOTS}")
-        return call.args[0], given.get("by"), int(k), period
-
-    def _number(self, given: dict[str, ast.expr], name: str) -> float | None:
-        match given.get(name):
-            case None:
-                return None
-            case ast.Constant(int() | float() as value) if 0 < value < 1e300:
-                return value
-        raise self._error(f"{name}= takes a plain number above 0")
-
     def _finite(self, values: Any, index: pd.Index) -> np.ndarray:
         shown = pd.Series(np.ravel(values), index, name=self._x.label)
         remedy = "Check the column and any transform of it, or drop those rows."
         require_rows(shown, np.isfinite(shown.to_numpy()), "finite numbers", remedy)
         return shown.to_numpy()
-
-    def _error(self, cause: str) -> ValueError:
-        return ValueError(f"cannot use {brief(self.label)}: {cause}.")
 
 
 class Groups:
@@ -137,9 +116,9 @@ class Groups:
         self.blocks = [Block(self.label, [], names, ":".join(self.factor_columns), levels)]
 
     def levels(self, table: pd.DataFrame) -> np.ndarray:
-        """The number of each row's level. New ones follow the survey's; a missing column is one."""
+        """The number of each row's level. The numbers of new levels follow the survey's."""
         if not set(self.factor_columns) <= set(table.columns):
-            return np.full(len(table), len(self._cells))
+            return np.full(len(table), ANY_LEVEL)
         codes = self._codes(table)
         known = self._cells.get_indexer(codes)
         return np.where(known < 0, len(self._cells) + codes.factorize()[0], known)

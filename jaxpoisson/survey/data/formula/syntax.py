@@ -13,6 +13,7 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from jaxpoisson.messages import brief, one_line
 from jaxpoisson.survey.data.formula.code import Code
+from jaxpoisson.survey.data.formula.spellings import PLAIN_GROUP, group_columns, respelt
 
 _MOST_TERMS = 20_000  # that the operators may generate, repeats included
 _MOST_DEGREE = 20
@@ -106,7 +107,7 @@ def _with_placeholders(
         if token.kind is Token.Kind.PYTHON or (token.kind is Token.Kind.NAME and word != "."):
             bare = token.kind is Token.Kind.NAME
             word = placeholder(
-                Code.of_column(word) if bare else Code.of_text(word, columns, legacy)
+                Code.of_column(word) if bare else respelt(Code.of_text(word, columns, legacy))
             )
         elif word == ".":
             raise ValueError("'.' for all other columns is not supported; name the covariates.")
@@ -114,7 +115,7 @@ def _with_placeholders(
             word = f"%{word}%"
         elif "|" in word:
             _require_intercept(words, word)
-            words[-1:] = " + ".join(map(placeholder, _groups(tokens))).split()
+            words[-1:] = " + ".join(map(placeholder, _groups(tokens, columns))).split()
             word = ")"
         if not re.fullmatch(r"%in%|[\w.]+|[^\w\s'\"`{%]+", word):
             raise ValueError(f"{brief(word)} is neither a column, a number nor an operator.")
@@ -128,25 +129,31 @@ def _require_intercept(before: list[str], bar: str) -> None:
             "a formula has one part. Write group effects in brackets, as (1 | group), and give the "
             "excess zeros their own zero_formula=."
         )
-    if before[-2:] != ["(", "1"] or bar != "|":
+    if before[-2:] != ["(", "1"] or bar not in ("|", "||"):
         raise ValueError(
             "random slopes are not supported, only intercepts: (1 | group). For a slope in each "
             "group, write x:C(group)."
         )
 
 
-def _groups(tokens: Iterator[Token]) -> list[Code]:
+def _groups(tokens: Iterator[Token], columns: frozenset[str]) -> list[Code]:
     """What follows `(1 |`, up to the bracket. The nested a/b stands for a and a:b."""
     names, groups = [], []
     for name, following in zip(tokens, tokens, strict=False):
-        if name.kind is not Token.Kind.NAME or following.token not in (":", "/", ")"):
+        if following.token not in (":", "/", ")"):
             break
-        names.append(name.token)
+        if name.kind is Token.Kind.NAME:
+            names.append(name.token)
+        elif name.kind is Token.Kind.PYTHON:
+            code = Code.of_text(name.token, columns, legacy=False)
+            names += group_columns(code, code.tree)
+        else:
+            break
         if following.token != ":":
             groups.append(Code.of_group(names))
         if following.token == ")":
             return groups
-    raise ValueError("a group is a plain column, as in (1 | a), or several: (1 | a:b), (1 | a/b).")
+    raise ValueError(PLAIN_GROUP)
 
 
 def _self_crossed(tree: Any, codes: Mapping[str, Code]) -> tuple[str, ...]:
