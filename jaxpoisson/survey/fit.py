@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from jaxpoisson.arrays import double_precision
@@ -11,6 +12,7 @@ from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import read_counts
+from jaxpoisson.survey.data.dates import are_seasons
 from jaxpoisson.survey.data.formula.design import response
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame, as_table
@@ -63,7 +65,8 @@ def fit(
             with a missing value in a column that the model uses are dropped, with a warning.
         coords: Names of one to three coordinate columns, or of the area labels on a graph. The
             default is ("x", "y"), or the points of a GeoDataFrame.
-        time: Name of a column of numbers or dates, for a space-time model. Dates count in days.
+        time: Name of a column of numbers or dates, for a space-time model. Dates count in days,
+            and seasons such as 2003-04 in years.
         exposure: Name of a column of area or effort, which multiplies the rate.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
             distances in km; or a `Graph` of areas.
@@ -142,7 +145,9 @@ def read_frame(formula: str, table: Any, options: Options, extra: Sequence[str] 
     formulas = [parse(text, table.columns) for text in options.formulas(formula).values()]
     names = [name for parsed in formulas for name in parsed.columns]
     roles = {"time=": options.time, "exposure=": options.exposure}
-    return ModelFrame.learn(table, options.coords, roles, [*names, *extra])
+    frame = ModelFrame.learn(table, options.coords, roles, [*names, *extra])
+    seasons = options.time is not None and are_seasons(frame.table[options.time])
+    return replace(frame, seasons=seasons)
 
 
 def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:

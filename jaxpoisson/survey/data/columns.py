@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import is_count
 from jaxpoisson.messages import brief, listing
-from jaxpoisson.survey.data.dates import in_days, parse_dates
+from jaxpoisson.survey.data.dates import in_days, parse_dates, season_years
 
 _DAY = pd.Timedelta(days=1)
 MOST_COUNT = 10**9  # also the largest rate, which is the most that can be simulated
@@ -142,9 +142,17 @@ def read_exposure(values: pd.Series) -> np.ndarray:
     return numbers(values, lambda x: np.isfinite(x) & (x > 0), "positive numbers", remedy)
 
 
-def read_time(values: pd.Series) -> tuple[np.ndarray, bool]:
-    """Times as numbers, and whether they were dates, which are counted in days."""
+def read_time(values: pd.Series, seasons: bool = False) -> tuple[np.ndarray, bool]:
+    """Times as numbers, and whether they were dates, which are counted in days.
+
+    If the survey's times are `seasons`, each counts as its first year, which may also be given.
+    """
     require_complete(values)
+    if seasons and values.dtype.kind not in "iuf":
+        years = season_years(values)
+        remedy = "Correct those rows. If these are months, convert them with pandas.to_datetime."
+        require_rows(values, years.notna().to_numpy(), "seasons such as 2003-04", remedy)
+        return years.to_numpy(float), False
     if values.dtype.kind == "m":
         return in_days(values).to_numpy(float), True
     if isinstance(values.dtype, pd.PeriodDtype):

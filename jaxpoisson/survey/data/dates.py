@@ -7,7 +7,25 @@ import numpy as np
 import pandas as pd
 
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d", "%Y %m %d")
+_SEASON = r"^\s*(\d{4})\s*[-/_–—−]\s*(\d\d|\d{4})\s*$"
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+
+
+def season_years(values: pd.Series) -> pd.Series:
+    """The first year of each season such as 2003-04 or 2003/2004, and NaN for any other value."""
+    parts = values.astype("string").str.extract(_SEASON).astype(float)
+    first, second = parts[0], parts[1]
+    return first.where((second == first + 1) | (second == (first + 1) % 100))
+
+
+def are_seasons(values: pd.Series) -> bool:
+    """Whether a column is text in which most of the distinct values are seasons.
+
+    2003-04 alone could be April, but a column of months has at most one such value in each year.
+    """
+    if values.dtype.kind not in "OUT" or isinstance(values.dtype, pd.PeriodDtype):
+        return False
+    return bool(season_years(values.drop_duplicates()).notna().mean() > 0.5)
 
 
 def in_days(values: Any) -> Any:

@@ -25,6 +25,7 @@ class ModelFrame:
     crs: str | None = None  # of a GeoDataFrame's points
     in_degrees: bool = False
     legacy: bool = False  # whether formulas read the columns as they did in format 1
+    seasons: bool = False  # whether the times are seasons such as 2003-04
 
     @staticmethod
     def learn(

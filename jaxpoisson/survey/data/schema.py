@@ -62,6 +62,7 @@ class TableSchema:
     metric: Metric
     time: str | None
     dates: bool
+    seasons: bool
     exposure: str | None
     formulas: Mapping[str, Formula]
     designs: Mapping[str, Design]
@@ -76,14 +77,19 @@ class TableSchema:
         time: str | None,
         exposure: str | None,
         most_columns: int | None = None,
+        seasons: bool = False,
     ) -> tuple["TableSchema", ModelArrays]:
         """The schema of `table`, and what it reads there."""
         metric = metric if isinstance(metric, Metric) else choose("metric", metric, METRICS)
         designs = {p: predictor_design(f.right, table, most_columns) for p, f in formulas.items()}
-        times, dates = (None, False) if time is None else read_time(column(table, time, "time="))
+        times, dates = None, False
+        if time is not None:
+            times, dates = read_time(column(table, time, "time="), seasons)
         used = (name for formula in formulas.values() for name in formula.right.columns)
         covariates = {name: table[name] for name in used if name in table.columns}
-        schema = TableSchema(coords, metric, time, dates, exposure, formulas, designs, covariates)
+        schema = TableSchema(
+            coords, metric, time, dates, seasons, exposure, formulas, designs, covariates
+        )
         predictors = {prefix: design.in_survey for prefix, design in designs.items()}
         return schema, schema._arrays(table, predictors, times)
 
@@ -117,7 +123,7 @@ class TableSchema:
         """The arrays for another table. Its coordinates are not needed if `sites` are given."""
         times = None
         if self.time is not None and sites is None:
-            times, dates = read_time(column(table, self.time, "time="))
+            times, dates = read_time(column(table, self.time, "time="), self.seasons)
             if dates != self.dates:
                 kind = "dates" if self.dates else "numbers"
                 raise ValueError(f"column {self.time!r} must hold {kind}, as it did in the fit.")

@@ -132,7 +132,7 @@ class FitSetup:
         formulas = {p: parse(text, table.columns, frame.legacy) for p, text in texts.items()}
         schema, arrays = TableSchema.learn(
             table, formulas, frame.coords, options.metric, options.time, options.exposure,
-            most_columns,
+            most_columns, frame.seasons,
         )  # fmt: skip
         options = replace(
             options, method=method_for(options.method, bool(schema.designs[""].blocks))

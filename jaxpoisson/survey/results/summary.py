@@ -82,7 +82,7 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
     formula, *others = ((p, text.split("~", 1)[-1].strip()) for p, text in setup.formulas.items())
     model = "; ".join([f"{state.response} ~ {formula[1]}", *(f"{p[:-1]} ~ {f}" for p, f in others)])
     units = [f"{schema.metric.name} distance in {schema.metric.unit}"] * bool(schema.metric.unit)
-    units += ["time in days"] * schema.dates
+    units += ["time in days"] * schema.dates + ["time in seasons"] * schema.seasons
     pairs = "all" if setup.estimator.dense else str(setup.cutoff)
     if setup.has_distant_pairs:
         pairs += ", and some distant"

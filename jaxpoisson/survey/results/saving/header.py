@@ -23,7 +23,7 @@ from jaxpoisson import kernels
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.survey.results.saving.archive import Archive, Damaged, Stored
 
-FORMAT, VERSION = "jaxpoisson fit", 4
+FORMAT, VERSION = "jaxpoisson fit", 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,6 +158,7 @@ _SHRINKAGE = dict.fromkeys(
     ("sd", "edf", "variance_error", "chi_square", "rank"), _Array("f", ("blocks",))
 )
 _SINCE_FORMAT_4 = {"fixed_sd": _each(_number), "shrinkage": _or_none(_SHRINKAGE)}
+_SINCE_FORMAT_5 = {"seasons": bool}
 PLAIN_OPTIONS, CUTOFF_OPTIONS = tuple(_OPTIONS), tuple(_CUTOFF)
 
 
@@ -186,6 +187,10 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
         header |= {"fixed_sd": {}, "shrinkage": None}
     else:
         walk.check(header, _SINCE_FORMAT_4, "")
+    if header["version"] < 5:  # which read a season such as 2003-04 as a month
+        header |= {"seasons": False}
+    else:
+        walk.check(header, _SINCE_FORMAT_5, "")
 
     lengths, params, graph = walk.lengths, header["params"], header["metric"]
     names = [name for name, _ in header["columns"]]

@@ -129,7 +129,8 @@ def _frame(header: Mapping[str, Any], arrays: codec.Arrays) -> ModelFrame:
         columns[name] = pd.Series(values.array, dtype=values.dtype)
     index = codec.read_index(header["index"], header["index_names"], arrays)
     table = pd.DataFrame(columns).set_axis(index)
-    return ModelFrame(table, arrays[header["complete"]], tuple(header["coords"]), header["crs"])
+    complete, coords = arrays[header["complete"]], tuple(header["coords"])
+    return ModelFrame(table, complete, coords, header["crs"], seasons=header["seasons"])
 
 
 def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> FitState:

@@ -144,6 +144,7 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         },
         "dropped": [p + name for p, d in setup.schema.designs.items() for name in d.dropped],
         "legacy": frame.legacy,
+        "seasons": frame.seasons,
         "params": state.values,
         "loglik": state.loglik,
         "status": int(state.status),
