@@ -46,10 +46,7 @@ def covariates(rng, n=200):
         "date": pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 300, n), "D"),
     }
     table = pd.DataFrame(columns)
-    distance = np.hypot(*(np.subtract.outer(columns[name], columns[name]) for name in "xy"))
-    root = np.linalg.cholesky(0.8 * np.exp(-distance / 80) + 0.2 * np.eye(n))
-    ranks = stats.norm.cdf(root @ rng.normal(size=n))
-    return table.assign(count=stats.poisson.ppf(ranks, np.exp(0.5 + table.a / 8)).astype(int))
+    return table.assign(count=copula_counts(rng, table, np.exp(0.5 + table.a / 8), 0.8, 80))
 
 
 def unfitted(table, formula="blackoak ~ maple", **options):
@@ -59,7 +56,7 @@ def unfitted(table, formula="blackoak ~ maple", **options):
         return jp.fit(formula, table, se=None, **options)
 
 
-def _at_start(setup, task):
+def _at_start(setup, task, rough=False):
     return Solution(setup.problem.model.constrain(task.search.origin)[0], -1.0, 0, 0)
 
 
@@ -92,3 +89,10 @@ def assert_frequencies(draws, probabilities):
     common = expected >= 10
     seen, expected = (np.append(a[common], a[~common].sum()) for a in (seen, expected))
     assert stats.chi2.sf(((seen - expected) ** 2 / expected).sum(), len(seen) - 1) > 1e-3
+
+
+def copula_counts(rng, table, rate, share, scale):
+    """Poisson counts from a Gaussian copula, of which `share` has an exponential correlation."""
+    distance = np.hypot(*(np.subtract.outer(*[table[name].to_numpy()] * 2) for name in "xy"))
+    root = np.linalg.cholesky(share * np.exp(-distance / scale) + (1 - share) * np.eye(len(table)))
+    return stats.poisson.ppf(stats.norm.cdf(root @ rng.normal(size=len(table))), rate).astype(int)

@@ -2,7 +2,8 @@
 
 It is Dᵀ V⁻¹ (y − μ) = 0, with μ the mean counts, D their derivatives in the coefficients of the log
 rate, and V the field's covariance. The other parameters stay as the pairwise fit left them.
-With a penalty S on some coefficients, its right side is S β.
+With a penalty S on some coefficients, its right side is S β. With group effects, its left side is
+averaged over their errors, as `group_effects.py` explains.
 """
 
 from dataclasses import dataclass, replace
@@ -16,12 +17,16 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.decorrelation import decorrelation, is_exact
 from jaxpoisson.inference.penalty import Penalty, Shrinkage
 from jaxpoisson.inference.problem import Model
-from jaxpoisson.inference.uncertainty.information import determined_axes
+from jaxpoisson.inference.working_model import WorkingModel
 
 _PLAIN_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 30, 200
+_FULL_REML_STEPS, _MOST_REML_STEPS = 6, 50
 _SOLVED, _SETTLED = 1e-6, 0.02  # a step, and the change in a round, in standard errors
-_SOLVED_PENALISED = 1e-3  # a step: REML changes the equation by more
+# REML will change a penalised equation, so a step need only fall to this share of the first one,
+# within these limits.
+_SHARE_LEFT, _SOLVED_PENALISED = 0.1, (1e-3, 1.0)
 _STEP = 1e-6  # of a difference, in a parameter's units
+_POWER_STEP = 0.01  # of a difference in a log rate
 
 
 @dataclass(frozen=True)
@@ -49,73 +54,166 @@ class Linearisation:
         return covariance
 
 
-class _Working(NamedTuple):
-    """The linear model that stands for the equation near some estimates."""
+class EquationSolution(NamedTuple):
+    """Where the solver of the equation stands."""
 
-    mean: np.ndarray
-    over_sd: np.ndarray
-    design: np.ndarray  # D, decorrelated
-    residuals: np.ndarray  # likewise
+    estimates: np.ndarray  # of all the free parameters
+    root: Any  # the matrix, dense or sparse, that decorrelates the standardised counts
+    errors: np.ndarray  # draws of the error that group effects leave in the log rates, a row each
+    sd: np.ndarray | None = None  # of each penalised term
+    added_variance: np.ndarray | float = 0.0  # see `GroupEffects.draw_errors`
 
     @staticmethod
-    def at(model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any) -> "_Working":
-        mean, over_sd = _moments(model, estimates, len(counts))
-        slopes = (model.predictors[0].by_site(len(counts))[0] * mean * over_sd).T
-        return _Working(mean, over_sd, root @ slopes, root @ ((counts - mean) * over_sd))
-
-    def response(self, estimates: np.ndarray) -> np.ndarray:
-        return self.design @ estimates[: self.design.shape[1]] + self.residuals
+    def start(estimates: np.ndarray, n: int) -> "EquationSolution":
+        """A start at which the `n` counts are independent and their rates are known."""
+        return EquationSolution(estimates, sparse.eye_array(n, format="csr"), np.zeros((1, n)))
 
 
-def solve_equation(
-    model: Model, sites: Sites | None, counts: np.ndarray, pairwise: np.ndarray,
-    penalty: Penalty | None = None,
-) -> tuple[np.ndarray, Linearisation]:  # fmt: skip
-    """The estimates with the new coefficients, and how those depend on the data.
+@dataclass(frozen=True)
+class Equation:
+    """The equation for one column of counts. Without `sites` they are taken as independent."""
 
-    V's correlations are costly and depend little on the rates, so a round of steps holds them.
-    Without `sites` the counts are taken as independent.
-    """
-    n, k, estimates = len(counts), len(model.predictors[0].basis), pairwise.copy()
-    root, prior, sd = sparse.eye_array(n), np.zeros((0, k)), None
-    for done in range(_MOST_ROUNDS):
-        start = estimates
-        if sites is not None:
-            root = decorrelation(*model.at_sites(estimates, n), sites)
-        if penalty is None:
-            estimates = _solve(model, counts, start, root, prior)
-        else:
-            estimates, sd = _solve_with_reml(model, counts, start, root, penalty, sd)
-            prior = penalty.root(sd, k)
-        working = _Working.at(model, counts, estimates, root)
-        moved = np.linalg.norm(working.design @ (estimates - start)[:k])
-        if sites is None or moved < _SETTLED * np.sqrt(1 + len(prior)):
-            break
-        if done >= _PLAIN_ROUNDS:  # the solutions may be swinging about the answer
-            estimates = (start + estimates) / 2
-    else:
+    model: Model
+    sites: Sites | None
+    counts: np.ndarray
+    penalty: Penalty | None = None
+
+    def solve(self, estimates: np.ndarray) -> EquationSolution:
+        """Find the rate's coefficients, with the other parameters held at `estimates`.
+
+        V's correlations are costly and depend little on the rates, so a round of steps holds them.
+        """
+        at = EquationSolution.start(estimates, len(self.counts))
+        penalised = 0 if self.penalty is None else len(self.penalty.block)
+        for done in range(_MOST_ROUNDS):
+            start, at = at.estimates, self.solve_once(at)
+            moved = self.working_model(at).length(at.estimates - start)
+            if self.sites is None or moved < _SETTLED * np.sqrt(1 + penalised):
+                return at
+            if done >= _PLAIN_ROUNDS:  # the solutions may be swinging about the answer
+                at = at._replace(estimates=(start + at.estimates) / 2)
         raise _failure("its solution kept moving with the covariance")
 
-    axes = determined_axes(working.design.T @ working.design + prior.T @ prior)
-    white, shrunk = working.design @ axes, prior @ axes
-    weights = axes @ (root.T @ white).T * working.over_sd
-    drift = np.zeros((k, len(estimates) - k))
-    for m, domain in enumerate(model.domains[k:], k):
-        step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
-        drift[:, m - k] = (
-            weights @ (_moments(model, estimates + step, n)[0] - working.mean) / step[m]
+    def solve_once(self, at: EquationSolution) -> EquationSolution:
+        """Work out the counts' correlations at the start, and solve with those held."""
+        at = self.with_correlations(at)
+        return self._score(at) if self.penalty is None else self._score_with_reml(at, self.penalty)
+
+    def with_correlations(self, at: EquationSolution) -> EquationSolution:
+        """The same estimates, with the counts' correlations worked out for them."""
+        if self.sites is None:
+            return at
+        groups = self.penalty and self.penalty.groups
+        estimates = groups.for_correlations(at.estimates) if groups else at.estimates
+        field, rate = self.model.at_sites(estimates, len(self.counts))
+        return at._replace(root=decorrelation(field, rate, self.sites))
+
+    def working_model(self, at: EquationSolution) -> WorkingModel:
+        """Linearise the equation."""
+        mean, over_sd = self._moments(at.estimates, at.errors)
+        basis, slopes = self.model.predictors[0].by_site(len(self.counts))[0], mean * over_sd
+        weights = np.sqrt((slopes**2).mean(axis=0))
+        design = at.root @ (basis * weights).T
+        residuals = at.root @ ((self.counts - mean) * over_sd).T
+        score = basis @ (slopes.T * (at.root.T @ residuals)).mean(axis=1)
+        return WorkingModel(
+            mean.mean(axis=0), weights, design, residuals.mean(axis=1), design.T @ design, score
         )
-    found = Linearisation(weights, counts - working.mean, drift, None)
-    if sites is not None and is_exact(sites):
-        found = replace(found, covariance=_covariance(white, shrunk, axes, working.residuals))
-    if penalty is None or sd is None:
-        return estimates, found
-    # Wahba's (1983) covariance is (Dᵀ V⁻¹ D + S)⁻¹, of which the counts' noise is only a part.
-    noise, bias = (axes @ x.T @ x @ axes.T for x in (white, shrunk))
-    if found.covariance is not None:
-        found, bias = replace(found, covariance=noise), found.covariance - noise
-    shrinkage = penalty.shrinkage(working.design, working.response(estimates), sd)
-    return estimates, replace(found, shrinkage=shrinkage, bias=bias)
+
+    def linearisation(self, at: EquationSolution) -> Linearisation:
+        """How a solution depends on the counts and on the other parameters."""
+        working, estimates = self.working_model(at), at.estimates
+        k, prior = len(working.score), self.prior_root(at)
+        axes = working.covariance_root(prior)
+        white, shrunk = working.design @ axes, prior @ axes
+        over_sd = working.weights / np.where(working.mean > 0, working.mean, np.inf)
+        weights = axes @ (at.root.T @ white).T * over_sd
+        drift = np.zeros((k, len(estimates) - k))
+        for m, domain in enumerate(self.model.domains[k:], k):
+            step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
+            moved = self._moments(estimates + step, at.errors)[0].mean(axis=0)
+            drift[:, m - k] = weights @ (moved - working.mean) / step[m]
+        found = Linearisation(weights, self.counts - working.mean, drift, None)
+        if self.sites is not None and is_exact(self.sites):
+            found = replace(found, covariance=_covariance(white, shrunk, axes, working.residuals))
+        if self.penalty is None or at.sd is None:
+            return found
+        # Wahba's (1983) covariance is (Dᵀ V⁻¹ D + S)⁻¹, of which the counts' noise is only a part.
+        noise, bias = (axes @ (x.T @ x) @ axes.T for x in (white, shrunk))
+        if found.covariance is not None:
+            found, bias = replace(found, covariance=noise), found.covariance - noise
+        score = working.score_at_zero(estimates)
+        shrinkage = self.penalty.shrinkage(working.information, score, at.sd)
+        return replace(found, shrinkage=shrinkage, bias=bias)
+
+    def _score_with_reml(self, at: EquationSolution, penalty: Penalty) -> EquationSolution:
+        """Find the standard deviations and the coefficients in turn, until they agree."""
+        for done in range(_MOST_REML_STEPS):
+            working, start = self.working_model(at), at.estimates
+            score = working.score_at_zero(start)
+            sd = penalty.restricted_maximum(working.information, score, at.sd, at.added_variance)
+            # Ever shorter steps settle even between two maxima.
+            share = min(1, 0.7 ** (done - _FULL_REML_STEPS))
+            sd = sd if at.sd is None else at.sd * (sd / at.sd) ** share
+            at = at._replace(sd=sd)
+            if penalty.groups is not None:
+                errors, added = penalty.groups.draw_errors(working, start, sd, self._power(start))
+                at = at._replace(
+                    errors=at.errors + share * (errors - at.errors),
+                    added_variance=at.added_variance + share * (added - at.added_variance),
+                )
+            at = self._score(at)
+            if working.length(at.estimates - start) < _SETTLED:
+                return at
+        raise _failure("the variances of its smooths and groups did not settle")
+
+    def _score(self, at: EquationSolution) -> EquationSolution:
+        """Fisher's scoring, with Barzilai and Borwein's (1988) step lengths.
+
+        Skewed counts put the equation's slope far from its expectation, on either side.
+        """
+        basis, prior = self.model.predictors[0].by_site(len(self.counts))[0], self.prior_root(at)
+        tolerance, prior_precision = _SOLVED, prior.T @ prior
+        move = last = np.zeros(len(basis))
+        for done in range(_MOST_STEPS):
+            working = self.working_model(at)
+            precision = working.information + prior_precision
+            axes = working.covariance_root(prior)
+            whitened = (working.score - prior_precision @ at.estimates[: len(basis)]) @ axes
+            if len(prior) and not done:
+                tolerance = np.clip(_SHARE_LEFT * np.linalg.norm(whitened), *_SOLVED_PENALISED)
+            if np.linalg.norm(whitened) < tolerance:
+                return at
+            step = axes @ whitened
+            change = precision @ (last - step)
+            slope = change @ move
+            length = np.clip(slope / (change @ (last - step)), 0.05, 20) if slope > 0 else 1.0
+            move, last = length * step / max(1, length * np.abs(step @ basis).max()), step
+            at = at._replace(
+                estimates=at.estimates + np.pad(move, (0, len(at.estimates) - len(move)))
+            )
+        raise _failure(f"it was not solved in {_MOST_STEPS} steps")
+
+    def prior_root(self, at: EquationSolution) -> np.ndarray:
+        """A matrix R with Rᵀ R = S, which has a row for each penalised coefficient."""
+        k = len(self.model.predictors[0].basis)
+        if self.penalty is None or at.sd is None:
+            return np.zeros((0, k))
+        return self.penalty.root(at.sd, k)
+
+    def _power(self, estimates: np.ndarray) -> np.ndarray:
+        """The power of its rate as which each count's standard deviation grows."""
+        over_sd = self._moments(estimates, np.array([[-_POWER_STEP], [_POWER_STEP]]))[1]
+        below, above = np.log(np.maximum(over_sd, np.finfo(float).tiny))
+        return np.clip((below - above) / (2 * _POWER_STEP), 0, 1)
+
+    def _moments(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean counts and the inverses of their standard deviations, a row for each draw."""
+        field, rate = self.model.at_sites(estimates, len(self.counts))
+        mean, variance = margin_moments(field, rate * np.exp(errors))
+        if not np.isfinite(variance).all():
+            raise _failure("the rates ran off to infinity")
+        return mean, np.where(variance > 0, variance, np.inf) ** -0.5
 
 
 def _covariance(
@@ -128,59 +226,6 @@ def _covariance(
     shares = white * residuals[:, None]
     excess, turn = np.linalg.eigh(shares.T @ shares + shrunk.T @ shrunk)
     return (axes @ turn * np.maximum(excess, 1)) @ (axes @ turn).T
-
-
-def _solve_with_reml(
-    model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any, penalty: Penalty,
-    sd: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The standard deviations and the coefficients in turn, until they agree."""
-    for done in range(_MOST_ROUNDS):
-        working, start = _Working.at(model, counts, estimates, root), estimates
-        found, k = (
-            penalty.restricted_maximum(working.design, working.response(start), sd),
-            working.design.shape[1],
-        )
-        # Ever shorter steps settle even between two maxima.
-        sd = found if sd is None else sd * (found / sd) ** min(1, 0.7 ** (done - 2 * _PLAIN_ROUNDS))
-        estimates = _solve(model, counts, start, root, penalty.root(sd, k))
-        if np.linalg.norm(working.design @ (estimates - start)[:k]) < _SETTLED:
-            return estimates, sd
-    raise _failure("the variances of its smooths and groups did not settle")
-
-
-def _solve(
-    model: Model, counts: np.ndarray, estimates: np.ndarray, root: Any, prior: np.ndarray
-) -> np.ndarray:
-    """Fisher's scoring, with Barzilai and Borwein's (1988) step lengths. `prior` is a root of S.
-
-    Skewed counts put the equation's slope far from its expectation, on either side.
-    """
-    basis = model.predictors[0].by_site(len(counts))[0]
-    tolerance = _SOLVED_PENALISED if len(prior) else _SOLVED
-    move = last = np.zeros(len(basis))
-    for _ in range(_MOST_STEPS):
-        working = _Working.at(model, counts, estimates, root)
-        white = np.vstack([working.design, prior])
-        residuals = np.append(working.residuals, -prior @ estimates[: len(basis)])
-        axes = determined_axes(white.T @ white)
-        step = axes @ (residuals @ white @ axes)
-        if np.linalg.norm(white @ step) < tolerance:
-            return estimates
-        change = white @ (last - step)
-        slope = change @ white @ move
-        length = np.clip(slope / (change @ change), 0.05, 20) if slope > 0 else 1.0
-        move, last = length * step / max(1, length * np.abs(step @ basis).max()), step
-        estimates = estimates + np.pad(move, (0, len(estimates) - len(move)))
-    raise _failure(f"it was not solved in {_MOST_STEPS} steps")
-
-
-def _moments(model: Model, estimates: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean counts, and the inverses of their standard deviations."""
-    mean, variance = margin_moments(*model.at_sites(estimates, n))
-    if not np.isfinite(variance).all():
-        raise _failure("the rates ran off to infinity")
-    return mean, np.where(variance > 0, variance, np.inf) ** -0.5
 
 
 def _failure(cause: str) -> ValueError:

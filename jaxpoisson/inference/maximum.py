@@ -60,16 +60,18 @@ def likelihood_of(problem: Problem, counts: np.ndarray, pairs: PairList) -> Like
 
 def maximise(
     problem: Problem, likelihood: Likelihood, search: SearchSettings,
-    other_origins: Callable[[], Iterable[np.ndarray]],
+    other_origins: Callable[[], Iterable[np.ndarray]], thorough: bool = True,
 ) -> Solution:  # fmt: skip
     """The estimates and their log-likelihood, by the default optimiser.
 
     A search can end on a plateau or a lower peak. That is likely if it ends flat or on a bound, or
     if the model has a second Gaussian field. The best of the other origins is then kept. A
-    likelihood of all sites at once is too costly for that, unless its search fails.
+    likelihood of all sites at once is too costly for that, unless its search fails, and so is a
+    search that is not `thorough`.
     """
     best, is_flat = _climb(problem, likelihood, search)
-    if isinstance(likelihood, WholeLikelihood) and best.status == Status.CONVERGED:
+    is_brief = isinstance(likelihood, WholeLikelihood) or not thorough
+    if is_brief and best.status == Status.CONVERGED:
         return best
     model, limited = problem.model, best.status == Status.STEP_LIMIT
     is_bound = any(map(on_bound, model.domains, best.params))

@@ -17,7 +17,7 @@ from jaxpoisson.survey.data.formula.design import response
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame, as_table
 from jaxpoisson.survey.fitting.options import Options
-from jaxpoisson.survey.fitting.plausibility import check_survey
+from jaxpoisson.survey.fitting.plausibility import check_survey, redundant_groups
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import require_method
 from jaxpoisson.survey.fitting.state import fit_counts
@@ -154,5 +154,13 @@ def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
     """The set-up, with a warning of anything that seems to be misread."""
     setup = FitSetup.learn(formula, frame, options)
     require_method(setup)
+    held: dict[str, float] = {}
+    for name, cause in redundant_groups(setup).items():
+        held |= {} if name in setup.parameters.fixed_sd else {name: 0.0}
+        fate = f", and {name} is held at 0" * (name in held)
+        warnings.warn(f"{cause}{fate}. Keep one of the two.", stacklevel=3)
+    if held:
+        fixed = setup.parameters.checked("fixed", options.fixed) | held
+        setup = FitSetup.learn(formula, frame, replace(options, fixed=fixed))
     check_survey(setup)
     return setup

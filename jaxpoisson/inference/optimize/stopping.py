@@ -19,6 +19,13 @@ class Status(IntEnum):
     STEP_LIMIT = 1
     STALLED = 2
     NOT_FINITE = 3
+    UNSETTLED = 4
+    RUNAWAY = 5
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the search ended with a small gradient, so that standard errors exist."""
+        return self in (Status.CONVERGED, Status.RUNAWAY)
 
     @property
     def message(self) -> str:
@@ -28,6 +35,11 @@ class Status(IntEnum):
             "the step limit was reached before the gradient was small; raise max_steps",
             "no step lowers the objective, yet the gradient is not small; try other start values",
             "the objective or its gradient is not finite; try other start values, or a nugget",
+            "the field and the group effects kept trading variation; hold an sd or the nugget with "
+            "fixed=, or simplify the model",
+            "the scale ran far beyond the survey's extent, which makes the coefficients and "
+            "predictions unreliable; add a trend in the coordinates, use method='gee', or hold the "
+            "scale with fixed=",
         )[self]
 
 

@@ -1,7 +1,7 @@
 """The link between the parameters a user names and the vector that is optimised."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.inference.group_effects import GroupEffects
 from jaxpoisson.inference.penalty import Penalty
 from jaxpoisson.inference.problem import Model, Predictor
 from jaxpoisson.messages import brief, listing
@@ -26,7 +27,13 @@ class ParameterMap:
     """
 
     def __init__(
-        self, field: CountField, schema: TableSchema, arrays: ModelArrays, fixed: Any, size: int
+        self,
+        field: CountField,
+        schema: TableSchema,
+        arrays: ModelArrays,
+        fixed: Any,
+        size: int,
+        undetermined: Sequence[str] = (),
     ) -> None:
         field = jax.tree.map(lambda leaf: np.asarray(leaf, float), field)
         found = named_parameters(field, arrays.sites.metric.name)
@@ -59,7 +66,7 @@ class ParameterMap:
         given = self.checked("fixed", fixed)
         self.fixed_sd = {name: given.pop(name) for name in sds if name in given}
         self._field, self._arrays, self._size = field, arrays, size
-        self._build(given)
+        self._build(given | dict.fromkeys(undetermined, 0.0))
 
     def _build(self, fixed: dict[str, float]) -> None:
         self.fixed, found = fixed, self.of_field
@@ -93,7 +100,28 @@ class ParameterMap:
             return None
         block = np.repeat(np.arange(len(self.blocks)), [len(x.penalised) for x in self.blocks])
         fixed = np.array([self.fixed_sd.get(x.sd_name, np.nan) for x in self.blocks])
-        return Penalty(self.to_named[np.ix_(places, places)], block, fixed)
+        return Penalty(self.to_named[np.ix_(places, places)], block, fixed, self._groups(block))
+
+    def _groups(self, block: np.ndarray) -> GroupEffects | None:
+        """The levels of the group terms, given the block of each penalised coefficient."""
+        is_level = np.array([x.group is not None for x in self.blocks])[block]
+        if not is_level.any():
+            return None
+        k = len(self.model.predictors[0].basis)
+        levels = np.flatnonzero(is_level) - len(block)  # the penalised coefficients come last
+        to_named = self.to_named[:k, :k]
+        return GroupEffects(
+            self._arrays.matrices[""][:, levels],
+            block[is_level],
+            to_named[levels],
+            np.linalg.inv(to_named)[:, levels],
+        )
+
+    def plain_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
+        """The names and the columns of a predictor's coefficients that are free and unpenalised."""
+        names, bound = self.coefficients[prefix], {*self.fixed, *self.penalised}
+        free = [name not in bound for name in names]
+        return [name for name in names if name not in bound], arrays.matrices[prefix][:, free]
 
     def checked(self, argument: str, values: Any) -> dict[str, float]:
         """The user's values by name, each known and in range."""

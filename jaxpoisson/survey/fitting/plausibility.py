@@ -7,13 +7,16 @@ import pandas as pd
 
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.penalty import MOST_SD
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import alike_levels
 from jaxpoisson.survey.data.dates import in_days
+from jaxpoisson.survey.data.formula.spellings import SmoothOptions
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 _FAR_COVARIATE = 3  # widths of its range in the survey
+_HUGE_SD = 5  # of a group's effects on the log rate
 _LARGE_CELL = 5  # times the median exposure
 _NO_DATA = (-999, -9999, -99999, -32768, -32767, 9999, 32767, 65535)
 _NOWHERE_NEAR, _MOSTLY_FAR = 5, 10  # extents of the survey, for the nearest and the median site
@@ -21,13 +24,36 @@ _NOWHERE_NEAR, _MOSTLY_FAR = 5, 10  # extents of the survey, for the nearest and
 
 def check_survey(setup: FitSetup) -> None:
     """Warn if the formula, the coordinates or the factor levels seem to be misread."""
-    for message in (*_lost_powers(setup), *_degrees(setup), *_odd_levels(setup)):
+    kinds = _lost_powers, _degrees, _odd_levels, _joined_ends, _huge_sds
+    for message in (x for kind in kinds for x in kind(setup)):
         warnings.warn(message, stacklevel=4)
+
+
+def redundant_groups(setup: FitSetup) -> dict[str, str]:
+    """The standard deviations that the data cannot tell anything of, each with the reason.
+
+    That is so if the formula's other terms already give every level of a group a value of its own.
+    """
+    parameters, matrix = setup.parameters, setup.arrays.matrices[""]
+    found, earlier = {}, dict[str, np.ndarray]()
+    for block in (block for block in parameters.blocks if block.group is not None):
+        indicators = matrix[:, np.isin(parameters.coefficients[""], block.penalised)]
+        basis = np.linalg.qr(parameters.plain_columns("", setup.arrays)[1])[0]
+        levels = pd.factorize(setup.arrays.levels[block.label])[0]
+        twins = [label for label, other in earlier.items() if np.array_equal(levels, other)]
+        if np.isclose(((basis.T @ indicators) ** 2).sum(), len(matrix), rtol=1e-10, atol=0):
+            cause = f"the formula's other terms already give each level of {block.group} its own"
+            found[block.sd_name] = f"{cause} coefficient, so {block.label} adds nothing"
+        elif twins and block.sd_name not in parameters.fixed_sd:
+            found[block.sd_name] = f"{block.label} groups the rows just as {twins[0]} does"
+        if block.sd_name not in parameters.fixed_sd:
+            earlier[block.label] = levels
+    return found
 
 
 def check_new_covariates(setup: FitSetup, rows: pd.DataFrame) -> None:
     """Warn if a table's covariates have little to do with the survey's."""
-    for message in _far_covariates(setup, rows):
+    for message in far_covariates(setup, rows, "the survey's"):
         warnings.warn(message, stacklevel=5)
 
 
@@ -44,6 +70,35 @@ def _lost_powers(setup: FitSetup) -> list[str]:
         for formula in setup.schema.formulas.values()
         for label in formula.self_crossed
     ]
+
+
+def _joined_ends(setup: FitSetup) -> list[str]:
+    """A cycle with no period joins the data's two ends, which months 1 and 12 must not do."""
+    messages = []
+    for code in setup.schema.designs[""].side.penalised:
+        if code.is_group or not (options := SmoothOptions.of(code)).is_cyclic or options.period:
+            continue
+        values = setup.frame.table.get(code.part(options.covariates[0]).column)
+        if values is not None and values.dtype.kind == "i":
+            messages.append(
+                f"{code.label} takes {values.min()} and {values.max()} for the same point of its "
+                "cycle, as mgcv does. If they are not, give its length, as in period=12."
+            )
+    return messages
+
+
+def _huge_sds(setup: FitSetup) -> list[str]:
+    messages = []
+    for name, sd in setup.parameters.fixed_sd.items():
+        limit = f" The fit takes any value above {MOST_SD:,.0f} as that." if sd > MOST_SD else ""
+        if sd > _HUGE_SD:
+            messages.append(
+                f"{name} is fixed at {sd:g}, but it is on the log scale, where {_HUGE_SD} is "
+                f"already a factor of {np.exp(_HUGE_SD):.0f}. The intercept and any new level are "
+                "then all but unknown. For effects that are not shrunk, write the group as a "
+                f"factor.{limit}"
+            )
+    return messages
 
 
 def _degrees(setup: FitSetup) -> list[str]:
@@ -81,7 +136,8 @@ def _odd_levels(setup: FitSetup) -> list[str]:
     return messages
 
 
-def _far_covariates(setup: FitSetup, rows: pd.DataFrame) -> list[str]:
+def far_covariates(setup: FitSetup, rows: pd.DataFrame, whose: str) -> list[str]:
+    """A sentence for each covariate that has a value far outside `whose` range."""
     sides = [design.side for design in setup.schema.designs.values()]
     codes = [x for side in sides for x in (*side.codes.values(), *side.penalised) if not x.is_group]
     names = {name for code in codes for name in code.columns.values()}
@@ -101,7 +157,7 @@ def _far_covariates(setup: FitSetup, rows: pd.DataFrame) -> list[str]:
             many = f" ({far.sum():,} such rows)" if far.sum() > 1 else ""
             messages.append(
                 f"column {name!r} has {_shown(rows[name].iloc[row])} in row {rows.index[row]}"
-                f"{many}, far outside the survey's range of {_shown(fitted.min())} to "
+                f"{many}, far outside {whose} range of {_shown(fitted.min())} to "
                 f"{_shown(fitted.max())}. Check its units, and make any no-data code missing."
             )
     return messages

@@ -1,9 +1,10 @@
 """All of a fit that does not depend on the counts."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 from math import ceil
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.default_pairs import balanced, with_distant
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff, Pairs
+from jaxpoisson.inference.averaged import copied_pairs, copied_problem
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
 from jaxpoisson.inference.maximum import (
@@ -33,6 +35,7 @@ from jaxpoisson.kernels.named import named_kernel
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.threads import in_parallel
 from jaxpoisson.survey.data.columns import lag_as_number
+from jaxpoisson.survey.data.formula.rank import Aliases, redundant_columns
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.data.schema import ModelArrays, TableSchema
@@ -43,6 +46,7 @@ from jaxpoisson.survey.fitting.start_values import StartFinder
 T = TypeVar("T")
 
 _LEAST_SITES = 512
+_ROUGH_TOLERANCE = 1e-5
 _MOST_DISTANT = 5000  # sites, beyond which near pairs tell the scale well enough
 _WORTH_SHARDING = 50_000  # pairs
 _DENSE_STEP = 64  # a dense objective pays for its padding, so it gets little
@@ -52,11 +56,20 @@ _DENSE_STEP = 64  # a dense objective pays for its padding, so it gets little
 class FitTask:
     """One column of counts, ready for the optimiser."""
 
-    counts: np.ndarray  # in the set-up's order, padded
+    problem: Problem
+    counts: np.ndarray  # one for each of the problem's sites, so in the set-up's order and padded
     pairs: PairList
-    likelihood: Likelihood
     search: SearchSettings
     mean: np.ndarray
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The objective, as a function of the estimates."""
+        return likelihood_of(self.problem, self.counts, self.pairs)
+
+    def starting_at(self, estimates: np.ndarray) -> "FitTask":
+        """The same task, with a search that starts from these estimates."""
+        return replace(self, search=self.search.starting_at(self.problem, estimates))
 
 
 class FitSetup:
@@ -69,7 +82,9 @@ class FitSetup:
     def __init__(
         self, formula: str, options: Options, frame: ModelFrame, schema: TableSchema,
         arrays: ModelArrays, estimator: Estimator | None = None, rows: np.ndarray | None = None,
+        undetermined: Sequence[str] = (),
     ) -> None:  # fmt: skip
+        self.undetermined = list(undetermined)
         self.formula, self.options, self.frame, self.schema = formula, options, frame, schema
         self.formulas = options.formulas(formula)
         self.family = named_family(options.dependence, options.family)
@@ -92,7 +107,9 @@ class FitSetup:
         if estimator.dense:
             require_dense(self.n_sites, f"method={options.method!r}", "Use a pairwise method.", 20)
             size = ceil(self.n_sites / _DENSE_STEP) * _DENSE_STEP
-        self.parameters = ParameterMap(field, self.schema, self.arrays, options.fixed, size)
+        self.parameters = ParameterMap(
+            field, self.schema, self.arrays, options.fixed, size, undetermined
+        )
         self.estimator, self._size = estimator, size
 
         max_lag = lag_as_number(options.max_lag, self.schema.dates)
@@ -166,14 +183,32 @@ class FitSetup:
     def of_rows(
         self, rows: np.ndarray, options: Options, estimator: Estimator | None = None
     ) -> "FitSetup":
-        """The set-up of some of the table's rows, with its factor coding and transforms."""
+        """The set-up of some of the table's rows, with its factor coding and transforms.
+
+        Coefficients that those rows cannot determine, as when they lack a level, are held at 0.
+        """
         if isinstance(options.pair_weights, np.ndarray):
             raise ValueError("its pair_weights= function was not kept with it; fit it again.")
         arrays = self.arrays.select(np.argsort(self.order)[rows])
         frame = replace(self.frame, table=self.frame.table.iloc[rows])
-        for prefix, matrix in arrays.matrices.items():
-            self.schema.designs[prefix].require_determined(matrix)
-        return FitSetup(self.formula, options, frame, self.schema, arrays, estimator, rows)
+        lost: list[str] = []
+        for prefix in arrays.matrices:
+            names, matrix = self.parameters.plain_columns(prefix, arrays)
+            lost += compress(names, redundant_columns(matrix))
+        start = self.parameters.checked("start", options.start)
+        options = replace(options, start={n: x for n, x in start.items() if n not in lost})
+        return FitSetup(self.formula, options, frame, self.schema, arrays, estimator, rows, lost)
+
+    def determines(self, new: ModelArrays) -> np.ndarray:
+        """Which new rows have a mean that does not depend on the `undetermined` coefficients."""
+        known = np.ones(len(new.sites), bool)
+        for prefix, names in self.parameters.coefficients.items():
+            if (lost := np.isin(names, self.undetermined)).any():
+                kept = np.isin(names, self.parameters.plain_columns(prefix, new)[0])
+                old, matrix = self.arrays.matrices[prefix], new.matrices[prefix]
+                aliases = Aliases.of(old[:, kept], old[:, lost])
+                known &= aliases.hold(matrix[:, kept], matrix[:, lost])
+        return known
 
     def in_table_order(self, values: np.ndarray) -> np.ndarray:
         """Undo the sorting by place, along the last axis."""
@@ -198,8 +233,11 @@ class FitSetup:
         field = self.parameters.model.template
         return bool(jax.eval_shape(field.latent_representation, 1.0).determines_count)
 
-    def task(self, counts: np.ndarray) -> FitTask:
-        """Prepare counts given in the table's order."""
+    def task(self, counts: np.ndarray, errors: np.ndarray | None = None) -> FitTask:
+        """Prepare counts given in the table's order.
+
+        If `errors` has draws of an error in each log rate, the objective is averaged over them.
+        """
         counts, options = counts[self.order], self.options
         origin, axes, mean = self.start_finder(counts)
         estimator = self.estimator
@@ -208,36 +246,39 @@ class FitSetup:
         search = SearchSettings(
             origin, axes, np.float64(terms), np.float64(options.tolerance), max_steps
         )
-        padded = pad_rows(counts, len(self.problem.sites), 0)
-        pairs = self.ordering.for_counts(counts, mean)
-        return FitTask(padded, pairs, likelihood_of(self.problem, padded, pairs), search, mean)
+        problem, size = self.problem, len(self.problem.sites)
+        padded, pairs = pad_rows(counts, size, 0), self.ordering.for_counts(counts, mean)
+        if errors is not None:
+            problem, padded = copied_problem(problem, errors), np.tile(padded, len(errors))
+            pairs = copied_pairs(pairs, size, len(errors))
+            if estimator.term is None:  # its sum takes in every copy
+                search = replace(search, terms=search.terms * len(errors))
+        return FitTask(problem, padded, pairs, search, mean)
 
-    def unmerged(self, task: FitTask) -> FitTask:
-        """The task with every pair on its own, as other counts need them."""
-        if not self.ordering.merges:
+    def for_any_counts(self, task: FitTask) -> FitTask:
+        """The task with every pair on its own and with no averaging, as other counts need it."""
+        if task.problem is self.problem and not self.ordering.merges:
             return task
-        return self.with_counts(
-            replace(task, pairs=self.ordering.for_any_counts(task.mean)), task.counts
-        )
+        counts, pairs = task.counts[: self._size], self.ordering.for_any_counts(task.mean)
+        return replace(task, problem=self.problem, counts=counts, pairs=pairs)
 
     def with_counts(self, task: FitTask, counts: np.ndarray) -> FitTask:
-        """An unmerged task for other counts, given in the set-up's order."""
-        padded = pad_rows(counts.astype(float), len(self.problem.sites), 0)
-        return replace(
-            task, counts=padded, likelihood=likelihood_of(self.problem, padded, task.pairs)
-        )
+        """Give other counts, in the set-up's order, to a task from `for_any_counts`."""
+        return replace(task, counts=pad_rows(counts.astype(float), self._size, 0))
 
-    def solve(self, task: FitTask) -> Solution:
-        """Maximise the task's objective."""
-        problem, optimizer = self.problem, self.options.optimizer
+    def solve(self, task: FitTask, rough: bool = False) -> Solution:
+        """Maximise the task's objective.
+
+        A `rough` search stops within a small share of a standard error, and tries other starts
+        only if it fails.
+        """
+        problem, search, optimizer = task.problem, task.search, self.options.optimizer
+        if rough:
+            search = replace(search, tolerance=np.maximum(search.tolerance, _ROUGH_TOLERANCE))
         if optimizer is None:
-            return maximise(
-                problem,
-                task.likelihood,
-                task.search,
-                partial(self.start_finder.others, task.counts[: self.n_sites]),
-            )
-        found = maximise_with(problem, task.counts, task.pairs.padded(), task.search, optimizer)
+            others = partial(self.start_finder.others, task.counts[: self.n_sites])
+            return maximise(problem, task.likelihood, search, others, thorough=not rough)
+        found = maximise_with(problem, task.counts, task.pairs.padded(), search, optimizer)
         return jax.tree.map(np.asarray, found)
 
     def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.gee import Linearisation
+from jaxpoisson.inference.gee import EquationSolution, Linearisation
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.inference.replicates import simulated_counts, simulation_is_affordable
@@ -21,9 +21,10 @@ from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature, on_bound, stencil
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.survey.fitting.missing_information import with_missing_information
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
-from jaxpoisson.survey.fitting.stages import Stages
+from jaxpoisson.survey.fitting.stages import Maximum, Stages
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
 
 _SIMULATIONS, _COSTLY_SIMULATIONS = 500, 200
@@ -61,9 +62,19 @@ def require_method(setup: FitSetup) -> None:
             raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
 
 
-def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
-    """Work out the errors that the set-up's options ask for."""
-    setup, task, estimates, equation = stages.setup, stages.task, stages.maximum, stages.equation
+def standard_errors(
+    stages: Stages,
+    maximum: Maximum,
+    solved: EquationSolution | None,
+    equation: Linearisation | None,
+) -> tuple[StandardErrors, Shrinkage | None]:
+    """Work out the errors that the set-up's options ask for.
+
+    What REML found is returned too, with the errors of its variances raised to allow for the
+    uncertainty of the field.
+    """
+    whole, setup, task, estimates = stages.whole, maximum.setup, maximum.task, maximum.estimates
+    shrinkage = equation.shrinkage if equation else None
     parameters, options = setup.parameters, setup.options
     method, reason = str(options.se), ""
     if setup.estimator.full and method != "bootstrap":
@@ -71,11 +82,10 @@ def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
     elif method == "auto":
         method = "sandwich" if _can_simulate(setup, estimates) else "subsampling"
         reason = "" if method == "sandwich" else " (simulation would be too costly)"
-    if not len(stages.estimates):
+    if not whole.parameters.free:
         empty = np.zeros((0, 0))
-        return StandardErrors(
-            method, "none needed: every parameter is fixed", empty, 0, np.inf, empty
-        )
+        detail = "none needed: every parameter is fixed"
+        return StandardErrors(method, detail, empty, 0, np.inf, empty), None
 
     free = list(zip((parameters.domains[name] for name in parameters.free), estimates, strict=True))
 
@@ -86,7 +96,7 @@ def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
         information.hessian(gradients, *stencil(setup.problem.model.domains, estimates)),
         units=np.array([domain.unit(value) for domain, value in free]),
         bound=np.array([on_bound(domain, value) for domain, value in free]),
-        noise=30 * min(options.tolerance, 1e-7) * abs(float(stages.solution.value)),
+        noise=30 * min(options.tolerance, 1e-7) * abs(float(maximum.solution.value)),
     )
     run = _METHODS[method].run if method in _METHODS else _hessian
     none = Linearisation(np.zeros((0, setup.n_sites)), np.zeros(setup.n_sites), np.zeros(0), None)
@@ -96,6 +106,11 @@ def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
             f"se={method!r} met a gradient that is not finite, so the fitted model is degenerate. "
             "Look at the estimates with se=None."
         )
+    effective = curvature.effective_parameters(joint[: len(estimates), : len(estimates)])
+    if solved is not None and shrinkage is not None and stages.groups is not None:
+        joint, shrinkage = with_missing_information(
+            stages, maximum, solved, curvature, joint, shrinkage
+        )
     own = joint[: len(estimates), : len(estimates)]
     is_simulated = method in _METHODS and not _METHODS[method].model_free
     covariance, coefficient_dof = own, None
@@ -103,7 +118,7 @@ def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
         covariance = (
             equation if is_simulated else replace(equation, covariance=None)
         ).covariance_of(joint)
-    shrinkage, to_named = equation.shrinkage if equation else None, whole.parameters.to_named
+    to_named = whole.parameters.to_named
     if is_simulated and (k := whole.parameters.model.n_coefficients):
         small, plain = None, ~whole.parameters.is_penalised
         if parameters.model.n_coefficients:
@@ -121,12 +136,12 @@ def standard_errors(whole: FitSetup, stages: Stages) -> StandardErrors:
     named = determined.copy()
     named[lost, :] = named[:, lost] = 0
     named[lost, lost] = np.inf
-    effective = curvature.effective_parameters(own)
     if shrinkage:  # as under independence, where a count enters once for each of its pairs
         effective += shrinkage.edf.sum() * 2 * setup.total_weight / setup.n_sites
-    return StandardErrors(
+    errors = StandardErrors(
         method, detail + reason, named, effective, dof, determined, coefficient_dof
     )
+    return errors, shrinkage
 
 
 def degrees_of_freedom(
@@ -190,7 +205,7 @@ def _sandwich(case: _Case) -> Estimate:
     setup, task, estimates, curvature, equation = case
     replicates = int(setup.options.replicates or _simulations(setup))
     surveys = simulated_counts(int(setup.options.seed), setup.problem.at(estimates), replicates)
-    scores = setup.unmerged(task).likelihood.scores_of(estimates, surveys)
+    scores = setup.for_any_counts(task).likelihood.scores_of(estimates, surveys)
     errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
     return (
         information.variability(errors),
@@ -207,7 +222,7 @@ def _subsampling(case: _Case) -> Estimate:
         where = np.column_stack([where, sites.time / start_finder.typical_lag])
     if len(np.unique(where[:: ceil(len(where) / 1000)], axis=0)) < 20:
         raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
-    scores = setup.unmerged(task).likelihood.scores_by_site(estimates)
+    scores = setup.for_any_counts(task).likelihood.scores_by_site(estimates)
     shares = curvature.influence(scores[: setup.n_sites]), (equation.weights * equation.residuals).T
     covariance, dof = window_variance(np.hstack(shares), where)
     return covariance, f"subsampling, with about {dof + 1:.0f} windows", dof
@@ -220,7 +235,7 @@ def _bootstrap(case: _Case) -> Estimate:
     problem, options = setup.problem, setup.options
     replicates = int(options.replicates or _REFITS)
     surveys = simulated_counts(int(options.seed), problem.at(estimates), replicates)
-    task = replace(setup.unmerged(task), search=task.search.starting_at(problem, estimates))
+    task = setup.for_any_counts(task).starting_at(estimates)
     refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
     with doing(None):
         bar = tqdm(refits, "bootstrap", replicates, unit="fit", disable=not options.progress)

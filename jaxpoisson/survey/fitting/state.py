@@ -12,8 +12,9 @@ from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.schema import ModelArrays
+from jaxpoisson.survey.fitting.runaway import scale_ran_away
 from jaxpoisson.survey.fitting.setup import FitSetup
-from jaxpoisson.survey.fitting.stages import Stages, run_stages
+from jaxpoisson.survey.fitting.stages import Maximum, Stages
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors, standard_errors
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
 
@@ -35,7 +36,7 @@ class FitState:
 
     @property
     def converged(self) -> bool:
-        """Whether the gradient fell below the tolerance."""
+        """Whether the gradient fell below the tolerance, at a scale that has not run away."""
         return self.status is Status.CONVERGED
 
     @cached_property
@@ -75,10 +76,10 @@ class FitState:
             return errors.determined
         if not self.zero_levels:
             return np.where(np.isinf(errors.covariance), 0, errors.covariance)
-        task = setup.task(setup.in_table_order(self.counts))
-        found: Any = self.estimates, self.loglik, self.status, self.steps
-        stages = Stages(setup, task, Solution(*found), self.estimates, self.estimates, None)
-        return np.asarray(standard_errors(setup, stages).determined)
+        stages = Stages.of(setup, setup.in_table_order(self.counts))
+        solution = Solution(self.estimates, self.loglik, self.steps, self.status)
+        maximum = Maximum(setup, setup.task(stages.counts), solution)
+        return np.asarray(standard_errors(stages, maximum, None, None)[0].determined)
 
     def __repr__(self) -> str:
         values = ", ".join(
@@ -91,14 +92,25 @@ class FitState:
 
 def fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
     """Fit counts given in the table's order, with the errors that the options ask for."""
-    stages = run_stages(setup, counts)
-    solution, errors = stages.solution, None
-    status = Status(int(solution.status))
+    stages = Stages.of(setup, counts)
+    maximum, solved = stages.run()
+    solution, errors, linearisation = maximum.solution, None, None
+    status, loglik = Status(int(solution.status)), float(solution.value)
+    if solved is not None:
+        with stages.solving():
+            linearisation = stages.equation.linearisation(solved)
+    shrinkage = None if linearisation is None else linearisation.shrinkage
+    if stages.groups is not None:  # report the objective at the predicted effects, not its average
+        plain = maximum.setup.for_any_counts(maximum.task)
+        loglik = float(plain.likelihood(maximum.estimates).value)
     if status is Status.CONVERGED and setup.options.se is not None:
         with doing("working out standard errors"):
-            errors = standard_errors(setup, stages)
+            errors, shrinkage = standard_errors(stages, maximum, solved, linearisation)
+    estimates = stages.estimates(maximum, solved)
+    values = setup.parameters.named(estimates)
+    if status is Status.CONVERGED and scale_ran_away(setup, stages.equation.counts, values):
+        status = Status.RUNAWAY
     return FitState(
-        setup, response, counts[setup.order], setup.parameters.named(stages.estimates),
-        stages.estimates, float(solution.value), status, int(solution.steps), errors,
-        None if stages.equation is None else stages.equation.shrinkage,
+        setup, response, counts[setup.order], values, estimates, loglik,
+        status, int(solution.steps), errors, shrinkage,
     )  # fmt: skip

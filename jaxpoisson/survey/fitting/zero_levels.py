@@ -44,6 +44,7 @@ class ZeroLevels:
     def __init__(self, setup: FitSetup, counts: np.ndarray) -> None:
         """`counts` are in the set-up's order."""
         self._setup, self.names = setup, list[str]()
+        self._columns = setup.parameters.plain_columns
         members: list[np.ndarray] = []
         for prefix, design in setup.schema.designs.items():
             basis = None
@@ -53,7 +54,7 @@ class ZeroLevels:
                 for code in np.setdiff1d(codes, codes[counts > 0]):
                     inside = codes == code
                     if basis is None:
-                        basis = np.linalg.qr(self._free_columns(prefix, setup.arrays)[1])[0]
+                        basis = np.linalg.qr(self._columns(prefix, setup.arrays)[1])[0]
                     if np.abs(basis @ (inside @ basis) - inside).max() < _ROUNDING:
                         if not any(other[inside].all() for other in members):
                             self.names.append(cells.name(rows[inside.argmax()]))
@@ -74,16 +75,27 @@ class ZeroLevels:
         """Those that run off to infinity with the levels' rates."""
         found = []
         for prefix, freedom in self._freedoms.items():
-            size = np.linalg.norm(self._free_columns(prefix, self._setup.arrays)[1], axis=0)
+            size = np.linalg.norm(self._columns(prefix, self._setup.arrays)[1], axis=0)
             loading = np.linalg.norm(freedom.directions, axis=1) * size
             found += [n for n, x in zip(freedom.names, loading, strict=True) if x > _ROUNDING]
         return found
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The changes of the free parameters that move only those levels, a column each."""
+        free, endless = self._setup.parameters.free, self.coefficients
+        columns = [np.zeros((len(free), 0))]
+        for freedom in self._freedoms.values():
+            columns.append(np.zeros((len(free), freedom.directions.shape[1])))
+            for name, row in zip(freedom.names, freedom.directions, strict=True):
+                columns[-1][free.index(name)] = row * (name in endless)
+        return np.hstack(columns)
 
     def contain(self, arrays: ModelArrays) -> np.ndarray:
         """Which rows of any survey belong to them."""
         inside = np.zeros(len(arrays.sites), bool)
         for prefix, freedom in self._freedoms.items():
-            moves = self._free_columns(prefix, arrays)[1] @ freedom.directions
+            moves = self._columns(prefix, arrays)[1] @ freedom.directions
             inside |= np.linalg.norm(moves, axis=1) > 1000 * _ROUNDING / np.sqrt(len(self._cell))
         return inside
 
@@ -136,15 +148,8 @@ class ZeroLevels:
         coefficients = [values[name] for name in setup.parameters.coefficients[prefix]]
         return setup.arrays.matrices[prefix] @ coefficients + setup.arrays.offsets.get(prefix, 0.0)
 
-    def _free_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
-        parameters = self._setup.parameters
-        names = parameters.coefficients[prefix]
-        bound = {*parameters.fixed, *parameters.penalised}
-        free = [name not in bound for name in names]
-        return [name for name in names if name not in bound], arrays.matrices[prefix][:, free]
-
     def _freedom(self, prefix: str) -> _Freedom:
-        names, matrix = self._free_columns(prefix, self._setup.arrays)
+        names, matrix = self._columns(prefix, self._setup.arrays)
         basis, triangle = np.linalg.qr(matrix)
         unseen = null_space(np.linalg.qr(basis[~self._rows], mode="r"), _ROUNDING)
         return _Freedom(names, np.linalg.solve(triangle, unseen), basis[self._rows] @ unseen)

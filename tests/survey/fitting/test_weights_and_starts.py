@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
-from tests.helpers import covariates
+from tests.helpers import covariates, unfitted
 
 TABLE = covariates(np.random.default_rng(0))
 TREES = jp.datasets.lansing()
@@ -118,3 +118,35 @@ def test_zero_inflated_fits_end_at_the_maximum(rng):
         jp.fit_many("~ 1", table, counts, fixed=f, **options) for f in ({"nugget": 0}, held)
     )
     assert all(a.loglik > b.loglik - 0.01 for a, b in zip(free, at_truth, strict=True))
+
+
+def test_a_scale_that_runs_away_is_no_convergence(tmp_path):
+    rng = np.random.default_rng(5)
+    table = pd.DataFrame(rng.uniform(0, 1000, (240, 2)), columns=["x", "y"])
+    table["depth"] = (table.x - 500) / 300 + 0.5 * rng.normal(size=240)
+    table["n"] = rng.poisson(np.exp(1 + 0.3 * table.depth - (table.x - 500) / 250))
+    with pytest.warns(RuntimeWarning, match="the scale ran far beyond the survey's extent"):
+        fit = jp.fit("n ~ depth", table)
+    fit.save(tmp_path / "a.fit")
+    for found in (fit, jp.load(tmp_path / "a.fit")):
+        assert not found.converged
+        assert found.bse["depth"] > 0
+    assert jp.fit("n ~ depth", table, method="gee", se=None).converged
+    assert jp.fit("n ~ depth", table, fixed={"scale": 1e9}, se=None).converged
+    # With next to no dependence, the scale has no bearing on anything.
+    assert jp.fit(
+        "n ~ depth", table, fixed={"nugget": 0.9}, start={"scale": 1e9}, se=None
+    ).converged
+
+
+def test_a_regressor_of_ones_own_starts_at_its_default(rng):
+    class Gappy(jp.ZeroInflatedField):
+        start_values = jp.extend.CountField.start_values
+
+    def build(kernel):
+        return Gappy(jp.PoissonField(kernel, 0.2), -1.0, None)
+
+    table = pd.DataFrame(rng.uniform(0, 1000, (240, 2)), columns=["x", "y"])
+    table["n"] = rng.poisson(5, 240) * (rng.random(240) > 0.3)
+    start = unfitted(table, "n ~ 1", family=build, zero_formula="~ x").params
+    assert_allclose(start[["zero_Intercept", "zero_x"]], [-1, 0], atol=1e-9)

@@ -17,6 +17,7 @@ from jaxpoisson.messages import brief, one_line
 from jaxpoisson.survey.data.columns import column, require_rows
 from jaxpoisson.survey.data.formula.penalised import Groups, Smooth
 from jaxpoisson.survey.data.formula.rank import (
+    Aliases,
     redundant_columns,
     require_full_rank,
     too_many_coefficients,
@@ -80,7 +81,7 @@ class Design:
         self.terms = tuple(":".join(self._labels(term)) for term in compress(owners, self._kept))
         if self.dropped:
             matrix, lost = matrix[:, self._kept], matrix[:, ~self._kept]
-            self._aliases = np.linalg.lstsq(matrix, lost)[0]
+            self._aliases = Aliases.of(matrix, lost)
         offset = _offset([variable.in_survey for variable in self._offsets], self._offsets, survey)
 
         self._penalised = [(Groups if x.is_group else Smooth)(x, survey) for x in side.penalised]
@@ -117,9 +118,15 @@ class Design:
         names = {name for code in codes for name in code.columns.values()}
         return names.union(*(term.factor_columns for term in self._penalised))
 
-    def require_determined(self, matrix: np.ndarray) -> None:
-        """Raise unless these rows determine every coefficient that has no penalty."""
-        require_full_rank(self.names[: self.n_plain], matrix[:, : self.n_plain])
+    def containing(self, term: str) -> list[str]:
+        """The interactions that contain a term, however its variables are spelt in them."""
+        variables = {":".join(self._labels(x)): self._labels(x) for x in self._terms}
+        return [
+            other
+            for other, labels in variables.items()
+            if len(labels) > len(variables[term])
+            and all(any(self._is_same(a, b) for b in labels) for a in variables[term])
+        ]
 
     def cells(self) -> Iterator[Cells]:
         """The groups that each term's factors make. Numbers with two values count as a factor."""
@@ -151,6 +158,20 @@ class Design:
         if low == high or not ((values == low) | (values == high)).all():
             return None
         return pd.Categorical.from_codes((values == high) * 1, [_plain(low), _plain(high)])
+
+    def _is_same(self, first: str, second: str) -> bool:
+        """Whether two variables are one, as gear and C(gear) are, or depth and scale(depth)."""
+        variables = self._variables[first], self._variables[second]
+        a, b = ({*variable.code.columns.values()} for variable in variables)
+        if first == second or a != b:
+            return first == second
+        columns = [variable.as_columns() for variable in variables]
+        constant = np.ones((len(columns[0]), 1))
+        ranks = {
+            int((~redundant_columns(np.hstack([constant, *parts]))).sum())
+            for parts in (columns[:1], columns[1:], columns)
+        }
+        return len(ranks) == 1
 
     def _labels(self, term: Term) -> list[str]:
         return [factor.expr for factor in term.factors if factor.eval_method.value == "lookup"]
@@ -218,8 +239,7 @@ class Design:
         self, matrix: np.ndarray, lost: np.ndarray, values: Mapping[str, Any], index: pd.Index
     ) -> None:
         """The dropped columns must follow from the others, as they did in the survey."""
-        size = np.abs(matrix) @ np.abs(self._aliases) + np.abs(lost)
-        wrong = (np.abs(matrix @ self._aliases - lost) > 1e-7 * np.maximum(size, 1)).any(axis=1)
+        wrong = ~self._aliases.hold(matrix, lost)
         if wrong.any():
             row = int(wrong.argmax())
             factors = {k: x for k, x in values.items() if isinstance(x, pd.Categorical)}
@@ -233,7 +253,7 @@ class Design:
 def predictor_design(side: Side, survey: pd.DataFrame, most_columns: int | None = None) -> Design:
     """The design of a linear predictor, whose coefficients must all be determined."""
     design = Design(side, survey, most_columns)
-    design.require_determined(design.in_survey[0])
+    require_full_rank(design.names[: design.n_plain], design.in_survey[0][:, : design.n_plain])
     return design
 
 

@@ -1,5 +1,7 @@
 """Columns of a design matrix that the others already span."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxpoisson.messages import brief, listing
@@ -19,6 +21,22 @@ def redundant_columns(matrix: np.ndarray) -> np.ndarray:
             basis[found], redundant[k] = rest / np.linalg.norm(rest), False
             found += 1
     return redundant
+
+
+class Aliases(NamedTuple):
+    """How some redundant columns follow from the columns that were kept, in a survey's rows."""
+
+    weights: np.ndarray
+
+    @staticmethod
+    def of(kept: np.ndarray, lost: np.ndarray) -> "Aliases":
+        """Learn the relation from the survey."""
+        return Aliases(np.linalg.lstsq(kept, lost)[0])
+
+    def hold(self, kept: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        """Which new rows have the same relation. The survey says nothing about the others."""
+        size = np.abs(kept) @ np.abs(self.weights) + np.abs(lost)
+        return (np.abs(kept @ self.weights - lost) <= 1e-7 * np.maximum(size, 1)).all(axis=1)
 
 
 def too_many_coefficients(width: int, rows: int) -> ValueError:

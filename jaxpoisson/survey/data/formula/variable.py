@@ -48,6 +48,13 @@ class Variable:
         values = self.in_survey
         return len(values) if isinstance(values, dict) else int(np.prod(values.shape[1:]))
 
+    def as_columns(self) -> np.ndarray:
+        """Its values in the survey as a matrix. A factor has an indicator for each level."""
+        values = self.in_survey
+        if self.levels is not None:
+            return np.eye(len(self.levels))[values.codes]
+        return np.column_stack(list(values.values()) if isinstance(values, dict) else [values])
+
     def coded(self, values: Any) -> Any:
         """Its values with their contrasts."""
         if self._coding is None:

@@ -136,7 +136,7 @@ def _frame(header: Mapping[str, Any], arrays: codec.Arrays) -> ModelFrame:
 def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> FitState:
     parameters, status, errors = setup.parameters, Status(header["status"]), header["errors"]
     values = {name: float(value) for name, value in header["params"].items()}
-    contents.require_params(values, parameters, status is Status.CONVERGED)
+    contents.require_params(values, parameters, status.is_maximum)
     if errors is not None:
         errors = {
             field.name: errors.get(field.name) for field in dataclasses.fields(StandardErrors)

@@ -1,0 +1,43 @@
+"""An objective averaged over draws of an error in each log rate.
+
+The average is an ordinary objective for a larger survey, which has a copy of the sites for each
+draw. Each pair joins its sites in only two of the copies, whose errors are each other's negatives.
+So the average costs twice as much as the objective, however many draws there are.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpoisson.arrays import pad_rows
+from jaxpoisson.inference.pairs.sums import PairList
+from jaxpoisson.inference.problem import Predictor, Problem
+
+
+def copied_problem(problem: Problem, errors: np.ndarray) -> Problem:
+    """The problem with a copy of its sites for each row of `errors`, added to its log rates."""
+    size, copies = len(problem.sites), len(errors)
+
+    def copied(predictor: Predictor) -> Predictor:
+        basis, offset = (np.tile(x, copies) for x in predictor.by_site(size))
+        if predictor.leaf is None:
+            offset = offset + pad_rows(errors.T, size, 0).T.ravel()
+        return Predictor(basis, offset, predictor.leaf)
+
+    model = replace(problem.model, predictors=tuple(map(copied, problem.model.predictors)))
+    sites = problem.sites.select(np.tile(np.arange(size), copies))
+    return replace(problem, model=model, sites=sites)
+
+
+def copied_pairs(pairs: PairList, size: int, copies: int) -> PairList:
+    """The pairs among that many copies of `size` sites. Each is there twice, at half its weight.
+
+    The second half of the copies must have the opposite errors to the first half.
+    """
+    half = copies // 2
+    copy = (pairs.i + pairs.j) % half
+    order = np.argsort(copy, kind="stable")
+    first = size * np.append(copy[order], copy[order] + half)
+    i, j = (first + np.tile(end[order], 2) for end in (pairs.i, pairs.j))
+    weight = np.ones(len(order)) if pairs.weight is None else pairs.weight[order]
+    return PairList(i, j, None, np.tile(weight, 2) / 2, pairs.devices)

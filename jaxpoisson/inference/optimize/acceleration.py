@@ -1,0 +1,64 @@
+"""Anderson's (1965) acceleration of an iteration that creeps towards its fixed point."""
+
+import numpy as np
+
+from jaxpoisson.parameters import Domain
+
+_LONGEST = 1.0  # the most that is added to a plain step, in any coordinate
+_MOST_STRETCH = 30.0  # a step is at most this many times as long as the plain one
+_CUTOFF = 1e-2  # past steps that differ by less than this share teach nothing new
+
+
+class Anderson:
+    """Proposes where to apply a map next, from where it has taken the last few points.
+
+    The points are values of parameters with these `domains`. They are worked on in units in which
+    1 is a substantial change, which is the log scale for a positive parameter.
+    """
+
+    def __init__(self, domains: list[Domain]) -> None:
+        self._domains = domains
+        self._points: list[np.ndarray] = []
+        self._images: list[np.ndarray] = []
+        self._stretch = 1.0
+
+    def propose(self, point: np.ndarray, image: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """The next point, given that the map took `point` to `image`.
+
+        It is the fixed point of the linear map that fits the recent steps. A step's length is
+        measured as `distance` measures it.
+        """
+        point, image = self._in_units(point), self._in_units(image)
+        self._points, self._images = (
+            [*past[-len(point) :], new]
+            for past, new in ((self._points, point), (self._images, image))
+        )
+        images = np.transpose(self._images)
+        steps, plain = metric @ (images - np.transpose(self._points)), image - point
+        changes = np.diff(steps)
+        sizes = np.maximum(np.linalg.norm(changes, axis=0), 1e-12)
+        shares = np.linalg.lstsq(changes / sizes, steps[:, -1], _CUTOFF)[0] / sizes
+        extra = -np.diff(images) @ shares
+        if (metric @ (plain + extra)) @ steps[:, -1] > 0:
+            self._stretch = 1.0
+        else:
+            # That fixed point repels the iteration, which is gathering speed away from it.
+            self._stretch = min(2 * self._stretch, _MOST_STRETCH)
+            extra = (self._stretch - 1) * plain
+            del self._points[:-1], self._images[:-1]
+        length = np.linalg.norm(metric @ extra) / max(float(np.linalg.norm(steps[:, -1])), 1e-12)
+        shortening = max(1, length / _MOST_STRETCH, np.abs(extra).max() / _LONGEST)
+        return self._from_units(image + extra / shortening)
+
+    def distance(self, first: np.ndarray, second: np.ndarray, metric: np.ndarray) -> float:
+        """The length of the product of `metric` with the difference of two points, in units."""
+        return float(np.linalg.norm(metric @ (self._in_units(first) - self._in_units(second))))
+
+    def _in_units(self, values: np.ndarray) -> np.ndarray:
+        each = zip(self._domains, values, strict=True)
+        return np.array([np.log(x) if d.logarithmic else x / d.unit(x) for d, x in each])
+
+    def _from_units(self, point: np.ndarray) -> np.ndarray:
+        each = zip(self._domains, point, strict=True)
+        values = [np.exp(x) if d.logarithmic else x * d.unit(x) for d, x in each]
+        return np.clip(values, [d.lower for d in self._domains], [d.upper for d in self._domains])
