@@ -1,12 +1,12 @@
 """Users' values and other libraries' errors, cut down to fit in a message."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-_MOST_LISTED = 12
+_MOST_LISTED, _MOST_ROWS = 12, 10
 
 
 def brief(value: Any, most: int = 80) -> str:
@@ -29,3 +29,10 @@ def listing(values: Collection[Any]) -> str:
     """The first few values."""
     first = [brief(value) for value, _ in zip(values, range(_MOST_LISTED), strict=False)]
     return ", ".join(first) + ", ..." * (len(values) > _MOST_LISTED)
+
+
+def name_rows(labels: Sequence[object]) -> str:
+    """Name some rows of a table by their labels, as in "row 7" or "rows 7, 12 and 40 more"."""
+    shown = ", ".join(map(str, labels[:_MOST_ROWS]))
+    more = f" and {len(labels) - _MOST_ROWS:,} more" * (len(labels) > _MOST_ROWS)
+    return f"{'rows' if len(labels) > 1 else 'row'} {shown}{more}"

@@ -8,9 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxpoisson.arrays import double_precision
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.plots.style import GREY, axes_or_new, colours, plain
 from jaxpoisson.survey.result import Fit, state_of
+from jaxpoisson.survey.results.expected import expected
 
 _POINTS = 200  # of a curve
 _MOST_BARS = 40
@@ -29,7 +31,8 @@ def effect(
         fit: A `Fit`.
         column: A column that the formulas use.
         at: Values of other columns. By default each covariate and any exposure is at its median in
-            the survey, and each factor at its commonest level.
+            the survey, each factor is at its commonest level, and the curve is the mean over the
+            population of any group's levels.
         level: That of the band.
         ax: The matplotlib axes to draw on, or None for new ones.
 
@@ -58,7 +61,11 @@ def effect(
         values = pd.Series(values.iloc[[0, -1]].quantile(np.linspace(0, 1, _POINTS)).array)
     typical = {name: _typical(survey[name], name in factors) for name in schema.mean_columns}
     rows = pd.DataFrame(typical | at | {column: values.array})
-    found, ax = fit.expected(rows, level), axes_or_new(ax)
+    # A nested term such as (1 | river:reach) is drawn for a level only if its reach is asked for.
+    groups = [code for code in schema.designs[""].side.penalised if code.is_group]
+    population = [x.label for x in groups if [*x.columns.values()][-1] not in (column, *at)]
+    with double_precision():
+        found, ax = expected(state, rows, level, population), axes_or_new(ax)
 
     colour = next(
         colours(len(ax.containers) + sum(line.get_gid() == "effect" for line in ax.lines))

@@ -15,6 +15,7 @@ from jaxpoisson.survey.data.columns import numbers
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.result import Fit, state_of
+from jaxpoisson.survey.results.new_rows import read_columns
 
 _CELLS = 4000  # of a grid over the survey
 
@@ -57,8 +58,9 @@ def prediction(
 
     Args:
         fit: A `Fit`.
-        table: Rows with the coordinates and covariates. A model of the coordinates alone needs
-            none, and is mapped on a grid over the survey.
+        table: Rows with the coordinates and covariates. A model with no covariates needs none,
+            and is mapped on a grid over the survey. Without a group's column, the map is that of
+            the population of its levels.
         exceed: Map the probability of more than this count.
         ax: The matplotlib axes to draw on, or None for new ones.
 
@@ -79,7 +81,7 @@ def prediction(
     else:
         values = fit.predict(rows, exceed=exceed).iloc[:, -1]
         label = f"probability that {response} > {exceed:g}"
-    return draw(setup, rows, values.to_numpy(), label, "viridis", ax)
+    return draw(setup, rows, values.to_numpy(float), label, "viridis", ax)
 
 
 def uncertainty(fit: Fit, table: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -122,16 +124,15 @@ def _require_map(setup: FitSetup) -> None:
 
 def _rows(setup: FitSetup, table: Any) -> pd.DataFrame:
     _require_map(setup)
-    names = setup.schema.columns
     if table is not None:
-        rows = setup.frame.read(table, names)[0]
+        rows = read_columns(setup, table)[0]
         if not len(rows):
             raise ValueError("every row has a missing value, so there is nothing to map.")
         return rows
-    coords = setup.schema.coords
-    if (
-        others := [name for name in setup.frame.table if name in names and name not in coords]
-    ) or len(coords) > 2:
+    schema, coords = setup.schema, setup.schema.coords
+    needed = {*schema.mean_columns} - schema.group_columns | {*schema.site_columns}
+    others = [name for name in setup.frame.table if name in needed and name not in coords]
+    if others or len(coords) > 2:
         needs = ", ".join(map(repr, others or coords))
         raise ValueError(f"a map of this model needs {needs} at each place: pass a table of them.")
     points = np.column_stack([numbers(setup.frame.table[name]) for name in coords])

@@ -8,12 +8,19 @@ import numpy as np
 
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.prediction.predictive.forecast import Forecast
+from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites
 
 _REACH = 4.5  # of the error, in its standard deviations
 _LEAST_SIDE, _MOST_SIDE = 5, 60  # nodes on each side of its mean
 _TERMS = 200  # of a ranked probability score
+
+
+def with_uncertain_rates(
+    chunks: Iterable[LatentMoments], model: FieldAtSites, variance: np.ndarray
+) -> CountDistributions:
+    """The counts' distributions given their Gaussian fields. `MixedForecast` has the arguments."""
+    return MixedForecast(chunks, model, variance) if variance.any() else Forecast(chunks)
 
 
 class MixedForecast:
@@ -48,9 +55,19 @@ class MixedForecast:
             copied=np.where(sd[site] > 0, -1, copied),
         )])  # fmt: skip
         weights = np.exp(self._log_weights)
-        self.mean = np.bincount(site, weights * parts.mean)
-        self.variance = np.bincount(
-            site, weights * (parts.variance + (parts.mean - self.mean[site]) ** 2)
+        # A wide error has much of its moments beyond the last node. There the counts are taken to
+        # grow in proportion to the rate.
+        last = self._first + 2 * side
+        first_tail, second_tail = (
+            (np.exp((k * sd) ** 2 / 2) - np.bincount(site, weights * np.exp(k * sd[site] * z)))
+            * np.exp(-k * sd * _REACH)
+            for k in (1, 2)
+        )
+        self.mean = np.bincount(site, weights * parts.mean) + first_tail * parts.mean[last]
+        self.variance = (
+            np.bincount(site, weights * (parts.variance + (parts.mean - self.mean[site]) ** 2))
+            + second_tail * (parts.variance + parts.mean**2)[last]
+            - 2 * first_tail * self.mean * parts.mean[last]
         )
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:

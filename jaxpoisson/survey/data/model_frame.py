@@ -45,7 +45,10 @@ class ModelFrame:
                 needed[name] = role
         used = _pick(table, needed, variables)
         return ModelFrame(
-            *_drop_missing(used, "were dropped", needs_rows=True), names, crs, in_degrees
+            *_drop_missing(used, "were dropped", stacklevel=5, needs_rows=True),
+            names,
+            crs,
+            in_degrees,
         )
 
     def read(
@@ -61,7 +64,8 @@ class ModelFrame:
             table = _with_points(table, self.crs)
         needed = {name: "the fit" for name in self.table.columns if name in variables}
         needed = {name: role for name, role in needed.items() if name not in optional}
-        rows, complete = _drop_missing(_pick(table, needed, sorted(optional)), "get no prediction")
+        used = _pick(table, needed, sorted(optional))
+        rows, complete = _drop_missing(used, "get no prediction", stacklevel=7)
         return rows, complete, table.index
 
 
@@ -144,7 +148,7 @@ def _gaps(table: pd.DataFrame) -> str:
 
 
 def _drop_missing(
-    table: pd.DataFrame, fate: str, needs_rows: bool = False
+    table: pd.DataFrame, fate: str, stacklevel: int, needs_rows: bool = False
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The complete rows, in plain types."""
     columns = dict(table.items())
@@ -155,7 +159,7 @@ def _drop_missing(
         )
     if not complete.all():
         message = f"{(~complete).sum():,} of {len(table):,} rows have missing values and {fate}"
-        warnings.warn(f"{message}: {_gaps(table)}.", stacklevel=5)
+        warnings.warn(f"{message}: {_gaps(table)}.", stacklevel=stacklevel)
         table = table[complete].copy()
         columns = dict(table.items()) if len(table) else {}
     for name, values in columns.items():

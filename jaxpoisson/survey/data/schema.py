@@ -1,8 +1,8 @@
 """Which columns of a table mean what, and the arrays read through that."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from jaxpoisson.survey.data.columns import (
     require_complete,
 )
 from jaxpoisson.survey.data.formula.design import Design, predictor_design
+from jaxpoisson.survey.data.formula.penalised import ANY_LEVEL
 from jaxpoisson.survey.data.formula.syntax import Formula
 from jaxpoisson.survey.data.kinds import level_codes, like
 
@@ -95,8 +96,13 @@ class TableSchema:
 
     @property
     def columns(self) -> list[Any]:
-        """The columns that a new table needs."""
-        return [*self.mean_columns, *self.coords, *([] if self.time is None else [self.time])]
+        """The columns that are read from a new table."""
+        return [*self.mean_columns, *self.site_columns]
+
+    @property
+    def site_columns(self) -> list[Any]:
+        """Those of them that say where and when."""
+        return [*self.coords, *([] if self.time is None else [self.time])]
 
     @property
     def mean_columns(self) -> list[Any]:
@@ -105,13 +111,13 @@ class TableSchema:
 
     @property
     def group_columns(self) -> set[str]:
-        """Those that only name groups."""
+        """Those that the mean needs only to name groups. A new table may leave them out."""
         read = {name for formula in self.formulas.values() for name in formula.right.covariates}
-        return set(self.covariates) - read
+        return set(self.covariates) - read - {self.exposure}
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
         """A new table's covariates, each of the kind that it was in the survey."""
-        groups = self.group_columns  # which may have new levels, or be left out
+        groups = self.group_columns  # which may have new levels
         columns = {
             name: (table[name] if name in groups else like(table[name], old)).array
             for name, old in self.covariates.items()
@@ -130,6 +136,16 @@ class TableSchema:
         covariates = self.conform(table)
         predictors = {prefix: design(covariates) for prefix, design in self.designs.items()}
         return self._arrays(table, predictors, times, sites)
+
+    def for_population(self, arrays: ModelArrays, groups: Collection[str]) -> ModelArrays:
+        """The arrays as they would be if the table had no columns for these group terms."""
+        kept = ~np.isin(self.designs[""].terms, list(groups))
+        levels = {label: np.full(len(arrays.sites), ANY_LEVEL) for label in groups}
+        return replace(
+            arrays,
+            matrices={**arrays.matrices, "": arrays.matrices[""] * kept},
+            levels={**arrays.levels, **levels},
+        )
 
     def looks_like_degrees(self, sites: Sites) -> bool:
         """Whether longitudes and latitudes seem to be taken for planar coordinates."""

@@ -11,7 +11,7 @@ from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
 from jaxpoisson.prediction.predictive.posterior import latent_of
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
+from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
@@ -24,10 +24,8 @@ def simulate(
     setup, n = state.setup, int(n)
     if table is None and not conditional:
         return setup.in_table_order(simulated_counts(seed, setup.problem.at(state.estimates), n))
-    table = setup.frame.table if table is None else table
-    rows, complete, index = setup.frame.read(table, setup.schema.columns)
-    require_every_row("a simulation", complete, index)
-    new = read_new(state, rows)
+    new = read_new(state, table, whole_for="a simulation").arrays
+    assert new is not None
     order = new.order()  # so that the draws do not depend on the table's
     new = new.select(order)
     sample_size(n, len(order))

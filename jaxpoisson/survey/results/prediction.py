@@ -1,5 +1,6 @@
 """Predictions from a fit, for the rows of a table."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import require, require_level
+from jaxpoisson.messages import name_rows
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler, warn_unless_mixed
 from jaxpoisson.prediction.kriging.krige import krige
-from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
-from jaxpoisson.prediction.predictive.mixture import MixedForecast
+from jaxpoisson.prediction.predictive.forecast import CountDistributions
+from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites, Posterior
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.new_rows import field_at, for_all_rows, read_new
+from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
@@ -60,20 +62,26 @@ def forecast_of(
     state: FitState, new: ModelArrays, chunks: Iterable[LatentMoments]
 ) -> CountDistributions:
     """The counts at new rows, given their Gaussian fields."""
-    if unseen := UnseenLevels(state, new):
-        return MixedForecast(chunks, field_at(state, new), unseen.variance)
-    return Forecast(chunks)
+    return with_uncertain_rates(chunks, field_at(state, new), UnseenLevels(state, new).variance)
 
 
 def interval_columns(forecast: CountDistributions, level: float) -> dict[str, np.ndarray]:
-    """The four columns of a prediction."""
+    """The four columns of a prediction. `within_limit` tells which of their rows hold one."""
     lower, upper = forecast.quantiles([(1 - level) / 2, (1 + level) / 2])
-    if np.isnan(forecast.mean).any() or upper.min() < 0:
-        raise ValueError(
-            f"a predicted count could exceed the limit of {MOST_COUNT:,}. Check that the "
-            "covariates and exposures have the units they had in the fit."
-        )
     return {"mean": forecast.mean, "mse": forecast.variance, "lower": lower, "upper": upper}
+
+
+def within_limit(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Which rows of a prediction have a distribution that stays below the largest count."""
+    return np.isfinite(columns["mean"]) & np.isfinite(columns["mse"]) & (columns["upper"] >= 0)
+
+
+def beyond_limit(labels: pd.Index) -> str:
+    """The sentence that names the other rows."""
+    return (
+        f"in {name_rows(labels)} a predicted count could exceed the limit of {MOST_COUNT:,}. Check "
+        "that the covariates and exposures have the units they had in the fit"
+    )
 
 
 def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predictor) -> pd.DataFrame:
@@ -86,22 +94,22 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
     if how.linear and how.exact:
         raise ValueError("linear=True and exact=True are two predictors; choose one.")
     exceedances = {f"exceed_{threshold:.15g}": threshold for threshold in thresholds}
-    table = state.setup.frame.table if table is None else table
-    rows, complete, index = state.setup.frame.read(table, state.setup.schema.columns)
-    if not complete.any():
+    rows = read_new(state, table)
+    if (new := rows.arrays) is None:
         columns = dict.fromkeys(["mean", "mse"], np.empty(0))
         if not how.linear:
             columns |= dict.fromkeys(["lower", "upper"], np.empty(0, np.int64))
-        return for_all_rows(columns | dict.fromkeys(exceedances, np.empty(0)), complete, index)
+        return rows.results(columns | dict.fromkeys(exceedances, np.empty(0)))
 
-    new = read_new(state, rows)
-    unseen = UnseenLevels(state, new)
+    unseen, labels = UnseenLevels(state, new), rows.index[rows.used]
     if how.linear:
         if unseen:
-            row = rows.index[unseen.variance.argmax()]
-            raise ValueError(f"row {row} is in a new group, which linear=True cannot allow for.")
-        columns = _krige(state, new, how.method, how.neighbors)
-    elif how.exact:
+            raise ValueError(
+                f"row {labels[unseen.variance.argmax()]} is in a new group or names none, which "
+                "linear=True cannot allow for. Leave out linear=True."
+            )
+        return rows.results(_krige(state, new, how.method, how.neighbors))
+    if how.exact:
         sampler = sampler_of(state, how.seed, how.sweeps, how.method, how.neighbors)
         draws = sampler.each(field_at(state, new), unseen.variance)
         columns = _columns(map(DrawnForecast, draws), level, exceedances)
@@ -109,7 +117,13 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
     else:
         chunks = posterior_of(state, how.method, how.neighbors).at(latent_sites(state, new))
         columns = _columns([forecast_of(state, new, chunks)], level, exceedances)
-    return for_all_rows(columns, complete, index)
+    if not (within := within_limit(columns)).any():
+        raise ValueError(f"{beyond_limit(labels)}.")
+    if not within.all():
+        warnings.warn(
+            f"{beyond_limit(labels[~within])}. Such rows get no prediction.", stacklevel=3
+        )
+    return rows.results(columns, within)
 
 
 def _columns(

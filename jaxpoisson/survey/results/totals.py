@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, ndtri
 
 from jaxpoisson.arrays import require_level
 from jaxpoisson.prediction.predictive.total import Totals, require_total_size
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
 from jaxpoisson.survey.data.model_frame import as_table
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.new_rows import field_at, read_new, require_every_row
+from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.prediction import posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 from jaxpoisson.survey.results.variations import Variations, warn_without_errors
@@ -26,15 +26,14 @@ def predict_total(
     """See `Fit.predict_total`."""
     require_level(level)
     table = as_table(table)
-    rows, complete, index = state.setup.frame.read(table, state.setup.schema.columns)
-    require_every_row("a total", complete, index)
+    new = read_new(state, table, whole_for="a total").arrays
+    assert new is not None
     groups, labels = groups_of(table, by)
     require_total_size(np.bincount(groups).max())
-    plots = np.ones(len(rows))
+    plots = np.ones(len(table))
     if units is not None:
         rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
         plots = numbers(column(table, label_for(table, units), "units="), _is_size, rule, remedy)
-    new = read_new(state, rows)
     warn_without_errors(state, "the total's error leaves out that of the estimates")
 
     if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
@@ -48,16 +47,35 @@ def predict_total(
     ]
     mean = totals.mean
     mse = totals.mse + variations.variance(np.reshape(changes, (len(changes), len(mean))))
+    from_groups = np.zeros(len(mean))
     if unseen:
-        mse += unseen.variance_of_sums(totals.by_log_rate, groups)
-
-    # The interval is that of the gamma distribution with these moments, rounded outwards.
-    ends, varies = np.array([mean, mean]), (mse > 0) & (mean > 0)
-    scale, tails = mse[varies] / mean[varies], np.array([[1 - level], [1 + level]]) / 2
-    ends[:, varies] = gammaincinv(mean[varies] / scale, tails) * scale
+        from_groups = unseen.variance_of_sums(totals.by_log_rate, groups, plots)
+        if state.errors is not None:
+            mse += unseen.error_of_population * np.bincount(groups, totals.by_log_rate) ** 2
+    is_lognormal = from_groups > np.maximum(mse, mean**2)
+    mse += from_groups
+    ends = _interval(mean, mse, is_lognormal, level)
     figures = {"mean": mean, "mse": mse, "lower": np.floor(ends[0]), "upper": np.ceil(ends[1])}
     result = pd.DataFrame(figures, labels)
     return result.iloc[0].rename("total") if by is None else result
+
+
+def _interval(
+    mean: np.ndarray, mse: np.ndarray, is_lognormal: np.ndarray, level: float
+) -> np.ndarray:
+    """The two ends of each total's interval, from a gamma distribution with these moments.
+
+    A total that unknown group effects make very uncertain is log-normal instead. A gamma
+    distribution of that spread would have nearly all of its probability at 0.
+    """
+    ends, varies = np.array([mean, mean]), (mse > 0) & (mean > 0)
+    mean, tails = mean[varies], np.array([[1 - level], [1 + level]]) / 2
+    scale = mse[varies] / mean
+    log_variance = np.log1p(scale / mean)
+    lognormal = mean * np.exp(ndtri(tails) * np.sqrt(log_variance) - log_variance / 2)
+    gamma = gammaincinv(mean / scale, tails) * scale
+    ends[:, varies] = np.where(is_lognormal[varies], lognormal, gamma)
+    return ends
 
 
 def groups_of(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None]:

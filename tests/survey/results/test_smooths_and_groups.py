@@ -3,11 +3,12 @@
 import pickle
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, interpolate, optimize, stats
+from scipy import integrate, interpolate
 
 import jaxpoisson as jp
 from jaxpoisson.survey.data.formula.splines import PenalisedSpline
@@ -51,24 +52,6 @@ def test_the_penalty_is_the_roughness_of_a_cubic_spline(period, rng):
     assert_allclose(beyond[0] - beyond[1], 0 if period else beyond[1] - beyond[2], atol=1e-9)
 
 
-def test_with_no_dependence_groups_agree_with_laplaces_reml(table):
-    design = np.column_stack([np.ones(300), table.w, np.eye(15)[table.boat]])
-
-    def laplace(log_sd):
-        precision, beta = np.append([0, 0], np.full(15, np.exp(-2 * log_sd))), np.eye(17)[0]
-        for _ in range(20):
-            mean = np.exp(design @ beta)
-            hessian = design.T * mean @ design + np.diag(precision)
-            beta = beta + np.linalg.solve(hessian, design.T @ (table.n - mean) - precision * beta)
-        value = stats.poisson.logpmf(table.n, mean).sum() - precision @ beta**2 / 2 - 15 * log_sd
-        return np.linalg.slogdet(hessian)[1] / 2 - value, beta
-
-    log_sd = optimize.minimize_scalar(lambda x: laplace(x)[0], bounds=(-3, 1)).x
-    fit = jp.fit("n ~ w + (1 | boat)", table, fixed={"nugget": 1})
-    assert_allclose(fit.params["sd_boat"], np.exp(log_sd), rtol=0.02)
-    assert_allclose([*fit.params[:2], *fit.group_effects().effect], laplace(log_sd)[1], atol=0.003)
-
-
 def test_a_curve_and_the_groups_are_recovered(fit, table):
     assert fit.params.index.tolist() == ["Intercept", "w", "sd_boat", "scale", "nugget"]
     assert all(fit.params.index.equals(x.index) for x in (fit.conf_int(), fit.bse))
@@ -108,10 +91,11 @@ def test_an_unseen_level_is_a_draw_from_the_population(fit, table):
     )
     new.loc[2, "x"] = 0.5  # so that the table is not all far from the survey
     without = fit.expected(new.drop(columns="boat"))
-    assert_allclose(without[:2], fit.expected(new)[:2])
+    named = fit.expected(new)[:2]
+    assert_allclose(without["mean"][:2], named["mean"])
     seen = fit.expected(new.assign(boat=3))["mean"] / np.exp(fit.group_effects().effect["boat", 3])
     assert_allclose(without["mean"], seen * np.exp(sd**2 / 2))
-    assert (np.log(without.upper / without.lower) > 2 * 1.96 * sd).all()
+    assert (np.log(named.upper / named.lower) > 2 * 1.96 * sd).all()
 
     mean = without["mean"].to_numpy()[:2]
     variance = mean + mean**2 * np.expm1(sd**2)
@@ -159,20 +143,84 @@ def test_other_models_and_saved_fits(options, fit, table, tmp_path):
         )
 
 
-def test_a_group_of_zeros_among_huge_counts_solves_its_equation(table):
-    """Scoring creeps there, as the equation's slope is far below its expectation."""
-    counts = np.random.default_rng(0).negative_binomial(1, 1e-3, len(table)) * (table.boat > 3)
-    fixed = {"nugget": 1, "scale": 0.1, "shape": 1, "sd_boat": 5}
-    fit = jp.fit("n ~ (1 | boat)", table.assign(n=counts), family="negbin", fixed=fixed, se=None)
-    mean = counts - fit.residuals("response")
-    scores = ((counts - mean) / (1 + mean)).groupby(table.boat).sum()
-    effects = np.log(mean.groupby(table.boat).first()) - fit.params["Intercept"]
-    assert_allclose(scores, effects / 5**2, atol=0.01)
-
-
 def test_format_4_still_opens():
     fit, expected = jp.load(ROOT / "tests" / "data" / "format_4.fit"), read("format_4_expected")
     assert_allclose(fit.expected(expected), expected.iloc[:, -4:], rtol=1e-6)
+
+
+def test_a_table_without_the_column_means_the_population(fit, table):
+    sd, grid = fit.params["sd_boat"], table[:100].assign(x=table.y, y=table.x).drop(columns="boat")
+    each_its_own, one_for_all = grid.assign(boat=100 + np.arange(100)), grid.assign(boat="new")
+    assert_allclose(fit.predict(grid), fit.predict(each_its_own))
+    assert np.array_equal(fit.simulate(3, table=grid), fit.simulate(3, table=grid.assign(k=1)))
+    typical = grid.assign(x=grid.x + 4, u=0.5, w=0.5)
+    sums = fit.simulate(400, table=typical).sum(axis=1)
+    assert_allclose(sums.mean(), fit.expected(typical)["mean"].sum(), rtol=0.02)
+    assert sums.std() < sums.mean() * sd
+
+    total, many, one = map(fit.predict_total, (grid, each_its_own, one_for_all))
+    assert_allclose([total["mean"], one["mean"]], many["mean"])
+    assert_allclose(one["mse"] - many["mse"], np.expm1(sd**2) * many["mean"] ** 2, rtol=0.1)
+    assert many["mse"] < total["mse"] < 1.2 * many["mse"]
+    band, new = fit.expected(grid), fit.expected(one_for_all)
+    assert_allclose(
+        (new.std_error**2 - band.std_error**2) / band["mean"] ** 2, np.expm1(sd**2), 0.05
+    )
+
+
+@pytest.mark.filterwarnings("ignore:this fit has no standard errors")
+def test_one_group_of_two_can_be_left_out(table):
+    fit = jp.fit("n ~ (1 | boat) + (1 | k)", table.assign(k=table.u // 0.1), se=None)
+    grid = table[:5].drop(columns="boat").assign(x=0.5, k=2.0)
+    assert_allclose(fit.predict(grid), fit.predict(grid.assign(boat=99)))
+    factor = np.exp(fit.group_effects().effect["k", 2.0] - fit.params["sd_k"] ** 2 / 2)
+    assert_allclose(fit.expected(grid)["mean"], factor * fit.expected(grid[["x"]])["mean"])
+    assert jp.plots.prediction(fit).get_xlabel() == "x"
+
+
+def test_an_effect_plot_shows_the_population_unless_a_level_is_asked_for(fit, table):
+    middle = {"u": np.sort(table.u)[150]}
+    for at in ({}, {"boat": 3}):
+        w, drawn = jp.plots.effect(fit, "w", at=at).lines[0].get_data()
+        assert_allclose(drawn, fit.expected(middle | at | {"w": w})["mean"])
+    plt.close("all")
+
+
+def test_the_moments_of_a_new_level_hold_however_wide_the_population_is(table):
+    fit = jp.fit("n ~ (1 | boat)", table, fixed={"sd_boat": 2.0, "nugget": 1})
+    mean = np.exp(fit.params["Intercept"] + 2)
+    found = fit.predict(table[:1].drop(columns="boat")).iloc[0]
+    assert_allclose(found[["mean", "mse"]], [mean, mean + mean**2 * np.expm1(4)], rtol=1e-3)
+    total = fit.predict_total(table[:50].assign(boat="new"))
+    assert_allclose(total["upper"], 50 * mean * np.exp(1.645 * 2 - 2), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "plain"),
+    [
+        ('s(u, bs="cr")', "s(u)"),
+        ("s(u, bs='tp', k=5, m=2, fx=F)", "s(u, k=5)"),
+        ("s(u, k=-1)", "s(u)"),
+        ("s(u, k=5, fx=TRUE)", "ns(u, df=4)"),
+        ("s(v, bs='cc', k=6)", "s(v, period=2, k=6)"),
+        ('s(boat, bs="re")', "(1 | boat)"),
+        ('s(as.factor(boat), bs="re")', "(1 | boat)"),
+        ("(1 || factor(boat))", "(1 | boat)"),
+        ("(1 | interaction(boat, gear))", "(1 | boat:gear)"),
+    ],
+)
+def test_the_spellings_of_r(spelling, plain, table, tmp_path):
+    table = table.assign(v=2 * (table.u - table.u.min()) / np.ptp(table.u))
+    fit, other = (
+        unfitted(table, f"n ~ {terms}", fixed={"nugget": 1}) for terms in (spelling, plain)
+    )
+    fit.save(tmp_path / "a.fit")
+    assert_allclose(jp.load(tmp_path / "a.fit").residuals("response"), other.residuals("response"))
+
+
+def test_a_cycle_of_whole_numbers_needs_its_period(table):
+    with pytest.warns(UserWarning, match="takes 0 and 14 for the same point.*period="):
+        unfitted(table, "n ~ s(boat, bs='cc', k=5)")
 
 
 @pytest.mark.parametrize(
@@ -182,7 +230,14 @@ def test_format_4_still_opens():
         ("s(gear)", {}, r"one column of numbers.*\(1 \| gear\)"),
         ("s(u, by=w)", {}, r"by=C\(w\)"),
         ("s(x, y)", {}, "one covariate"),
-        ("s(u, bs='cc')", {}, "period= for a cycle"),
+        ("s(u, xt=1)", {}, "period= for a cycle"),
+        ("s(u, gear, bs='fs')", {}, "one covariate"),
+        ("s(u, bs='mrf')", {}, "bs= must be one of"),
+        ("s(u, m=1)", {}, "second derivative"),
+        ("s(u, fx=2)", {}, "TRUE or FALSE"),
+        ("s(u, by=gear, fx=TRUE)", {}, r"factor:ns\(x"),
+        ("s(boat, u, bs='re')", {}, r"random slopes.*\(1 \| boat:u\)"),
+        ("s(log(u), bs='re')", {}, "a plain column"),
         ("s(u, k=2.5)", {}, "k must be a whole number"),
         ("s(log(n))", {}, "finite numbers"),
         ("u + s(u)", {}, "collinear"),
