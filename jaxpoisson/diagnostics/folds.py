@@ -8,6 +8,9 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites
 
+_LEAST_COUNTED, _LEAST_DATED = 0.01, 1 / 30  # the share of the sites that makes a time a fold
+_PERIOD = 0.05, 0.3  # the least and the most of the sites in a period of several times
+
 Split = Callable[[Sites, int, np.random.Generator], list[np.ndarray]]
 
 
@@ -43,17 +46,46 @@ def blocks(sites: Sites, folds: int, _: np.random.Generator) -> list[np.ndarray]
     return cut(np.arange(len(points)), folds)
 
 
-def future(sites: Sites, times: int, _: np.random.Generator) -> list[np.ndarray]:
-    """Each of the last times."""
+def future(
+    sites: Sites, folds: int, _: np.random.Generator, counted: bool = True
+) -> list[np.ndarray]:
+    """Each of the last times, or each of the last periods if those times hold few of the sites.
+
+    Times that are `counted`, as years are, stand alone unless they hold a very small share. Dates
+    and decimal years often have only a few sites each.
+    """
     if sites.time is None:
         raise ValueError("scheme='future' needs a fit with time=.")
-    levels = np.unique(sites.time)
-    if times > len(levels) - 2:
+    levels, sizes = np.unique(sites.time, return_counts=True)
+    if folds > len(levels) - 2:
         raise ValueError(
             f"scheme='future' needs two times before the first that it predicts, so of these "
-            f"{len(levels)} it can predict {max(len(levels) - 2, 0)}; folds is {times}."
+            f"{len(levels)} it can predict {max(len(levels) - 2, 0)}; folds is {folds}."
         )
-    return [np.flatnonzero(sites.time == level) for level in levels[-times:]]
+    shares, starts = sizes / len(sites), np.arange(len(levels) - folds, len(levels))
+    least = _LEAST_COUNTED if counted and (levels % 1 == 0).all() else _LEAST_DATED
+    if shares[starts].mean() < least:
+        starts = _period_starts(levels, shares, folds)
+    period = np.searchsorted(levels[starts], sites.time, "right") - 1
+    return [np.flatnonzero(period == k) for k in range(folds)]
+
+
+def _period_starts(times: np.ndarray, shares: np.ndarray, periods: int) -> np.ndarray:
+    """The number of the first time in each of the last periods, given each time's share of sites.
+
+    Going back from the end, a period starts after the first of the long gaps that give it a fair
+    share of the sites. So the seasons of a yearly survey are kept whole.
+    """
+    least, most = min(_PERIOD[0], 0.4 / periods), min(_PERIOD[1], 0.8 / periods)
+    starts = [len(times)]
+    for earlier in reversed(range(periods)):
+        candidates = np.arange(starts[0] - 1, earlier + 1, -1)  # each leaves enough times before it
+        held = np.cumsum(shares[candidates])
+        first = min(int(np.searchsorted(held, least)), len(candidates) - 1)
+        fair = candidates[first : max(int(np.searchsorted(held, most, "right")), first + 1)]
+        gaps = times[fair] - times[fair - 1]
+        starts.insert(0, fair[np.argmax(gaps >= gaps.max() / 2)])
+    return np.array(starts[:-1])
 
 
 def _require_enough(size: int, folds: int, what: str) -> None:

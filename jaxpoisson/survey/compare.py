@@ -1,11 +1,13 @@
 """Cross-validation of fits, and their comparison by it."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxpoisson.messages import name_rows
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.result import Fit, state_of
 from jaxpoisson.survey.results.cross_validation import FoldPlan, Validation
@@ -27,8 +29,9 @@ def cross_validate(
         fit: The model and its data.
         scheme: "kfold" (10 folds), "holdout" (a random fifth, 100 times) or "blocks" (8 compact
             regions), which all fit the model again without each fold. "future" predicts each
-            of the last 3 times from a fit to those before. "loo" predicts each count from all the
-            others at the fit's own estimates, which takes no longer than `predict`.
+            of the last 3 times from a fit to those before, or the last 3 periods if those times
+            hold few rows. "loo" predicts each count from all the others at the fit's own
+            estimates, except that the count is taken out of any group effects and smooths.
         folds: Another number of folds, repeats, regions or times. Or, in place of a scheme, a
             label for each row: the rows with one label are held out together.
         level: That of the intervals.
@@ -37,7 +40,8 @@ def cross_validate(
         progress: Whether a long run shows a progress bar.
 
     Returns:
-        The overall `scores`, and the `predictions` with a row for each held-out count.
+        The overall `scores`, and the `predictions` with a row for each held-out count. A row that
+        cannot be predicted gets missing values, and a warning names it and counts the others.
 
     Example:
         >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -48,9 +52,9 @@ def cross_validate(
         Gneiting and Raftery (2007), for the scores.
     """
     (state,) = _states([fit])
-    return FoldPlan(state, scheme, folds, level, exact, seed, progress).run(
-        state, "cross-validation"
-    )
+    plan = FoldPlan(state, scheme, folds, level, exact, seed, progress)
+    predictions = plan.run(state, "cross-validation")
+    return Validation(plan.scores(predictions, predictions["mean"].notna().array), predictions)
 
 
 def compare(
@@ -71,6 +75,7 @@ def compare(
 
     Returns:
         The scores, with a row for each fit, then one for the GLM of each family and formula.
+        All are taken over the same rows: those that every model could predict.
 
     Example:
         >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -86,7 +91,7 @@ def compare(
     options = [state.setup.options for state in states]
     labels = _numbered([f"{o.dependence} {o.family_name}" for o in options])
     names = list(fits) if isinstance(fits, Mapping) else labels
-    rows = [plan.run(state, str(name)).scores for name, state in zip(names, states, strict=True)]
+    runs = [plan.run(state, str(name)) for name, state in zip(names, states, strict=True)]
 
     regressions = {
         (o.family_name, o.exposure, *state.setup.formulas.values()): state
@@ -94,7 +99,18 @@ def compare(
     }
     plain = _numbered([f"GLM {key[0]}" for key in regressions])
     for name, state in zip(plain, regressions.values(), strict=True):
-        rows.append(plan.run(state, name, as_glm=True).scores)
+        runs.append(plan.run(state, name, as_glm=True))
+    common = np.all([run["mean"].notna() for run in runs], axis=0)
+    if not common.any():
+        raise ValueError("no held-out row could be predicted by all of the models.")
+    if not common.all():
+        warnings.warn(
+            f"all the models are scored on the {common.sum():,} of {len(common):,} held-out rows "
+            f"that each could predict, so without {name_rows(runs[0].index[~common].unique())}.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    rows = [plan.scores(run, common) for run in runs]
     return pd.DataFrame(rows).set_axis(pd.Index(names + plain, name="model"))
 
 

@@ -1,8 +1,9 @@
 """Scores of the predictions of held-out counts."""
 
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,31 +13,42 @@ from tqdm.auto import tqdm
 
 from jaxpoisson.arrays import choose, double_precision, require_level, require_whole
 from jaxpoisson.diagnostics import scores
-from jaxpoisson.diagnostics.folds import SCHEMES
+from jaxpoisson.diagnostics.folds import SCHEMES, future
 from jaxpoisson.fields.families import BASELINE
 from jaxpoisson.inference.likelihoods.estimators import INDEPENDENCE
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.messages import brief
+from jaxpoisson.messages import brief, name_rows
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
-from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
+from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.posterior import unconditioned
 from jaxpoisson.runtime.progress import doing
-from jaxpoisson.survey.data.columns import require_complete
+from jaxpoisson.survey.data.columns import MOST_COUNT, require_complete
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.data.schema import ModelArrays
-from jaxpoisson.survey.fitting.state import FitState, fit_counts
-from jaxpoisson.survey.results.new_rows import field_at
+from jaxpoisson.survey.fitting.options import Options
+from jaxpoisson.survey.fitting.plausibility import far_covariates
+from jaxpoisson.survey.fitting.refits import refit
+from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.left_out import left_out
+from jaxpoisson.survey.results.new_rows import field_at, rates_within_limit, with_missing_rows
 from jaxpoisson.survey.results.prediction import (
     forecast_of,
     interval_columns,
     latent_sites,
     posterior_of,
     sampler_of,
+    within_limit,
 )
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _PATIENCE = 2  # seconds before a progress bar appears
+_MOST_FAR = 3  # warnings of far covariates
+_COLUMNS = ("mean", "mse", "lower", "upper", "log_score", "rps", "pit")
+_NO_LEVEL = "no row that was fitted has the same factor level, or combination of levels"
+_BEYOND_LIMIT = (
+    f"the predicted count could exceed {MOST_COUNT:,}, which comes of a covariate far from the rest"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,13 +60,47 @@ class Validation:
             probability score), for all of which less is better, and the intervals' `coverage`.
         predictions: A row for each held-out count, with its `fold`, the columns of `Fit.predict`,
             its `log_score` and `rps`, and its randomised probability integral transform, `pit`.
+            A count that could not be predicted has missing values there, and is in no score.
     """
 
     scores: pd.Series
     predictions: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"{len(self.predictions):,} held-out counts\n{self.scores.to_string()}"
+        held, scored = len(self.predictions), self.predictions["mean"].count()
+        share = f", of which {scored:,} were scored" * int(scored < held)
+        return f"{held:,} held-out counts{share}\n{self.scores.to_string()}"
+
+
+class _Faults:
+    """What went wrong in the folds of one model, to be reported once they have all been run."""
+
+    def __init__(self) -> None:
+        self.unscored: dict[str, list[Any]] = defaultdict(list)  # labels of rows, by the cause
+        self.doubtful: dict[str, int] = defaultdict(int)  # numbers of folds, by the cause
+        self.far: list[str] = []  # sentences on covariates far from those of the other folds
+
+    def report(self, name: str, predictions: pd.DataFrame, folds: int) -> None:
+        """Warn of each fault, or raise if no row was scored."""
+        scored = predictions["mean"].count()
+        causes = "; ".join(
+            f"{name_rows(list(dict.fromkeys(labels)))}, as {cause}"
+            for cause, labels in self.unscored.items()
+            if labels
+        )
+        if not scored:
+            raise ValueError(f"{name} can score no row. It left out {causes}.")
+        messages = [f"{name}: {sentence}" for sentence in dict.fromkeys(self.far)][:_MOST_FAR]
+        if causes:
+            share = f"{scored:,} of {len(predictions):,} held-out rows"
+            messages.append(f"{name} scored {share}. It left out {causes}.")
+        messages += [
+            f"{name}: {number} of {folds} {fault}, and are scored as they ended."
+            for fault, number in self.doubtful.items()
+            if number
+        ]
+        for message in messages:
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 class FoldPlan:
@@ -84,13 +130,16 @@ class FoldPlan:
         elif found is not None:
             split, size = found[0], found[1] if folds is None else folds
             require_whole("folds", size, 1)
+            if split is future:
+                split = partial(future, counted=not setup.schema.dates)
             held_out = split(setup.arrays.sites, int(size), np.random.default_rng(seed))
             self.folds = dict(enumerate(setup.order[sites] for sites in held_out))
 
-    def run(self, state: FitState, name: str, *, as_glm: bool = False) -> Validation:
+    def run(self, state: FitState, name: str, *, as_glm: bool = False) -> pd.DataFrame:
+        """Predict each fold from the model, or from its regression alone, fitted without it."""
         setup, rng = state.setup, np.random.default_rng(self.seed)
         counts, position = setup.in_table_order(state.counts), np.argsort(setup.order)
-        refit, failed, unmixed, parts = _refitter(state, as_glm), 0, 0, []
+        faults, parts = _Faults(), []
         bar = tqdm(
             self.folds.items(),
             name,
@@ -102,43 +151,81 @@ class FoldPlan:
         with double_precision(), doing(name if bar.disable else None, self.progress):
             for label, rows in bar:
                 rows = rows[np.argsort(position[rows])]
-                kept = np.setdiff1d(np.arange(len(counts)), [] if self.scheme == "loo" else rows)
-                if self.scheme == "future":
-                    times = setup.in_table_order(setup.arrays.sites.time)
-                    kept = kept[times[kept] < times[rows[0]]]
+                found = pd.DataFrame()
                 try:
-                    model = state if self.scheme == "loo" and not as_glm else refit(kept)
+                    model = self._without(state, rows, as_glm)
                 except ValueError as error:
-                    message = f"{name} cannot be fitted without fold {brief(label)}: {error}"
-                    raise ValueError(message) from None
-                failed += not model.converged
-                new = setup.arrays.select(position[rows])
-                forecast, r_hat = self._forecast(model, new, as_glm)
-                unmixed += r_hat > MOST_R_HAT
-                columns = self._score(forecast, counts[rows], rng)
-                parts.append(
-                    pd.DataFrame({"fold": [label] * len(rows)} | columns, rows).sort_index()
-                )
-        for number, fault in ((failed, "fits did not converge"), (unmixed, "samplers did not mix")):
-            if number:
-                message = (
-                    f"{name}: {number} of {len(self.folds)} {fault}, and are scored as they ended."
-                )
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
+                    cause = f"it cannot be fitted without fold {brief(label)}: {error}"
+                    faults.unscored[cause.rstrip(".")] += list(setup.frame.table.index[rows])
+                else:
+                    found = self._predict(state, model, rows, as_glm, rng, faults)
+                known = pd.DataFrame({"count": counts[rows].astype(np.int64)}, rows)
+                known.insert(0, "fold", [label] * len(rows))
+                parts.append(known.join(with_missing_rows(found, rows)).sort_index())
         predictions = pd.concat(parts)
+        predictions = predictions.reindex(columns=["fold", "count", *_COLUMNS])
         if self.scheme != "holdout":
             predictions = predictions.sort_index()
-        predictions = predictions.set_axis(state.setup.frame.table.index[predictions.index])
-        return Validation(scores.overall(predictions, self.scheme == "holdout"), predictions)
+        faults.report(name, predictions, len(self.folds))
+        return predictions.set_axis(setup.frame.table.index[predictions.index])
+
+    def scores(self, predictions: pd.DataFrame, rows: Any) -> pd.Series:
+        """The overall scores of the predictions that the mask `rows` picks."""
+        return scores.overall(predictions[rows], self.scheme == "holdout")
+
+    def _without(self, state: FitState, rows: np.ndarray, as_glm: bool) -> FitState:
+        """The model from which to predict the rows of a fold."""
+        if self.scheme == "loo" and not as_glm:
+            return state
+        setup = state.setup
+        kept = np.setdiff1d(np.arange(setup.n_sites), [] if self.scheme == "loo" else rows)
+        if self.scheme == "future":
+            times = setup.in_table_order(setup.arrays.sites.time)
+            kept = kept[times[kept] < times[rows].min()]
+        return (
+            refit(state, kept, _glm_options(state), INDEPENDENCE) if as_glm else refit(state, kept)
+        )
+
+    def _predict(
+        self,
+        state: FitState,
+        model: FitState,
+        rows: np.ndarray,
+        as_glm: bool,
+        rng: np.random.Generator,
+        faults: _Faults,
+    ) -> pd.DataFrame:
+        """Predict and score those of a fold's rows that can be, and note the others."""
+        setup, table = state.setup, state.setup.frame.table
+        faults.doubtful["fits did not converge"] += not model.converged
+        sites = np.argsort(setup.order)[rows]
+        if self.scheme == "loo":
+            forecast = left_out(model, conditioned=not as_glm)
+        else:
+            new = setup.arrays.select(sites)
+            known = model.setup.determines(new)
+            within = rates_within_limit(model, new, table.index[rows])[0]
+            faults.unscored[_NO_LEVEL] += list(table.index[rows[~known]])
+            faults.unscored[_BEYOND_LIMIT] += list(table.index[rows[known & ~within]])
+            rows, sites = rows[known & within], sites[known & within]
+            if not len(rows):
+                return pd.DataFrame()
+            if self.scheme != "future":  # where a trend in time is meant to be carried on
+                faults.far += far_covariates(model.setup, table.iloc[rows], "the other folds'")
+            forecast, r_hat = self._forecast(model, setup.arrays.select(sites), as_glm)
+            faults.doubtful["samplers did not mix"] += r_hat > MOST_R_HAT
+        with np.errstate(invalid="ignore"):
+            columns = self._score(forecast, state.counts[sites], rng)
+        within = within_limit(columns)
+        faults.unscored[_BEYOND_LIMIT] += list(table.index[rows[~within]])
+        return pd.DataFrame(columns, rows)[within]
 
     def _forecast(
         self, model: FitState, new: ModelArrays, as_glm: bool
     ) -> tuple[CountDistributions, float]:
-        """That of the held-out rows, and the R̂ of any draws."""
+        """The distributions of the held-out counts, and the R̂ of any draws."""
         if as_glm:
             return forecast_of(model, new, unconditioned(latent_sites(model, new))), 1
-        if self.scheme == "loo":
-            return Forecast(posterior_of(model).left_out()), 1
         forecast = forecast_of(model, new, posterior_of(model).at(latent_sites(model, new)))
         if not self.exact:
             return forecast, 1
@@ -152,7 +239,6 @@ class FoldPlan:
         self, forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         return {
-            "count": counts.astype(np.int64),
             **interval_columns(forecast, self.level),
             "log_score": -forecast.logpmf(counts),
             "rps": forecast.ranked_probability_score(counts),
@@ -180,28 +266,16 @@ def _labelled(frame: ModelFrame, labels: Any) -> dict[Any, np.ndarray]:
     return {level: np.flatnonzero(codes == k) for k, level in enumerate(levels)}
 
 
-def _refitter(state: FitState, as_glm: bool) -> Callable[[np.ndarray], FitState]:
-    """What fits the same model, or its regression alone, to some of the table's rows."""
-    setup, parameters = state.setup, state.setup.parameters
-    options, counts = replace(setup.options, se=None), setup.in_table_order(state.counts)
-    if as_glm:
-        # Nothing of the dependence enters this objective, so those parameters stay where they are.
-        known = [*(n for names in parameters.coefficients.values() for n in names), "shape"]
-        fixed = {name: value for name, value in parameters.fixed.items() if name in known}
-        fixed |= parameters.fixed_sd | {
-            n: state.values[n]
-            for n, p in parameters.of_field.items()
-            if isinstance(p.owner, Kernel)
-        }
-        options = replace(
-            options, dependence=BASELINE, fixed=fixed, start=None, optimizer=None, max_steps=None,
-            pair_weights=None,
-        )  # fmt: skip
-
-    def refit(rows: np.ndarray) -> FitState:
-        if not counts[rows].any():
-            raise ValueError("all the other counts are zero.")
-        part = setup.of_rows(rows, options, INDEPENDENCE if as_glm else None)
-        return fit_counts(part, state.response, counts[rows])
-
-    return refit
+def _glm_options(state: FitState) -> Options:
+    """The options of the regression that has the fit's family and formula, but no dependence."""
+    parameters = state.setup.parameters
+    known = [*(n for names in parameters.coefficients.values() for n in names), "shape"]
+    fixed = {name: value for name, value in parameters.fixed.items() if name in known}
+    # Nothing of the dependence enters this objective, so those parameters stay where they are.
+    fixed |= parameters.fixed_sd | {
+        n: state.values[n] for n, p in parameters.of_field.items() if isinstance(p.owner, Kernel)
+    }
+    return replace(
+        state.setup.options, dependence=BASELINE, fixed=fixed, start=None, optimizer=None,
+        max_steps=None, pair_weights=None,
+    )  # fmt: skip

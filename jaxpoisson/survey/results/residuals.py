@@ -9,11 +9,13 @@ import pandas as pd
 from jaxpoisson.arrays import choose, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.variogram import Bins
+from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.inference.replicates import simulated_batches
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.posterior import unconditioned
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
+from jaxpoisson.survey.results.left_out import left_out
+from jaxpoisson.survey.results.prediction import latent_sites
 
 
 def margins(state: FitState) -> Forecast:
@@ -24,11 +26,12 @@ def margins(state: FitState) -> Forecast:
 def residuals(state: FitState, kind: str, seed: int) -> pd.Series:
     """See `Fit.residuals`."""
     choose("kind", kind, dict.fromkeys(("quantile", "left_out", "pearson", "response")))
-    forecast = Forecast(posterior_of(state).left_out()) if kind == "left_out" else margins(state)
     if kind in ("quantile", "left_out"):
+        forecast = left_out(state) if kind == "left_out" else margins(state)
         values = scores.quantile_residuals(forecast, state.counts, np.random.default_rng(seed))
     else:
-        values = (state.counts - forecast.mean) / (_sd(forecast) if kind == "pearson" else 1)
+        mean, sd = _mean_and_sd(state)
+        values = (state.counts - mean) / (sd if kind == "pearson" else 1)
     return pd.Series(state.setup.in_table_order(values), state.setup.frame.table.index, name=kind)
 
 
@@ -44,10 +47,7 @@ def variogram(
     require_level(level)
     require_whole("simulations", simulations, 0)
     bins = Bins(state.setup.arrays.sites, **options)
-    mean, sd = np.zeros(1), np.ones(1)
-    if pearson:
-        fitted = margins(state)
-        mean, sd = fitted.mean, _sd(fitted)
+    mean, sd = _mean_and_sd(state) if pearson else (np.zeros(1), np.ones(1))
     table = bins.table((state.counts - mean) / sd)
     if simulations:
         batches = _simulated(state, simulations, seed)
@@ -74,9 +74,10 @@ def rootogram(state: FitState) -> pd.DataFrame:
     return scores.rootogram(margins(state), state.counts)
 
 
-def _sd(forecast: Forecast) -> np.ndarray:
-    """A count that cannot vary has the residual 0."""
-    return np.sqrt(np.where(forecast.variance > 0, forecast.variance, 1))
+def _mean_and_sd(state: FitState) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of the fitted margins. A count that cannot vary gets the residual 0."""
+    mean, variance = margin_moments(*state.field_and_rate(state.setup.arrays))
+    return mean, np.sqrt(np.where(variance > 0, variance, 1))
 
 
 def _simulated(state: FitState, size: int, seed: int) -> Iterator[np.ndarray]:

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -72,9 +73,56 @@ def test_bad_comparisons(effort_fit, effort_table):
         jp.compare([fit, jp.fit("n ~ u", table[1:], se=None)])
     with pytest.raises(ValueError, match="folds must be from 2"):
         jp.cross_validate(fit, folds=1)
-    rare = jp.fit("n ~ u", table.assign(u=np.arange(250) == 5), se=None)
-    with pytest.raises(ValueError, match=r"without fold \d: the term 'u' is zero in every row"):
-        jp.cross_validate(rare, folds=2, progress=False)
+
+
+def test_a_level_that_only_one_fold_has_is_named_and_the_rest_are_scored(effort_table):
+    plain = jp.fit("n ~ u", effort_table, exposure="area", se=None)
+    folds = {"folds": np.arange(250) % 2, "progress": False}
+    for rare in ("a", "z"):  # the reference level, and another
+        table = effort_table.assign(bed=np.where(np.arange(250) == 4, rare, "m"))
+        fit = jp.fit("n ~ u + bed", table, exposure="area", se=None)
+        with pytest.warns(RuntimeWarning, match="scored 249 of 250 .* row 4, as no row"):
+            found = jp.cross_validate(fit, **folds)
+        assert "250 held-out counts, of which 249 were scored" in repr(found)
+        rows, others = found.predictions, jp.cross_validate(plain, **folds).predictions
+        assert rows.loc[4, "mean":].isna().all()
+        assert_allclose(rows.log_score[::2].drop(4), others.log_score[::2].drop(4), atol=1e-4)
+        assert_allclose(found.scores["log_score"], rows.log_score.drop(4).mean())
+    with pytest.warns(RuntimeWarning) as said:
+        scores = jp.compare([plain, fit], **folds).log_score
+    assert "all the models are scored on the 249 of 250" in str(said[-1].message)
+    assert_allclose(scores.iloc[0], others.log_score.drop(4).mean())
+    with pytest.raises(ValueError, match=r"can score no row.* same factor level"):
+        jp.cross_validate(jp.fit("n ~ C(u > 0.5)", table, se=None), folds=table.u > 0.5)
+
+
+def test_a_fold_that_cannot_be_fitted_does_not_stop_the_others(effort_table):
+    table = effort_table.assign(n=effort_table.n * (effort_table.u < 0.5))
+    fit = jp.fit("n ~ 1", table, fixed={"nugget": 1}, se=None)
+    folds = np.where(table.u < 0.5, "all counts", "zeros")
+    with pytest.warns(RuntimeWarning, match="without fold 'all counts': all the other counts"):
+        rows = jp.cross_validate(fit, folds=folds, progress=False).predictions
+    assert rows["mean"].notna().equals(table.u >= 0.5)
+
+
+def test_one_far_row_is_named_and_does_not_stop_the_others(effort_fit, effort_table):
+    grid = effort_table[:5].assign(x=0.5)
+    far = grid.assign(u=grid.u.mask(grid.index == 3, 500.0))
+    with pytest.warns(UserWarning, match="the rate in row 3 is .* Such rows get no prediction"):
+        found = effort_fit.predict(far)
+    assert found.loc[3].isna().all()
+    assert_allclose(found.drop(3).astype(float), effort_fit.predict(grid).drop(3))
+    with pytest.raises(ValueError, match="the rate in row 3 is"):
+        effort_fit.predict_total(far)
+
+    table = effort_table.assign(u=effort_table.u.mask(effort_table.index == 3, 500.0))
+    fit = jp.fit("n ~ u", table, exposure="area", se=None)
+    with pytest.warns(RuntimeWarning, match="scored 249 of 250 .* row 3, as the predicted count"):
+        found = jp.cross_validate(fit, folds=3, progress=False)
+    assert np.isfinite(found.scores).all()
+    table.loc[3, "u"] = 8.0
+    with pytest.warns(RuntimeWarning, match="'u' has 8 in row 3, far outside the other folds'"):
+        jp.cross_validate(jp.fit("n ~ u", table, exposure="area", se=None), folds=3, progress=False)
 
 
 def test_checks_pass_the_right_model_and_fail_a_wrong_one(effort_fit, effort_table):
@@ -128,6 +176,19 @@ def test_the_future_is_predicted_from_the_past_alone(effort_fit, effort_table):
         jp.cross_validate(fit, "future", folds=4)
     with pytest.raises(ValueError, match="needs a fit with time="):
         jp.cross_validate(effort_fit, "future")
+
+
+def test_the_future_of_a_dated_survey_is_its_last_seasons(effort_table):
+    year = 2015 + np.arange(250) % 6
+    days = pd.to_timedelta(150 + (90 * effort_table.u).astype(int), "D")
+    table = effort_table.assign(date=pd.to_datetime(year.astype(str)) + pd.TimedeltaIndex(days))
+    options = {"exposure": "area", "time": "date", "fixed": {"scale": 0.3}, "se": None}
+    rows = jp.cross_validate(
+        jp.fit("n ~ u", table, **options), "future", progress=False
+    ).predictions
+    assert rows.fold.tolist() == (year[year >= 2018] - 2018).tolist()
+    expected = jp.fit("n ~ u", table[year < 2020], **options).predict(table[year == 2020])
+    assert_allclose(rows.loc[rows.fold == 2, list(expected)], expected, rtol=1e-6)
 
 
 def test_the_exact_predictor_wins_on_a_dense_survey(effort_table):

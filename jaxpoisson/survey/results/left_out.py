@@ -1,0 +1,105 @@
+"""The prediction of each count from all the others, at the fit's own estimates.
+
+The parameters that a summary shows are held. But a row also has a large part in its own group's
+effect, and can have one in a smooth, so those coefficients are moved to where they would be without
+it. In the working linear model of the estimating equation that has a closed form. Let Q be the
+inverse of the counts' correlation matrix, e the standardised residuals, D the standardised
+derivatives of the means in those coefficients, and P = Dᵀ Q D + S their precision. With gᵢ for row
+i of Q D, leaving out row i changes the coefficients by −P⁻¹ gᵢ (Q e)ᵢ / (Qᵢᵢ − gᵢᵀ P⁻¹ gᵢ).
+
+The neighbours' residuals change too, so the prediction of count i moves by gᵢᵀ / Qᵢᵢ times that, in
+its standard deviations. The move is applied to its log rate. Where it is too large for a linear
+model, the coefficients are fitted again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpoisson.inference.gee import EquationSolution
+from jaxpoisson.prediction.predictive.forecast import CountDistributions
+from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
+from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites, unconditioned
+from jaxpoisson.survey.fitting.refits import refit
+from jaxpoisson.survey.fitting.stages import Stages
+from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.effects import group_sds
+from jaxpoisson.survey.results.intervals import estimates
+from jaxpoisson.survey.results.new_rows import field_at
+from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels
+
+_MOST_LINEAR = 0.7  # the change of a row's log rate, beyond which it gets a refit
+_REFITS = 5  # which such rows share
+
+
+def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
+    """The distribution of each count without its own row, in the set-up's order.
+
+    Unless it is `conditioned`, the counts nearby are ignored, as a plain regression ignores them.
+    """
+    setup = state.setup
+    model, variance = field_at(state, setup.arrays), np.zeros(setup.n_sites)
+    fields = LatentMoments.joined(
+        posterior_of(state).left_out()
+        if conditioned
+        else unconditioned(latent_sites(state, setup.arrays))
+    )
+    if state.shrinkage is None:
+        return with_uncertain_rates([fields], model, variance)
+
+    shift, variance, far = _linear_changes(state)
+    rate = model.rate * np.exp(np.where(far, 0, shift))
+    held_values = estimates(state).to_dict()
+    options = replace(
+        setup.options, fixed=held_values, start=None, optimizer=None, pair_weights=None
+    )
+    # Rows of one level are dealt to different refits.
+    far = np.flatnonzero(far)
+    far = far[np.lexsort([far, *(codes[far] for codes in setup.arrays.levels.values())])]
+    for held in (far[k::_REFITS] for k in range(min(_REFITS, len(far)))):
+        other = refit(state, np.sort(np.delete(setup.order, held)), options)
+        new = setup.arrays.select(held)
+        rate[held], variance[held] = field_at(other, new).rate, UnseenLevels(other, new).variance
+        if conditioned:
+            there = LatentMoments.joined(posterior_of(other).at(latent_sites(other, new)))
+            fields.mean[:, held], fields.variance[:, held] = there.mean, there.variance
+    model = replace(model, rate=rate)
+    fields = replace(fields, latent=LatentSites.of(model.field, rate, model.sites).latent)
+    return with_uncertain_rates([fields], model, variance)
+
+
+def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What leaving out each row does to its own prediction, by the formulas above.
+
+    Returns:
+        The change of its log rate; the variance of the effects of any levels that had no other
+        row; and whether the change is too large to be trusted.
+    """
+    setup, parameters, n = state.setup, state.setup.parameters, state.setup.n_sites
+    stages, sd = Stages.of(setup, setup.in_table_order(state.counts)), state.require_shrinkage().sd
+    k, start = stages.n_coefficients, EquationSolution.start(state.estimates, n)
+    with stages.solving():
+        at = stages.equation.with_correlations(start)
+        working = stages.equation.working_model(at)
+    names = [name for name in parameters.free[:k] if name not in parameters.public]
+    moving = np.linalg.inv(parameters.to_named[:k, :k])[:, np.isin(parameters.free[:k], names)]
+    assert stages.equation.penalty is not None
+    design, prior = working.design @ moving, stages.equation.penalty.root(sd, k) @ moving
+    scores, diagonal = at.root.T @ design, (at.root**2).sum(axis=0)
+    directions = scores @ np.linalg.pinv(design.T @ design + prior.T @ prior, 1e-14, True)
+    leverage = (directions * scores).sum(axis=1)
+    step = -(at.root.T @ working.residuals) / np.maximum(diagonal - leverage, 1e-12 * diagonal)
+    changes = directions * step[:, None]
+    shift = leverage * step / diagonal / np.where(working.weights > 0, working.weights, np.inf)
+
+    columns = setup.arrays.matrices[""][:, np.isin(parameters.coefficients[""], names)]
+    alone, variance = np.zeros(len(names), bool), np.zeros(n)
+    for block in parameters.blocks:
+        if block.group is not None:
+            single = np.isin(names, block.penalised) & (columns.sum(axis=0) == 1)
+            variance += group_sds(state).estimate[block.sd_name] ** 2 * (columns @ single)
+            alone |= single
+    # A level that has lost its only row is a new one, with no predicted effect at all.
+    shift -= (columns * (changes + [state.values[name] for name in names])) @ alone
+    return shift, variance, np.abs((columns * changes) @ ~alone) > _MOST_LINEAR
