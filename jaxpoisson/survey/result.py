@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -23,9 +24,9 @@ from jaxpoisson.survey.results.intervals import (
     information_criteria,
     p_values,
     std_errors,
-    wald_tests,
 )
 from jaxpoisson.survey.results.summary import Summary, summarise
+from jaxpoisson.survey.results.wald import wald_tests
 
 
 class Fit:
@@ -34,7 +35,8 @@ class Fit:
     Attributes:
         loglik: The maximised objective, with each unordered pair counted once.
         n_pairs: The number of pairs in it.
-        converged: Whether the gradient fell below the tolerance.
+        converged: Whether the gradient fell below the tolerance, at a scale that has not run far
+            beyond the survey's extent.
         message: Why the optimiser stopped.
 
     Example:
@@ -107,7 +109,10 @@ class Fit:
         return p_values(self._state)
 
     def wald_tests(self) -> pd.DataFrame:
-        """Test each term of the formulas, given all the others. A factor gets one test.
+        """Give a type II Wald test of each term of the formulas. A factor gets one test.
+
+        As in `car::Anova`, a term is tested given all the others except the interactions that
+        contain it. So the test does not depend on how the variables it interacts with are coded.
 
         Returns:
             A row for each term but an intercept: `F`, its `df` and `denominator_df`, and `p_value`.
@@ -117,7 +122,8 @@ class Fit:
             >>> fit.wald_tests().index.tolist()
             ['maple', 'factor(misc > 0)']
         """
-        return wald_tests(self._state)
+        with self._doing("summarising"):
+            return wald_tests(self._state)
 
     def group_effects(self) -> pd.DataFrame:
         """The effect on the log rate of each level of the formula's `(1 | group)` terms.
@@ -153,6 +159,11 @@ class Fit:
             >>> print(str(fit.summary()).splitlines()[0])
             Poisson random field, fitted by pairwise likelihood
         """
+        return self._summary
+
+    @cached_property
+    def _summary(self) -> Summary:
+        """It is kept, because its note on influential rows can take refits."""
         with self._doing("summarising"):
             return summarise(self._state)
 
@@ -172,8 +183,9 @@ class Fit:
         """Predict a new count at each row of `table`, with the parameters as known.
 
         Args:
-            table: It needs the fit's coordinates, covariates, time and exposure. By default it is
-                the rows that were fitted.
+            table: It needs the fit's coordinates, covariates, time and exposure. Without a group's
+                column, it means the population of that group's levels. By default it is the rows
+                that were fitted.
             level: The probability that a count is from `lower` to `upper`, at least.
             exceed: Thresholds. Each adds a column such as `exceed_5`, for P(count > 5).
             linear: Give the best linear predictor instead, which can be negative, with its `mse`
@@ -186,7 +198,8 @@ class Fit:
 
         Returns:
             The `mean`, `mse`, `lower` and `upper` of a count distribution, with the table's index.
-            A row with a missing value gets missing values, and a warning.
+            A row with a missing value, or with a rate too large to work with, gets missing values
+            and a warning.
 
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -233,8 +246,9 @@ class Fit:
         """The mean count from the formula alone, whatever was counted nearby.
 
         Args:
-            table: It needs the fit's covariates and exposure, but no coordinates. By default it is
-                the rows that were fitted.
+            table: It needs the fit's covariates and exposure, but no coordinates. Without a
+                group's column, it gives the mean over that group's levels. By default it is the
+                rows that were fitted.
             level: The probability that an interval holds the true mean.
 
         Returns:

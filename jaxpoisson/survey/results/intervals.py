@@ -1,15 +1,10 @@
 """The uncertainty of a fit's parameters, as tables."""
 
-import warnings
-from collections import defaultdict
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, stdtr, stdtrit
+from scipy.special import stdtr, stdtrit
 
 from jaxpoisson.inference.uncertainty.curvature import interval
-from jaxpoisson.messages import brief
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results import effects
 
@@ -72,39 +67,6 @@ def p_values(state: FitState) -> pd.Series:
     ]
     t = pd.Series(state.values)[names] / std_errors(state)[names]
     return pd.Series(2 * stdtr(degrees_of_freedom(state)[names], -t.abs()), names, name="p_value")
-
-
-def wald_tests(state: FitState) -> pd.DataFrame:
-    """See `Fit.wald_tests`."""
-    setup, covariance, terms = state.setup, covariance_table(state), defaultdict(list)
-    for prefix, design in setup.schema.designs.items():
-        for name, term in zip(setup.parameters.coefficients[prefix], design.terms, strict=True):
-            if term and name in setup.parameters.free and name in setup.parameters.public:
-                terms[prefix + term].append(name)
-
-    tests = {}
-    for term, names in terms.items():
-        known = [name for name in names if np.isfinite(covariance.loc[name, name])]
-        if known != names:
-            fate = "its test leaves them out" if known else "it gets no test"
-            message = f"{brief(term)} has coefficients that the data do not determine, so {fate}."
-            warnings.warn(message, stacklevel=3)
-        if known:
-            values, block = pd.Series(state.values)[known], covariance.loc[known, known]
-            tests[term] = values @ np.linalg.solve(block, values), len(known), known
-    return f_tests(state, tests | effects.penalised_tests(state))
-
-
-def f_tests(state: FitState, tests: Mapping[str, tuple[float, int, list[str]]]) -> pd.DataFrame:
-    """From each term's χ² statistic, its degrees of freedom and its coefficients."""
-    rows, dof = {}, degrees_of_freedom(state)
-    levels = {block.label for block in state.setup.parameters.blocks if block.group is not None}
-    for term, (statistic, rank, names) in tests.items():
-        # A group's own standard deviation has no part in its test.
-        denominator = 1e12 if term in levels else 1 / max((1 / dof[names]).mean(), 1e-12)
-        rows[term] = statistic / rank, rank, denominator, fdtrc(rank, denominator, statistic / rank)
-    table = pd.DataFrame(rows.values(), list(rows), ["F", "df", "denominator_df", "p_value"])
-    return table.rename_axis("term")
 
 
 def information_criteria(state: FitState) -> tuple[float, float]:

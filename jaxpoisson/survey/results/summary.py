@@ -10,16 +10,16 @@ from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.effects import group_sds, penalised_tests, smooths
+from jaxpoisson.survey.results.effects import group_sds, smooths
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
     estimates,
-    f_tests,
     information_criteria,
     p_values,
     std_errors,
 )
 from jaxpoisson.survey.results.notes import PRACTICAL, model_notes
+from jaxpoisson.survey.results.wald import penalised_p_values
 
 _WIDTH = 88
 _VAGUE = 2.0  # a standard error, on the log scale, beyond which an estimate says little
@@ -160,7 +160,7 @@ def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
 
 
 def _smooth_rows(state: FitState) -> list[list[str]]:
-    tests = None if state.errors is None else f_tests(state, penalised_tests(state)).p_value
+    tests = None if state.errors is None else penalised_p_values(state)
     return [
         [
             block.label,

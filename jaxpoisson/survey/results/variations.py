@@ -62,16 +62,22 @@ class Variations:
 
     def degrees_of_freedom(self, changes: np.ndarray) -> np.ndarray:
         """Those of `variance`, as for the coefficients' intervals."""
-        state, errors = self._state, self._state.require_errors()
-        if errors.coefficient_dof is None:
-            return np.full(changes.shape[1], errors.degrees_of_freedom)
-        whole, small = state.setup.parameters, None
-        held, plain = state.setup.holding(state.values).parameters, ~whole.is_penalised
-        if held.model.n_coefficients:
-            given = held.estimates(state.values), self._covariance[np.ix_(plain, plain)]
-            small = SmallSample(held.model, state.setup.ordering.pairs, *given)
-        rows = (self._to_gradient @ changes)[: whole.model.n_coefficients].T
-        return degrees_of_freedom(rows, small, whole, self._covariance, state.shrinkage)
+        return degrees_of_freedom_of(self._state, (self._to_gradient @ changes).T)
+
+
+def degrees_of_freedom_of(state: FitState, rows: np.ndarray) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for linear combinations of the estimates, a row each."""
+    errors, whole, small = state.require_errors(), state.setup.parameters, None
+    if errors.coefficient_dof is None:
+        return np.full(len(rows), errors.degrees_of_freedom)
+    covariance = state.zero_levels.for_prediction(state.values)[1] + state.determined_covariance
+    covariance = whole.covariance_of_estimates(covariance)
+    held, plain = state.setup.holding(state.values).parameters, ~whole.is_penalised
+    if held.model.n_coefficients:
+        given = held.estimates(state.values), covariance[np.ix_(plain, plain)]
+        small = SmallSample(held.model, state.setup.ordering.pairs, *given)
+    rows = rows[:, : whole.model.n_coefficients]
+    return degrees_of_freedom(rows, small, whole, covariance, state.shrinkage)
 
 
 def warn_without_errors(state: FitState, consequence: str) -> None:

@@ -1,5 +1,7 @@
 """Degrees of freedom, p-values and Wald tests."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -37,6 +39,46 @@ def test_a_level_with_only_zeros_is_left_out_of_its_test():
     table = TABLE.assign(count=TABLE["count"] * (TABLE.g != "r"))
     with pytest.warns(UserWarning, match="'g' has coefficients that the data do not determine"):
         assert jp.fit("count ~ g", table).wald_tests().df["g"] == 1
+
+
+def test_a_term_is_tested_without_the_interactions_that_contain_it():
+    fit = jp.fit("count ~ g * a + b", TABLE)
+
+    def chi_square(*terms):
+        names = [n for n in fit.params.index if re.sub(r"\[.*?\]", "", n) in terms]
+        values = fit.params[names]
+        return values @ np.linalg.solve(fit.cov_params().loc[names, names], values)
+
+    tests = fit.wald_tests()
+    expected = {term: chi_square(term, "g:a") - chi_square("g:a") for term in ("g", "a")}
+    expected |= {term: chi_square(term) for term in ("b", "g:a")}
+    assert_allclose(tests.F * tests.df, pd.Series(expected)[tests.index])
+
+
+@pytest.mark.parametrize(
+    ("terms", "recoded"),
+    [
+        ("g * a", "g * I(a + 273.15)"),
+        ("g * a", "g + C(g):scale(a)"),
+        ("g * a", "0 + g * I(a - 100)"),
+        ("g * h * a", "g * C(h, contr.treatment('hi')) * I(1000 * a + 5)"),
+    ],
+)
+def test_the_coding_of_another_variable_does_not_change_a_test(terms, recoded):
+    first, second = (jp.fit(f"count ~ {x}", TABLE).wald_tests() for x in (terms, recoded))
+    assert_allclose(second.loc["g", ["F", "df"]], first.loc["g", ["F", "df"]], rtol=1e-3)
+    assert_allclose(second.p_value["g"], first.p_value["g"], atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*has coefficients that the data do not determine")
+def test_it_does_not_matter_whether_a_cell_of_zeros_is_the_reference():
+    table = TABLE.assign(count=TABLE["count"] * ((TABLE.g != "p") | TABLE.flag))
+    first, second = (
+        jp.fit("count ~ g * flag", x).wald_tests()
+        for x in (table, table.replace({"g": {"p": "z"}}))
+    )
+    assert first.df.tolist() == second.df.tolist() == [2, 1, 1]
+    assert_allclose(first.F, second.F, rtol=0.01)
 
 
 def test_the_degrees_of_freedom_are_satterthwaites(rng):
