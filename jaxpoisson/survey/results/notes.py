@@ -3,23 +3,28 @@
 import numpy as np
 
 from jaxpoisson.arrays import pad_rows
+from jaxpoisson.geometry.search import label_rows
+from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import practical_ranges
 from jaxpoisson.messages import listing
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.effects import sd_intervals
 from jaxpoisson.survey.results.family_notes import family_notes
+from jaxpoisson.survey.results.influence import influence_notes
 
 PRACTICAL = 0.05  # the correlation that defines the practical range
 _NOISY = 0.3  # the error of a simulated log-likelihood
 _LONG, _TOO_LONG = 0.2, 0.5  # practical ranges, as shares of the diagonal of the survey
-_NO_NUGGET = 0.01
+_NO_NUGGET, _NO_FIELD = 0.01, 0.99  # nuggets
 _ENDLESS = 1e4  # a practical range, in units of the longest pair
 
 
 def model_notes(state: FitState) -> list[str]:
     """Sentences on a family that is too narrow or too wide, and on limits that were reached."""
-    kinds = _design, family_notes, _copied_rows, _runaway_scales, _long_range, _noise
+    of_counts = _design, influence_notes, family_notes, _stations, _copied_rows
+    kinds = *of_counts, _runaway_scales, _long_range, _noise
     return [note for kind in kinds for note in kind(state)]
 
 
@@ -37,6 +42,25 @@ def _design(state: FitState) -> list[str]:
             "there is 0, so the coefficients that involve it are infinite, and have no errors. "
             "Predictions allow half a count for the whole level."
         )
+    return notes
+
+
+def _stations(state: FitState) -> list[str]:
+    """Says if the field may have taken over the effects of a group whose levels are places."""
+    setup, notes = state.setup, []
+    for block in setup.parameters.blocks:
+        if block.group is None or block.sd_name in setup.parameters.fixed_sd:
+            continue
+        levels = setup.arrays.levels[block.label]
+        places = label_rows(np.column_stack([setup.arrays.sites.points(), levels]))
+        is_one_place_each = len(np.unique(places)) == len(np.unique(levels))
+        lower, upper = sd_intervals(state, 0.95).loc[block.sd_name]
+        if is_one_place_each and lower == 0 and state.values.get("nugget", 0) < _NO_FIELD:
+            notes.append(
+                f"The field and {block.label} both make the visits to one place alike, and these "
+                f"counts cannot tell how the two share that: {block.sd_name} may be anything from "
+                f"0 to about {upper:.2g}."
+            )
     return notes
 
 
@@ -79,7 +103,7 @@ def _runaway_scales(state: FitState) -> list[str]:
 def _long_range(state: FitState) -> list[str]:
     """What follows from a range that is much of the survey's extent."""
     setup, notes = state.setup, []
-    if not state.converged:
+    if not state.status.is_maximum and state.status is not Status.UNSETTLED:
         unsolved = "The pairwise fit did not converge, so the estimating equation was not solved."
         return [unsolved] * setup.estimator.refines_coefficients
     ranges = practical_ranges(state.field.kernel, setup.schema.metric.name).space

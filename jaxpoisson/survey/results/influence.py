@@ -1,0 +1,80 @@
+"""Rows that move a coefficient by more than its standard error.
+
+A refit for every row would take too long. So the change without each row is first approximated by
+one step of a regression that ignores dependence (Pregibon 1981), and the model is fitted again only
+for the few rows whose approximate change is largest.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpoisson.inference.gee import Equation, EquationSolution
+from jaxpoisson.survey.fitting.refits import refit
+from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.intervals import std_errors
+
+_SUSPECT = 0.5  # an approximate change, in standard errors, that is worth a refit
+_MOST_REFITS = 3
+
+
+def influence_notes(state: FitState) -> list[str]:
+    """Name each row that moves a coefficient of the rate by more than its standard error."""
+    if state.errors is None:
+        return []
+    errors = std_errors(state)
+    errors = errors[errors.index.isin(state.setup.parameters.coefficients[""])]
+    errors = errors[(errors > 0) & np.isfinite(errors)]
+    if errors.empty:
+        return []
+    changes = _one_step_changes(state, errors.index)
+    suspicion = np.abs(changes / errors.to_numpy()).max(axis=1)
+    fitted, notes = pd.Series(state.values)[errors.index], []
+    for site in np.argsort(-suspicion, kind="stable")[:_MOST_REFITS]:
+        if not suspicion[site] > _SUSPECT:
+            break
+        row = state.setup.order[site]
+        without, about = _without_row(state, row), ""
+        if without is None:
+            without, about = fitted + changes[site], "about "
+        moves = ((without - fitted).abs() / errors).dropna().sort_values(ascending=False)
+        if moved := moves.index[moves > 1].tolist():
+            listed = ", and ".join(
+                f"{name} is {about}{without[name]:.3g} and not {fitted[name]:.3g}"
+                for name in moved[:3]
+            )
+            notes.append(
+                f"Row {state.setup.frame.table.index[row]}, with the count "
+                f"{state.counts[site]:,.0f}, moves {moved[0]} by {about}{moves.iloc[0]:.1f} "
+                f"standard errors. Without that row, {listed}. Check its count and covariates."
+            )
+    return notes
+
+
+def _one_step_changes(state: FitState, names: pd.Index) -> np.ndarray:
+    """How the named coefficients change without each site, if the counts are independent."""
+    parameters = state.setup.parameters
+    equation = Equation(parameters.model, None, state.counts, parameters.penalty)
+    at = EquationSolution.start(state.estimates, state.setup.n_sites)
+    at = at._replace(sd=None if state.shrinkage is None else state.shrinkage.sd)
+    working = equation.working_model(at)
+    axes = working.covariance_root(equation.prior_root(at))
+    whitened = working.design @ axes
+    to_named = parameters.to_named[[parameters.free.index(x) for x in names], : len(axes)] @ axes
+    steps = -working.residuals / np.maximum(1 - (whitened**2).sum(axis=1), 1e-6)
+    return whitened @ to_named.T * steps[:, None]
+
+
+def _without_row(state: FitState, row: int) -> pd.Series | None:
+    """The coefficients that the other rows determine, or None if they cannot be fitted."""
+    rows = np.delete(np.arange(state.setup.n_sites), row)
+    try:
+        other = refit(state, rows, replace(state.setup.options, progress=False))
+    except ValueError:
+        return None
+    if not other.status.is_maximum:
+        return None
+    if other.setup.undetermined:  # the row is a factor level of its own, as is plain to see
+        return pd.Series(dtype=float)
+    return pd.Series(other.values).drop(other.zero_levels.coefficients)
