@@ -185,7 +185,10 @@ def _metric(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
         return np.sqrt(setup.n_sites) / 2 * np.eye(k)
     sample = likelihood.thinned(min(likelihood.n_pairs, _SAMPLED_PAIRS))
     curvature = sample(maximum.estimates, curvature=True).curvature
-    units = [domain.unit(x) for domain, x in zip(domains, maximum.estimates[-k:], strict=True)]
-    information = np.nan_to_num(curvature[-k:, -k:] * np.outer(units, units), posinf=0, neginf=0)
+    units = np.array([d.unit(x) for d, x in zip(domains, maximum.estimates[-k:], strict=True)])
+    with np.errstate(all="ignore"):  # a scale at 0 or at infinity has no information
+        information = np.nan_to_num(
+            units[:, None] * curvature[-k:, -k:] * units, posinf=0, neginf=0
+        )
     values, vectors = np.linalg.eigh(information * setup.n_sites / (2 * setup.total_weight))
     return (vectors * np.sqrt(np.maximum(values, 0))).T

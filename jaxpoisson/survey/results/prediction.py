@@ -80,7 +80,8 @@ def beyond_limit(labels: pd.Index) -> str:
     """The sentence that names the other rows."""
     return (
         f"in {name_rows(labels)} a predicted count could exceed the limit of {MOST_COUNT:,}. Check "
-        "that the covariates and exposures have the units they had in the fit"
+        "that the covariates and exposures have the units they had in the fit, and that no group "
+        "has a huge sd"
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpoisson.inference.penalty import MOST_SD
 from jaxpoisson.memory import require_memory
 from jaxpoisson.survey.data.formula.penalised import ANY_LEVEL
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -49,7 +50,9 @@ class UnseenLevels:
                 if not is_population:
                     draw[unseen] = np.unique(codes[unseen], return_inverse=True)[1]
                     draw[~unseen] = -1
-                self._terms.append(_Term(block.sd_name, sd, error, draw, is_population))
+                self._terms.append(
+                    _Term(block.sd_name, min(sd, MOST_SD), error, draw, is_population)
+                )
         self.variance, self.of_new_levels = np.zeros((2, len(new.sites)))
         self.error_of_population = 0.0
         for term in self._terms:
