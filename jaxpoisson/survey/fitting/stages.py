@@ -3,7 +3,8 @@
 Penalised coefficients belong to the equation alone, and the objective holds them fixed. For
 smooths it holds them at first as a regression that ignores dependence gives them, and then once
 more as the equation gave them. With group effects the two steps take turns until they agree, and
-both are averaged over the errors of the effects. That is an EM algorithm.
+both are averaged over the errors of the effects. That is an EM algorithm. It has nothing to repeat
+if the whole field is fixed.
 """
 
 from collections.abc import Iterator
@@ -79,7 +80,7 @@ class Stages:
         start = setup.parameters.model.constrain(setup.start_finder(equation.counts)[0])[0]
         with self.solving():
             solved = replace(equation, sites=None).solve(self.in_whole(setup, start))
-        if self.groups is not None:
+        if self.groups is not None and len(solved.estimates) > self.n_coefficients:
             return self._take_turns(solved)
         for _ in range(_SMOOTH_ROUNDS):
             maximum = self._maximum(*self.objective_given(solved))
@@ -148,7 +149,7 @@ class Stages:
         solved = self.solved_at(solved, point)
         last = self._maximum(*self.objective_given(solved))
         for done in range(_MOST_GROUP_ROUNDS):
-            if not (last.converged and domains):
+            if not last.converged:
                 return last, solved
             image, metric = last.estimates[-len(domains) :], _metric(last, domains)
             ahead = anderson.propose(point, image, metric)
