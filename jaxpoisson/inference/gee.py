@@ -26,6 +26,7 @@ _SOLVED, _SETTLED = 1e-6, 0.02  # a step, and the change in a round, in standard
 # within these limits.
 _SHARE_LEFT, _SOLVED_PENALISED = 0.1, (1e-3, 1.0)
 _STEP = 1e-6  # of a difference, in a parameter's units
+_MOST_REGRESSORS = 20
 _POWER_STEP = 0.01  # of a difference in a log rate
 
 
@@ -37,15 +38,22 @@ class Linearisation:
     residuals: np.ndarray  # y − μ
     drift: np.ndarray
     covariance: np.ndarray | None  # of the first term, if the whole of V is at hand
+    n_plain: int = 0  # the number of coefficients with no penalty, which come first
     shrinkage: Shrinkage | None = None
     bias: Any = 0.0  # the further covariance, from what a penalty takes from the coefficients
 
     def covariance_of(self, joint: np.ndarray) -> np.ndarray:
         """That of all estimates, from that of the pairwise ones followed by the first term."""
         k, p = len(self.weights), len(joint) - len(self.weights)
-        if self.covariance is not None:  # the rest keeps its regression on that term
-            slopes = joint[:, p:] @ np.linalg.pinv(joint[p:, p:], hermitian=True)
-            joint = joint + slopes @ (self.covariance - joint[p:, p:]) @ slopes.T
+        if self.covariance is not None:
+            # The pairwise estimates keep their regression on the first few coefficients. There may
+            # be too few simulations for a regression on all of them.
+            some = p + np.arange(min(self.n_plain, _MOST_REGRESSORS))
+            simulated, slopes = joint[np.ix_(some, some)], np.zeros((p, k))
+            slopes[:, some - p] = joint[:p, some] @ np.linalg.pinv(simulated, hermitian=True)
+            own = joint[:p, :p] + slopes @ (self.covariance - joint[p:, p:]) @ slopes.T
+            cross = slopes @ self.covariance
+            joint = np.block([[own, cross], [cross.T, self.covariance]])
         others = self.drift.shape[1]
         rows = np.eye(k + others, p + k, p - others - k)
         rows[:k] = np.hstack([np.zeros((k, p - others)), -self.drift, np.eye(k)])
@@ -133,7 +141,7 @@ class Equation:
             step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
             moved = self._moments(estimates + step, at.errors)[0].mean(axis=0)
             drift[:, m - k] = weights @ (moved - working.mean) / step[m]
-        found = Linearisation(weights, self.counts - working.mean, drift, None)
+        found = Linearisation(weights, self.counts - working.mean, drift, None, k - len(prior))
         if self.sites is not None and is_exact(self.sites):
             found = replace(found, covariance=_covariance(white, shrunk, axes, working.residuals))
         if self.penalty is None or at.sd is None:

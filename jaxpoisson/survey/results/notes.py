@@ -4,8 +4,10 @@ import numpy as np
 
 from jaxpoisson.arrays import pad_rows
 from jaxpoisson.geometry.search import label_rows
+from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.kernels.ranges import practical_ranges
 from jaxpoisson.messages import listing
 from jaxpoisson.parameters import named_parameters
@@ -17,7 +19,8 @@ from jaxpoisson.survey.results.influence import influence_notes
 PRACTICAL = 0.05  # the correlation that defines the practical range
 _NOISY = 0.3  # the error of a simulated log-likelihood
 _LONG, _TOO_LONG = 0.2, 0.5  # practical ranges, as shares of the diagonal of the survey
-_NO_NUGGET, _NO_FIELD = 0.01, 0.99  # nuggets
+_NO_NUGGET = 0.01
+_ALIKE = 0.3  # a correlation of the Gaussian field
 _ENDLESS = 1e4  # a practical range, in units of the longest pair
 
 
@@ -46,22 +49,35 @@ def _design(state: FitState) -> list[str]:
 
 
 def _stations(state: FitState) -> list[str]:
-    """Says if the field may have taken over the effects of a group whose levels are places."""
+    """Says if the field and a group whose levels are places can explain the same variation."""
     setup, notes = state.setup, []
+    has_own_variance = bool({"shape", "variance"} & {*setup.parameters.free})
     for block in setup.parameters.blocks:
         if block.group is None or block.sd_name in setup.parameters.fixed_sd:
             continue
         levels = setup.arrays.levels[block.label]
         places = label_rows(np.column_stack([setup.arrays.sites.points(), levels]))
-        is_one_place_each = len(np.unique(places)) == len(np.unique(levels))
+        if len(np.unique(places)) > len(np.unique(levels)) or _between_visits(state) < _ALIKE:
+            continue
+        both = f"The field and {block.label} both make the visits to one place alike"
         lower, upper = sd_intervals(state, 0.95).loc[block.sd_name]
-        if is_one_place_each and lower == 0 and state.values.get("nugget", 0) < _NO_FIELD:
+        if has_own_variance:
             notes.append(
-                f"The field and {block.label} both make the visits to one place alike, and these "
-                f"counts cannot tell how the two share that: {block.sd_name} may be anything from "
-                f"0 to about {upper:.2g}."
+                f"{both}, and this field has a variance of its own. A few dozen places can hardly "
+                f"tell the two apart, so {block.sd_name} may be far off, even beyond its interval."
             )
+        elif lower == 0:
+            notes.append(f"{both}, so {block.sd_name} may be anything from 0 to about {upper:.2g}.")
     return notes
+
+
+def _between_visits(state: FitState) -> float:
+    """The mean correlation of the Gaussian field in the fit's pairs of visits to one place."""
+    pairs, same = state.setup.ordering.pairs, state.setup.ordering.distance == 0
+    if not same.any():
+        return 0.0
+    lag = Lag(pairs.sites.select(pairs.i[same]), pairs.sites.select(pairs.j[same]))
+    return float((1 - state.field.nugget) * correlations(state.field.kernel, lag).mean())
 
 
 def _copied_rows(state: FitState) -> list[str]:

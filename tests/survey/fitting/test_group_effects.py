@@ -100,6 +100,19 @@ def test_revisited_stations_keep_their_effects(seed):
 def test_the_summary_says_when_the_field_may_hold_the_stations_effects():
     notes = jp.fit("n ~ w + (1 | g)", stations(0, 0)).summary().notes
     assert any("sd_g may be anything from 0 to about" in note for note in notes)
+    notes = (
+        jp.fit("n ~ w + (1 | g)", stations(0.8, 0), family="negbin", neighbors=2, se=None)
+        .summary()
+        .notes
+    )
+    assert any("sd_g may be far off" in note for note in notes)
+
+
+def test_the_errors_hold_with_more_levels_than_simulations(rng):
+    table = levels_of(3, 100, 0.5)
+    table["n"] = rng.poisson(table.rate)
+    few, many = (jp.fit("n ~ w + (1 | g)", table, fixed=NO_FIELD, replicates=k) for k in (10, 500))
+    assert_allclose(few.bse, many.bse, rtol=0.01)
 
 
 def test_small_levels_on_a_strong_field_bias_neither_the_sd_nor_the_slope():
