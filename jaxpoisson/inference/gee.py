@@ -26,7 +26,7 @@ _SOLVED, _SETTLED = 1e-6, 0.02  # a step, and the change in a round, in standard
 # within these limits.
 _SHARE_LEFT, _SOLVED_PENALISED = 0.1, (1e-3, 1.0)
 _STEP = 1e-6  # of a difference, in a parameter's units
-_MOST_REGRESSORS = 20
+_MOST_REGRESSORS = 20  # in a regression over the sandwich's simulations
 _POWER_STEP = 0.01  # of a difference in a log rate
 
 

@@ -156,9 +156,9 @@ def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
     require_method(setup)
     held: dict[str, float] = {}
     for name, cause in redundant_groups(setup).items():
-        held |= {} if name in setup.parameters.fixed_sd else {name: 0.0}
-        fate = f", and {name} is held at 0" * (name in held)
-        warnings.warn(f"{cause}{fate}. Keep one of the two.", stacklevel=3)
+        if name not in setup.parameters.fixed_sd:
+            held[name], cause = 0.0, f"{cause}, and {name} is held at 0"
+        warnings.warn(f"{cause}. Keep one of the two.", stacklevel=3)
     if held:
         fixed = setup.parameters.checked("fixed", options.fixed) | held
         setup = FitSetup.learn(formula, frame, replace(options, fixed=fixed))

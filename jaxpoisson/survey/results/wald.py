@@ -75,9 +75,8 @@ def _test(state: FitState, prefix: str, own: list[int], containing: list[int]) -
         rows = null_space(dropped @ rows.T).T @ rows if len(dropped) else rows
     if not len(rows):
         return None
-    rows = (
-        rows - _solve(dropped @ covariance @ dropped.T, dropped @ covariance @ rows.T).T @ dropped
-    )
+    slopes = _solve(dropped @ covariance @ dropped.T, dropped @ covariance @ rows.T)
+    rows = rows - slopes.T @ dropped
     values = rows @ [state.values[name] for name in parameters.free]
     statistic = values @ _solve(rows @ covariance @ rows.T, values[:, None])[:, 0]
     if is_plain:
@@ -104,10 +103,8 @@ def _constant_direction(state: FitState, prefix: str, own: list[int]) -> np.ndar
     """A column with the change of a term's coefficients that adds a constant, if there is one."""
     parameters = state.setup.parameters
     columns = [parameters.coefficients[prefix].index(parameters.free[k]) for k in own]
-    matrix, direction = (
-        state.setup.arrays.matrices[prefix][:, columns],
-        np.zeros((len(parameters.free), 1)),
-    )
+    matrix = state.setup.arrays.matrices[prefix][:, columns]
+    direction = np.zeros((len(parameters.free), 1))
     direction[own] = np.linalg.lstsq(matrix, np.ones((len(matrix), 1)))[0]
     return direction if np.abs(matrix @ direction[own] - 1).max() < _ROUNDING else direction[:, :0]
 
