@@ -49,7 +49,7 @@ def test_distinct_cases_give_each_surveys_gradient(on_grid, monkeypatch):
     monkeypatch.setattr("jaxpoisson.inference.pairs.cases._MOST_CASES", 5000)
     grid = TABLE.assign(x=TABLE.index % 25, y=TABLE.index // 25, a=TABLE.a // 2)
     setup, task, estimates = prepared(grid if on_grid else TABLE)
-    task = setup.unmerged(task)
+    task = setup.for_any_counts(task)
     assert (task.pairs.kinds is not None) == on_grid
     surveys = simulated_counts(0, setup.problem.at(estimates), 20)
     expected = [setup.with_counts(task, row).likelihood(estimates).gradient for row in surveys]

@@ -2,7 +2,8 @@
 
 A refit for every row would take too long. So the change without each row is first approximated by
 one step of a regression that ignores dependence (Pregibon 1981), and the model is fitted again only
-for the few rows whose approximate change is largest.
+for the few rows whose approximate change is largest. A count that dwarfs the rest bends a fit too
+far for one step to show it, and makes innocent rows look influential, so such counts come first.
 """
 
 from dataclasses import replace
@@ -17,6 +18,7 @@ from jaxpoisson.survey.results.intervals import std_errors
 
 _SUSPECT = 0.5  # an approximate change, in standard errors, that is worth a refit
 _MOST_REFITS = 3
+_HUGE = 20  # a count that is this many times the upper decile of the positive counts
 
 
 def influence_notes(state: FitState) -> list[str]:
@@ -30,9 +32,12 @@ def influence_notes(state: FitState) -> list[str]:
         return []
     changes = _one_step_changes(state, errors.index)
     suspicion = np.abs(changes / errors.to_numpy()).max(axis=1)
-    fitted, notes = pd.Series(state.values)[errors.index], []
-    for site in np.argsort(-suspicion, kind="stable")[:_MOST_REFITS]:
-        if not suspicion[site] > _SUSPECT:
+    is_huge = state.counts > _HUGE * np.quantile(
+        state.counts[state.counts > 0], 0.9, method="lower"
+    )
+    fitted, notes = pd.Series(state.values)[errors.index], list[str]()
+    for site in np.lexsort([-suspicion, -state.counts * is_huge])[:_MOST_REFITS]:
+        if not is_huge[site] and (not suspicion[site] > _SUSPECT or (notes and is_huge.any())):
             break
         row = state.setup.order[site]
         without, about = _without_row(state, row), ""

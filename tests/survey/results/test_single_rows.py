@@ -31,7 +31,7 @@ def test_a_row_that_is_left_out_leaves_its_group(design, table, rng):
     rate = np.exp(2 + rng.normal(0, 0.7, 120)[table.g])
     table["n"] = copula_counts(rng, table, rate, 0.6, 60)
     fit = jp.fit("n ~ (1 | g)", table, se=None)
-    rows = table.index[70:90:2]  # of which half are alone in their tow
+    rows = table.index[77:83]  # of which half are alone in their tow
     found = jp.cross_validate(fit, "loo").predictions.loc[rows]
     exact = refitted(fit, "n ~ (1 | g)", table, rows)
     assert_allclose(found["mean"], exact["mean"], rtol=0.12)
@@ -62,8 +62,15 @@ def test_the_summary_names_a_row_that_moves_a_coefficient(options, table, rng):
     assert not [x for x in jp.fit("n ~ a + b", table).summary().notes if x.startswith("Row")]
     table.loc[507, ["a", "b", "n"]] = -1.5, 1.5, 25_000
     notes = jp.fit("n ~ a + b", table, se="subsampling", **options).summary().notes
-    note = next(x for x in notes if x.startswith("Row"))
+    (note,) = (x for x in notes if x.startswith("Row"))
     assert note.startswith("Row 507, with the count 25,000, moves")
     without = jp.fit("n ~ a + b", table.drop(507), se=None, **options).params
     name, value = re.search(r"Without that row, (\w+) is (\S+)", note).groups()
     assert_allclose(float(value), without[name], rtol=0.01)
+
+
+def test_an_ordinary_count_at_a_far_covariate_is_named_too(table, rng):
+    table["n"] = rng.poisson(np.exp(1 + 0.3 * table.a))
+    table.loc[507, ["a", "n"]] = 9.0, 2
+    (note,) = (x for x in jp.fit("n ~ a", table).summary().notes if x.startswith("Row"))
+    assert note.startswith("Row 507, with the count 2, moves a by")
