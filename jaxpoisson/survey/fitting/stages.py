@@ -28,6 +28,7 @@ _ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, 
 _SMOOTH_ROUNDS, _MOST_GROUP_ROUNDS = 2, 60
 _SAMPLED_PAIRS = 4000  # enough for a rough curvature
 _AGREED = 0.1  # the distance that the field's parameters have still to go, in standard errors
+_LEAST_ERROR = 0.05  # the least that such an error is taken to be, in a parameter's units
 _PATIENT_ROUNDS = 15  # after which a plain step that is as short as that counts as agreement
 
 
@@ -178,7 +179,7 @@ def _metric(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
     """A matrix that turns a change of the last estimates, in their units, into standard errors.
 
     It is rough: the information is the objective's curvature, over the number of pairs that a
-    count is in.
+    count is in. Counts that the model fits badly make that far too large, so it is limited.
     """
     setup, k = maximum.setup, len(domains)
     likelihood = maximum.task.likelihood
@@ -192,4 +193,4 @@ def _metric(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
             units[:, None] * curvature[-k:, -k:] * units, posinf=0, neginf=0
         )
     values, vectors = np.linalg.eigh(information * setup.n_sites / (2 * setup.total_weight))
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
+    return (vectors * np.sqrt(np.clip(values, 0, _LEAST_ERROR**-2))).T
