@@ -18,7 +18,8 @@ for (path in Sys.glob(file.path(args[1], "old_*.csv"))) {
     out$curve_error <- terms$se.fit[, args[4]]
     out$edf <- summary(fit)$s.table[args[4], "edf"]
     invisible(capture.output(spreads <- gam.vcomp(fit)))
-    out$sd <- spreads["s(group)", 1]
+    if (is.list(spreads)) spreads <- spreads$vc  # as later releases give it
+    out$sd <- as.matrix(spreads)["s(group)", 1]
   }
   write.csv(out, sub("old_([^/]*)$", "out_\\1", path), row.names = FALSE)
 }

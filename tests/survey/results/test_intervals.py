@@ -65,9 +65,7 @@ def test_a_term_is_tested_without_the_interactions_that_contain_it():
     ],
 )
 def test_the_coding_of_another_variable_does_not_change_a_test(terms, recoded):
-    first, second = (
-        jp.fit(f"count ~ {x}", TABLE).wald_tests() for x in (terms, recoded)
-    )
+    first, second = (jp.fit(f"count ~ {x}", TABLE).wald_tests() for x in (terms, recoded))
     assert_allclose(second.loc["g", ["F", "df"]], first.loc["g", ["F", "df"]], rtol=1e-3)
     assert_allclose(second.p_value["g"], first.p_value["g"], atol=2e-3)
 
