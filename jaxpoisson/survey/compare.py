@@ -54,7 +54,7 @@ def cross_validate(
     (state,) = _states([fit])
     plan = FoldPlan(state, scheme, folds, level, exact, seed, progress)
     predictions = plan.run(state, "cross-validation")
-    return Validation(plan.scores(predictions, predictions["mean"].notna().array), predictions)
+    return Validation(plan.scores(predictions, predictions["mean"].notna().to_numpy()), predictions)
 
 
 def compare(
