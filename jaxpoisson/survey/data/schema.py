@@ -95,23 +95,18 @@ class TableSchema:
         return schema, schema._arrays(table, predictors, times)
 
     @property
-    def columns(self) -> list[Any]:
-        """The columns that are read from a new table."""
-        return [*self.mean_columns, *self.site_columns]
-
-    @property
     def site_columns(self) -> list[Any]:
-        """Those of them that say where and when."""
+        """The columns that say where and when a count was made."""
         return [*self.coords, *([] if self.time is None else [self.time])]
 
     @property
     def mean_columns(self) -> list[Any]:
-        """Those of them that the mean count depends on."""
+        """The columns that the mean count depends on."""
         return [*self.covariates, *([] if self.exposure is None else [self.exposure])]
 
     @property
     def group_columns(self) -> set[str]:
-        """Those that the mean needs only to name groups. A new table may leave them out."""
+        """The columns that the mean needs only to name groups. A new table may leave them out."""
         read = {name for formula in self.formulas.values() for name in formula.right.covariates}
         return set(self.covariates) - read - {self.exposure}
 

@@ -82,7 +82,9 @@ def read_new(
     if not used.any():
         return NewRows(None, used, index)
     anywhere = None if placed else setup.arrays.sites.select(np.zeros(len(rows), int))
-    new = setup.schema.for_population(setup.schema.read(rows, anywhere), population)
+    new = setup.schema.read(rows, anywhere)
+    if population:
+        new = setup.schema.for_population(new, population)
     within, cause = rates_within_limit(state, new, rows.index)
     if cause:
         if whole_for or not within.any():
