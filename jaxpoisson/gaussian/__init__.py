@@ -1,1 +1,1 @@
-"""Samplers of the underlying Gaussian field."""
+"""Samplers of the underlying Gaussian field, and linear algebra on its matrices."""

@@ -5,10 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
+from jaxpoisson.arrays import on_cpu
+
+_BLOCK = 32  # rows that one matrix product eliminates
 _MOST_STACKED = 64  # rows, up to which the matrices are worked on together
 
 
@@ -25,6 +28,36 @@ def inverse_cholesky(matrices: Any) -> Any:
         for matrix in lower.reshape(-1, *lower.shape[-2:]):
             matrix[...] = dtrtri(matrix.T, lower=False, overwrite_c=True)[0].T
     return lower
+
+
+def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor L of one matrix, and L⁻¹. Only the matrix's lower triangle is read.
+
+    LAPACK's threads wait by spinning, which is very slow on a busy machine, and their number
+    changes the rounding. So a CPU uses Gaussian elimination, which turns [matrix, I] into
+    [Lᵀ, L⁻¹]. If the matrix is not positive definite, both diagonals end in NaN.
+    """
+    n, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    if not on_cpu() or n % _BLOCK:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return lower, solve_triangular(lower, identity, lower=True)
+    given = jnp.hstack([matrix.T, identity])
+
+    def add_block(k: Array, done: Array) -> Array:
+        first = k * _BLOCK
+        above = lax.dynamic_slice_in_dim(done, first, _BLOCK, axis=1)
+        rows = lax.dynamic_slice_in_dim(given, first, _BLOCK) - above.T @ done
+
+        def add_row(i: Array, block: Array) -> Array:
+            row = rows[i] - block[:, first + i] @ block
+            row = jnp.where(jnp.arange(2 * n) < first + i, 0, row * lax.rsqrt(row[first + i]))
+            return lax.dynamic_update_index_in_dim(block, row, i, axis=0)
+
+        block = lax.fori_loop(0, _BLOCK, add_row, jnp.zeros_like(rows))
+        return lax.dynamic_update_slice_in_dim(done, block, first, axis=0)
+
+    done = lax.fori_loop(0, n // _BLOCK, add_block, jnp.zeros_like(given))
+    return done[:, :n].T, done[:, n:]
 
 
 def _substitute(lower: np.ndarray) -> None:

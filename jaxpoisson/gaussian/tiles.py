@@ -1,0 +1,210 @@
+"""Dense linear algebra on the device, for matrices of any size.
+
+A matrix is stored as tiles of one fixed shape, and a loop on the host passes the tiles through a
+few small programs. A matrix of another size therefore compiles nothing.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from math import ceil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpoisson.arrays import on_cpu, pad_rows
+from jaxpoisson.gaussian.triangular import cholesky_and_inverse
+from jaxpoisson.records import record, static
+from jaxpoisson.runtime.programs import program
+
+NARROW = 16  # the width of the tiles of a matrix that has few columns
+
+
+def tile_size() -> int:
+    """The number of rows in a tile, which suits a CPU's cache or fills an accelerator."""
+    return 256 if on_cpu() else 1024
+
+
+def tile_indices(size: int) -> np.ndarray:
+    """The numbers below `size`, with shape (tiles, `tile_size()`). The number −1 pads the end."""
+    side = tile_size()
+    return pad_rows(np.arange(size), side * ceil(size / side), -1).reshape(-1, side)
+
+
+@record
+class TiledMatrix:
+    """A matrix on the device. It supports `a @ b` and `a.T`, and is never changed in place.
+
+    A tile that is missing from `tiles` is zero, and costs no work. The entries of a tile that lie
+    beyond `shape` must be zero.
+    """
+
+    tiles: dict[tuple[int, int], Array]  # by their row and column among the tiles
+    shape: tuple[int, int] = static()
+    is_transposed: bool = static(default=False)  # whether each tile is stored as its transpose
+
+    @staticmethod
+    def build(
+        shape: tuple[int, int], tile: Callable[[int, int], Array], lower: bool = False
+    ) -> "TiledMatrix":
+        """The matrix whose square tile in row i and column j of the tiles is `tile(i, j)`.
+
+        `lower` leaves out the tiles above the diagonal, which `Cholesky.of` does not read.
+        """
+        rows, columns = (ceil(size / tile_size()) for size in shape)
+        places = [(i, j) for i, j in np.ndindex(rows, columns) if j <= i or not lower]
+        return TiledMatrix({place: tile(*place) for place in places}, shape)
+
+    @staticmethod
+    def from_host(matrix: np.ndarray, narrow: bool = False) -> "TiledMatrix":
+        """Copy a matrix to the device. `narrow` gives its tiles only `NARROW` columns."""
+        height, width = tile_size(), NARROW if narrow else tile_size()
+        rows, columns = ceil(matrix.shape[0] / height), ceil(matrix.shape[1] / width)
+        padded = np.zeros((rows * height, columns * width), matrix.dtype)
+        padded[: matrix.shape[0], : matrix.shape[1]] = matrix
+        grid = np.ascontiguousarray(padded.reshape(rows, height, columns, width).swapaxes(1, 2))
+        tiles = jax.device_put({place: grid[place] for place in np.ndindex(rows, columns)})
+        return TiledMatrix(tiles, (matrix.shape[0], matrix.shape[1]))
+
+    def to_host(self) -> np.ndarray:
+        """Copy the matrix to the host."""
+        tiles = jax.device_get(self.tiles)
+        matrix = np.zeros(self.shape, next(iter(tiles.values())).dtype if tiles else float)
+        for (i, j), stored in tiles.items():
+            tile = stored.T if self.is_transposed else stored
+            height, width = tile.shape
+            part = matrix[i * height : (i + 1) * height, j * width : (j + 1) * width]
+            part[...] = tile[: part.shape[0], : part.shape[1]]
+        return matrix
+
+    @property
+    def T(self) -> "TiledMatrix":
+        """The transpose, which shares this matrix's memory."""
+        tiles = {(j, i): tile for (i, j), tile in self.tiles.items()}
+        return TiledMatrix(tiles, (self.shape[1], self.shape[0]), not self.is_transposed)
+
+    def __matmul__(self, other: "TiledMatrix") -> "TiledMatrix":
+        if self.shape[1] != other.shape[0]:
+            raise ValueError(f"cannot multiply matrices of shapes {self.shape} and {other.shape}.")
+        columns, tiles = sorted({j for _, j in other.tiles}), dict[tuple[int, int], Array]()
+        transposed = self.is_transposed, other.is_transposed
+        for i, k in sorted(self.tiles):
+            for j in columns:
+                if (k, j) in other.tiles:
+                    factors = self.tiles[i, k], other.tiles[k, j]
+                    tiles[i, j] = _add_product(tiles.get((i, j)), *factors, transposed=transposed)
+        return TiledMatrix(tiles, (self.shape[0], other.shape[1]))
+
+    def column_squares(self) -> np.ndarray:
+        """The sum of the squares in each column, on the host."""
+        sums: dict[int, Array] = {}
+        for (_, j), tile in sorted(self.tiles.items()):
+            sums[j] = _add_squares(sums.get(j), tile, axis=int(self.is_transposed))
+        return _joined(sums, self.shape[1])
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of a matrix with square tiles, on the host."""
+        parts = {i: _diagonal(tile) for (i, j), tile in self.tiles.items() if i == j}
+        return _joined(parts, min(self.shape))
+
+
+@record
+class Cholesky:
+    """The lower triangular L for which L Lᵀ is a given matrix."""
+
+    lower: TiledMatrix
+    inverses: list[Array]  # of the tiles on the diagonal of L
+
+    @staticmethod
+    def of(matrix: TiledMatrix, added: np.ndarray | float = 0.0) -> "Cholesky":
+        """Factorise a symmetric matrix, after adding `added` to its diagonal.
+
+        Only the lower triangle is read, and all its tiles must be present. If the matrix is not
+        positive definite, `lower.diagonal()` ends in NaN, which the caller must check.
+        """
+        n, tiles, inverses = matrix.shape[0], dict[tuple[int, int], Array](), list[Array]()
+        if matrix.is_transposed:
+            raise ValueError("the matrix to factorise must not be a transpose.")
+        indices = tile_indices(n)
+        on_diagonal = np.broadcast_to(np.asarray(added, float), n)[indices]
+        for i in range(len(indices)):
+            for j in range(i + 1):
+                factors = ((tiles[i, k], tiles[j, k]) for k in range(j))
+                rest = _less_products(matrix.tiles[i, j], factors, (False, True))
+                if j < i:
+                    tiles[i, j] = _add_product(None, rest, inverses[j], transposed=(False, True))
+                else:
+                    tiles[i, i], inverse = _factorise(rest, on_diagonal[i], indices[i] >= 0)
+                    inverses.append(inverse)
+        return Cholesky(TiledMatrix(tiles, matrix.shape), inverses)
+
+    def solve(self, right: TiledMatrix, transposed: bool = False) -> TiledMatrix:
+        """L⁻¹ `right`, or L⁻ᵀ `right` if `transposed`. `right` must not be a transpose."""
+        if right.is_transposed or right.shape[0] != self.lower.shape[0]:
+            raise ValueError(f"the right side needs {self.lower.shape[0]} rows, untransposed.")
+        factor, order = self.lower.T if transposed else self.lower, (transposed, False)
+        rows, tiles = range(len(self.inverses)), {}
+        for j in sorted({j for _, j in right.tiles}):
+            solved: dict[int, Array] = {}
+            for i in reversed(rows) if transposed else rows:
+                factors = ((factor.tiles[i, k], tile) for k, tile in solved.items())
+                if (rest := _less_products(right.tiles.get((i, j)), factors, order)) is not None:
+                    solved[i] = _add_product(None, self.inverses[i], rest, transposed=order)
+            tiles.update({(i, j): tile for i, tile in solved.items()})
+        return replace(right, tiles=tiles)
+
+    def inverse(self) -> TiledMatrix:
+        """L⁻¹, which is lower triangular too."""
+        tiles = {(i, i): inverse for i, inverse in enumerate(self.inverses)}
+        for i, inverse in enumerate(self.inverses):
+            for j in range(i):
+                factors = ((self.lower.tiles[i, k], tiles[k, j]) for k in range(j, i))
+                rest = _less_products(None, factors, (False, False))
+                tiles[i, j] = _add_product(None, inverse, rest, transposed=(False, False))
+        return replace(self.lower, tiles=tiles)
+
+
+def _less_products(
+    total: Array | None, factors: Iterable[tuple[Array, Array]], transposed: tuple[bool, bool]
+) -> Array | None:
+    """Subtract the product of each pair of tiles from `total`, in which None stands for zero."""
+    for a, b in factors:
+        total = _add_product(total, a, b, transposed=transposed, sign=-1)
+    return total
+
+
+def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
+    """A host vector from its numbered parts. A part that is missing is zero."""
+    vector = np.zeros(size)
+    for k, values in jax.device_get(parts).items():
+        part = vector[k * len(values) : (k + 1) * len(values)]
+        part[...] = values[: len(part)]
+    return vector
+
+
+@program
+def _add_product(
+    total: Array | None, a: Array, b: Array, *, transposed: tuple[bool, bool], sign: int = 1
+) -> Array:
+    a, b = a.T if transposed[0] else a, b.T if transposed[1] else b
+    product = sign * jnp.matmul(a, b, precision="highest")
+    return product if total is None else total + product
+
+
+@program
+def _add_squares(total: Array | None, tile: Array, *, axis: int) -> Array:
+    sums = (tile * tile).sum(axis=axis)
+    return sums if total is None else total + sums
+
+
+@program
+def _diagonal(tile: Array) -> Array:
+    return tile.diagonal()
+
+
+@program
+def _factorise(tile: Array, added: Array, used: Array) -> tuple[Array, Array]:
+    """A tile's Cholesky factor and its inverse, with zeros in the rows that are not `used`."""
+    lower, inverse = cholesky_and_inverse(tile + jnp.diag(jnp.where(used, added, 1)))
+    return jnp.where(used[:, None], lower, 0), jnp.where(used[:, None], inverse, 0)
