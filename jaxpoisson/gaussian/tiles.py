@@ -4,7 +4,7 @@ A matrix is stored as tiles of one fixed shape, and a loop on the host passes th
 few small programs. A matrix of another size therefore compiles nothing.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from math import ceil
 
@@ -88,19 +88,21 @@ class TiledMatrix:
         if self.shape[1] != other.shape[0]:
             raise ValueError(f"cannot multiply matrices of shapes {self.shape} and {other.shape}.")
         columns, tiles = sorted({j for _, j in other.tiles}), dict[tuple[int, int], Array]()
-        transposed = self.is_transposed, other.is_transposed
+        products = _Products(self.is_transposed, other.is_transposed)
         for i, k in sorted(self.tiles):
             for j in columns:
                 if (k, j) in other.tiles:
-                    factors = self.tiles[i, k], other.tiles[k, j]
-                    tiles[i, j] = _add_product(tiles.get((i, j)), *factors, transposed=transposed)
+                    tiles[i, j] = products.add(
+                        tiles.get((i, j)), self.tiles[i, k], other.tiles[k, j]
+                    )
         return TiledMatrix(tiles, (self.shape[0], other.shape[1]))
 
     def column_squares(self) -> np.ndarray:
         """The sum of the squares in each column, on the host."""
-        sums: dict[int, Array] = {}
+        sums, axis = dict[int, Array](), int(self.is_transposed)
         for (_, j), tile in sorted(self.tiles.items()):
-            sums[j] = _add_squares(sums.get(j), tile, axis=int(self.is_transposed))
+            total = sums[j] if j in sums else np.zeros(tile.shape[1 - axis], tile.dtype)
+            sums[j] = _add_squares(total, tile, axis=axis)
         return _joined(sums, self.shape[1])
 
     def diagonal(self) -> np.ndarray:
@@ -128,12 +130,16 @@ class Cholesky:
             raise ValueError("the matrix to factorise must not be a transpose.")
         indices = tile_indices(n)
         on_diagonal = np.broadcast_to(np.asarray(added, float), n)[indices]
+        products, first = _Products(False, True), matrix.tiles[0, 0]
+        if len(indices) == 1:
+            products.add(None, first, first)  # so that a larger matrix compiles nothing more
         for i in range(len(indices)):
             for j in range(i + 1):
-                factors = ((tiles[i, k], tiles[j, k]) for k in range(j))
-                rest = _less_products(matrix.tiles[i, j], factors, (False, True))
+                rest = matrix.tiles[i, j]
+                for k in range(j):
+                    rest = products.add(rest, tiles[i, k], tiles[j, k], -1)
                 if j < i:
-                    tiles[i, j] = _add_product(None, rest, inverses[j], transposed=(False, True))
+                    tiles[i, j] = products.add(None, rest, inverses[j])
                 else:
                     tiles[i, i], inverse = _factorise(rest, on_diagonal[i], indices[i] >= 0)
                     inverses.append(inverse)
@@ -143,35 +149,40 @@ class Cholesky:
         """L⁻¹ `right`, or L⁻ᵀ `right` if `transposed`. `right` must not be a transpose."""
         if right.is_transposed or right.shape[0] != self.lower.shape[0]:
             raise ValueError(f"the right side needs {self.lower.shape[0]} rows, untransposed.")
-        factor, order = self.lower.T if transposed else self.lower, (transposed, False)
+        factor, products = self.lower.T if transposed else self.lower, _Products(transposed, False)
         rows, tiles = range(len(self.inverses)), {}
         for j in sorted({j for _, j in right.tiles}):
             solved: dict[int, Array] = {}
             for i in reversed(rows) if transposed else rows:
-                factors = ((factor.tiles[i, k], tile) for k, tile in solved.items())
-                if (rest := _less_products(right.tiles.get((i, j)), factors, order)) is not None:
-                    solved[i] = _add_product(None, self.inverses[i], rest, transposed=order)
+                rest = right.tiles.get((i, j))
+                for k, tile in solved.items():
+                    rest = products.add(rest, factor.tiles[i, k], tile, -1)
+                if rest is not None:
+                    solved[i] = products.add(None, self.inverses[i], rest)
             tiles.update({(i, j): tile for i, tile in solved.items()})
         return replace(right, tiles=tiles)
 
     def inverse(self) -> TiledMatrix:
         """L⁻¹, which is lower triangular too."""
-        tiles = {(i, i): inverse for i, inverse in enumerate(self.inverses)}
-        for i, inverse in enumerate(self.inverses):
-            for j in range(i):
-                factors = ((self.lower.tiles[i, k], tiles[k, j]) for k in range(j, i))
-                rest = _less_products(None, factors, (False, False))
-                tiles[i, j] = _add_product(None, inverse, rest, transposed=(False, False))
-        return replace(self.lower, tiles=tiles)
+        identity = jax.device_put(np.eye(tile_size(), dtype=self.inverses[0].dtype))
+        diagonal = {(i, i): identity for i in range(len(self.inverses))}
+        return self.solve(TiledMatrix(diagonal, self.lower.shape))
 
 
-def _less_products(
-    total: Array | None, factors: Iterable[tuple[Array, Array]], transposed: tuple[bool, bool]
-) -> Array | None:
-    """Subtract the product of each pair of tiles from `total`, in which None stands for zero."""
-    for a, b in factors:
-        total = _add_product(total, a, b, transposed=transposed, sign=-1)
-    return total
+class _Products:
+    """Sums of products of tiles, which all go through one program, whatever their number."""
+
+    def __init__(self, *transposed: bool) -> None:
+        self._transposed = transposed
+        self._zeros: Array | None = None
+
+    def add(self, total: Array | None, a: Array, b: Array, sign: int = 1) -> Array:
+        """`total + sign * a @ b`, with the transposes chosen. A total of None is zero."""
+        if total is None and self._zeros is None:
+            shape = a.shape[self._transposed[0]], b.shape[not self._transposed[1]]
+            self._zeros = jax.device_put(np.zeros(shape, a.dtype))
+        total = self._zeros if total is None else total
+        return _add_product(total, a, b, np.int8(sign), transposed=self._transposed)
 
 
 def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
@@ -185,17 +196,15 @@ def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
 
 @program
 def _add_product(
-    total: Array | None, a: Array, b: Array, *, transposed: tuple[bool, bool], sign: int = 1
+    total: Array, a: Array, b: Array, sign: Array, *, transposed: tuple[bool, ...]
 ) -> Array:
     a, b = a.T if transposed[0] else a, b.T if transposed[1] else b
-    product = sign * jnp.matmul(a, b, precision="highest")
-    return product if total is None else total + product
+    return total + sign.astype(total.dtype) * jnp.matmul(a, b, precision="highest")
 
 
 @program
-def _add_squares(total: Array | None, tile: Array, *, axis: int) -> Array:
-    sums = (tile * tile).sum(axis=axis)
-    return sums if total is None else total + sums
+def _add_squares(total: Array, tile: Array, *, axis: int) -> Array:
+    return total + (tile * tile).sum(axis=axis)
 
 
 @program

@@ -59,7 +59,7 @@ def test_another_size_compiles_nothing(rng, compilations):
         root = Cholesky.of(tiled, 0.1).inverse().to_host()
         assert_allclose(root @ (matrix[:n, :n] + 0.1 * np.eye(n)) @ root.T, np.eye(n), atol=1e-10)
 
-    whiten(520)
+    whiten(20)
     compilations.clear()
     whiten(900)
     assert not compilations
