@@ -1,6 +1,5 @@
 """One side of a formula as a matrix."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
@@ -14,6 +13,7 @@ from formulaic.parser.types import Term
 
 from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief, one_line
+from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.columns import column, require_rows
 from jaxpoisson.survey.data.formula.penalised import Groups, Smooth
 from jaxpoisson.survey.data.formula.rank import (
@@ -224,7 +224,7 @@ class Design:
     ) -> tuple[list[str], np.ndarray, list[Term]]:
         context = {label: self._variables[label].coded(x) for label, x in values.items()}
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"), warnings_ignored():
                 result: Any = SimpleFormula(self._terms).get_model_matrix(
                     pd.DataFrame(index=range(rows)), context, output="numpy", na_action="ignore"
                 )

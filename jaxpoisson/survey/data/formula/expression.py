@@ -2,7 +2,6 @@
 
 import ast
 import builtins
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.messages import brief, one_line
+from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.columns import column
 from jaxpoisson.survey.data.formula import vocabulary
 from jaxpoisson.survey.data.formula.arithmetic import elementwise, kind_of, require_no_growth
@@ -81,7 +81,7 @@ class Expression:
             if self.code.safe or name in table.columns or not self._is_python(identifier)
         }
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"), warnings_ignored():
                 values = self._value(self._tree, names, len(table) if learning else None)
             if np.shape(_data(values))[:1] != (len(table),):
                 raise ValueError("it must give one value for each row")

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.reading import cells, grids
 
 MOST_BYTES = 2**30
@@ -90,7 +91,7 @@ def read_lines(path: str | PathLike[str], **options: Any) -> tuple[pd.DataFrame,
                 stacklevel=3,
             )
             body = body.iloc[:-1]
-            with warnings.catch_warnings(action="ignore"):  # they have been given once
+            with warnings_ignored():  # they have been given once
                 table = cells.convert(body, delimiter, options)
         return table, body
     except ValueError as error:
@@ -122,7 +123,7 @@ def _workbook(path: Path, sheet: str | int | None) -> pd.DataFrame:
         raise ValueError("the workbook is damaged or cut short. Save it again.") from None
     _require_size(path, size)
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about styles
+        with path.open("rb") as file, warnings_ignored():  # about styles
             sheets = pd.read_excel(
                 file, None, header=None, dtype=object, na_filter=False, engine="openpyxl"
             )
