@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -35,8 +35,14 @@ def as_type(value: Any, like: Any) -> Any:
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """The JAX settings of the table layer, undone on leaving."""
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    """The JAX settings of the table layer, undone on leaving.
+
+    That layer places its own arrays, so it sets aside any mesh of the user's.
+    """
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            with suppress(ValueError):  # within a trace, the mesh cannot be changed
+                stack.enter_context(jax.set_mesh(None))
         yield
 
 
@@ -50,9 +56,16 @@ def namespace(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
+def default_device() -> jax.Device:
+    """The device on which work runs, unless its arrays have been placed elsewhere."""
+    config: Any = jax.config
+    chosen = config.jax_default_device  # a device, the name of a platform, or None
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def on_cpu() -> bool:
     """Whether work should be cut to fit a CPU cache instead of filling an accelerator."""
-    return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -50,18 +50,19 @@ def write(description: str, content: bytes) -> None:
 
 
 def folder() -> Path | None:
-    """Where entries are kept, unless that is turned off."""
+    """Where entries are kept, unless that is turned off or there is no place for them."""
     chosen = os.environ.get(VARIABLE, "")
     if chosen.lower() in _OFF:
         return None
-    if chosen:
-        return Path(chosen).expanduser()
     shared = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
-    if shared and "://" not in shared:
+    if not chosen and shared and "://" not in shared:
         return Path(shared) / "jaxpoisson"
     from platformdirs import user_cache_path
 
-    return user_cache_path("jaxpoisson")
+    try:
+        return (Path(chosen) if chosen else user_cache_path("jaxpoisson")).expanduser()
+    except (RuntimeError, KeyError):  # the user has no home folder
+        return None
 
 
 def _path(description: str) -> Path | None:
@@ -70,7 +71,7 @@ def _path(description: str) -> Path | None:
     place.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not _is_private(place):
         return None
-    return place / (hashlib.sha256(fingerprint() + description.encode()).hexdigest() + _SUFFIX)
+    return place / (hashlib.sha256(environment() + description.encode()).hexdigest() + _SUFFIX)
 
 
 def _is_private(path: Path) -> bool:
@@ -98,16 +99,9 @@ def _trim(place: Path) -> None:
 
 
 @cache
-def fingerprint() -> bytes:
-    """All that the machine code depends on, besides a program's own description."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    libraries = ("jax", "jaxlib", "equinox", "numpy")
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in libraries]
-    facts = versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
-    digest.update(repr(facts).encode())
-    return digest.digest()
+def environment() -> bytes:
+    """The machine and its software, on which compiled code depends besides its description."""
+    return repr((sys.version, os.environ.get("XLA_FLAGS"), _processor())).encode()
 
 
 def _processor() -> list[str]:

@@ -1,168 +1,190 @@
 """Functions that are compiled once, for this process and for later ones."""
 
-import builtins
-import copyreg
-import pickle
-import re
 import threading
-import uuid
-from collections.abc import Callable
-from functools import cache, update_wrapper
-from operator import attrgetter
+from collections.abc import Callable, Hashable
+from functools import cache, partial, update_wrapper
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.experimental.layout import Layout
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from jaxpoisson.runtime import cache as disk
-from jaxpoisson.runtime.progress import doing
+from jaxpoisson.arrays import PyTree, default_device
+from jaxpoisson.records import record
+from jaxpoisson.runtime import executables
+from jaxpoisson.runtime.devices import DEALT, is_dealt, shared_mesh
+from jaxpoisson.runtime.fingerprint import fingerprint
+from jaxpoisson.runtime.process import require_running
 
-# XLA's older code generator compiles twice as fast, where it still exists.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_settings = attrgetter(
-    "jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable",
-    "jax_numpy_dtype_promotion", "jax_enable_x64",
-)  # fmt: skip
+Static = tuple[tuple[str, Hashable], ...]  # keyword arguments
 
-_Ready = tuple[Callable[..., Any], Any]  # code from leaves to leaves, and the structure of those
-
-# JAX 0.12 knows this marker by its identity, which pickle loses. The results of kept code would
-# then have types that match no others, and could not be the carry of a loop.
-if pickle.loads(pickle.dumps(Layout.AUTO)) is not Layout.AUTO:
-    copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
+_HOST = (np.ndarray, np.generic, int, float)
 
 
 class program:
     """Like `jax.jit`, but the compiled code is kept on disk, and a later process does not trace.
 
-    Keyword arguments are static. Under a JAX transformation it is an ordinary jitted function.
-    Code that involves a class or a function from outside this package is not kept, since a change
-    to that could not be noticed.
+    Keyword arguments are static. If some arguments were dealt to several devices by
+    `runtime.devices`, each device runs the function on its own share, and the results are dealt
+    too.
+
+    The code on disk is found by a digest of all the code that the function can reach, the types of
+    its arguments, its devices and JAX's settings. Nothing is kept if it involves a user's own class
+    or function. It is a plain `jax.jit` under a transformation, a user's mesh or JAX's debugging
+    switches, for arrays that the user has placed, and under a release of JAX that we have not
+    tested.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    donates = False
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         update_wrapper(self, function)
         self._function, self._lock = function, threading.Lock()
-        self._ready: dict[Any, _Ready] = {}
 
-    def __call__(self, *args: Any, **static: Any) -> Any:
+    def __call__(self, *args: PyTree, **static: Any) -> PyTree:
+        require_running()
         leaves, structure = jax.tree.flatten(args)
-        kinds = tuple(map(_kind, leaves))
-        if None in kinds or _is_special_context():
-            return _jitted(self._function, tuple(static))(*args, **static)
-        key = structure, kinds, tuple(static.items()), _settings(jax.config), jax.default_backend()
-        if (ready := self._ready.get(key)) is None:
+        kinds, options = tuple(map(_kind, leaves)), tuple(static.items())
+        if None in kinds:  # a tracer
+            return _jitted(self._function, options, None, (), False)(*args)
+        if _forbids_implicit_copies():
+            leaves = [jax.device_put(x) if isinstance(x, _HOST) else x for x in leaves]
+        if (ready := self._executable(leaves, structure, kinds, options)) is not None:
+            return jax.tree.unflatten(ready.results, ready.compiled(*leaves))
+        jitted = _jitted(self._function, options, *_layout(leaves), self.donates)
+        if not jax.sharding.get_abstract_mesh().empty:
+            return jitted(*args)
+        with jax.core.eval_context():  # known arguments give known results, even within a trace
+            return jitted(*jax.tree.unflatten(structure, leaves))
+
+    def _executable(
+        self,
+        leaves: list[Any],
+        structure: jax.tree_util.PyTreeDef,
+        kinds: tuple[Hashable, ...],
+        static: Static,
+    ) -> executables.Executable | None:
+        """The machine code for these arguments, or None if they must be left to `jax.jit`."""
+        if not executables.is_tested() or _is_debugging():
+            return None
+        known, key = executables.in_memory(), (self, structure, kinds, static)
+        if key not in known:
             with self._lock:
-                if key not in self._ready:
-                    self._ready[key] = self._prepare(leaves, *key)
-            ready = self._ready[key]
-        compiled, results = ready
-        return jax.tree.unflatten(results, compiled(*leaves))
+                if key not in known:
+                    known[key] = self._prepare(leaves, structure, static)
+        return known[key]
 
-    def _prepare(self, leaves: list[Any], structure: Any, *key: Any) -> _Ready:
-        device = jax.local_devices()[0]
-        parts = self._function, structure, key, device.device_kind, device.id, jax.process_count()
-        try:
-            description = _describe(parts)
-        except LookupError:
-            description = None
-        if description and (entry := disk.read(description)) and (found := _load(entry)):
-            return found
-        structures = []
+    def _prepare(
+        self, leaves: list[Any], structure: jax.tree_util.PyTreeDef, static: Static
+    ) -> executables.Executable | None:
+        mesh, dealt = _layout(leaves)
+        home = default_device()
+        devices = [home] if mesh is None else list(mesh.devices.flat)
+        placed = [x.sharding for x in leaves if isinstance(x, jax.Array)]
+        is_elsewhere = any(shared_mesh(x) is None and x.device_set != {home} for x in placed)
+        if is_elsewhere or not jax.sharding.get_abstract_mesh().empty:
+            return None
+        if mesh is not None and jax.process_count() > 1:
+            return None
 
-        def flat(*leaves: Any) -> list[Any]:
-            args, static = jax.tree.unflatten(structure, leaves), dict(key[1])
-            results, of_results = jax.tree.flatten(self._function(*args, **static))
-            structures.append(of_results)
-            return results
+        def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+            kind = jax.typeof(leaf)
+            spec = DEALT if is_dealt(leaf) else PartitionSpec()
+            where = None if mesh is None else NamedSharding(mesh, spec)
+            return jax.ShapeDtypeStruct(
+                kind.shape, kind.dtype, sharding=where, weak_type=kind.weak_type
+            )
 
-        flat.__name__ = self._function.__name__
-        config: Any = jax.config
-        if description and config.jax_compilation_cache_dir and disk.folder():
-            # Code that comes from JAX's own cache is written out without its machine code, and
-            # fails when run. A new name keeps that cache from answering.
-            flat.__name__ += f"@{uuid.uuid4().hex}"
-        with doing("compiling"):
-            lowered = jax.jit(flat).lower(*leaves)
-            ready = lowered.compile(_options()), structures[0]
-        if description and (entry := _dump(ready, "lapack" in lowered.as_text())):
-            disk.write(description, entry)
-        return ready
-
-
-@cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static)
+        # Arguments on the host and on the device need the same code, so they share it.
+        shapes = list(map(shape_of, leaves))
+        types = tuple((x.shape, str(x.dtype), x.weak_type) for x in shapes)
+        known, same = executables.in_memory(), (self, structure, types, static, mesh, dealt)
+        if same not in known:
+            function = _traceable(self._function, static, mesh, dealt)
+            hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices]
+            facts = types, dealt, self.donates, hardware, executables.settings()
+            key = fingerprint(self._function, structure, static, _traceable, record, repr(facts))
+            known[same] = (key and executables.load(key, devices)) or executables.build(
+                function, jax.tree.unflatten(structure, shapes), self.donates, home.platform, key
+            )
+        return known[same]
 
 
-def _kind(leaf: Any) -> Any:
-    """What compiled code assumes of an argument, or None if it must be left to `jax.jit`."""
+class donating_program(program):
+    """A program that may overwrite its first argument, which the caller must not use again."""
+
+    donates = True
+
+
+def _kind(leaf: object) -> Hashable:
+    """What compiled code assumes of an argument, or None if it is a tracer."""
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.shape, leaf.dtype, False
+        return leaf.shape, leaf.dtype
     if isinstance(leaf, int | float):
-        return type(leaf).__name__
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return type(leaf)
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
         return None
-    is_elsewhere = leaf.committed and leaf.devices() != {jax.local_devices()[0]}
-    return None if is_elsewhere else (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), leaf.sharding
 
 
-def _is_special_context() -> bool:
-    config: Any = jax.config
-    return bool(config.jax_disable_jit or config.jax_debug_nans or config.jax_default_device)
+def _layout(leaves: list[Any]) -> tuple[Mesh | None, tuple[bool, ...]]:
+    """The devices that share a call, if several do, and which of its arguments are dealt."""
+    shardings: list[Sharding] = [x.sharding for x in leaves if isinstance(x, jax.Array)]
+    mesh = next((mesh for x in shardings if (mesh := shared_mesh(x)) is not None), None)
+    return mesh, () if mesh is None else tuple(map(is_dealt, leaves))
+
+
+def _traceable(
+    function: Callable[..., PyTree], static: Static, mesh: Mesh | None, dealt: tuple[bool, ...]
+) -> Callable[..., PyTree]:
+    """`function` of its positional arguments alone, run by each device on its share of them."""
+    plain = update_wrapper(partial(function, **dict(static)), function, ["__name__"], [])
+    del plain.__wrapped__
+    if not any(dealt):
+        return plain
+
+    def on_each_device(*args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+
+        def on_one_device(*leaves: jax.Array) -> PyTree:
+            own = [x[0] if is_split else x for x, is_split in zip(leaves, dealt, strict=True)]
+            results = plain(*jax.tree.unflatten(structure, own))
+            return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], results)
+
+        specs = tuple(DEALT if is_split else PartitionSpec() for is_split in dealt)
+        return jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=specs, out_specs=DEALT, check_vma=False
+        )(*leaves)
+
+    on_each_device.__name__ = function.__name__
+    return on_each_device
 
 
 @cache
-def _known_options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+def _jitted(
+    function: Callable[..., PyTree],
+    static: Static,
+    mesh: Mesh | None,
+    dealt: tuple[bool, ...],
+    donates: bool,
+) -> Callable[..., PyTree]:
+    traceable = _traceable(function, static, mesh, dealt)
+
+    def noted(*args: PyTree) -> PyTree:
+        # JAX keeps this trace, so it must be noticed if the code behind it is replaced later.
+        fingerprint(function, static, jax.tree.structure(args))
+        return traceable(*args)
+
+    noted.__name__ = function.__name__
+    return jax.jit(noted, donate_argnums=(0,) * donates)
 
 
-def _options() -> dict[str, Any]:
-    return _known_options() if jax.default_backend() == "cpu" else {}
+def _is_debugging() -> bool:
+    config: Any = jax.config
+    checks = config.jax_debug_nans or config.jax_debug_infs or config.jax_check_tracer_leaks
+    return bool(config.jax_disable_jit or checks)
 
 
-def _describe(value: Any) -> str:
-    """A text that is the same in every process. It raises `LookupError` for others' code."""
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _describe((value.node_data(), value.children()))
-    if isinstance(value, tuple | list):
-        return f"({', '.join(map(_describe, value))})"
-    if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
-        is_ours = value.__module__.split(".")[0] == "jaxpoisson" and "<" not in value.__qualname__
-        if not is_ours and value not in (type(None), getattr(builtins, value.__qualname__, None)):
-            raise LookupError(value)
-        return f"{value.__module__}.{value.__qualname__}"
-    text = repr(value)
-    if isinstance(value, jax.Device) or re.search(r" at 0x|\.\.\.", text):
-        raise LookupError(value)
-    return text
-
-
-def _dump(ready: _Ready, uses_lapack: bool) -> bytes | None:
-    compiled: Any = ready[0]
-    # The structure of an Equinox module does not survive pickle, but the module does.
-    example = jax.tree.unflatten(ready[1], range(ready[1].num_leaves))
-    try:
-        return pickle.dumps((serialize_executable.serialize(compiled), example, uses_lapack))
-    except Exception:  # not every backend can, and each fails in its own way
-        return None
-
-
-def _load(entry: bytes) -> _Ready | None:
-    try:
-        (code, inputs, outputs), example, uses_lapack = pickle.loads(entry)
-        if uses_lapack:  # JAX links these routines only when it lowers a call to one
-            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((2, 2), np.float32))
-        devices = jax.local_devices()[:1]
-        compiled = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=devices
-        )
-        return compiled, jax.tree.structure(example)
-    except Exception:  # it is compiled again, and the entry replaced
-        return None
+def _forbids_implicit_copies() -> bool:
+    config: Any = jax.config
+    return config.jax_transfer_guard_host_to_device not in (None, "allow")

@@ -4,9 +4,13 @@ import contextvars
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
+
+from jaxpoisson.runtime.process import abandoned, require_running
+
+T = TypeVar("T")
 
 PATIENCE = 2.0  # seconds before anything is shown
 _REFRESH = 0.25
@@ -65,6 +69,7 @@ def doing(activity: str | None, progress: bool | None = None) -> Iterator[None]:
 
     An activity of None clears the line, to make way for a progress bar.
     """
+    require_running()
     line, token, mark = _line.get(), None, object()
     if line is None and progress is not None:
         line = StatusLine() if progress and _is_watched() else False
@@ -82,6 +87,17 @@ def doing(activity: str | None, progress: bool | None = None) -> Iterator[None]:
                 line.close()
         if token is not None:
             _line.reset(token)
+
+
+def counted(items: Iterable[T], name: str, total: int, unit: str) -> Iterator[T]:
+    """The items, with a progress bar if the public call under way shows what it is doing."""
+    if not isinstance(_line.get(), StatusLine) or abandoned.get() is not None or total < 2:
+        yield from items
+        return
+    from tqdm.auto import tqdm
+
+    with doing(None):
+        yield from tqdm(items, name, total, unit=unit, delay=PATIENCE, leave=False)
 
 
 def _in_notebook() -> bool:

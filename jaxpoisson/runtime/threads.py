@@ -6,19 +6,20 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 import jax
 
+from jaxpoisson.runtime.process import abandoned
+
 T = TypeVar("T")
 R = TypeVar("R")
+Setting = Callable[[object], AbstractContextManager[object]]
 
 SMALL_MATRIX = 1024  # rows, up to which BLAS gains little from threads
-
-_in_worker = contextvars.ContextVar("in_worker", default=False)
 
 
 def n_cores() -> int:
@@ -67,33 +68,50 @@ def serial_blas(wanted: bool = True) -> Iterator[None]:
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map`, with the results in order, so that they do not depend on the number of cores.
 
-    Only a few items are under way at once. Work within a piece of work stays on its thread.
+    Only a few items are under way at once. Work within a piece of work stays on its thread. If the
+    caller stops, as after Ctrl-C, each piece that is under way ends at its next call of a program.
     """
     items = iter(items)
     first = list(islice(items, 2))
-    if len(first) < 2 or _in_worker.get() or (cores := n_cores()) == 1:
+    cores, is_nested = n_cores(), abandoned.get() is not None
+    if len(first) < 2 or is_nested or cores == 1 or (settings := _own_settings()) is None:
         yield from map(function, chain(first, items))
         return
-    config: Any = jax.config
-    x64, promotion = config.jax_enable_x64, config.jax_numpy_dtype_promotion
-    device = config.jax_default_device
+    unwanted = threading.Event()
 
     def work(item: T) -> R:
-        _in_worker.set(True)
-        # JAX's settings belong to a thread.
-        with jax.enable_x64(x64), jax.numpy_dtype_promotion(promotion), jax.default_device(device):
+        abandoned.set(unwanted)
+        with ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             return function(item)
 
     # A thread leaves its core idle while it waits for Python's lock or for XLA, so there are more.
     workers = cores + cores // 2
     pool, pending = ThreadPoolExecutor(workers, "jaxpoisson"), deque[Future[R]]()
-    with serial_blas():
-        try:
-            for item in chain(first, items):
-                pending.append(pool.submit(contextvars.copy_context().run, work, item))
-                if len(pending) > 2 * workers:
-                    yield pending.popleft().result()
-            while pending:
+    try:
+        for item in chain(first, items):
+            pending.append(pool.submit(contextvars.copy_context().run, work, item))
+            if len(pending) > 2 * workers:
                 yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        unwanted.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _own_settings() -> list[tuple[Setting, object]] | None:
+    """Those of JAX's settings that hold for this thread alone, each with its context manager.
+
+    It is None if some cannot be passed on to another thread, and the work must stay on this one.
+    """
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    with ThreadPoolExecutor(1) as other:
+        common = other.submit(lambda: jax.config.values).result()
+    own = {name: x for name, x in jax.config.values.items() if x != common.get(name, x)}
+    own.pop("jax_transfer_guard", None)  # it only sets the guards of the three directions
+    managers = [getattr(jax, name.removeprefix("jax_"), None) for name in own]
+    found = [(m, x) for m, x in zip(managers, own.values(), strict=True) if callable(m)]
+    return found if len(found) == len(own) else None

@@ -63,7 +63,7 @@ def test_an_entry_is_private_and_serves_only_its_own_program(compiles, folder, m
     assert compiles(distances=np.arange(4.0))
     with jax.enable_x64(False):
         assert compiles()
-    monkeypatch.setattr(cache, "fingerprint", lambda: b"other code, JAX or processor")
+    monkeypatch.setattr(cache, "environment", lambda: b"another Python or processor")
     assert compiles()
 
 

@@ -20,7 +20,7 @@ from jaxpoisson.inference.small_sample import SmallSample
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature, on_bound, stencil
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
-from jaxpoisson.runtime.progress import doing
+from jaxpoisson.runtime.progress import counted
 from jaxpoisson.survey.fitting.missing_information import with_missing_information
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
@@ -229,21 +229,19 @@ def _subsampling(case: _Case) -> Estimate:
 
 
 def _bootstrap(case: _Case) -> Estimate:
-    from tqdm.auto import tqdm
-
     setup, task, estimates, _, equation = case
     problem, options = setup.problem, setup.options
     replicates = int(options.replicates or _REFITS)
     surveys = simulated_counts(int(options.seed), problem.at(estimates), replicates)
     task = setup.for_any_counts(task).starting_at(estimates)
     refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
-    with doing(None):
-        bar = tqdm(refits, "bootstrap", replicates, unit="fit", disable=not options.progress)
-        draws = np.array([
-            np.append(found.params, equation.weights @ counts)
-            for found, counts in zip(bar, surveys, strict=True)
-            if found.status == Status.CONVERGED
-        ])  # fmt: skip
+    found = counted(refits, "bootstrap", replicates, "fit")
+    kept = [
+        np.append(solution.params, equation.weights @ counts)
+        for solution, counts in zip(found, surveys, strict=True)
+        if solution.status == Status.CONVERGED
+    ]
+    draws = np.array(kept)
 
     failed = replicates - len(draws)
     if len(draws) < _LEAST_REFITS:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
-from tqdm.auto import tqdm
 
 from jaxpoisson.arrays import choose, double_precision, require_level, require_whole
 from jaxpoisson.diagnostics import scores
@@ -22,7 +21,7 @@ from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.posterior import unconditioned
-from jaxpoisson.runtime.progress import doing
+from jaxpoisson.runtime.progress import counted, doing
 from jaxpoisson.survey.data.columns import MOST_COUNT, require_complete
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -42,7 +41,6 @@ from jaxpoisson.survey.results.prediction import (
 )
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
-_PATIENCE = 2  # seconds before a progress bar appears
 _MOST_FAR = 3  # warnings of far covariates
 _COLUMNS = ("mean", "mse", "lower", "upper", "log_score", "rps", "pit")
 _NO_LEVEL = "no row that was fitted has the same factor level, or combination of levels"
@@ -140,16 +138,8 @@ class FoldPlan:
         setup, rng = state.setup, np.random.default_rng(self.seed)
         counts, position = setup.in_table_order(state.counts), np.argsort(setup.order)
         faults, parts = _Faults(), []
-        bar = tqdm(
-            self.folds.items(),
-            name,
-            unit="fold",
-            delay=_PATIENCE,
-            leave=False,
-            disable=not self.progress or len(self.folds) == 1,
-        )
-        with double_precision(), doing(name if bar.disable else None, self.progress):
-            for label, rows in bar:
+        with double_precision(), doing(name, self.progress):
+            for label, rows in counted(self.folds.items(), name, len(self.folds), "fold"):
                 rows = rows[np.argsort(position[rows])]
                 found = pd.DataFrame()
                 try:

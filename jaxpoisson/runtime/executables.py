@@ -1,0 +1,136 @@
+"""Compiling a function ahead of time, and keeping its machine code for later processes.
+
+This relies on parts of JAX that change between releases, so it is used only under the releases in
+`TESTED`. Under any other, a program is a plain `jax.jit`.
+"""
+
+import copyreg
+import pickle
+import re
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+from jax import Array
+
+from jaxpoisson.arrays import PyTree
+from jaxpoisson.runtime import cache as disk
+from jaxpoisson.runtime.fingerprint import code_has_changed
+from jaxpoisson.runtime.progress import doing
+
+TESTED = ("0.10.0", "0.10.2", "0.12.1")
+
+# XLA's older code generator compiles twice as fast, where it still exists.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# These settings of JAX's have no bearing on compiled code. Every other one is part of the key.
+_IRRELEVANT = re.compile(
+    "jax_(transfer_guard|log|compilation_cache|persistent_cache|enable_compilation_cache|traceback)"
+)
+
+
+class Executable(NamedTuple):
+    """Machine code from the leaves of the arguments to those of the results."""
+
+    compiled: Callable[..., list[Array]]
+    results: jax.tree_util.PyTreeDef
+
+
+def is_tested() -> bool:
+    """Whether this release of JAX is one whose executables we know how to keep."""
+    return jax.__version__ in TESTED and jaxlib.__version__ in TESTED
+
+
+@cache
+def _internals() -> tuple[Callable[[], Hashable], Callable[[], dict[Hashable, Any]]]:
+    from jax._src import config, util
+    from jax.experimental.layout import Layout
+
+    # JAX 0.12 knows this marker by its identity, which pickle loses. The results of kept code would
+    # then have types that match no others, and could not be the carry of a loop.
+    if pickle.loads(pickle.dumps(Layout.AUTO)) is not Layout.AUTO:
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
+    return config.trace_context, util.cache()(lambda: {})
+
+
+def in_memory() -> dict[Hashable, Any]:
+    """A store that belongs to JAX's present settings, and that `jax.clear_caches` empties."""
+    return _internals()[1]()
+
+
+def settings() -> str:
+    """All of JAX's settings that can change what a function compiles to, as text."""
+    named = {name: x for name, x in jax.config.values.items() if not _IRRELEVANT.match(name)}
+    return re.sub(r" at 0x\w+", "", repr((sorted(named.items()), _internals()[0]())))
+
+
+def load(key: str, devices: Sequence[jax.Device]) -> Executable | None:
+    """The executable that is kept under `key`, if there is a usable one."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if (entry := disk.read(key)) is None:
+        return None
+    try:
+        (code, inputs, outputs), example, uses_lapack = pickle.loads(entry)
+        if uses_lapack:  # JAX links these routines only when it lowers a call to one
+            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((2, 2), np.float32))
+        compiled = deserialize_and_load(
+            code, inputs, outputs, backend=devices[0].client, execution_devices=devices
+        )
+        return Executable(compiled, jax.tree.structure(example))
+    except Exception:  # it is compiled again, and the entry replaced
+        return None
+
+
+def build(
+    function: Callable[..., PyTree],
+    shapes: tuple[PyTree, ...],
+    donates: bool,
+    platform: str,
+    key: str | None,
+) -> Executable:
+    """Compile `function` for arguments of these shapes, and keep it on disk if it has a key.
+
+    If it `donates`, the buffers of its first argument may be reused for its results.
+    """
+    from jax.experimental.serialize_executable import serialize
+
+    leaves, structure = jax.tree.flatten(shapes)
+    structures = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        results, of_results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        structures.append(of_results)
+        return results
+
+    flat.__name__ = function.__name__
+    keeps = key is not None and disk.folder() is not None and not code_has_changed()
+    if keeps and jax.config.values["jax_compilation_cache_dir"]:
+        # Code that comes from JAX's own cache is written out without its machine code, and fails
+        # when run. A new name keeps that cache from answering.
+        flat.__name__ += f"@{uuid.uuid4().hex}"
+    donated = range(len(jax.tree.leaves(shapes[0])) if donates else 0)
+    with doing("compiling"):
+        lowered = jax.jit(flat, donate_argnums=tuple(donated)).lower(*leaves)
+        compiled = lowered.compile(_cpu_options() if platform == "cpu" else {})
+    if key is not None and keeps:
+        # The structure of an Equinox module does not survive pickle, but the module does.
+        example = jax.tree.unflatten(structures[0], range(structures[0].num_leaves))
+        try:
+            entry = pickle.dumps((serialize(compiled), example, "lapack" in lowered.as_text()))
+        except Exception:  # not every backend can, and each fails in its own way
+            return Executable(compiled, structures[0])
+        disk.write(key, entry)
+    return Executable(compiled, structures[0])
+
+
+@cache
+def _cpu_options() -> dict[str, Any]:
+    try:
+        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS

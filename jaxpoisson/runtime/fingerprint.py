@@ -1,0 +1,179 @@
+"""A digest of all the code that a function can run, as that code is loaded in this process.
+
+The digest names a program in the cache on disk. It is taken from the objects in memory, and never
+from source files, which an upgrade can replace under a running process and a patch does not touch.
+From a function it follows the bytecode, defaults, closure and every global name that the code
+mentions. From a class it follows every attribute. Objects of the libraries that we build on count
+by their names and by the versions that are loaded. Any other code is a reason for doubt, and gets
+no digest.
+"""
+
+import hashlib
+import re
+import sys
+from enum import Enum
+from functools import partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+
+import equinox
+import jax
+import jaxlib
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad
+
+_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "ml_dtypes")
+_TRUSTED = {*_LIBRARIES, *sys.stdlib_module_names, "psutil"} - {"__main__"}
+_PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.dtype)
+
+# What each name was bound to when it was first followed.
+_first_bindings: dict[tuple[object, str], object] = {}
+_rebound: set[str] = set()
+
+
+class _Doubt(Exception):
+    """Something was reached whose changes a digest could miss."""
+
+
+def fingerprint(*roots: object) -> str | None:
+    """The digest of these functions and values, or None if they involve code that is not ours."""
+    walk = _Walk()
+    try:
+        walk.add((jax, jaxlib, np, equinox, roots))
+    except _Doubt:
+        return None
+    return hashlib.sha256("\n".join(walk.parts).encode(errors="replace")).hexdigest()
+
+
+def code_has_changed() -> bool:
+    """Whether anything that a digest has covered was later replaced in this process.
+
+    JAX may then still hold traces of the earlier code, so new programs must not be kept on disk.
+    """
+    return bool(_rebound)
+
+
+def _package(name: object) -> str:
+    return str(name).partition(".")[0]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    """The global names and attributes that some code mentions, its inner functions included."""
+    inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return list(dict.fromkeys([*code.co_names, *(name for names in inner for name in names)]))
+
+
+class _Walk:
+    """Collects a description, in `parts`, of each object that it reaches."""
+
+    def __init__(self) -> None:
+        self.parts: list[str] = []
+        self._seen: dict[int, tuple[int, object]] = {}  # the object is held, to keep its id
+
+    def add(self, value: object) -> None:
+        if type(value) in _PLAIN or isinstance(value, np.dtype | np.generic):
+            self.parts.append(repr(value))
+        elif isinstance(value, tuple | list):
+            self.parts.append(f"sequence of {len(value)}")
+            for item in value if type(value) in (tuple, list) else (type(value), *value):
+                self.add(item)
+        elif isinstance(value, set | frozenset):
+            self.add(sorted(value, key=repr))
+        elif isinstance(value, dict):
+            self.add(list(value.items()))
+        elif isinstance(value, np.ndarray):
+            self.add((value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()))
+        elif isinstance(value, jax.tree_util.PyTreeDef):
+            self.add((value.node_data(), value.children()))
+        elif isinstance(value, CodeType):
+            arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
+            self.add((value.co_code, value.co_exceptiontable, value.co_consts, value.co_names))
+            self.add((arguments, value.co_flags))
+        elif id(value) in self._seen:
+            self.parts.append(f"object {self._seen[id(value)][0]}")
+        else:
+            self._seen[id(value)] = len(self._seen), value
+            self._add_object(value)
+
+    def _add_object(self, value: object) -> None:
+        if isinstance(value, FunctionType):
+            self._add_function(value)
+        elif isinstance(value, type):
+            self._add_class(value)
+        elif isinstance(value, ModuleType):
+            self._is_ours(value.__name__, value.__name__)
+        elif isinstance(value, jax.Array | jax.Device):
+            raise _Doubt
+        elif isinstance(value, partial):
+            self.add((value.func, value.args, value.keywords))
+        elif isinstance(value, MethodType):
+            self.add((value.__func__, value.__self__))
+        elif isinstance(value, property):
+            self.add(value.fget)
+        elif isinstance(value, Enum):
+            self.add((type(value), value.name, value.value))
+        elif isinstance(value, Primitive):
+            self.add((value.name, value.impl, ad.primitive_jvps.get(value)))
+        elif isinstance(value, jax.custom_jvp):
+            self.add((value.fun, value.jvp, value.nondiff_argnums, value.symbolic_zeros))
+        elif hasattr(value, "__wrapped__"):  # such as a program, or a jitted or cached function
+            self.add((type(value).__qualname__, value.__wrapped__))
+        else:
+            self.add((type(value), re.sub(r" at 0x\w+", "", repr(value))))
+            if _package(type(value).__module__) != "typing":
+                self.add(getattr(value, "__dict__", None))
+
+    def _is_ours(self, module: str, name: str) -> bool:
+        """Note a name, and tell our own code from that of a library. Any other is in doubt."""
+        package = _package(module)
+        if package != "jaxpoisson" and package not in _TRUSTED:
+            raise _Doubt
+        version = sys.modules[package].__version__ if package in _LIBRARIES else ""
+        self.parts.append(f"{module}.{name} {version}")
+        return package == "jaxpoisson"
+
+    def _add_function(self, function: FunctionType) -> None:
+        scope = function.__globals__
+        module = scope.get("__name__", "builtins")
+        if module.startswith("namedtuple_") or not self._is_ours(module, function.__qualname__):
+            self.add(getattr(function, "__wrapped__", None))
+            return
+        self._add_binding(function, "code", function.__code__)
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        self.add((function.__defaults__, function.__kwdefaults__, cells))
+        names = _names_in(function.__code__)
+        for name in names:
+            if name in scope:
+                self._add_binding(module, name, scope[name])
+                if isinstance(scope[name], ModuleType):
+                    self._add_attributes(scope[name], names)
+
+    def _add_attributes(self, module: ModuleType, names: list[str]) -> None:
+        """Follow those attributes of a module that some code mentions, as in `jnp.exp`."""
+        for name in names:
+            value = vars(module).get(name)
+            if isinstance(value, ModuleType):
+                if value.__name__ == f"{module.__name__}.{name}":
+                    self._add_attributes(value, names)
+            elif _package(module.__name__) == "jaxpoisson":
+                self._add_binding(module.__name__, name, value)
+            elif (
+                isinstance(value, FunctionType)
+                and _package(value.__globals__.get("__name__")) not in _TRUSTED
+            ):  # it was put in the place of the library's own
+                raise _Doubt
+
+    def _add_class(self, cls: type) -> None:
+        if not self._is_ours(cls.__module__, cls.__qualname__):
+            return
+        self.add(cls.__bases__)
+        for name, value in vars(cls).items():
+            is_special = name.startswith(("__", "_abc_")) and name != "__match_args__"
+            if not is_special or isinstance(value, FunctionType | staticmethod | classmethod):
+                self._add_binding(cls, name, value)
+
+    def _add_binding(self, owner: object, name: str, value: object) -> None:
+        if _first_bindings.setdefault((owner, name), value) is not value:
+            _rebound.add(name)
+        self.parts.append(name)
+        self.add(value)
