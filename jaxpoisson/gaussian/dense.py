@@ -23,7 +23,7 @@ class DenseSampler(Sampler):
         remedy = "Large fields are simulated without exact=True, from a field that is not traced."
         require_dense(len(sites), "exact simulation", remedy)
         self.root = _root(kernel, nugget, sites)
-        if not is_traced(self.root) and np.isnan(self.root).any():
+        if not is_traced(self.root) and np.isnan(jax.device_get(self.root)).any():
             raise not_positive_definite(kernel)
 
     def draw(self, key: Array, size: int) -> Array:
@@ -55,7 +55,8 @@ def matrix_root(matrix: Array) -> Array:
         values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
         rounding = 100 * jnp.finfo(matrix.dtype).eps * values[-1]
         values = jnp.where(jnp.abs(values) < rounding, 0, values)
-        root = vectors * jnp.sqrt(values)[None]
+        # Rounding decides the eigenvectors of equal eigenvalues, but not the symmetric root.
+        root = jnp.matmul(vectors * jnp.sqrt(values)[None], vectors.T, precision="highest")
         return root / jnp.linalg.norm(root, axis=1, keepdims=True)
 
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
