@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar, require, take
 from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed
 from jaxpoisson.gaussian.sampler import Sampler
@@ -161,25 +160,14 @@ class CountField(Field):
                 )
 
     @property
-    def draws_on_host(self) -> bool:
-        """Whether `draw_on_host` was written for this class's `draw`."""
-        return self._goes_with_draw("draw_on_host")
-
-    def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
-        """`draw` in NumPy, if the field offers that: a fit then compiles no simulator."""
-        raise NotImplementedError
-
-    @property
     def has_construction(self) -> bool:
         """Whether `construction` was written for this class's `draw`."""
-        return self._goes_with_draw("construction")
+        owner = next(base for base in type(self).__mro__ if "draw" in vars(base))
+        return "construction" in vars(owner)
 
     def construction(self, rate: Array) -> Construction:
         """`draw` as a function of its Gaussian fields, from which it is conditioned on counts."""
         raise NotImplementedError
-
-    def _goes_with_draw(self, method: str) -> bool:
-        return method in vars(next(base for base in type(self).__mro__ if "draw" in vars(base)))
 
     def draw_cost(self, max_rate: float) -> float:
         """About how many Gaussian fields one realisation takes."""

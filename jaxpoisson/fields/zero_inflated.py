@@ -13,7 +13,6 @@ from jax import Array
 from jaxpoisson.arrays import Scalar, as_type, floats
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.construction import Construction, ExcessZeros
-from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import Gated, LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed, ZeroInflated
 from jaxpoisson.fields.margins.distributions import log_mixture
@@ -125,14 +124,6 @@ class ZeroInflatedField(CountField):
     def construction(self, rate: Array) -> Construction:
         probit = as_type(self.zero_probit, rate)
         return ExcessZeros(self.base.construction(rate), self.base.margin(rate), probit)
-
-    @property
-    def draws_on_host(self) -> bool:
-        return super().draws_on_host and self.base.draws_on_host
-
-    def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
-        counts = self.base.draw_on_host(draws, rate)
-        return np.where((draws.gaussian(-1) + self.zero_probit >= 0) & (counts > 0), 0, counts)
 
     def check_sites(self, sites: Sites) -> None:
         require_count_field(self.base, "zero inflation")

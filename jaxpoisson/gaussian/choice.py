@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from jaxpoisson.arrays import Scalar, double_precision, is_traced
 from jaxpoisson.gaussian.circulant import CirculantSampler
 from jaxpoisson.gaussian.dense import DenseSampler, not_positive_definite
+from jaxpoisson.gaussian.packed import MOST_SITES
 from jaxpoisson.gaussian.patchwork import PatchworkSampler
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.graph import Graph
@@ -18,14 +19,8 @@ from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.kernels.ranges import in_ranges
 
 _ALWAYS_DENSE = 2048  # sites
-_MOST_DENSE = 5000
 _CHECKED_SITES = 250
 _TOLERATED = 0.01  # root mean square error in the correlation of close sites
-
-
-def suits_host(sites: Sites) -> bool:
-    """Whether the sites are few enough to be simulated through a dense matrix in NumPy."""
-    return len(sites) <= _MOST_DENSE
 
 
 def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = False) -> Sampler:
@@ -39,7 +34,7 @@ def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = F
     with jax.ensure_compile_time_eval():
         if (on_grid := CirculantSampler.build(kernel, nugget, sites)) is not None:
             return on_grid
-        if not exact and len(sites) > _MOST_DENSE:
+        if not exact and len(sites) > MOST_SITES:
             sampler = PatchworkSampler(kernel, nugget, sites)
             _require_accuracy(sampler, kernel, nugget, sites)
             return sampler

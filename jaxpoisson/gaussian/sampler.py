@@ -23,6 +23,15 @@ class Sampler(eqx.Module):
     def batch(self) -> int:
         """A number of fields that is efficient to draw at once, and fits in memory."""
 
+    @property
+    def least_batch(self) -> int:
+        """A number of fields that repays reading the sampler, for a loop of unknown length."""
+        return min(16, self.batch)
+
+    def only_at(self, wanted: Array) -> "Sampler":
+        """A sampler that may save work by drawing zeros at the sites that are not `wanted`."""
+        return self
+
 
 def fields_at_once(values_a_field: int) -> int:
     """An even batch size that keeps one batch of fields near 128 MiB."""

@@ -1,49 +1,72 @@
 """Surveys simulated from a fitted model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from math import ceil
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxpoisson.fields.draws.host import HostDraws, gaussian_roots
+from jaxpoisson.arrays import double_precision, on_cpu
+from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.simulation import build_samplers, draw, require_simulable
-from jaxpoisson.gaussian.choice import suits_host
+from jaxpoisson.fields.parts import without_kernel
+from jaxpoisson.fields.simulation import build_samplers, require_simulable
+from jaxpoisson.gaussian.packed import MOST_SITES, PackedSampler, packed_places
+from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.memory import require_memory
+from jaxpoisson.runtime.devices import Devices, replicate, share_out
+from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
-from jaxpoisson.runtime.threads import SMALL_MATRIX, in_parallel, serial_blas
 
-_BATCH = 50
+_PACKED_ROWS = 4  # of a call on a CPU, where each waits for the slowest of them
+_MOST_ROWS = 50
 _BATCH_VALUES = 2**21  # counts held at once
 _AFFORDABLE = 1e9  # in units of one normal deviate
 
 
 def simulated_batches(
-    seed: int, model: FieldAtSites, replicates: int, factors: np.ndarray | None = None
+    seed: int,
+    model: FieldAtSites,
+    replicates: int,
+    factors: np.ndarray | None = None,
+    devices: Devices = (),
 ) -> Iterator[np.ndarray]:
-    """Batches of surveys, a row each, `replicates` in all. `factors` scale their rates."""
-    field, sites, rate = model.field, model.sites, np.broadcast_to(model.rate, len(model.sites))
+    """Simulate `replicates` surveys, and yield them in batches of shape (surveys, sites).
+
+    `factors` has a row for each survey, which scales its rates. The `devices` share the batches,
+    and the draws do not depend on their number.
+    """
+    rate = np.broadcast_to(np.asarray(model.rate, float), len(model.sites))
     require_simulable(rate)
-    batch = max(1, min(_BATCH, _BATCH_VALUES // len(sites))) if factors is None else 1
-    sizes = [min(batch, replicates - first) for first in range(0, replicates, batch)]
+    with doing("simulating"), double_precision():
+        samplers, places, rows = _layout(model, rate)
+        shared = replicate(
+            (_at_places(model.field, places, samplers[0].n_sites), samplers), devices
+        )
+    rows = rows if factors is None else 1  # the rows of a call have the same rates
+    batch = rows * len(places)
+    firsts = range(0, replicates, batch)
 
-    def rate_of(k: int) -> np.ndarray:
-        return rate if factors is None else rate * factors[k]
+    def inputs(first: int) -> tuple[np.ndarray, np.ndarray]:
+        # A place that holds no survey gets the rate 0, which costs the least.
+        rates, used = np.zeros(samplers[0].n_sites), places[: ceil((replicates - first) / rows)]
+        rates[used] = (
+            rate
+            if factors is None
+            else rate * factors[first : first + batch].reshape(len(used), -1)
+        )
+        return np.random.SeedSequence([seed % 2**64, first]).generate_state(2), rates
 
-    def on_host(k: int) -> np.ndarray:
-        draws = HostDraws(np.random.default_rng([seed % 2**64, k]), roots, sizes[k])
-        return field.draw_on_host(draws, rate_of(k))
+    def simulate(item: tuple[Array, Array]) -> Array:
+        return _draw(*item, *shared, size=rows)
 
-    def compiled(k: int) -> np.ndarray:
-        key = jax.random.fold_in(jax.random.key(seed), k)
-        return np.asarray(draw(key, field, rate_of(k), samplers, size=sizes[0]))[: sizes[k]]
-
-    with doing("simulating"), serial_blas(len(sites) <= SMALL_MATRIX):
-        if use_host := field.draws_on_host and suits_host(sites):
-            roots = gaussian_roots(field.kernel, field.gaussian_nuggets(), sites)
-        else:
-            samplers = build_samplers(field, sites.relative_to(sites))
-    for counts in in_parallel(on_host if use_host else compiled, range(len(sizes))):
+    results = share_out(simulate, map(inputs, firsts), devices)
+    for first in firsts:
+        with double_precision():  # which must not stay in force while the caller has a batch
+            packed = next(results)
+        counts = packed[:, places].swapaxes(0, 1).reshape(batch, -1)[: replicates - first]
         if counts.min() < 0:
             raise ValueError(
                 "the rates are too large to simulate. For a fit's errors, use se='subsampling'."
@@ -52,14 +75,61 @@ def simulated_batches(
 
 
 def simulated_counts(
-    seed: int, model: FieldAtSites, replicates: int, factors: np.ndarray | None = None
+    seed: int,
+    model: FieldAtSites,
+    replicates: int,
+    factors: np.ndarray | None = None,
+    devices: Devices = (),
 ) -> np.ndarray:
-    """All the surveys at once."""
+    """All the surveys of `simulated_batches` at once, with shape (replicates, sites)."""
     n = len(model.sites)
     require_memory(8 * replicates * n, f"{replicates:,} surveys of {n:,} sites", "Ask for fewer.")
     with doing("simulating"):
-        batches = simulated_batches(seed, model, replicates, factors)
+        batches = simulated_batches(seed, model, replicates, factors, devices)
         return np.vstack([np.empty((0, n), np.int32), *batches])
+
+
+def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...], np.ndarray, int]:
+    """Choose how the surveys are laid out in a call of the simulator.
+
+    Returns:
+        The samplers; the place of each site in their fields, with shape (surveys in a row, sites);
+        and the number of rows in a call.
+    """
+    field, sites, n = model.field, model.sites.relative_to(model.sites), len(model.sites)
+    if n > MOST_SITES:
+        samplers = build_samplers(field, sites)
+        rows = max(1, min(_MOST_ROWS, samplers[0].batch // 2, _BATCH_VALUES // n))
+        return samplers, np.arange(n)[None], rows
+    # High rates come first, since the sampler can skip the sites after the last unfinished one.
+    # Only their magnitude counts, so that rounding does not change the order and with it the draws.
+    order = np.argsort(-np.frexp(rate / np.e)[1], kind="stable")
+    samplers = tuple(
+        PackedSampler.of(field.kernel, float(nugget), sites.select(order))
+        for nugget in field.gaussian_nuggets()
+    )
+    return (
+        samplers,
+        packed_places(n)[:, np.argsort(order)],
+        _PACKED_ROWS if on_cpu() else _MOST_ROWS,
+    )
+
+
+def _at_places(field: CountField, places: np.ndarray, size: int) -> CountField:
+    """The field without its kernel, and with its per-site attributes laid out in `size` places."""
+    site = np.zeros(size, int)
+    site[places] = np.arange(places.shape[1])
+    field = jax.tree.map(lambda leaf: np.asarray(leaf, float), without_kernel(field))
+    names = field.regressors.values()
+    values = {name: np.broadcast_to(getattr(field, name), places.shape[1])[site] for name in names}
+    return replace(field, **values) if values else field
+
+
+@program
+def _draw(
+    seed: Array, rate: Array, field: CountField, samplers: tuple[Sampler, ...], *, size: int
+) -> Array:
+    return field.draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), rate, samplers, size)
 
 
 def simulation_is_affordable(

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpoisson as jp
-from jaxpoisson.fields.draws.host import HostDraws, gaussian_roots
 from jaxpoisson.fields.families import FAMILIES
+from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.inference.replicates import simulated_counts
 from jaxpoisson.parameters import named_parameters, replace_leaves
 from tests.helpers import assert_frequencies, differences
 
@@ -64,23 +65,8 @@ def test_probabilities_moments_and_simulation_agree(field):
         assert_allclose(jp.covariance(field, RATE, coords), covariance, atol=1e-7)
         draws = jp.simulate(jax.random.key(1), field, RATE, coords, (30_000,))
         assert_frequencies(np.asarray(draws), table)
-        roots = gaussian_roots(KERNEL, field.gaussian_nuggets(), jp.Sites(coords))
-        on_host = HostDraws(np.random.default_rng(1), roots, 30_000)
-        assert_frequencies(field.draw_on_host(on_host, RATE), table)
-
-
-def test_sites_that_finish_early_leave_the_others_their_dependence(rng):
-    coords, rate = np.arange(9) / 8, np.array([30.0, *[0.2] * 6, 25, 20])
-    draws = HostDraws(rng, gaussian_roots(KERNEL, (0.0,), jp.Sites(coords)), 20_000).arrivals(rate)
-    exact = np.asarray(jp.covariance(jp.PoissonField(KERNEL), rate, coords))
-    assert_allclose(draws.mean(axis=0), rate, rtol=0.05)
-    assert_allclose(np.corrcoef(draws.T), exact / np.sqrt(np.outer(rate, rate)), atol=0.025)
-
-
-@pytest.mark.parametrize("shape", [0.2, 1.3, 400.0])
-def test_gamma_fields_on_the_host_have_any_shape(shape, rng):
-    draws = HostDraws(rng, gaussian_roots(KERNEL, (0.0,), jp.Sites([0.0])), 20_000).gamma(shape)
-    assert stats.kstest(draws[:, 0], stats.gamma(shape, scale=1 / shape).cdf).pvalue > 1e-3
+        packed = simulated_counts(1, FieldAtSites(field, RATE, jp.Sites(coords)), 30_000)
+        assert_frequencies(packed, table)
 
 
 @each_field

@@ -12,19 +12,15 @@ from jaxpoisson.arrays import Scalar, floats, take
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.construction import Construction, SameRank
 from jaxpoisson.fields.copula.covariance import count_covariance
-from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation, Ranks
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed, Poisson, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at
-from jaxpoisson.fields.parts import without_kernel
 from jaxpoisson.fields.start_values import shape_start, zero_start
 from jaxpoisson.gaussian.sampler import Sampler
 from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.parameters import Bounds
-from jaxpoisson.runtime.chunks import in_chunks
-from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.rectangle import log_rectangle
 
 
@@ -93,9 +89,6 @@ class CopulaField(CountField):
     def construction(self, rate: Array) -> Construction:
         return SameRank(self.margin(rate))
 
-    def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
-        return in_chunks(_counts_at, without_kernel(self), rate, draws.gaussian(), length=1024)
-
     def draw_cost(self, max_rate: float) -> float:
         return 100
 
@@ -106,8 +99,3 @@ class CopulaField(CountField):
         if self.zero_probit is None:
             return base(spread)
         return zero_start(counts, mean, spread, base)
-
-
-@program
-def _counts_at(field: CopulaField, rate: Array, gaussian: Array) -> Array:
-    return count_at(field.margin(rate), gaussian)

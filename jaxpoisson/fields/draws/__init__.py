@@ -1,1 +1,1 @@
-"""The random parts that fields are simulated from, in JAX and in NumPy."""
+"""The random parts that fields are simulated from."""

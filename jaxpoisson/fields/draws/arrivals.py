@@ -8,11 +8,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxpoisson.arrays import Scalar
+from jaxpoisson.fields.draws.gamma_quantiles import change_gamma_shape
 from jaxpoisson.gaussian.sampler import Sampler
-from jaxpoisson.special.gamma import change_gamma_shape
 
 MOST_SQUARES = 128  # in one gamma field; more would change its correlation by less than 0.001
-_LEAST_FIELDS = 8  # drawn in one round, so that a single replicate reads the sampler less often
 
 
 def max_rate(dtype: DTypeLike) -> float:
@@ -53,7 +52,7 @@ def count_arrivals(
     passed its horizon, so no count is capped. An invalid horizon or sampler gives the count −1.
     """
     shape = size, sampler.n_sites
-    depth = max(1, min(_LEAST_FIELDS, sampler.batch // 2) // size)
+    depth = max(1, sampler.least_batch // 2 // size)
     horizon = jnp.broadcast_to(lax.stop_gradient(horizon), shape)
     valid = (horizon >= 0) & (horizon <= max_rate(horizon.dtype))
     horizon = jnp.where(valid, horizon, 0)
@@ -61,7 +60,8 @@ def count_arrivals(
     def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, clock, count = state
         key, fresh = jax.random.split(key)
-        for wait in waits(fresh, sampler, depth * size).reshape(depth, *shape):
+        unfinished = sampler.only_at((clock < horizon).any(axis=0))
+        for wait in waits(fresh, unfinished, depth * size).reshape(depth, *shape):
             clock += wait.astype(clock.dtype)
             count += clock < horizon
         return key, clock, count

@@ -11,7 +11,6 @@ from jax import Array
 from jaxpoisson.arrays import Scalar, as_type, floats
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.lognormal.construction import RandomRate
 from jaxpoisson.fields.lognormal.latent import LogRates
@@ -77,11 +76,6 @@ class LogGaussianField(CountField):
 
     def construction(self, rate: Array) -> Construction:
         return RandomRate(rate, as_type(self.variance, rate) ** 0.5)
-
-    def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
-        mean = rate * np.exp(np.sqrt(self.variance) * draws.gaussian())
-        counts = draws.rng.poisson(np.minimum(mean, 2.0**40))
-        return np.where(counts < 2**31 - 1, counts, -1).astype(np.int32)
 
     def draw_cost(self, max_rate: float) -> float:
         return 100

@@ -17,7 +17,6 @@ from jaxpoisson.fields.draws.arrivals import (
     exponential_fields,
     gamma_fields,
 )
-from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed
 from jaxpoisson.fields.renewal.construction import Arrivals, gamma_table
@@ -71,9 +70,6 @@ class NegativeBinomialField(CountField):
 
     def construction(self, rate: Array) -> Construction:
         return Arrivals(rate, gamma_table(as_type(self.shape, rate)))
-
-    def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
-        return draws.arrivals(rate * draws.gamma(float(self.shape)))
 
     def draw_cost(self, max_rate: float) -> float:
         shape = float(self.shape)

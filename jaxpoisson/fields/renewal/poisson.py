@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import Scalar
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.construction import Construction
 from jaxpoisson.fields.draws.arrivals import count_arrivals, exponential_fields
-from jaxpoisson.fields.draws.host import HostDraws
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
 from jaxpoisson.fields.renewal.construction import Arrivals
@@ -66,6 +64,3 @@ class PoissonField(CountField):
 
     def construction(self, rate: Array) -> Construction:
         return Arrivals(rate)
-
-    def draw_on_host(self, draws: HostDraws, rate: np.ndarray) -> np.ndarray:
-        return draws.arrivals(rate)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxpoisson as jp
-from jaxpoisson.special.gamma import change_gamma_shape
+from jaxpoisson.fields.draws.gamma_quantiles import change_gamma_shape
 from tests.helpers import differences, error, read, with_partials
 
 _expand = jax.jit(
@@ -133,9 +133,8 @@ def test_single_precision():
     assert error(found, table[6]).max() < 1e-4
 
 
-@pytest.mark.parametrize("size", [21, 5000])  # the second is read from a table
-def test_gamma_quantiles_hold_for_any_shape(size):
-    level = stats.norm.cdf(np.linspace(-5, 5, size))
+def test_gamma_quantiles_hold_for_any_shape():
+    level = stats.norm.cdf(np.linspace(-5, 5, 5000))
     change = jax.jit(change_gamma_shape)
     for old, new in ((0.5, 0.05), (1.5, 1.3), (64.0, 150.0), (64.0, 201.0), (64.0, 1e5)):
         found = change(stats.gamma.ppf(level, old), old, new)

@@ -1,0 +1,156 @@
+"""Exact sampling with arrays whose shapes do not depend on the number of sites.
+
+A field has a fixed number of places, which hold as many independent copies of the survey as fit
+side by side. So one compiled simulator serves every survey of up to `MOST_SITES` sites, and a small
+survey wastes none of its work.
+"""
+
+from dataclasses import replace
+from functools import partial
+from math import ceil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.gaussian.blocks import kernel_blocks, lower_tiles
+from jaxpoisson.gaussian.dense import not_positive_definite
+from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix, tile_size
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.runtime.programs import program
+
+MOST_SITES = 5000
+_PLACES = 5120  # in a field: a whole number of tiles, called its slots
+_STACK = 15  # tiles of the root in one array
+_JITTERS = 1e-12, 1e-8  # tried in turn, as repeated sites and smooth kernels give singular matrices
+_NEGLIGIBLE = 1e-12  # in the root, whose products would be too small for single precision
+
+
+def packed_places(n: int) -> np.ndarray:
+    """The place of each of `n` sites in each copy of the survey, with shape (copies, n)."""
+    width = tile_size() * ceil(n / tile_size())
+    starts = np.add.outer(np.arange(_PLACES // width) * width, np.arange(width // n) * n)
+    return starts.reshape(-1, 1) + np.arange(n)
+
+
+class PackedSampler(Sampler):
+    """Multiplies white noise by the tiles of a Cholesky factor, in single precision for speed.
+
+    The places left over between the copies get random values too, of a variance up to 1, so that
+    any loop over draws ends. The sampler needs JAX's 64-bit types.
+    """
+
+    # The transposed tiles of the lower triangle, row after row, in stacks. The stacks that a small
+    # survey does not need repeat the first one, and so take no memory.
+    stacks: tuple[Array, ...]
+    width: Array  # the number of slots that one copy takes
+    wanted: Array  # whether each slot must be drawn
+
+    @staticmethod
+    def of(kernel: Kernel, nugget: float, sites: Sites) -> "PackedSampler":
+        """The sampler for up to `MOST_SITES` sites, laid out as `packed_places` says."""
+        n, slots = len(sites), _PLACES // tile_size()
+        root, tiles = _root(kernel, nugget, sites), []
+        for (i, j), tile in sorted(root.tiles.items()):
+            is_last = i == j == (n - 1) // tile_size()
+            period = n - i * tile_size() if is_last else tile_size()
+            tiles.append(_packed_tile(tile, np.int32(period)))
+        tiles += tiles[:1] * (-len(tiles) % _STACK)
+        stacks = [_stack(tiles[first : first + _STACK]) for first in range(0, len(tiles), _STACK)]
+        stacks += stacks[:1] * (ceil(slots * (slots + 1) / 2 / _STACK) - len(stacks))
+        width, wanted = jax.device_put((np.int32(ceil(n / tile_size())), np.ones(slots, bool)))
+        return PackedSampler(tuple(stacks), width, wanted)
+
+    def only_at(self, wanted: Array) -> "PackedSampler":
+        # The factor is triangular, so a slot needs the noise of those before it in its copy.
+        slot, own = jnp.arange(len(self.wanted)), wanted.reshape(len(self.wanted), -1).any(axis=1)
+        copy = slot // self.width
+        follows = (slot[None] >= slot[:, None]) & (copy[None] == copy[:, None])
+        return replace(self, wanted=(follows & own[None]).any(axis=1))
+
+    def draw(self, key: Array, size: int) -> Array:
+        slots, side = len(self.wanted), self.stacks[0].shape[-1]
+        high, low = jax.random.key_data(key).astype(jnp.uint64)[:2]
+        seed, every = high << 32 | low, jnp.arange(slots, dtype=jnp.int32)
+        readers, stack_size = [partial(_read, stack) for stack in self.stacks], np.int32(_STACK)
+
+        def wanted_from(slot: Array | int) -> Array:
+            return jnp.where(self.wanted & (every >= slot), every, slots).min()
+
+        def draw_slot(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            slot, noise, fields = state
+            row = lax.rem(slot, self.width)
+            fresh = _normals(seed, slot.astype(jnp.uint64) * (size * side), size * side)
+            noise = lax.dynamic_update_index_in_dim(noise, fresh.reshape(size, side), slot, 0)
+
+            def add_column(column: Array, total: Array) -> Array:
+                tile = (row * (row + 1) >> 1) + column
+                root = lax.switch(lax.div(tile, stack_size), readers, lax.rem(tile, stack_size))
+                return total + jnp.matmul(
+                    _read(noise, slot - row + column), root, precision="highest"
+                )
+
+            values = lax.fori_loop(np.int32(0), row + 1, add_column, jnp.zeros_like(noise[0]))
+            fields = lax.dynamic_update_slice_in_dim(fields, values, slot * side, axis=1)
+            return wanted_from(slot + 1), noise, fields
+
+        noise = jnp.zeros((slots, size, side), jnp.float32)
+        start = wanted_from(0), noise, noise.reshape(size, -1)
+        return lax.while_loop(lambda state: state[0] < slots, draw_slot, start)[2].astype(float)
+
+    @property
+    def n_sites(self) -> int:
+        return _PLACES
+
+    @property
+    def batch(self) -> int:
+        return fields_at_once(_PLACES)
+
+    @property
+    def least_batch(self) -> int:
+        return 32
+
+
+def _root(kernel: Kernel, nugget: float, sites: Sites) -> TiledMatrix:
+    """The Cholesky factor of the sites' correlation matrix."""
+    matrix = lower_tiles(kernel_blocks(kernel, sites, 1 - nugget), len(sites))
+    for jitter in _JITTERS:
+        root = Cholesky.of(matrix, 1 + jitter).lower
+        if np.isfinite(root.diagonal()).all():
+            return root
+    raise not_positive_definite(kernel)
+
+
+@program
+def _packed_tile(tile: Array, period: Array) -> Array:
+    """The transpose of a tile, with its first `period` rows and columns repeated diagonally."""
+    copy, site = jnp.divmod(jnp.arange(len(tile), dtype=period.dtype), period)
+    values = tile[site[None], site[:, None]]
+    is_kept = (copy[None] == copy[:, None]) & (jnp.abs(values) >= _NEGLIGIBLE)
+    return jnp.where(is_kept, values, 0).astype(jnp.float32)
+
+
+@program
+def _stack(tiles: list[Array]) -> Array:
+    return jnp.stack(tiles)
+
+
+def _read(stack: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(stack, index, keepdims=False, allow_negative_indices=False)
+
+
+def _normals(seed: Array, first: Array, size: int) -> Array:
+    """`size` normal deviates in single precision, from place `first` of the stream of `seed`.
+
+    The generator is SplitMix64 (Steele, Lea and Flood 2014). On a CPU it is several times faster
+    than JAX's own, both to run and to compile.
+    """
+    z = seed + (first + lax.iota(jnp.uint64, size)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    # The generator's last shift would not change these 23 leading bits.
+    uniform = ((z >> 41).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
+    return 2**0.5 * lax.erf_inv(uniform)
