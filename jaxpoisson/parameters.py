@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpoisson.arrays import namespace, require
+from jaxpoisson.arrays import require
 
 Bounds = Mapping[str, tuple[float, float]]
 P = TypeVar("P", bound="Parametric")
@@ -45,21 +45,20 @@ class Domain:
         end = self.lower if isfinite(self.lower) else self.upper
         return log(abs(value - end)) if isfinite(end) else value
 
-    def constrain(self, free: Any) -> tuple[Any, Any, Any]:
+    def constrain(self, free: float) -> tuple[float, float, float]:
         """Map a real number into the range. The first and second derivatives follow."""
-        xp = namespace(free)
         if self.closed:
             span = log(self.upper / self.lower) if self.logarithmic else self.upper - self.lower
-            part, slope = span * xp.sin(free) ** 2, span * xp.sin(2 * free)
-            bend = 2 * span * xp.cos(2 * free)
+            part, slope = span * np.sin(free) ** 2, span * np.sin(2 * free)
+            bend = 2 * span * np.cos(2 * free)
             if self.logarithmic:
-                value = self.lower * xp.exp(part)
+                value = self.lower * np.exp(part)
                 return value, value * slope, value * (bend + slope * slope)
             return self.lower + part, slope, bend
         if not isfinite(self.lower) and not isfinite(self.upper):
             return free, 1.0, 0.0
         end, part = (
-            (self.lower, xp.exp(free)) if isfinite(self.lower) else (self.upper, -xp.exp(free))
+            (self.lower, np.exp(free)) if isfinite(self.lower) else (self.upper, -np.exp(free))
         )
         return end + part, part, part
 

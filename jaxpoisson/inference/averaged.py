@@ -40,4 +40,4 @@ def copied_pairs(pairs: PairList, size: int, copies: int) -> PairList:
     first = size * np.append(copy[order], copy[order] + half)
     i, j = (first + np.tile(end[order], 2) for end in (pairs.i, pairs.j))
     weight = np.ones(len(order)) if pairs.weight is None else pairs.weight[order]
-    return PairList(i, j, None, np.tile(weight, 2) / 2, pairs.devices)
+    return PairList(i, j, np.tile(weight, 2) / 2, pairs.devices)

@@ -12,12 +12,12 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, floats, require, require_whole, take
+from jaxpoisson.arrays import PyTree, floats, is_traced, require, require_whole, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.likelihoods.pairwise import require_pairwise, unchecked_loglik
-from jaxpoisson.inference.optimize.implicit import argmin
+from jaxpoisson.inference.optimize.implicit import argmin, with_explicit_data
 from jaxpoisson.inference.optimize.stopping import (
     Status,
     default_tolerance,
@@ -120,8 +120,15 @@ def estimate(
     if tolerance is not None:
         require("tolerance", tolerance, lambda x: x > 0, "above 0")
     search = optimizer, batch_size, key, tolerance, max_steps
+
+    def user_code(params: PyTree, covariates: PyTree) -> PyTree:
+        return evaluate(model, params, covariates), penalty and penalty(params)
+
+    # The cache of a jitted function would keep the user's closures, and so leak their tracers.
+    closed_over = eqx.filter_make_jaxpr(user_code)(params, covariates)[0].consts
+    run = _estimate if is_traced(closed_over) else _compiled_estimate
     with doing("fitting", progress):
-        found = _estimate(model, penalty, params, jnp.asarray(counts), pairs, covariates, *search)
+        found = run(model, penalty, params, jnp.asarray(counts), pairs, covariates, *search)
         return jax.block_until_ready(found)
 
 
@@ -157,7 +164,6 @@ def _adam(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max(steps, 1)))
 
 
-@eqx.filter_jit
 def _estimate(
     model: ModelFunction, penalty: Any, params: PyTree, counts: Array, pairs: Pairs,
     covariates: PyTree, optimizer: Any, batch_size: int | None, key: Any, tolerance: Any,
@@ -192,11 +198,14 @@ def _estimate(
         start = lax.scan(step, (start, solver.init(start)), jax.random.split(key, max_steps))[0][0]
         optimizer, steps, max_steps = None, max_steps, 0
 
-    loss = eqx.filter_closure_convert(lambda free: mean_loss(free), start)
+    loss, data = with_explicit_data(mean_loss, start)
     tolerance = default_tolerance(dtype) if tolerance is None else tolerance
-    found = argmin(lambda free, loss: loss(free), start, loss, optimizer, tolerance, max_steps)
+    found = argmin(loss, start, data, optimizer, tolerance, max_steps)
     params = eqx.combine(found.params, rest)
     return Estimate(params, -found.value * len(pairs), found.status, found.steps + steps)
+
+
+_compiled_estimate = eqx.filter_jit(_estimate)
 
 
 def _batch_mean(

@@ -2,24 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpoisson.inference.optimize.lbfgs import Evaluation, descend
-from jaxpoisson.inference.optimize.minimize import minimize
+from jaxpoisson.inference.optimize.evaluation import Evaluation
+from jaxpoisson.inference.optimize.loop import minimize_stepwise
 from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status
 from jaxpoisson.inference.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.problem import Problem
 from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.inference.whole_likelihood import WholeLikelihood
-from jaxpoisson.records import record
 
 Likelihood = PairLikelihood | WholeLikelihood
 
@@ -31,7 +25,7 @@ _MOST_PAIRS, _SAMPLED_PAIRS = 30_000, 10_000  # beyond the first, starts are com
 _FAR = 1.0  # from the origin, in a search that knows no curvature
 
 
-@record
+@dataclass(frozen=True)
 class SearchSettings:
     """Where an optimiser starts and when it stops.
 
@@ -39,11 +33,12 @@ class SearchSettings:
     that the objective divided by `terms` has about unit curvature in z, whatever the data's units.
     """
 
-    origin: Any
-    axes: Any
-    terms: Any
-    tolerance: Any
-    max_steps: Any
+    origin: np.ndarray
+    axes: np.ndarray
+    terms: float
+    tolerance: float
+    max_steps: int
+    optimizer: Optimizer
 
     def starting_at(self, problem: Problem, estimates: np.ndarray) -> "SearchSettings":
         """The same search from other estimates."""
@@ -62,16 +57,16 @@ def maximise(
     problem: Problem, likelihood: Likelihood, search: SearchSettings,
     other_origins: Callable[[], Iterable[np.ndarray]], thorough: bool = True,
 ) -> Solution:  # fmt: skip
-    """The estimates and their log-likelihood, by the default optimiser.
+    """The estimates and their log-likelihood.
 
     A search can end on a plateau or a lower peak. That is likely if it ends flat or on a bound, or
     if the model has a second Gaussian field. The best of the other origins is then kept. A
     likelihood of all sites at once is too costly for that, unless its search fails, and so is a
-    search that is not `thorough`.
+    search that is not `thorough`. A user's own optimiser gets the one start too.
     """
     best, is_flat = _climb(problem, likelihood, search)
     is_brief = isinstance(likelihood, WholeLikelihood) or not thorough
-    if is_brief and best.status == Status.CONVERGED:
+    if search.optimizer is not None or (is_brief and best.status == Status.CONVERGED):
         return best
     model, limited = problem.model, best.status == Status.STEP_LIMIT
     is_bound = any(map(on_bound, model.domains, best.params))
@@ -115,7 +110,7 @@ def _climb(
     def evaluate(z: np.ndarray) -> Evaluation:
         nonlocal products
         estimates, slopes, bends = problem.model.constrain(search.origin + search.axes @ z)
-        value, gradient, products = likelihood(estimates, curvature=True)
+        value, gradient, products = likelihood(estimates)
         if known and known.status == Status.CONVERGED and value < known.value + _GAIN:
             gaps = np.abs(estimates - known.params) / units(known.params)
             if products is not None:  # such as the nugget of excess zeros, once there are none
@@ -127,11 +122,11 @@ def _climb(
             # On a bound the map's own bend is all the curvature, so Newton's step goes right there.
             curvature = slopes[:, None] * curvature * slopes + np.diag(np.abs(gradient * bends))
             curvature = search.axes.T @ curvature @ search.axes / search.terms
-            curvature = curvature if np.isfinite(curvature.sum()) else None
         downhill = (gradient * slopes) @ search.axes / search.terms
         return Evaluation(-value / search.terms, -downhill, curvature)
 
-    found = descend(evaluate, np.zeros(len(search.origin)), search.tolerance, search.max_steps)
+    start = np.zeros(len(search.origin))
+    found = minimize_stepwise(evaluate, start, search.optimizer, search.tolerance, search.max_steps)
     with np.errstate(all="ignore"):
         estimates = problem.model.constrain(search.origin + search.axes @ found.params)[0]
         if products is None:
@@ -143,20 +138,3 @@ def _climb(
             is_flat = np.linalg.eigvalsh(scaled).min(initial=np.inf) < _FLAT
     solution = found._replace(params=estimates, value=-found.value * search.terms)
     return solution, bool(is_flat or found.status != Status.CONVERGED)
-
-
-@partial(jax.jit, static_argnames="optimizer")
-def maximise_with(
-    problem: Problem, counts: Array, pairs: PairList, search: SearchSettings, optimizer: Optimizer
-) -> Solution:
-    """The same by an optimiser from optax, which is compiled together with the objective."""
-
-    def estimates(z: Array) -> Array:
-        return problem.model.constrain(search.origin + search.axes @ z)[0]
-
-    def loss(z: Array) -> Array:
-        return -problem.loglik(estimates(z), counts, pairs) / search.terms
-
-    start = jnp.zeros_like(search.origin)
-    found = minimize(loss, start, optimizer, search.tolerance, search.max_steps)
-    return found._replace(params=estimates(found.params), value=-found.value * search.terms)

@@ -1,229 +1,179 @@
-"""A sum over pairs as a function of the estimates. The host drives it, a block at a time.
+"""A fit's sum over pairs, as a function of the estimates, with its derivatives.
 
-The compiled code gives each pair's derivatives in its own inputs. The chain rule from those to the
-estimates is a few products, done here, so that a new formula needs no new code.
+The survey and its blocks of pairs are copied to the device once. An evaluation sends the estimates
+there, passes each block through three programs, and reads back only the sums:
+
+1. `inputs.block_inputs` gathers the linear predictors and evaluates the kernel.
+2. `terms.pair_terms`, the costly one, differentiates each pair's term in its own few inputs.
+3. A program of `scores` carries those derivatives over to the estimates, and adds them up.
+
+The first and the last are small, so a new kernel or a large survey compiles little, and a new
+formula nothing.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from copy import copy
+from functools import partial, reduce
+from itertools import count
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import pad_rows
-from jaxpoisson.inference.optimize.lbfgs import Evaluation
-from jaxpoisson.inference.pairs.blocks import (
-    Block,
-    assign_to_devices,
-    blocks_of,
-    on_device,
-    over_processes,
-    spans,
-)
-from jaxpoisson.inference.pairs.cases import Observations
+from jaxpoisson.arrays import PyTree, pad_rows
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.optimize.evaluation import Evaluation
+from jaxpoisson.inference.pairs import cases, scores
+from jaxpoisson.inference.pairs.blocks import Block, blocks_of, empty_like
+from jaxpoisson.inference.pairs.inputs import Design, Geometry, Point, block_inputs, point_at
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.pairs.terms import PAIRS, FieldStructure, pair_terms
+from jaxpoisson.inference.pairs.terms import PAIRS, FieldStructure, TermInputs, pair_terms
 from jaxpoisson.inference.problem import Problem
-from jaxpoisson.kernels.evaluation import with_slopes
 from jaxpoisson.runtime.chunks import chunk_length
-from jaxpoisson.runtime.threads import in_parallel
-
-# Many blocks are worked on in groups: short NumPy calls leave threads waiting for Python's lock.
-_LEAST_GROUPS, _MOST_IN_GROUP = 32, 16
+from jaxpoisson.runtime.devices import collect, deal, replicate, rounds, side_by_side
 
 
-@dataclass(frozen=True)
-class _Point:
-    """The estimates, as the programs take them."""
-
-    scalars: np.ndarray
-    predictors: np.ndarray
-    kernel: list[Any]
-
-
-@dataclass(frozen=True)
-class _Observed:
-    """A block with its counts, and the positions of its pairs' two sites."""
+class _Round(NamedTuple):
+    """One block for each device, and the parts of the list of pairs that they hold."""
 
     block: Block
-    inputs: tuple[Any, ...]  # counts, ends and sizes
-    positions: tuple[Any, Any]
-    metric: Any
+    spans: list[slice]
 
 
 class PairLikelihood:
     """The objective for one column of counts."""
 
     def __init__(self, problem: Problem, counts: np.ndarray, pairs: PairList) -> None:
-        model, self._sites, self._pairs = problem.model, problem.sites, pairs
-        self._problem, self._counts, self.n_pairs = problem, counts, len(pairs.i)
+        model, self._n_sites, self._devices = problem.model, len(problem.sites), pairs.devices
         assert problem.estimator.term is not None
         by_site = [predictor.leaf for predictor in model.predictors if predictor.leaf is not None]
-        self._family, self._scalars = FieldStructure.of(
-            model.template, by_site, problem.estimator.term
-        )
+        self._family, self._own = FieldStructure.of(model.template, by_site, problem.estimator.term)
+        self._structure = jax.tree.structure(model.template.kernel)
+
+        # The leaves of the field are numbered. The kernel's arrays among them never change.
         self._leaves = jax.tree.leaves(model.template)
-        self._kernel_structure = jax.tree.structure(model.template.kernel)
-        self._kernel = [k for k in range(len(self._leaves)) if k not in {*by_site, *self._scalars}]
-        self._designs = [predictor.by_site(len(self._sites)) for predictor in model.predictors]
+        of_kernel = [k for k in range(len(self._leaves)) if k not in {*by_site, *self._own}]
+        self._kernel = [k for k in of_kernel if not np.ndim(self._leaves[k])]
         self._free = [leaf for leaf, _ in model.free]
-        # The free parameters' rows among the derivatives in the kernel's and the field's scalars.
-        scalars = [k for k in self._kernel if not np.ndim(self._leaves[k])] + self._scalars
-        self._rows = [scalars.index(leaf) for leaf in self._free]
-        metrics = {
-            d: on_device(self._sites.metric, d) for _, d in self._assigned([*pairs.devices, None])
-        }
+        scalars, self._n_coefficients = self._kernel + self._own, model.n_coefficients
+        # The place of each estimate among the parameters, as `scores` lays those out.
+        self._places = [len(scalars) + k for k in range(model.n_coefficients)]
+        self._places += [scalars.index(leaf) for leaf in self._free]
 
-        def observe(turn: tuple[slice, Any]) -> list[_Observed]:
-            span, device = turn
-            return [
-                _Observed(
-                    block,
-                    on_device((counts[block.sites], block.ends, block.sizes), device),
-                    on_device(self._positions(*block.sites.take(block.ends)), device),
-                    metrics[device],
-                )
-                for block in blocks_of(pairs.i, pairs.j, span)
-            ]
+        design = Design.of([predictor.by_site(self._n_sites) for predictor in model.predictors])
+        size, arrays = len(design.matrix), (problem.sites.axes, problem.sites.time, None)
+        sites = Sites.join(jax.tree.map(lambda x: pad_rows(x, size), arrays), problem.sites.metric)
+        kernel = [None if k in self._kernel else self._leaves[k] for k in of_kernel]
+        survey = design, Geometry(sites, kernel), pad_rows(counts.astype(float), size, 0)
+        self._design, self._geometry, self._counts = replicate(survey, self._devices)
+        self.use_pairs(pairs)
 
-        found = in_parallel(observe, self._assigned(spans(len(pairs.i), self._family.costly)))
-        blocks = [block for blocks in found for block in blocks]
-        size = int(np.clip(len(blocks) // _LEAST_GROUPS, 1, _MOST_IN_GROUP))
-        self._groups = [blocks[first : first + size] for first in range(0, len(blocks), size)]
-
-    def __call__(self, estimates: np.ndarray, curvature: bool = False) -> Evaluation:
-        """The value and gradient, and if asked the sum of the outer products of the pairs' scores.
+    def __call__(self, estimates: np.ndarray) -> Evaluation:
+        """The value, the gradient, and the sum of the outer products of the pairs' scores.
 
         Each pair's probability is a true likelihood, so that sum estimates H.
         """
-        point, p = self._point(estimates), len(estimates)
+        value, gradient, products = self._sum(self._scores(estimates, scores.sum_scores))
+        return Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
 
-        def sums(group: list[_Observed]) -> np.ndarray:
-            values, scores = self._evaluate(point, group)
-            weighted = scores
-            if self._pairs.weight is not None:
-                weight = _of_group(self._pairs.weight, group)
-                values, weighted = values * weight, scores * weight
-            products = (weighted @ scores.T).ravel() if curvature else ()
-            return np.concatenate([[values.sum()], weighted.sum(axis=1), products])
-
-        with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
-            total = sum(in_parallel(sums, self._groups), np.zeros(1 + p + curvature * p * p))
-        total = over_processes(total, self._pairs.devices)
-        products = total[1 + p :].reshape(p, p) if curvature else None
-        return Evaluation(total[0], total[1 : 1 + p], products)
+    def hessian(self, estimates: np.ndarray) -> np.ndarray:
+        """The matrix of second derivatives, by automatic differentiation of each pair's term."""
+        m = 2 * len(self._design.membership) + 1 + len(self._own)
+        chain = partial(scores.sum_hessians, m=m, q=len(self._kernel))
+        matrix = self._sum(self._scores(estimates, chain, order=2))
+        return (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
 
     def thinned(self, size: int) -> "PairLikelihood":
         """The objective of a fixed random sample of the pairs, which stands for them all."""
-        pairs, n = self._pairs, self.n_pairs
+        pairs, n, other = self._pairs, self.n_pairs, copy(self)
         some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
         weight = np.ones(n) if pairs.weight is None else pairs.weight
         kept = weight[some] * weight.sum() / weight[some].sum()
-        few = PairList(pairs.i[some], pairs.j[some], weight=kept, devices=pairs.devices)
-        return PairLikelihood(self._problem, self._counts, few)
+        other.use_pairs(PairList(pairs.i[some], pairs.j[some], kept, pairs.devices))
+        return other
 
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
         """A row for each site, with half the gradient of each of its pairs. None may be merged."""
-        point = self._point(estimates)
+        of_round = self._scores(estimates, scores.scores_by_site)
+        total = np.zeros((self._n_sites, len(estimates)))
 
-        def halves(group: list[_Observed]) -> tuple[np.ndarray, np.ndarray]:
-            ends = np.concatenate([_of_group(x, group) for x in (self._pairs.i, self._pairs.j)])
-            sites, places = np.unique(ends, return_inverse=True)
-            scores = self._evaluate(point, group)[1]
-            if self._pairs.weight is not None:
-                scores = scores * _of_group(self._pairs.weight, group)
-            return sites, np.transpose([np.bincount(places, np.tile(row, 2)) / 2 for row in scores])
+        def read(turn: _Round) -> list[tuple[Array, Array, Array]]:
+            return collect((turn.block.sites, turn.block.sizes, of_round(turn)), self._devices)
 
-        total = np.zeros((len(self._sites), len(estimates)))
-        for sites, sums in in_parallel(halves, self._groups):
-            total[sites] += sums
-        return over_processes(total, self._pairs.devices)
+        for found in side_by_side(read, self._rounds, self._devices):
+            for sites, (used, _), sums in found:
+                total[sites[:used]] += sums[:used, self._places]
+        return total
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
         """The gradient for each row of other counts. No pairs may be merged."""
-        point, seen = self._point(estimates), Observations(surveys, self._pairs)
-        size = chunk_length(PAIRS)
+        point, found = self._point(estimates), []
+        for first in range(0, len(surveys), cases.SURVEYS):
+            batch = surveys[first : first + cases.SURVEYS]
+            counts = np.zeros((len(self._counts), cases.SURVEYS), np.int32)
+            counts[: batch.shape[1]] = pad_rows(batch, cases.SURVEYS).T
+            of_round = partial(self._simulated_scores, point, replicate(counts, self._devices))
+            found.append(self._sum(of_round)[: len(batch), self._places])
+        return np.vstack(found)
 
-        def sums(turn: tuple[slice, Any]) -> np.ndarray:
-            run, device = turn
-            i, j, cases, scores = self._pairs.i[run], self._pairs.j[run], seen.cases(run), []
-            at = self._positions(pad_rows(i, size), pad_rows(j, size))
-            values, slopes = map(np.asarray, self._correlations(point, self._sites.metric, at))
-            for span in spans(len(cases.pair)):
-                for block in blocks_of(*cases.ends, span):
-                    own, sites = cases.pair[block.span], seen.site[block.sites]
-                    inputs = on_device((seen.count[block.sites], block.ends, block.sizes), device)
-                    terms = np.asarray(
-                        self._terms(point, sites, inputs, values[pad_rows(own, size)])
-                    )
-                    scores.append(self._chain(terms[:, : len(own)], slopes[:, own], i[own], j[own]))
-            return cases.tally @ np.hstack(scores).T
+    def use_pairs(self, pairs: PairList) -> None:
+        """Make these the pairs of the sum: cut them into blocks, and deal those to the devices."""
+        self._pairs, self.n_pairs, self._rounds = pairs, len(pairs.i), []
+        for pieces in rounds(blocks_of(pairs, self._family.costly), self._devices):
+            spans, blocks = map(list, zip(*pieces, strict=True))
+            blocks += [empty_like(blocks[0]) for _ in self._devices[len(blocks) :]]
+            self._rounds.append(_Round(deal(blocks, self._devices), spans))
 
-        zeros = np.zeros((len(surveys), len(estimates)))
-        with np.errstate(all="ignore"):
-            total = sum(in_parallel(sums, self._assigned(list(seen.runs()))), zeros)
-        return over_processes(total, self._pairs.devices)
+    def _point(self, estimates: np.ndarray) -> Point:
+        coefficients, others = np.split(estimates, [self._n_coefficients])
+        leaves = dict(enumerate(self._leaves)) | dict(zip(self._free, others, strict=True))
+        scalars = (np.array([leaves[k] for k in own], float) for own in (self._kernel, self._own))
+        padded = pad_rows(coefficients, self._design.matrix.shape[1], 0)
+        return point_at(self._design, padded, *scalars)
 
-    def _assigned(self, items: list[Any]) -> list[tuple[Any, Any]]:
-        return assign_to_devices(items, self._pairs.devices)
+    def _inputs(self, point: Point, block: Block, order: int) -> tuple[TermInputs, Array]:
+        survey = self._geometry, self._counts
+        return block_inputs(point, *survey, block, structure=self._structure, order=order)
 
-    def _positions(self, i: np.ndarray, j: np.ndarray) -> tuple[Any, Any]:
-        axes, time = self._sites.axes, self._sites.time
-        start, end = (
-            (tuple(axis.take(index) for axis in axes), time if time is None else time.take(index))
-            for index in (i, j)
-        )
-        return start, end
+    def _scores(
+        self, estimates: np.ndarray, chain: Callable[..., PyTree], order: int = 1
+    ) -> Callable[[_Round], PyTree]:
+        """The function that passes a round of blocks through the three programs, `chain` last."""
+        point = self._point(estimates)
 
-    def _point(self, estimates: np.ndarray) -> _Point:
-        predictors, used = np.empty((len(self._designs), len(self._sites))), 0
-        for row, (basis, offset) in zip(predictors, self._designs, strict=True):
-            row[:] = estimates[used : used + len(basis)] @ basis + offset
-            used += len(basis)
-        leaves = dict(enumerate(self._leaves)) | dict(
-            zip(self._free, estimates[used:], strict=True)
-        )
-        scalars = np.array([leaves[k] for k in self._scalars], float)
-        return _Point(scalars, predictors, [leaves[k] for k in self._kernel])
+        def of_round(turn: _Round) -> PyTree:
+            inputs, kernel = self._inputs(point, turn.block, order)
+            terms = pair_terms(inputs, family=self._family, order=order)
+            return chain(self._design, turn.block, terms, kernel)
 
-    def _evaluate(self, point: _Point, group: list[_Observed]) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair's term, and a column for each pair's gradient."""
-        started = []
-        for observed in group:
-            values, slopes = self._correlations(point, observed.metric, observed.positions)
-            started.append(
-                (self._terms(point, observed.block.sites, observed.inputs, values), slopes)
-            )
-        terms, slopes = (
-            np.hstack([np.asarray(x)[:, : o.block.size] for x, o in zip(part, group, strict=True)])
-            for part in zip(*started, strict=True)
-        )
-        i, j = _of_group(self._pairs.i, group), _of_group(self._pairs.j, group)
-        return terms[0], self._chain(terms, slopes, i, j)
+        return of_round
 
-    def _correlations(self, point: _Point, metric: Any, positions: tuple[Any, Any]) -> Any:
-        return with_slopes(point.kernel, metric, *positions, structure=self._kernel_structure)
+    def _simulated_scores(self, point: Point, surveys: Array, turn: _Round) -> Array:
+        """The gradient of a round of blocks in each of a batch of surveys."""
+        devices, block, labels = self._devices, turn.block, self._pairs.kinds
+        own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in turn.spans]
+        padded = [pad_rows(x.astype(np.int32), chunk_length(PAIRS), -1) for x in own]
+        (inputs, kernel), kinds = self._inputs(point, block, 1), deal(padded, devices)
+        width = len(self._kernel) + len(self._own) + self._design.matrix.shape[1]
+        total = deal([np.zeros((cases.SURVEYS, width))], devices)
+        for start in range(0, max(x.stop - x.start for x in turn.spans), chunk_length(cases.RUN)):
+            for skipped in count():
+                position = np.array([start, skipped], np.int32)
+                found = cases.distinct_cases(surveys, block, kinds, inputs, position)
+                terms = pair_terms(found.inputs, family=self._family, order=1)
+                total = cases.add_cases(
+                    total, self._design, block, kernel, found.place, terms, position
+                )
+                if max(collect(found.n_left, devices)) <= 0:
+                    break
+        return total
 
-    def _terms(self, point: _Point, sites: np.ndarray, inputs: Any, correlation: Any) -> Array:
-        counts, ends, sizes = inputs
-        predictors = point.predictors.take(sites, axis=1)
-        return pair_terms(
-            point.scalars, predictors, counts, ends, correlation, sizes, family=self._family
-        )
+    def _sum(self, of_round: Callable[[_Round], PyTree]) -> PyTree:
+        """Add up the results of all rounds on the devices, in a fixed order, and read the sum."""
 
-    def _chain(
-        self, terms: np.ndarray, slopes: np.ndarray, i: np.ndarray, j: np.ndarray
-    ) -> np.ndarray:
-        """From the rows of `pair_terms` to derivatives in the estimates."""
-        k = len(self._designs)
-        coefficients = [
-            basis.take(i, axis=1) * terms[1 + n] + basis.take(j, axis=1) * terms[1 + k + n]
-            for n, (basis, _) in enumerate(self._designs)
-        ]
-        scalars = np.concatenate([slopes * terms[1 + 2 * k], terms[2 + 2 * k :]])
-        return np.concatenate([*coefficients, scalars[self._rows]])
+        def finished(turn: _Round) -> PyTree:
+            return jax.block_until_ready(of_round(turn))
 
-
-def _of_group(by_pair: np.ndarray, group: list[_Observed]) -> np.ndarray:
-    return np.concatenate([by_pair[observed.block.span] for observed in group])
+        total = reduce(scores.add, side_by_side(finished, self._rounds, self._devices))
+        return jax.tree.map(lambda *parts: sum(parts), *collect(total, self._devices))

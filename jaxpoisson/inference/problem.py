@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import namespace, take
+from jaxpoisson.arrays import take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import at_sites
@@ -73,10 +73,10 @@ class Model:
         field, log_rate = self(estimates)
         return at_sites(field, slice(n)), np.broadcast_to(np.exp(take(log_rate, slice(n))), n)
 
-    def constrain(self, free: Any) -> Any:
+    def constrain(self, free: np.ndarray) -> np.ndarray:
         """Rows of the estimates for unconstrained numbers, and of their two derivatives."""
         columns = [domain.constrain(x) for domain, x in zip(self.domains, free, strict=True)]
-        return namespace(free).array(columns).reshape(-1, 3).T
+        return np.array(columns).reshape(-1, 3).T
 
 
 @record

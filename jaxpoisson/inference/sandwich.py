@@ -1,8 +1,7 @@
 """The sandwich covariance for any parameters."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, is_traced, namespace, require_whole
+from jaxpoisson.arrays import PyTree, is_traced, require_whole, take
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.estimation import ModelFunction, checked_start, evaluate
@@ -24,12 +23,13 @@ from jaxpoisson.inference.uncertainty.information import (
     whitening,
 )
 from jaxpoisson.memory import require_dense
+from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.runtime.threads import in_parallel
 
-# The step of a difference by the bits of a float: in standard deviations of an estimate, and at
-# most as a share of the parameter.
-_STEPS = {64: (1e-3, 1e-4), 32: (0.1, 0.01)}
+Loss = Callable[[Array, PyTree], Array]
+
+_BATCH = 10  # simulated surveys whose gradients one call works out
 
 
 class Sandwich(NamedTuple):
@@ -91,52 +91,64 @@ def sandwich(
     require_dense(size, "the sandwich", "Close over the parameters that need no errors.", 8)
     free, rest = eqx.partition(params, eqx.is_inexact_array)
     point, unravel = ravel_pytree(free)
-    gradient = partial(_gradient, model, free, rest, pairs, covariates)
+    loss = eqx.Partial(_loss, model, free, rest, pairs, covariates)
     with doing("working out standard errors", progress):
         draws = simulate(key, *evaluate(model, params, covariates), pairs.sites, int(replicates))
-        _, curvature, spread = measure(gradient, point, jnp.asarray(counts, draws.dtype), draws)
+        _, curvature, spread = measure(loss, point, jnp.asarray(counts, draws.dtype), draws)
+        errors, covariance = jax.block_until_ready(_errors(curvature, spread))
+    return Sandwich(unravel(errors), covariance, curvature, spread)
+
+
+def _loss(
+    model: ModelFunction,
+    like: PyTree,
+    rest: PyTree,
+    pairs: Pairs,
+    covariates: PyTree,
+    point: Array,
+    counts: Array,
+) -> Array:
+    """The negative pairwise log-likelihood at a vector of the parameters `like`."""
+    params = eqx.combine(ravel_pytree(like)[1](point), rest)
+    return -unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
+
+
+@program
+def _errors(curvature: Array, spread: Array) -> tuple[Array, Array]:
+    """The standard errors and the covariance H⁻¹ J H⁻¹, from H and J."""
     axes, flat = whitening(curvature)
-    covariance, xp = axes @ (axes.T @ spread @ axes) @ axes.T, namespace(axes)
-    errors = xp.where(undetermined(xp.eye(size), flat), np.inf, abs(covariance.diagonal()) ** 0.5)
-    return Sandwich(unravel(errors), *map(jnp.asarray, (covariance, curvature, spread)))
-
-
-@eqx.filter_jit
-def _gradient(
-    model: ModelFunction, like: PyTree, rest: PyTree, pairs: Pairs, covariates: PyTree,
-    point: Array, counts: Array,
-) -> Array:  # fmt: skip
-    def loss(point: Array) -> Array:
-        params = eqx.combine(ravel_pytree(like)[1](point), rest)
-        return -unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
-
-    return jax.grad(loss)(point)
+    covariance = axes @ (axes.T @ spread @ axes) @ axes.T
+    is_flat = undetermined(jnp.eye(len(axes), dtype=axes.dtype), flat)
+    return jnp.where(is_flat, jnp.inf, abs(covariance.diagonal()) ** 0.5), covariance
 
 
 def measure(
-    gradient: Callable[[Any, PyTree], Array], point: Any, observed: PyTree, simulated: PyTree
-) -> tuple[Any, Any, Any]:
-    """The gradient of a loss at `point`, and H and J there.
+    loss: Loss, point: Array, observed: PyTree, simulated: PyTree
+) -> tuple[Array, Array, Array]:
+    """The gradient of `loss(point, data)` for the observed data, its Hessian H, and its variance J.
 
-    `gradient(point, data)` is compiled. Each leaf of `simulated` has a row for each data set.
-    Unless something is traced, the host calls that one program for all three, in NumPy.
+    Each leaf of `simulated` has a row for each data set. Outside `jit`, batches of those are worked
+    on side by side.
     """
-    slope = gradient(point, observed)
-    on_host = not is_traced(slope, simulated)
-    if on_host:
-        slope, point, simulated = jax.tree.map(np.asarray, (slope, point, simulated))
+    if is_traced(loss, point, observed, simulated):  # a cache would keep the tracers of `loss`
+        spread = variability(_gradients(loss, point, simulated))
+        return *_with_hessian(loss, point, observed), spread
+    replicates, gradients = len(jax.tree.leaves(simulated)[0]), eqx.filter_jit(_gradients)
 
-    def each(function: Callable[[PyTree], Array], rows: PyTree) -> Any:
-        if not on_host:
-            return lax.map(function, rows)
-        leaves, structure = jax.tree.flatten(rows)
-        cases = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
-        return np.array(list(in_parallel(lambda row: np.asarray(function(row)), cases)))
+    def of_batch(first: int) -> Array:
+        rows = np.minimum(first + np.arange(_BATCH), replicates - 1)
+        return jax.block_until_ready(gradients(loss, point, take(simulated, rows)))
 
-    spread = variability(each(lambda data: gradient(point, data), simulated))
-    xp, (in_sd, in_size) = namespace(spread), _STEPS[jnp.finfo(point.dtype).bits]
-    # J tells how fast the gradient changes with each parameter, whatever the units.
-    steps = 1 / xp.maximum(spread.diagonal() ** 0.5 / in_sd, 1 / (in_size * (1 + abs(point))))
-    steps = xp.maximum(steps, 100 * jnp.finfo(point.dtype).eps * abs(point))
-    gradients = partial(each, lambda moved: gradient(moved, observed))
-    return slope, hessian(gradients, xp.asarray(point), steps), spread
+    # The first batch compiles the program, and shows whether `loss` itself is being traced.
+    first = of_batch(0)
+    others = (map if is_traced(first) else in_parallel)(of_batch, range(_BATCH, replicates, _BATCH))
+    scores = jnp.concatenate([first, *others])
+    return *eqx.filter_jit(_with_hessian)(loss, point, observed), variability(scores[:replicates])
+
+
+def _with_hessian(loss: Loss, point: Array, data: PyTree) -> tuple[Array, Array]:
+    return hessian(lambda x: jax.grad(loss)(x, data), point)
+
+
+def _gradients(loss: Loss, point: Array, data_sets: PyTree) -> Array:
+    return lax.map(lambda data: jax.grad(loss)(point, data), data_sets)

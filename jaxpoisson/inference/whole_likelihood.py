@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.inference.optimize.lbfgs import Evaluation
+from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.problem import Problem
+from jaxpoisson.inference.uncertainty.curvature import stencil
 from jaxpoisson.runtime.programs import program
-from jaxpoisson.runtime.threads import SMALL_MATRIX, serial_blas
 
 _BATCH = 50  # surveys that share one factorisation
 
@@ -23,31 +23,40 @@ class WholeLikelihood:
     def __init__(self, problem: Problem, counts: np.ndarray) -> None:
         self._problem, self._counts = problem, counts
 
-    def __call__(self, estimates: np.ndarray, curvature: bool = False) -> Evaluation:
+    def __call__(self, estimates: np.ndarray) -> Evaluation:
         """The value and gradient. No curvature comes free."""
         problem = self._problem
         field, log_rate = problem.model(estimates)
-        with serial_blas(len(self._counts) <= SMALL_MATRIX):
-            found = _with_gradient(
-                field, log_rate, self._counts, problem.sites, problem.draws,
-                loglik=problem.estimator.loglik,
-            )  # fmt: skip
-            value, (by_field, by_log_rate) = jax.block_until_ready(found)
+        data = self._counts, problem.sites, problem.draws
+        found = _with_gradient(field, log_rate, *data, loglik=problem.estimator.loglik)
+        value, (by_field, by_log_rate) = jax.device_get(found)
         by_leaf: dict[Any, Any] = dict(enumerate(jax.tree.leaves(by_field))) | {None: by_log_rate}
         coefficients = [np.dot(p.basis, by_leaf[p.leaf]) for p in problem.model.predictors]
         rest = [float(by_leaf[leaf]) for leaf, _ in problem.model.free]
         return Evaluation(np.float64(value), np.concatenate([*coefficients, rest]))
 
+    def hessian(self, estimates: np.ndarray) -> np.ndarray:
+        """The matrix of second derivatives, by central differences of the exact gradient.
+
+        Laplace's approximation carries only the first derivatives of its mode, and the second
+        derivatives of a dense factorisation would hold a matrix for every parameter at once.
+        """
+        centre, steps = stencil(self._problem.model.domains, estimates)
+        rows = [self(centre + x).gradient - self(centre - x).gradient for x in np.diag(steps)]
+        slopes = np.reshape(rows, (len(steps), len(steps))) / (2 * steps[:, None])
+        return (slopes + slopes.T) / 2
+
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
         """A row for each site, with its share of the gradient."""
-        return np.asarray(_by_site(self._problem, estimates, self._counts))
+        return jax.device_get(_by_site(self._problem, estimates, self._counts))
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
         """The gradient for each row of other counts."""
         missing = -len(surveys) % _BATCH, len(self._counts) - surveys.shape[1]
         padded = np.pad(surveys.astype(float), [(0, size) for size in missing])
         batches = np.split(padded, len(padded) // _BATCH)
-        return np.vstack([_scores(self._problem, estimates, x) for x in batches])[: len(surveys)]
+        found = jax.device_get([_scores(self._problem, estimates, x) for x in batches])
+        return np.vstack(found)[: len(surveys)]
 
 
 @program

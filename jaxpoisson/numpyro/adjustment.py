@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -15,9 +14,9 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 from numpyro.infer.util import potential_energy
 
-from jaxpoisson.arrays import choose, is_count, is_traced, namespace, require, require_whole
-from jaxpoisson.inference.optimize.lbfgs import Evaluation, descend
-from jaxpoisson.inference.optimize.stopping import Status, default_tolerance
+from jaxpoisson.arrays import choose, is_count, is_traced, require, require_whole
+from jaxpoisson.inference.optimize.loop import minimize
+from jaxpoisson.inference.optimize.stopping import Solution, Status, default_tolerance
 from jaxpoisson.inference.sandwich import measure
 from jaxpoisson.inference.uncertainty.information import whitening
 from jaxpoisson.numpyro.distribution import unweighted_log_prob
@@ -30,6 +29,7 @@ from jaxpoisson.numpyro.surveys import (
     is_pairwise,
     observed,
 )
+from jaxpoisson.runtime.programs import program
 
 _FACTOR = "adjusted_pairwise_likelihood"
 _MOST_STEPS = 1000
@@ -141,24 +141,22 @@ def adjust(
         sites = zip(observed(sites_at(point)).values(), counts, strict=True)
         return [unweighted_log_prob(Surveys.of(site).pairwise, value) for site, value in sites]
 
+    def loss(point: Array, data: tuple[list[Array], list[Array]]) -> Array:
+        """The negative pairwise log-likelihood, for the surveys' counts and weights."""
+        own = sum(map(jnp.vdot, data[1], logliks(point, data[0])), jnp.zeros(()))
+        return -own.astype(point.dtype)
+
     @jax.jit
-    @jax.value_and_grad
-    def loss(point: Array, counts: list[Array], weights: list[Array], with_rest: bool) -> Array:
-        """One program serves the search for the mode, and H and J."""
-        with handlers.block():
-            rest = potential_energy(
-                WithoutPairs(handlers.seed(whole, 0)), args, kwargs, unravel(point)
-            )
-        own = sum(map(jnp.vdot, weights, logliks(point, counts)), jnp.zeros(()))
-        return (jnp.where(with_rest, rest / prior_scale, 0) - own).astype(point.dtype)
+    def mode_of(start: Array, data: tuple[list[Array], list[Array]]) -> Solution:
+        def posterior(point: Array) -> Array:
+            with handlers.block():
+                rest = WithoutPairs(handlers.seed(whole, 0))
+                prior = potential_energy(rest, args, kwargs, unravel(point)) / prior_scale
+            return (prior + loss(point, data)) / terms
 
-    xp: Any = jnp if is_traced(loss(start, counts, weights, True), terms) else np
+        return minimize(posterior, start, None, default_tolerance(start.dtype), _MOST_STEPS)
 
-    def posterior(point: Array) -> Evaluation:
-        both = loss(point, counts, weights, True)
-        return Evaluation(*(xp.asarray(x) / xp.asarray(terms, x.dtype) for x in both))
-
-    found = descend(posterior, xp.asarray(start), default_tolerance(start.dtype), _MOST_STEPS)
+    found = mode_of(start, (counts, weights))
     if not is_traced(found) and found.status != Status.CONVERGED:
         raise ValueError(
             f"the posterior mode was not found: {Status(int(found.status)).message}. Check that "
@@ -191,10 +189,8 @@ def adjust(
     # A survey that counts s times adds s times its variance to J, and not s² times.
     roots = [jnp.broadcast_to(jnp.sqrt(w), (int(replicates), *w.shape)) for w in weights]
     simulated = [d.astype(c.dtype) for d, c in zip(draws, counts, strict=True)], roots
-    measured = measure(
-        lambda x, data: loss(x, *data, False)[1], found.params, (counts, weights), simulated
-    )
-    centre, squeeze, weight = map(jnp.asarray, _corrections(found.params, *measured))
+    measured = measure(loss, found.params, (counts, weights), simulated)
+    centre, squeeze, weight = _corrections(found.params, *measured)
     tilts = []
     if adjustment == "curvature":
         weight = jnp.ones_like(weight)
@@ -260,17 +256,18 @@ def _checked_surveys(trace: Trace) -> list[Surveys]:
     return list(surveys.values())
 
 
+@program
 def _corrections(
     point: Array, gradient: Array, curvature: Array, variability: Array
 ) -> tuple[Array, Array, Array]:
     """The likelihood's own peak, the matrix C with Cᵀ H C = H J⁻¹ H, and the mean weight."""
-    xp, axes = namespace(curvature), whitening(curvature)[0]
-    inflation, turn = xp.linalg.eigh(axes.T @ variability @ axes)
+    axes = whitening(curvature)[0]
+    inflation, turn = jnp.linalg.eigh(axes.T @ variability @ axes)
     # A direction that the likelihood does not determine has no inflation, and stays as it is.
-    modes, shrink = axes @ turn, xp.maximum(inflation, 1) ** -0.5 - 1
-    squeeze = xp.eye(len(point), dtype=point.dtype) + (modes * shrink[None]) @ modes.T @ curvature
-    firm = xp.any(axes != 0, axis=0).sum().astype(point.dtype)
-    weight = xp.where(firm < inflation.sum(), firm / xp.maximum(inflation.sum(), 1), 1)
+    modes, shrink = axes @ turn, jnp.maximum(inflation, 1) ** -0.5 - 1
+    squeeze = jnp.eye(len(point), dtype=point.dtype) + (modes * shrink[None]) @ modes.T @ curvature
+    firm = jnp.any(axes != 0, axis=0).sum().astype(point.dtype)
+    weight = jnp.where(firm < inflation.sum(), firm / jnp.maximum(inflation.sum(), 1), 1)
     return point - axes @ (axes.T @ gradient), squeeze, weight
 
 

@@ -40,7 +40,7 @@ def fingerprint(*roots: object) -> str | None:
     walk = _Walk()
     try:
         walk.add((jax, jaxlib, np, equinox, roots))
-    except _Doubt:
+    except (_Doubt, ValueError, RecursionError):  # the last two: an empty cell, or no end
         return None
     return hashlib.sha256("\n".join(walk.parts).encode(errors="replace")).hexdigest()
 
@@ -135,11 +135,13 @@ class _Walk:
     def _add_function(self, function: FunctionType) -> None:
         scope = function.__globals__
         module = scope.get("__name__", "builtins")
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
         if module.startswith("namedtuple_") or not self._is_ours(module, function.__qualname__):
-            self.add(getattr(function, "__wrapped__", None))
+            # A library's closure, such as an optimiser's update, holds the options that made it.
+            is_closure = "<locals>" in function.__qualname__
+            self.add(getattr(function, "__wrapped__", cells if is_closure else None))
             return
         self._add_binding(function, "code", function.__code__)
-        cells = [cell.cell_contents for cell in function.__closure__ or ()]
         self.add((function.__defaults__, function.__kwdefaults__, cells))
         names = _names_in(function.__code__)
         for name in names:

@@ -4,6 +4,8 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
-from jaxpoisson.inference.pairs.terms import pair_terms
+from jaxpoisson.runtime.programs import program
 from tests.helpers import GRID_OPTIONS, ROOT, read
 
 
@@ -78,7 +80,8 @@ def test_two_processes(on_one_device):
 @pytest.fixture
 def accelerator(monkeypatch):
     """Chooses the block sizes and batching of a GPU. The code still runs on the CPU."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jaxpoisson.arrays.default_device", lambda: SimpleNamespace(platform="gpu"))
+    monkeypatch.setenv("JAXPOISSON_CACHE", "off")
     jax.clear_caches()
     yield
     jax.clear_caches()
@@ -92,10 +95,10 @@ def test_the_blocks_of_an_accelerator_give_the_same_estimates():
     assert_allclose([fit.params[:2] for fit in fits], expected, rtol=1e-4)
 
 
-def assert_lowers_for_cuda(function, *args):
+def assert_lowers_for_cuda(function, *args, has_loop=True):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert "stablehlo.while" in text
+    assert "stablehlo.while" in text or not has_loop
     assert not [name for name in targets if "callback" in name or "lapack" in name]
 
 
@@ -107,16 +110,31 @@ def test_the_objective_lowers_for_cuda(transform):
     assert_lowers_for_cuda(transform(lambda x: objective(x, counts, pairs)), np.array([0.2, 5.0]))
 
 
-@pytest.mark.usefixtures("accelerator")
-def test_the_fit_lowers_for_cuda(monkeypatch):
-    def lower(*args, family):
-        assert_lowers_for_cuda(lambda *args: pair_terms(*args, family=family), *args)
-        raise LookupError("lowered")
+def on_leaves(function, structure, *leaves):
+    return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+
+def test_every_program_of_a_fit_and_a_prediction_lowers_for_cuda(monkeypatch):
+    calls, run = {}, program.__call__
+
+    def record(self, *args, **static):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+            shapes = jax.eval_shape(lambda: args)
+            calls[self, tuple(static.items())] = partial(self.__wrapped__, **static), shapes
+        return run(self, *args, **static)
 
     table = read("grid_rate5")
-    monkeypatch.setattr("jaxpoisson.inference.pair_likelihood.pair_terms", lower)
-    with pytest.raises(LookupError, match="lowered"):
-        jp.fit("count ~ 1", table, **GRID_OPTIONS)
+    with monkeypatch.context() as patch:
+        patch.setattr(program, "__call__", record)
+        jp.fit("count ~ 1", table, **GRID_OPTIONS, se="subsampling")
+        fit = jp.fit("count ~ x", table, **GRID_OPTIONS, method="gee", replicates=10)
+        for method in ("dense", "local"):
+            fit.predict(table[:20].assign(x=table.x + 0.01), method=method)
+    names = {function.__name__ for function, _ in calls}
+    assert names > {"pair_terms", "sum_hessians", "distinct_cases", "scores_by_site", "_step"}
+    for function, shapes in calls.values():
+        leaves, structure = jax.tree.flatten(shapes)
+        assert_lowers_for_cuda(partial(on_leaves, function, structure), *leaves, has_loop=False)
 
 
 @pytest.mark.usefixtures("accelerator")
@@ -164,7 +182,7 @@ def test_a_fit_imports_little_and_changes_no_jax_setting():
         "fixed = dict(Intercept=0, scale=1, nugget=0)\n"
         "table = dict(x=[0, 1], y=[0, 0], n=[1, 2])\n"
         "fit = jp.fit('n ~ 1', table, fixed=fixed, method='gaussian_pairwise')\n"
-        "assert not {'optax', 'numpyro', 'matplotlib', 'tqdm', 'scipy.fft'} & set(sys.modules)\n"
+        "assert not {'numpyro', 'matplotlib', 'tqdm', 'scipy.fft'} & set(sys.modules)\n"
         "assert fit.predict(table, linear=True).mse.dtype == 'float64'\n"
         "from jaxpoisson import *\n"
         "assert jp.count_correlation(0.5, 2.0).dtype == 'float32'\n"

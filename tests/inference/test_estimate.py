@@ -143,3 +143,17 @@ def test_a_saddle_in_some_parameters_leaves_the_others_determined():
     axes, flat = whitening(np.array([[1e-6, 1.0, 0], [1, 1, 0], [0, 0, 4]]))
     assert undetermined(np.eye(3), flat).tolist() == [True, True, False]
     assert_allclose((axes @ axes.T)[2, 2], 0.25)
+
+
+def test_no_tracer_is_leaked(rng):
+    sites = rng.random((40, 2))
+    counts, pairs = rng.poisson(2.0, 40), jp.find_pairs(sites, neighbors=3)
+
+    def log_rate(scale):
+        def model(log_rate):
+            return jp.PoissonField(jp.kernels.Exponential(scale)), jnp.exp(log_rate)
+
+        return jp.estimate(model, 0.0, counts, pairs).params
+
+    with jax.checking_leaks():
+        assert_allclose(jax.jit(log_rate)(0.01), log_rate(0.01))

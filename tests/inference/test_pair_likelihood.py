@@ -6,29 +6,27 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
-from jaxpoisson.inference.pairs.blocks import blocks_of, spans
+from jaxpoisson.inference.pairs.blocks import blocks_of
+from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.replicates import simulated_counts
-from jaxpoisson.inference.uncertainty import information
-from jaxpoisson.inference.uncertainty.curvature import stencil
 from jaxpoisson.survey.result import state_of
 from tests.helpers import covariates, unfitted
 
 TABLE = covariates(np.random.default_rng(0), 500)
 
 
-def prepared(table=TABLE, **options):
-    fit = unfitted(table, "count ~ a", **options)
-    task = state_of(fit).setup.task(TABLE["count"].to_numpy(float))
+def prepared(table=TABLE, formula="count ~ a", **options):
+    fit = unfitted(table, formula, **options)
+    task = state_of(fit).setup.task(table["count"].to_numpy(float))
     return state_of(fit).setup, task, state_of(fit).estimates
 
 
-def test_value_gradient_and_outer_products(monkeypatch):
-    monkeypatch.setattr("jaxpoisson.inference.pair_likelihood._LEAST_GROUPS", 1)
+def test_value_gradient_and_outer_products():
     setup, task, estimates = prepared(family="zip", zero_formula="~ b", kernel="cauchy")
-    found = task.likelihood(estimates, curvature=True)
+    found = task.likelihood(estimates)
     both = jax.jit(jax.value_and_grad(setup.problem.loglik))
-    value, gradient = both(estimates, task.counts, task.pairs.padded())
-    assert len(spans(setup.n_pairs)) > 1
+    value, gradient = both(estimates, task.counts, task.pairs)
+    assert len(list(blocks_of(task.pairs, costly=False))) > 1
     assert_allclose(found.value, value, rtol=1e-12)
     assert_allclose(found.gradient, gradient, rtol=1e-9)
     assert_allclose(task.likelihood.scores_by_site(estimates).sum(axis=0), gradient, rtol=1e-9)
@@ -36,17 +34,13 @@ def test_value_gradient_and_outer_products(monkeypatch):
     # On data from the model, the outer products and the Hessian have the same expectation.
     surveys = simulated_counts(0, setup.problem.at(estimates), 12)
     likelihoods = [setup.with_counts(task, counts).likelihood for counts in surveys]
-    products = sum(likelihood(estimates, True).curvature for likelihood in likelihoods)
-    hessian = information.hessian(
-        lambda points: -np.array([sum(f(x).gradient for f in likelihoods) for x in points]),
-        *stencil(setup.problem.model.domains, estimates),
-    )
+    products = sum(likelihood(estimates).curvature for likelihood in likelihoods)
+    hessian = -sum(likelihood.hessian(estimates) for likelihood in likelihoods)
     assert_allclose(products.diagonal()[:4], hessian.diagonal()[:4], rtol=0.15)
 
 
 @pytest.mark.parametrize("on_grid", [False, True])
-def test_distinct_cases_give_each_surveys_gradient(on_grid, monkeypatch):
-    monkeypatch.setattr("jaxpoisson.inference.pairs.cases._MOST_CASES", 5000)
+def test_distinct_cases_give_each_surveys_gradient(on_grid):
     grid = TABLE.assign(x=TABLE.index % 25, y=TABLE.index // 25, a=TABLE.a // 2)
     setup, task, estimates = prepared(grid if on_grid else TABLE)
     task = setup.for_any_counts(task)
@@ -56,25 +50,48 @@ def test_distinct_cases_give_each_surveys_gradient(on_grid, monkeypatch):
     assert_allclose(task.likelihood.scores_of(estimates, surveys), expected, rtol=1e-9)
 
 
-def test_differences_of_the_gradient_give_the_exact_hessian():
-    setup, task, _ = prepared()
-    exact_at = jax.jit(jax.hessian(setup.problem.loglik))
-    for nugget in (0.3, 1e-3, 0.0):
-        estimates = np.array([-1.1, 0.3, 150.0, nugget])
-        exact = exact_at(estimates, task.counts, task.pairs.padded())
-        found = information.hessian(
-            lambda points: np.array([task.likelihood(point).gradient for point in points]),
-            *stencil(setup.problem.model.domains, estimates),
-        )
+def test_surveys_whose_counts_all_differ_get_their_own_gradients(rng):
+    setup, task, estimates = prepared(TABLE[:40])
+    surveys = rng.integers(70, size=(520, 40))
+    found = task.likelihood.scores_of(estimates, surveys)
+    for k in (0, 300, 511, 519):
+        expected = setup.with_counts(task, surveys[k]).likelihood(estimates).gradient
+        assert_allclose(found[k], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("count ~ a", {"pair_weights": lambda pairs: 1 / (1 + pairs.distance)}),
+        ("count ~ bs(a, df=10) + bs(b, df=10)", {"family": "negbin"}),
+        ("count ~ g + a", {"family": "zip", "zero_formula": "~ b", "kernel": "cauchy"}),
+    ],
+)
+def test_the_hessian_is_that_of_the_public_objective(formula, options):
+    setup, task, start = prepared(TABLE[:150], formula, **options)
+    pairs = setup.ordering.pairs
+
+    @jax.jit
+    @jax.hessian
+    def exact_at(estimates):
+        return jp.pairwise_loglik(*setup.problem.field_and_rate(estimates), task.counts, pairs)
+
+    # With no coefficients every rate is 1, so some counts equal theirs and have a slope of 0.
+    for factor, nugget in ((1, 0.3), (0, 1e-3), (1, 0.0)):
+        estimates = start.copy()
+        estimates[: setup.problem.model.n_coefficients] *= factor
+        estimates[setup.parameters.free.index("nugget")] = nugget
+        exact = np.asarray(exact_at(estimates))
         size = np.sqrt(np.abs(exact.diagonal()))
-        assert np.abs((found - exact) / np.outer(size, size)).max() < (1e-5 if nugget else 1e-3)
+        errors = (task.likelihood.hessian(estimates) - exact) / np.outer(size, size)
+        assert np.abs(errors).max() < 1e-8
 
 
 @pytest.mark.parametrize("n_sites", [50, 20_000, 10**6])
 def test_blocks_hold_every_pair(n_sites, rng):
-    i, j = rng.integers(n_sites, size=(2, 9000))
-    blocks = [block for span in spans(len(i)) for block in blocks_of(i, j, span)]
-    ends = [block.sites[: block.sizes[0]][block.ends[:, : block.size]] for block in blocks]
+    i, j = rng.integers(n_sites, size=(2, 130_000))
+    blocks = [block for _, block in blocks_of(PairList(i, j), costly=False)]
+    ends = [block.sites[: block.sizes[0]][block.ends[:, : block.sizes[1]]] for block in blocks]
     assert np.array_equal(np.hstack(ends), [i, j])
 
 

@@ -1,24 +1,25 @@
 """Minimisation as a differentiable function of the data, by the implicit function theorem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from jaxpoisson.arrays import PyTree
-from jaxpoisson.inference.optimize.minimize import minimize
+from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Solution
-from jaxpoisson.inference.uncertainty.information import whitening
+from jaxpoisson.inference.uncertainty.information import hessian, whitening
 
 Loss = Callable[[PyTree, PyTree], Array]
 
 _MOST_DENSE = 500  # parameters whose Hessian is formed; beyond, conjugate gradients do without
-_COLUMNS = 16  # of the Hessian at once
 
 
 def argmin(
@@ -35,6 +36,21 @@ def argmin(
     """
     held = lax.stop_gradient((start, tolerance, max_steps))
     return _argmin(data, *held, loss=loss, optimizer=optimizer)
+
+
+def with_explicit_data(loss: Callable[[PyTree], Array], like: PyTree) -> tuple[Loss, list[Array]]:
+    """A loss as a function of its parameters and of the arrays that it closes over, and those."""
+    traced = jax.make_jaxpr(loss)(like)
+
+    def evaluate(params: PyTree, data: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(params))[0]
+
+    # The first trace holds on to those arrays, which may be tracers. A second one holds none.
+    return partial(_evaluate, jax.make_jaxpr(evaluate)(like, traced.consts)), list(traced.consts)
+
+
+def _evaluate(traced: ClosedJaxpr, params: PyTree, data: list[Array]) -> Array:
+    return jaxpr_as_fun(traced)(*jax.tree.leaves((params, data)))[0]
 
 
 @eqx.filter_custom_jvp
@@ -59,7 +75,7 @@ def _argmin_rule(primals: Any, tangents: Any, *, loss: Loss, optimizer: Any) -> 
         jnp.zeros_like(x) if t is None else t for t, x in ((rise, found.value), (pull, point))
     )
     if point.size <= _MOST_DENSE:
-        axes = whitening(_jacobian(gradient, point))[0]
+        axes = whitening(hessian(gradient, point)[1])[0]
         move = -axes @ (axes.T @ pull)
     else:
         # Reverse mode cannot transpose JAX's cg itself, so the solve is declared symmetric.
@@ -71,11 +87,3 @@ def _argmin_rule(primals: Any, tangents: Any, *, loss: Loss, optimizer: Any) -> 
         )
     still = jax.tree.map(lambda _: None, found)
     return found, still._replace(params=unravel(move), value=rise)
-
-
-def _jacobian(gradient: Callable[[Array], Array], point: Array) -> Array:
-    """The Jacobian of a gradient, a few columns at a time."""
-    identity = jnp.eye(point.size, dtype=point.dtype)
-    width = next(k for k in range(_COLUMNS, 0, -1) if point.size % k == 0)
-    matrix = lax.map(lambda v: jax.jvp(gradient, (point,), (v,))[1], identity, batch_size=width)
-    return (matrix + matrix.T) / 2

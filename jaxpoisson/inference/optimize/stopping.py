@@ -4,11 +4,14 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, namespace, require_whole
+from jaxpoisson.arrays import PyTree, require_whole
 from jaxpoisson.messages import brief
 
-Optimizer = Any  # one from optax, which is imported only if used; or None for the default
+Optimizer = optax.GradientTransformation | None  # None stands for the default
 _MOST_IDLE = 3  # directions in a row that may fail
 
 
@@ -54,13 +57,10 @@ class Solution(NamedTuple):
 
 def require_search(optimizer: Optimizer, max_steps: int | None) -> None:
     """Raise unless each is usable, or None for the default."""
-    if optimizer is not None:
-        import optax
-
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise ValueError(
-                f"optimizer must come from optax, as optax.adam(0.05) does; got {brief(optimizer)}."
-            )
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(
+            f"optimizer must come from optax, as optax.adam(0.05) does; got {brief(optimizer)}."
+        )
     if max_steps is not None:
         require_whole("max_steps", max_steps, 0)
 
@@ -77,14 +77,13 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-7 if jnp.finfo(dtype).bits == 64 else 3e-4
 
 
-def relative_gradient(value: Any, gradient: Any) -> Any:
-    """The largest component of the gradient, relative to the objective."""
-    return abs(gradient).max(initial=0) / namespace(gradient).maximum(abs(value), 0.01)
+def status_of(value: Array, gradient: Array, tolerance: ArrayLike, idle: Array) -> Array:
+    """The `Status` of a search that ends here, after `idle` directions in a row have failed.
 
-
-def status_of(value: Any, size: Any, tolerance: Any, idle: Any) -> Any:
-    """The `Status` if the search ended here, given the relative gradient."""
-    xp = namespace(size)
-    code = xp.where(idle >= _MOST_IDLE, int(Status.STALLED), int(Status.STEP_LIMIT))
-    code = xp.where(size <= tolerance, int(Status.CONVERGED), code)
-    return xp.where(xp.isfinite(size + value), code, int(Status.NOT_FINITE))
+    It has converged if no component of the gradient exceeds `tolerance` times the objective.
+    """
+    size = abs(gradient).max(initial=0) / jnp.maximum(abs(value), 0.01)
+    code = jnp.where(idle >= _MOST_IDLE, int(Status.STALLED), int(Status.STEP_LIMIT))
+    code = jnp.where(size <= tolerance, int(Status.CONVERGED), code)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    return jnp.where(is_finite, code, int(Status.NOT_FINITE)).astype(jnp.int32)

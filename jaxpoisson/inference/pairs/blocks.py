@@ -1,45 +1,51 @@
-"""Pairs cut into the blocks that the pair program takes, and dealt to devices."""
+"""A list of pairs cut into blocks of one shape, so that the same programs serve any survey."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from math import ceil
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 
-from jaxpoisson.arrays import PyTree, on_cpu, pad_rows
+from jaxpoisson.arrays import on_cpu, pad_rows
+from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.pairs.terms import PAIRS, SITES
 from jaxpoisson.runtime.chunks import chunk_length
 
-_FEW_BLOCKS, _COSTLY_PAIRS = 8, 512
+_ENOUGH_BLOCKS = 8  # to keep several cores busy
+_LEAST_PAIRS, _LEAST_COSTLY_PAIRS = 3840, 512  # that are worth a block of their own
 
 
-@dataclass(frozen=True)
-class Block:
-    """Some consecutive pairs of a list, and the sites that they join."""
+class Block(NamedTuple):
+    """Some consecutive pairs of a list, and the sites that they join. The arrays are padded."""
 
-    span: slice  # of the list
-    sites: np.ndarray  # padded
-    ends: Any  # each pair's two places in `sites`, padded
-    sizes: Any  # the numbers of sites and of pairs
-
-    @property
-    def size(self) -> int:
-        """The number of pairs."""
-        return self.span.stop - self.span.start
+    sites: Array  # (SITES,), their numbers in the survey
+    ends: Array  # (2, PAIRS), each pair's two places in `sites`
+    weight: Array  # (PAIRS,), which is 0 for padding
+    sizes: Array  # (2,), the numbers of sites and of pairs in use
 
 
-def spans(n_pairs: int, costly: bool = False) -> list[slice]:
-    """The pieces of a list of pairs for the blocks. A few costly pairs are spread over more."""
-    most = chunk_length(PAIRS)
-    if costly and on_cpu() and n_pairs <= _FEW_BLOCKS * most:
-        most = _COSTLY_PAIRS
-    return [slice(first, min(first + most, n_pairs)) for first in range(0, n_pairs, most)]
+def blocks_of(pairs: PairList, costly: bool) -> Iterator[tuple[slice, Block]]:
+    """Each block on the host, with the part of the list that it holds.
+
+    On a CPU a short list is spread over several blocks, and more so if its pairs are `costly`.
+    """
+    n, length = len(pairs.i), chunk_length(PAIRS)
+    if on_cpu():
+        least = _LEAST_COSTLY_PAIRS if costly else _LEAST_PAIRS
+        length = min(length, least * ceil(n / (least * _ENOUGH_BLOCKS)))
+    for first in range(0, n, length):
+        yield from _blocks_within(pairs, slice(first, min(first + length, n)))
 
 
-def blocks_of(i: np.ndarray, j: np.ndarray, span: slice) -> Iterator[Block]:
+def empty_like(block: Block) -> Block:
+    """A block with no pairs, for a device that has none left to work on."""
+    return block._replace(weight=0 * block.weight, sizes=0 * block.sizes)
+
+
+def _blocks_within(pairs: PairList, span: slice) -> Iterator[tuple[slice, Block]]:
     """One block of the pairs in `span`, or several if they join too many sites."""
-    ends, most = np.stack([i[span], j[span]]), chunk_length(SITES)
+    ends, most = np.stack([pairs.i[span], pairs.j[span]]), chunk_length(SITES)
     low, high = int(ends.min()), int(ends.max())
     if high - low < min(most, ends.size):
         sites, places = np.arange(low, high + 1), ends - low
@@ -51,33 +57,13 @@ def blocks_of(i: np.ndarray, j: np.ndarray, span: slice) -> Iterator[Block]:
         sites, places = np.unique(ends, return_inverse=True)
     if len(sites) > most:
         middle = (span.start + span.stop) // 2
-        yield from blocks_of(i, j, slice(span.start, middle))
-        yield from blocks_of(i, j, slice(middle, span.stop))
+        yield from _blocks_within(pairs, slice(span.start, middle))
+        yield from _blocks_within(pairs, slice(middle, span.stop))
         return
-    padded = np.empty((2, chunk_length(PAIRS)), np.int32)
-    padded[:, : ends.shape[1]] = places = places.reshape(ends.shape)
-    padded[:, ends.shape[1] :] = places[:, -1:]
-    sizes = np.array([len(sites), ends.shape[1]], np.int32)
-    yield Block(span, pad_rows(sites, most), padded, sizes)
-
-
-def assign_to_devices(items: list[Any], devices: tuple[Any, ...]) -> list[tuple[Any, Any]]:
-    """The items that fall to this process, each with its device, or None for the default one."""
-    if not devices:
-        return [(item, None) for item in items]
-    turns = ((item, devices[k % len(devices)]) for k, item in enumerate(items))
-    return [turn for turn in turns if turn[1].process_index == jax.process_index()]
-
-
-def on_device(arrays: PyTree, device: Any) -> PyTree:
-    """The arrays on their device, where they stay. The host's memory is a CPU's own."""
-    return arrays if device is None and on_cpu() else jax.device_put(arrays, device)
-
-
-def over_processes(total: np.ndarray, devices: tuple[Any, ...]) -> np.ndarray:
-    """The sum of every process's total."""
-    if len({device.process_index for device in devices}) < 2:
-        return total
-    from jax.experimental.multihost_utils import process_allgather
-
-    return np.sum(process_allgather(total), axis=0)
+    size, length = ends.shape[1], chunk_length(PAIRS)
+    padded, weight = np.empty((2, length), np.int32), np.zeros(length)
+    padded[:, :size] = places = places.reshape(ends.shape)
+    padded[:, size:] = places[:, -1:]
+    weight[:size] = 1 if pairs.weight is None else pairs.weight[span]
+    sizes = np.array([len(sites), size], np.int32)
+    yield span, Block(pad_rows(sites.astype(np.int32), most), padded, weight, sizes)

@@ -1,85 +1,109 @@
-"""The distinct cases among the pairs of many surveys at the same sites.
+"""The scores of many simulated surveys, in which each distinct case of a pair is evaluated once.
 
-A pair has the same two counts in many simulated surveys, and on a grid many pairs are alike. Only a
-few in a hundred of all (survey, pair) differ in anything that their term depends on.
+A case is a pair together with its two counts. A pair has the same two counts in many surveys, and
+on a grid many pairs are alike, so only a small share of all (pair, survey) need their own term.
+The programs here take a run of a few pairs of one block, in a batch of surveys.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-from scipy import sparse
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.pairs.terms import PAIRS
+from jaxpoisson.inference.pairs.blocks import Block
+from jaxpoisson.inference.pairs.inputs import Design
+from jaxpoisson.inference.pairs.scores import Jacobian
+from jaxpoisson.inference.pairs.terms import TermInputs
 from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.runtime.programs import program
+from jaxpoisson.special.elementwise import gather, packed
 
-_MOST_CASES = 2**22  # in one table of the counts that pairs can have
-_MOST_LOOKUPS = 2**17  # pairs times surveys, at once
-
-
-@dataclass(frozen=True)
-class Cases:
-    """Those of one run of pairs."""
-
-    pair: np.ndarray  # for each, a pair of the run that has it
-    ends: tuple[np.ndarray, np.ndarray]  # and its two entries among the observations
-    tally: sparse.csr_array  # the weight that it has in each survey
+RUN = 96  # pairs, on a CPU
+SURVEYS = 512  # in a batch
+_SLOTS = 32  # counts that differ by a multiple of this compete for one place in a table
 
 
-class Observations:
-    """The distinct counts at each kind of site.
+class Cases(NamedTuple):
+    """Some of the distinct cases of a run, as many as the costly program takes at once."""
 
-    Attributes:
-        site, count: For each entry, a site of its kind, and the count.
+    inputs: TermInputs  # in which each case has two sites of its own
+    place: Array  # (RUN, SURVEYS), the number of the case of each pair in each survey, among those
+    n_left: Array  # the number of cases that come after those
+
+
+@program
+def distinct_cases(
+    surveys: Array, block: Block, kinds: Array, inputs: TermInputs, position: Array
+) -> Cases:
+    """Find the distinct cases of one run.
+
+    Args:
+        surveys: The counts, with the shape (sites, SURVEYS).
+        block, inputs: The pairs, and the inputs of their terms.
+        kinds: A label for each pair of the block. Pairs with one label differ only in their counts.
+        position: The first pair of the run, and how many batches of its cases to skip.
     """
+    (start, skipped), run = position, chunk_length(RUN)
+    ends, kinds, correlation = (_in_run(x, start) for x in (block.ends, kinds, inputs.correlation))
+    counts = gather(surveys, gather(block.sites, ends))
+    flat = counts.reshape(2, -1)
 
-    def __init__(self, surveys: np.ndarray, pairs: PairList) -> None:
-        self._i, self._j, self._weight = pairs.i, pairs.j, pairs.weight
-        alone = np.arange(surveys.shape[1]), np.arange(len(pairs.i))
-        kind: np.ndarray
-        self._pair_kind: np.ndarray
-        kind, self._pair_kind = pairs.kinds or alone
-        base = int(surveys.max()) + 1
-        codes, entry = np.unique(kind * base + surveys.astype(np.int64), return_inverse=True)
-        example = np.empty(kind.max() + 1, np.int64)
-        example[kind] = alone[0]
-        self.site, self.count = example[codes // base], (codes % base).astype(float)
-        bounds = np.searchsorted(codes, np.arange(len(example) + 1) * base)
-        self._first, self._n_counts = bounds[kind], np.diff(bounds)[kind]
-        self._rank = (entry.reshape(surveys.shape) - self._first).astype(np.int32)
+    # Each (pair, survey) writes its number at the place of its kind and counts in a table. Those
+    # that then find there one with the same counts follow it, and all others lead a case.
+    row = (kinds[:, None] == kinds[None]).argmax(axis=1).astype(jnp.int32)
+    slot = ((row[:, None] * _SLOTS + counts[0] % _SLOTS) * _SLOTS + counts[1] % _SLOTS).ravel()
+    own = jnp.arange(slot.size, dtype=jnp.int32)
+    table = jnp.zeros(run * _SLOTS**2, jnp.int32).at[slot].max(own, mode="promise_in_bounds")
+    rival = gather(table, slot)
+    is_same = (gather(flat[0], rival) == flat[0]) & (gather(flat[1], rival) == flat[1])
+    leader = jnp.where(is_same, rival, own)
+    leaders, rank = packed(leader == own)
 
-    def runs(self) -> Iterator[slice]:
-        """Runs of pairs whose tables of cases have a modest size."""
-        first, ends = 0, np.cumsum(self._table_sizes(slice(None)))
-        most = min(chunk_length(PAIRS), max(1, _MOST_LOOKUPS // len(self._rank)))
-        while first < len(ends):
-            last = int(min(np.searchsorted(ends, ends[first] + _MOST_CASES), first + most))
-            yield slice(first, last)
-            first = last
+    most = len(inputs.counts) // 2
+    first, n_cases = skipped * most, rank[-1] + 1
+    used = jnp.clip(n_cases - first, 0, most) * (start < block.sizes[1])
+    chosen = gather(leaders, jnp.minimum(first + jnp.arange(most, dtype=jnp.int32), n_cases - 1))
+    pair, spare = chosen // SURVEYS, len(inputs.correlation) - most
+    places = jnp.arange(2 * most, dtype=jnp.int32).reshape(most, 2).T
+    found = TermInputs(
+        inputs.scalars,
+        gather(inputs.predictors.T, gather(ends.T, pair).ravel()).T,
+        gather(flat.T, chosen).ravel().astype(inputs.counts.dtype),
+        jnp.pad(places, ((0, 0), (0, spare))),
+        jnp.pad(gather(correlation, pair), (0, spare)),
+        jnp.stack([2 * used, used]).astype(jnp.int32),
+    )
+    place = (gather(rank, leader) - first).reshape(run, SURVEYS)
+    return Cases(found, jnp.where(place < used, place, -1), n_cases - first - most)
 
-    def cases(self, run: slice) -> Cases:
-        """Each kind of pair gets a stretch of one table, with a place for every two counts."""
-        i, j, sizes = self._i[run], self._j[run], self._table_sizes(run)
-        leaders = np.flatnonzero(sizes)
-        starts = np.append(0, np.cumsum(sizes[leaders]))
-        own_start = starts[np.cumsum(sizes > 0) - 1]
-        places = own_start + self._rank[:, i] * self._n_counts[j] + self._rank[:, j]
-        occurs = np.zeros(starts[-1], bool)
-        occurs[places] = True
-        found = np.flatnonzero(occurs)
-        number = np.empty(starts[-1], np.int32)
-        number[found] = np.arange(len(found))
 
-        stretch = np.searchsorted(starts, found, "right") - 1
-        pair = leaders[stretch]
-        rank_i, rank_j = np.divmod(found - starts[stretch], self._n_counts[j[pair]])
-        weight = np.broadcast_to(1.0 if self._weight is None else self._weight[run], places.shape)
-        rows = weight.ravel(), number[places.ravel()], np.arange(len(places) + 1) * len(i)
-        tally = sparse.csr_array(rows, (len(places), len(found)))
-        return Cases(pair, (self._first[i[pair]] + rank_i, self._first[j[pair]] + rank_j), tally)
+@program
+def add_cases(
+    total: Array,
+    design: Design,
+    block: Block,
+    kernel: Array,
+    place: Array,
+    terms: Array,
+    position: Array,
+) -> Array:
+    """Add the weighted scores of some cases to the gradient of each survey, as (SURVEYS, W).
 
-    def _table_sizes(self, run: slice) -> np.ndarray:
-        """0 for a pair that shares the table of the one before it."""
-        is_new = np.diff(self._pair_kind[run], prepend=-1) != 0
-        return is_new * self._n_counts[self._i[run]] * self._n_counts[self._j[run]]
+    `kernel` holds the block's derivatives from `block_inputs`, `place` is that of the `Cases`, and
+    `terms` is what `pair_terms` made of them.
+    """
+    ends, weight, kernel = (_in_run(x, position[0]) for x in (block.ends, block.weight, kernel))
+    rows = gather(design.matrix, gather(block.sites, ends))
+    jacobian = Jacobian(rows, design.membership, jnp.where(weight[None] > 0, kernel, 0))
+    is_used = (place >= 0) & (weight[:, None] > 0)
+    gradients = [jnp.where(is_used, gather(row, jnp.maximum(place, 0)), 0) for row in terms[1:]]
+    k = len(design.membership)
+    columns = zip(gradients, jacobian.of_predictors(), strict=False)
+    coefficients = sum(x.T @ (weight[:, None] * design_rows) for x, design_rows in columns)
+    of_kernel = gradients[2 * k].T @ (weight[None] * jacobian.kernel).T
+    of_field = [weight @ x for x in gradients[2 * k + 1 :]]
+    return total + jnp.column_stack([of_kernel, *of_field, coefficients])
+
+
+def _in_run(by_pair: Array, start: Array) -> Array:
+    return lax.dynamic_slice_in_dim(by_pair, start, chunk_length(RUN), by_pair.ndim - 1)

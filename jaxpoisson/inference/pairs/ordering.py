@@ -46,7 +46,7 @@ class PairOrdering:
             i, j, apart = i[chosen], j[chosen], apart[chosen]
         order = _order(i, j, apart, mean, counts)
         weight = None if weight is None else weight[order]
-        return PairList(i[order], j[order], None, weight, self.pairs.devices)
+        return PairList(i[order], j[order], weight, self.pairs.devices)
 
     def for_any_counts(self, mean: np.ndarray) -> PairList:
         """Every pair, in an order that suits counts simulated with this mean."""
@@ -57,9 +57,9 @@ class PairOrdering:
             kind = label_rows(np.column_stack([np.zeros(len(mean)), *self._covariates]))
             labels = self._pair_labels(kind)
             order = np.argsort(labels, kind="stable")
-            (i, j), kinds = np.where(kind[i] <= kind[j], (i, j), (j, i)), (kind, labels[order])
+            (i, j), kinds = np.where(kind[i] <= kind[j], (i, j), (j, i)), labels[order]
         weight = None if self.pairs.weights is None else self.pairs.weights[order]
-        return PairList(i[order], j[order], None, weight, self.pairs.devices, kinds)
+        return PairList(i[order], j[order], weight, self.pairs.devices, kinds)
 
     @property
     def merges(self) -> bool:

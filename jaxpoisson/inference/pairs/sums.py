@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpoisson.arrays import PyTree, capacity, on_cpu, pad_rows
+from jaxpoisson.arrays import PyTree, on_cpu
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.records import record, static
@@ -21,35 +21,25 @@ from jaxpoisson.special.elementwise import gather, pad_to_blocks
 Term = Callable[[Any, Any, Any, Lag], Array]
 
 
-_LEAST_CHUNKS = 4
 _CHUNK = 3072  # pairs evaluated at once on a CPU
 _ACCELERATOR_CHUNK = 64 * _CHUNK
 
 
 @record
 class PairList:
-    """Site indices as the sums read them. The arrays may be longer than the list."""
+    """Pairs in the order in which they are summed: pair k joins the sites `i[k]` and `j[k]`."""
 
     i: Any
     j: Any
-    size: Any = None  # the number of pairs in use, if not all
     weight: Any = None  # how much each pair counts, if not once
     devices: tuple[Any, ...] = static(default=())  # that share the work
-    # If some sites have the same covariates, and some pairs the same such sites and lag: a label
-    # for each site, and one for each pair.
+    # If some pairs have the same lag and the same covariates at each end, a label for each pair.
     kinds: Any = None
 
     @staticmethod
     def of(pairs: Pairs) -> "PairList":
         """All of `pairs`."""
         return PairList(pairs.i, pairs.j, weight=pairs.weights, devices=pairs.devices)
-
-    def padded(self) -> "PairList":
-        """With a length that lists of similar size share, and that is a whole number of chunks."""
-        size = _CHUNK * capacity(ceil(len(self.i) / _CHUNK), _LEAST_CHUNKS)
-        i, j = (pad_rows(index, size, index[-1]) for index in (self.i, self.j))
-        weight = None if self.weight is None else pad_rows(self.weight, size, 0)
-        return PairList(i, j, np.int64(len(self.i)), weight, self.devices)
 
     def add_up(self, step: Callable[[PyTree, Array, Array, Array], PyTree], like: PyTree) -> PyTree:
         """Run `totals = step(totals, i, j, weight)` over chunks, from zeros shaped as `like`.
@@ -59,7 +49,7 @@ class PairList:
         n_devices = max(len(self.devices), 1)
         share = ceil(len(self.i) / n_devices)
         chunk = ceil(share / ceil(share / (_CHUNK if on_cpu() else _ACCELERATOR_CHUNK)))
-        size: Any = len(self.i) if self.size is None else self.size
+        size = len(self.i)
         arrays = jax.tree.map(
             lambda a: pad_to_blocks(jnp.asarray(a), n_devices * chunk).reshape(
                 -1, n_devices, chunk

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpoisson.arrays import PyTree
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import has_costly_pairs, shared_part, with_given_kernel
 from jaxpoisson.geometry.sites import Sites
@@ -19,7 +20,7 @@ from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import gather
 
-SITES, PAIRS = 4096, 3840  # the most in a block, on a CPU
+SITES, PAIRS = 16384, 15360  # the most in a block, on a CPU
 _SITE_STEP, _PAIR_STEP, _COSTLY_STEP = 256, 1280, 256  # the work follows the number in use
 
 
@@ -65,29 +66,32 @@ class FieldStructure(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-@program
-def pair_terms(
-    scalars: Array, predictors: Array, counts: Array, ends: Array, correlation: Array,
-    sizes: Array, *, family: FieldStructure,
-) -> Array:  # fmt: skip
-    """A column for each pair: its term, and the derivatives of that.
+class TermInputs(NamedTuple):
+    """All that the terms of a block of pairs depend on. Unused entries repeat used ones."""
 
-    Args:
-        scalars: The field's own parameters.
-        predictors: A row for the log rate, and one for each other linear predictor.
-        counts: One a site.
-        ends: Two rows, with the two sites of each pair.
-        correlation: The kernel's value for each pair.
-        sizes: The numbers of sites and of pairs in use. The rest repeat some of those.
+    scalars: Array  # (s,), the field's own parameters
+    predictors: Array  # (k, SITES), the log rate and any other linear predictors
+    counts: Array  # (SITES,)
+    ends: Array  # (2, PAIRS), each pair's two places among those sites
+    correlation: Array  # (PAIRS,), the kernel's value
+    sizes: Array  # (2,), the numbers of sites and of pairs in use
+
+
+@program
+def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) -> Array:
+    """Each pair's term, with its derivatives in the pair's own few inputs.
+
+    The m = 2 k + 1 + s inputs are the predictors at the first site, those at the second, the
+    kernel's value, and the field's scalars.
 
     Returns:
-        The rows are the term; its derivatives in the predictors at the first site, and at the
-        second; that in the kernel's value; and those in the scalars.
+        An array with a column for each pair. Its rows are the term and its m derivatives. With
+        `order=2`, the m² second derivatives follow.
     """
-    k = len(predictors)
-    table, like = _site_table(family, scalars, predictors, counts, sizes[0])
+    scalars, k = inputs.scalars, len(inputs.predictors)
+    table, like = _site_table(family, inputs, order)
 
-    def observed(values: list[Array]) -> Any:
+    def observed(values: list[Array]) -> PyTree:
         kinds, structure = jax.tree.flatten(like)
         leaves = (value.astype(kind.dtype) for value, kind in zip(values, kinds, strict=True))
         return jax.tree.unflatten(structure, leaves)
@@ -96,37 +100,71 @@ def pair_terms(
         field = family.field([None] * (k - 1), own)
         return family.term.value(field, observed(a), observed(b), kernel)
 
-    def some_pairs(ends: Array, correlation: Array) -> Array:
-        # At each end: for every leaf of what was observed, its value and then its derivatives.
-        at = [jnp.moveaxis(gather(table, end), 0, -1) for end in ends]
+    def with_gradient(first: Array, second: Array, correlation: Array, scalars: Array) -> Array:
+        """`first` and `second` are the table's entries, with the axes (leaf, 1 + k + s, pair)."""
         own = [jnp.full_like(correlation, scalar) for scalar in scalars]
-        value, pull_back = jax.vjp(term, list(at[0][:, 0]), list(at[1][:, 0]), correlation, own)
+        value, pull_back = jax.vjp(term, list(first[:, 0]), list(second[:, 0]), correlation, own)
         *by_leaf, by_kernel, by_own = pull_back(jnp.ones_like(value))
-        first, second = (
-            [_chain(pulls, end[:, n]) for n in range(1, end.shape[1])]
-            for pulls, end in zip(by_leaf, at, strict=True)
+        a, b = (
+            [_chain(partials, end[:, n]) for n in range(1, end.shape[1])]
+            for partials, end in zip(by_leaf, (first, second), strict=True)
         )
-        by_scalar = (a + b + c for a, b, c in zip(first[k:], second[k:], by_own, strict=True))
-        return jnp.stack([value, *first[:k], *second[:k], by_kernel, *by_scalar])
+        by_scalar = (x + y + z for x, y, z in zip(a[k:], b[k:], by_own, strict=True))
+        return jnp.stack([value, *a[:k], *b[:k], by_kernel, *by_scalar])
 
-    step = chunk_length(_COSTLY_STEP if family.costly else _PAIR_STEP)
-    return _in_steps(some_pairs, (ends, correlation), sizes[1], step, -1)
+    def some_pairs(ends: Array, correlation: Array) -> Array:
+        first, second = (jnp.moveaxis(gather(table, end), 0, -1) for end in ends)
+        if order == 1:
+            return with_gradient(first, second, correlation, scalars)
+
+        def moved(shift: Array) -> Array:
+            at_first, at_second, (of_kernel,), own = jnp.split(shift, [k, 2 * k, 2 * k + 1])
+            return with_gradient(
+                _to_first_order(first, jnp.concatenate([at_first, own])),
+                _to_first_order(second, jnp.concatenate([at_second, own])),
+                correlation + of_kernel,
+                scalars + own,
+            )
+
+        rows, slopes = with_slopes(moved, jnp.zeros(2 * k + 1 + len(scalars), scalars.dtype))
+        return jnp.concatenate([rows, slopes[:, 1:].reshape(-1, len(correlation))])
+
+    step = chunk_length(_COSTLY_STEP if family.costly or order == 2 else _PAIR_STEP)
+    return in_steps(some_pairs, (inputs.ends, inputs.correlation), inputs.sizes[1], step, -1)
 
 
-def _chain(pulls: list[Array], slopes: Array) -> Array:
-    """Σ pull · slope, in which a leaf that does not move adds nothing, even if its pull is NaN."""
-    parts = [jnp.where(s == 0, 0, pull * s) for pull, s in zip(pulls, slopes, strict=True)]
+def with_slopes(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
+    """A function's value at a vector, and its derivatives in each entry along a new first axis."""
+    along = jax.vmap(lambda change: jax.jvp(function, (point,), (change,)), out_axes=(None, 0))
+    return along(jnp.eye(len(point), dtype=point.dtype))
+
+
+def _chain(partials: list[Array], slopes: Array) -> Array:
+    """Σ partial · slope, to which a leaf that does not move adds 0 even if its partial is NaN."""
+    parts = [
+        jnp.where(jnp.isfinite(partial) | (slope != 0), partial, 0) * slope
+        for partial, slope in zip(partials, slopes, strict=True)
+    ]
     return sum(parts[1:], parts[0])
 
 
-def _site_table(
-    family: FieldStructure, scalars: Array, predictors: Array, counts: Array, size: Array
-) -> tuple[Array, Any]:
-    """For each site and each leaf of what is observed there, the value and the derivatives."""
-    k, step = len(predictors), chunk_length(_SITE_STEP)
+def _to_first_order(entries: Array, shift: Array) -> Array:
+    """Entries of the table of order 1 after a shift of their inputs, from the table of order 2."""
+    return sum((x * entries[1 + n] for n, x in enumerate(shift)), entries[0])
+
+
+def _site_table(family: FieldStructure, inputs: TermInputs, order: int) -> tuple[Array, PyTree]:
+    """What a pair needs of each site, with derivatives in the site's predictors and the scalars.
+
+    Returns:
+        A table with the axes (site, leaf, 1 + k + s), where the last holds the leaf's value and its
+        derivatives. For `order=2` it has a further such axis after the first. Then the pytree that
+        those leaves make up, with shapes in place of values.
+    """
+    scalars, k, step = inputs.scalars, len(inputs.predictors), chunk_length(_SITE_STEP)
     zero = jnp.zeros(k + len(scalars), scalars.dtype)
 
-    def observe(shift: Array, predictors: Array, counts: Array) -> Any:
+    def observe(shift: Array, predictors: Array, counts: Array) -> PyTree:
         log_rate, *by_site = predictors + shift[:k, None]
         field = family.field(by_site, list(scalars + shift[k:]))
         return family.term.prepare(field, field.margin(jnp.exp(log_rate)), counts)
@@ -136,16 +174,21 @@ def _site_table(
             found = jax.tree.leaves(observe(shift, predictors, counts))
             return [jnp.broadcast_to(leaf, counts.shape).astype(zero.dtype) for leaf in found]
 
-        along = jax.vmap(lambda d: jax.jvp(leaves, (zero,), (d,)), out_axes=(None, 1))
-        values, slopes = along(jnp.eye(len(zero), dtype=zero.dtype))
-        rows = (jnp.column_stack(leaf) for leaf in zip(values, slopes, strict=True))
-        return jnp.stack(list(rows), axis=1)
+        def first_order(shift: Array) -> Array:
+            each = zip(*with_slopes(leaves, shift), strict=True)
+            return jnp.stack([jnp.column_stack([value, slopes.T]) for value, slopes in each], 1)
 
-    like = jax.eval_shape(observe, zero, predictors[:, :step], counts[:step])
-    return _in_steps(some_sites, (predictors, counts), size, step, 0), like
+        if order == 1:
+            return first_order(zero)
+        entries, slopes = with_slopes(first_order, zero)
+        return jnp.stack([entries, *slopes], axis=1)
+
+    args = inputs.predictors, inputs.counts
+    like = jax.eval_shape(observe, zero, *(x[..., :step] for x in args))
+    return in_steps(some_sites, args, inputs.sizes[0], step, 0), like
 
 
-def _in_steps(
+def in_steps(
     function: Callable[..., Array], args: tuple[Array, ...], size: Array, step: int, axis: int
 ) -> Array:
     """`function` of the first `size` columns of its arguments, whose results join along `axis`."""

@@ -18,6 +18,14 @@ def on_bound(domain: Domain, value: float) -> bool:
     return domain.closed and not _ON_BOUND < domain.share(value) < 1 - _ON_BOUND
 
 
+def just_inside(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
+    """The estimates, with any that is on a bound moved a hair's breadth into its range.
+
+    A second derivative need not exist on the bound itself, as at a correlation of exactly 1.
+    """
+    return stencil(domains, estimates)[0]
+
+
 def stencil(domains: list[Domain], estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centre and the steps of differences that stay inside every parameter's range."""
     units = np.array([domain.unit(x) for domain, x in zip(domains, estimates, strict=True)])

@@ -1,29 +1,39 @@
-"""H, J and the flat directions, for the table layer in NumPy and for the array layer in JAX."""
+"""H, J and the flat directions.
+
+The algebra on these p × p matrices takes JAX's arrays in the array layer. In the table layer it
+takes NumPy's, since a program would have to be compiled for every number of parameters.
+"""
 
 from collections.abc import Callable
+from math import ceil
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxpoisson.arrays import namespace
 
 LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
 _LEAST_INFORMATION = 0.02  # of a coefficient; a level with no counts has less
+_COLUMNS = 64  # of a Hessian, at once
 _MOST_NOISE = 0.2  # of a unit curvature: one parameter far from its minimum must not hide the rest
 
 
-def hessian(gradients: Callable[[Any], Any], point: Any, steps: Any) -> Any:
-    """H, by central differences of the exact gradient. `gradients` takes a row for each point.
+def hessian(gradient: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    """The gradient at `point` and its Jacobian there, by forward-mode differentiation.
 
-    Second derivatives of a pair's probability would take longer to compile than a whole fit.
+    Many columns share one pass, in which each pair's second derivatives are worked out once.
     """
-    xp = namespace(point)
-    moves = xp.diag(steps)
-    ends = xp.concatenate([point[None] + moves, point[None] - moves])
-    ahead, behind = xp.split(gradients(ends), 2)
-    widths = xp.diagonal(ends[: len(point)] - ends[len(point) :])  # as they are after rounding
-    rows = (ahead - behind) / widths[:, None]
-    return (rows + rows.T) / 2
+    p = point.size
+    passes = ceil(p / _COLUMNS)
+    width = ceil(p / passes)
+    directions = jnp.eye(passes * width, p, dtype=point.dtype).reshape(passes, width, p)
+    along = jax.vmap(lambda change: jax.jvp(gradient, (point,), (change,)), out_axes=(None, 0))
+    slope, rows = lax.map(along, directions)
+    matrix = rows.reshape(-1, p)[:p]
+    return slope[0], (matrix + matrix.T) / 2
 
 
 def variability(scores: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxpoisson.arrays import capacity, double_precision, pad_rows
 from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.default_pairs import balanced, with_distant
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.geometry.pairs import Cutoff, Pairs
+from jaxpoisson.geometry.pairs import Cutoff, Pairs, as_devices
 from jaxpoisson.inference.averaged import copied_pairs, copied_problem
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
@@ -25,7 +25,6 @@ from jaxpoisson.inference.maximum import (
     SearchSettings,
     likelihood_of,
     maximise,
-    maximise_with,
 )
 from jaxpoisson.inference.optimize.stopping import Solution, step_limit
 from jaxpoisson.inference.pairs.ordering import PairOrdering
@@ -33,7 +32,7 @@ from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.problem import Problem
 from jaxpoisson.kernels.named import named_kernel
 from jaxpoisson.memory import require_dense
-from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.runtime.devices import devices_for, side_by_side
 from jaxpoisson.survey.data.columns import lag_as_number
 from jaxpoisson.survey.data.formula.rank import Aliases, redundant_columns
 from jaxpoisson.survey.data.formula.syntax import parse
@@ -102,8 +101,7 @@ class FitSetup:
         )
         field.check_sites(sites)
         # Code that takes all the sites at once is shared by surveys that are padded to one size.
-        in_blocks = estimator.term is not None and options.optimizer is None
-        size = self.n_sites if in_blocks else capacity(self.n_sites, _LEAST_SITES)
+        size = self.n_sites if estimator.term is not None else capacity(self.n_sites, _LEAST_SITES)
         if estimator.dense:
             require_dense(self.n_sites, f"method={options.method!r}", "Use a pairwise method.", 20)
             size = ceil(self.n_sites / _DENSE_STEP) * _DENSE_STEP
@@ -120,10 +118,8 @@ class FitSetup:
             self.default_pairs and estimator.refines_coefficients and self.n_sites <= _MOST_DISTANT
         )
         pairs = self._pairs()
-        if options.devices is not None:
-            pairs = pairs.shard(options.devices)
-        elif len(pairs) >= _WORTH_SHARDING and jax.local_device_count() > 1:
-            pairs = pairs.shard(jax.local_devices())
+        chosen = None if options.devices is None else as_devices(options.devices)
+        pairs = replace(pairs, devices=devices_for(chosen, len(pairs) >= _WORTH_SHARDING))
         self.ordering = PairOrdering(
             pairs, self.arrays.covariates if field.kernel.is_isotropic else None
         )
@@ -242,9 +238,9 @@ class FitSetup:
         origin, axes, mean = self.start_finder(counts)
         estimator = self.estimator
         terms = self.n_sites / 2 if estimator.dense or estimator.full else self.total_weight
-        max_steps = np.int32(step_limit(options.optimizer, options.max_steps))
+        max_steps = step_limit(options.optimizer, options.max_steps)
         search = SearchSettings(
-            origin, axes, np.float64(terms), np.float64(options.tolerance), max_steps
+            origin, axes, float(terms), float(options.tolerance), max_steps, options.optimizer
         )
         problem, size = self.problem, len(self.problem.sites)
         padded, pairs = pad_rows(counts, size, 0), self.ordering.for_counts(counts, mean)
@@ -272,18 +268,15 @@ class FitSetup:
         A `rough` search stops within a small share of a standard error, and tries other starts
         only if it fails.
         """
-        problem, search, optimizer = task.problem, task.search, self.options.optimizer
+        search = task.search
         if rough:
-            search = replace(search, tolerance=np.maximum(search.tolerance, _ROUGH_TOLERANCE))
-        if optimizer is None:
-            others = partial(self.start_finder.others, task.counts[: self.n_sites])
-            return maximise(problem, task.likelihood, search, others, thorough=not rough)
-        found = maximise_with(problem, task.counts, task.pairs.padded(), search, optimizer)
-        return jax.tree.map(np.asarray, found)
+            search = replace(search, tolerance=max(search.tolerance, _ROUGH_TOLERANCE))
+        others = partial(self.start_finder.others, task.counts[: self.n_sites])
+        return maximise(task.problem, task.likelihood, search, others, thorough=not rough)
 
     def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Run many fits side by side, unless processes must share each one in the same order."""
-        return (map if self.ordering.pairs.devices else in_parallel)(function, items)
+        return side_by_side(function, items, self.ordering.pairs.devices)
 
     def _pairs(self) -> Pairs:
         pairs, weights = self.cutoff.find(self.arrays.sites), self.options.pair_weights

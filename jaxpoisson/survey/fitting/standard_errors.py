@@ -18,7 +18,7 @@ from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.inference.replicates import simulated_counts, simulation_is_affordable
 from jaxpoisson.inference.small_sample import SmallSample
 from jaxpoisson.inference.uncertainty import information
-from jaxpoisson.inference.uncertainty.curvature import Curvature, on_bound, stencil
+from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
 from jaxpoisson.runtime.progress import counted
 from jaxpoisson.survey.fitting.missing_information import with_missing_information
@@ -88,12 +88,8 @@ def standard_errors(
         return StandardErrors(method, detail, empty, 0, np.inf, empty), None
 
     free = list(zip((parameters.domains[name] for name in parameters.free), estimates, strict=True))
-
-    def gradients(points: np.ndarray) -> np.ndarray:
-        return -np.array([task.likelihood(point).gradient for point in points])
-
     curvature = Curvature.split(
-        information.hessian(gradients, *stencil(setup.problem.model.domains, estimates)),
+        -task.likelihood.hessian(just_inside(setup.problem.model.domains, estimates)),
         units=np.array([domain.unit(value) for domain, value in free]),
         bound=np.array([on_bound(domain, value) for domain, value in free]),
         noise=30 * min(options.tolerance, 1e-7) * abs(float(maximum.solution.value)),

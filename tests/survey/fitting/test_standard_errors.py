@@ -135,9 +135,13 @@ def test_failed_refits_are_counted(counts):
         one_fit(counts[0], max_steps=1, **options)
 
 
-def test_the_bootstrap_shows_progress(counts, capsys):
+@pytest.mark.parametrize("on_terminal", [True, False])
+def test_the_bootstrap_shows_progress_on_a_terminal_only(on_terminal, counts, capsys, monkeypatch):
+    monkeypatch.setattr("jaxpoisson.runtime.progress.PATIENCE", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: on_terminal)
     one_fit(counts[0], se="bootstrap", replicates=30)
-    assert "30/30" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "/30" in shown if on_terminal else not shown
 
 
 def test_huge_counts_switch_the_default_to_subsampling(counts):

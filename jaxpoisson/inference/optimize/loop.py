@@ -1,0 +1,236 @@
+"""The loop that drives every optimiser: evaluate the objective at a point, then choose the next.
+
+`_step` is all of its logic. `minimize` repeats that within one JAX loop, for an objective that can
+be traced. `minimize_stepwise` repeats it from Python, for an objective that is itself a series of
+compiled programs, so that only the optimiser's update is compiled.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import PyTree, capacity
+from jaxpoisson.inference.optimize import quasi_newton
+from jaxpoisson.inference.optimize.evaluation import (
+    CannotBeTraced,
+    Evaluation,
+    as_differentiable,
+    refuse_to_be_traced,
+    remembering_last,
+)
+from jaxpoisson.inference.optimize.quasi_newton import Preconditioner, Trial
+from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status, status_of
+from jaxpoisson.runtime.programs import program
+
+_MOST_TRIALS = 25  # along one direction
+_DAMPING = 0.3  # of the curvature, in units of the gradient
+_LEAST_SIZE = 128  # parameters are padded to this number, so that one program serves every model
+
+
+class _State(NamedTuple):
+    point: PyTree  # the last that was accepted
+    value: Array
+    gradient: PyTree
+    memory: optax.OptState
+    candidate: PyTree  # the point to evaluate next
+    trials: Array  # refused since the last step
+    idle: Array  # directions in a row that led nowhere
+    steps: Array  # −1 until the start has been evaluated
+    status: Array  # the `Status` if the search ended here
+
+
+class _Limits(NamedTuple):
+    tolerance: ArrayLike
+    max_steps: ArrayLike
+
+
+def minimize(
+    objective: Callable[[PyTree], Array],
+    start: PyTree,
+    optimizer: Optimizer,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+) -> Solution:
+    """Minimise a JAX function of any pytree, in one loop that JAX can transform.
+
+    The search stops once no component of the gradient exceeds `tolerance` times the objective.
+    """
+    point, unravel = ravel_pytree(start)
+    dtype, limits = point.dtype, _Limits(tolerance, max_steps)
+    if optimizer is not None:  # it may treat each leaf in its own way
+        point, unravel = start, lambda params: params
+
+    def loss(params: PyTree) -> Array:
+        return objective(unravel(params)).astype(dtype)
+
+    def iterate(state: _State) -> _State:
+        evaluate = partial(jax.value_and_grad(loss), state.candidate)
+        if (search := _final_line_search(state.memory)) is None:
+            value, gradient = evaluate()
+        else:  # the search has evaluated the candidate already
+            known = search.value.astype(dtype), search.grad
+            is_new = (state.steps < 0) | (state.idle > 0)
+            value, gradient = lax.cond(is_new, evaluate, lambda: known)
+        return _step(state, value, gradient, None, limits, optimizer=optimizer, loss=loss)
+
+    state = _start(point, optimizer=optimizer)
+    state = lax.while_loop(partial(_is_unfinished, limits=limits), iterate, state)
+    return Solution(unravel(state.point), state.value, state.steps, state.status)
+
+
+def minimize_stepwise(
+    evaluate: Callable[[np.ndarray], Evaluation],
+    start: np.ndarray,
+    optimizer: Optimizer,
+    tolerance: float,
+    max_steps: int,
+) -> Solution:
+    """Minimise a function of a vector that JAX cannot trace, with the stopping rule of `minimize`.
+
+    The default optimiser is preconditioned by any curvature that `evaluate` returns.
+    """
+    p, dtype = len(start), start.dtype
+    size = capacity(p, _LEAST_SIZE) if optimizer is None else p
+    limits = _Limits(np.asarray(tolerance, dtype), np.int32(max_steps))
+    if optimizer is None:
+        step, state = _default_step, _default_start(np.pad(start, (0, size - p)))
+    else:
+        evaluate = remembering_last(evaluate)
+        step = partial(_step_of_user, optimizer, evaluate)
+        state = _compiled_start(jax.device_put(start), optimizer=optimizer)
+    known = state._replace(candidate=start, steps=-1, status=Status.STEP_LIMIT)
+    while _is_unfinished(known, limits):
+        with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
+            found = evaluate(known.candidate[:p])
+            gradient = np.pad(found.gradient, (0, size - p)).astype(dtype)
+            scaling = None if optimizer is not None else _preconditioner(found, size, dtype)
+        state = step(state, np.asarray(found.value, dtype), gradient, scaling, limits)
+        known = jax.device_get(state._replace(memory=None, gradient=None))
+    return Solution(known.point[:p], known.value, known.steps, known.status)
+
+
+def _start(point: PyTree, *, optimizer: Optimizer = None) -> _State:
+    zero, status = jnp.int32(0), jnp.int32(Status.STEP_LIMIT)
+    value = jnp.zeros((), optax.tree.dtype(point, "highest"))
+    gradient, memory = optax.tree.zeros_like(point), _empty_memory(point, optimizer)
+    return _State(point, value, gradient, memory, point, zero, zero, zero - 1, status)
+
+
+def _empty_memory(point: PyTree, optimizer: Optimizer) -> optax.OptState:
+    if optimizer is None:
+        return quasi_newton.empty_memory(point)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(point))
+
+
+def _is_unfinished(state: _State, limits: _Limits) -> Array:
+    return (state.status == int(Status.STEP_LIMIT)) & (state.steps < limits.max_steps)
+
+
+def _step(
+    state: _State,
+    value: Array,
+    gradient: PyTree,
+    preconditioner: Preconditioner | None,
+    limits: _Limits,
+    *,
+    optimizer: Optimizer = None,
+    loss: Callable[[PyTree], Array] | None = None,
+) -> _State:
+    """Take in the objective's value and gradient at the candidate, and choose the next one."""
+
+    def with_status(state: _State) -> _State:
+        flat = ravel_pytree(state.gradient)[0]
+        return state._replace(status=status_of(state.value, flat, limits.tolerance, state.idle))
+
+    moved = state._replace(
+        point=state.candidate, value=value, gradient=gradient, steps=state.steps + 1
+    )
+    if optimizer is not None:
+        moved = with_status(moved)
+        update = partial(_update, optimizer=optimizer, loss=loss)
+        return lax.cond(_is_unfinished(moved, limits), update, lambda same: same, moved)
+
+    trial = Trial(state.candidate - state.point, value - state.value, state.gradient, gradient)
+    zero, was_shortened = jnp.zeros_like(state.trials), state.trials > 0
+    move, memory = quasi_newton.next_move(trial, state.memory, preconditioner, was_shortened)
+    accepted = moved._replace(memory=memory, candidate=moved.point + move, trials=zero, idle=zero)
+    shortened = state._replace(
+        candidate=state.point + quasi_newton.shorter_move(trial), trials=state.trials + 1
+    )
+    restarted = state._replace(
+        memory=quasi_newton.empty_memory(state.point),
+        candidate=state.point + quasi_newton.steepest_move(state.gradient),
+        trials=zero,
+        idle=state.idle + 1,
+    )
+    refused = optax.tree.where(shortened.trials < _MOST_TRIALS, shortened, restarted)
+    is_accepted = (state.steps < 0) | quasi_newton.is_improvement(trial, state.value)
+    return with_status(optax.tree.where(is_accepted, accepted, refused))
+
+
+def _update(
+    state: _State, optimizer: optax.GradientTransformation, loss: Callable[[PyTree], Array] | None
+) -> _State:
+    """Let a user's optimiser choose the candidate, which is always accepted."""
+    extra = {"value": state.value, "grad": state.gradient, "value_fn": loss}
+    solver = optax.with_extra_args_support(optimizer)
+    updates, memory = solver.update(state.gradient, state.memory, state.point, **extra)
+    # A line search that found nothing makes the optimiser forget its curvature and try again.
+    is_idle = jnp.array(False)
+    if (search := _final_line_search(memory)) is not None:
+        is_idle = ~(search.learning_rate * optax.tree.norm(updates) > 0)
+    return state._replace(
+        candidate=optax.apply_updates(state.point, updates),
+        memory=optax.tree.where(is_idle, _empty_memory(state.point, optimizer), memory),
+        idle=(state.idle + 1) * is_idle,
+    )
+
+
+def _final_line_search(memory: optax.OptState) -> optax.ScaleByZoomLinesearchState | None:
+    """The state of a line search that ends an optimiser's chain, with the value that it found."""
+    while type(memory) is tuple and memory:
+        memory = memory[-1]
+    return memory if isinstance(memory, optax.ScaleByZoomLinesearchState) else None
+
+
+def _preconditioner(found: Evaluation, size: int, dtype: np.dtype) -> Preconditioner:
+    """The factors of the curvature, padded to `size` with the identity."""
+    root, inverse = np.eye(size, dtype=dtype), np.eye(size, dtype=dtype)
+    if found.curvature is not None and np.isfinite(found.curvature.sum() + found.gradient.sum()):
+        # Damping keeps a direction with neither slope nor curvature from taking over the step.
+        p, steepest = len(found.gradient), abs(found.gradient).max(initial=0)
+        damping = _DAMPING * steepest + 1e-12 * np.trace(found.curvature) + 1e-300
+        root[:p, :p] = np.linalg.cholesky(found.curvature + damping * np.eye(p))
+        inverse[:p, :p] = np.linalg.inv(root[:p, :p])
+    return Preconditioner(root, inverse)
+
+
+def _step_of_user(
+    optimizer: optax.GradientTransformation,
+    evaluate: Callable[[np.ndarray], Evaluation],
+    *args: PyTree,
+) -> _State:
+    """`_step` with a user's optimiser, for an objective that JAX cannot trace.
+
+    The update is compiled, unless it calls the objective, as a line search does. It then runs one
+    operation at a time, so that it can hand the objective actual numbers.
+    """
+    try:
+        return _compiled_step(*jax.device_put(args), optimizer=optimizer, loss=refuse_to_be_traced)
+    except CannotBeTraced:
+        with jax.disable_jit(), jax.transfer_guard("allow"):
+            loss = as_differentiable(evaluate)
+            return _step(*jax.device_put(args), optimizer=optimizer, loss=loss)
+
+
+_default_start, _default_step = program(_start), program(_step)
+_compiled_start = jax.jit(_start, static_argnames="optimizer")
+_compiled_step = jax.jit(_step, static_argnames=("optimizer", "loss"))

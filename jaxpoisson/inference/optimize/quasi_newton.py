@@ -1,0 +1,115 @@
+"""The default optimiser: optax's L-BFGS, with a preconditioner and a backtracking step.
+
+The objective may supply a positive matrix C = L Lᵀ that resembles its Hessian. L-BFGS then works in
+the coordinates Lᵀ x, in which its first guess of the Hessian, a multiple of the identity, is that
+multiple of C. As C changes from point to point, the memory of past steps is carried into the new
+coordinates at each step (Nocedal and Wright 2006, section 7.2).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=10)
+_LONGEST_TRIAL = 0.5  # a longer first trial could land on a plateau, where the gradient vanishes
+_DECREASE, _FLATTENING = 1e-4, 0.9  # of Wolfe's conditions
+_ROUNDING = 1e-10  # values this close, relatively, are told apart by their slopes
+
+
+class Preconditioner(NamedTuple):
+    """The Cholesky factor L of a matrix that resembles the Hessian, and the inverse of L."""
+
+    root: Array
+    inverse_root: Array
+
+
+class Trial(NamedTuple):
+    """A move that was tried, with the rise of the objective and its gradients at both ends."""
+
+    move: Array
+    rise: Array
+    old_gradient: Array
+    new_gradient: Array
+
+    @property
+    def slopes(self) -> tuple[Array, Array]:
+        """The objective's derivatives along the move, at its start and at its end."""
+        return self.old_gradient @ self.move, self.new_gradient @ self.move
+
+
+def empty_memory(point: Array) -> optax.ScaleByLBFGSState:
+    """The state of L-BFGS before any step."""
+    memory = _LBFGS.init(point)
+    return memory._replace(weights_memory=memory.weights_memory.astype(point.dtype))
+
+
+def is_improvement(trial: Trial, value: Array) -> Array:
+    """Whether a move from a point with this `value` meets Armijo's condition.
+
+    Near a minimum the values differ by rounding alone, and the slope must have eased instead.
+    """
+    slope, new_slope = trial.slopes
+    rounding = max(_ROUNDING, 30 * float(jnp.finfo(trial.move.dtype).eps))
+    level = (trial.rise <= rounding * abs(value)) & (abs(new_slope) <= -_FLATTENING * slope)
+    lower = (trial.rise <= _DECREASE * slope) | level
+    return lower & (slope < 0) & jnp.isfinite(trial.rise + new_slope)
+
+
+def next_move(
+    trial: Trial,
+    memory: optax.ScaleByLBFGSState,
+    preconditioner: Preconditioner | None,
+    was_shortened: Array,
+) -> tuple[Array, optax.ScaleByLBFGSState]:
+    """The move to try after `trial` was accepted, and the memory with that step in it."""
+    slope, new_slope = trial.slopes
+    # Where the objective is concave a step teaches no curvature, so L-BFGS is told of none.
+    is_convex = new_slope > slope
+    step, gradient = is_convex * trial.move, trial.new_gradient
+    before = jnp.where(is_convex, trial.old_gradient, gradient)
+    memory = memory._replace(params=jnp.zeros_like(step), updates=before)
+    if preconditioner is None:
+        direction, memory = _LBFGS.update(gradient, memory, step)
+    else:
+        root, inverse = preconditioner
+        whitened = _in_coordinates(memory, root, inverse.T)
+        direction, whitened = _LBFGS.update(inverse @ gradient, whitened, step @ root)
+        direction, memory = direction @ inverse, _in_coordinates(whitened, inverse, root.T)
+
+    # The move may grow if the slope has hardly eased, and must grow if it has steepened.
+    length = jnp.linalg.norm(trial.move)
+    longest = jnp.maximum(jnp.where(new_slope < slope / 2, 3 * length, length), _LONGEST_TRIAL)
+    shortest = jnp.where(is_convex | was_shortened, 0, 2 * length)
+    return _with_length(-direction, shortest, longest), memory
+
+
+def shorter_move(trial: Trial) -> Array:
+    """The move to try after `trial` was refused: to the minimum of a parabola, within limits."""
+    slope = trial.slopes[0]
+    return trial.move * jnp.fmin(jnp.fmax(slope / (2 * (slope - trial.rise)), 0.1), 0.5)
+
+
+def steepest_move(gradient: Array) -> Array:
+    """The move with which a search starts again, when shorter moves have not helped."""
+    return _with_length(-gradient, 0, _LONGEST_TRIAL)
+
+
+def _in_coordinates(
+    memory: optax.ScaleByLBFGSState, for_steps: Array, for_gradients: Array
+) -> optax.ScaleByLBFGSState:
+    """The memory with its rows of steps, and of gradients, multiplied by these matrices."""
+    with jax.default_matmul_precision("highest"):
+        return memory._replace(
+            updates=memory.updates @ for_gradients,
+            diff_params_memory=memory.diff_params_memory @ for_steps,
+            diff_updates_memory=memory.diff_updates_memory @ for_gradients,
+        )
+
+
+def _with_length(move: Array, shortest: Array | float, longest: Array | float) -> Array:
+    """`move`, stretched or shrunk to a length between the two limits."""
+    length = jnp.maximum(jnp.linalg.norm(move), jnp.finfo(move.dtype).tiny)
+    return move * (jnp.minimum(jnp.maximum(length, shortest), longest) / length)

@@ -1,0 +1,161 @@
+"""From each pair's derivatives in its own inputs to sums of derivatives in the model's parameters.
+
+A pair's m inputs are as `terms.pair_terms` lists them. The parameters are laid out as the q scalars
+of the kernel, the s scalars of the field, and the P padded coefficients, which make W in all.
+Writing J for a pair's Jacobian from parameters to inputs, and g and h for its first and second
+derivatives in those inputs, its score is Jᵀg. Its Hessian is Jᵀ h J, plus g's entry for the
+kernel's value times the Hessian of that value.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpoisson.arrays import PyTree
+from jaxpoisson.inference.pairs.blocks import Block
+from jaxpoisson.inference.pairs.inputs import Design
+from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.runtime.programs import program
+from jaxpoisson.special.elementwise import gather
+
+_STEP = 512  # pairs whose scores fit in a CPU's cache
+_WIDTHS = (4, 16)  # a program has a branch for each, so that few coefficients cost little
+
+
+class Sums(NamedTuple):
+    """The weighted sums of the pairs' terms, their scores (W,) and their outer products (W, W)."""
+
+    value: Array
+    gradient: Array
+    products: Array
+
+
+class Jacobian(NamedTuple):
+    """The derivatives of some pairs' inputs in the parameters."""
+
+    rows: Array  # (2, pairs, P), the design at the two ends
+    membership: Array  # (k, P), the predictor to which each column belongs
+    kernel: Array  # (q, pairs), the derivatives of the kernel's value
+
+    def scores(self, gradient: Array) -> Array:
+        """Jᵀg with the shape (pairs, W), for g with the shape (m, pairs)."""
+        return jnp.hstack([self.in_scalars(gradient).T, self.in_coefficients(gradient)])
+
+    def in_scalars(self, gradient: Array) -> Array:
+        """The part of Jᵀg for the scalars of the kernel and the field, as (q + s, pairs)."""
+        k = len(self.membership)
+        return jnp.concatenate([self.kernel * gradient[2 * k][None], gradient[2 * k + 1 :]])
+
+    def in_coefficients(self, gradient: Array) -> Array:
+        """The part of Jᵀg for the coefficients, as (pairs, P)."""
+        parts = [gradient[n][:, None] * columns for n, columns in enumerate(self.of_predictors())]
+        return sum(parts[1:], parts[0])
+
+    def of_predictors(self) -> list[Array]:
+        """The first 2 k rows of J, each as (pairs, P), without their zeros for the scalars."""
+        if len(self.membership) == 1:
+            return list(self.rows)
+        return [rows * own[None] for rows in self.rows for own in self.membership]
+
+
+@program
+def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sums:
+    """The sums over one block of pairs.
+
+    `terms` is from `pair_terms`, and `kernel` holds the derivatives from `block_inputs`.
+    """
+
+    def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, _: Array) -> Sums:
+        scores = jacobian.scores(terms[1:])
+        weighted = weight[:, None] * scores
+        return Sums(weight @ terms[0], weighted.sum(axis=0), weighted.T @ scores)
+
+    return _sum_over_block(some_pairs, design, block, terms, kernel, len(kernel))
+
+
+@program
+def sum_hessians(
+    design: Design, block: Block, terms: Array, kernel: Array, *, m: int, q: int
+) -> Array:
+    """The Hessian of a block's weighted sum, as (W, W). Both arrays are those of `order=2`."""
+
+    def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, kernel: Array) -> Array:
+        terms, k = weight[None] * terms, len(jacobian.membership)
+        gradient, hessian = terms[1 : 1 + m], terms[1 + m :].reshape(m, m, -1)
+        # The rows of h J for the predictors, summed against J's own, are the coefficients' rows.
+        each = enumerate(jacobian.of_predictors())
+        lower = sum(columns.T @ jacobian.scores(hessian[n]) for n, columns in each)
+        half = jax.vmap(jacobian.in_scalars, out_axes=1)(hessian)
+        corner = jax.vmap(jacobian.in_scalars)(half).sum(axis=-1)
+        corner = corner.at[:q, :q].add((kernel[q:] @ gradient[2 * k]).reshape(q, q))
+        return jnp.vstack([jnp.hstack([corner, lower[:, : len(corner)].T]), lower])
+
+    return _sum_over_block(some_pairs, design, block, terms, kernel, q)
+
+
+@program
+def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) -> Array:
+    """For each site of a block, half of the weighted score of each of its pairs, as (SITES, W)."""
+
+    def add_step(n: Array, total: Array) -> Array:
+        ends, weight, own_terms, slopes = _part(n, block, terms, kernel)
+        rows = gather(design.matrix, gather(block.sites, ends))
+        half = Jacobian(rows, design.membership, slopes).scores(weight[None] * own_terms[1:] / 2)
+        return total.at[ends].add(jnp.stack([half, half]), mode="promise_in_bounds")
+
+    k, columns = design.membership.shape
+    zeros = jnp.zeros((len(block.sites), len(kernel) + len(terms) - 2 * k - 2 + columns))
+    return lax.fori_loop(0, _n_steps(block), add_step, zeros.astype(terms.dtype))
+
+
+def _add(first: PyTree, second: PyTree) -> PyTree:
+    """The sum of two pytrees of arrays."""
+    return jax.tree.map(jnp.add, first, second)
+
+
+add = program(_add)
+
+
+def _sum_over_block(
+    some_pairs: Callable[[Jacobian, Array, Array, Array], PyTree],
+    design: Design,
+    block: Block,
+    terms: Array,
+    kernel: Array,
+    q: int,
+) -> PyTree:
+    """Add up `some_pairs(jacobian, weight, terms, kernel)` over the pairs and columns in use."""
+    columns = design.matrix.shape[1]
+    widths = [*(width for width in _WIDTHS if width < columns), columns]
+
+    def with_columns(width: int) -> PyTree:
+        def at(n: Array) -> PyTree:
+            ends, weight, own_terms, slopes = _part(n, block, terms, kernel)
+            index = gather(block.sites, ends)
+            rows = design.matrix.at[index, :width].get(mode="promise_in_bounds")
+            jacobian = Jacobian(rows, design.membership[:, :width], slopes[:q])
+            return some_pairs(jacobian, weight, own_terms, slopes)
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, _n_steps(block)))
+        sums = lax.fori_loop(0, _n_steps(block), lambda n, total: _add(total, at(n)), zeros)
+        return jax.tree.map(lambda x: jnp.pad(x, (0, columns - width)), sums)
+
+    branch = (design.n_columns > jnp.array(widths)).sum()
+    return lax.switch(branch, [lambda width=width: with_columns(width) for width in widths])
+
+
+def _n_steps(block: Block) -> Array:
+    return -(-block.sizes[1] // chunk_length(_STEP))
+
+
+def _part(n: Array, block: Block, terms: Array, kernel: Array) -> list[Array]:
+    """The ends, weights, terms and kernel derivatives of step `n`. Pairs of no weight get zeros."""
+    step = chunk_length(_STEP)
+    ends, weight, *derivatives = (
+        lax.dynamic_slice_in_dim(x, n * step, step, x.ndim - 1)
+        for x in (block.ends, block.weight, terms, kernel)
+    )
+    return [ends, weight, *(jnp.where(weight[None] > 0, x, 0) for x in derivatives)]
