@@ -39,7 +39,8 @@ class program:
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
         update_wrapper(self, function)
-        self._function, self._lock = function, threading.Lock()
+        self._function = function
+        self._locks: dict[Static, threading.Lock] = {}
 
     def __call__(self, *args: PyTree, **static: Any) -> PyTree:
         require_running()
@@ -69,7 +70,7 @@ class program:
             return None
         known, key = executables.in_memory(), (self, structure, kinds, static)
         if key not in known:
-            with self._lock:
+            with self._locks.setdefault(static, threading.Lock()):
                 if key not in known:
                     known[key] = self._prepare(leaves, structure, static)
         return known[key]

@@ -4,10 +4,10 @@ import contextvars
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ from jaxpoisson.runtime.process import abandoned
 
 T = TypeVar("T")
 R = TypeVar("R")
-Setting = Callable[[object], AbstractContextManager[object]]
+Settings = list[tuple[Callable[[object], AbstractContextManager[object]], object]]
 
 SMALL_MATRIX = 1024  # rows, up to which BLAS gains little from threads
 
@@ -73,40 +73,61 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """
     items = iter(items)
     first = list(islice(items, 2))
-    cores, is_nested = n_cores(), abandoned.get() is not None
-    if len(first) < 2 or is_nested or cores == 1 or (settings := _own_settings()) is None:
+    if len(first) < 2 or (settings := _settings_for_threads()) is None:
         yield from map(function, chain(first, items))
         return
-    unwanted = threading.Event()
-
-    def work(item: T) -> R:
-        abandoned.set(unwanted)
-        with ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
-            return function(item)
-
     # A thread leaves its core idle while it waits for Python's lock or for XLA, so there are more.
-    workers = cores + cores // 2
-    pool, pending = ThreadPoolExecutor(workers, "jaxpoisson"), deque[Future[R]]()
-    try:
+    workers, pending = n_cores() + n_cores() // 2, deque[Future[R]]()
+    with _pool(workers, settings) as submit:
         for item in chain(first, items):
-            pending.append(pool.submit(contextvars.copy_context().run, work, item))
+            pending.append(submit(partial(function, item)))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+@contextmanager
+def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Run optional tasks on other threads while this block runs, if there are cores for them.
+
+    Their results and errors are dropped, and they are stopped when the block ends.
+    """
+    if (settings := _settings_for_threads()) is None:
+        yield
+        return
+    with _pool(len(tasks), settings) as submit:
+        for task in tasks:
+            submit(task)
+        yield
+
+
+@contextmanager
+def _pool(workers: int, settings: Settings) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
+    """A function that starts a task on another thread, with this thread's settings."""
+    pool, unwanted = ThreadPoolExecutor(workers, "jaxpoisson"), threading.Event()
+
+    def run(task: Callable[[], R]) -> R:
+        abandoned.set(unwanted)
+        with ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return task()
+
+    try:
+        yield lambda task: pool.submit(contextvars.copy_context().run, run, task)
     finally:
         unwanted.set()
         pool.shutdown(cancel_futures=True)
 
 
-def _own_settings() -> list[tuple[Setting, object]] | None:
+def _settings_for_threads() -> Settings | None:
     """Those of JAX's settings that hold for this thread alone, each with its context manager.
 
-    It is None if some cannot be passed on to another thread, and the work must stay on this one.
+    It is None if work must stay on this thread: there is one core, or this is one of our threads
+    already, or some setting cannot be passed on.
     """
-    if not jax.sharding.get_abstract_mesh().empty:
+    if n_cores() == 1 or abandoned.get() is not None or not jax.sharding.get_abstract_mesh().empty:
         return None
     with ThreadPoolExecutor(1) as other:
         common = other.submit(lambda: jax.config.values).result()

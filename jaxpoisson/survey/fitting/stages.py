@@ -7,8 +7,7 @@ both are averaged over the errors of the effects. That is an EM algorithm. It ha
 if the whole field is fixed.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,7 +20,6 @@ from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.pair_likelihood import PairLikelihood
 from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
-from jaxpoisson.runtime.threads import SMALL_MATRIX, serial_blas
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
 
 _ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is that bound
@@ -125,14 +123,9 @@ class Stages:
         """The levels of the formula's group terms, if it has any."""
         return None if self.equation.penalty is None else self.equation.penalty.groups
 
-    @contextmanager
-    def solving(self) -> Iterator[None]:
-        """The setting in which to work on the equation."""
-        with (
-            doing("solving the estimating equation"),
-            serial_blas(len(self.counts) <= SMALL_MATRIX),
-        ):
-            yield
+    def solving(self) -> AbstractContextManager[None]:
+        """The context in which to work on the equation, which names that in the progress line."""
+        return doing("solving the estimating equation")
 
     def _for_mean_rates(self, solved: EquationSolution) -> tuple[np.ndarray, np.ndarray | None]:
         if self.groups is None:

@@ -197,10 +197,16 @@ def _hessian(case: _Case) -> Estimate:
     return case.curvature.inverse, "from the curvature of the likelihood", np.inf
 
 
+def _simulated(setup: FitSetup, estimates: np.ndarray, replicates: int) -> np.ndarray:
+    """Surveys from the fitted model, a row each, drawn on the devices that share the pairs."""
+    seed, devices = int(setup.options.seed), setup.ordering.pairs.devices
+    return simulated_counts(seed, setup.problem.at(estimates), replicates, devices=devices)
+
+
 def _sandwich(case: _Case) -> Estimate:
     setup, task, estimates, curvature, equation = case
     replicates = int(setup.options.replicates or _simulations(setup))
-    surveys = simulated_counts(int(setup.options.seed), setup.problem.at(estimates), replicates)
+    surveys = _simulated(setup, estimates, replicates)
     scores = setup.for_any_counts(task).likelihood.scores_of(estimates, surveys)
     errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
     return (
@@ -226,9 +232,8 @@ def _subsampling(case: _Case) -> Estimate:
 
 def _bootstrap(case: _Case) -> Estimate:
     setup, task, estimates, _, equation = case
-    problem, options = setup.problem, setup.options
-    replicates = int(options.replicates or _REFITS)
-    surveys = simulated_counts(int(options.seed), problem.at(estimates), replicates)
+    replicates = int(setup.options.replicates or _REFITS)
+    surveys = _simulated(setup, estimates, replicates)
     task = setup.for_any_counts(task).starting_at(estimates)
     refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
     found = counted(refits, "bootstrap", replicates, "fit")

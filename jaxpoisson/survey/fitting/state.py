@@ -12,6 +12,7 @@ from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.schema import ModelArrays
+from jaxpoisson.survey.fitting.rehearsal import rehearsing_errors
 from jaxpoisson.survey.fitting.runaway import scale_ran_away
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
@@ -92,6 +93,11 @@ class FitState:
 
 def fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
     """Fit counts given in the table's order, with the errors that the options ask for."""
+    with rehearsing_errors(setup):
+        return _fit_counts(setup, response, counts)
+
+
+def _fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
     stages = Stages.of(setup, counts)
     maximum, solved = stages.run()
     solution, errors, linearisation = maximum.solution, None, None
