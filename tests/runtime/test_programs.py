@@ -11,11 +11,15 @@ from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from jaxpoisson.kernels import base
-from jaxpoisson.runtime import cache
+from jaxpoisson.runtime import cache, executables, fingerprint
 from jaxpoisson.runtime.programs import program
 from tests.helpers import ROOT, covariates
 
 DISTANCES = np.arange(3.0)
+
+pytestmark = pytest.mark.skipif(
+    not executables.is_tested(), reason="under this release of JAX no compiled code is kept"
+)
 
 
 @pytest.mark.parametrize(("family", "power"), [("poisson", 7), ("zinb", 8)])
@@ -31,15 +35,20 @@ def test_another_formula_or_size_compiles_nothing(family, power, compilations, r
     compilations.clear()
     explore("count ~ 1", 90, fixed={"nugget": 0.1})
     explore("count ~ g*b + offset(a / 8)", 600, se="subsampling", neighbors=6)
+    explore("count ~ bs(a, df=15) + bs(b, df=15)", 900, max_steps=3000, se="subsampling")
     explore("count ~ a", 1600, neighbors=2, se=None)
     assert compilations == []
     explore("count ~ a", 200, kernel=jp.kernels.Askey(300.0, power=power))
-    assert sorted(compilations) == ["jit(_values)", "jit(correlation_curve)", "jit(with_slopes)"]
+    assert "jit(block_inputs)" in compilations
+    assert not {"jit(pair_terms)", "jit(_draw)", "jit(_step)", "jit(_given)"} & set(compilations)
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv(cache.VARIABLE, str(tmp_path / "kept"))
+    # As in a new process, no code has been replaced yet.
+    monkeypatch.setattr(fingerprint, "_first_bindings", {})
+    monkeypatch.setattr(fingerprint, "_rebound", set())
     return tmp_path / "kept"
 
 
@@ -128,6 +137,81 @@ def test_code_from_elsewhere_is_not_kept(compiles, folder):
 
     assert compiles(Own(2.0))
     assert not folder.exists()
+
+
+def curve(kernel=jp.kernels.Exponential(2.0)):  # noqa: B008
+    return program(base.correlation_curve.__wrapped__)(kernel, DISTANCES)
+
+
+def test_a_patch_takes_effect_and_leaves_nothing_behind(compiles, folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jp.kernels.Exponential, "__call__", lambda self, h: h + self.scale)
+        assert_allclose(curve(), DISTANCES + 2)
+    assert not folder.exists()
+    assert compiles()
+
+
+@pytest.mark.usefixtures("folder")
+def test_the_key_follows_our_own_code_as_it_is_loaded(monkeypatch):
+    assert_allclose(curve(), np.exp(-DISTANCES / 2))
+    # This is what reloading an edited file does, and the new code is ours too.
+    monkeypatch.setattr(jp.kernels.Exponential, "__call__", jp.kernels.Matern32.__call__)
+    assert_allclose(curve(), jp.kernels.Matern32(2.0)(DISTANCES))
+
+
+@pytest.mark.usefixtures("folder")
+def test_the_key_follows_constants_and_the_libraries_functions(monkeypatch):
+    def key():
+        return fingerprint.fingerprint(jp.NegativeBinomialField)
+
+    first = key()
+    assert first is not None
+    assert not fingerprint.code_has_changed()
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxpoisson.special.lauricella._NODES", 41)
+        assert key() not in (first, None)
+    assert key() == first
+    assert fingerprint.code_has_changed()
+    monkeypatch.setattr(jax.numpy, "log1p", lambda x: x)
+    assert key() is None
+
+
+def test_clearing_jaxs_caches_clears_ours():
+    class Own(jp.kernels.Exponential):
+        pass
+
+    assert_allclose(base.correlation_curve(Own(2.0), DISTANCES), np.exp(-DISTANCES / 2))
+    Own.__call__ = lambda self, distance: distance * self.scale
+    jax.clear_caches()
+    assert_allclose(base.correlation_curve(Own(2.0), DISTANCES), 2 * DISTANCES)
+
+
+def test_every_setting_of_jaxs_is_in_the_key(compiles):
+    compiles()
+    for setting in (jax.threefry_partitionable(False), jax.default_matmul_precision("bfloat16")):
+        with setting:
+            assert compiles()
+    with jax.transfer_guard("disallow"):
+        curve()
+
+
+def test_an_untested_release_of_jax_gets_plain_jit(folder, monkeypatch):
+    monkeypatch.setattr(executables, "TESTED", ())
+    assert_allclose(curve(), np.exp(-DISTANCES / 2))
+    within_a_trace = jax.jit(lambda x: x * np.asarray(curve()))
+    assert_allclose(within_a_trace(1.0), np.exp(-DISTANCES / 2))
+    assert not folder.exists()
+
+
+def test_a_user_with_no_home_folder_keeps_nothing(compiles, monkeypatch):
+    def unknown(uid):
+        raise KeyError(uid)
+
+    monkeypatch.setattr("pwd.getpwuid", unknown)
+    for name in ("HOME", "XDG_CACHE_HOME", cache.VARIABLE, "JAX_COMPILATION_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    assert cache.folder() is None
+    assert compiles()
 
 
 def test_the_least_used_entries_make_room(folder, monkeypatch):

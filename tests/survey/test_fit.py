@@ -129,6 +129,14 @@ def test_other_optimisers():
         assert_allclose(fit.params, default.params, rtol=1e-4)
 
 
+def test_another_optimiser_compiles_only_its_own_update(compilations):
+    options = GRID_OPTIONS | {"se": None}
+    jp.fit("count ~ 1", read("grid_rate5"), **options)
+    compilations.clear()
+    assert jp.fit("count ~ 1", read("grid_rate5"), optimizer=optax.adam(0.06), **options).converged
+    assert sorted(compilations) == ["jit(_start)", "jit(_step)"]
+
+
 def test_many_fits_equal_single_ones():
     table, species = unit_lansing(), ["blackoak", "hickory", "redoak"]
     by_name = jp.fit_many("~ maple", table, species, **LANSING)
