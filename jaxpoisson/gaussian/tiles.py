@@ -6,6 +6,7 @@ few small programs. A matrix of another size therefore compiles nothing.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import ceil
 
 import jax
@@ -88,13 +89,11 @@ class TiledMatrix:
         if self.shape[1] != other.shape[0]:
             raise ValueError(f"cannot multiply matrices of shapes {self.shape} and {other.shape}.")
         columns, tiles = sorted({j for _, j in other.tiles}), dict[tuple[int, int], Array]()
-        products = _Products(self.is_transposed, other.is_transposed)
+        add = partial(_add_product, (self.is_transposed, other.is_transposed))
         for i, k in sorted(self.tiles):
             for j in columns:
                 if (k, j) in other.tiles:
-                    tiles[i, j] = products.add(
-                        tiles.get((i, j)), self.tiles[i, k], other.tiles[k, j]
-                    )
+                    tiles[i, j] = add(tiles.get((i, j)), self.tiles[i, k], other.tiles[k, j])
         return TiledMatrix(tiles, (self.shape[0], other.shape[1]))
 
     def column_squares(self) -> np.ndarray:
@@ -130,16 +129,16 @@ class Cholesky:
             raise ValueError("the matrix to factorise must not be a transpose.")
         indices = tile_indices(n)
         on_diagonal = np.broadcast_to(np.asarray(added, float), n)[indices]
-        products, first = _Products(False, True), matrix.tiles[0, 0]
+        add, first = partial(_add_product, (False, True)), matrix.tiles[0, 0]
         if len(indices) == 1:
-            products.add(None, first, first)  # so that a larger matrix compiles nothing more
+            add(None, first, first)  # so that a larger matrix compiles nothing more
         for i in range(len(indices)):
             for j in range(i + 1):
                 rest = matrix.tiles[i, j]
                 for k in range(j):
-                    rest = products.add(rest, tiles[i, k], tiles[j, k], -1)
+                    rest = add(rest, tiles[i, k], tiles[j, k], -1)
                 if j < i:
-                    tiles[i, j] = products.add(None, rest, inverses[j])
+                    tiles[i, j] = add(None, rest, inverses[j])
                 else:
                     tiles[i, i], inverse = _factorise(rest, on_diagonal[i], indices[i] >= 0)
                     inverses.append(inverse)
@@ -149,16 +148,17 @@ class Cholesky:
         """L⁻¹ `right`, or L⁻ᵀ `right` if `transposed`. `right` must not be a transpose."""
         if right.is_transposed or right.shape[0] != self.lower.shape[0]:
             raise ValueError(f"the right side needs {self.lower.shape[0]} rows, untransposed.")
-        factor, products = self.lower.T if transposed else self.lower, _Products(transposed, False)
+        factor = self.lower.T if transposed else self.lower
+        add = partial(_add_product, (transposed, False))
         rows, tiles = range(len(self.inverses)), {}
         for j in sorted({j for _, j in right.tiles}):
             solved: dict[int, Array] = {}
             for i in reversed(rows) if transposed else rows:
                 rest = right.tiles.get((i, j))
                 for k, tile in solved.items():
-                    rest = products.add(rest, factor.tiles[i, k], tile, -1)
+                    rest = add(rest, factor.tiles[i, k], tile, -1)
                 if rest is not None:
-                    solved[i] = products.add(None, self.inverses[i], rest)
+                    solved[i] = add(None, self.inverses[i], rest)
             tiles.update({(i, j): tile for i, tile in solved.items()})
         return replace(right, tiles=tiles)
 
@@ -169,20 +169,16 @@ class Cholesky:
         return self.solve(TiledMatrix(diagonal, self.lower.shape))
 
 
-class _Products:
-    """Sums of products of tiles, which all go through one program, whatever their number."""
-
-    def __init__(self, *transposed: bool) -> None:
-        self._transposed = transposed
-        self._zeros: Array | None = None
-
-    def add(self, total: Array | None, a: Array, b: Array, sign: int = 1) -> Array:
-        """`total + sign * a @ b`, with the transposes chosen. A total of None is zero."""
-        if total is None and self._zeros is None:
-            shape = a.shape[self._transposed[0]], b.shape[not self._transposed[1]]
-            self._zeros = jax.device_put(np.zeros(shape, a.dtype))
-        total = self._zeros if total is None else total
-        return _add_product(total, a, b, np.int8(sign), transposed=self._transposed)
+def _add_product(
+    transposed: tuple[bool, bool], total: Array | None, a: Array, b: Array, sign: int = 1
+) -> Array:
+    """`total + sign * a @ b`, with `a` and `b` transposed as chosen. A total of None is zero."""
+    if total is not None:
+        return _combine(total, a, b, np.array([1, sign], np.int8), transposed=transposed)
+    # The same program serves, with any array of the right shape in the place of the total.
+    shape = a.shape[transposed[0]], b.shape[not transposed[1]]
+    ignored = b if b.shape == shape else np.zeros(shape, b.dtype)
+    return _combine(ignored, a, b, np.array([0, sign], np.int8), transposed=transposed)
 
 
 def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
@@ -195,11 +191,12 @@ def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
 
 
 @program
-def _add_product(
-    total: Array, a: Array, b: Array, sign: Array, *, transposed: tuple[bool, ...]
+def _combine(
+    total: Array, a: Array, b: Array, signs: Array, *, transposed: tuple[bool, bool]
 ) -> Array:
     a, b = a.T if transposed[0] else a, b.T if transposed[1] else b
-    return total + sign.astype(total.dtype) * jnp.matmul(a, b, precision="highest")
+    product = signs[1].astype(total.dtype) * jnp.matmul(a, b, precision="highest")
+    return jnp.where(signs[0] == 0, product, total + product)
 
 
 @program
@@ -215,5 +212,5 @@ def _diagonal(tile: Array) -> Array:
 @program
 def _factorise(tile: Array, added: Array, used: Array) -> tuple[Array, Array]:
     """A tile's Cholesky factor and its inverse, with zeros in the rows that are not `used`."""
-    lower, inverse = cholesky_and_inverse(tile + jnp.diag(jnp.where(used, added, 1)))
+    lower, inverse = cholesky_and_inverse(tile + jnp.diag(jnp.where(used, added, 1)), used.sum())
     return jnp.where(used[:, None], lower, 0), jnp.where(used[:, None], inverse, 0)

@@ -30,12 +30,13 @@ def inverse_cholesky(matrices: Any) -> Any:
     return lower
 
 
-def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
+def cholesky_and_inverse(matrix: Array, size: Array | None = None) -> tuple[Array, Array]:
     """The Cholesky factor L of one matrix, and L⁻¹. Only the matrix's lower triangle is read.
 
     LAPACK's threads wait by spinning, which is very slow on a busy machine, and their number
     changes the rounding. So a CPU uses Gaussian elimination, which turns [matrix, I] into
-    [Lᵀ, L⁻¹]. If the matrix is not positive definite, both diagonals end in NaN.
+    [Lᵀ, L⁻¹]. If the matrix is not positive definite, both diagonals end in NaN. Rows beyond a
+    given `size` may be left as zeros.
     """
     n, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     if not on_cpu() or n % _BLOCK:
@@ -56,7 +57,8 @@ def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
         block = lax.fori_loop(0, _BLOCK, add_row, jnp.zeros_like(rows))
         return lax.dynamic_update_slice_in_dim(done, block, first, axis=0)
 
-    done = lax.fori_loop(0, n // _BLOCK, add_block, jnp.zeros_like(given))
+    blocks = n // _BLOCK if size is None else (size + _BLOCK - 1) // _BLOCK
+    done = lax.fori_loop(0, blocks, add_block, jnp.zeros_like(given))
     return done[:, :n].T, done[:, n:]
 
 
