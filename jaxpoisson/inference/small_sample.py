@@ -20,7 +20,6 @@ from jaxpoisson.inference.problem import Model
 from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.inference.uncertainty.information import determined_axes
 from jaxpoisson.kernels.evaluation import correlations
-from jaxpoisson.runtime.threads import serial_blas
 
 _SITES, _PAIRS = 250, 512  # whose lags fill one call of the kernel
 _STEP = 0.02  # of a difference, in a parameter's units
@@ -118,16 +117,15 @@ class SmallSample:
             return squareform(pairs[: size * (size - 1) // 2]) + np.diag(diagonal[:size])
 
         design = np.vstack(designs)[:, :size]
-        with serial_blas():
-            # The tabulated correlations need not be quite positive definite.
-            weights = np.linalg.solve(matrix(np.full(size, 1.02), correlation), design.T)
-            own = block_diagonal(*(np.ones((len(x),) * 2) for x in designs))
-            information = own * (design @ weights)
-            axes = determined_axes(information)
-            slopes = [
-                axes.T @ (own * (weights.T @ matrix(*change) @ weights)) @ axes
-                for change in zip(by_variance, by_covariance, strict=True)
-            ]
+        # The tabulated correlations need not be quite positive definite.
+        weights = np.linalg.solve(matrix(np.full(size, 1.02), correlation), design.T)
+        own = block_diagonal(*(np.ones((len(x),) * 2) for x in designs))
+        information = own * (design @ weights)
+        axes = determined_axes(information)
+        slopes = [
+            axes.T @ (own * (weights.T @ matrix(*change) @ weights)) @ axes
+            for change in zip(by_variance, by_covariance, strict=True)
+        ]
         return axes, information, np.reshape(slopes, (len(slopes), *axes.shape))
 
     def _shortfall(
