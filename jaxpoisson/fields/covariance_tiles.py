@@ -1,70 +1,89 @@
-"""Covariances of the counts for the host, in square tiles that one program serves."""
+"""Covariances of the counts, in square blocks that one program serves for every kernel."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpoisson.arrays import pad_rows, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import margin_moments, shared_part, with_given_kernel
+from jaxpoisson.gaussian.blocks import BLOCK, Blocks, batch_size, kernel_blocks
 from jaxpoisson.geometry.sites import Lag, Sites
-from jaxpoisson.kernels.evaluation import correlations
+from jaxpoisson.records import record
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
-from jaxpoisson.runtime.threads import in_parallel
 
-TILE = 32  # sites along a side
-_AT_ONCE = 2  # tiles in a call of the program, on a CPU
-_GROUP = 256  # tiles whose lags are laid out together
+_AT_ONCE = 2  # blocks on a CPU, where a loop over a series waits for its slowest entry
 
 
-def correlation_tiles(
-    field: CountField, rate: np.ndarray, sites: Sites, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """The counts' correlations between the sites of each row of `rows` and that of `columns`.
+@record
+class _Counts:
+    """What the covariances need of each site's count."""
 
-    The number −1 pads a tile. Such a site, like one whose count cannot vary, has no neighbours.
+    number: np.ndarray
+    rate: np.ndarray
+    attributes: dict[str, np.ndarray]  # those of the field that vary by site
+    scale: np.ndarray  # multiplies the count. It is 0 for padding.
+
+
+def correlation_blocks(field: CountField, rate: np.ndarray, sites: Sites) -> Blocks:
+    """The correlations between the counts at different sites, with zeros on the diagonal.
+
+    A count that cannot vary is uncorrelated with all others.
     """
     sd = np.sqrt(np.broadcast_to(margin_moments(field, rate)[1], len(sites)))
-    over_sd = np.append(1 / np.where(sd > 0, sd, np.inf), 0)
-    tiles = np.empty((len(rows), TILE, TILE))
-    for first in range(0, len(rows), _GROUP):
-        i, j = rows[first : first + _GROUP], columns[first : first + _GROUP]
-        a, b = i[:, :, None], j[:, None]
-        kernel = correlations(field.kernel, Lag.between(sites.select(i), sites.select(j)))
-        kernel = np.where((a == b) | (a < 0) | (b < 0), 0, kernel)
-        found = _covariances(field, np.broadcast_to(rate, len(sites)), i, j, kernel)
-        tiles[first : first + _GROUP] = np.where(
-            (a == b) & (a >= 0), 1, found * over_sd[a] * over_sd[b]
-        )
-    return tiles
+    shared, counts = _split(field, rate, 1 / np.where(sd > 0, sd, np.inf))
+    kernel = kernel_blocks(field.kernel, sites)
+    return lambda i, j: _covariances(shared, take(counts, i), take(counts, j), kernel(i, j))
 
 
 def covariance_curve(field: CountField, rate: float, kernel: np.ndarray) -> np.ndarray:
-    """The covariance of two counts with one margin, at up to TILE² values of the kernel."""
-    site, tile = np.zeros((1, TILE), int), pad_rows(kernel, TILE**2, 0).reshape(1, TILE, TILE)
-    return _covariances(field, np.array([rate]), site, site, tile).ravel()[: len(kernel)]
+    """The covariance of two counts with one margin, at up to BLOCK² values of the kernel."""
+    shared, counts = _split(field, rate, np.ones(2))
+    ends = (take(counts, pad_rows(np.full((1, BLOCK), k), batch_size(), -1)) for k in (0, 1))
+    values = pad_rows(np.asarray(kernel, float), batch_size() * BLOCK**2, 0)
+    found = _covariances(shared, *ends, values.reshape(-1, BLOCK, BLOCK))
+    return jax.device_get(found).ravel()[: len(kernel)]
 
 
-def _covariances(
-    field: CountField, rate: np.ndarray, i: np.ndarray, j: np.ndarray, kernel: np.ndarray
-) -> np.ndarray:
+def _split(
+    field: CountField, rate: np.ndarray | float, scale: np.ndarray
+) -> tuple[CountField, _Counts]:
+    """The part of the field that all sites share, and each site's own. A padding site is last."""
+
+    def by_site(values: np.ndarray | float) -> np.ndarray:
+        return pad_rows(np.broadcast_to(values, len(scale)).astype(float), len(scale) + 1)
+
     field = jax.tree.map(lambda leaf: np.asarray(leaf, float), with_given_kernel(field))
-    by_site = {n: np.broadcast_to(getattr(field, n), len(rate)) for n in field.regressors.values()}
-    shared, size = shared_part(field), chunk_length(_AT_ONCE)
-
-    def some(first: int) -> np.ndarray:
-        a, b, values = (x[first : first + size] for x in (i, j, kernel))
-        ends = (take((rate, by_site), pad_rows(x, size)) for x in (a[:, :, None], b[:, None]))
-        return np.asarray(_tiles(shared, *ends, pad_rows(values, size, 0)))[: len(values)]
-
-    return np.concatenate(list(in_parallel(some, range(0, len(i), size))))
+    attributes = {name: by_site(getattr(field, name)) for name in field.regressors.values()}
+    number = np.arange(len(scale) + 1, dtype=np.int32)
+    return shared_part(field), _Counts(number, by_site(rate), attributes, np.append(scale, 0))
 
 
 @program
-def _tiles(field: CountField, rows: Any, columns: Any, kernel: Any) -> Array:
-    a, b = (replace(field, **by_site).margin(rate) for rate, by_site in (rows, columns))
-    return field.pair_covariance(a, b, kernel)
+def _covariances(field: CountField, rows: _Counts, columns: _Counts, kernel: Array) -> Array:
+    """The scaled counts' covariances in a batch of blocks. Blocks of padding cost nothing."""
+
+    def some(blocks: tuple[_Counts, _Counts, Array]) -> Array:
+        a, b, kernel = (
+            take(blocks[0], np.s_[:, :, None]),
+            take(blocks[1], np.s_[:, None]),
+            blocks[2],
+        )
+
+        def evaluate() -> Array:
+            first, second = (
+                replace(field, **x.attributes).margin(jnp.asarray(x.rate)) for x in (a, b)
+            )
+            values = field.pair_covariance(first, second, cast(Lag, kernel)) * a.scale * b.scale
+            return jnp.where(a.number == b.number, 0, values)
+
+        return lax.cond(a.scale.any() & b.scale.any(), evaluate, lambda: jnp.zeros_like(kernel))
+
+    step = min(chunk_length(_AT_ONCE), len(kernel))
+    steps = jax.tree.map(lambda x: x.reshape(-1, step, *x.shape[1:]), (rows, columns, kernel))
+    return lax.map(some, steps).reshape(kernel.shape)

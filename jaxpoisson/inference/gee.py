@@ -10,11 +10,15 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.inference.decorrelation import decorrelation, is_exact
+from jaxpoisson.inference.decorrelation import (
+    Decorrelation,
+    SparseDecorrelation,
+    decorrelation,
+    is_exact,
+)
 from jaxpoisson.inference.penalty import Penalty, Shrinkage
 from jaxpoisson.inference.problem import Model
 from jaxpoisson.inference.working_model import WorkingModel
@@ -66,7 +70,7 @@ class EquationSolution(NamedTuple):
     """Where the solver of the equation stands."""
 
     estimates: np.ndarray  # of all the free parameters
-    root: Any  # the matrix, dense or sparse, that decorrelates the standardised counts
+    root: Decorrelation  # of the standardised counts
     errors: np.ndarray  # draws of the error that group effects leave in the log rates, a row each
     sd: np.ndarray | None = None  # of each penalised term
     added_variance: np.ndarray | float = 0.0  # see `GroupEffects.draw_errors`
@@ -74,7 +78,7 @@ class EquationSolution(NamedTuple):
     @staticmethod
     def start(estimates: np.ndarray, n: int) -> "EquationSolution":
         """A start at which the `n` counts are independent and their rates are known."""
-        return EquationSolution(estimates, sparse.eye_array(n, format="csr"), np.zeros((1, n)))
+        return EquationSolution(estimates, SparseDecorrelation.identity(n), np.zeros((1, n)))
 
 
 @dataclass(frozen=True)
@@ -121,11 +125,15 @@ class Equation:
         mean, over_sd = self._moments(at.estimates, at.errors)
         basis, slopes = self.model.predictors[0].by_site(len(self.counts))[0], mean * over_sd
         weights = np.sqrt((slopes**2).mean(axis=0))
-        design = at.root @ (basis * weights).T
-        residuals = at.root @ ((self.counts - mean) * over_sd).T
-        score = basis @ (slopes.T * (at.root.T @ residuals)).mean(axis=1)
+        design, residuals = (basis * weights).T, ((self.counts - mean) * over_sd).T
+        if len(at.errors) == 1:  # one pass through the matrix then gives the score too
+            products = at.root.cross_products(np.hstack([design, residuals]))
+            information, score = products[:-1, :-1], products[:-1, -1]
+        else:
+            information = at.root.cross_products(design)
+            score = basis @ (slopes.T * at.root.solve(residuals)).mean(axis=1)
         return WorkingModel(
-            mean.mean(axis=0), weights, design, residuals.mean(axis=1), design.T @ design, score
+            mean.mean(axis=0), weights, design, residuals.mean(axis=1), information, score
         )
 
     def linearisation(self, at: EquationSolution) -> Linearisation:
@@ -133,9 +141,11 @@ class Equation:
         working, estimates = self.working_model(at), at.estimates
         k, prior = len(working.score), self.prior_root(at)
         axes = working.covariance_root(prior)
-        white, shrunk = working.design @ axes, prior @ axes
+        design, shrunk = working.design @ axes, prior @ axes
+        whitened = at.root.whiten(np.column_stack([design, working.residuals]))
+        white, residuals = whitened[:, :-1], whitened[:, -1]
         over_sd = working.weights / np.where(working.mean > 0, working.mean, np.inf)
-        weights = axes @ (at.root.T @ white).T * over_sd
+        weights = axes @ at.root.solve(design).T * over_sd
         drift = np.zeros((k, len(estimates) - k))
         for m, domain in enumerate(self.model.domains[k:], k):
             step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
@@ -143,7 +153,7 @@ class Equation:
             drift[:, m - k] = weights @ (moved - working.mean) / step[m]
         found = Linearisation(weights, self.counts - working.mean, drift, None, k - len(prior))
         if self.sites is not None and is_exact(self.sites):
-            found = replace(found, covariance=_covariance(white, shrunk, axes, working.residuals))
+            found = replace(found, covariance=_covariance(white, shrunk, axes, residuals))
         if self.penalty is None or at.sd is None:
             return found
         # Wahba's (1983) covariance is (Dᵀ V⁻¹ D + S)⁻¹, of which the counts' noise is only a part.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.gaussian.triangular import inverse_cholesky
 from jaxpoisson.inference.group_effects import GroupEffects
 from jaxpoisson.inference.uncertainty.information import determined_axes
+from jaxpoisson.inference.working_model import inverse_factor
 
 LEAST_SD, MOST_SD = 1e-5, 1e3
 _ROUNDING = 1e-13  # relative to the largest entry of an information matrix
@@ -63,7 +63,7 @@ class Penalty:
 
         def objective(log_sd: np.ndarray) -> tuple[float, np.ndarray]:
             sd = np.exp(log_sd)[self.block]
-            root = inverse_cholesky(np.eye(len(sd)) + information * np.outer(sd, sd))
+            root = inverse_factor(np.eye(len(sd)) + information * np.outer(sd, sd))
             whitened = root @ (sd * score)
             value = -np.log(root.diagonal()).sum() - whitened @ whitened / 2
             second_moments = (root**2).sum(axis=0) + (whitened @ root) ** 2

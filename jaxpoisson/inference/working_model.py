@@ -7,8 +7,8 @@ covariance, and S the precision that a penalty gives to some of the coefficients
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
-from jaxpoisson.gaussian.triangular import inverse_cholesky
 from jaxpoisson.inference.uncertainty.information import determined_axes
 
 _ROUNDING = 1e-13  # of an information matrix, relative to its diagonal
@@ -19,7 +19,7 @@ class WorkingModel(NamedTuple):
 
     mean: np.ndarray  # μ
     weights: np.ndarray  # μ over the count's standard deviation
-    design: np.ndarray  # D, standardised and decorrelated
+    design: np.ndarray  # D, with each row divided by the count's standard deviation
     residuals: np.ndarray  # y − μ, likewise
     information: np.ndarray  # Dᵀ V⁻¹ D
     score: np.ndarray  # Dᵀ V⁻¹ (y − μ)
@@ -30,7 +30,8 @@ class WorkingModel(NamedTuple):
 
     def length(self, change: np.ndarray) -> float:
         """The size of a change of the rate's coefficients, in standard errors."""
-        return float(np.linalg.norm(self.design @ change[: len(self.score)]))
+        change = change[: len(self.score)]
+        return float(np.sqrt(abs(change @ self.information @ change)))
 
     def covariance_root(self, prior: np.ndarray) -> np.ndarray:
         """A matrix A with A Aᵀ = (Dᵀ V⁻¹ D + S)⁻¹, where S = priorᵀ prior.
@@ -45,5 +46,10 @@ class WorkingModel(NamedTuple):
             return plain
         cross = plain.T @ information[:k, k:]
         rest = information[k:, k:] - cross.T @ cross + prior[:, k:].T @ prior[:, k:]
-        rest = inverse_cholesky(rest + _ROUNDING * np.diag(information.diagonal()[k:])).T
+        rest = inverse_factor(rest + _ROUNDING * np.diag(information.diagonal()[k:])).T
         return np.block([[plain, -plain @ cross @ rest], [np.zeros((len(prior), k)), rest]])
+
+
+def inverse_factor(precision: np.ndarray) -> np.ndarray:
+    """The inverse of the lower Cholesky factor of the coefficients' `precision`."""
+    return dtrtri(np.linalg.cholesky(precision), lower=True)[0]

@@ -1,5 +1,6 @@
 """Coefficients from the estimating equation."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +110,37 @@ def test_failures_are_loud(monkeypatch):
     monkeypatch.setattr("jaxpoisson.inference.gee._MOST_STEPS", 1)
     with pytest.raises(ValueError, match="not solved in 1 steps"):
         jp.fit("count ~ a", TABLE, method="gee")
+
+
+@pytest.mark.parametrize(("n", "width"), [(40, 3), (300, 20), (300, 60)])
+def test_the_products_match_the_public_covariance(n, width, rng):
+    coords, rate, x = rng.uniform(0, 9, (n, 2)), rng.uniform(1, 4, n), rng.normal(size=(n, width))
+    field = jp.PoissonField(jp.kernels.Exponential(1.0), 0.1)
+    inverse = np.linalg.inv(
+        np.asarray(jp.covariance(field, rate, coords)) / np.outer(rate, rate) ** 0.5
+    )
+    with jax.transfer_guard("disallow"):
+        root = decorrelation.decorrelation(field, rate, jp.Sites(coords))
+        assert_allclose(root.solve(x), inverse @ x, atol=1e-9)
+        assert_allclose(root.cross_products(x), x.T @ inverse @ x, atol=1e-8)
+        assert_allclose(root.whiten(x).T @ root.whiten(x), x.T @ inverse @ x, atol=1e-8)
+        assert_allclose(root.precisions(), inverse.diagonal())
+
+
+def test_two_patches_are_exact(monkeypatch, rng):
+    sites, rate, x = jp.Sites(rng.random((50, 2))), rng.uniform(1, 4, 50), rng.normal(size=(50, 2))
+    field = jp.PoissonField(jp.kernels.Exponential(1.0), 0.1)
+    dense = decorrelation.decorrelation(field, rate, sites)
+    monkeypatch.setattr(decorrelation, "MOST_DENSE", 0)
+    sparse = decorrelation.decorrelation(field, rate, sites)
+    assert_allclose(sparse.solve(x), dense.solve(x))
+    assert_allclose(sparse.cross_products(x), dense.cross_products(x))
+    assert_allclose(sparse.precisions(), dense.precisions())
+
+
+def test_another_survey_and_formula_compile_nothing(rng, compilations):
+    jp.fit("count ~ b", TABLE, method="gee")
+    compilations.clear()
+    table = covariates(rng, 600).assign(site=np.arange(600) % 60)
+    jp.fit("count ~ a + (1 | site)", table, method="gee", se=None)
+    assert not {"jit(_combine)", "jit(_covariances)", "jit(_factorise)"} & set(compilations)

@@ -86,10 +86,15 @@ def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray
     moving = np.linalg.inv(parameters.to_named[:k, :k])[:, np.isin(parameters.free[:k], names)]
     assert stages.equation.penalty is not None
     design, prior = working.design @ moving, stages.equation.penalty.root(sd, k) @ moving
-    scores, diagonal = at.root.T @ design, (at.root**2).sum(axis=0)
-    directions = scores @ np.linalg.pinv(design.T @ design + prior.T @ prior, 1e-14, True)
+    with stages.solving():
+        solved, diagonal = (
+            at.root.solve(np.column_stack([design, working.residuals])),
+            at.root.precisions(),
+        )
+    scores = solved[:, :-1]
+    directions = scores @ np.linalg.pinv(design.T @ scores + prior.T @ prior, 1e-14, True)
     leverage = (directions * scores).sum(axis=1)
-    step = -(at.root.T @ working.residuals) / np.maximum(diagonal - leverage, 1e-12 * diagonal)
+    step = -solved[:, -1] / np.maximum(diagonal - leverage, 1e-12 * diagonal)
     changes = directions * step[:, None]
     shift = leverage * step / diagonal / np.where(working.weights > 0, working.weights, np.inf)
 
