@@ -13,7 +13,9 @@ import jaxpoisson as jp
 from benchmarks.timing import report
 from jaxpoisson.diagnostics.scores import quantile_residuals
 from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior, unconditioned
+from jaxpoisson.prediction.predictive.moments import unconditioned
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.survey.result import state_of
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 

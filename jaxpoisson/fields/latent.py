@@ -17,6 +17,8 @@ from jaxpoisson.fields.margins.normal_scores import Interval, count_at
 from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
+Values = Array | np.ndarray  # within a program, or on the host
+
 
 class LatentRepresentation(eqx.Module):
     """Each leaf has one value a site. Means and variances have a row for each Gaussian field."""
@@ -32,8 +34,12 @@ class LatentRepresentation(eqx.Module):
         return True
 
     @abstractmethod
-    def correlations(self, other: Self, kernel: np.ndarray) -> list[Any]:
-        """Each field's correlation between different observations, given the kernel's. In NumPy."""
+    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+        """Each field's correlation between different observations, given the kernel's.
+
+        This runs within a JAX program. If it cannot be traced, as when it calls NumPy, it is
+        given NumPy arrays on the host instead, which is slower.
+        """
 
     def observe(self, counts: Array) -> Any:
         """What `evidence` needs of the counts."""
@@ -58,7 +64,7 @@ class Ranks(LatentRepresentation):
     margin: Margin
     nugget: Array
 
-    def correlations(self, other: Self, kernel: np.ndarray) -> list[Any]:
+    def correlations(self, other: Self, kernel: Values) -> list[Values]:
         return [(1 - self.nugget) * kernel]
 
     def observe(self, counts: Array) -> Any:
@@ -90,7 +96,7 @@ class Gated(LatentRepresentation):
     def determines_count(self) -> bool:
         return self.base.determines_count and self.nugget is not None
 
-    def correlations(self, other: Self, kernel: np.ndarray) -> list[Any]:
+    def correlations(self, other: Self, kernel: Values) -> list[Values]:
         own = [] if self.nugget is None else [(1 - self.nugget) * kernel]
         return self.base.correlations(other.base, kernel) + own
 

@@ -12,7 +12,8 @@ from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import ConditionalSampler
 from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.predictive.posterior import Posterior
 
 KEY, KERNEL = jax.random.key(0), jp.kernels.Exponential(1.0)
 POISSON = jp.PoissonField(KERNEL)

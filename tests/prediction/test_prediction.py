@@ -11,7 +11,9 @@ import jaxpoisson as jp
 from jaxpoisson.diagnostics.scores import quantile_residuals
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior, unconditioned
+from jaxpoisson.prediction.predictive.moments import unconditioned
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.total import Totals
 
 KERNEL = jp.kernels.Exponential(0.25)

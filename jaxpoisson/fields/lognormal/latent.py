@@ -3,10 +3,9 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.latent import LatentRepresentation, Values
 from jaxpoisson.fields.lognormal.margin import PoissonLognormal
 from jaxpoisson.fields.margins.distributions import Margin, Poisson
 from jaxpoisson.fields.margins.normal_scores import count_at
@@ -23,7 +22,7 @@ class LogRates(LatentRepresentation):
     def determines_count(self) -> bool:
         return False
 
-    def correlations(self, other: Self, kernel: np.ndarray) -> list[Any]:
+    def correlations(self, other: Self, kernel: Values) -> list[Values]:
         return [(1 - self.nugget) * kernel]
 
     def evidence(self, observed: Any, mean: Array, variance: Array) -> Array:

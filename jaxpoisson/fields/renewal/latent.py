@@ -1,14 +1,13 @@
 """The copula that stands for a renewal field in prediction."""
 
 from math import inf
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import Scalar, floats
-from jaxpoisson.fields.latent import Ranks
+from jaxpoisson.arrays import Scalar, floats, namespace
+from jaxpoisson.fields.latent import Ranks, Values
 from jaxpoisson.fields.margins.distributions import Margin
 
 
@@ -33,11 +32,11 @@ class RenewalRanks(Ranks):
         shares = jnp.maximum(1 - b - c, 0), b, c
         return RenewalRanks(margin, jnp.asarray(nugget), shares, jnp.sqrt(rate / (rate + 0.05)))
 
-    def correlations(self, other: Self, kernel: np.ndarray) -> list[Any]:
-        r = ((1 - self.nugget) * kernel) ** 2
-        a, b, c = (np.sqrt(x) * np.sqrt(y) for x, y in zip(self.shares, other.shares, strict=True))
-        first, second = (np.sqrt(1 + np.sqrt(1 - t * t)) for t in (self.t, other.t))
-        g = r * first * second / (1 + np.sqrt(1 - r * self.t * other.t))
+    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+        r, sqrt = ((1 - self.nugget) * kernel) ** 2, namespace(kernel).sqrt
+        a, b, c = (sqrt(x) * sqrt(y) for x, y in zip(self.shares, other.shares, strict=True))
+        first, second = (sqrt(1 + sqrt(1 - t * t)) for t in (self.t, other.t))
+        g = r * first * second / (1 + sqrt(1 - r * self.t * other.t))
         return [r * (a + b * r + c * g)]
 
 

@@ -15,12 +15,15 @@ from scipy.sparse.linalg import spsolve_triangular
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.dense import not_positive_definite
+from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix
 from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import in_ranges
 from jaxpoisson.memory import require_dense, require_memory
-from jaxpoisson.prediction.predictive.posterior import LatentSites, Posterior
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.predictive.posterior import Posterior
+from jaxpoisson.prediction.predictive.tiled import correlation_matrices
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 
@@ -42,7 +45,9 @@ def approximate_draws(
         for k in range(n_fields)
     ]
     errors, draws = rng.standard_normal((n_fields, n, size)), np.empty((size, m), np.int32)
-    for chunk in posterior.at(new):
+    for chunk in posterior.at(new, weights=True):
+        assert chunk.readings is not None
+        assert chunk.weights is not None
         (near, noise), fields = chunk.readings.by_place(), []
         for k, weights in enumerate(chunk.weights):
             readings = _rows(weights, near, n) @ free[k][:n]
@@ -62,15 +67,13 @@ def _colouring(kernel: Kernel, places: LatentSites, k: int) -> Callable[[np.ndar
     size = len(places.sites)
     if size <= _MOST_DENSE or isinstance(places.sites.metric, Graph):
         require_dense(size, "conditional simulation", "Ask for fewer rows.", 12)
-        matrix = places.correlations(places, kernel)[k]
-        np.fill_diagonal(matrix, 1 + JITTER)
-        try:
-            return np.linalg.cholesky(matrix).dot
-        except np.linalg.LinAlgError:
-            raise not_positive_definite(kernel) from None
+        root = Cholesky.of(correlation_matrices(kernel, places)[k], JITTER).lower
+        if not np.isfinite(root.diagonal()).all():
+            raise not_positive_definite(kernel)
+        return lambda noise: (root @ TiledMatrix.from_host(noise)).to_host()
 
     def among(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return places.select(i).correlations(places.select(j), kernel)[k]
+        return places.select(i).host_correlations(places.select(j), kernel)[k]
 
     order, near = earlier_neighbors(in_ranges(kernel, places.sites), _EARLIER)
     weights, variance = regressions(among, among, near)

@@ -25,7 +25,7 @@ from jaxpoisson.prediction.conditional.precision import (
     can_use_neighbors,
 )
 from jaxpoisson.runtime.programs import program
-from jaxpoisson.runtime.threads import SMALL_MATRIX, in_parallel, serial_blas
+from jaxpoisson.runtime.threads import in_parallel
 
 SWEEPS = 800
 DRAWS = 2048  # of each site on its own
@@ -76,11 +76,10 @@ class ConditionalSampler:
         require_memory(8 * (kept + 8) * values, request, "Pass exact=False to a fit's methods.")
 
         near = _neighbors(observed, method, neighbors)
-        with serial_blas(n <= SMALL_MATRIX):
-            self._fields = [
-                ObservedField(field.kernel, nugget, observed.sites, size, near)
-                for nugget in field.gaussian_nuggets()
-            ]
+        self._fields = [
+            ObservedField(field.kernel, nugget, observed.sites, size, near)
+            for nugget in field.gaussian_nuggets()
+        ]
         self._observed, self._counts, self.worst_r_hat = observed, counts, 1.0
         chain_key, self._key = jax.random.split(key)
         cycles = sweeps / CYCLE / 3
@@ -120,8 +119,7 @@ class ConditionalSampler:
             factors = (
                 np.exp(np.outer(normal, np.sqrt(variance[index]))) if np.any(variance) else None
             )
-            with serial_blas():
-                draws = self._each(new.select(index), factors)
+            draws = self._each(new.select(index), factors)
             return draws[:, : m - first], float(_r_hat(draws, states=self._states[0].shape[1]))
 
         for draws, r_hat in in_parallel(some, range(0, m, length)):

@@ -13,7 +13,7 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
-from jaxpoisson.prediction.predictive.posterior import LatentSites
+from jaxpoisson.prediction.predictive.places import LatentSites
 
 # The odd deciles of the distance in a unit square: between two points, and from the centre.
 _BETWEEN = (0.195, 0.376, 0.512, 0.652, 0.859)

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from jaxpoisson.arrays import PyTree, pad_rows, take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.margins.normal_scores import count_at
 from jaxpoisson.fields.margins.ranked import sum_over_counts
-from jaxpoisson.prediction.predictive.posterior import CHUNK, LatentMoments
-from jaxpoisson.runtime.chunks import in_chunks
+from jaxpoisson.prediction.predictive.moments import LatentMoments
+from jaxpoisson.prediction.predictive.places import CHUNK, chunk_indices
+from jaxpoisson.runtime.chunks import chunk_length, in_chunks
+from jaxpoisson.runtime.devices import Devices, share_out
 from jaxpoisson.runtime.programs import program
 
 _REACH = 4.0  # the normal score beyond which a squared tail probability no longer counts
@@ -33,12 +36,19 @@ class CountDistributions(Protocol):
 
 
 class Forecast:
-    """A count distribution for each of some sites. Counts are given one a site, or one for all."""
+    """A count distribution for each of some sites. Counts are given one a site, or one for all.
 
-    def __init__(self, chunks: Iterable[LatentMoments]) -> None:
+    Args:
+        chunks: The Gaussian fields at the sites.
+        devices: The devices that share the sites.
+    """
+
+    def __init__(self, chunks: Iterable[LatentMoments], devices: Devices = ()) -> None:
         fields = LatentMoments.joined(chunks)
-        self._margin, (mean, variance) = distribution(fields.latent, fields.mean, fields.variance)
-        self._copied = fields.copied
+        self._margin, (mean, variance) = distribution(
+            fields.latent, fields.mean, fields.variance, devices
+        )
+        self._copied, self._devices = fields.copied, devices
         self.mean = self._unless_copied(mean, self._copied)
         self.variance = self._unless_copied(variance, 0)
 
@@ -72,14 +82,28 @@ class Forecast:
     def _each(self, function: Callable[..., Array], *columns: Any) -> np.ndarray:
         """`function(margin, *columns)` at every site."""
         columns = tuple(np.asarray(column, float) for column in columns)
-        return in_chunks(function, self._margin, *columns, length=CHUNK)
+        return _by_site(function, (self._margin, *columns), self._devices)
 
 
 def distribution(
-    latent: LatentRepresentation, mean: np.ndarray, variance: np.ndarray
+    latent: LatentRepresentation, mean: np.ndarray, variance: np.ndarray, devices: Devices = ()
 ) -> tuple[Margin, np.ndarray]:
-    """That of the counts if the fields are normal so, and rows of its mean and variance."""
-    return in_chunks(_given, latent, list(mean), list(variance), length=CHUNK)
+    """The counts' predictive distribution, given normal posteriors of the Gaussian fields.
+
+    Also returns its means and variances, with shape (2, sites).
+    """
+    return _by_site(_given, (latent, list(mean), list(variance)), devices)
+
+
+def _by_site(function: Callable[..., PyTree], args: PyTree, devices: Devices) -> PyTree:
+    """An elementwise program's results, for leaves that are scalars or have one value a site."""
+    if not devices:
+        return in_chunks(function, *args, length=CHUNK)
+    size, length = max(map(np.size, jax.tree.leaves(args))), chunk_length(CHUNK)
+    args = jax.tree.map(lambda leaf: np.broadcast_to(leaf, size), args)
+    items = (take(args, pad_rows(index, length)) for index in chunk_indices(size, length))
+    parts = share_out(lambda item: function(*item), items, devices)
+    return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., :size], *parts)
 
 
 @program

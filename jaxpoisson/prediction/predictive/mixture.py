@@ -9,7 +9,9 @@ import numpy as np
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
-from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites
+from jaxpoisson.prediction.predictive.moments import LatentMoments
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.runtime.devices import Devices
 
 _REACH = 4.5  # of the error, in its standard deviations
 _LEAST_SIDE, _MOST_SIDE = 5, 60  # nodes on each side of its mean
@@ -17,10 +19,15 @@ _TERMS = 200  # of a ranked probability score
 
 
 def with_uncertain_rates(
-    chunks: Iterable[LatentMoments], model: FieldAtSites, variance: np.ndarray
+    chunks: Iterable[LatentMoments],
+    model: FieldAtSites,
+    variance: np.ndarray,
+    devices: Devices = (),
 ) -> CountDistributions:
     """The counts' distributions given their Gaussian fields. `MixedForecast` has the arguments."""
-    return MixedForecast(chunks, model, variance) if variance.any() else Forecast(chunks)
+    if variance.any():
+        return MixedForecast(chunks, model, variance, devices)
+    return Forecast(chunks, devices)
 
 
 class MixedForecast:
@@ -30,13 +37,18 @@ class MixedForecast:
         chunks: The Gaussian fields at the sites.
         model: The sites, without the error.
         variance: That of the error at each.
+        devices: The devices that share the sites.
     """
 
     def __init__(
-        self, chunks: Iterable[LatentMoments], model: FieldAtSites, variance: np.ndarray
+        self,
+        chunks: Iterable[LatentMoments],
+        model: FieldAtSites,
+        variance: np.ndarray,
+        devices: Devices = (),
     ) -> None:
         fields, sd = LatentMoments.joined(chunks), np.sqrt(variance)
-        alone = Forecast([fields])
+        alone = Forecast([fields], devices)
         # Neighbouring nodes must give distributions that overlap.
         width = np.sqrt(alone.variance + 0.25) / np.maximum(alone.mean * np.exp(sd), 1e-9)
         side = (sd > 0) * np.ceil(_REACH * sd / width / 1.5).clip(_LEAST_SIDE, _MOST_SIDE).astype(
@@ -53,7 +65,7 @@ class MixedForecast:
         self._parts = parts = Forecast([replace(
             fields, index=np.arange(len(site)), latent=latent, mean=mean, variance=spread,
             copied=np.where(sd[site] > 0, -1, copied),
-        )])  # fmt: skip
+        )], devices)  # fmt: skip
         weights = np.exp(self._log_weights)
         # A wide error has much of its moments beyond the last node. There the counts are taken to
         # grow in proportion to the rate.

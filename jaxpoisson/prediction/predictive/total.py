@@ -7,7 +7,7 @@ noise. A cell stands for any number of plots, each with a count of its own.
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,16 @@ from jax import Array
 
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.latent import LatentRepresentation, Values
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.predictive.cells import Cells
 from jaxpoisson.prediction.predictive.forecast import distribution
-from jaxpoisson.prediction.predictive.posterior import (
-    CHUNK,
-    LatentMoments,
-    LatentSites,
-    Posterior,
-    chunk_indices,
-)
+from jaxpoisson.prediction.predictive.moments import LatentMoments
+from jaxpoisson.prediction.predictive.places import CHUNK, LatentSites, as_floats
+from jaxpoisson.prediction.predictive.posterior import Posterior
+from jaxpoisson.prediction.predictive.tiled import correlation_tile, host_tiles, sides_of
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
@@ -76,7 +73,7 @@ class Totals:
         self._counts, means, own = np.zeros((3, len(units)))
         self._units, (pulls, noises) = units.copy(), np.zeros((2, *size))
         for chunk, (mean, variance, found) in in_parallel(
-            lambda chunk: (chunk, _linearised(chunk, cells)), posterior.at(places)
+            lambda chunk: (chunk, _linearised(chunk, cells)), posterior.at(places, weights=True)
         ):
             rows, (counts, spread), slope = chunk.index, found[0], found[1 : size[0] + 1, 0]
             self._units[rows] *= (chunk.copied < 0) | (units[rows] > 1)
@@ -85,6 +82,7 @@ class Totals:
             self._by_variance[:, rows], self._counts[rows] = found[size[0] + 1 :, 0], counts
             means[rows], own[rows] = mean, spread - (slope**2 * variance).sum(axis=0)
 
+            assert chunk.readings is not None
             pull = (self._units[rows] * slope)[:, :, None] * chunk.weights
             near, noise = chunk.readings.by_place()
             where = (groups[rows, None] * size[2] + near).ravel()
@@ -108,7 +106,7 @@ class Totals:
     def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
         """How the means move if the model is changed a little, to first order."""
         places, change = LatentSites.of(new.field, new.rate, new.sites), self._direct_change(new)
-        for chunk in self._posterior.moved(observed).like(self._chunks, places):
+        for chunk in self._posterior.moved(observed, places, self._chunks):
             rows = chunk.index
             by_mean = self._slope[:, rows] * (chunk.mean - self._mean[:, rows])
             by_variance = self._by_variance[:, rows] * (chunk.variance - self._variance[:, rows])
@@ -146,7 +144,7 @@ class Totals:
         weights = np.hstack([self._units[rows] * self._slope[:, rows], -pulls[:, used]])
         ones = np.ones((len(pulls), len(used)))
         limits = (np.hstack([x[:, rows], ones]) for x in (cells.variance, cells.with_centre))
-        return _quadratic_form(self._posterior.kernel, places, weights, *limits)
+        return _quadratic_form(self._posterior.kernel, places, _Terms(weights, *limits))
 
 
 def _members(groups: np.ndarray) -> list[np.ndarray]:
@@ -178,21 +176,44 @@ def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list
     return jnp.concatenate([value[None], slopes])
 
 
-def _quadratic_form(
-    kernel: Kernel, places: LatentSites, weights: np.ndarray, diagonal: np.ndarray, most: np.ndarray
-) -> float:
-    """The variance of the weighted sum of the fields, a block of the matrix at a time."""
-    parts = [(places.select(index), index) for index in chunk_indices(len(places.sites))]
+class _Terms(NamedTuple):
+    """The terms of a weighted sum of the fields. Each array has shape (fields, places)."""
 
-    def strip(first: int) -> float:
-        (a, i), total = parts[first], 0.0
-        for k, (b, j) in enumerate(parts[first:]):
-            matrix = a.correlations(b, kernel)
-            for limit in (most[:, i, None], most[:, None, j]):
-                np.minimum(matrix, limit, out=matrix)
-            if k == 0:
-                np.einsum("fii->fi", matrix)[...] = diagonal[:, i]
-            total += (2 if k else 1) * (weights[:, None, i] @ matrix @ weights[:, j, None]).sum()
-        return total
+    weight: Values
+    variance: Values
+    most: Values  # the largest covariance that a term's field has with any other's
 
-    return sum(in_parallel(strip, range(len(parts))))
+
+def _quadratic_form(kernel: Kernel, places: LatentSites, terms: _Terms) -> float:
+    """The variance of the weighted sum of the fields, a column of the matrix's tiles at a time."""
+    sides, on_host = sides_of(places), places.need_host()
+    parts = [(take(terms, np.s_[:, side.numbers]), side.numbers) for side in sides]
+    kernel, parts, zero = as_floats(kernel), jax.device_put(parts), jax.device_put(np.zeros(()))
+    if not on_host:
+        kernel, sides = jax.device_put((kernel, sides))
+
+    def column(j: int) -> float:
+        total, known = zero, host_tiles(kernel, sides, [sides[j]]) if on_host else None
+        for i in range(j + 1):
+            tiles = known[i, 0] if known else correlation_tile(kernel, sides[i], sides[j])
+            # Waiting for each tile keeps few of them in memory.
+            total = _add_covariances(total, tiles, *parts[i], *parts[j]).block_until_ready()
+        return float(jax.device_get(total))
+
+    return sum(in_parallel(column, range(len(sides))))
+
+
+@program
+def _add_covariances(
+    total: Array, tiles: list[Array], rows: _Terms, i: Array, columns: _Terms, j: Array
+) -> Array:
+    """Add a tile's share of the variance, which counts twice unless it is on the diagonal.
+
+    `i` and `j` are the numbers of the places along its sides.
+    """
+    most = jnp.minimum(rows.most[:, :, None], columns.most[:, None])
+    capped, is_same = jnp.minimum(jnp.stack(tiles), most), i[None, :, None] == j[None, None]
+    matrix = jnp.where(is_same, rows.variance[:, None], capped)
+    left, right = jnp.where(i[None] < 0, 0, rows.weight), jnp.where(j[None] < 0, 0, columns.weight)
+    share = (left[:, None] @ matrix @ right[:, :, None]).sum()
+    return total + jnp.where(i[0] == j[0], 1, 2) * share

@@ -20,7 +20,7 @@ from jaxpoisson.messages import brief, name_rows
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
-from jaxpoisson.prediction.predictive.posterior import unconditioned
+from jaxpoisson.prediction.predictive.moments import unconditioned
 from jaxpoisson.runtime.progress import counted, doing
 from jaxpoisson.survey.data.columns import MOST_COUNT, require_complete
 from jaxpoisson.survey.data.model_frame import ModelFrame

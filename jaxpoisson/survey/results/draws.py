@@ -9,7 +9,7 @@ from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.inference.replicates import simulated_counts
 from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
-from jaxpoisson.prediction.predictive.posterior import latent_of
+from jaxpoisson.prediction.predictive.places import latent_of
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of

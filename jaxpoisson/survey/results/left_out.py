@@ -19,7 +19,9 @@ import numpy as np
 from jaxpoisson.inference.gee import EquationSolution
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
-from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites, unconditioned
+from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.predictive.posterior import devices_for_rows
 from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.stages import Stages
 from jaxpoisson.survey.fitting.state import FitState
@@ -40,13 +42,14 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     """
     setup = state.setup
     model, variance = field_at(state, setup.arrays), np.zeros(setup.n_sites)
+    devices = devices_for_rows(setup.options.devices, setup.n_sites)
     fields = LatentMoments.joined(
         posterior_of(state).left_out()
         if conditioned
         else unconditioned(latent_sites(state, setup.arrays))
     )
     if state.shrinkage is None:
-        return with_uncertain_rates([fields], model, variance)
+        return with_uncertain_rates([fields], model, variance, devices)
 
     shift, variance, far = _linear_changes(state)
     rate = model.rate * np.exp(np.where(far, 0, shift))
@@ -66,7 +69,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
             fields.mean[:, held], fields.variance[:, held] = there.mean, there.variance
     model = replace(model, rate=rate)
     fields = replace(fields, latent=LatentSites.of(model.field, rate, model.sites).latent)
-    return with_uncertain_rates([fields], model, variance)
+    return with_uncertain_rates([fields], model, variance, devices)
 
 
 def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

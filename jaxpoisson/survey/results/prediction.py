@@ -16,7 +16,9 @@ from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler
 from jaxpoisson.prediction.kriging.krige import krige
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
-from jaxpoisson.prediction.predictive.posterior import LatentMoments, LatentSites, Posterior
+from jaxpoisson.prediction.predictive.moments import LatentMoments
+from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.predictive.posterior import Posterior, devices_for_rows
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
@@ -47,7 +49,8 @@ def latent_sites(
 def posterior_of(state: FitState, method: str = "auto", neighbors: int = 32) -> Posterior:
     """The model given the fitted counts, approximately."""
     places = latent_sites(state, state.setup.arrays)
-    return Posterior(state.field.kernel, places, state.counts, method, neighbors)
+    devices = state.setup.options.devices
+    return Posterior(state.field.kernel, places, state.counts, method, neighbors, devices)
 
 
 def sampler_of(
@@ -62,7 +65,9 @@ def forecast_of(
     state: FitState, new: ModelArrays, chunks: Iterable[LatentMoments]
 ) -> CountDistributions:
     """The counts at new rows, given their Gaussian fields."""
-    return with_uncertain_rates(chunks, field_at(state, new), UnseenLevels(state, new).variance)
+    model, variance = field_at(state, new), UnseenLevels(state, new).variance
+    devices = devices_for_rows(state.setup.options.devices, len(new.sites))
+    return with_uncertain_rates(chunks, model, variance, devices)
 
 
 def interval_columns(forecast: CountDistributions, level: float) -> dict[str, np.ndarray]:

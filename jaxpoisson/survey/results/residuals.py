@@ -12,7 +12,7 @@ from jaxpoisson.diagnostics.variogram import Bins
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.inference.replicates import simulated_batches
 from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.posterior import unconditioned
+from jaxpoisson.prediction.predictive.moments import unconditioned
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.left_out import left_out
 from jaxpoisson.survey.results.prediction import latent_sites
