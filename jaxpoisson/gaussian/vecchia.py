@@ -2,16 +2,23 @@
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.spatial import cKDTree
 
+from jaxpoisson.arrays import double_precision, pad_rows, take
+from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
+from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
 # The correlations between the sites of each row of one array of numbers, and those of another.
 Correlations = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 JITTER = 1e-6  # added to each variance, so that repeated sites leave the matrices regular
-_AT_ONCE = 512  # sites
+_AT_ONCE = 256  # sites
 
 
 def earlier_neighbors(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,18 +44,29 @@ def regressions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights of each site's neighbours in its conditional mean, and its conditional variance.
 
-    `among` relates neighbours to each other, and `towards` the sites to their neighbours.
+    `among` relates neighbours to each other, and `towards` the sites to their neighbours. Where
+    the correlations are not positive definite, the variance is negative or NaN.
     """
 
     def some(first: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = near[first : first + _AT_ONCE]
-        present, places = rows >= 0, np.maximum(rows, 0)
-        matrices = among(places, places) * present[:, None] * present[:, :, None]
-        np.einsum("kii->ki", matrices)[...] = 1 + JITTER
-        cross = towards(first + np.arange(len(rows))[:, None], places)[:, 0] * present
-        weights = np.linalg.solve(matrices, cross[..., None])[..., 0]
-        return weights, 1 + JITTER - (weights * cross).sum(axis=1)
+        rows = near[first : first + length]
+        places, own = np.maximum(rows, 0), first + np.arange(len(rows))[:, None]
+        given = among(places, places), towards(own, places)[:, 0], rows >= 0
+        with double_precision():
+            found = _regress(*(pad_rows(array, length) for array in given))
+        return take(jax.device_get(found), np.s_[: len(rows)])
 
-    parts = zip(*in_parallel(some, range(0, len(near), _AT_ONCE)), strict=True)
+    length = chunk_length(_AT_ONCE)
+    parts = zip(*in_parallel(some, range(0, len(near), length)), strict=True)
     weights, variances = map(np.concatenate, parts)
     return weights, variances
+
+
+@program
+def _regress(among: Array, towards: Array, present: Array) -> tuple[Array, Array]:
+    """The results of `regressions`, from correlations of shapes (sites, k, k) and (sites, k)."""
+    among = jnp.where(present[:, None] & present[:, :, None], among, 0)
+    matrices = jnp.where(jnp.eye(among.shape[-1], dtype=bool)[None], 1 + JITTER, among)
+    whitener = stacked_inverse_cholesky(matrices)
+    whitened = whitener @ jnp.where(present, towards, 0)[:, :, None]
+    return (whitened.mT @ whitener)[:, 0], 1 + JITTER - (whitened**2).sum(axis=(1, 2))

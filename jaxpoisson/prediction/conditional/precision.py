@@ -5,16 +5,16 @@ precision, and act on the last axis of an array.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import Scalar, double_precision, is_traced, namespace, pad_rows
+from jaxpoisson.arrays import PyTree, Scalar, double_precision, is_traced, pad_rows
 from jaxpoisson.gaussian.dense import not_positive_definite
-from jaxpoisson.gaussian.triangular import inverse_cholesky
+from jaxpoisson.gaussian.triangular import cholesky_and_inverse
 from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -24,10 +24,14 @@ from jaxpoisson.kernels.ranges import in_ranges
 from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.neighbors import neighbor_search
 from jaxpoisson.records import record
+from jaxpoisson.runtime.programs import program
+
+T = TypeVar("T")
 
 MOST_DENSE = 1536  # observations
 _EARLIER = 16  # neighbours of an observation, in a sparse precision
 _SINGLE_JITTER = 1e-4
+_SAME = 1e-12  # a correlation this close to 1 makes two sites one
 _MARGIN = 1.3  # by which the steps stay inside their bound; at the bound, companions never mix
 
 
@@ -97,40 +101,33 @@ class ObservedField:
     def regression(self, new: Sites) -> Regression:
         """At other sites."""
         if self._neighbors is None:
-            cross = self._correlations(new, self._sites)
-            xp = jnp if is_traced(cross, self._root) else np
-            white = cross @ self._root.T
-            weights = xp.pad(white @ self._root, ((0, 0), (0, self._size - len(self._sites))))
-            columns, variance = None, 1 - (white**2).sum(axis=1)
-            twin, closest = cross.argmax(axis=1), cross.max(axis=1)
-        else:
-            nearest = neighbor_search(self._kernel, self._sites, new)
-            xp, near = np, nearest(np.arange(len(new)), min(self._neighbors, len(self._sites)))
-            weights, variance = regressions(self._among, partial(self._among, rows=new), near)
-            columns, twin = near.astype(np.int32), near[:, 0]
-            closest = self._among(np.arange(len(new))[:, None], near[:, :1], new).ravel()
-        same = closest >= 1 - max(np.finfo(closest.dtype).eps, 1e-12)
-        sd = xp.sqrt(xp.maximum(variance, 0)).astype(np.float32)
+            cross = self._correlations(new, self._padded_sites())
+            return _known(_run(_dense_regression, self._root, cross, np.int32(len(self._sites))))
+        nearest = neighbor_search(self._kernel, self._sites, new)
+        near = nearest(np.arange(len(new)), min(self._neighbors, len(self._sites)))
+        weights, variance = regressions(self._among, partial(self._among, rows=new), near)
+        if np.isnan(variance).any():
+            raise not_positive_definite(self._kernel)
+        closest = self._among(np.arange(len(new))[:, None], near[:, :1], new).ravel()
         return Regression(
-            Weights(weights.astype(np.float32), columns), sd, xp.where(same, twin, -1)
+            Weights(weights.astype(np.float32), near.astype(np.int32)),
+            np.sqrt(np.maximum(variance, 0)).astype(np.float32),
+            np.where(closest >= 1 - _SAME, near[:, 0], -1),
         )
 
     def _dense(self) -> Precision:
-        n = len(self._sites)
-        require_dense(
-            n, "conditional simulation", "Use method='local', with a field that is not traced."
-        )
-        matrix = self._correlations(self._sites, self._sites)
-        xp, jitter = namespace(matrix), JITTER if matrix.dtype == np.float64 else _SINGLE_JITTER
-        try:
-            self._root = inverse_cholesky(xp.where(np.eye(n, dtype=bool), 1 + jitter, matrix))
-        except np.linalg.LinAlgError:
-            raise not_positive_definite(self._kernel) from None
-        padding = np.diag(np.arange(self._size) >= n)
-        inverse = xp.where(padding, 1, xp.pad(self._root.T @ self._root, (0, self._size - n)))
-        # Arithmetic on numbers near the least that a float can hold is very slow.
-        inverse = xp.where(xp.abs(inverse) < 1e-10, 0, inverse).astype(np.float32)
-        return Precision(Weights(inverse), 1 / (_MARGIN * xp.abs(inverse).sum(axis=1)))
+        n, sites = len(self._sites), self._padded_sites()
+        remedy = "Use method='local', with a field that is not traced."
+        require_dense(n, "conditional simulation", remedy, 8)
+        matrix = self._correlations(sites, sites)
+        self._root, precision = _run(_dense_precision, matrix, np.int32(n))
+        precision = _known(precision)
+        if not is_traced(precision) and np.isnan(precision.step).any():
+            raise not_positive_definite(self._kernel)
+        return precision
+
+    def _padded_sites(self) -> Sites:
+        return self._sites.select(np.minimum(np.arange(self._size), len(self._sites) - 1))
 
     def _sparse(self) -> Precision:
         near = earlier_neighbors(in_ranges(self._kernel, self._sites), _EARLIER)[1]
@@ -161,3 +158,40 @@ class ObservedField:
 def can_use_neighbors(kernel: Kernel, nuggets: Any, *sites: Sites) -> bool:
     """Whether the host can search for them."""
     return not (is_traced(kernel, nuggets, sites) or isinstance(sites[0].metric, Graph))
+
+
+def _run(function: program, *args: Array | np.ndarray | np.generic) -> PyTree:
+    """A program's results, which are computed in double precision unless they are traced."""
+    if is_traced(args):
+        return function(*args)
+    with double_precision():
+        return function(*args)
+
+
+def _known(results: T) -> T:
+    """The results on the host, unless they are traced."""
+    return results if is_traced(results) else jax.device_get(results)
+
+
+@program
+def _dense_precision(correlations: Array, n: Array) -> tuple[Array, Precision]:
+    """The inverse Cholesky factor and the precision, for `n` sites and unrelated padding."""
+    used, identity = jnp.arange(len(correlations)) < n, jnp.eye(len(correlations), dtype=bool)
+    jitter = JITTER if correlations.dtype == np.float64 else _SINGLE_JITTER
+    matrix = jnp.where(identity, 1 + jitter, correlations)
+    root = cholesky_and_inverse(jnp.where(used[:, None] & used[None], matrix, identity))[1]
+    inverse = jnp.matmul(root.T, root, precision="highest")
+    # Arithmetic on numbers near the least that a float can hold is very slow.
+    inverse = jnp.where(jnp.abs(inverse) < 1e-10, 0, inverse).astype(np.float32)
+    return root, Precision(Weights(inverse), 1 / (_MARGIN * jnp.abs(inverse).sum(axis=1)))
+
+
+@program
+def _dense_regression(root: Array, cross: Array, n: Array) -> Regression:
+    """The regression on the first `n` sites, from correlations of shape (new sites, sites)."""
+    cross = jnp.where(jnp.arange(len(root))[None] < n, cross, 0)
+    whitened = jnp.matmul(cross, root.T, precision="highest")
+    weights = jnp.matmul(whitened, root, precision="highest").astype(np.float32)
+    sd = jnp.sqrt(jnp.maximum(1 - (whitened**2).sum(axis=1), 0)).astype(np.float32)
+    same = cross.max(axis=1) >= 1 - max(float(jnp.finfo(cross.dtype).eps), _SAME)
+    return Regression(Weights(weights), sd, jnp.where(same, cross.argmax(axis=1), -1))
