@@ -26,7 +26,7 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.pairs import cases, scores
 from jaxpoisson.inference.pairs.blocks import Block, blocks_of, empty_like
-from jaxpoisson.inference.pairs.inputs import Design, Geometry, Point, block_inputs, point_at
+from jaxpoisson.inference.pairs.inputs import Design, Survey, block_inputs
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.pairs.terms import PAIRS, FieldStructure, TermInputs, pair_terms
 from jaxpoisson.inference.problem import Problem
@@ -48,25 +48,26 @@ class PairLikelihood:
         model, self._n_sites, self._devices = problem.model, len(problem.sites), pairs.devices
         assert problem.estimator.term is not None
         by_site = [predictor.leaf for predictor in model.predictors if predictor.leaf is not None]
-        self._family, self._own = FieldStructure.of(model.template, by_site, problem.estimator.term)
+        self._family, own = FieldStructure.of(model.template, by_site, problem.estimator.term)
         self._structure = jax.tree.structure(model.template.kernel)
 
         # The leaves of the field are numbered. The kernel's arrays among them never change.
-        self._leaves = jax.tree.leaves(model.template)
-        of_kernel = [k for k in range(len(self._leaves)) if k not in {*by_site, *self._own}]
-        self._kernel = [k for k in of_kernel if not np.ndim(self._leaves[k])]
-        self._free = [leaf for leaf, _ in model.free]
-        scalars, self._n_coefficients = self._kernel + self._own, model.n_coefficients
+        leaves = jax.tree.leaves(model.template)
+        of_kernel = [k for k in range(len(leaves)) if k not in {*by_site, *own}]
+        scalars = [k for k in of_kernel if not np.ndim(leaves[k])] + own
+        self._n_kernel, self._n_own = len(scalars) - len(own), len(own)
         # The place of each estimate among the parameters, as `scores` lays those out.
         self._places = [len(scalars) + k for k in range(model.n_coefficients)]
-        self._places += [scalars.index(leaf) for leaf in self._free]
+        self._places += [scalars.index(leaf) for leaf in dict(model.free)]
 
         design = Design.of([predictor.by_site(self._n_sites) for predictor in model.predictors])
         size, arrays = len(design.matrix), (problem.sites.axes, problem.sites.time, None)
         sites = Sites.join(jax.tree.map(lambda x: pad_rows(x, size), arrays), problem.sites.metric)
-        kernel = [None if k in self._kernel else self._leaves[k] for k in of_kernel]
-        survey = design, Geometry(sites, kernel), pad_rows(counts.astype(float), size, 0)
-        self._design, self._geometry, self._counts = replicate(survey, self._devices)
+        kernel = [None if k in scalars else leaves[k] for k in of_kernel]
+        self._fixed = np.append([leaves[k] for k in scalars], np.zeros(design.matrix.shape[1]))
+        survey = Survey(design, pad_rows(counts.astype(float), size, 0), sites, kernel)
+        self._survey: Survey = replicate(survey, self._devices)
+        self._design = self._survey.design
         self.use_pairs(pairs)
 
     def __call__(self, estimates: np.ndarray) -> Evaluation:
@@ -79,8 +80,8 @@ class PairLikelihood:
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
         """The matrix of second derivatives, by automatic differentiation of each pair's term."""
-        m = 2 * len(self._design.membership) + 1 + len(self._own)
-        chain = partial(scores.sum_hessians, m=m, q=len(self._kernel))
+        m = 2 * len(self._design.membership) + 1 + self._n_own
+        chain = partial(scores.sum_hessians, m=m, q=self._n_kernel)
         matrix = self._sum(self._scores(estimates, chain, order=2))
         return (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
 
@@ -108,12 +109,12 @@ class PairLikelihood:
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
         """The gradient for each row of other counts. No pairs may be merged."""
-        point, found = self._point(estimates), []
+        parameters, found = self._parameters(estimates), []
         for first in range(0, len(surveys), cases.SURVEYS):
             batch = surveys[first : first + cases.SURVEYS]
-            counts = np.zeros((len(self._counts), cases.SURVEYS), np.int32)
+            counts = np.zeros((len(self._survey.counts), cases.SURVEYS), np.int32)
             counts[: batch.shape[1]] = pad_rows(batch, cases.SURVEYS).T
-            of_round = partial(self._simulated_scores, point, replicate(counts, self._devices))
+            of_round = partial(self._simulated_scores, parameters, replicate(counts, self._devices))
             found.append(self._sum(of_round)[: len(batch), self._places])
         return np.vstack(found)
 
@@ -125,38 +126,35 @@ class PairLikelihood:
             blocks += [empty_like(blocks[0]) for _ in self._devices[len(blocks) :]]
             self._rounds.append(_Round(deal(blocks, self._devices), spans))
 
-    def _point(self, estimates: np.ndarray) -> Point:
-        coefficients, others = np.split(estimates, [self._n_coefficients])
-        leaves = dict(enumerate(self._leaves)) | dict(zip(self._free, others, strict=True))
-        scalars = (np.array([leaves[k] for k in own], float) for own in (self._kernel, self._own))
-        padded = pad_rows(coefficients, self._design.matrix.shape[1], 0)
-        return point_at(self._design, padded, *scalars)
+    def _parameters(self, estimates: np.ndarray) -> np.ndarray:
+        """The vector that the programs take, which has the fixed parameters and padding too."""
+        parameters = self._fixed.copy()
+        parameters[self._places] = estimates
+        return parameters
 
-    def _inputs(self, point: Point, block: Block, order: int) -> tuple[TermInputs, Array]:
-        survey = self._geometry, self._counts
-        return block_inputs(point, *survey, block, structure=self._structure, order=order)
+    def _inputs(self, parameters: np.ndarray, block: Block, order: int) -> tuple[TermInputs, Array]:
+        return block_inputs(parameters, self._survey, block, structure=self._structure, order=order)
 
     def _scores(
         self, estimates: np.ndarray, chain: Callable[..., PyTree], order: int = 1
     ) -> Callable[[_Round], PyTree]:
         """The function that passes a round of blocks through the three programs, `chain` last."""
-        point = self._point(estimates)
+        parameters = self._parameters(estimates)
 
         def of_round(turn: _Round) -> PyTree:
-            inputs, kernel = self._inputs(point, turn.block, order)
+            inputs, kernel = self._inputs(parameters, turn.block, order)
             terms = pair_terms(inputs, family=self._family, order=order)
             return chain(self._design, turn.block, terms, kernel)
 
         return of_round
 
-    def _simulated_scores(self, point: Point, surveys: Array, turn: _Round) -> Array:
+    def _simulated_scores(self, parameters: np.ndarray, surveys: Array, turn: _Round) -> Array:
         """The gradient of a round of blocks in each of a batch of surveys."""
         devices, block, labels = self._devices, turn.block, self._pairs.kinds
         own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in turn.spans]
         padded = [pad_rows(x.astype(np.int32), chunk_length(PAIRS), -1) for x in own]
-        (inputs, kernel), kinds = self._inputs(point, block, 1), deal(padded, devices)
-        width = len(self._kernel) + len(self._own) + self._design.matrix.shape[1]
-        total = deal([np.zeros((cases.SURVEYS, width))], devices)
+        (inputs, kernel), kinds = self._inputs(parameters, block, 1), deal(padded, devices)
+        total = deal([np.zeros((cases.SURVEYS, len(parameters)))], devices)
         for start in range(0, max(x.stop - x.start for x in turn.spans), chunk_length(cases.RUN)):
             for skipped in count():
                 position = np.array([start, skipped], np.int32)
@@ -172,7 +170,7 @@ class PairLikelihood:
     def _sum(self, of_round: Callable[[_Round], PyTree]) -> PyTree:
         """Add up the results of all rounds on the devices, in a fixed order, and read the sum."""
 
-        def finished(turn: _Round) -> PyTree:
+        def finished(turn: _Round) -> PyTree:  # a thread that did not wait would keep to one core
             return jax.block_until_ready(of_round(turn))
 
         total = reduce(scores.add, side_by_side(finished, self._rounds, self._devices))

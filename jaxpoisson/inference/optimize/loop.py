@@ -7,6 +7,7 @@ compiled programs, so that only the optimiser's update is compiled.
 
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ from jaxpoisson.runtime.programs import program
 
 _MOST_TRIALS = 25  # along one direction
 _DAMPING = 0.3  # of the curvature, in units of the gradient
-_LEAST_SIZE = 128  # parameters are padded to this number, so that one program serves every model
+_LEAST_SIZE = 72  # parameters are padded to this number, so that one program serves every model
 
 
 class _State(NamedTuple):
@@ -98,7 +99,7 @@ def minimize_stepwise(
     The default optimiser is preconditioned by any curvature that `evaluate` returns.
     """
     p, dtype = len(start), start.dtype
-    size = capacity(p, _LEAST_SIZE) if optimizer is None else p
+    size = _LEAST_SIZE * capacity(ceil(p / _LEAST_SIZE), 1) if optimizer is None else p
     limits = _Limits(np.asarray(tolerance, dtype), np.int32(max_steps))
     if optimizer is None:
         step, state = _default_step, _default_start(np.pad(start, (0, size - p)))
@@ -106,15 +107,16 @@ def minimize_stepwise(
         evaluate = remembering_last(evaluate)
         step = partial(_step_of_user, optimizer, evaluate)
         state = _compiled_start(jax.device_put(start), optimizer=optimizer)
-    known = state._replace(candidate=start, steps=-1, status=Status.STEP_LIMIT)
-    while _is_unfinished(known, limits):
+    candidate, steps, status = start, -1, int(Status.STEP_LIMIT)
+    while status == Status.STEP_LIMIT and steps < max_steps:
         with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
-            found = evaluate(known.candidate[:p])
+            found = evaluate(candidate[:p])
             gradient = np.pad(found.gradient, (0, size - p)).astype(dtype)
             scaling = None if optimizer is not None else _preconditioner(found, size, dtype)
         state = step(state, np.asarray(found.value, dtype), gradient, scaling, limits)
-        known = jax.device_get(state._replace(memory=None, gradient=None))
-    return Solution(known.point[:p], known.value, known.steps, known.status)
+        candidate, steps, status = jax.device_get((state.candidate, state.steps, state.status))
+    point, value = jax.device_get((state.point, state.value))
+    return Solution(point[:p], value, steps, status)
 
 
 def _start(point: PyTree, *, optimizer: Optimizer = None) -> _State:

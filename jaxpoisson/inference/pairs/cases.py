@@ -59,16 +59,16 @@ def distinct_cases(
     leader = jnp.where(is_same, rival, own)
     leaders, rank = packed(leader == own)
 
-    most = len(inputs.counts) // 2
+    most = inputs.by_site.shape[1] // 2
     first, n_cases = skipped * most, rank[-1] + 1
     used = jnp.clip(n_cases - first, 0, most) * (start < block.sizes[1])
     chosen = gather(leaders, jnp.minimum(first + jnp.arange(most, dtype=jnp.int32), n_cases - 1))
     pair, spare = chosen // SURVEYS, len(inputs.correlation) - most
     places = jnp.arange(2 * most, dtype=jnp.int32).reshape(most, 2).T
+    predictors = gather(inputs.by_site[:-1].T, gather(ends.T, pair).ravel()).T
     found = TermInputs(
         inputs.scalars,
-        gather(inputs.predictors.T, gather(ends.T, pair).ravel()).T,
-        gather(flat.T, chosen).ravel().astype(inputs.counts.dtype),
+        jnp.vstack([predictors, gather(flat.T, chosen).ravel().astype(predictors.dtype)]),
         jnp.pad(places, ((0, 0), (0, spare))),
         jnp.pad(gather(correlation, pair), (0, spare)),
         jnp.stack([2 * used, used]).astype(jnp.int32),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpoisson.arrays import capacity, pad_rows
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -22,7 +22,7 @@ from jaxpoisson.special.elementwise import gather
 # Sites are padded to the first of these numbers that holds them, and coefficients to the last
 # number. A larger survey cannot afford so much padding, and gets the next powers of two.
 _SITE_CAPACITIES, _COLUMNS, _COLUMNS_IF_LARGE = (4096, 16384), 64, 4
-_KERNEL_STEP = 3840  # pairs
+_SITE_STEP, _KERNEL_STEP, _COLUMN_STEP = 512, 3840, 4  # sites, pairs and columns at once
 
 
 class Design(NamedTuple):
@@ -46,34 +46,34 @@ class Design(NamedTuple):
         offsets = np.stack([pad_rows(offset, size) for _, offset in predictors])
         return Design(matrix, membership, offsets, np.int32(sum(widths)))
 
+    def predictors(self, coefficients: Array, sites: Array) -> Array:
+        """The linear predictors at the numbered sites, as (k, sites), from the columns in use."""
+        weights = self.membership * coefficients[None]
 
-class Point(NamedTuple):
-    """A model's parameters at one set of estimates."""
+        def add_columns(n: Array, total: Array) -> Array:
+            for column in range(_COLUMN_STEP):
+                index = n * _COLUMN_STEP + column
+                values = self.matrix.at[sites, index].get(mode="promise_in_bounds")
+                total += weights[:, index, None] * values[None]
+            return total
 
-    predictors: Array  # (k, N)
-    kernel: Array  # (q,), the kernel's scalar leaves
-    scalars: Array  # (s,), the field's own
+        steps = -(-self.n_columns // _COLUMN_STEP)
+        return lax.fori_loop(0, steps, add_columns, gather(self.offsets.T, sites).T)
 
 
-class Geometry(NamedTuple):
-    """The padded sites, and the kernel with None in place of each of its scalar leaves."""
+class Survey(NamedTuple):
+    """All that a fit's objective reads of its N padded sites."""
 
+    design: Design
+    counts: Array  # (N,)
     sites: Sites
-    kernel: list[Array | None]
-
-
-@program
-def point_at(design: Design, coefficients: Array, kernel: Array, scalars: Array) -> Point:
-    """The linear predictors for these coefficients, together with the other parameters."""
-    predictors = (design.membership * coefficients[None]) @ design.matrix.T + design.offsets
-    return Point(predictors, kernel, scalars)
+    kernel: list[Array | None]  # the kernel's leaves, with None in place of each of its q scalars
 
 
 @program
 def block_inputs(
-    point: Point,
-    geometry: Geometry,
-    counts: Array,
+    parameters: Array,
+    survey: Survey,
     block: Block,
     *,
     structure: jax.tree_util.PyTreeDef,
@@ -81,10 +81,20 @@ def block_inputs(
 ) -> tuple[TermInputs, Array]:
     """The inputs of a block's terms, and the derivatives of its kernel values.
 
-    `structure` is the kernel's. The derivatives are in its q scalars, and have the shape
-    (q, PAIRS). With `order=2`, q² rows of second derivatives follow.
+    Args:
+        parameters: The q scalars of the kernel, those of the field, and the P coefficients.
+        survey, block: The data.
+        structure: The kernel's, as a pytree.
+        order: The derivatives are in the kernel's scalars, with the shape (q, PAIRS). With
+            `order=2`, q² rows of second derivatives follow.
     """
-    arrays, metric = geometry.sites.split()
+    design, (arrays, metric) = survey.design, survey.sites.split()
+    q, columns = sum(leaf is None for leaf in survey.kernel), design.matrix.shape[1]
+    of_kernel, of_field, coefficients = jnp.split(parameters, [q, len(parameters) - columns])
+
+    def some_sites(sites: Array) -> Array:
+        predictors = design.predictors(coefficients, sites)
+        return jnp.vstack([predictors, gather(survey.counts, sites)])
 
     def some_pairs(ends: Array) -> Array:
         at = (jax.tree.map(lambda x, i=i: gather(x, i), arrays) for i in gather(block.sites, ends))
@@ -92,17 +102,18 @@ def block_inputs(
 
         def values(scalars: Array) -> Array:
             given = iter(scalars)
-            leaves = [next(given) if leaf is None else leaf for leaf in geometry.kernel]
-            return jax.tree.unflatten(structure, leaves).correlation(lag).astype(counts.dtype)
+            leaves = [next(given) if leaf is None else leaf for leaf in survey.kernel]
+            return jax.tree.unflatten(structure, leaves).correlation(lag).astype(scalars.dtype)
 
         def first_order(scalars: Array) -> Array:
             return jnp.vstack(with_slopes(values, scalars))
 
         if order == 1:
-            return first_order(point.kernel)
-        rows, slopes = with_slopes(first_order, point.kernel)
+            return first_order(of_kernel)
+        rows, slopes = with_slopes(first_order, of_kernel)
         return jnp.concatenate([rows, slopes[:, 1:].reshape(-1, rows.shape[1])])
 
-    rows = in_steps(some_pairs, (block.ends,), block.sizes[1], chunk_length(_KERNEL_STEP), -1)
-    predictors, counts = gather(point.predictors.T, block.sites).T, gather(counts, block.sites)
-    return TermInputs(point.scalars, predictors, counts, block.ends, rows[0], block.sizes), rows[1:]
+    n_sites, n_pairs = block.sizes
+    by_site = in_steps(some_sites, (block.sites,), n_sites, chunk_length(_SITE_STEP), -1)
+    by_pair = in_steps(some_pairs, (block.ends,), n_pairs, chunk_length(_KERNEL_STEP), -1)
+    return TermInputs(of_field, by_site, block.ends, by_pair[0], block.sizes), by_pair[1:]

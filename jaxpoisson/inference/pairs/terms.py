@@ -70,8 +70,7 @@ class TermInputs(NamedTuple):
     """All that the terms of a block of pairs depend on. Unused entries repeat used ones."""
 
     scalars: Array  # (s,), the field's own parameters
-    predictors: Array  # (k, SITES), the log rate and any other linear predictors
-    counts: Array  # (SITES,)
+    by_site: Array  # (k + 1, SITES): the log rate, any other linear predictors, and the counts
     ends: Array  # (2, PAIRS), each pair's two places among those sites
     correlation: Array  # (PAIRS,), the kernel's value
     sizes: Array  # (2,), the numbers of sites and of pairs in use
@@ -88,7 +87,7 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
         An array with a column for each pair. Its rows are the term and its m derivatives. With
         `order=2`, the m² second derivatives follow.
     """
-    scalars, k = inputs.scalars, len(inputs.predictors)
+    scalars, k = inputs.scalars, len(inputs.by_site) - 1
     table, like = _site_table(family, inputs, order)
 
     def observed(values: list[Array]) -> PyTree:
@@ -161,7 +160,7 @@ def _site_table(family: FieldStructure, inputs: TermInputs, order: int) -> tuple
         derivatives. For `order=2` it has a further such axis after the first. Then the pytree that
         those leaves make up, with shapes in place of values.
     """
-    scalars, k, step = inputs.scalars, len(inputs.predictors), chunk_length(_SITE_STEP)
+    scalars, k, step = inputs.scalars, len(inputs.by_site) - 1, chunk_length(_SITE_STEP)
     zero = jnp.zeros(k + len(scalars), scalars.dtype)
 
     def observe(shift: Array, predictors: Array, counts: Array) -> PyTree:
@@ -183,7 +182,7 @@ def _site_table(family: FieldStructure, inputs: TermInputs, order: int) -> tuple
         entries, slopes = with_slopes(first_order, zero)
         return jnp.stack([entries, *slopes], axis=1)
 
-    args = inputs.predictors, inputs.counts
+    args = inputs.by_site[:k], inputs.by_site[k]
     like = jax.eval_shape(observe, zero, *(x[..., :step] for x in args))
     return in_steps(some_sites, args, inputs.sizes[0], step, 0), like
 
