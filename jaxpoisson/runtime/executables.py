@@ -9,6 +9,7 @@ import pickle
 import re
 import uuid
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -59,6 +60,13 @@ def _internals() -> tuple[Callable[[], Hashable], Callable[[], dict[Hashable, An
 def in_memory() -> dict[Hashable, Any]:
     """A store that belongs to JAX's present settings, and that `jax.clear_caches` empties."""
     return _internals()[1]()
+
+
+def ordinary_tracing() -> AbstractContextManager[object]:
+    """A context that undoes `jax.ensure_compile_time_eval`, which would need code of its own."""
+    from jax._src import config
+
+    return config.eager_constant_folding(False)
 
 
 def settings() -> str:

@@ -18,7 +18,7 @@ from jaxpoisson.runtime.process import require_running
 
 Static = tuple[tuple[str, Hashable], ...]  # keyword arguments
 
-_HOST = (np.ndarray, np.generic, int, float)
+_NUMPY, _PYTHON = (np.ndarray, np.generic), (int, float)
 
 
 class program:
@@ -49,7 +49,7 @@ class program:
         if None in kinds:  # a tracer
             return _jitted(self._function, options, None, (), False)(*args)
         if _forbids_implicit_copies():
-            leaves = [jax.device_put(x) if isinstance(x, _HOST) else x for x in leaves]
+            leaves = [jax.device_put(x) if isinstance(x, _NUMPY + _PYTHON) else x for x in leaves]
         if (ready := self._executable(leaves, structure, kinds, options)) is not None:
             return jax.tree.unflatten(ready.results, ready.compiled(*leaves))
         jitted = _jitted(self._function, options, *_layout(leaves), self.donates)
@@ -70,7 +70,7 @@ class program:
             return None
         known, key = executables.in_memory(), (self, structure, kinds, static)
         if key not in known:
-            with self._locks.setdefault(static, threading.Lock()):
+            with self._locks.setdefault(static, threading.Lock()), executables.ordinary_tracing():
                 if key not in known:
                     known[key] = self._prepare(leaves, structure, static)
         return known[key]
@@ -117,15 +117,22 @@ class donating_program(program):
     donates = True
 
 
-def _kind(leaf: object) -> Hashable:
+def _kind(leaf: Any) -> Hashable:
     """What compiled code assumes of an argument, or None if it is a tracer."""
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, _NUMPY):
         return leaf.shape, leaf.dtype
-    if isinstance(leaf, int | float):
+    if isinstance(leaf, _PYTHON):
         return type(leaf)
-    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
+    if not _is_known_array(type(leaf)):
         return None
-    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), leaf.sharding
+    kind = leaf.aval
+    return kind.shape, kind.dtype, kind.weak_type, leaf.sharding
+
+
+@cache
+def _is_known_array(kind: type) -> bool:
+    """Whether this is a type of JAX array that holds values. `isinstance` is slow to tell."""
+    return issubclass(kind, jax.Array) and not issubclass(kind, jax.core.Tracer)
 
 
 def _layout(leaves: list[Any]) -> tuple[Mesh | None, tuple[bool, ...]]:

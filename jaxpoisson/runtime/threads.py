@@ -131,8 +131,8 @@ def _settings_for_threads() -> Settings | None:
         return None
     with ThreadPoolExecutor(1) as other:
         common = other.submit(lambda: jax.config.values).result()
-    own = {name: x for name, x in jax.config.values.items() if x != common.get(name, x)}
-    own.pop("jax_transfer_guard", None)  # it only sets the guards of the three directions
+    # In sorted order a general setting, such as the transfer guard, precedes its special cases.
+    own = {name: x for name, x in sorted(jax.config.values.items()) if x != common.get(name, x)}
     managers = [getattr(jax, name.removeprefix("jax_"), None) for name in own]
     found = [(m, x) for m, x in zip(managers, own.values(), strict=True) if callable(m)]
     return found if len(found) == len(own) else None

@@ -30,6 +30,7 @@ def test_another_formula_or_size_compiles_nothing(family, power, compilations, r
         return fit.summary(), fit.predict(table[: n // 7].assign(x=lambda t: t.x + 1))
 
     explore("count ~ a", 200)
+    explore("count ~ a", 200, se="subsampling")
     jax.jit(lambda x: x + 1)(0)
     assert compilations
     compilations.clear()
