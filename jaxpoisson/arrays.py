@@ -1,7 +1,7 @@
 """Small array helpers and input checks shared by the whole array layer."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
 from typing import Any, TypeVar
@@ -91,6 +91,12 @@ def pad_rows(array: np.ndarray, size: int, value: float | None = None) -> np.nda
     padded[: len(array)] = array
     padded[len(array) :] = array[:1] if value is None else value
     return padded
+
+
+def sorting_order(keys: Sequence[np.ndarray]) -> np.ndarray:
+    """`np.lexsort(keys)`, which is several times quicker here if the last key has no ties."""
+    order = np.argsort(keys[-1])
+    return order if (np.diff(keys[-1][order]) > 0).all() else np.lexsort(keys)
 
 
 def block_diagonal(*blocks: np.ndarray) -> np.ndarray:

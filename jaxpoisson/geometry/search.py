@@ -7,6 +7,7 @@ from math import ceil
 import numpy as np
 from scipy.spatial import cKDTree
 
+from jaxpoisson.arrays import sorting_order
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.memory import require_memory
@@ -107,7 +108,7 @@ def default_max_lag(sites: Sites) -> float:
 
 def label_rows(rows: np.ndarray) -> np.ndarray:
     """Number the distinct rows from 0."""
-    order = np.lexsort(rows.T)
+    order = sorting_order(list(rows.T))
     ordered = rows[order]
     labels = np.zeros(len(rows), np.int64)
     labels[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))

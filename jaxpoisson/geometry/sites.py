@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import choose, is_traced, pad_rows, require
+from jaxpoisson.arrays import choose, is_traced, pad_rows, require, sorting_order
 from jaxpoisson.geometry.metrics import METRICS, Axes, Euclidean, Metric, as_real
 from jaxpoisson.records import record
 
@@ -90,7 +90,7 @@ class Sites:
     def order(self, *ties: np.ndarray) -> np.ndarray:
         """The rows sorted by time, then by place, and repeated sites by the columns `ties`."""
         keys = self.axes if self.time is None else (*self.axes, self.time)
-        order = np.lexsort(keys)
+        order = sorting_order(keys)
         repeats = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
         return np.lexsort((*ties, *keys)) if ties and repeats.any() else order
 

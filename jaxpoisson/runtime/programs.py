@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jaxpoisson.arrays import PyTree, default_device
 from jaxpoisson.records import record
@@ -125,8 +125,10 @@ def _kind(leaf: Any) -> Hashable:
         return type(leaf)
     if not _is_known_array(type(leaf)):
         return None
-    kind = leaf.aval
-    return kind.shape, kind.dtype, kind.weak_type, leaf.sharding
+    kind, place = leaf.aval, leaf.sharding
+    if type(place) is SingleDeviceSharding:  # whose own hash is slow
+        (place,) = place.device_set
+    return kind.shape, kind.dtype, kind.weak_type, place
 
 
 @cache
