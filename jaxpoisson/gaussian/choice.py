@@ -31,7 +31,7 @@ def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = F
         or is_traced(kernel, nugget, sites)
     ):
         return DenseSampler(kernel, nugget, sites)
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():  # the sampler is known, even within a trace
         if (on_grid := CirculantSampler.build(kernel, nugget, sites)) is not None:
             return on_grid
         if not exact and len(sites) > MOST_SITES:
@@ -58,7 +58,7 @@ def correlation_errors(
 def _require_accuracy(
     sampler: PatchworkSampler, kernel: Kernel, nugget: Scalar, sites: Sites
 ) -> None:
-    if np.isnan(sampler.stretch).any():
+    if np.isnan(jax.device_get(sampler.stretch)).any():
         raise not_positive_definite(kernel)
     points = in_ranges(kernel, sites)
     some = np.random.default_rng(0).choice(len(sites), _CHECKED_SITES, replace=False)

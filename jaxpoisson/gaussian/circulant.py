@@ -48,11 +48,9 @@ class CirculantSampler(Sampler):
             # Dropping the negative eigenvalues moves no correlation by more than twice their mean.
             if -2 * np.minimum(spectrum, 0).mean() <= _EXACT:
                 spectrum = np.maximum(spectrum, 0)
-                amplitude = jnp.asarray(np.sqrt(spectrum / spectrum.sum()))
+                amplitude = np.sqrt(spectrum / spectrum.sum())
                 cell = np.ravel_multi_index(indices, torus).astype(np.int32)
-                return CirculantSampler(
-                    amplitude, jnp.asarray(cell), jnp.asarray(nugget, amplitude.dtype)
-                )
+                return CirculantSampler(*jax.device_put((amplitude, cell, np.float64(nugget))))
             torus = [2 * size if m > 1 else 1 for size, m in zip(torus, shape, strict=True)]
         return None
 

@@ -73,9 +73,9 @@ class PatchworkSampler(Sampler):
         place[members.ravel()] = np.arange(members.size)
         # Noise is numbered in the patches' order, so that each reads a few stretches of memory.
         noise = np.argsort(np.argsort(place)).astype(np.int32)
-        self.sources = tuple(jnp.asarray(noise[sources[group]]) for group in groups)
-        self.place = jnp.asarray(place)
-        self.stretch = jnp.asarray(1 / np.ravel(lengths)[place])
+        self.sources = tuple(jax.device_put(noise[sources[group]]) for group in groups)
+        self.place = jax.device_put(place)
+        self.stretch = jax.device_put(1 / np.ravel(lengths)[place])
 
     def draw(self, key: Array, size: int) -> Array:
         noise = jax.random.normal(key, (self.n_sites, size), self.stretch.dtype)
