@@ -22,6 +22,7 @@ from jaxpoisson.runtime.progress import doing
 
 _PACKED_ROWS = 4  # of a call on a CPU, where each waits for the slowest of them
 _MOST_ROWS = 50
+_GRADES = 8  # into which the sites are sorted, for each factor of e in their rates
 _BATCH_VALUES = 2**21  # counts held at once
 _AFFORDABLE = 1e9  # in units of one normal deviate
 
@@ -102,8 +103,8 @@ def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...],
         rows = max(1, min(_MOST_ROWS, samplers[0].batch // 2, _BATCH_VALUES // n))
         return samplers, np.arange(n)[None], rows
     # High rates come first, since the sampler can skip the sites after the last unfinished one.
-    # Only their magnitude counts, so that rounding does not change the order and with it the draws.
-    order = np.argsort(-np.frexp(rate / np.e)[1], kind="stable")
+    # The rates are graded coarsely, so that rounding does not change the order and the draws.
+    order = np.argsort(-np.floor(_GRADES * np.log1p(rate)), kind="stable")
     samplers = tuple(
         PackedSampler.of(field.kernel, float(nugget), sites.select(order))
         for nugget in field.gaussian_nuggets()
