@@ -1,33 +1,19 @@
-"""The inverse Cholesky factors of a stack of matrices, in JAX or on the host."""
+"""Cholesky factors and their inverses, for use within programs."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dtrtri
 
 from jaxpoisson.arrays import on_cpu
 
 _BLOCK = 32  # rows that one matrix product eliminates
-_MOST_STACKED = 64  # rows, up to which the matrices are worked on together
 
 
-def inverse_cholesky(matrices: Any) -> Any:
+def inverse_cholesky(matrices: Array) -> Array:
     """L⁻¹ for the lower triangular L with L Lᵀ = matrix, along the last two axes."""
-    if isinstance(matrices, jax.Array):
-        identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
-        factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
-        return solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True)
-    lower = np.linalg.cholesky(matrices)
-    if lower.shape[-1] <= _MOST_STACKED:
-        _substitute(lower)
-    else:
-        for matrix in lower.reshape(-1, *lower.shape[-2:]):
-            matrix[...] = dtrtri(matrix.T, lower=False, overwrite_c=True)[0].T
-    return lower
+    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    return solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True)
 
 
 def cholesky_and_inverse(matrix: Array, size: Array | None = None) -> tuple[Array, Array]:
@@ -35,8 +21,8 @@ def cholesky_and_inverse(matrix: Array, size: Array | None = None) -> tuple[Arra
 
     LAPACK's threads wait by spinning, which is very slow on a busy machine, and their number
     changes the rounding. So a CPU uses Gaussian elimination, which turns [matrix, I] into
-    [Lᵀ, L⁻¹]. If the matrix is not positive definite, both diagonals end in NaN. Rows beyond a
-    given `size` may be left as zeros.
+    [Lᵀ, L⁻¹]. If the matrix is not positive definite, both diagonals end in NaN. Rows from
+    `size` on may be left as zeros.
     """
     n, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     if not on_cpu() or n % _BLOCK:
@@ -60,11 +46,3 @@ def cholesky_and_inverse(matrix: Array, size: Array | None = None) -> tuple[Arra
     blocks = n // _BLOCK if size is None else (size + _BLOCK - 1) // _BLOCK
     done = lax.fori_loop(0, blocks, add_block, jnp.zeros_like(given))
     return done[:, :n].T, done[:, n:]
-
-
-def _substitute(lower: np.ndarray) -> None:
-    """Invert in place, a row at a time."""
-    for k in range(lower.shape[-1]):
-        lower[..., k, k] = over = 1 / lower[..., k, k]
-        row = lower[..., k : k + 1, :k] @ lower[..., :k, :k]
-        lower[..., k, :k] = -over[..., None] * row[..., 0, :]

@@ -20,8 +20,8 @@ from jaxpoisson.arrays import pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.covariance_tiles import correlation_blocks
 from jaxpoisson.gaussian.blocks import BLOCK, batch_size, lower_tiles
+from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
 from jaxpoisson.gaussian.tiles import NARROW, Cholesky, TiledMatrix
-from jaxpoisson.gaussian.triangular import cholesky_and_inverse
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites
@@ -171,12 +171,9 @@ def _conditional_rows(
     given: Array, cross: Array, own: Array, diagonal: Array
 ) -> tuple[Array, Array]:
     """Each patch's rows of U, and the standard deviation of each count given those before it."""
-
-    def one_patch(parts: tuple[Array, Array]) -> tuple[Array, Array]:
-        lower, inverse = cholesky_and_inverse(parts[0] + jnp.diag(parts[1]))
-        return inverse[BLOCK:], lower.diagonal()
-
-    return jax.vmap(one_patch)((jnp.block([[given, cross.mT], [cross, own]]), diagonal))
+    added = diagonal[:, None] * jnp.eye(2 * BLOCK)[None]
+    inverses = stacked_inverse_cholesky(jnp.block([[given, cross.mT], [cross, own]]) + added)
+    return inverses[:, BLOCK:], 1 / jnp.diagonal(inverses, axis1=1, axis2=2)
 
 
 def _diagonal(sites: Sites) -> np.ndarray:
