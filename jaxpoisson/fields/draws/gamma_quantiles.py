@@ -1,7 +1,7 @@
 """The map between equal quantiles of two gamma distributions.
 
-Both densities are integrated on a grid in u = log(x / shape), and cubics interpolate the map. That
-compiles several times faster than inverting the incomplete gamma function.
+Both densities are integrated on a grid in u = log(x / shape), and polynomials interpolate the map.
+That compiles several times faster than inverting the incomplete gamma function.
 """
 
 from itertools import pairwise
@@ -14,15 +14,17 @@ from jax.typing import ArrayLike
 from jaxpoisson.special.elementwise import gather
 
 _NODES = 1024
+_SIDE = 4  # nodes on each side of a point that is interpolated
+_STENCIL = list(range(2 * _SIDE))
 _REACH = 55.0  # the grid ends where the log-density has fallen by at least this
 _SERIES = 0.01  # the size of u below which exp(u) − 1 − u comes from its Taylor series
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def change_gamma_shape(x: Array, shape: ArrayLike, new_shape: ArrayLike) -> Array:
     """Map Gamma(`shape`) values to the same quantiles of Gamma(`new_shape`).
 
-    In double precision the result has about seven digits. The map is constant beyond the grid,
+    In double precision the result has about nine digits. The map is constant beyond the grid,
     where each tail has a probability below 1e-20.
     """
     shapes = jnp.stack([jnp.asarray(a, x.dtype) for a in (shape, new_shape)])
@@ -34,21 +36,21 @@ def change_gamma_shape(x: Array, shape: ArrayLike, new_shape: ArrayLike) -> Arra
 
     # The position on the new grid of each node of the old one, by inverse interpolation.
     old = jnp.clip(old, new[0], new[-1])
-    cell = (new[None, 2:-2] <= old[:, None]).sum(axis=1, dtype=jnp.int32)
-    table = cell + _cubic([gather(new, cell + k) for k in range(4)], [0, 1, 2, 3], old)
+    cell = (new[None, _SIDE:-_SIDE] <= old[:, None]).sum(axis=1, dtype=jnp.int32)
+    table = cell + _polynomial([gather(new, cell + k) for k in _STENCIL], _STENCIL, old)
 
     position = (
         _arcsinh(jnp.log(jnp.maximum(x / shapes[0], jnp.finfo(x.dtype).tiny)) / unit[0]) - first[0]
     ) / step[0]
     position = jnp.clip(position, 0, _NODES - 1)
-    cell = jnp.clip(position.astype(jnp.int32) - 1, 0, _NODES - 4)
-    moved = _cubic([0, 1, 2, 3], [gather(table, cell + k) for k in range(4)], position - cell)
+    cell = jnp.clip(position.astype(jnp.int32) + 1 - _SIDE, 0, _NODES - 2 * _SIDE)
+    moved = _polynomial(_STENCIL, [gather(table, cell + k) for k in _STENCIL], position - cell)
     return shapes[1] * jnp.exp(unit[1] * _sinh(first[1] + step[1] * moved))
 
 
 def _log_odds(shape: Array, unit: Array, first: Array, step: Array) -> Array:
     """The log odds of falling below each node, with shape (distributions, nodes)."""
-    # One cell ends at each node, and one more follows the last. Each has three Gauss points.
+    # One cell ends at each node, and one more follows the last. Each has four Gauss points.
     positions = np.arange(_NODES + 1)[None, None] + (_POINTS[None, :, None] - 1) / 2
     angle = first + step * jnp.asarray(positions, shape.dtype)
     u = unit * _sinh(angle)
@@ -74,10 +76,10 @@ def _arcsinh(x: Array) -> Array:
     return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(1 + x * x))
 
 
-def _cubic(nodes: list[Array] | list[int], values: list[Array] | list[int], x: Array) -> Array:
-    """The cubic through four points at `x`, by Neville's algorithm."""
+def _polynomial(nodes: list[Array] | list[int], values: list[Array] | list[int], x: Array) -> Array:
+    """The polynomial through some points at `x`, by Neville's algorithm."""
     level = [jnp.asarray(value, x.dtype) for value in values]
-    for span in (1, 2, 3):
+    for span in range(1, len(nodes)):
         level = [
             low + (high - low) * (x - nodes[k]) / (nodes[k + span] - nodes[k])
             for k, (low, high) in enumerate(pairwise(level))
