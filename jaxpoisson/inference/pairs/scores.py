@@ -8,6 +8,7 @@ kernel's value times the Hessian of that value.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import gather
 
 _STEP = 512  # pairs whose scores fit in a CPU's cache
+_PANEL = 16  # rows of a symmetric matrix that are worked out at once
 _WIDTHS = (4, 16)  # a program has a branch for each, so that few coefficients cost little
 
 
@@ -85,13 +87,14 @@ def sum_hessians(
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, kernel: Array) -> Array:
         terms, k = weight[None] * terms, len(jacobian.membership)
         gradient, hessian = terms[1 : 1 + m], terms[1 + m :].reshape(m, m, -1)
-        # The rows of h J for the predictors, summed against J's own, are the coefficients' rows.
-        each = enumerate(jacobian.of_predictors())
-        lower = sum(columns.T @ jacobian.scores(hessian[n]) for n, columns in each)
+        # The coefficients' rows of Jᵀ h J come from the rows of J and of h J for the predictors.
+        rows = jacobian.of_predictors()
+        inner = _symmetric_product(rows, [jacobian.in_coefficients(x) for x in hessian[: 2 * k]])
+        edge = reduce(jnp.add, (jacobian.in_scalars(hessian[n]) @ x for n, x in enumerate(rows)))
         half = jax.vmap(jacobian.in_scalars, out_axes=1)(hessian)
         corner = jax.vmap(jacobian.in_scalars)(half).sum(axis=-1)
         corner = corner.at[:q, :q].add((kernel[q:] @ gradient[2 * k]).reshape(q, q))
-        return jnp.vstack([jnp.hstack([corner, lower[:, : len(corner)].T]), lower])
+        return jnp.block([[corner, edge], [edge.T, inner]])
 
     return _sum_over_block(some_pairs, design, block, terms, kernel, q)
 
@@ -145,6 +148,19 @@ def _sum_over_block(
 
     branch = (design.n_columns > jnp.array(widths)).sum()
     return lax.switch(branch, [lambda width=width: with_columns(width) for width in widths])
+
+
+def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
+    """Σ leftᵀ right, which is known to be symmetric, so that a wide one is half worked out."""
+    width = lefts[0].shape[1]
+    panel = min(width, max(_PANEL, width // 4))
+    panels = []
+    for end in range(panel, width + 1, panel):
+        each = zip(lefts, rights, strict=True)
+        part = sum(a[:, end - panel : end].T @ b[:, :end] for a, b in each)
+        panels.append(jnp.pad(part, ((0, 0), (0, width - end))))
+    lower = jnp.vstack(panels)
+    return jnp.tril(lower) + jnp.tril(lower, -1).T
 
 
 def _n_steps(block: Block) -> Array:
