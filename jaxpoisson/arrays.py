@@ -16,6 +16,7 @@ from jaxpoisson.messages import brief
 
 Scalar = Array | float
 PyTree = Any
+HostOrDevice = Array | np.ndarray  # an array before or after it is copied to the device
 T = TypeVar("T")
 
 _LIKE_ALPHA = 0.2  # a level up to this was meant as the probability outside the interval

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,26 +29,6 @@ def correlations(kernel: Kernel, lag: Lag) -> np.ndarray:
 @program
 def _values(kernel: Kernel, metric: Any, start: Any, end: Any) -> Array:
     return kernel.correlation(Lag(*(Sites.join((*at, None), metric) for at in (start, end))))
-
-
-@program
-def with_slopes(
-    leaves: list[Any], metric: Any, start: Any, end: Any, *, structure: Any
-) -> tuple[Array, Array]:
-    """The values at flat lags, and a row for their derivatives in each scalar leaf of the kernel.
-
-    `start` and `end` each hold the axes and the times of sites.
-    """
-    scalars = [k for k, leaf in enumerate(leaves) if not jnp.ndim(leaf)]
-
-    def values(chosen: Array) -> Array:
-        changed = dict(zip(scalars, chosen, strict=True))
-        kernel = jax.tree.unflatten(structure, [changed.get(k, x) for k, x in enumerate(leaves)])
-        return _values(kernel, metric, start, end)
-
-    point = jnp.array([leaves[k] for k in scalars], float)
-    along = jax.vmap(lambda direction: jax.jvp(values, (point,), (direction,)), out_axes=(None, 0))
-    return along(jnp.eye(len(scalars), dtype=point.dtype))
 
 
 class GivenKernel(Kernel):

@@ -96,18 +96,14 @@ def load(key: str, devices: Sequence[jax.Device]) -> Executable | None:
 def build(
     function: Callable[..., PyTree],
     shapes: tuple[PyTree, ...],
-    donates: bool,
     platform: str,
     key: str | None,
 ) -> Executable:
-    """Compile `function` for arguments of these shapes, and keep it on disk if it has a key.
-
-    If it `donates`, the buffers of its first argument may be reused for its results.
-    """
+    """Compile `function` for arguments of these shapes, and keep it on disk if it has a key."""
     from jax.experimental.serialize_executable import serialize
 
     leaves, structure = jax.tree.flatten(shapes)
-    structures = []
+    structures: list[Any] = []
 
     def flat(*leaves: Array) -> list[Array]:
         results, of_results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
@@ -120,9 +116,8 @@ def build(
         # Code that comes from JAX's own cache is written out without its machine code, and fails
         # when run. A new name keeps that cache from answering.
         flat.__name__ += f"@{uuid.uuid4().hex}"
-    donated = range(len(jax.tree.leaves(shapes[0])) if donates else 0)
     with doing("compiling"):
-        lowered = jax.jit(flat, donate_argnums=tuple(donated)).lower(*leaves)
+        lowered = jax.jit(flat).lower(*leaves)
         compiled = lowered.compile(_cpu_options() if platform == "cpu" else {})
     if key is not None and keeps:
         # The structure of an Equinox module does not survive pickle, but the module does.

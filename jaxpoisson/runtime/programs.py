@@ -35,8 +35,6 @@ class program:
     tested.
     """
 
-    donates = False
-
     def __init__(self, function: Callable[..., PyTree]) -> None:
         update_wrapper(self, function)
         self._function = function
@@ -47,12 +45,12 @@ class program:
         leaves, structure = jax.tree.flatten(args)
         kinds, options = tuple(map(_kind, leaves)), tuple(static.items())
         if None in kinds:  # a tracer
-            return _jitted(self._function, options, None, (), False)(*args)
+            return _jitted(self._function, options, None, ())(*args)
         if _forbids_implicit_copies():
             leaves = [jax.device_put(x) if isinstance(x, _NUMPY + _PYTHON) else x for x in leaves]
         if (ready := self._executable(leaves, structure, kinds, options)) is not None:
             return jax.tree.unflatten(ready.results, ready.compiled(*leaves))
-        jitted = _jitted(self._function, options, *_layout(leaves), self.donates)
+        jitted = _jitted(self._function, options, *_layout(leaves))
         if not jax.sharding.get_abstract_mesh().empty:
             return jitted(*args)
         with jax.core.eval_context():  # known arguments give known results, even within a trace
@@ -62,7 +60,7 @@ class program:
         self,
         leaves: list[Any],
         structure: jax.tree_util.PyTreeDef,
-        kinds: tuple[Hashable, ...],
+        kinds: tuple[object, ...],
         static: Static,
     ) -> executables.Executable | None:
         """The machine code for these arguments, or None if they must be left to `jax.jit`."""
@@ -103,27 +101,21 @@ class program:
         if same not in known:
             function = _traceable(self._function, static, mesh, dealt)
             hardware = [(d.id, d.device_kind, d.client.platform_version) for d in devices]
-            facts = types, dealt, self.donates, hardware, executables.settings()
+            facts = types, dealt, hardware, executables.settings()
             key = fingerprint(self._function, structure, static, _traceable, record, repr(facts))
             known[same] = (key and executables.load(key, devices)) or executables.build(
-                function, jax.tree.unflatten(structure, shapes), self.donates, home.platform, key
+                function, jax.tree.unflatten(structure, shapes), home.platform, key
             )
         return known[same]
 
 
-class donating_program(program):
-    """A program that may overwrite its first argument, which the caller must not use again."""
-
-    donates = True
-
-
-def _kind(leaf: Any) -> Hashable:
+def _kind(leaf: Any) -> object:
     """What compiled code assumes of an argument, or None if it is a tracer."""
     if isinstance(leaf, _NUMPY):
         return leaf.shape, leaf.dtype
     if isinstance(leaf, _PYTHON):
         return type(leaf)
-    if not _is_known_array(type(leaf)):
+    if not _is_known_array(leaf.__class__):
         return None
     kind, place = leaf.aval, leaf.sharding
     if type(place) is SingleDeviceSharding:  # whose own hash is slow
@@ -176,7 +168,6 @@ def _jitted(
     static: Static,
     mesh: Mesh | None,
     dealt: tuple[bool, ...],
-    donates: bool,
 ) -> Callable[..., PyTree]:
     traceable = _traceable(function, static, mesh, dealt)
 
@@ -186,7 +177,7 @@ def _jitted(
         return traceable(*args)
 
     noted.__name__ = function.__name__
-    return jax.jit(noted, donate_argnums=(0,) * donates)
+    return jax.jit(noted)
 
 
 def _is_debugging() -> bool:

@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache, partial
+from functools import partial
 from itertools import chain, islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -19,50 +19,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 Settings = list[tuple[Callable[[object], AbstractContextManager[object]], object]]
 
-SMALL_MATRIX = 1024  # rows, up to which BLAS gains little from threads
-
 
 def n_cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-class _Blas:
-    """How many calls want BLAS on one thread, and what undoes that once none does."""
-
-    lock, users = threading.Lock(), 0
-    limits: Any = None
-
-
-@cache
-def _libraries() -> Any:
-    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which JAX uses too)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def serial_blas(wanted: bool = True) -> Iterator[None]:
-    """Keep BLAS on the calling thread, until the last such block ends.
-
-    Its own threads wait by spinning, which takes the cores from ours. On a busy machine that
-    makes the factorisation of a small matrix a hundred times slower.
-    """
-    if not wanted:
-        yield
-        return
-    with _Blas.lock:
-        _Blas.users += 1
-        if _Blas.users == 1:
-            _Blas.limits = _libraries().limit(limits=1, user_api="blas")
-    try:
-        yield
-    finally:
-        with _Blas.lock:
-            _Blas.users -= 1
-            if not _Blas.users:
-                _Blas.limits.restore_original_limits()
 
 
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

@@ -101,6 +101,7 @@ def minimize_stepwise(
     p, dtype = len(start), start.dtype
     size = _LEAST_SIZE * capacity(ceil(p / _LEAST_SIZE), 1) if optimizer is None else p
     limits = _Limits(np.asarray(tolerance, dtype), np.int32(max_steps))
+    step: Callable[..., _State]
     if optimizer is None:
         step, state = _default_step, _default_start(np.pad(start, (0, size - p)))
     else:

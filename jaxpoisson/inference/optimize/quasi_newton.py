@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxpoisson.arrays import HostOrDevice
+
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 _LONGEST_TRIAL = 0.5  # a longer first trial could land on a plateau, where the gradient vanishes
 _DECREASE, _FLATTENING = 1e-4, 0.9  # of Wolfe's conditions
@@ -22,8 +24,8 @@ _ROUNDING = 1e-10  # values this close, relatively, are told apart by their slop
 class Preconditioner(NamedTuple):
     """The Cholesky factor L of a matrix that resembles the Hessian, and the inverse of L."""
 
-    root: Array
-    inverse_root: Array
+    root: HostOrDevice
+    inverse_root: HostOrDevice
 
 
 class Trial(NamedTuple):
@@ -74,7 +76,7 @@ def next_move(
     if preconditioner is None:
         direction, memory = _LBFGS.update(gradient, memory, step)
     else:
-        root, inverse = preconditioner
+        root, inverse = map(jnp.asarray, preconditioner)
         whitened = _in_coordinates(memory, root, inverse.T)
         direction, whitened = _LBFGS.update(inverse @ gradient, whitened, step @ root)
         direction, memory = direction @ inverse, _in_coordinates(whitened, inverse, root.T)

@@ -1,7 +1,7 @@
 """When an optimiser stops, and what it reports."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxpoisson.arrays import PyTree, require_whole
 from jaxpoisson.messages import brief
 
-Optimizer = optax.GradientTransformation | None  # None stands for the default
+Optimizer: TypeAlias = optax.GradientTransformation | None  # None stands for the default
 _MOST_IDLE = 3  # directions in a row that may fail
 
 

@@ -66,4 +66,4 @@ def _blocks_within(pairs: PairList, span: slice) -> Iterator[tuple[slice, Block]
     padded[:, size:] = places[:, -1:]
     weight[:size] = 1 if pairs.weight is None else pairs.weight[span]
     sizes = np.array([len(sites), size], np.int32)
-    yield span, Block(pad_rows(sites.astype(np.int32), most), padded, weight, sizes)
+    yield span, Block._make((pad_rows(sites.astype(np.int32), most), padded, weight, sizes))

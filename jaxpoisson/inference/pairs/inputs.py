@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import capacity, pad_rows
+from jaxpoisson.arrays import HostOrDevice, capacity, pad_rows
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.inference.pairs.blocks import Block
 from jaxpoisson.inference.pairs.terms import TermInputs, in_steps, with_slopes
@@ -44,7 +44,7 @@ class Design(NamedTuple):
             own = slice(sum(widths[:k]), sum(widths[: k + 1]))
             matrix[:n, own], membership[k, own] = basis.T, 1
         offsets = np.stack([pad_rows(offset, size) for _, offset in predictors])
-        return Design(matrix, membership, offsets, np.int32(sum(widths)))
+        return Design._make((matrix, membership, offsets, np.int32(sum(widths))))
 
     def predictors(self, coefficients: Array, sites: Array) -> Array:
         """The linear predictors at the numbered sites, as (k, sites), from the columns in use."""
@@ -65,7 +65,7 @@ class Survey(NamedTuple):
     """All that a fit's objective reads of its N padded sites."""
 
     design: Design
-    counts: Array  # (N,)
+    counts: HostOrDevice  # (N,)
     sites: Sites
     kernel: list[Array | None]  # the kernel's leaves, with None in place of each of its q scalars
 
@@ -94,7 +94,7 @@ def block_inputs(
 
     def some_sites(sites: Array) -> Array:
         predictors = design.predictors(coefficients, sites)
-        return jnp.vstack([predictors, gather(survey.counts, sites)])
+        return jnp.vstack([predictors, gather(jnp.asarray(survey.counts), sites)])
 
     def some_pairs(ends: Array) -> Array:
         at = (jax.tree.map(lambda x, i=i: gather(x, i), arrays) for i in gather(block.sites, ends))

@@ -179,7 +179,7 @@ def _metric(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
     if not isinstance(likelihood, PairLikelihood):
         return np.sqrt(setup.n_sites) / 2 * np.eye(k)
     sample = likelihood.thinned(min(likelihood.n_pairs, _SAMPLED_PAIRS))
-    curvature = sample(maximum.estimates).curvature
+    curvature = np.asarray(sample(maximum.estimates).curvature)
     units = np.array([d.unit(x) for d, x in zip(domains, maximum.estimates[-k:], strict=True)])
     with np.errstate(all="ignore"):  # a scale at 0 or at infinity has no information
         information = np.nan_to_num(
