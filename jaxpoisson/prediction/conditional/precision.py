@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import PyTree, Scalar, double_precision, is_traced, pad_rows
+from jaxpoisson.arrays import PyTree, Scalar, as_type, double_precision, is_traced, pad_rows
 from jaxpoisson.gaussian.dense import not_positive_definite
 from jaxpoisson.gaussian.triangular import cholesky_and_inverse
 from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
@@ -102,7 +102,8 @@ class ObservedField:
         """At other sites."""
         if self._neighbors is None:
             cross = self._correlations(new, self._padded_sites())
-            return _known(_run(_dense_regression, self._root, cross, np.int32(len(self._sites))))
+            root = as_type(self._root, cross) if is_traced(cross) else self._root
+            return _known(_run(_dense_regression, root, cross, np.int32(len(self._sites))))
         nearest = neighbor_search(self._kernel, self._sites, new)
         near = nearest(np.arange(len(new)), min(self._neighbors, len(self._sites)))
         weights, variance = regressions(self._among, partial(self._among, rows=new), near)
