@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import PyTree, pad_rows, take
+from jaxpoisson.arrays import PyTree, on_cpu, pad_rows, take
 from jaxpoisson.fields.latent import LatentRepresentation, Values
 from jaxpoisson.gaussian.dense import not_positive_definite
 from jaxpoisson.gaussian.propagation import (
@@ -35,15 +35,12 @@ from jaxpoisson.prediction.predictive.moments import LatentMoments, Readings
 from jaxpoisson.prediction.predictive.observations import LEAST_VARIANCE, Observations
 from jaxpoisson.prediction.predictive.places import LatentSites, as_floats, chunk_indices
 from jaxpoisson.records import record
-from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 from jaxpoisson.special.elementwise import gather
 
-_ENTRIES = 2**20  # in all the covariance matrices of a chunk, on a CPU
-_MOST_PLACES = 1024  # in a chunk, on a CPU
-_BLOCKS = 64  # into which a program's loops divide a chunk
+_ENTRIES = 32**2  # of a group's covariance matrix, beyond which a chunk has fewer places
 _COVER = 3  # the mean number of pilot groups that an observation is in
 
 
@@ -131,8 +128,8 @@ class LocalPosterior:
     ) -> None:
         self._kernel, self._places, self._counts = as_floats(kernel), places, counts
         self._neighbors = neighbors
-        most = min(_MOST_PLACES, _ENTRIES // neighbors**2)
-        self._length = chunk_length(_BLOCKS * max(most // _BLOCKS, 1))
+        most = 16 if on_cpu() else 1024  # places in a block
+        self._length = _n_blocks() * max(min(most, most * _ENTRIES // neighbors**2), 1)
 
     def at(self, new: LatentSites, devices: Devices, weights: bool) -> Iterator[LatentMoments]:
         """The fields at new places, a chunk at a time. The weights come at no cost."""
@@ -205,7 +202,7 @@ class LocalPosterior:
         observations = Observations.of(places.latent, self._counts[used])
         if found.start is None:
             # Where the groups overlap much, a few of them give the others their start.
-            block = length // _BLOCKS
+            block = length // _n_blocks()
             pilots = block * ceil(_COVER * len(used) / k / block)
             pilots *= 2 * pilots <= n_groups
             start = take(observations.readings(), np.s_[:, members])
@@ -228,6 +225,11 @@ class LocalPosterior:
             np.int32(len(found.places)),
         )
         return chunk, _ChunkSites(sites, new.sites)
+
+
+def _n_blocks() -> int:
+    """The number of blocks into which the programs' loops divide a chunk."""
+    return 64 if on_cpu() else 8
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -259,7 +261,7 @@ def _first_rows(
 
     The results are padded with zeros to `length` rows.
     """
-    block = length // _BLOCKS
+    block = length // _n_blocks()
 
     def step(k: Array, whole: PyTree) -> PyTree:
         parts = function(k * block + jnp.arange(block))
@@ -328,7 +330,7 @@ def _propagate(chunk: _Chunk, among: Values) -> tuple[SiteApproximations, Array]
         start = _averaged(before[0], chunk.members, stage * chunk.n_groups[0])
         schedule = jax.tree.map(partial(jnp.where, stage == 0), COLD_START, chunk.schedule)
         count = chunk.n_groups[stage]
-        return propagate_in_groups(match, prior, start, count, schedule, length // _BLOCKS)
+        return propagate_in_groups(match, prior, start, count, schedule, length // _n_blocks())
 
     return lax.fori_loop(0, 2, run, (chunk.start, jnp.zeros_like(among)))
 
