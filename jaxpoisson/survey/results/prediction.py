@@ -1,8 +1,9 @@
 """Predictions from a fit, for the rows of a table."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,11 +15,12 @@ from jaxpoisson.messages import name_rows
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler, warn_unless_mixed
 from jaxpoisson.prediction.kriging.krige import krige
-from jaxpoisson.prediction.predictive.forecast import CountDistributions
+from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
-from jaxpoisson.prediction.predictive.moments import LatentMoments
+from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior, devices_for_rows
+from jaxpoisson.runtime.threads import in_parallel
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
@@ -121,7 +123,7 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
         columns = _columns(map(DrawnForecast, draws), level, exceedances)
         warn_unless_mixed(sampler.worst_r_hat, stacklevel=3)
     else:
-        chunks = posterior_of(state, how.method, how.neighbors).at(latent_sites(state, new))
+        chunks = _latent_fields(state, latent_sites(state, new), how)
         columns = _columns([forecast_of(state, new, chunks)], level, exceedances)
     if not (within := within_limit(columns)).any():
         raise ValueError(f"{beyond_limit(labels)}.")
@@ -130,6 +132,23 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
             f"{beyond_limit(labels[~within])}. Such rows get no prediction.", stacklevel=3
         )
     return rows.results(columns, within)
+
+
+def _latent_fields(state: FitState, new: LatentSites, how: Predictor) -> Iterator[LatentMoments]:
+    """The Gaussian fields at new places, given the fitted counts.
+
+    The programs of a forecast take long to compile, so a trial at one place runs meanwhile.
+    """
+
+    def trial() -> None:
+        if not devices_for_rows(state.setup.options.devices, len(new.sites)):
+            Forecast(unconditioned(new.select(np.s_[:1]))).quantiles([0.5])
+
+    condition = partial(posterior_of, state, how.method, how.neighbors)
+    jobs: list[Callable[[], Posterior | None]] = [condition, trial]
+    posterior, _ = in_parallel(lambda job: job(), jobs)
+    assert posterior is not None
+    return posterior.at(new)
 
 
 def _columns(
