@@ -4,7 +4,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import require_counts, require_rate
+from jaxpoisson.arrays import is_traced, require_counts, require_rate
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.sites import Sites, as_sites
@@ -29,6 +29,8 @@ def checked_sites(
     require_rate("rate", rate, len(sites))
     require_rate("new_rate", new_rate, len(new_sites))
     require_counts(counts, len(sites))
+    if is_traced(sites, new_sites):  # traced sites cannot be moved, so the others must stay too
+        return sites, new_sites
     return sites.relative_to(sites), new_sites.relative_to(sites)
 
 

@@ -167,3 +167,13 @@ def test_bad_requests(changes, message):
 def test_traced_counts_need_a_bound():
     with pytest.raises(ValueError, match="max_count="):
         jax.jit(lambda y: jp.simulate_conditional(KEY, POISSON, 2.0, y, X, 2.0, X))(np.ones(3))
+
+
+def test_new_sites_may_be_traced_while_the_observed_ones_are_known():
+    field, coords = jp.CopulaField(KERNEL, 0.0), np.array([[5.0, 5.0], [5.5, 5.0]])
+
+    def draws(new):
+        key, counts = jax.random.key(0), np.array([6, 0])
+        return jp.simulate_conditional(key, field, 2.0, counts, coords, 2.0, new, 4, sweeps=30)
+
+    assert np.asarray(jax.jit(draws)(coords)).tolist() == [[6, 0]] * 4
