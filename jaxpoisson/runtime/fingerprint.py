@@ -24,6 +24,8 @@ from jax.interpreters import ad
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "ml_dtypes")
 _TRUSTED = {*_LIBRARIES, *sys.stdlib_module_names, "psutil"} - {"__main__"}
+# These steer the host, and put nothing in a program. Their state differs from process to process.
+_CONTROL = {f"jaxpoisson.runtime.{name}" for name in ("process", "progress", "threads")}
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.dtype)
 
 # What each name was bound to when it was first followed.
@@ -130,7 +132,7 @@ class _Walk:
             raise _Doubt
         version = sys.modules[package].__version__ if package in _LIBRARIES else ""
         self.parts.append(f"{module}.{name} {version}")
-        return package == "jaxpoisson"
+        return package == "jaxpoisson" and module not in _CONTROL
 
     def _add_function(self, function: FunctionType) -> None:
         scope = function.__globals__

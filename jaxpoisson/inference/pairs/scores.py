@@ -101,7 +101,7 @@ def sum_hessians(
 
 @program
 def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) -> Array:
-    """For each site of a block, half of the weighted score of each of its pairs, as (SITES, W)."""
+    """For each site of a block, half of the weighted score of each of its pairs, as (sites, W)."""
 
     def add_step(n: Array, total: Array) -> Array:
         ends, weight, own_terms, slopes = _part(n, block, terms, kernel)
@@ -110,7 +110,8 @@ def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) ->
         return total.at[ends].add(jnp.stack([half, half]), mode="promise_in_bounds")
 
     k, columns = design.membership.shape
-    zeros = jnp.zeros((len(block.sites), len(kernel) + len(terms) - 2 * k - 2 + columns))
+    rows = min(len(block.sites), len(design.matrix))
+    zeros = jnp.zeros((rows, len(kernel) + len(terms) - 2 * k - 2 + columns))
     return lax.fori_loop(0, _n_steps(block), add_step, zeros.astype(terms.dtype))
 
 
