@@ -124,7 +124,7 @@ class _State(NamedTuple):
 
 
 def propagate(
-    match: Match, prior: Array, shares: Sequence[float]
+    evidence: Evidence, prior: Array, shares: Sequence[float]
 ) -> tuple[SiteApproximations, Array]:
     """The site approximations of one group and their whitener, after one sweep for each share.
 
@@ -133,7 +133,7 @@ def propagate(
     """
 
     def sweep(state: _State, share: Array) -> tuple[_State, None]:
-        sites = state.sites.towards(match(jnp.zeros(1, int), *state.cavity), share)
+        sites = state.sites.towards(SiteApproximations.matching(evidence, *state.cavity), share)
         whitener = inverse_cholesky(sites.covariance(prior))
         return _State(sites, whitener, sites.cavity(whitener)), None
 

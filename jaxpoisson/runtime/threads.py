@@ -4,7 +4,7 @@ import contextvars
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
@@ -18,6 +18,8 @@ from jaxpoisson.runtime.process import abandoned
 T = TypeVar("T")
 R = TypeVar("R")
 Settings = list[tuple[Callable[[object], AbstractContextManager[object]], object]]
+
+_rehearsed: set[Hashable] = set()
 
 
 def n_cores() -> int:
@@ -48,17 +50,21 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 
 @contextmanager
-def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Run optional tasks on other threads while this block runs, if there are cores for them.
+def rehearsing(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) -> Iterator[None]:
+    """While this block runs, let other threads compile programs that it will need later.
 
-    Their results and errors are dropped, and they are stopped when the block ends.
+    `tasks()` lists calls that run those programs on trivial data. They are made once in a process
+    for each `kind`, and only if there are cores for them. Their results and errors are dropped, and
+    they are stopped when the block ends.
     """
-    if (settings := _settings_for_threads()) is None:
+    if kind in _rehearsed or (settings := _settings_for_threads()) is None:
         yield
         return
-    with _pool(len(tasks), settings) as submit:
-        for task in tasks:
-            submit(task)
+    _rehearsed.add(kind)
+    calls = tasks()
+    with _pool(len(calls), settings) as submit:
+        for call in calls:
+            submit(call)
         yield
 
 

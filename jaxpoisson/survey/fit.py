@@ -98,8 +98,9 @@ def fit(
         seed: Seed of those simulations, and of the draws.
         progress: Whether this call, and later ones on the fit, show what they are doing when they
             take over two seconds, on a terminal or in a notebook.
-        devices: JAX devices to split the pairs over. By default a large fit uses all of this
-            process's. Pass `jax.devices()` in every process to use all under `jax.distributed`.
+        devices: JAX devices that share the pairs and the simulations. By default a large fit uses
+            all of this process's. Pass `jax.devices()` in every process to use all under
+            `jax.distributed`.
 
     Returns:
         The `Fit`.

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import double_precision, require_level
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.pairs import as_devices
 from jaxpoisson.prediction.conditional.sampler import SWEEPS
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.state import FitState
@@ -179,6 +180,7 @@ class Fit:
         neighbors: int = 32,
         sweeps: int = SWEEPS,
         seed: int = 0,
+        devices: Sequence[Any] | None = None,
     ) -> pd.DataFrame:
         """Predict a new count at each row of `table`, with the parameters as known.
 
@@ -195,6 +197,10 @@ class Fit:
                 chooses by their number. The linear predictor has the methods of `krige`.
             neighbors: The number of observations that "local" uses.
             sweeps, seed: For `exact=True`, as in `simulate`.
+            devices: JAX devices that share the rows, unless `linear` or `exact` is set. By default
+                they are those of the fit that belong to this process, or all of this process's for
+                a large map. Pass `jax.devices()` in every process to use all under
+                `jax.distributed`.
 
         Returns:
             The `mean`, `mse`, `lower` and `upper` of a count distribution, with the table's index.
@@ -207,7 +213,8 @@ class Fit:
                mean  mse  lower  upper  exceed_0
             0   0.7  0.5      0      2       0.5
         """
-        how = prediction.Predictor(linear, exact, method, neighbors, sweeps, seed)
+        chosen = None if devices is None else as_devices(devices)
+        how = prediction.Predictor(linear, exact, method, neighbors, sweeps, seed, chosen)
         with self._doing("predicting"):
             return prediction.predict(self._state, table, level, exceed, how)
 

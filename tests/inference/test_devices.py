@@ -27,6 +27,10 @@ def results(devices, thorough):
     wide = GRID_OPTIONS | {"max_distance": 0.22}  # enough pairs for a block on each device
     fit = jp.fit("count ~ 1", table, **wide, replicates=20, devices=devices)
     found = {"params": fit.params.tolist(), "loglik": fit.loglik, "sandwich": fit.bse.tolist()}
+    new = table[:300].assign(x=table.x + 0.01)
+    found["shared"] = fit.predict(new, devices=devices)["mean"].tolist()
+    if jax.process_index() == 0:  # by default a prediction does not wait for the other processes
+        found["alone"] = fit.predict(new)["mean"].tolist()
     if thorough:
         options = wide | {"se": "subsampling"}
         found["bse"] = jp.fit("count ~ 1", table, **options, devices=devices).bse.tolist()

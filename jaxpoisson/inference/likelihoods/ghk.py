@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins.normal_scores import Interval
-from jaxpoisson.gaussian.propagation import SiteApproximations, propagate
+from jaxpoisson.gaussian.propagation import propagate
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import Arrays
@@ -66,9 +66,7 @@ def _log_weights(
 
     prior = field.gaussian_matrix(sites)[None]
     in_interval = partial(latent.evidence, Interval(lower, upper, correction))
-    guides, whitener = propagate(
-        lambda _, *cavity: SiteApproximations.matching(in_interval, *cavity), prior, _SHARES
-    )
+    guides, whitener = propagate(in_interval, prior, _SHARES)
     whitener, value, noise = whitener[0], guides.value[0], guides.noise[0]
     white, scaled = whitener @ value, whitener * noise[None]
     evidence = (log_density(white) + jnp.log(whitener.diagonal())).sum()

@@ -6,6 +6,7 @@ them on a single pair makes them ready, on cores that would otherwise be idle.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,27 +16,24 @@ from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.inference.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.replicates import simulated_counts
-from jaxpoisson.runtime.threads import meanwhile
+from jaxpoisson.runtime.threads import rehearsing
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 _MOST_SITES = 4096  # a larger survey takes longer to fit than to compile for
-
-_rehearsed: set[object] = set()  # the kinds of model that this process has fitted with errors
 
 
 def rehearsing_errors(setup: FitSetup) -> AbstractContextManager[None]:
     """A context in which other threads prepare the programs of this set-up's errors, once."""
     is_wanted = setup.options.se in ("auto", "sandwich") and setup.estimator.term is not None
-    if not is_wanted or setup.n_sites > _MOST_SITES or setup.ordering.pairs.devices:
+    is_small = setup.n_sites <= _MOST_SITES and not setup.ordering.pairs.devices
+    if not (is_wanted and is_small and setup.parameters.free):
         return nullcontext()
     kind = jax.tree.structure(setup.parameters.model.template), setup.estimator.term
-    if kind in _rehearsed or not setup.parameters.free:
-        return nullcontext()
-    _rehearsed.add(kind)
-    return meanwhile(_rehearsals(setup.holding(dict.fromkeys(setup.parameters.penalised, 0.0))))
+    return rehearsing(kind, partial(_rehearsals, setup))
 
 
-def _rehearsals(setup: FitSetup) -> list[Callable[[], object]]:
+def _rehearsals(whole: FitSetup) -> list[Callable[[], object]]:
+    setup = whole.holding(dict.fromkeys(whole.parameters.penalised, 0.0))
     problem, pairs, counts = setup.problem, setup.ordering.pairs, np.zeros(setup.n_sites)
     likelihood = PairLikelihood(problem, counts, PairList(pairs.i[:1], pairs.j[:1]))
     leaves = jax.tree.leaves(problem.model.template)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.penalty import Shrinkage
+from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.rehearsal import rehearsing_errors
@@ -39,6 +41,15 @@ class FitState:
     def converged(self) -> bool:
         """Whether the gradient fell below the tolerance, at a scale that has not run away."""
         return self.status is Status.CONVERGED
+
+    @property
+    def own_devices(self) -> Devices | None:
+        """Those of the devices chosen for the fit that belong to this process, if there are any.
+
+        Results are worked out on these, so that one process can ask for them without the others.
+        """
+        chosen, own = self.setup.options.devices or (), jax.process_index()
+        return tuple(device for device in chosen if device.process_index == own) or None
 
     @cached_property
     def field(self) -> CountField:

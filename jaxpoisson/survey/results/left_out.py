@@ -42,7 +42,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     """
     setup = state.setup
     model, variance = field_at(state, setup.arrays), np.zeros(setup.n_sites)
-    devices = devices_for_rows(setup.options.devices, setup.n_sites)
+    devices = devices_for_rows(state.own_devices, setup.n_sites)
     fields = LatentMoments.joined(
         posterior_of(state).left_out()
         if conditioned

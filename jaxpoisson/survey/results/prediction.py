@@ -1,9 +1,9 @@
 """Predictions from a fit, for the rows of a table."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +20,8 @@ from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior, devices_for_rows
-from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.runtime.devices import Devices
+from jaxpoisson.runtime.threads import rehearsing
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
@@ -38,6 +39,7 @@ class Predictor:
     neighbors: int
     sweeps: int
     seed: int
+    devices: Devices | None = None
 
 
 def latent_sites(
@@ -48,10 +50,12 @@ def latent_sites(
     return LatentSites.of(model.field, model.rate, model.sites)
 
 
-def posterior_of(state: FitState, method: str = "auto", neighbors: int = 32) -> Posterior:
+def posterior_of(
+    state: FitState, method: str = "auto", neighbors: int = 32, devices: Devices | None = None
+) -> Posterior:
     """The model given the fitted counts, approximately."""
     places = latent_sites(state, state.setup.arrays)
-    devices = state.setup.options.devices
+    devices = devices or state.own_devices
     return Posterior(state.field.kernel, places, state.counts, method, neighbors, devices)
 
 
@@ -64,11 +68,14 @@ def sampler_of(
 
 
 def forecast_of(
-    state: FitState, new: ModelArrays, chunks: Iterable[LatentMoments]
+    state: FitState,
+    new: ModelArrays,
+    chunks: Iterable[LatentMoments],
+    devices: Devices | None = None,
 ) -> CountDistributions:
     """The counts at new rows, given their Gaussian fields."""
     model, variance = field_at(state, new), UnseenLevels(state, new).variance
-    devices = devices_for_rows(state.setup.options.devices, len(new.sites))
+    devices = devices_for_rows(devices or state.own_devices, len(new.sites))
     return with_uncertain_rates(chunks, model, variance, devices)
 
 
@@ -123,8 +130,10 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
         columns = _columns(map(DrawnForecast, draws), level, exceedances)
         warn_unless_mixed(sampler.worst_r_hat, stacklevel=3)
     else:
-        chunks = _latent_fields(state, latent_sites(state, new), how)
-        columns = _columns([forecast_of(state, new, chunks)], level, exceedances)
+        places, chosen = latent_sites(state, new), how.devices or state.own_devices
+        with _rehearsing_forecast(places, devices_for_rows(chosen, len(new.sites))):
+            chunks = posterior_of(state, how.method, how.neighbors, chosen).at(places)
+            columns = _columns([forecast_of(state, new, chunks, chosen)], level, exceedances)
     if not (within := within_limit(columns)).any():
         raise ValueError(f"{beyond_limit(labels)}.")
     if not within.all():
@@ -134,21 +143,14 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
     return rows.results(columns, within)
 
 
-def _latent_fields(state: FitState, new: LatentSites, how: Predictor) -> Iterator[LatentMoments]:
-    """The Gaussian fields at new places, given the fitted counts.
+def _rehearsing_forecast(places: LatentSites, devices: Devices) -> AbstractContextManager[None]:
+    """A context in which another thread compiles the programs of a forecast, which take long."""
 
-    The programs of a forecast take long to compile, so a trial at one place runs meanwhile.
-    """
+    def forecast_one() -> None:
+        Forecast(unconditioned(places.select(np.s_[:1]))).quantiles([0.5])
 
-    def trial() -> None:
-        if not devices_for_rows(state.setup.options.devices, len(new.sites)):
-            Forecast(unconditioned(new.select(np.s_[:1]))).quantiles([0.5])
-
-    condition = partial(posterior_of, state, how.method, how.neighbors)
-    jobs: list[Callable[[], Posterior | None]] = [condition, trial]
-    posterior, _ = in_parallel(lambda job: job(), jobs)
-    assert posterior is not None
-    return posterior.at(new)
+    kind = jax.tree.structure(places.latent)
+    return nullcontext() if devices else rehearsing(kind, lambda: [forecast_one])
 
 
 def _columns(
