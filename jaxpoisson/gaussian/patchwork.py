@@ -68,7 +68,8 @@ class PatchworkSampler(Sampler):
             return weights, np.asarray(lengths)
 
         groups = np.split(np.arange(len(members)), n_groups)  # both numbers are powers of two
-        self.weights, lengths = zip(*in_parallel(factorise, groups), strict=True)
+        # LAPACK has threads of its own, which ours would only get in the way of.
+        self.weights, lengths = zip(*map(factorise, groups), strict=True)
         place = np.empty(len(sites), np.int32)
         place[members.ravel()] = np.arange(members.size)
         # Noise is numbered in the patches' order, so that each reads a few stretches of memory.

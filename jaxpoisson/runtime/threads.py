@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -17,7 +17,6 @@ from jaxpoisson.runtime.process import abandoned
 
 T = TypeVar("T")
 R = TypeVar("R")
-Settings = list[tuple[Callable[[object], AbstractContextManager[object]], object]]
 
 _rehearsed: set[Hashable] = set()
 
@@ -35,12 +34,12 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """
     items = iter(items)
     first = list(islice(items, 2))
-    if len(first) < 2 or (settings := _settings_for_threads()) is None:
+    if len(first) < 2 or not _may_use_threads():
         yield from map(function, chain(first, items))
         return
     # A thread leaves its core idle while it waits for Python's lock or for XLA, so there are more.
     workers, pending = n_cores() + n_cores() // 2, deque[Future[R]]()
-    with _pool(workers, settings) as submit:
+    with _pool(workers) as submit:
         for item in chain(first, items):
             pending.append(submit(partial(function, item)))
             if len(pending) > 2 * workers:
@@ -57,27 +56,30 @@ def rehearsing(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) 
     for each `kind`, and only if there are cores for them. Their results and errors are dropped, and
     they are stopped when the block ends.
     """
-    if kind in _rehearsed or (settings := _settings_for_threads()) is None:
+    if kind in _rehearsed or not _may_use_threads():
         yield
         return
     _rehearsed.add(kind)
     calls = tasks()
-    with _pool(len(calls), settings) as submit:
+    with _pool(len(calls)) as submit:
         for call in calls:
             submit(call)
         yield
 
 
 @contextmanager
-def _pool(workers: int, settings: Settings) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
-    """A function that starts a task on another thread, with this thread's settings."""
+def _pool(workers: int) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
+    """A function that starts a task on another thread, with this thread's JAX settings."""
+    settings = jax.config.values
     pool, unwanted = ThreadPoolExecutor(workers, "jaxpoisson"), threading.Event()
 
     def run(task: Callable[[], R]) -> R:
         abandoned.set(unwanted)
+        common = jax.config.values
         with ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
+            for name, manager in _context_managers().items():
+                if settings[name] != common[name]:
+                    stack.enter_context(manager(settings[name]))
             return task()
 
     try:
@@ -87,18 +89,13 @@ def _pool(workers: int, settings: Settings) -> Iterator[Callable[[Callable[[], R
         pool.shutdown(cancel_futures=True)
 
 
-def _settings_for_threads() -> Settings | None:
-    """Those of JAX's settings that hold for this thread alone, each with its context manager.
+def _may_use_threads() -> bool:
+    """Whether work may leave this thread: not on one core, from one of ours, or under a mesh."""
+    return n_cores() > 1 and abandoned.get() is None and jax.sharding.get_abstract_mesh().empty
 
-    It is None if work must stay on this thread: there is one core, or this is one of our threads
-    already, or some setting cannot be passed on.
-    """
-    if n_cores() == 1 or abandoned.get() is not None or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    with ThreadPoolExecutor(1) as other:
-        common = other.submit(lambda: jax.config.values).result()
-    # In sorted order a general setting, such as the transfer guard, precedes its special cases.
-    own = {name: x for name, x in sorted(jax.config.values.items()) if x != common.get(name, x)}
-    managers = [getattr(jax, name.removeprefix("jax_"), None) for name in own]
-    found = [(m, x) for m, x in zip(managers, own.values(), strict=True) if callable(m)]
-    return found if len(found) == len(own) else None
+
+@cache
+def _context_managers() -> dict[str, Callable[[object], AbstractContextManager[object]]]:
+    """Those of JAX's settings that a thread can have its own value of, by name."""
+    kind = type(jax.enable_x64)
+    return {setting.name: setting for setting in vars(jax).values() if isinstance(setting, kind)}

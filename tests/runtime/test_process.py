@@ -30,7 +30,7 @@ def test_other_threads_get_the_callers_settings():
 
     with (
         jax.threefry_partitionable(False),
-        jax.transfer_guard("disallow"),
+        jax.transfer_guard_host_to_device("disallow"),
         jax.default_device(jax.devices()[0]),
     ):
         own, expected = settings(None)

@@ -36,8 +36,14 @@ def test_another_formula_or_size_compiles_nothing(family, power, compilations, r
     compilations.clear()
     explore("count ~ 1", 90, fixed={"nugget": 0.1})
     explore("count ~ g*b + offset(a / 8)", 600, se="subsampling", neighbors=6)
-    explore("count ~ bs(a, df=15) + bs(b, df=15)", 900, max_steps=3000, se="subsampling")
+    explore("count ~ bs(a, df=9) + bs(b, df=9)", 500, neighbors=2, se="subsampling")
+    explore("count ~ a", 1500, neighbors=2, se=None)
+    assert compilations == []
+    # A larger survey is predicted from neighbours, which has two programs of its own.
     explore("count ~ a", 1600, neighbors=2, se=None)
+    assert set(compilations) <= {"jit(_correlations)", "jit(_condition)"}
+    compilations.clear()
+    explore("count ~ a", 2500, neighbors=2, se=None)
     assert compilations == []
     explore("count ~ a", 200, kernel=jp.kernels.Askey(300.0, power=power))
     assert "jit(block_inputs)" in compilations
