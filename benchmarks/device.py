@@ -54,20 +54,17 @@ def fitting(n: int, shape: float | None, **options: object) -> Callable[[], jp.F
 def predicting(shape: float | None) -> Callable[[], pd.DataFrame]:
     rng = np.random.default_rng(1)
     new = pd.DataFrame(rng.uniform(0, 45, (20_000, 2)), columns=["x", "y"])
-    return partial(
-        fitting(2000, shape, se=None)().predict, new.assign(depth=rng.normal(size=20_000))
-    )
+    new["depth"] = rng.normal(size=len(new))
+    return partial(fitting(2000, shape, se=None)().predict, new)
 
 
 CALLS = {
     "Poisson fit, 100,000 sites, no errors": partial(fitting, 100_000, None, se=None),
-    "negative binomial GEE, 2,000 sites, no errors": partial(
-        fitting, 2000, 2, method="gee", se=None
-    ),
+    "negbin GEE, 2,000 sites, no errors": partial(fitting, 2000, 2, method="gee", se=None),
     "the same with errors": partial(fitting, 2000, 2, method="gee"),
     "Poisson fit and sandwich, 1,000 sites": partial(fitting, 1000, None),
     "Poisson prediction, 20,000 rows from 2,000": partial(predicting, None),
-    "the same, negative binomial": partial(predicting, 2),
+    "the same for negbin": partial(predicting, 2),
 }
 
 
@@ -147,11 +144,11 @@ def scaling() -> None:
         survey(10**6).to_parquet(path := Path(folder) / "survey.parquet")
         for _ in range(2):
             for name, (allowed, devices) in cases.items():
+                os.sched_setaffinity(0, allowed)  # the new process inherits it
                 output = subprocess.check_output(
                     [sys.executable, "-m", "benchmarks.device", "--fit", str(path)],
                     cwd=ROOT,
                     env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
-                    preexec_fn=partial(os.sched_setaffinity, 0, allowed),
                 )
                 times[name].append(json.loads(output))
     base = min(times["two cores"])
