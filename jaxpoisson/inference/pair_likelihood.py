@@ -170,7 +170,7 @@ class PairLikelihood:
     def _sum(self, of_round: Callable[[_Round], PyTree]) -> PyTree:
         """Add up the results of all rounds on the devices, in a fixed order, and read the sum."""
 
-        def finished(turn: _Round) -> PyTree:  # a thread that did not wait would keep to one core
+        def finished(turn: _Round) -> PyTree:  # waiting keeps few blocks in memory at once
             return jax.block_until_ready(of_round(turn))
 
         total = reduce(scores.add, side_by_side(finished, self._rounds, self._devices))

@@ -47,7 +47,7 @@ class program:
         if None in kinds:  # a tracer
             return _jitted(self._function, options, None, ())(*args)
         if _forbids_implicit_copies():
-            leaves = [jax.device_put(x) if isinstance(x, _NUMPY + _PYTHON) else x for x in leaves]
+            leaves = _on_devices(leaves)
         if (ready := self._executable(leaves, structure, kinds, options)) is not None:
             return jax.tree.unflatten(ready.results, ready.compiled(*leaves))
         jitted = _jitted(self._function, options, *_layout(leaves))
@@ -134,6 +134,13 @@ def _layout(leaves: list[Any]) -> tuple[Mesh | None, tuple[bool, ...]]:
     shardings: list[Sharding] = [x.sharding for x in leaves if isinstance(x, jax.Array)]
     mesh = next((mesh for x in shardings if (mesh := shared_mesh(x)) is not None), None)
     return mesh, () if mesh is None else tuple(map(is_dealt, leaves))
+
+
+def _on_devices(leaves: list[Any]) -> list[jax.Array]:
+    """The arguments, with those on the host copied to where the call will run."""
+    mesh = _layout(leaves)[0]
+    where = None if mesh is None else NamedSharding(mesh, PartitionSpec())
+    return [jax.device_put(x, where) if isinstance(x, _NUMPY + _PYTHON) else x for x in leaves]
 
 
 def _traceable(

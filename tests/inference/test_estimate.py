@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
+from jaxpoisson.inference.optimize.evaluation import Evaluation
+from jaxpoisson.inference.optimize.loop import minimize_stepwise
 from jaxpoisson.inference.uncertainty.information import undetermined, whitening
 from tests.helpers import GRID_OPTIONS, differences, read
 
@@ -157,3 +159,12 @@ def test_no_tracer_is_leaked(rng):
 
     with jax.checking_leaks():
         assert_allclose(jax.jit(log_rate)(0.01), log_rate(0.01))
+
+
+def test_a_curvature_that_is_not_positive_does_not_stop_the_search():
+    def evaluate(x):
+        return Evaluation(1 + (x - 2) @ (x - 2), 2 * (x - 2), -1e3 * np.eye(2))
+
+    found = minimize_stepwise(evaluate, np.zeros(2), None, 1e-9, 50)
+    assert found.status == 0
+    assert_allclose(found.params, 2)

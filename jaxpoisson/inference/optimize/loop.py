@@ -6,6 +6,7 @@ compiled programs, so that only the optimiser's update is compiled.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from math import ceil
 from typing import NamedTuple
@@ -211,8 +212,9 @@ def _preconditioner(found: Evaluation, size: int, dtype: np.dtype) -> Preconditi
         # Damping keeps a direction with neither slope nor curvature from taking over the step.
         p, steepest = len(found.gradient), abs(found.gradient).max(initial=0)
         damping = _DAMPING * steepest + 1e-12 * np.trace(found.curvature) + 1e-300
-        root[:p, :p] = np.linalg.cholesky(found.curvature + damping * np.eye(p))
-        inverse[:p, :p] = np.linalg.inv(root[:p, :p])
+        with suppress(np.linalg.LinAlgError):  # rounding has made it indefinite, and so useless
+            factor = np.linalg.cholesky(found.curvature + damping * np.eye(p))
+            root[:p, :p], inverse[:p, :p] = factor, np.linalg.inv(factor)
     return Preconditioner(root, inverse)
 
 

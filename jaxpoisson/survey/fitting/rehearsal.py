@@ -6,6 +6,7 @@ them on a single pair makes them ready, on cores that would otherwise be idle.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -39,10 +40,10 @@ def _rehearsals(whole: FitSetup) -> list[Callable[[], object]]:
     leaves = jax.tree.leaves(problem.model.template)
     others = [leaves[leaf] for leaf, _ in problem.model.free]
     estimates = np.append(np.zeros(problem.model.n_coefficients), others)
-    one_site = problem.at(estimates).select(slice(1))
-    one_site.rate = np.ones(1)
 
     def simulate() -> None:
+        with np.errstate(over="ignore"):
+            one_site = replace(problem.at(estimates).select(slice(1)), rate=np.ones(1))
         simulated_counts(0, one_site, 1)
         covariance_curve(at_sites(one_site.field, 0), 1.0, np.zeros(1))
         likelihood.scores_of(estimates, counts[None])
