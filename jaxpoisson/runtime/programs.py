@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from jaxpoisson.arrays import PyTree, default_device
 from jaxpoisson.records import record
@@ -118,7 +118,7 @@ def _kind(leaf: Any) -> object:
     if not _is_known_array(leaf.__class__):
         return None
     kind, place = leaf.aval, leaf.sharding
-    if type(place) is SingleDeviceSharding:  # whose own hash is slow
+    if type(place) is not NamedSharding and len(place.device_set) == 1:  # a device hashes faster
         (place,) = place.device_set
     return kind.shape, kind.dtype, kind.weak_type, place
 
