@@ -3,7 +3,8 @@
 Pieces of one shape are dealt, one to each device, as a single array whose first axis is split over
 the devices. A program that is given such an array runs on all of them at once, and each sees only
 its own piece. So the code that calls programs is the same for one device as for many. Throughout,
-an empty tuple of devices stands for the default device alone.
+an empty tuple of devices stands for the default device alone. A single device is given whole
+arrays, since JAX takes an axis that is split one way for one that is not split.
 
 Under `jax.distributed`, every process must make the same calls with the same data.
 """
@@ -70,20 +71,22 @@ def side_by_side(function: Callable[[T], R], items: Iterable[T], devices: Device
 
 def deal(pieces: Sequence[PyTree], devices: Devices) -> PyTree:
     """Copy one piece to each device. Any devices that are left over repeat the last piece."""
-    if not devices:
-        return jax.device_put(pieces[0])
+    if len(devices) < 2:
+        return jax.device_put(pieces[0], *devices)
     filled = [*pieces, *[pieces[-1]] * (len(devices) - len(pieces))]
     return _put(jax.tree.map(lambda *parts: np.stack(parts), *filled), devices, DEALT)
 
 
 def replicate(tree: PyTree, devices: Devices) -> PyTree:
     """Copy data that all the pieces share to every device."""
-    return _put(tree, devices, PartitionSpec()) if devices else jax.device_put(tree)
+    if len(devices) < 2:
+        return jax.device_put(tree, *devices)
+    return _put(tree, devices, PartitionSpec())
 
 
 def collect(tree: PyTree, devices: Devices) -> list[PyTree]:
     """Read dealt results to the host, as a list with those of each device."""
-    if not devices:
+    if len(devices) < 2:
         return [jax.device_get(tree)]
     if _spans_processes(devices):
         from jax.experimental.multihost_utils import process_allgather

@@ -67,6 +67,10 @@ def assert_same(found, devices, expected):
         assert_allclose(values, expected[name], rtol=1e-10)
 
 
+def test_one_chosen_device(on_one_device):
+    assert_same(results(jax.devices()[:1], False) | {"devices": 1}, 1, on_one_device)
+
+
 def test_three_devices(on_one_device):
     (found,) = run(3, [])
     assert set(found) > set(on_one_device)
