@@ -9,15 +9,13 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxpoisson.arrays import HostOrDevice
 from jaxpoisson.fields.margins import Margin, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at
 from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.special.normal_tails import log_between, log_cdf
-
-Values = Array | np.ndarray  # within a program, or on the host
 
 
 class LatentRepresentation(eqx.Module):
@@ -34,7 +32,7 @@ class LatentRepresentation(eqx.Module):
         return True
 
     @abstractmethod
-    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         """Each field's correlation between different observations, given the kernel's.
 
         This runs within a JAX program. If it cannot be traced, as when it calls NumPy, it is
@@ -64,7 +62,7 @@ class Ranks(LatentRepresentation):
     margin: Margin
     nugget: Array
 
-    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         return [(1 - self.nugget) * kernel]
 
     def observe(self, counts: Array) -> Any:
@@ -96,7 +94,7 @@ class Gated(LatentRepresentation):
     def determines_count(self) -> bool:
         return self.base.determines_count and self.nugget is not None
 
-    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         own = [] if self.nugget is None else [(1 - self.nugget) * kernel]
         return self.base.correlations(other.base, kernel) + own
 

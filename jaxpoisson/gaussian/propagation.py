@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import namespace, take
+from jaxpoisson.arrays import HostOrDevice, namespace, take
 from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
 from jaxpoisson.gaussian.triangular import inverse_cholesky
 from jaxpoisson.records import record
 from jaxpoisson.special.elementwise import packed
 
 T = TypeVar("T")
-Values = Array | np.ndarray
 
 # The log-probability of each site's observation, given the means and variances of its fields.
 Evidence = Callable[[Array, Array], Array]
@@ -32,10 +31,10 @@ _LEAST = 1e-5  # of a reading's noise and of its precision, which keeps the alge
 class Cavity(NamedTuple):
     """The mean and variance of the fields at each site, given the readings at all the others."""
 
-    mean: Values
-    variance: Values
+    mean: HostOrDevice
+    variance: HostOrDevice
 
-    def change_from(self, other: "Cavity") -> Values:
+    def change_from(self, other: "Cavity") -> HostOrDevice:
         """The largest change in a mean plus a standard deviation, over the fields and the sites."""
         xp = namespace(self.mean)
         sd, other_sd = xp.sqrt(self.variance), xp.sqrt(other.variance)
@@ -45,10 +44,10 @@ class Cavity(NamedTuple):
 class Schedule(NamedTuple):
     """How far each sweep moves the site approximations, and when the sweeps stop."""
 
-    whole_steps: int | Values  # the number of sweeps before the steps are damped
-    tolerance: float | Values  # for `Cavity.change_from`
+    whole_steps: int | HostOrDevice  # the number of sweeps before the steps are damped
+    tolerance: float | HostOrDevice  # for `Cavity.change_from`
 
-    def share(self, sweep: int | Array) -> Values:
+    def share(self, sweep: int | Array) -> HostOrDevice:
         """The share of a whole step that a sweep takes, where the first is number 0.
 
         Sites that all move at once can overshoot. Shrinking steps always settle.
@@ -67,11 +66,13 @@ WARM_START = Schedule(4, 1e-3)
 class SiteApproximations:
     """Readings of the fields, as their precisions and precision-weighted values."""
 
-    precision: Values
-    weighted_value: Values
+    precision: HostOrDevice
+    weighted_value: HostOrDevice
 
     @staticmethod
-    def matching(evidence: Evidence, mean: Values, variance: Values) -> "SiteApproximations":
+    def matching(
+        evidence: Evidence, mean: HostOrDevice, variance: HostOrDevice
+    ) -> "SiteApproximations":
         """The readings for observations of fields with the given distribution.
 
         An observation that would widen the distribution only moves it.
@@ -83,11 +84,11 @@ class SiteApproximations:
         return SiteApproximations(precision, score + precision * (mean + variance * score))
 
     @property
-    def value(self) -> Values:
+    def value(self) -> HostOrDevice:
         return self.weighted_value / self.precision
 
     @property
-    def noise(self) -> Values:
+    def noise(self) -> HostOrDevice:
         return 1 / self.precision
 
     def covariance(self, prior: Array) -> Array:
@@ -100,7 +101,7 @@ class SiteApproximations:
         weights = whitener.mT @ (whitener @ self.value[..., None])
         return self.cavity_from((whitener * whitener).sum(axis=-2), weights[..., 0])
 
-    def cavity_from(self, diagonal: Values, weights: Values) -> Cavity:
+    def cavity_from(self, diagonal: HostOrDevice, weights: HostOrDevice) -> Cavity:
         """The cavity distributions, from the inverse of the readings' covariance.
 
         `diagonal` is the diagonal of that inverse, and `weights` its product with the readings.
@@ -108,13 +109,13 @@ class SiteApproximations:
         variance = namespace(diagonal).maximum(1 / diagonal - self.noise, _LEAST / 100)
         return Cavity(self.value - weights / diagonal, variance)
 
-    def towards(self, other: "SiteApproximations", share: Values) -> "SiteApproximations":
+    def towards(self, other: "SiteApproximations", share: HostOrDevice) -> "SiteApproximations":
         """A step of the given share of the way to `other`."""
         return jax.tree.map(lambda a, b: a + share * (b - a), self, other)
 
 
 # `SiteApproximations.matching` for some numbered groups, given their cavities' means and variances.
-Match = Callable[[Array, Values, Values], SiteApproximations]
+Match = Callable[[Array, HostOrDevice, HostOrDevice], SiteApproximations]
 
 
 class _State(NamedTuple):

@@ -5,7 +5,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpoisson.fields.latent import LatentRepresentation, Values
+from jaxpoisson.arrays import HostOrDevice
+from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.lognormal.margin import PoissonLognormal
 from jaxpoisson.fields.margins.distributions import Margin, Poisson
 from jaxpoisson.fields.margins.normal_scores import count_at
@@ -22,7 +23,7 @@ class LogRates(LatentRepresentation):
     def determines_count(self) -> bool:
         return False
 
-    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         return [(1 - self.nugget) * kernel]
 
     def evidence(self, observed: Any, mean: Array, variance: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.arrays import Scalar, floats, namespace
-from jaxpoisson.fields.latent import Ranks, Values
+from jaxpoisson.arrays import HostOrDevice, Scalar, floats, namespace
+from jaxpoisson.fields.latent import Ranks
 from jaxpoisson.fields.margins.distributions import Margin
 
 
@@ -32,7 +32,7 @@ class RenewalRanks(Ranks):
         shares = jnp.maximum(1 - b - c, 0), b, c
         return RenewalRanks(margin, jnp.asarray(nugget), shares, jnp.sqrt(rate / (rate + 0.05)))
 
-    def correlations(self, other: Self, kernel: Values) -> list[Values]:
+    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         r, sqrt = ((1 - self.nugget) * kernel) ** 2, namespace(kernel).sqrt
         a, b, c = (sqrt(x) * sqrt(y) for x, y in zip(self.shares, other.shares, strict=True))
         first, second = (sqrt(1 + sqrt(1 - t * t)) for t in (self.t, other.t))

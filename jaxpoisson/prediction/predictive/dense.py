@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import PyTree, take
-from jaxpoisson.fields.latent import LatentRepresentation, Values
+from jaxpoisson.arrays import HostOrDevice, PyTree, take
+from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.dense import not_positive_definite
 from jaxpoisson.gaussian.propagation import COLD_START, WARM_START, Cavity, SiteApproximations
 from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix, tile_indices, tile_size
@@ -36,9 +36,9 @@ _Item = tuple[LatentRepresentation, TileSide | Tiles]
 class _Sums(NamedTuple):
     """What the observations so far say of a tile's new places."""
 
-    mean: Values  # with shape (fields, places)
-    explained: Values  # the variance that the readings account for, with the same shape
-    copied: Values  # the count that each place must repeat, or −1
+    mean: HostOrDevice  # with shape (fields, places)
+    explained: HostOrDevice  # the variance that the readings account for, with the same shape
+    copied: HostOrDevice  # the count that each place must repeat, or −1
 
 
 class DensePosterior:

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import PyTree, on_cpu, pad_rows, take
-from jaxpoisson.fields.latent import LatentRepresentation, Values
+from jaxpoisson.arrays import HostOrDevice, PyTree, on_cpu, pad_rows, take
+from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.dense import not_positive_definite
 from jaxpoisson.gaussian.propagation import (
     COLD_START,
@@ -61,11 +61,11 @@ class _Layout:
     their correlation at `row_offsets[g, i] + column_offsets[g, j]` in the flattened stack.
     """
 
-    rows: Values
-    columns: Values
-    n_matrices: Values | np.int32
-    row_offsets: Values
-    column_offsets: Values
+    rows: HostOrDevice
+    columns: HostOrDevice
+    n_matrices: HostOrDevice | np.int32
+    row_offsets: HostOrDevice
+    column_offsets: HostOrDevice
 
     @staticmethod
     def of(members: np.ndarray, n_groups: int, n_used: int) -> "_Layout":
@@ -87,14 +87,14 @@ class _Chunk:
     """The programs' input for some close places. Every array is padded to a fixed length."""
 
     observations: Observations  # those that any of the places needs
-    members: Values  # of each group, as numbers among the observations
+    members: HostOrDevice  # of each group, as numbers among the observations
     layout: _Layout
     start: SiteApproximations  # with shape (fields, groups, members)
-    n_groups: Values  # in the pilot run, and in the main one
+    n_groups: HostOrDevice  # in the pilot run, and in the main one
     schedule: Schedule  # of the main run
     new: LatentRepresentation  # the links of the new places
-    group: Values  # of each new place
-    n_places: Values | np.int32
+    group: HostOrDevice  # of each new place
+    n_places: HostOrDevice | np.int32
 
 
 class _ChunkSites(NamedTuple):
@@ -112,8 +112,8 @@ class _ChunkSites(NamedTuple):
 class _Correlations(NamedTuple):
     """The fields' correlations in a chunk."""
 
-    among: Values  # the stack of `_Layout`, with shape (fields, matrices, members, members)
-    cross: Values  # from each place to its group, with shape (fields, places, 1, members)
+    among: HostOrDevice  # the stack of `_Layout`, with shape (fields, matrices, members, members)
+    cross: HostOrDevice  # from each place to its group, with shape (fields, places, 1, members)
 
 
 # The correlations are included if the host had to compute them.
@@ -255,7 +255,7 @@ def _host_correlations(kernel: Kernel, chunk: _Chunk, sites: _ChunkSites) -> _Co
 
 
 def _first_rows(
-    function: Callable[[Array], PyTree], count: Values | np.int32, length: int
+    function: Callable[[Array], PyTree], count: HostOrDevice | np.int32, length: int
 ) -> PyTree:
     """`function(rows)` for the blocks that hold the first `count` rows, joined along axis 1.
 
@@ -311,7 +311,7 @@ def _condition(chunk: _Chunk, correlations: _Correlations) -> PyTree:
     return sites, *_first_rows(extend, chunk.n_places, len(chunk.group))
 
 
-def _propagate(chunk: _Chunk, among: Values) -> tuple[SiteApproximations, Array]:
+def _propagate(chunk: _Chunk, among: HostOrDevice) -> tuple[SiteApproximations, Array]:
     """The readings and the whitener of every group, after a pilot run on the first few."""
     layout, (length, k) = chunk.layout, chunk.members.shape
     flat = jnp.reshape(among, (len(among), -1))
@@ -321,7 +321,7 @@ def _propagate(chunk: _Chunk, among: Values) -> tuple[SiteApproximations, Array]
         matrices = jax.vmap(gather, (0, None))(flat, offsets)
         return jnp.where(jnp.eye(k, dtype=bool)[None, None], 1, matrices)
 
-    def match(groups: Array, *cavity: Values) -> SiteApproximations:
+    def match(groups: Array, *cavity: HostOrDevice) -> SiteApproximations:
         observations = take(chunk.observations, chunk.members[groups].ravel())
         found = observations.matching(*(x.reshape(len(x), -1) for x in cavity))
         return jax.tree.map(lambda x: x.reshape(len(x), -1, k), found)
@@ -335,7 +335,7 @@ def _propagate(chunk: _Chunk, among: Values) -> tuple[SiteApproximations, Array]
     return lax.fori_loop(0, 2, run, (chunk.start, jnp.zeros_like(among)))
 
 
-def _averaged(sites: SiteApproximations, members: Values, count: Array) -> SiteApproximations:
+def _averaged(sites: SiteApproximations, members: HostOrDevice, count: Array) -> SiteApproximations:
     """Give each observation its mean reading in the first `count` groups, if it is in any."""
     chosen = jnp.broadcast_to((jnp.arange(len(members)) < count)[:, None], members.shape)
 

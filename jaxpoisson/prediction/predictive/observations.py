@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import PyTree
-from jaxpoisson.fields.latent import LatentRepresentation, Values
+from jaxpoisson.arrays import HostOrDevice, PyTree
+from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.propagation import Cavity, SiteApproximations
 from jaxpoisson.prediction.predictive.places import CHUNK
 from jaxpoisson.records import record
@@ -23,7 +23,7 @@ class Observations:
     """Counts with their link to the Gaussian fields. Each leaf has one value a count."""
 
     latent: LatentRepresentation
-    counts: Values
+    counts: HostOrDevice
     observed: PyTree  # what the link's `evidence` needs of the counts
 
     @staticmethod
@@ -32,7 +32,7 @@ class Observations:
         counts = np.asarray(counts, float)
         return Observations(latent, counts, in_chunks(_observe, latent, counts, length=CHUNK))
 
-    def matching(self, mean: Values, variance: Values) -> SiteApproximations:
+    def matching(self, mean: HostOrDevice, variance: HostOrDevice) -> SiteApproximations:
         """The readings for these cavities, within a program. Both have shape (fields, counts)."""
         evidence = partial(self.latent.evidence, self.observed)
         return SiteApproximations.matching(evidence, mean, variance)
@@ -44,7 +44,7 @@ class Observations:
             cavity = Cavity(zeros, zeros + 1)
         return in_chunks(_matching, self, list(cavity.mean), list(cavity.variance), length=CHUNK)
 
-    def repeated_at(self, new: LatentRepresentation, correlations: Values) -> Array:
+    def repeated_at(self, new: LatentRepresentation, correlations: HostOrDevice) -> Array:
         """The count that each new place must repeat, or −1, within a program.
 
         With no nugget, a second observation like one already made has the same count.

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import take
+from jaxpoisson.arrays import HostOrDevice, take
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.latent import LatentRepresentation, Values
+from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.parts import without_kernel
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -92,8 +92,8 @@ def as_floats(tree: T) -> T:
 
 
 def _by_field(
-    rows: LatentRepresentation, columns: LatentRepresentation, kernel: Values
-) -> list[Values]:
+    rows: LatentRepresentation, columns: LatentRepresentation, kernel: HostOrDevice
+) -> list[HostOrDevice]:
     return take(rows, np.s_[..., None]).correlations(take(columns, np.s_[..., None, :]), kernel)
 
 

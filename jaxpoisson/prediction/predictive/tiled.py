@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import namespace
-from jaxpoisson.fields.latent import Values
+from jaxpoisson.arrays import HostOrDevice, namespace
 from jaxpoisson.gaussian.tiles import TiledMatrix, tile_indices, tile_size
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.prediction.predictive.places import LatentSites, as_floats
@@ -16,7 +15,7 @@ from jaxpoisson.records import record
 from jaxpoisson.runtime.programs import program
 
 # A tile for each field, by the row and the column of those tiles.
-Tiles = dict[tuple[int, int], list[Values]]
+Tiles = dict[tuple[int, int], list[HostOrDevice]]
 
 
 @record
@@ -24,7 +23,7 @@ class TileSide:
     """The places along one side of a tile."""
 
     places: LatentSites
-    numbers: Values  # which identify the places; −1 where they only pad the side
+    numbers: HostOrDevice  # which identify the places; −1 where they only pad the side
 
     @staticmethod
     def of(places: LatentSites, index: np.ndarray, first: int = 0) -> "TileSide":
@@ -73,6 +72,6 @@ def by_field(tiles: Tiles, shape: tuple[int, int]) -> list[TiledMatrix]:
     return [TiledMatrix(dict(zip(tiles, own, strict=True)), shape) for own in fields]
 
 
-def _masked(tiles: Values, rows: TileSide, columns: TileSide) -> Values:
+def _masked(tiles: HostOrDevice, rows: TileSide, columns: TileSide) -> HostOrDevice:
     xp, i, j = namespace(tiles), rows.numbers[None, :, None], columns.numbers[None, None]
     return xp.where((i < 0) | (j < 0), 0, xp.where(i == j, 1, tiles))

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import take
+from jaxpoisson.arrays import HostOrDevice, take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent import LatentRepresentation, Values
+from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.memory import require_memory
@@ -179,9 +179,9 @@ def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list
 class _Terms(NamedTuple):
     """The terms of a weighted sum of the fields. Each array has shape (fields, places)."""
 
-    weight: Values
-    variance: Values
-    most: Values  # the largest covariance that a term's field has with any other's
+    weight: HostOrDevice
+    variance: HostOrDevice
+    most: HostOrDevice  # the largest covariance that a term's field has with any other's
 
 
 def _quadratic_form(kernel: Kernel, places: LatentSites, terms: _Terms) -> float:
