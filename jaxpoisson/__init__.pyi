@@ -20,9 +20,9 @@ from .fields.zero_inflated import ZeroInflatedField as ZeroInflatedField
 from .geometry.graph import Graph as Graph
 from .geometry.pairs import find_pairs as find_pairs
 from .geometry.sites import Sites as Sites
-from .inference.estimation import estimate as estimate
+from .inference.custom_models.estimation import estimate as estimate
+from .inference.custom_models.sandwich import sandwich as sandwich
 from .inference.likelihoods.pairwise import pairwise_loglik as pairwise_loglik
-from .inference.sandwich import sandwich as sandwich
 from .prediction.conditional.simulate import simulate_conditional as simulate_conditional
 from .prediction.kriging.krige import krige as krige
 from .survey.compare import compare as compare

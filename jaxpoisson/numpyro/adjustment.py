@@ -15,9 +15,9 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import potential_energy
 
 from jaxpoisson.arrays import choose, is_count, is_traced, require, require_whole
+from jaxpoisson.inference.custom_models.sandwich import measure
 from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Solution, Status, default_tolerance
-from jaxpoisson.inference.sandwich import measure
 from jaxpoisson.inference.uncertainty.information import whitening
 from jaxpoisson.numpyro.distribution import unweighted_log_prob
 from jaxpoisson.numpyro.surveys import (

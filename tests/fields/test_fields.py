@@ -10,7 +10,7 @@ from scipy import stats
 import jaxpoisson as jp
 from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.parameters import named_parameters, replace_leaves
 from tests.helpers import assert_frequencies, differences
 

@@ -14,7 +14,7 @@ import jaxpoisson as jp
 from jaxpoisson.fields.draws.arrivals import gamma_fields
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.gaussian.packed import PackedSampler, packed_places
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 
 KERNEL, KEY = jp.kernels.Exponential(1.0), jax.random.key(0)
 POISSON = jp.PoissonField(KERNEL)
@@ -109,7 +109,7 @@ def test_the_draws_do_not_depend_on_the_devices():
     job = """
 import jax, numpy as np, jaxpoisson as jp
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 jax.config.update("jax_num_cpu_devices", 2)
 model = FieldAtSites(jp.PoissonField(jp.kernels.Exponential(1.0)), 1.0, jp.Sites(np.arange(300.0)))
 one, two = (simulated_counts(0, model, 100, None, d) for d in ((), tuple(jax.devices())))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from jaxpoisson.inference.pairs.blocks import blocks_of
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.survey.result import state_of
 from tests.helpers import covariates, unfitted
 

@@ -10,8 +10,8 @@ then gains, by the delta method, what that covariance passes on to each variance
 
 import numpy as np
 
-from jaxpoisson.inference.gee import EquationSolution
-from jaxpoisson.inference.penalty import Shrinkage
+from jaxpoisson.inference.gee.equation import EquationSolution
+from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.inference.group_effects import GroupEffects
-from jaxpoisson.inference.penalty import Penalty
-from jaxpoisson.inference.problem import Model, Predictor
+from jaxpoisson.inference.gee.group_effects import GroupEffects
+from jaxpoisson.inference.gee.penalty import Penalty
+from jaxpoisson.inference.objective.problem import Model, Predictor
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.parameters import REAL_LINE, named_parameters, replace_leaves
 from jaxpoisson.survey.data.schema import ModelArrays, TableSchema

@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxpoisson.fields.covariance_tiles import covariance_curve
 from jaxpoisson.fields.parts import at_sites
-from jaxpoisson.inference.pair_likelihood import PairLikelihood
+from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.runtime.threads import rehearsing
 from jaxpoisson.survey.fitting.setup import FitSetup
 

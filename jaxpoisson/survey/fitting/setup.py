@@ -17,19 +17,19 @@ from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.default_pairs import balanced, with_distant
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff, Pairs, as_devices
-from jaxpoisson.inference.averaged import copied_pairs, copied_problem
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
-from jaxpoisson.inference.maximum import (
+from jaxpoisson.inference.objective.averaged import copied_pairs, copied_problem
+from jaxpoisson.inference.objective.maximum import (
     Likelihood,
     SearchSettings,
     likelihood_of,
     maximise,
 )
+from jaxpoisson.inference.objective.problem import Problem
 from jaxpoisson.inference.optimize.stopping import Solution, step_limit
 from jaxpoisson.inference.pairs.ordering import PairOrdering
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.problem import Problem
 from jaxpoisson.kernels.named import named_kernel
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.devices import devices_for, side_by_side

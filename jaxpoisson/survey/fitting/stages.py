@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.inference.gee import Equation, EquationSolution
-from jaxpoisson.inference.group_effects import GroupEffects
+from jaxpoisson.inference.gee.equation import Equation, EquationSolution
+from jaxpoisson.inference.gee.group_effects import GroupEffects
+from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.optimize.acceleration import Anderson
 from jaxpoisson.inference.optimize.stopping import Solution, Status
-from jaxpoisson.inference.pair_likelihood import PairLikelihood
 from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask

@@ -12,13 +12,13 @@ import numpy as np
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.gee import EquationSolution, Linearisation
+from jaxpoisson.inference.gee.equation import EquationSolution, Linearisation
+from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.gee.small_sample import SmallSample
 from jaxpoisson.inference.optimize.stopping import Status
-from jaxpoisson.inference.penalty import Shrinkage
-from jaxpoisson.inference.replicates import simulated_counts, simulation_is_affordable
-from jaxpoisson.inference.small_sample import SmallSample
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
 from jaxpoisson.runtime.progress import counted
 from jaxpoisson.survey.fitting.missing_information import with_missing_information

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.inference.optimize.stopping import Solution, Status
-from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.schema import ModelArrays

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpoisson.arrays import require_whole
 from jaxpoisson.fields.simulation import sample_size
-from jaxpoisson.inference.replicates import simulated_counts
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
 from jaxpoisson.prediction.predictive.places import latent_of

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from jaxpoisson.inference.penalty import LEAST_SD
+from jaxpoisson.inference.gee.penalty import LEAST_SD
 from jaxpoisson.survey.data.formula.penalised import Block
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.variations import warn_without_errors

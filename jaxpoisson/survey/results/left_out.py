@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpoisson.inference.gee import EquationSolution
+from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned

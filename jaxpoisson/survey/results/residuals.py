@@ -10,7 +10,7 @@ from jaxpoisson.arrays import choose, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.variogram import Bins
 from jaxpoisson.fields.parts import margin_moments
-from jaxpoisson.inference.replicates import simulated_batches
+from jaxpoisson.inference.uncertainty.replicates import simulated_batches
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
 from jaxpoisson.survey.fitting.state import FitState

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.inference.penalty import MOST_SD
+from jaxpoisson.inference.gee.penalty import MOST_SD
 from jaxpoisson.memory import require_memory
 from jaxpoisson.survey.data.formula.penalised import ANY_LEVEL
 from jaxpoisson.survey.data.schema import ModelArrays

@@ -97,8 +97,8 @@ def test_stations_visited_alike_keep_equal_weights(rng):
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_start_on_a_plateau_still_ends_at_the_maximum(start, is_large, monkeypatch):
     if is_large:  # the starts are then compared on a sample of the pairs
-        monkeypatch.setattr("jaxpoisson.inference.maximum._MOST_PAIRS", 600)
-        monkeypatch.setattr("jaxpoisson.inference.maximum._SAMPLED_PAIRS", 600)
+        monkeypatch.setattr("jaxpoisson.inference.objective.maximum._MOST_PAIRS", 600)
+        monkeypatch.setattr("jaxpoisson.inference.objective.maximum._SAMPLED_PAIRS", 600)
     fit, default = (jp.fit("count ~ a", TABLE, se=None, start=s) for s in (start, None))
     assert fit.converged
     assert_allclose(fit.loglik, default.loglik, rtol=0, atol=1e-3)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import double_precision
+from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.inference.optimize.stopping import Status
-from jaxpoisson.inference.penalty import Shrinkage
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.formula.syntax import parse

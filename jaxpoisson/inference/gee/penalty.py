@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.inference.group_effects import GroupEffects
+from jaxpoisson.inference.gee.group_effects import GroupEffects
+from jaxpoisson.inference.gee.working_model import inverse_factor
 from jaxpoisson.inference.uncertainty.information import determined_axes
-from jaxpoisson.inference.working_model import inverse_factor
 
 LEAST_SD, MOST_SD = 1e-5, 1e3
 _ROUNDING = 1e-13  # relative to the largest entry of an information matrix

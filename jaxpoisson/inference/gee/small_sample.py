@@ -16,7 +16,7 @@ from jaxpoisson.fields.covariance_tiles import covariance_curve
 from jaxpoisson.fields.parts import at_sites, margin_moments
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag
-from jaxpoisson.inference.problem import Model
+from jaxpoisson.inference.objective.problem import Model
 from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.inference.uncertainty.information import determined_axes
 from jaxpoisson.kernels.evaluation import correlations

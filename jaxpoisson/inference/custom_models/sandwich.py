@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxpoisson.arrays import PyTree, is_traced, require_whole, take
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
-from jaxpoisson.inference.estimation import ModelFunction, checked_start, evaluate
+from jaxpoisson.inference.custom_models.estimation import ModelFunction, checked_start, evaluate
 from jaxpoisson.inference.likelihoods.pairwise import unchecked_loglik
 from jaxpoisson.inference.uncertainty.information import (
     hessian,

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
+from jaxpoisson.inference.objective.problem import Problem
+from jaxpoisson.inference.objective.whole_likelihood import WholeLikelihood
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.optimize.loop import minimize_stepwise
 from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status
-from jaxpoisson.inference.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.problem import Problem
 from jaxpoisson.inference.uncertainty.curvature import on_bound
-from jaxpoisson.inference.whole_likelihood import WholeLikelihood
 
 Likelihood = PairLikelihood | WholeLikelihood
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import logsumexp
 
-from jaxpoisson.inference.working_model import WorkingModel
+from jaxpoisson.inference.gee.working_model import WorkingModel
 
 DRAWS = 32  # the second half are the negatives of the first
 _MOST_ERROR = 1.5  # the standard deviation of a log rate beyond which its error is far from normal

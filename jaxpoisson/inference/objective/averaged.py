@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpoisson.arrays import pad_rows
+from jaxpoisson.inference.objective.problem import Predictor, Problem
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.problem import Predictor, Problem
 
 
 def copied_problem(problem: Problem, errors: np.ndarray) -> Problem:

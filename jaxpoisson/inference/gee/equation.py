@@ -13,15 +13,15 @@ import numpy as np
 
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.inference.decorrelation import (
+from jaxpoisson.inference.gee.decorrelation import (
     Decorrelation,
     SparseDecorrelation,
     decorrelation,
     is_exact,
 )
-from jaxpoisson.inference.penalty import Penalty, Shrinkage
-from jaxpoisson.inference.problem import Model
-from jaxpoisson.inference.working_model import WorkingModel
+from jaxpoisson.inference.gee.penalty import Penalty, Shrinkage
+from jaxpoisson.inference.gee.working_model import WorkingModel
+from jaxpoisson.inference.objective.problem import Model
 
 _PLAIN_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 30, 200
 _FULL_REML_STEPS, _MOST_REML_STEPS = 6, 50

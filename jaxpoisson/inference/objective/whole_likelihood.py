@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.objective.problem import Problem
 from jaxpoisson.inference.optimize.evaluation import Evaluation
-from jaxpoisson.inference.problem import Problem
 from jaxpoisson.inference.uncertainty.curvature import stencil
 from jaxpoisson.runtime.programs import program
 

@@ -23,13 +23,13 @@ from jax import Array
 
 from jaxpoisson.arrays import PyTree, pad_rows
 from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.objective.problem import Problem
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.pairs import cases, scores
 from jaxpoisson.inference.pairs.blocks import Block, blocks_of, empty_like
 from jaxpoisson.inference.pairs.inputs import Design, Survey, block_inputs
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.pairs.terms import PAIRS, FieldStructure, TermInputs, pair_terms
-from jaxpoisson.inference.problem import Problem
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.devices import collect, deal, replicate, rounds, side_by_side
 

@@ -1,0 +1,1 @@
+"""Estimates and standard errors for a model that the user writes as a JAX function."""

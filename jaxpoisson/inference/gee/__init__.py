@@ -1,0 +1,1 @@
+"""The generalised estimating equation for the coefficients."""

@@ -1,0 +1,1 @@
+"""The objective of a fit as a function of its estimates, and its maximum."""
