@@ -19,8 +19,8 @@ import pandas as pd
 import jaxpoisson as jp
 from benchmarks.timing import ROOT, report
 from jaxpoisson import kernels
-from jaxpoisson.gaussian.choice import correlation_errors
-from jaxpoisson.gaussian.patchwork import PatchworkSampler
+from jaxpoisson.gaussian.samplers.choice import correlation_errors
+from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 
 TRUTH = {"Intercept": 1.0, "u": 0.3, "scale": 3.0, "nugget": 0.1}
 STEPS = ("simulate", "fit", "predict")

@@ -15,7 +15,7 @@ from jaxpoisson.arrays import Scalar, require, take
 from jaxpoisson.fields.construction import Construction
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.matrices import symmetric_matrix
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpoisson.arrays import pad_rows, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import margin_moments, shared_part, with_given_kernel
-from jaxpoisson.gaussian.blocks import BLOCK, Blocks, batch_size, kernel_blocks
+from jaxpoisson.gaussian.matrices.blocks import BLOCK, Blocks, batch_size, kernel_blocks
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.records import record
 from jaxpoisson.runtime.chunks import chunk_length

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxpoisson.arrays import floats, require, require_rate
 from jaxpoisson.fields.base import Field
 from jaxpoisson.fields.draws.arrivals import max_rate
-from jaxpoisson.gaussian.choice import choose_sampler
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
+from jaxpoisson.gaussian.samplers.choice import choose_sampler
 from jaxpoisson.geometry.sites import Sites, as_sites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.programs import program

@@ -18,7 +18,7 @@ from jaxpoisson.fields.margins import Margin, Observed, ZeroInflated
 from jaxpoisson.fields.margins.distributions import log_mixture
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.fields.start_values import zero_start
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.parameters import Bounds

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import HostOrDevice, namespace, take
-from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
-from jaxpoisson.gaussian.triangular import inverse_cholesky
+from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
+from jaxpoisson.gaussian.matrices.triangular import inverse_cholesky
 from jaxpoisson.records import record
 from jaxpoisson.special.elementwise import packed
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import jaxpoisson as jp
 from jaxpoisson.fields.draws.arrivals import gamma_fields
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.gaussian.packed import PackedSampler, packed_places
+from jaxpoisson.gaussian.samplers.packed import PackedSampler, packed_places
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 
 KERNEL, KEY = jp.kernels.Exponential(1.0), jax.random.key(0)

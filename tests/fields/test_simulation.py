@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jaxpoisson as jp
 from jaxpoisson.fields.renewal.general import weibull_fields
-from jaxpoisson.gaussian.dense import DenseSampler
+from jaxpoisson.gaussian.samplers.dense import DenseSampler
 
 KEY = jax.random.key(3)
 KERNEL = jp.kernels.Exponential(1.0)

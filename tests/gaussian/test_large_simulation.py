@@ -6,9 +6,9 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson import kernels as k
-from jaxpoisson.gaussian.choice import choose_sampler, correlation_errors
-from jaxpoisson.gaussian.circulant import CirculantSampler
-from jaxpoisson.gaussian.patchwork import PatchworkSampler
+from jaxpoisson.gaussian.samplers.choice import choose_sampler, correlation_errors
+from jaxpoisson.gaussian.samplers.circulant import CirculantSampler
+from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 from jaxpoisson.geometry.sites import Lag
 
 KEY = jax.random.key(0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
+from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
 
 
 @pytest.mark.parametrize("size", [1, 7, 37])

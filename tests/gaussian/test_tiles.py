@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix, tile_indices
+from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix, tile_indices
 
 
 def correlation(rng, n):

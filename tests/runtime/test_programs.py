@@ -239,7 +239,7 @@ jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, fun_name=None, **__: compiled.append(fun_name) if "compile/" in event else 0
 )
 import jaxpoisson as jp
-from jaxpoisson.gaussian.dense import DenseSampler
+from jaxpoisson.gaussian.samplers.dense import DenseSampler
 root = DenseSampler(jp.kernels.Exponential(1.0), 0.0, jp.Sites([0.0, 1.0])).root
 print(np.asarray(root)[1, 0], "jit(_root" in str(compiled))
 """

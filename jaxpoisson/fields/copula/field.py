@@ -16,7 +16,7 @@ from jaxpoisson.fields.latent import LatentRepresentation, Ranks
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed, Poisson, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at
 from jaxpoisson.fields.start_values import shape_start, zero_start
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

@@ -18,7 +18,7 @@ from jaxpoisson.fields.lognormal.margin import PoissonLognormal
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
 from jaxpoisson.fields.margins.normal_scores import count_at
 from jaxpoisson.fields.start_values import usable_spread
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.special.poisson_lognormal import log_pair_average

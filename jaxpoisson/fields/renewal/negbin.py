@@ -23,7 +23,7 @@ from jaxpoisson.fields.renewal.construction import Arrivals, gamma_table
 from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.negbin_pair import count_covariance, pair_logpmf
 from jaxpoisson.fields.start_values import shape_start
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 

@@ -14,7 +14,7 @@ from jaxpoisson.fields.renewal.construction import Arrivals
 from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.poisson_covariance import count_covariance
 from jaxpoisson.fields.renewal.poisson_pair import pair_logpmf
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 

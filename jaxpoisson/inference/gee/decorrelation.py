@@ -19,9 +19,9 @@ from scipy.spatial import cKDTree
 from jaxpoisson.arrays import pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.covariance_tiles import correlation_blocks
-from jaxpoisson.gaussian.blocks import BLOCK, batch_size, lower_tiles
-from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
-from jaxpoisson.gaussian.tiles import NARROW, Cholesky, TiledMatrix
+from jaxpoisson.gaussian.matrices.blocks import BLOCK, batch_size, lower_tiles
+from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
+from jaxpoisson.gaussian.matrices.tiles import NARROW, Cholesky, TiledMatrix
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites

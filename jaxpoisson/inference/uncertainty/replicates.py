@@ -13,8 +13,8 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import without_kernel
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
-from jaxpoisson.gaussian.packed import MOST_SITES, PackedSampler, packed_places
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
+from jaxpoisson.gaussian.samplers.packed import MOST_SITES, PackedSampler, packed_places
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program

@@ -14,9 +14,9 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
-from jaxpoisson.gaussian.dense import not_positive_definite
-from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix
-from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix
+from jaxpoisson.gaussian.matrices.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import in_ranges

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import PyTree, Scalar, as_type, double_precision, is_traced, pad_rows
-from jaxpoisson.gaussian.dense import not_positive_definite
-from jaxpoisson.gaussian.triangular import cholesky_and_inverse
-from jaxpoisson.gaussian.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.gaussian.matrices.triangular import cholesky_and_inverse
+from jaxpoisson.gaussian.matrices.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

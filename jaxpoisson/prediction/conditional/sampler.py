@@ -15,7 +15,7 @@ from jaxpoisson.arrays import choose, is_traced, require_whole, take
 from jaxpoisson.fields.construction import Construction, Groups
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.conditional.chains import CHAINS, CYCLE, run_chains
 from jaxpoisson.prediction.conditional.precision import (

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, take
 from jaxpoisson.fields.latent import LatentRepresentation
-from jaxpoisson.gaussian.dense import not_positive_definite
+from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix, tile_indices, tile_size
 from jaxpoisson.gaussian.propagation import COLD_START, WARM_START, Cavity, SiteApproximations
-from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix, tile_indices, tile_size
+from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.prediction.predictive.moments import LatentMoments, Readings
 from jaxpoisson.prediction.predictive.observations import LEAST_VARIANCE, Observations

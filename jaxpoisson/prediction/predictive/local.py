@@ -19,7 +19,6 @@ from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, on_cpu, pad_rows, take
 from jaxpoisson.fields.latent import LatentRepresentation
-from jaxpoisson.gaussian.dense import not_positive_definite
 from jaxpoisson.gaussian.propagation import (
     COLD_START,
     WARM_START,
@@ -27,6 +26,7 @@ from jaxpoisson.gaussian.propagation import (
     SiteApproximations,
     propagate_in_groups,
 )
+from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import in_ranges

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import HostOrDevice, namespace
-from jaxpoisson.gaussian.tiles import TiledMatrix, tile_indices, tile_size
+from jaxpoisson.gaussian.matrices.tiles import TiledMatrix, tile_indices, tile_size
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.prediction.predictive.places import LatentSites, as_floats
 from jaxpoisson.records import record

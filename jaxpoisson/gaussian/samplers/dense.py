@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import Scalar, is_traced
-from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.matrices import symmetric_matrix
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

@@ -19,7 +19,7 @@ from jax import Array, lax
 from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import Scalar, double_precision
-from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import double_precision, pad_rows, take
-from jaxpoisson.gaussian.stacked import stacked_inverse_cholesky
+from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import on_cpu, pad_rows
-from jaxpoisson.gaussian.triangular import cholesky_and_inverse
+from jaxpoisson.gaussian.matrices.triangular import cholesky_and_inverse
 from jaxpoisson.records import record, static
 from jaxpoisson.runtime.programs import program
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.gaussian.blocks import kernel_blocks, lower_tiles
-from jaxpoisson.gaussian.dense import not_positive_definite
-from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
-from jaxpoisson.gaussian.tiles import Cholesky, TiledMatrix, tile_size
+from jaxpoisson.gaussian.matrices.blocks import kernel_blocks, lower_tiles
+from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix, tile_size
+from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
+from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.runtime.programs import program

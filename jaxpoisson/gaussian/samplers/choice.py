@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import Scalar, double_precision, is_traced
-from jaxpoisson.gaussian.circulant import CirculantSampler
-from jaxpoisson.gaussian.dense import DenseSampler, not_positive_definite
-from jaxpoisson.gaussian.packed import MOST_SITES
-from jaxpoisson.gaussian.patchwork import PatchworkSampler
-from jaxpoisson.gaussian.sampler import Sampler
+from jaxpoisson.gaussian.samplers.base import Sampler
+from jaxpoisson.gaussian.samplers.circulant import CirculantSampler
+from jaxpoisson.gaussian.samplers.dense import DenseSampler, not_positive_definite
+from jaxpoisson.gaussian.samplers.packed import MOST_SITES
+from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpoisson.arrays import on_cpu
-from jaxpoisson.gaussian.triangular import inverse_cholesky
+from jaxpoisson.gaussian.matrices.triangular import inverse_cholesky
 
 _HALVINGS = 2  # each doubles the code to compile
 _SMALLEST = 8  # rows, up to which a matrix is not halved

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.gaussian.tiles import TiledMatrix, tile_indices, tile_size
+from jaxpoisson.gaussian.matrices.tiles import TiledMatrix, tile_indices, tile_size
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import Scalar, double_precision
-from jaxpoisson.gaussian.sampler import Sampler, fields_at_once
+from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.metrics import Euclidean
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel

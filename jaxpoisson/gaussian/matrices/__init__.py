@@ -1,0 +1,1 @@
+"""Linear algebra on the correlation matrices of many sites."""
