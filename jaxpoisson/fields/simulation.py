@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import floats, require, require_rate
 from jaxpoisson.fields.base import Field
-from jaxpoisson.fields.draws.arrivals import max_rate
+from jaxpoisson.fields.renewal.arrivals import max_rate
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.gaussian.samplers.choice import choose_sampler
 from jaxpoisson.geometry.sites import Sites, as_sites

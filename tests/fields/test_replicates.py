@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxpoisson as jp
-from jaxpoisson.fields.draws.arrivals import gamma_fields
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.renewal.arrivals import gamma_fields
 from jaxpoisson.gaussian.samplers.packed import PackedSampler, packed_places
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from jaxpoisson.fields.draws.gamma_quantiles import change_gamma_shape
+from jaxpoisson.fields.renewal.gamma_quantiles import change_gamma_shape
 from jaxpoisson.special.bessel import matern
 from jaxpoisson.special.normal import orthant_excess
 from jaxpoisson.special.wendland import wendland

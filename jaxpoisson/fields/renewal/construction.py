@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxpoisson.arrays import is_traced
 from jaxpoisson.fields.construction import Construction, Gaussians, Groups
-from jaxpoisson.fields.draws.arrivals import MOST_SQUARES, max_rate
-from jaxpoisson.fields.draws.gamma_quantiles import change_gamma_shape
+from jaxpoisson.fields.renewal.arrivals import MOST_SQUARES, max_rate
+from jaxpoisson.fields.renewal.gamma_quantiles import change_gamma_shape
 from jaxpoisson.records import record
 from jaxpoisson.runtime.programs import program
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import Scalar, floats, is_traced, require
 from jaxpoisson.fields.base import Field
-from jaxpoisson.fields.draws.arrivals import exponential_fields
+from jaxpoisson.fields.renewal.arrivals import exponential_fields
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import as_sites
 from jaxpoisson.kernels import Exponential, Kernel

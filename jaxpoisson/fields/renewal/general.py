@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar, choose
 from jaxpoisson.fields.base import Field
-from jaxpoisson.fields.draws.arrivals import count_arrivals, exponential_fields, gamma_fields
+from jaxpoisson.fields.renewal.arrivals import count_arrivals, exponential_fields, gamma_fields
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.kernels import Kernel
 

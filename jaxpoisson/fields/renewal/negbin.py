@@ -11,14 +11,14 @@ from jax import Array
 from jaxpoisson.arrays import Scalar, as_type, floats
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.draws.arrivals import (
+from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed
+from jaxpoisson.fields.renewal.arrivals import (
     MOST_SQUARES,
     count_arrivals,
     exponential_fields,
     gamma_fields,
 )
-from jaxpoisson.fields.latent import LatentRepresentation
-from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed
 from jaxpoisson.fields.renewal.construction import Arrivals, gamma_table
 from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.negbin_pair import count_covariance, pair_logpmf

@@ -7,9 +7,9 @@ from jax import Array
 from jaxpoisson.arrays import Scalar
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.draws.arrivals import count_arrivals, exponential_fields
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
+from jaxpoisson.fields.renewal.arrivals import count_arrivals, exponential_fields
 from jaxpoisson.fields.renewal.construction import Arrivals
 from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.poisson_covariance import count_covariance

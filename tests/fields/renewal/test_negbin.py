@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxpoisson as jp
-from jaxpoisson.fields.draws.gamma_quantiles import change_gamma_shape
+from jaxpoisson.fields.renewal.gamma_quantiles import change_gamma_shape
 from tests.helpers import differences, error, read, with_partials
 
 _expand = jax.jit(

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxpoisson.arrays import Scalar
-from jaxpoisson.fields.draws.gamma_quantiles import change_gamma_shape
+from jaxpoisson.fields.renewal.gamma_quantiles import change_gamma_shape
 from jaxpoisson.gaussian.samplers.base import Sampler
 
 MOST_SQUARES = 128  # in one gamma field; more would change its correlation by less than 0.001

@@ -1,1 +1,0 @@
-"""The random parts that fields are simulated from."""
