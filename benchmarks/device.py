@@ -26,7 +26,7 @@ import pandas as pd
 import jaxpoisson as jp
 from benchmarks.large import covered
 from benchmarks.timing import ROOT, race, report, seconds
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 
 ROUNDS = 3
 CPU_RUN = "ExecuteHelper"  # in the name of the profiler's record of one program's run on a CPU

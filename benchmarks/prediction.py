@@ -16,7 +16,7 @@ from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 
 

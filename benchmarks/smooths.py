@@ -12,7 +12,7 @@ import jaxpoisson as jp
 from benchmarks.coverage import root, start_worker
 from benchmarks.peers import mgcv
 from benchmarks.timing import one_process_a_core, race, report
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.effects import smooths
 
 GROUP_SD = 0.3

@@ -15,7 +15,7 @@ import pandas as pd
 import jaxpoisson as jp
 from benchmarks import peers
 from benchmarks.timing import report
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.cross_validation import FoldPlan
 
 FORMULAS = {

@@ -25,12 +25,12 @@ from .inference.custom_models.sandwich import sandwich as sandwich
 from .inference.likelihoods.pairwise import pairwise_loglik as pairwise_loglik
 from .prediction.conditional.simulate import simulate_conditional as simulate_conditional
 from .prediction.kriging.krige import krige as krige
-from .survey.compare import compare as compare
-from .survey.compare import cross_validate as cross_validate
 from .survey.data.reading.read_survey import read_survey as read_survey
-from .survey.fit import fit as fit
-from .survey.fit_many import fit_many as fit_many
-from .survey.load import load as load
-from .survey.result import Fit as Fit
+from .survey.interface.compare import compare as compare
+from .survey.interface.compare import cross_validate as cross_validate
+from .survey.interface.fit import fit as fit
+from .survey.interface.fit_many import fit_many as fit_many
+from .survey.interface.fitted_model import Fit as Fit
+from .survey.interface.load import load as load
 
 __version__: str

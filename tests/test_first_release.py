@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
-from jaxpoisson.survey.results.saving.header import VERSION
+from jaxpoisson.survey.saving.header import VERSION
 from tests import first_release
 from tests.helpers import ROOT
 

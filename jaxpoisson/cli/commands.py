@@ -14,9 +14,9 @@ import jaxpoisson as jp
 from jaxpoisson.arrays import require_whole
 from jaxpoisson.prediction.conditional.sampler import NoExactSampler
 from jaxpoisson.survey.data.reading.read_survey import read_lines, read_survey
-from jaxpoisson.survey.result import state_of
-from jaxpoisson.survey.results.saving.writer import replacing
+from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.totals import groups_of
+from jaxpoisson.survey.saving.writer import replacing
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.plots import maps
 from jaxpoisson.plots.style import BLUE, GREY, ORANGE, axes_or_new, colours, plain
-from jaxpoisson.survey.result import Fit, state_of
+from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 
 _MOST_POINTS = 2000
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.plots.style import GREY, axes_or_new, colours, plain
-from jaxpoisson.survey.result import Fit, state_of
+from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.expected import expected
 
 _POINTS = 200  # of a curve

@@ -14,7 +14,7 @@ from jaxpoisson.plots.style import BLUE, axes_or_new, plain
 from jaxpoisson.survey.data.columns import numbers
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.fitting.setup import FitSetup
-from jaxpoisson.survey.result import Fit, state_of
+from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.new_rows import read_columns
 
 _CELLS = 4000  # of a grid over the survey

@@ -9,7 +9,7 @@ import jaxpoisson as jp
 from jaxpoisson.inference.pairs.blocks import blocks_of
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import covariates, unfitted
 
 TABLE = covariates(np.random.default_rng(0), 500)

@@ -21,7 +21,7 @@ from typing import Any
 
 from jaxpoisson import kernels
 from jaxpoisson.inference.optimize.stopping import Status
-from jaxpoisson.survey.results.saving.archive import Archive, Damaged, Stored
+from jaxpoisson.survey.saving.archive import Archive, Damaged, Stored
 
 FORMAT, VERSION = "jaxpoisson fit", 5
 

@@ -21,7 +21,7 @@ from jaxpoisson.survey.fitting.plausibility import check_survey, redundant_group
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import require_method
 from jaxpoisson.survey.fitting.state import fit_counts
-from jaxpoisson.survey.result import Fit
+from jaxpoisson.survey.interface.fitted_model import Fit
 
 if TYPE_CHECKING:
     import optax

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.survey.results.saving.archive import Damaged
-from jaxpoisson.survey.results.saving.zones import read_zone, write_zone
+from jaxpoisson.survey.saving.archive import Damaged
+from jaxpoisson.survey.saving.zones import read_zone, write_zone
 
 _TIME = re.compile(r"NaT|-?\d+-\d\d-\d\dT[-+:.\d]{8,40}")
 

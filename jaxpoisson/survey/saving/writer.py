@@ -16,9 +16,9 @@ import pandas as pd
 
 from jaxpoisson import __version__
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.saving import archive, codec, reader
-from jaxpoisson.survey.results.saving.header import FORMAT, PLAIN_OPTIONS, VERSION
-from jaxpoisson.survey.results.saving.labels import write_label
+from jaxpoisson.survey.saving import archive, codec, reader
+from jaxpoisson.survey.saving.header import FORMAT, PLAIN_OPTIONS, VERSION
+from jaxpoisson.survey.saving.labels import write_label
 
 _ACCESS_LIST = "system.posix_acl_access"
 

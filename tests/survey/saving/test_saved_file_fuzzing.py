@@ -26,9 +26,9 @@ import pytest
 
 import jaxpoisson as jp
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import unfitted
-from tests.survey.results.test_saving import TREES
+from tests.survey.saving.test_saving import TREES
 
 CASES, SEED = int(os.environ.get("FUZZ_CASES", 40)), int(os.environ.get("FUZZ_SEED", 0))
 PREDICTIONS = CASES // 50  # of each kind; they need compilation, so a short run makes only one

@@ -20,9 +20,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpoisson as jp
 from jaxpoisson.geometry.metrics import Euclidean
-from jaxpoisson.survey.result import state_of
-from jaxpoisson.survey.results.saving import codec
-from jaxpoisson.survey.results.saving.writer import replacing
+from jaxpoisson.survey.interface.fitted_model import state_of
+from jaxpoisson.survey.saving import codec
+from jaxpoisson.survey.saving.writer import replacing
 from tests.helpers import ROOT, covariates, read, unfitted
 
 DATA = ROOT / "tests" / "data"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpoisson.messages import name_rows
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.result import Fit, state_of
+from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.cross_validation import FoldPlan, Validation
 
 

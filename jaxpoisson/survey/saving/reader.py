@@ -21,9 +21,9 @@ from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors, require_method
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.saving import codec, contents
-from jaxpoisson.survey.results.saving.archive import Archive, Damaged
-from jaxpoisson.survey.results.saving.header import CUTOFF_OPTIONS, PLAIN_OPTIONS, checked
+from jaxpoisson.survey.saving import codec, contents
+from jaxpoisson.survey.saving.archive import Archive, Damaged
+from jaxpoisson.survey.saving.header import CUTOFF_OPTIONS, PLAIN_OPTIONS, checked
 
 _MESSAGE_END = 200  # characters kept at each end of a long message
 _ROUNDING, _SINGLE_ROUNDING = 1e-9, 1e-5  # of a design matrix

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpoisson as jp
-from jaxpoisson.survey.result import state_of
+from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import GRID_OPTIONS, read, unit_lansing
 
 LANSING = {"max_distance": 0.13, "fixed": {"nugget": 0}, "se": None}

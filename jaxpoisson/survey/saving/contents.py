@@ -14,7 +14,7 @@ from jaxpoisson.memory import require_memory
 from jaxpoisson.parameters import Domain
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
-from jaxpoisson.survey.results.saving.archive import Damaged
+from jaxpoisson.survey.saving.archive import Damaged
 
 _BYTES_A_DRAW = 64  # at each site; the fit itself needed more
 

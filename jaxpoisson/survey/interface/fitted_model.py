@@ -370,7 +370,7 @@ class Fit:
             >>> jp.load("oaks.fit").params.equals(fit.params)
             True
         """
-        from jaxpoisson.survey.results.saving.writer import save
+        from jaxpoisson.survey.saving.writer import save
 
         save(self._state, path)
 

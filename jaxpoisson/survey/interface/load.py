@@ -4,8 +4,8 @@ from os import PathLike
 from pathlib import Path
 
 from jaxpoisson.kernels.base import Kernel
-from jaxpoisson.survey.result import Fit
-from jaxpoisson.survey.results.saving.reader import printable, read
+from jaxpoisson.survey.interface.fitted_model import Fit
+from jaxpoisson.survey.saving.reader import printable, read
 
 
 def load(path: str | PathLike[str], *, kernel: Kernel | None = None) -> Fit:

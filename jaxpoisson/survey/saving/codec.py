@@ -17,9 +17,9 @@ from jaxpoisson import kernels
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import METRICS, Metric
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.survey.results.saving.archive import Damaged
-from jaxpoisson.survey.results.saving.labels import read_label, write_label
-from jaxpoisson.survey.results.saving.zones import read_zone, write_zone
+from jaxpoisson.survey.saving.archive import Damaged
+from jaxpoisson.survey.saving.labels import read_label, write_label
+from jaxpoisson.survey.saving.zones import read_zone, write_zone
 
 Arrays = dict[str, np.ndarray]
 

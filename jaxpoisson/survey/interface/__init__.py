@@ -1,0 +1,1 @@
+"""The public functions of the table layer, and the class `Fit`."""
