@@ -59,7 +59,7 @@ def test_status_is_data_under_jit_and_vmap():
 
 @pytest.mark.parametrize("most_dense", [500, 0], ids=["hessian", "conjugate gradients"])
 def test_gradients_through_a_fit_match_differences(rng, most_dense, monkeypatch):
-    monkeypatch.setattr("jaxpoisson.inference.optimize.implicit._MOST_DENSE", most_dense)
+    monkeypatch.setattr("jaxpoisson.inference.optimize.implicit._MOST_FOR_HESSIAN", most_dense)
     covariate, change = rng.normal(size=(2, len(COUNTS)))
 
     def outcome(inputs):

@@ -65,7 +65,7 @@ def test_the_other_parameters_are_the_pairwise_ones_and_the_errors_the_equations
 def test_the_sparse_equation_is_close_to_the_dense_one(monkeypatch, rng):
     table, options = covariates(rng, 700), {"method": "gee", "replicates": 200}
     dense = jp.fit("count ~ a + x", table, **options)
-    monkeypatch.setattr(decorrelation, "MOST_DENSE", 100)
+    monkeypatch.setattr("jaxpoisson.dense_limits.ESTIMATING_EQUATION", 100)
     sparse = jp.fit("count ~ a + x", table, **options)
     gaps = ((sparse.params - dense.params) / dense.bse)[:3].abs()
     assert gaps.between(1e-4, 0.3).all()
@@ -88,7 +88,7 @@ def test_it_is_saved_and_cross_validated(tmp_path):
 
 @pytest.mark.parametrize("most_dense", [3000, 0])
 def test_rows_entered_twice_count_once(monkeypatch, most_dense):
-    monkeypatch.setattr(decorrelation, "MOST_DENSE", most_dense)
+    monkeypatch.setattr("jaxpoisson.dense_limits.ESTIMATING_EQUATION", most_dense)
     table = covariates(np.random.default_rng(1), 300)
     twice = jp.fit("count ~ b", pd.concat([table, table[:150]]), method="gee", se=None)
     assert twice.params["nugget"] < 1e-9
@@ -131,7 +131,7 @@ def test_two_patches_are_exact(monkeypatch, rng):
     sites, rate, x = jp.Sites(rng.random((50, 2))), rng.uniform(1, 4, 50), rng.normal(size=(50, 2))
     field = jp.PoissonField(jp.kernels.Exponential(1.0), 0.1)
     dense = decorrelation.decorrelation(field, rate, sites)
-    monkeypatch.setattr(decorrelation, "MOST_DENSE", 0)
+    monkeypatch.setattr("jaxpoisson.dense_limits.ESTIMATING_EQUATION", 0)
     sparse = decorrelation.decorrelation(field, rate, sites)
     assert_allclose(sparse.solve(x), dense.solve(x))
     assert_allclose(sparse.cross_products(x), dense.cross_products(x))

@@ -131,7 +131,7 @@ def test_chains_that_disagree_are_warned_of():
 
 @pytest.mark.parametrize("most_dense", [3000, 10])
 def test_approximate_draws_have_the_forecast_as_margins(survey, most_dense, rng, monkeypatch):
-    monkeypatch.setattr("jaxpoisson.prediction.conditional.approximate._MOST_DENSE", most_dense)
+    monkeypatch.setattr("jaxpoisson.dense_limits.APPROXIMATE_CONDITIONING", most_dense)
     field = jp.ZeroInflatedField(POISSON, -0.5)
     places = LatentSites.of(field, 1.0, survey[0])
     posterior = Posterior(KERNEL, places.select(np.arange(60)), survey[1][:60], "auto", 32)

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import Scalar, double_precision, is_traced
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.gaussian.samplers.circulant import CirculantSampler
 from jaxpoisson.gaussian.samplers.dense import DenseSampler, not_positive_definite
-from jaxpoisson.gaussian.samplers.packed import MOST_SITES
 from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -18,7 +18,6 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.kernels.ranges import in_ranges
 
-_ALWAYS_DENSE = 2048  # sites
 _CHECKED_SITES = 250
 _TOLERATED = 0.01  # root mean square error in the correlation of close sites
 
@@ -26,7 +25,7 @@ _TOLERATED = 0.01  # root mean square error in the correlation of close sites
 def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = False) -> Sampler:
     """An exact sampler where one is cheap, or `exact` asks for it, and the patchwork otherwise."""
     if (
-        len(sites) <= _ALWAYS_DENSE
+        len(sites) <= dense_limits.SIMULATION_ON_A_GRID
         or isinstance(sites.metric, Graph)
         or is_traced(kernel, nugget, sites)
     ):
@@ -34,7 +33,7 @@ def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = F
     with jax.core.eval_context():  # the sampler is known, even within a trace
         if (on_grid := CirculantSampler.build(kernel, nugget, sites)) is not None:
             return on_grid
-        if not exact and len(sites) > MOST_SITES:
+        if not exact and len(sites) > dense_limits.SIMULATION:
             sampler = PatchworkSampler(kernel, nugget, sites)
             _require_accuracy(sampler, kernel, nugget, sites)
             return sampler

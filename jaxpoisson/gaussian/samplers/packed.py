@@ -1,7 +1,7 @@
 """Exact sampling with arrays whose shapes do not depend on the number of sites.
 
 A field has a fixed number of places, which hold as many independent copies of the survey as fit
-side by side. So one compiled simulator serves every survey of up to `MOST_SITES` sites, and a small
+side by side. So one compiled simulator serves every survey of up to 5,000 sites, and a small
 survey wastes none of its work.
 """
 
@@ -22,7 +22,6 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.runtime.programs import program
 
-MOST_SITES = 5000
 _PLACES = 5120  # in a field: a whole number of tiles, called its slots
 _STACK = 15  # tiles of the root in one array
 _JITTERS = 1e-12, 1e-8  # tried in turn, as repeated sites and smooth kernels give singular matrices
@@ -51,7 +50,7 @@ class PackedSampler(Sampler):
 
     @staticmethod
     def of(kernel: Kernel, nugget: float, sites: Sites) -> "PackedSampler":
-        """The sampler for up to `MOST_SITES` sites, laid out as `packed_places` says."""
+        """The sampler for up to 5,000 sites, laid out as `packed_places` says."""
         n, slots = len(sites), _PLACES // tile_size()
         root, tiles = _root(kernel, nugget, sites), []
         for (i, j), tile in sorted(root.tiles.items()):

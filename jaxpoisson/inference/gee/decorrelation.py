@@ -16,6 +16,7 @@ from jax import Array
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.covariance_tiles import correlation_blocks
@@ -30,7 +31,6 @@ from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
-MOST_DENSE = 3000  # sites
 _CANDIDATES = 8 * BLOCK  # near a patch, among which the earlier sites are sought
 _MOST_NARROW = 3 * NARROW  # columns, beyond which square tiles are quicker
 _LEAST_VARIANCE = 1e-10  # of a standardised count, given others
@@ -107,7 +107,7 @@ class SparseDecorrelation(Decorrelation):
 
 def is_exact(sites: Sites) -> bool:
     """Whether U comes from the whole matrix."""
-    return len(sites) <= MOST_DENSE or isinstance(sites.metric, Graph)
+    return len(sites) <= dense_limits.ESTIMATING_EQUATION or isinstance(sites.metric, Graph)
 
 
 def decorrelation(field: CountField, rate: np.ndarray, sites: Sites) -> Decorrelation:

@@ -19,7 +19,9 @@ from jaxpoisson.inference.uncertainty.information import hessian, whitening
 
 Loss = Callable[[PyTree, PyTree], Array]
 
-_MOST_DENSE = 500  # parameters whose Hessian is formed; beyond, conjugate gradients do without
+_MOST_FOR_HESSIAN = (
+    500  # parameters whose Hessian is formed; beyond, conjugate gradients do without
+)
 
 
 def argmin(
@@ -74,7 +76,7 @@ def _argmin_rule(primals: Any, tangents: Any, *, loss: Loss, optimizer: Any) -> 
     rise, pull = (
         jnp.zeros_like(x) if t is None else t for t, x in ((rise, found.value), (pull, point))
     )
-    if point.size <= _MOST_DENSE:
+    if point.size <= _MOST_FOR_HESSIAN:
         axes = whitening(hessian(gradient, point)[1])[0]
         move = -axes @ (axes.T @ pull)
     else:

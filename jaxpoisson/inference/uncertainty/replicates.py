@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import double_precision, on_cpu
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import without_kernel
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
 from jaxpoisson.gaussian.samplers.base import Sampler
-from jaxpoisson.gaussian.samplers.packed import MOST_SITES, PackedSampler, packed_places
+from jaxpoisson.gaussian.samplers.packed import PackedSampler, packed_places
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program
@@ -98,7 +99,7 @@ def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...],
         and the number of rows in a call.
     """
     field, sites, n = model.field, model.sites.relative_to(model.sites), len(model.sites)
-    if n > MOST_SITES:
+    if n > dense_limits.SIMULATION:
         samplers = build_samplers(field, sites)
         rows = max(1, min(_MOST_ROWS, samplers[0].batch // 2, _BATCH_VALUES // n))
         return samplers, np.arange(n)[None], rows

@@ -12,6 +12,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix
@@ -27,7 +28,6 @@ from jaxpoisson.prediction.predictive.tiled import correlation_matrices
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 
-_MOST_DENSE = 3000  # sites, new and observed
 _EARLIER = 30  # neighbours, beyond that
 
 
@@ -65,7 +65,7 @@ def approximate_draws(
 def _colouring(kernel: Kernel, places: LatentSites, k: int) -> Callable[[np.ndarray], np.ndarray]:
     """What turns columns of white noise into field k."""
     size = len(places.sites)
-    if size <= _MOST_DENSE or isinstance(places.sites.metric, Graph):
+    if size <= dense_limits.APPROXIMATE_CONDITIONING or isinstance(places.sites.metric, Graph):
         require_dense(size, "conditional simulation", "Ask for fewer rows.", 12)
         root = Cholesky.of(correlation_matrices(kernel, places)[k], JITTER).lower
         if not np.isfinite(root.diagonal()).all():

@@ -28,7 +28,6 @@ from jaxpoisson.runtime.programs import program
 
 T = TypeVar("T")
 
-MOST_DENSE = 1536  # observations
 _EARLIER = 16  # neighbours of an observation, in a sparse precision
 _SINGLE_JITTER = 1e-4
 _SAME = 1e-12  # a correlation this close to 1 makes two sites one

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import ndtri
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import choose, is_traced, require_whole, take
 from jaxpoisson.fields.construction import Construction, Groups
 from jaxpoisson.fields.field_at_sites import FieldAtSites
@@ -19,7 +20,6 @@ from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.conditional.chains import CHAINS, CYCLE, run_chains
 from jaxpoisson.prediction.conditional.precision import (
-    MOST_DENSE,
     ObservedField,
     Regression,
     can_use_neighbors,
@@ -199,7 +199,9 @@ def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | Non
     possible = can_use_neighbors(field.kernel, field.gaussian_nuggets(), sites)
     if method == "local" and not possible:
         raise ValueError("method='local' needs coordinates, and a field that is not traced.")
-    is_local = method == "local" or (method == "auto" and possible and len(sites) > MOST_DENSE)
+    is_local = method == "local" or (
+        method == "auto" and possible and len(sites) > dense_limits.EXACT_CONDITIONING
+    )
     return int(neighbors) if is_local else None
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import choose, floats, is_traced, require_whole
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
@@ -21,8 +22,6 @@ from jaxpoisson.prediction.kriging.problem import KrigingProblem
 from jaxpoisson.prediction.kriging.sparse import is_affordable, krige_sparse
 from jaxpoisson.prediction.request import checked_sites
 from jaxpoisson.runtime.progress import doing
-
-_MOST_DENSE = 5000  # observations
 
 
 def krige(
@@ -104,7 +103,7 @@ def _solve(problem: KrigingProblem, method: str, neighbors: int) -> tuple[Array,
         is_traced(problem.sites, problem.new_sites) or isinstance(problem.sites.metric, Graph)
     )
     if method == "auto":
-        if len(problem.sites) <= _MOST_DENSE or not on_host:
+        if len(problem.sites) <= dense_limits.KRIGING or not on_host:
             method = "dense"
         else:
             method = "sparse" if not is_traced(problem) and is_affordable(problem) else "local"

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from jaxpoisson import dense_limits
 from jaxpoisson.arrays import choose, require_whole
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.geometry.graph import Graph
@@ -16,7 +17,6 @@ from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.runtime.devices import Devices, devices_for
 
-_MOST_DENSE = 1536  # observations
 _WORTH_SHARING = 50_000  # places, from which all local devices are used by default
 
 
@@ -46,7 +46,7 @@ class Posterior:
         if method == "local" and on_graph:
             raise ValueError("method='local' needs coordinates; on a graph use method='dense'.")
         self._solver: DensePosterior | LocalPosterior
-        if method == "dense" or (method == "auto" and (on_graph or n <= _MOST_DENSE)):
+        if method == "dense" or (method == "auto" and (on_graph or n <= dense_limits.PREDICTION)):
             require_dense(n, "prediction", "Use method='local'.", 16)
             self._solver = DensePosterior(kernel, places, counts)
         else:
