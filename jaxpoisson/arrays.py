@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,15 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.messages import brief
 
+
+class ArrayConvertible(Protocol):
+    """An object that NumPy can read as an array, such as a data frame or one of its columns."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# Values as a user may give them: a number, an array, nested lists, a data frame or a column.
+ArrayInput = ArrayLike | Sequence[object] | ArrayConvertible
 Scalar = Array | float
 PyTree = Any
 HostOrDevice = Array | np.ndarray  # an array before or after it is copied to the device

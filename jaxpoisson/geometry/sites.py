@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import choose, is_traced, pad_rows, require, sorting_order
+from jaxpoisson.arrays import ArrayInput, choose, is_traced, pad_rows, require, sorting_order
 from jaxpoisson.geometry.metrics import METRICS, Axes, Euclidean, Metric, as_real
 from jaxpoisson.records import record
 
@@ -99,7 +99,11 @@ class Sites:
         return np.column_stack(self.axes).astype(float, copy=False)
 
 
-def as_sites(coords: Any) -> Sites:
+# What a `coords` argument takes: one row of planar coordinates for each site, or `Sites`.
+Coordinates = ArrayInput | Sites
+
+
+def as_sites(coords: Coordinates) -> Sites:
     """Plain coordinates are Euclidean sites."""
     return coords if isinstance(coords, Sites) else Sites(coords)
 

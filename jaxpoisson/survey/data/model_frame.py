@@ -4,13 +4,24 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from jaxpoisson.arrays import ArrayInput
 from jaxpoisson.survey.data.columns import column, label_for
 from jaxpoisson.survey.data.kinds import widened
+
+
+class PolarsFrame(Protocol):
+    """A Polars data frame, eager or lazy. Polars itself is not a dependency."""
+
+    def lazy(self) -> object: ...
+
+
+# What a `table` argument takes. A GeoDataFrame is a pandas data frame.
+Table = pd.DataFrame | PolarsFrame | Mapping[str, ArrayInput]
 
 _POINTS = ("geometry.x", "geometry.y")
 
