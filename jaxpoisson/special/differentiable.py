@@ -49,6 +49,21 @@ def differentiable(
     return function
 
 
+def forward_jacobian(
+    function: Callable[[Array], PyTree], point: Array, directions: Array | None = None
+) -> tuple[PyTree, PyTree]:
+    """Return the value of a function of a vector, and its derivatives, in one forward-mode pass.
+
+    `point` has shape (p,). The derivatives are along the rows of `directions`, of shape (d, p),
+    which by default are the p coordinate axes. Each array of derivatives has the shape of its value
+    after a new first axis for the direction, so it is the transpose of the usual Jacobian.
+    """
+    if directions is None:
+        directions = jnp.eye(len(point), dtype=point.dtype)
+    along = jax.vmap(lambda change: jax.jvp(function, (point,), (change,)), out_axes=(None, 0))
+    return along(directions)
+
+
 def forward_partials(function: Callable[..., PyTree], args: Arrays) -> tuple[PyTree, PyTree]:
     """An elementwise function's value, and its derivative in each argument along a first axis."""
 

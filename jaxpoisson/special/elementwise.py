@@ -5,12 +5,12 @@ The tools here make the cost follow the work that each element needs.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import PyTree, on_cpu
 
@@ -54,28 +54,72 @@ def packed(mask: Array) -> tuple[Array, Array]:
     return jnp.zeros_like(every).at[jnp.where(mask, rank, mask.size)].set(every, mode="drop"), rank
 
 
+def in_steps(
+    function: Callable[..., PyTree],
+    args: Arrays,
+    count: ArrayLike,
+    step: int,
+    axis: int = -1,
+    otherwise: PyTree = None,
+) -> PyTree:
+    """Apply `function` to the first `count` entries of padded arrays, `step` entries at a time.
+
+    The shapes are fixed and `count` may be traced, so one compiled loop serves every count, at a
+    cost that follows the count. The last step is evaluated whole, even where it passes `count`.
+
+    Args:
+        function: Takes a slice of each of `args`, and returns a pytree of arrays that have `step`
+            entries along `axis`.
+        args: Arrays whose last axes have one length, at least `step`. They are sliced along that
+            axis. Pass `(jnp.arange(length),)` for a function of the entries' numbers.
+        count: The number of entries in use.
+        step: The number of entries in a slice.
+        axis: The axis of each result along which the steps are joined.
+        otherwise: The results for the entries that no step reaches. By default they are zeros.
+
+    Returns:
+        The pytree that `function` returns, with the full padded length along `axis`.
+    """
+
+    def evaluate(start: Array) -> PyTree:
+        # A last step that would run past the end is moved back, and overlaps the one before.
+        slices = (
+            lax.dynamic_slice_in_dim(arg, start, step, arg.ndim - 1, allow_negative_indices=False)
+            for arg in args
+        )
+        return function(*slices)
+
+    def zeros_at_full_length(part: jax.ShapeDtypeStruct) -> Array:
+        shape = list(part.shape)
+        shape[axis] = args[0].shape[-1]
+        return jnp.zeros(shape, part.dtype)
+
+    def advance(k: Array, results: PyTree) -> PyTree:
+        start = k * step
+
+        def insert(result: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(
+                result, part, start, axis % result.ndim, allow_negative_indices=False
+            )
+
+        return jax.tree.map(insert, results, evaluate(start))
+
+    if otherwise is None:
+        evaluate = jax.jit(evaluate)  # so that the loop reuses the trace that finds the shapes
+        shapes = jax.eval_shape(evaluate, jax.ShapeDtypeStruct((), jnp.int32))
+        otherwise = jax.tree.map(zeros_at_full_length, shapes)
+    return _for_blocks(jnp.asarray(count), step, advance, otherwise)
+
+
 def evaluate_first(
     count: Array, function: Callable[..., Arrays], args: Arrays, otherwise: Arrays, block: int
 ) -> Arrays:
-    """`function(*args)` for the blocks that hold the first `count` elements, `otherwise` after.
+    """Return `function(*args)` for the first `count` elements of flat arrays, then `otherwise`.
 
-    A loop inside `function` then waits only for the slowest element of one block.
+    This calls `in_steps` with a step that suits the device: `block` elements on a CPU, and more on
+    an accelerator. A loop inside `function` then waits only for the slowest element of one step.
     """
-    block = _block_size(args[0].size, block)
-
-    def step(k: Array, results: Arrays) -> Arrays:
-        # A last block that would run past the end is moved back, and overlaps the one before.
-        start = k * block
-        forwards: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
-        values = function(
-            *(lax.dynamic_slice_in_dim(arg, start, block, **forwards) for arg in args)
-        )
-        return tuple(
-            lax.dynamic_update_slice_in_dim(result, value, start, **forwards)
-            for result, value in zip(results, values, strict=True)
-        )
-
-    return _for_blocks(count, block, step, otherwise)
+    return in_steps(function, args, count, _block_size(args[0].size, block), otherwise=otherwise)
 
 
 def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:

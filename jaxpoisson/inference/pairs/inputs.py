@@ -14,10 +14,11 @@ from jax import Array, lax
 from jaxpoisson.arrays import HostOrDevice, capacity, pad_rows
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.inference.pairs.blocks import Block
-from jaxpoisson.inference.pairs.terms import TermInputs, in_steps, with_slopes
+from jaxpoisson.inference.pairs.terms import TermInputs
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
-from jaxpoisson.special.elementwise import gather
+from jaxpoisson.special.differentiable import forward_jacobian
+from jaxpoisson.special.elementwise import gather, in_steps
 
 # Sites are padded to the first of these numbers that holds them, and coefficients to the last
 # number. A larger survey cannot afford so much padding, and gets the next powers of two.
@@ -106,14 +107,14 @@ def block_inputs(
             return jax.tree.unflatten(structure, leaves).correlation(lag).astype(scalars.dtype)
 
         def first_order(scalars: Array) -> Array:
-            return jnp.vstack(with_slopes(values, scalars))
+            return jnp.vstack(forward_jacobian(values, scalars))
 
         if order == 1:
             return first_order(of_kernel)
-        rows, slopes = with_slopes(first_order, of_kernel)
+        rows, slopes = forward_jacobian(first_order, of_kernel)
         return jnp.concatenate([rows, slopes[:, 1:].reshape(-1, rows.shape[1])])
 
     n_sites, n_pairs = block.sizes
-    by_site = in_steps(some_sites, (block.sites,), n_sites, chunk_length(_SITE_STEP), -1)
-    by_pair = in_steps(some_pairs, (block.ends,), n_pairs, chunk_length(_KERNEL_STEP), -1)
+    by_site = in_steps(some_sites, (block.sites,), n_sites, chunk_length(_SITE_STEP))
+    by_pair = in_steps(some_pairs, (block.ends,), n_pairs, chunk_length(_KERNEL_STEP))
     return TermInputs(of_field, by_site, block.ends, by_pair[0], block.sizes), by_pair[1:]

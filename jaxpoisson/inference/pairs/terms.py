@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpoisson.arrays import PyTree
 from jaxpoisson.fields.base import CountField
@@ -18,7 +18,8 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.pairs.sums import PairList, sum_over_pairs
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
-from jaxpoisson.special.elementwise import gather
+from jaxpoisson.special.differentiable import forward_jacobian
+from jaxpoisson.special.elementwise import gather, in_steps
 
 SITES, PAIRS = 16384, 15360  # the most in a block, on a CPU
 _SITE_STEP, _PAIR_STEP, _COSTLY_STEP = 256, 1280, 256  # the work follows the number in use
@@ -125,17 +126,11 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
                 scalars + own,
             )
 
-        rows, slopes = with_slopes(moved, jnp.zeros(2 * k + 1 + len(scalars), scalars.dtype))
+        rows, slopes = forward_jacobian(moved, jnp.zeros(2 * k + 1 + len(scalars), scalars.dtype))
         return jnp.concatenate([rows, slopes[:, 1:].reshape(-1, len(correlation))])
 
     step = chunk_length(_COSTLY_STEP if family.costly or order == 2 else _PAIR_STEP)
-    return in_steps(some_pairs, (inputs.ends, inputs.correlation), inputs.sizes[1], step, -1)
-
-
-def with_slopes(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
-    """A function's value at a vector, and its derivatives in each entry along a new first axis."""
-    along = jax.vmap(lambda change: jax.jvp(function, (point,), (change,)), out_axes=(None, 0))
-    return along(jnp.eye(len(point), dtype=point.dtype))
+    return in_steps(some_pairs, (inputs.ends, inputs.correlation), inputs.sizes[1], step)
 
 
 def _chain(partials: list[Array], slopes: Array) -> Array:
@@ -174,33 +169,14 @@ def _site_table(family: FieldStructure, inputs: TermInputs, order: int) -> tuple
             return [jnp.broadcast_to(leaf, counts.shape).astype(zero.dtype) for leaf in found]
 
         def first_order(shift: Array) -> Array:
-            each = zip(*with_slopes(leaves, shift), strict=True)
+            each = zip(*forward_jacobian(leaves, shift), strict=True)
             return jnp.stack([jnp.column_stack([value, slopes.T]) for value, slopes in each], 1)
 
         if order == 1:
             return first_order(zero)
-        entries, slopes = with_slopes(first_order, zero)
+        entries, slopes = forward_jacobian(first_order, zero)
         return jnp.stack([entries, *slopes], axis=1)
 
     args = inputs.by_site[:k], inputs.by_site[k]
     like = jax.eval_shape(observe, zero, *(x[..., :step] for x in args))
-    return in_steps(some_sites, args, inputs.sizes[0], step, 0), like
-
-
-def in_steps(
-    function: Callable[..., Array], args: tuple[Array, ...], size: Array, step: int, axis: int
-) -> Array:
-    """`function` of the first `size` columns of its arguments, whose results join along `axis`."""
-
-    @jax.jit  # so that it is traced once
-    def at(first: Array) -> Array:
-        return function(*(lax.dynamic_slice_in_dim(x, first, step, x.ndim - 1) for x in args))
-
-    def advance(n: Array, results: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(results, at(n * step), n * step, axis % results.ndim)
-
-    one = jax.eval_shape(at, size)
-    shape = list(one.shape)
-    shape[axis] = args[0].shape[-1]
-    steps = (size + step - 1) // step
-    return lax.fori_loop(jnp.zeros_like(size), steps, advance, jnp.zeros(shape, one.dtype))
+    return in_steps(some_sites, args, inputs.sizes[0], step, axis=0), like

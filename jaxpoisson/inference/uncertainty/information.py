@@ -5,15 +5,16 @@ takes NumPy's, since a program would have to be compiled for every number of par
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import ceil
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import namespace
+from jaxpoisson.special.differentiable import forward_jacobian
 
 LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
 _LEAST_INFORMATION = 0.02  # of a coefficient; a level with no counts has less
@@ -30,8 +31,7 @@ def hessian(gradient: Callable[[Array], Array], point: Array) -> tuple[Array, Ar
     passes = ceil(p / _COLUMNS)
     width = ceil(p / passes)
     directions = jnp.eye(passes * width, p, dtype=point.dtype).reshape(passes, width, p)
-    along = jax.vmap(lambda change: jax.jvp(gradient, (point,), (change,)), out_axes=(None, 0))
-    slope, rows = lax.map(along, directions)
+    slope, rows = lax.map(partial(forward_jacobian, gradient, point), directions)
     matrix = rows.reshape(-1, p)[:p]
     return slope[0], (matrix + matrix.T) / 2
 
