@@ -1,9 +1,14 @@
-"""Small array helpers and input checks shared by the whole array layer."""
+"""The types, small array helpers and checks of input that the whole package shares.
+
+An array is "traced" while JAX transforms the function that holds it, as under `jit` or `grad`. Its
+shape is then known but its values are not, so the checks here let traced values pass.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
+from types import ModuleType
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -23,31 +28,40 @@ class ArrayConvertible(Protocol):
 
 # Values as a user may give them: a number, an array, nested lists, a data frame or a column.
 ArrayInput = ArrayLike | Sequence[object] | ArrayConvertible
-Scalar = Array | float
-PyTree = Any
+Scalar = Array | float  # one number, which may be traced
+PyTree = Any  # arrays in nested containers that JAX can flatten, which no static type describes
 HostOrDevice = Array | np.ndarray  # an array before or after it is copied to the device
 T = TypeVar("T")
 
-_LIKE_ALPHA = 0.2  # a level up to this was meant as the probability outside the interval
+_LIKE_ALPHA = 0.2  # a level up to this was probably meant as α, the chance outside the interval
 
 
 def floats(*values: ArrayLike) -> list[Array]:
-    """Convert to the common floating-point type of the inexact values."""
+    """Return the values as JAX arrays that all have one floating-point dtype.
+
+    The dtype is the common one of the values that are already floating-point. If all are integers,
+    it is JAX's default.
+    """
     arrays = [jnp.asarray(value) for value in values]
     dtype = jnp.result_type(float, *(a for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)))
     return [array.astype(dtype) for array in arrays]
 
 
-def as_type(value: Any, like: Any) -> Any:
-    """An array with the type of `like`. Unless it is traced it is NumPy's, and so stays known."""
-    return value.astype(like.dtype) if is_traced(value) else np.asarray(value, like.dtype)
+def as_type(value: ArrayLike, like: HostOrDevice) -> Any:
+    """Return `value` as an array with the dtype of `like`.
+
+    A traced value stays a JAX array. Any other becomes a NumPy array, so that its numbers can still
+    be read inside `jit`.
+    """
+    return jnp.astype(value, like.dtype) if is_traced(value) else np.asarray(value, like.dtype)
 
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """The JAX settings of the table layer, undone on leaving.
+    """Run a block with 64-bit JAX arrays and standard type promotion, then restore the settings.
 
-    That layer places its own arrays, so it sets aside any mesh of the user's.
+    `fit` and the methods of its result run in this context. They place their own arrays on devices,
+    so any device mesh that the user has set is also put aside.
     """
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
@@ -57,60 +71,69 @@ def double_precision() -> Iterator[None]:
 
 
 def is_traced(*trees: PyTree) -> bool:
-    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    """Return whether any leaf of the pytrees is a JAX tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(array: Any) -> Any:
-    """`jax.numpy` for a JAX array, and else NumPy."""
+def namespace(array: object) -> ModuleType:
+    """Return the module that computes on `array`: `jax.numpy` for a JAX array, else `numpy`."""
     return jnp if isinstance(array, jax.Array) else np
 
 
 def default_device() -> jax.Device:
-    """The device on which work runs, unless its arrays have been placed elsewhere."""
+    """Return the device on which JAX runs work whose arrays have not been placed elsewhere."""
     config: Any = jax.config
     chosen = config.jax_default_device  # a device, the name of a platform, or None
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def on_cpu() -> bool:
-    """Whether work should be cut to fit a CPU cache instead of filling an accelerator."""
+    """Return whether JAX's default device is a CPU, as opposed to an accelerator."""
     return default_device().platform == "cpu"
 
 
-def safe_sqrt(x: Array) -> Array:
-    """Square root whose derivative at zero is zero, so that a zero tangent stays zero."""
+def safe_sqrt(x: HostOrDevice) -> Array:
+    """Return √x elementwise, with the derivative at x = 0 taken as zero in place of infinity."""
     zero = x == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
 def safe_power(x: Array, power: Scalar) -> Array:
-    """x ** power for x ≥ 0 and power > 0, with zero derivatives at x = 0."""
+    """Return x ** power for x ≥ 0 and power > 0, with all derivatives at x = 0 taken as zero."""
     zero = x == 0
     return jnp.where(zero, 0, jnp.exp(power * jnp.log(jnp.where(zero, 1, x))))
 
 
-def take(tree: T, index: Any) -> T:
-    """Pick sites from every per-site leaf. A scalar leaf holds for all sites and stays as it is."""
+def take(tree: T, index: object) -> T:
+    """Return the pytree with each array leaf replaced by `leaf[index]`, to pick some sites.
+
+    A scalar leaf holds for all sites, so it stays as it is.
+    """
     return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
 
 
 def pad_rows(array: np.ndarray, size: int, value: float | None = None) -> np.ndarray:
-    """Extend the first axis to `size`, with `value` or else with copies of the first row."""
+    """Return `array` lengthened to `size` rows, with `value` or else copies of its first row."""
     padded = np.empty((size, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     padded[len(array) :] = array[:1] if value is None else value
     return padded
 
 
-def sorting_order(keys: Sequence[np.ndarray]) -> np.ndarray:
-    """`np.lexsort(keys)`, which is several times quicker here if the last key has no ties."""
+def sorting_order(keys: Sequence[HostOrDevice]) -> np.ndarray:
+    """Return the permutation that sorts by the last key, with ties broken by the earlier keys.
+
+    The result equals `np.lexsort(keys)`, but is several times quicker if the last key has no ties.
+    """
     order = np.argsort(keys[-1])
     return order if (np.diff(keys[-1][order]) > 0).all() else np.lexsort(keys)
 
 
 def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
-    """Square blocks along a diagonal. SciPy's version is slow enough to show in a small fit."""
+    """Return the block-diagonal matrix of the square `blocks`.
+
+    `scipy.linalg.block_diag` does this too, but is slow enough to show in a small fit.
+    """
     matrix, start = np.zeros((sum(map(len, blocks)),) * 2), 0
     for block in blocks:
         matrix[start : start + len(block), start : start + len(block)] = block
@@ -119,12 +142,19 @@ def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
 
 
 def capacity(size: int, least: int) -> int:
-    """The padded size that lets data sets of similar size share compiled code."""
+    """Return the smallest power of two that is at least `size`, or `least` if that is larger.
+
+    Data sets that are padded to this length share compiled code with others of similar size.
+    """
     return max(least, 1 << (size - 1).bit_length())
 
 
-def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
-    """Raise unless `holds` is true of every element. Traced values pass unseen."""
+def require(name: str, value: object, holds: Callable[[np.ndarray], ArrayLike], rule: str) -> None:
+    """Raise a ValueError unless `holds` is true of every element of `value`.
+
+    The message reads "`name` must be `rule`" and shows the first element that fails. A traced value
+    is not checked.
+    """
     if is_traced(value):
         return
     values = np.asarray(value)
@@ -137,7 +167,11 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str
 
 
 def require_rate(name: str, rate: ArrayLike, n_sites: int | None = None) -> None:
-    """Raise unless `rate` is a valid mean count: a scalar, or one value a site."""
+    """Raise unless the Poisson rate is finite and at least 0 everywhere.
+
+    If `n_sites` is given, the rate must also be a scalar or have the shape (n_sites,). The message
+    calls the argument `name`.
+    """
     require(name, rate, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
     if n_sites is not None and np.shape(rate) not in ((), (n_sites,)):
         raise ValueError(
@@ -147,12 +181,15 @@ def require_rate(name: str, rate: ArrayLike, n_sites: int | None = None) -> None
 
 
 def require_correlation(rho: ArrayLike) -> None:
-    """Raise unless `rho` is a correlation."""
+    """Raise unless every element of `rho` lies between −1 and 1."""
     require("rho", rho, lambda x: np.abs(x) <= 1, "between -1 and 1")
 
 
 def require_level(level: float) -> None:
-    """Raise unless `level` is the probability of an interval, and warn if it is a small one."""
+    """Raise unless the confidence level is strictly between 0 and 1.
+
+    A level of 0.2 or less draws a warning, since 1 − level was probably meant.
+    """
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {brief(level)}.")
     if level <= _LIKE_ALPHA:
@@ -164,7 +201,7 @@ def require_level(level: float) -> None:
 
 
 def require_counts(counts: ArrayLike, n_sites: int) -> None:
-    """Raise unless `counts` holds one whole number a site."""
+    """Raise unless `counts` has the shape (n_sites,) and holds whole numbers from 0 up."""
     if np.shape(counts) != (n_sites,):
         raise ValueError(
             f"counts must hold one value for each of the {n_sites} sites; "
@@ -173,20 +210,20 @@ def require_counts(counts: ArrayLike, n_sites: int) -> None:
     require("counts", counts, is_count, "whole numbers from 0 up")
 
 
-def require_whole(name: str, value: Any, least: int) -> None:
-    """Raise unless `value` is one whole number from `least` up."""
+def require_whole(name: str, value: object, least: int) -> None:
+    """Raise unless `value`, the argument called `name`, is one whole number from `least` up."""
     number = np.asarray(value)
     if number.ndim or number.dtype.kind not in "iuf" or not is_count(number.astype(float) - least):
         raise ValueError(f"{name} must be a whole number from {least} up; got {brief(value)}.")
 
 
 def is_count(x: np.ndarray) -> np.ndarray:
-    """Which elements are whole numbers from 0 up."""
+    """Return a mask of the elements of `x` that are whole numbers from 0 up."""
     return np.isfinite(x) & (x >= 0) & (x == np.floor(x))
 
 
-def choose(name: str, key: Any, table: Mapping[Any, T]) -> T:
-    """Look up an option, listing the choices if it is unknown."""
+def choose(name: str, key: object, table: Mapping[Any, T]) -> T:
+    """Return `table[key]`, or raise an error that lists the choices for the option `name`."""
     if isinstance(key, str | None) and key in table:
         return table[key]
     raise ValueError(f"unknown {name} {brief(key)}; choose from {', '.join(map(repr, table))}.")

@@ -1,10 +1,11 @@
-"""Plain pytree records for internal data.
+"""Dataclasses that JAX can treat as pytrees, for the package's internal data.
 
 Kernels and fields are Equinox modules. Building one, or calling its methods, takes long enough to
-show in a fit of a few milliseconds, so the containers that only we handle are plain dataclasses.
+show in a fit of a few milliseconds, so containers that users do not subclass are plain dataclasses.
 """
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -12,25 +13,33 @@ import jax
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """A field that is part of the structure, not a leaf."""
-    return field(metadata={"static": True}, **options)
+def static(*, default: object = MISSING) -> Any:
+    """Declare a field of a `record` that belongs to the pytree's structure, and is not a leaf.
+
+    JAX never traces such a field. Its value must be hashable, and a new value compiles new code.
+    """
+    return field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
-    """Make a dataclass and register it as a pytree. Rebuilding one does not run `__init__`."""
-    made: Any = dataclass(eq=False)(cls)
-    fixed = [f.name for f in fields(made) if f.metadata.get("static")]
-    leaves = [f.name for f in fields(made) if f.name not in fixed]
+    """Turn a class into a dataclass, and register it with JAX as a pytree.
 
-    def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    Every field is a child of the pytree unless it is declared with `static()`. Instances compare by
+    identity. When JAX rebuilds an instance, `__init__` does not run, so its checks are not
+    repeated.
+    """
+    made: type = dataclass(eq=False)(cls)
+    static_names = [f.name for f in fields(made) if f.metadata.get("static")]
+    leaf_names = [f.name for f in fields(made) if f.name not in static_names]
+
+    def flatten(self: T) -> tuple[list[object], tuple[object, ...]]:
         values = vars(self)
-        return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+        return [values[name] for name in leaf_names], tuple(values[name] for name in static_names)
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-        self = object.__new__(made)
-        vars(self).update(zip(fixed + leaves, (*structure, *children), strict=True))
+    def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> T:
+        self: T = object.__new__(made)
+        vars(self).update(zip(static_names + leaf_names, (*structure, *children), strict=True))
         return self
 
     jax.tree_util.register_pytree_node(made, flatten, unflatten)

@@ -1,6 +1,6 @@
-"""Areas joined by a neighbour graph."""
+"""The metric for areal data, in which distance is the number of steps on a neighbour graph."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxpoisson.arrays import is_traced
+from jaxpoisson.arrays import ArrayInput, is_traced
 from jaxpoisson.geometry.metrics import Axes, Metric
 from jaxpoisson.memory import require_dense
 from jaxpoisson.records import record, static
@@ -33,25 +33,30 @@ class Graph(Metric):
     name: ClassVar[str] = "graph"
     unit: ClassVar[str] = "steps"
 
-    steps: Any
-    # The spectrum of D^(-1/2) W D^(-1/2), for weights W with row sums D.
-    eigenvalues: Any
-    eigenvectors: Any
-    labels: tuple[Hashable, ...] = static()
+    steps: np.ndarray  # (areas, areas): the length of the shortest path, or inf if there is none
+    # The eigendecomposition of D^(-1/2) W D^(-1/2), for weights W with row sums D.
+    eigenvalues: np.ndarray
+    eigenvectors: np.ndarray
+    labels: tuple[Hashable, ...] = static()  # the areas' labels, in the order of the matrices
 
-    def __init__(self, adjacency: Any) -> None:
+    def __init__(
+        self, adjacency: Mapping[Any, Iterable[Hashable]] | ArrayInput | sparse.sparray
+    ) -> None:
         from scipy.sparse.csgraph import shortest_path
 
         self.labels, weights = _weights(adjacency)
         self.steps = shortest_path(sparse.csr_array(weights), unweighted=True).astype(np.float32)
         degree = weights.sum(axis=1)
-        root = np.sqrt(np.where(degree > 0, degree, 1))
-        self.eigenvalues, self.eigenvectors = np.linalg.eigh(weights / np.outer(root, root))
+        sqrt_degree = np.sqrt(np.where(degree > 0, degree, 1))
+        self.eigenvalues, self.eigenvectors = np.linalg.eigh(
+            weights / np.outer(sqrt_degree, sqrt_degree)
+        )
 
     def __repr__(self) -> str:
         return f"<Graph of {len(self.labels):,} areas>"
 
-    def embed(self, coords: Any) -> Axes:
+    def embed(self, coords: ArrayInput) -> Axes:
+        """Return a single axis, which holds each site's area as a position in `labels`."""
         if is_traced(coords):
             raise ValueError("build Sites on a graph outside jit, and pass them in.")
         labels = np.asarray(coords, object)
@@ -67,6 +72,7 @@ class Graph(Metric):
             ) from None
 
     def distance(self, a: Axes, b: Axes) -> Array:
+        """Return the number of steps on the shortest path between the areas `a` and `b`."""
         return jnp.asarray(self.steps)[a[0], b[0]]
 
     def host_distance(self, a: Axes, b: Axes) -> np.ndarray:
@@ -74,6 +80,10 @@ class Graph(Metric):
 
 
 def _weights(adjacency: Any) -> tuple[tuple[Hashable, ...], np.ndarray]:
+    """Return the areas' labels and the dense weight matrix of any adjacency that `Graph` takes.
+
+    Raise unless the matrix is square, symmetric, finite and non-negative, with a zero diagonal.
+    """
     size = len(adjacency) if hasattr(adjacency, "keys") else np.shape(adjacency)[0]
     require_dense(size, "a graph", "Use the areas' centres as coordinates instead.")
     if isinstance(adjacency, Mapping):

@@ -12,7 +12,12 @@ from jaxpoisson.special.elementwise import gather
 def symmetric_matrix(
     entry: Callable[[Array, Array], Array], diagonal: Array | float, sites: Sites
 ) -> Array:
-    """The matrix of `entry(i, j)` off the diagonal, working out each unordered pair once."""
+    """Return the symmetric (n, n) matrix over n sites with `entry(i, j)` off its diagonal.
+
+    `entry` takes two arrays of site numbers that broadcast, and must be symmetric in them. It is
+    evaluated on about n²/2 pairs, which halves the work. Sites that are only padding get the rows
+    and columns of the identity.
+    """
     n = len(sites)
     row = jnp.arange(n, dtype=jnp.int32)[:, None]
     # Row i is paired with the n/2 sites that follow it, wrapping round.
@@ -20,6 +25,7 @@ def symmetric_matrix(
     ahead = row + jnp.arange(1, width + 1, dtype=jnp.int32)[None]
     half = entry(row, jnp.where(ahead >= n, ahead - n, ahead))
 
+    # Element (i, j) is in row i of `half` if j is at most `width` steps ahead, and else in row j.
     column = row.T
     step = jnp.where(column > row, column - row, column - row + n)
     source = jnp.where(step <= width, row * width + step, column * width + n - step) - 1
@@ -27,7 +33,11 @@ def symmetric_matrix(
 
 
 def with_diagonal(matrix: Array, diagonal: Array | float, sites: Sites) -> Array:
-    """Set the diagonal, and give the sites that are only padding the rows of the identity."""
+    """Return the (n, n) `matrix` with its diagonal replaced by `diagonal`.
+
+    Sites that are only padding get the rows and columns of the identity, so that they change
+    neither the determinant nor the solution of a linear system at the real sites.
+    """
     diagonal = jnp.broadcast_to(diagonal, (len(sites),))
     if sites.present is not None:
         matrix = jnp.where(sites.present[:, None] & sites.present[None], matrix, 0)

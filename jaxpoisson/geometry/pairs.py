@@ -12,27 +12,36 @@ from jaxpoisson.arrays import is_traced, require, require_whole
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import as_real
 from jaxpoisson.geometry.search import default_max_lag, nearest_pairs, pairs_within
-from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 from jaxpoisson.messages import brief
 from jaxpoisson.records import record, static
 
+_NEIGHBORS = 8  # the default number of nearest neighbours
 # With few sites, the 8 nearest span too few distances to tell the scale from the nugget.
-_FEW_SITES, _WIDE_NEIGHBORS, _NEIGHBORS = 2000, 16, 8
-_WINDOW = 2**15  # pairs that are ordered together, and so stay close in memory
+_FEW_SITES = 2000  # the most sites that count as few
+_WIDE_NEIGHBORS = 16  # the default number of neighbours for few sites without times
+_WINDOW = 2**15  # pairs are sorted by distance in runs of this many, to stay close in memory
 
 
 @record
 class Pairs:
-    """Unordered pairs of sites, each once: pair k joins the sites `i[k]` and `j[k]`."""
+    """A list of unordered pairs of sites, in which pair k joins the sites `i[k]` and `j[k]`.
+
+    Each pair is listed once.
+    """
 
     sites: Sites
+    # Integer arrays of shape (pairs,): NumPy's on the host, and JAX's inside compiled code.
     i: Any
     j: Any
-    devices: tuple[Any, ...] = static(default=())
-    weights: Any = None  # one a pair, or None if each counts once
+    devices: tuple[jax.Device, ...] = static(default=())  # that share the work; () for the default
+    weights: Any = None  # an array with one weight for each pair, or None if each counts once
 
     def weighted(self, weights: ArrayLike) -> "Pairs":
-        """The same pairs, each of whose log-probability is multiplied by its weight."""
+        """Return these pairs with weights, which multiply their log-probabilities in a likelihood.
+
+        There must be one finite weight from 0 up for each pair. Any earlier weights are replaced.
+        """
         if np.shape(weights) != (len(self),):
             raise ValueError(
                 f"weights must hold one number for each of the {len(self):,} pairs; "
@@ -43,8 +52,8 @@ class Pairs:
             raise ValueError("every pair has the weight 0, which leaves nothing to fit.")
         return replace(self, weights=as_real(weights))
 
-    def shard(self, devices: Sequence[Any] | None = None) -> "Pairs":
-        """The same pairs, with the work on them split over `devices`: by default `jax.devices()`.
+    def shard(self, devices: Sequence[jax.Device] | None = None) -> "Pairs":
+        """Return these pairs with the work on them split over `devices`, by default all of JAX's.
 
         Under `jax.distributed`, every process must make the same calls with the same data.
         """
@@ -55,7 +64,7 @@ class Pairs:
 
     @property
     def distance(self) -> np.ndarray:
-        """The distance of each pair."""
+        """The distance in space between the two sites of each pair."""
         axes = self.sites.axes
         return self.sites.metric.host_distance(
             tuple(axis[self.i] for axis in axes), tuple(axis[self.j] for axis in axes)
@@ -63,13 +72,13 @@ class Pairs:
 
     @property
     def time_lag(self) -> np.ndarray:
-        """The difference in time of each pair: zero for sites without times."""
+        """The absolute difference in time within each pair, or zeros for sites without times."""
         time = self.sites.time
         return np.zeros(len(self)) if time is None else np.abs(time[self.i] - time[self.j])
 
 
-def as_devices(devices: Any) -> tuple[Any, ...]:
-    """Distinct JAX devices."""
+def as_devices(devices: object) -> tuple[jax.Device, ...]:
+    """Return the devices without repeats. Raise unless they are a non-empty list of JAX devices."""
     listed = tuple(devices) if isinstance(devices, Sequence) else ()
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise ValueError(f"devices takes a list such as jax.devices(); got {brief(devices)}.")
@@ -78,17 +87,25 @@ def as_devices(devices: Any) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class Cutoff:
-    """The rule by which pairs are chosen."""
+    """A cut-off is the rule that says which pairs of sites enter a pairwise likelihood.
 
-    max_distance: float | None
-    neighbors: int | None
-    max_lag: float | None
+    A pair must meet every limit that is not None.
+    """
+
+    max_distance: float | None  # the largest distance in space
+    neighbors: int | None  # how many of its nearest other locations each site is paired with
+    max_lag: float | None  # the largest difference in time
 
     @staticmethod
     def for_sites(
         sites: Sites, max_distance: float | None, neighbors: int | None, max_lag: float | None
     ) -> "Cutoff":
-        """Check the user's choices and fill in the defaults."""
+        """Return the cut-off for these sites, with the user's limits checked and defaults added.
+
+        With no limit in space, a graph pairs areas up to one step apart. Other sites get 8 nearest
+        neighbours, or 16 if there are at most 2,000 sites and no times. Sites with times get
+        `default_max_lag` unless `max_lag` is given.
+        """
         for name, limit in (("max_distance", max_distance), ("max_lag", max_lag)):
             if limit is not None:
                 require(name, limit, lambda x: x >= 0, "at least 0")
@@ -109,7 +126,7 @@ class Cutoff:
         return Cutoff(max_distance, neighbors, max_lag)
 
     def find(self, sites: Sites) -> Pairs:
-        """The pairs of `sites` that the rule admits."""
+        """Return the pairs of `sites` that meet the cut-off, and raise if there are none."""
         if len(sites) < 2:
             raise ValueError(f"pairs need at least two sites; got {len(sites)}.")
         distance = np.inf if self.max_distance is None else self.max_distance
@@ -123,6 +140,7 @@ class Cutoff:
         return Pairs(sites, i, j)
 
     def _why_empty(self, sites: Sites) -> str:
+        """Return the error message for a cut-off that leaves no pairs, with a remedy."""
         if sites.time is not None or isinstance(sites.metric, Graph):
             return f"the cut-off ({self}) leaves no pairs of sites. Raise it, and check its units."
         nearest = Pairs(sites, *nearest_pairs(sites, 1, np.inf, np.inf)).distance
@@ -142,7 +160,7 @@ class Cutoff:
 
 
 def find_pairs(
-    coords: Any,
+    coords: Coordinates,
     max_distance: float | None = None,
     *,
     neighbors: int | None = None,

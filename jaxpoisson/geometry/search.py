@@ -13,35 +13,39 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.threads import in_parallel
 
-Indices = tuple[np.ndarray, np.ndarray]
+Indices = tuple[np.ndarray, np.ndarray]  # two integer arrays, usually the sites (i, j) of pairs
 
 # Distances that differ by rounding alone count as equal, as those of a grid in UTM metres do.
 _SLACK = 1 + 1e-7
-_BYTES_A_PAIR = 96  # at the peak of a fit, while the pairs are put in order
-_ALWAYS_FITS = 10**6  # pairs
-_QUERY_SIZE = 2**18  # neighbours fetched at once
-_SAMPLE = 500  # sites whose neighbours are counted to foresee the number of pairs
+_BYTES_A_PAIR = 96  # the memory for a pair at the peak of a fit, while the pairs are put in order
+_ALWAYS_FITS = 10**6  # up to this many pairs, memory is not checked
+_QUERY_SIZE = 2**18  # the number of candidate pairs that are examined at once
+_SAMPLE = 500  # the number of sites whose neighbours are counted to foresee the number of pairs
 
 
 def pairs_within(sites: Sites, max_distance: float, max_lag: float) -> Indices:
-    """All pairs within a distance and a time lag."""
+    """Return the sites (i, j), with i < j, of all pairs within `max_distance` and `max_lag`.
+
+    Both limits are inclusive and may be infinite. `max_lag` must be infinite for sites without
+    times. Raise if the pairs would not fit in memory.
+    """
     if isinstance(sites.metric, Graph):
         return _graph_pairs(sites, sites.metric, max_distance, max_lag)
     points = space = sites.points()
-    radius = reach = sites.metric.chord(max_distance) * _SLACK
+    radius = tree_radius = sites.metric.chord(max_distance) * _SLACK
     timed = np.isfinite(max_lag)
     if timed:
         # Time becomes one more axis, stretched so that a cube holds the admitted cylinder.
         extent = float(np.linalg.norm(np.ptp(space, axis=0)))
-        reach = (min(radius, extent) or _least_gap(space)) * _SLACK
-        stretch = reach / (max_lag * _SLACK or _least_gap(sites.time[:, None]))
+        tree_radius = (min(radius, extent) or _least_gap(space)) * _SLACK
+        stretch = tree_radius / (max_lag * _SLACK or _least_gap(sites.time[:, None]))
         points = np.column_stack([space, (sites.time - sites.time.min()) * stretch])
-    tree, order = cKDTree(points), np.inf if timed else 2
+    tree, p_norm = cKDTree(points), np.inf if timed else 2
     if len(points) ** 2 > 2 * _ALWAYS_FITS:
         sample = points[np.random.default_rng(0).choice(len(points), _SAMPLE, replace=False)]
-        found = cKDTree(sample).count_neighbors(tree, reach, p=order) - _SAMPLE
+        found = cKDTree(sample).count_neighbors(tree, tree_radius, p=p_norm) - _SAMPLE
         _require_room(found / _SAMPLE * len(points) / 2)
-    i, j = tree.query_pairs(reach, p=order, output_type="ndarray").T.astype(np.int32)
+    i, j = tree.query_pairs(tree_radius, p=p_norm, output_type="ndarray").T.astype(np.int32)
     if timed:
         keep = np.abs(sites.time[i] - sites.time[j]) <= max_lag * _SLACK
         keep &= np.linalg.norm(space[i] - space[j], axis=1) <= radius
@@ -50,7 +54,13 @@ def pairs_within(sites: Sites, max_distance: float, max_lag: float) -> Indices:
 
 
 def nearest_pairs(sites: Sites, neighbors: int, max_distance: float, max_lag: float) -> Indices:
-    """Each site paired with those at its own and its nearest other locations, within the limits."""
+    """Return the sites (i, j), with i < j, of the pairs of nearest neighbours.
+
+    Among the sites within `max_distance` and `max_lag` of it, each site is paired with all those at
+    its own location and at its `neighbors` nearest other locations. Locations that tie with the
+    last of these are kept too. A pair is listed once, whether one of its sites chose it or both
+    did.
+    """
     points, n = sites.points(), len(sites)
     location = label_rows(points)
     radius = sites.metric.chord(max_distance) * _SLACK
@@ -62,7 +72,11 @@ def nearest_pairs(sites: Sites, neighbors: int, max_distance: float, max_lag: fl
     has_repeats = location.max() + 1 < n
 
     def search(tree: cKDTree, candidates: np.ndarray, width: int, part: np.ndarray) -> Indices:
-        """The pairs of those rows for which `width` candidates are enough, and the other rows."""
+        """Look among the `width` nearest candidates of each of the sites numbered in `part`.
+
+        Return the codes of the pairs of those sites for which that was enough, and the numbers of
+        the sites that need a wider search.
+        """
         distance, found = tree.query(points[part], np.arange(1, width + 1))
         found = candidates[found]
         usable = (found != part[:, None]) & (distance <= radius)
@@ -93,7 +107,12 @@ def nearest_pairs(sites: Sites, neighbors: int, max_distance: float, max_lag: fl
 
 
 def default_max_lag(sites: Sites) -> float:
-    """Two gaps between visits. Sites seldom revisited get a window that holds many others."""
+    """Return the default limit on the time lag of a pair, which spans about two visits.
+
+    If there are at least n/2 revisits among the n sites, it is twice the median gap between
+    successive visits to a location. Otherwise it is the larger of twice the median gap between the
+    survey's distinct times, and the survey's duration over n^(1/3). It is 0 if all times are equal.
+    """
     times = np.unique(sites.time)
     if len(times) == 1:
         return 0.0
@@ -107,7 +126,7 @@ def default_max_lag(sites: Sites) -> float:
 
 
 def label_rows(rows: np.ndarray) -> np.ndarray:
-    """Number the distinct rows from 0."""
+    """Return an integer from 0 up for each row of a matrix, which equal rows share."""
     order = sorting_order(list(rows.T))
     ordered = rows[order]
     labels = np.zeros(len(rows), np.int64)
@@ -116,6 +135,10 @@ def label_rows(rows: np.ndarray) -> np.ndarray:
 
 
 def _graph_pairs(sites: Sites, graph: Graph, max_steps: float, max_lag: float) -> Indices:
+    """Return the sites (i, j), with i < j, of all pairs within `max_steps` and `max_lag`.
+
+    The steps are those between the sites' areas on the graph.
+    """
     (area,), n = sites.axes, len(sites)
     codes, total = [], 0
     for rows in np.array_split(np.arange(n), ceil(n * n / _QUERY_SIZE)):
@@ -130,7 +153,11 @@ def _graph_pairs(sites: Sites, graph: Graph, max_steps: float, max_lag: float) -
 
 
 def _time_slabs(n: int, time: np.ndarray | None, max_lag: float) -> Iterator[Indices]:
-    """Groups of rows close in time, each with all the rows that they could be paired with."""
+    """Split n sites into groups that each span at most `max_lag` / 2 in time.
+
+    Yield the numbers of each group's sites, and of all the sites within `max_lag` of its span,
+    which are its candidates for pairs. Without times there is one group of all sites.
+    """
     if time is None:
         yield np.arange(n), np.arange(n)
         return
@@ -145,7 +172,7 @@ def _time_slabs(n: int, time: np.ndarray | None, max_lag: float) -> Iterator[Ind
 
 
 def _first_in_row(labels: np.ndarray) -> np.ndarray:
-    """Where each label first occurs in its row."""
+    """Return a mask of the first occurrence of each label in each row. Labels are from −1 up."""
     order = np.argsort(labels, axis=1, kind="stable")
     is_new = np.diff(np.take_along_axis(labels, order, axis=1), axis=1, prepend=-2) != 0
     first = np.empty_like(is_new)
@@ -154,24 +181,28 @@ def _first_in_row(labels: np.ndarray) -> np.ndarray:
 
 
 def _least_gap(columns: np.ndarray) -> float:
-    """A length below the distance between any two distinct rows."""
+    """Return a positive length that is below the distance between any two distinct rows."""
     gaps = np.diff(np.sort(columns, axis=0), axis=0)
     return float(gaps[gaps > 0].min(initial=1.0)) / 2
 
 
 def encode_pairs(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """One number for each unordered pair."""
+    """Return the code min(i, j) · 2³² + max(i, j), which identifies an unordered pair of sites."""
     return np.minimum(i, j).astype(np.int64) << 32 | np.maximum(i, j)
 
 
 def distinct_pairs(codes: np.ndarray) -> Indices:
-    """The two sites of each pair that has a code, once."""
+    """Return the sites (i, j) of each distinct code from `encode_pairs`, sorted by i and then j.
+
+    `codes` is sorted in place.
+    """
     codes.sort()
     codes = codes[np.diff(codes, prepend=-1) != 0]
     return (codes >> 32).astype(np.int32), (codes & 0xFFFFFFFF).astype(np.int32)
 
 
 def _require_room(n_pairs: float) -> None:
+    """Raise if a fit with this many pairs would need more memory than the process may use."""
     if n_pairs > _ALWAYS_FITS:
         remedy = "Lower max_distance or max_lag, or use a few nearest neighbours: neighbors=8."
         require_memory(_BYTES_A_PAIR * n_pairs, f"About {n_pairs:,.0f} pairs", remedy)

@@ -8,14 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import ArrayInput, choose, is_traced, pad_rows, require, sorting_order
+from jaxpoisson.arrays import (
+    ArrayInput,
+    HostOrDevice,
+    choose,
+    is_traced,
+    pad_rows,
+    require,
+    sorting_order,
+)
 from jaxpoisson.geometry.metrics import METRICS, Axes, Euclidean, Metric, as_real
 from jaxpoisson.records import record
+
+# The axes, the times and the mask `present` of `Sites`: all that has one element for each site.
+SiteArrays = tuple[Axes, HostOrDevice | None, HostOrDevice | None]
 
 
 @record
 class Sites:
-    """Coordinates with their times and metric. It can stand wherever `coords` is asked for.
+    """A set of sites holds coordinates, any times, and the metric that measures between them.
+
+    It can be passed wherever `coords` is asked for.
 
     Args:
         coords: One row a site: one to three planar coordinates, longitude and latitude in degrees
@@ -29,12 +42,15 @@ class Sites:
         [421.]
     """
 
-    axes: Axes
+    axes: Axes  # the points that the metric made of the coordinates
+    # Each of these two is an array or None. Callers know which, where a type checker cannot.
     time: Any
     metric: Metric
-    present: Any  # None, or False at the sites that only pad the arrays
+    present: Any  # False at sites that only pad the arrays; None if none do
 
-    def __init__(self, coords: Any, time: Any = None, metric: str | Metric = "euclidean") -> None:
+    def __init__(
+        self, coords: ArrayInput, time: ArrayInput | None = None, metric: str | Metric = "euclidean"
+    ) -> None:
         self.metric = metric if isinstance(metric, Metric) else choose("metric", metric, METRICS)
         self.axes = self.metric.embed(coords)
         self.time = None if time is None else as_real(time)
@@ -50,35 +66,39 @@ class Sites:
     def __len__(self) -> int:
         return len(self.axes[0])
 
-    def split(self) -> tuple[Any, Metric]:
-        """The per-site arrays, and the metric that all sites share."""
+    def split(self) -> tuple[SiteArrays, Metric]:
+        """Return the per-site arrays `(axes, time, present)`, and the metric that all share."""
         return (self.axes, self.time, self.present), self.metric
 
     @staticmethod
-    def join(arrays: Any, metric: Metric) -> "Sites":
-        """The inverse of `split`."""
+    def join(arrays: SiteArrays, metric: Metric) -> "Sites":
+        """Build sites from the arrays `(axes, time, present)` and a metric, with no checks."""
         sites = object.__new__(Sites)
         (sites.axes, sites.time, sites.present), sites.metric = arrays, metric
         return sites
 
-    def select(self, index: Any) -> "Sites":
-        """The sites at a NumPy-style index."""
+    def select(self, index: object) -> "Sites":
+        """Return the sites that a NumPy-style index picks from every per-site array."""
         arrays, metric = self.split()
         return Sites.join(jax.tree.map(lambda array: array[index], arrays), metric)
 
     def joined(self, other: "Sites") -> "Sites":
-        """These sites, followed by the others."""
+        """Return one set that holds these sites followed by those of `other`."""
         xp = jnp if is_traced(self, other) else np
         arrays = jax.tree.map(lambda *x: xp.concatenate(x), self.split()[0], other.split()[0])
         return Sites.join(arrays, self.metric)
 
     def padded(self, size: int) -> "Sites":
-        """The same sites, followed by absent ones up to `size`."""
+        """Return these sites lengthened to `size` with copies of the first, marked as absent."""
         axes, time = jax.tree.map(lambda array: pad_rows(array, size), (self.axes, self.time))
         return Sites.join((axes, time, np.arange(size) < len(self)), self.metric)
 
     def relative_to(self, other: "Sites") -> "Sites":
-        """Move the origin to the first of `other`, so that UTM metres survive single precision."""
+        """Return these sites with the origin of space and time moved to the first site of `other`.
+
+        Lags are unchanged, but large coordinates such as UTM metres then survive single precision.
+        Space is shifted only under the Euclidean metric, and traced sites are not shifted at all.
+        """
         if is_traced(self, other) or not len(other):
             return self
         axes = self.axes
@@ -88,14 +108,18 @@ class Sites:
         return Sites.join((axes, time, self.present), self.metric)
 
     def order(self, *ties: np.ndarray) -> np.ndarray:
-        """The rows sorted by time, then by place, and repeated sites by the columns `ties`."""
+        """Return the permutation that sorts the sites by time, then by each axis from the last.
+
+        Sites with equal time and place are sorted by the per-site arrays `ties`, again from the
+        last.
+        """
         keys = self.axes if self.time is None else (*self.axes, self.time)
         order = sorting_order(keys)
         repeats = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
         return np.lexsort((*ties, *keys)) if ties and repeats.any() else order
 
     def points(self) -> np.ndarray:
-        """The positions as one host array, a row a site."""
+        """Return the positions as a float64 NumPy array of shape (sites, axes), without times."""
         return np.column_stack(self.axes).astype(float, copy=False)
 
 
@@ -104,33 +128,39 @@ Coordinates = ArrayInput | Sites
 
 
 def as_sites(coords: Coordinates) -> Sites:
-    """Plain coordinates are Euclidean sites."""
+    """Return `coords` as `Sites`. A plain array is taken as Euclidean coordinates with no times."""
     return coords if isinstance(coords, Sites) else Sites(coords)
 
 
 @dataclass(frozen=True)
 class Lag:
-    """The separation of two arrays of sites, which broadcast against each other."""
+    """A lag holds the separation in space and time between the sites `start` and `end`.
+
+    The arrays of the two broadcast against each other, and each property has their common shape.
+    """
 
     start: Sites
     end: Sites
 
     @staticmethod
     def between(rows: Sites, columns: Sites) -> "Lag":
-        """The matrix of lags from each of `rows` to each of `columns`."""
+        """Return the lags from each of m sites `rows` to each of n `columns`, with shape (m, n).
+
+        Any leading axes of the two sets are batch axes.
+        """
         return Lag(rows.select(np.s_[..., :, None]), columns.select(np.s_[..., None, :]))
 
     @property
     def distance(self) -> Array:
-        """Distance in space."""
+        """The distance in space from `start` to `end`, under their metric."""
         return self.start.metric.distance(self.start.axes, self.end.axes)
 
     @property
-    def offset(self) -> tuple[Array, ...]:
-        """Displacement along each axis."""
+    def offset(self) -> Axes:
+        """The signed displacement `end` − `start`, as one array for each spatial axis."""
         return tuple(b - a for a, b in zip(self.start.axes, self.end.axes, strict=True))
 
     @property
     def time(self) -> Array:
-        """Absolute difference in time."""
+        """The absolute difference in time between `start` and `end`, which must have times."""
         return jnp.abs(self.end.time - self.start.time)

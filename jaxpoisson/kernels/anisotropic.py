@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpoisson.arrays import Scalar
+from jaxpoisson.arrays import HostOrDevice, Scalar
 from jaxpoisson.geometry.metrics import norm
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels.base import Isotropic, Kernel
@@ -40,7 +40,7 @@ class Anisotropic(Kernel):
     def correlation(self, lag: Lag) -> Array:
         x, y, *rest = lag.offset
         cos, sin = jnp.cos(self.angle), jnp.sin(self.angle)
-        axes = [cos * x + sin * y, (cos * y - sin * x) / self.ratio]
+        axes: list[HostOrDevice] = [cos * x + sin * y, (cos * y - sin * x) / self.ratio]
         if self.vertical_ratio is not None:
             axes.append(rest[0] / self.vertical_ratio)
         return self.kernel(norm(tuple(axes)))

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.geometry.metrics import Metric
+from jaxpoisson.geometry.sites import Lag, SiteArrays, Sites
 from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
@@ -20,15 +21,15 @@ def correlations(kernel: Kernel, lag: Lag) -> np.ndarray:
     """The kernel at lags of any shape."""
     metric = lag.start.metric
     function = partial(_values, jax.tree.map(lambda x: np.asarray(x, float), kernel), metric)
-    ends = [(sites.axes, sites.time) for sites in (lag.start, lag.end)]
+    ends = [(sites.axes, sites.time, None) for sites in (lag.start, lag.end)]
     if isinstance(metric, Graph):  # whose kernels work on a matrix of all areas
         return np.asarray(function(*ends))
     return in_chunks(function, *ends, length=_LAGS)
 
 
 @program
-def _values(kernel: Kernel, metric: Any, start: Any, end: Any) -> Array:
-    return kernel.correlation(Lag(*(Sites.join((*at, None), metric) for at in (start, end))))
+def _values(kernel: Kernel, metric: Metric, start: SiteArrays, end: SiteArrays) -> Array:
+    return kernel.correlation(Lag(Sites.join(start, metric), Sites.join(end, metric)))
 
 
 class GivenKernel(Kernel):

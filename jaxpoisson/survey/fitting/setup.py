@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import capacity, double_precision, pad_rows
+from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, pad_rows
 from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.default_pairs import balanced, with_distant
 from jaxpoisson.geometry.graph import Graph
@@ -206,9 +206,9 @@ class FitSetup:
                 known &= aliases.hold(matrix[:, kept], matrix[:, lost])
         return known
 
-    def in_table_order(self, values: np.ndarray) -> np.ndarray:
+    def in_table_order(self, values: HostOrDevice) -> np.ndarray:
         """Undo the sorting by place, along the last axis."""
-        return values[..., np.argsort(self.order)]
+        return np.asarray(values)[..., np.argsort(self.order)]
 
     @property
     def n_pairs(self) -> int:
