@@ -1,23 +1,31 @@
-"""A zip archive of one JSON header and plain arrays. No size that it claims is taken on trust."""
+"""The container of a saved fit: a zip archive of one JSON header and NumPy arrays.
+
+Every size that a file claims is checked before memory is allocated for it.
+"""
 
 import json
 import math
 import os
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 import numpy as np
 
 from jaxpoisson.memory import require_memory
 
-HEADER = "fit.json"
+# A value that JSON can hold.
+Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-_HEADER_BYTES, _HEADER_RATIO = 2**24, 100  # a header gets these, and this many a byte of the file
-_DEPTH = 100
-_CHUNK = 2**18
+HEADER = "fit.json"  # the name of the header within the archive
+
+_HEADER_BYTES = 2**24  # any header may unpack to this many bytes
+_HEADER_RATIO = 100  # and to this many more for each byte of the file
+_DEPTH = 100  # the deepest nesting of lists and objects within a header
+_CHUNK = 2**18  # the number of bytes that are unpacked at a time
+# The header of a .npy file of Booleans, numbers or times, with one axis or two.
 _NPY = re.compile(
     r"\{'descr': '([<>|](?:b1|[iuf]\d\d?|[mM]8\[[mun]?s\]))', 'fortran_order': (True|False), "
     r"'shape': \((\d{1,18}),(?: (\d{1,18}))?\), \} *\n"
@@ -25,21 +33,21 @@ _NPY = re.compile(
 
 
 class Damaged(ValueError):
-    """The file is not as `save` would have written it."""
+    """This error means that a file is not as `save` would have written it."""
 
 
 @dataclass(frozen=True)
 class Stored:
-    """What an array's first bytes say of it, and where its values start."""
+    """A `Stored` holds what the header of a .npy member says of its array, without the values."""
 
     dtype: np.dtype
     shape: tuple[int, ...]
-    by_column: bool
-    start: int
+    by_column: bool  # whether the values are in Fortran order
+    start: int  # the offset of the values within the member, in bytes
 
 
 def write(file: IO[bytes], header: str, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write an archive."""
+    """Write a zip archive to `file`, with the JSON text `header` and each array as <name>.npy."""
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(HEADER, header)
         for name, values in arrays.items():
@@ -48,7 +56,10 @@ def write(file: IO[bytes], header: str, arrays: Mapping[str, np.ndarray]) -> Non
 
 
 class Archive:
-    """Reads the parts of an open file, each only when it is asked for."""
+    """An `Archive` reads the members of an open zip file, each only when it is asked for.
+
+    Creating one raises `Damaged` if a member has an unknown compression or cannot fit in the file.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
         self._size, self._zip = file.seek(0, os.SEEK_END), zipfile.ZipFile(file)
@@ -60,8 +71,8 @@ class Archive:
         ):
             raise Damaged("its parts do not fit in it")
 
-    def header(self) -> Any:
-        """The JSON."""
+    def header(self) -> Json:
+        """Return the parsed JSON header. Raise `Damaged` if it is too long or too deeply nested."""
         size = self._zip.getinfo(HEADER).file_size
         if size > _HEADER_BYTES + _HEADER_RATIO * self._size:
             raise Damaged("its header is far too long")
@@ -75,7 +86,11 @@ class Archive:
         return header
 
     def stored(self, name: str) -> Stored:
-        """The type and shape of an array, which must account for every byte of its part."""
+        """Return the type and shape of the array `name`, without reading its values.
+
+        Raise `Damaged` unless it holds Booleans, numbers or times, and its shape accounts for every
+        byte of its member.
+        """
         with self._zip.open(f"{name}.npy") as member:
             magic, length = member.read(8), int.from_bytes(member.read(2), "little")
             found = _NPY.fullmatch(member.read(length).decode("latin-1"))
@@ -88,7 +103,7 @@ class Archive:
         return Stored(dtype, shape, found[2] == "True", start)
 
     def arrays(self, wanted: Mapping[str, Stored]) -> dict[str, np.ndarray]:
-        """The values of these arrays."""
+        """Read the `wanted` arrays in native byte order, after checking that memory suffices."""
         sizes = {name: s.dtype.itemsize * math.prod(s.shape) for name, s in wanted.items()}
         require_memory(4 * sum(sizes.values()), "this fit", "Load it on a larger machine.")
         arrays = {}
@@ -99,7 +114,10 @@ class Archive:
         return arrays
 
     def _read(self, name: str, start: int, size: int) -> bytearray:
-        """Memory is taken as the bytes arrive, and no more of them are unpacked than `size`."""
+        """Return `size` bytes of the member `name` from the offset `start`, or raise `Damaged`.
+
+        Memory is allocated only as the bytes arrive, so a false size cannot exhaust it.
+        """
         content = bytearray()
         with self._zip.open(name) as member:
             member.read(start)
@@ -110,5 +128,6 @@ class Archive:
         return content
 
 
-def _nests(value: Any) -> bool:
+def _nests(value: object) -> bool:
+    """Return whether a JSON value is a list or an object, and so can hold other values."""
     return isinstance(value, dict | list)

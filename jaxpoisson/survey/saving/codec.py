@@ -1,6 +1,7 @@
-"""Columns, kernels and graphs as JSON values and plain arrays, and back.
+"""Encoding and decoding of columns, kernels and graphs, as JSON values and plain arrays.
 
-The readers take entries that have passed the rules of `header.py`.
+Each writer returns an entry of the header, in which names stand for the arrays that it added to
+`arrays`. The readers take entries that have passed the rules of `header.py`.
 """
 
 import dataclasses
@@ -14,18 +15,21 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson import kernels
+from jaxpoisson.arrays import ArrayInput
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import METRICS, Metric
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.survey.saving.archive import Damaged
+from jaxpoisson.survey.saving.archive import Damaged, Json
 from jaxpoisson.survey.saving.labels import read_label, write_label
 from jaxpoisson.survey.saving.zones import read_zone, write_zone
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, np.ndarray]  # the arrays of a file, by name
 
 _GRAPH_ARRAYS = ("steps", "eigenvalues", "eigenvectors")
-_TEXT_BYTES, _TEXT_BYTES_A_ROW = 2**25, 1000  # of one column, with its labels written out
-# The types that values alone do not tell. Any other comes back as the nearest plain one.
+_TEXT_BYTES = 2**25  # the labels of any column, written out row by row, may be this long in all
+_TEXT_BYTES_A_ROW = 1000  # and this much longer for each row
+# The pandas types that are saved by name, since the values alone do not tell them. Another type
+# comes back as the nearest plain one.
 _DTYPES = re.compile(
     r"object|string|boolean|U?Int(8|16|32|64)|Float(32|64)|arrow (bool|u?int(8|16|32|64)|float|"
     r"double|(large_)?(string|binary)|date32\[day\]|date64\[ms\]|(timestamp|duration)\[[mun]?s\]|"
@@ -33,14 +37,17 @@ _DTYPES = re.compile(
 )
 
 
-def put(arrays: Arrays, values: Any) -> str:
-    """Add an array, and return the name that stands for it."""
+def put(arrays: Arrays, values: ArrayInput) -> str:
+    """Add `values` to `arrays` under a new name, and return that name for the header to hold."""
     arrays[name := f"array_{len(arrays)}"] = np.asarray(values)
     return name
 
 
-def write_column(values: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Any]:
-    """A column or an index."""
+def write_column(values: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Json]:
+    """Return the header's entry for a column or an index, and add its values to `arrays`.
+
+    The entry also records a nullable or Arrow type, and the frequency of an index of times.
+    """
     dtype, name = values.dtype, str(values.dtype)
     if isinstance(values, pd.Series):  # an index cannot hold half precision
         values = pd.Index(values, dtype=np.float32 if name == "float16" else dtype)
@@ -59,7 +66,13 @@ def write_column(values: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Any]
     return entry
 
 
-def _write_values(values: pd.Index, arrays: Arrays) -> dict[str, Any]:
+def _write_values(values: pd.Index, arrays: Arrays) -> dict[str, Json]:
+    """Return the entry for a column's values, without its pandas type, and add them to `arrays`.
+
+    Its "kind" is "factor" for a categorical, "zoned" for times with a time zone, "period", "plain"
+    for what a NumPy array of numbers or times holds, or else "labels": codes into a list of the
+    distinct values.
+    """
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = write_column(dtype.categories, arrays)
@@ -80,7 +93,7 @@ def _write_values(values: pd.Index, arrays: Arrays) -> dict[str, Any]:
     keys = [repr(x) if type(x) is str else json.dumps(write_label(x)) for x in items]
     codes = pd.factorize(np.array(keys, object))[0]
     labels = list(map(write_label, items[np.unique(codes, return_index=True)[1]]))
-    entry: dict[str, Any] = {"kind": "labels", "codes": put(arrays, codes), "levels": labels}
+    entry: dict[str, Json] = {"kind": "labels", "codes": put(arrays, codes), "levels": labels}
     if isinstance(values, pd.MultiIndex):
         used = values.remove_unused_levels()
         entry["parts"] = [
@@ -96,7 +109,10 @@ def _write_values(values: pd.Index, arrays: Arrays) -> dict[str, Any]:
 def read_column(
     entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray], flat: bool = False
 ) -> pd.Index:
-    """The inverse of `write_column`. With `flat`, tuples are labels and not a `MultiIndex`."""
+    """Rebuild, as an index, the column whose `entry` and `arrays` came from `write_column`.
+
+    With `flat`, labels that are tuples stay tuples, and are not made into a `MultiIndex`.
+    """
     values, name = _read_values(entry, arrays, flat), entry.get("dtype")
     if name is not None:
         if not _DTYPES.fullmatch(name):
@@ -117,6 +133,10 @@ def read_column(
 def _read_values(
     entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray], flat: bool
 ) -> pd.Index:
+    """Decode the values of a column's `entry` by its "kind", before its pandas type is restored.
+
+    With `flat`, labels that are tuples stay tuples, and are not made into a `MultiIndex`.
+    """
     match entry:
         case {"kind": "factor"}:
             levels = read_column(entry["levels"], arrays)
@@ -144,28 +164,35 @@ def _read_values(
     labels = list(map(read_label, entry["levels"]))
     if "dtype" not in entry:
         even = len({len(label) if isinstance(label, tuple) else 0 for label in labels}) == 1
-        with suppress(TypeError):  # from older files' intervals of times with several offsets
+        with suppress(TypeError):  # older files can hold intervals of times with several offsets
             found = pd.Index(labels, tupleize_cols=even and not flat)
-            if found.dtype.kind == "O" or found.hasnans:  # other numbers were objects: a factor
+            # Numbers with none missing were saved as labels because they were objects, which a
+            # formula takes for a factor. They must come back as objects.
+            if found.dtype.kind == "O" or found.hasnans:
                 return found[codes]
     return pd.Index(labels, dtype=object, tupleize_cols=False)[codes]
 
 
 def _codes(codes: np.ndarray, least: int, levels: int) -> np.ndarray:
+    """Return `codes` unchanged, or raise `Damaged` unless all are from `least` to `levels` − 1."""
     if not ((codes >= least) & (codes < levels)).all():
         raise Damaged("it has a code that stands for no level")
     return codes
 
 
 def read_index(
-    entry: Mapping[str, Any], names: list[Any], arrays: Mapping[str, np.ndarray]
+    entry: Mapping[str, Json], names: list[Json], arrays: Mapping[str, np.ndarray]
 ) -> pd.Index:
-    """A column as an index, with the names of its levels."""
+    """Rebuild a table's index from its `entry`, and name its levels by the encoded `names`."""
     return read_column(entry, arrays, len(names) == 1).set_names(list(map(read_label, names)))
 
 
-def write_kernel(kernel: Any) -> Any:
-    """A kernel's class and attributes. Of a class that is not ours, only the name is kept."""
+def write_kernel(kernel: object) -> Json:
+    """Encode a kernel as its class name and its attributes, which are encoded recursively.
+
+    A class of the user's own becomes {"custom": name}. A value that is not a kernel, such as a
+    kernel's name or a parameter, becomes a plain JSON value.
+    """
     if not isinstance(kernel, Kernel):
         return write_label(kernel if isinstance(kernel, str | None) else np.asarray(kernel).item())
     name = type(kernel).__name__
@@ -175,13 +202,16 @@ def write_kernel(kernel: Any) -> Any:
     return {"class": name, "attributes": attributes}
 
 
-def is_custom(entry: Any) -> bool:
-    """Whether any part of a written kernel is of a class that is not ours."""
+def is_custom(entry: Json) -> bool:
+    """Return whether an encoded kernel, or any part of it, is of a class of the user's own."""
     return isinstance(entry, dict) and ("custom" in entry or any(map(is_custom, entry.values())))
 
 
 def read_kernel(entry: Any) -> Any:
-    """The inverse of `write_kernel`."""
+    """Rebuild the kernel, kernel's name or attribute that `write_kernel` encoded as `entry`.
+
+    Raise a ValueError for a class of the user's own, which must be passed to `load`.
+    """
     if not isinstance(entry, dict):
         return entry
     if "custom" in entry:
@@ -193,8 +223,11 @@ def read_kernel(entry: Any) -> Any:
     return built(**{f.name: read_kernel(attributes[f.name]) for f in dataclasses.fields(built)})
 
 
-def write_metric(metric: str | Metric, arrays: Arrays) -> Any:
-    """The name of a metric, or a graph."""
+def write_metric(metric: str | Metric, arrays: Arrays) -> Json:
+    """Encode a metric as its name, or a graph as its labels and the names of three new `arrays`.
+
+    Raise a ValueError for a metric of the user's own.
+    """
     if isinstance(metric, Graph):
         parts = {name: put(arrays, getattr(metric, name)) for name in _GRAPH_ARRAYS}
         return parts | {"labels": write_label(metric.labels)}
@@ -205,8 +238,8 @@ def write_metric(metric: str | Metric, arrays: Arrays) -> Any:
     return metric.name
 
 
-def read_metric(entry: Any, arrays: Mapping[str, np.ndarray]) -> str | Graph:
-    """The inverse of `write_metric`."""
+def read_metric(entry: str | Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str | Graph:
+    """Return the metric's name that `entry` holds, or rebuild its graph from the saved arrays."""
     if isinstance(entry, str):
         return entry
     graph = object.__new__(Graph)

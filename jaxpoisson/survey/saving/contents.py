@@ -1,4 +1,4 @@
-"""What the numbers of a saved fit must satisfy, beyond the types and shapes of `header.py`."""
+"""Checks of the values in a saved fit, beyond the types and shapes that `header.py` checks."""
 
 import sys
 from collections.abc import Mapping
@@ -16,11 +16,15 @@ from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.saving.archive import Damaged
 
-_BYTES_A_DRAW = 64  # at each site; the fit itself needed more
+_BYTES_A_DRAW = 64  # the memory for one draw at one site; the original fit needed more than this
 
 
 def require_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Raise unless a set-up can be built from these arrays."""
+    """Raise `Damaged` unless the arrays of a saved fit hold values that a fit could have.
+
+    That covers the counts, the mask of complete rows, the design matrices, the standard errors and
+    any graph. It also raises if a simulated likelihood's draws would not fit in memory.
+    """
     counts, errors, graph = arrays[header["counts"]], header["errors"], header["metric"]
     rules = {
         "counts": counts.any() and (is_count(counts) & (counts <= MOST_COUNT)).all(),
@@ -44,25 +48,27 @@ def require_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) 
 
 
 def require_names(values: Mapping[str, float], parameters: ParameterMap) -> None:
-    """Raise unless these are the model's parameters."""
+    """Raise a ValueError unless the keys of `values` are the model's parameters, in their order."""
     if list(values) != parameters.names:
         raise ValueError(f"it has the parameters {list(values)}, not {parameters.names}.")
 
 
 def require_params(values: Mapping[str, float], parameters: ParameterMap, converged: bool) -> None:
-    """Raise unless an optimiser could have left these values."""
+    """Raise unless each saved parameter has a value at which an optimiser could have stopped.
+
+    The rules are stricter for a fit that `converged`.
+    """
     for name, value in values.items():
         if not _is_estimate(value, parameters.domains[name], converged):
             raise Damaged(f"the parameter {name!r} cannot be {value}")
     for parameter in parameters.of_field.values():
         if isinstance(parameter.owner, Kernel) and not isinstance(parameter.owner, Isotropic):
-            parameter.owner.practical_range_of(
-                parameter.attribute, 0.05
-            )  # overflows on absurd settings
+            # The result is not needed: the call overflows, and so raises, on absurd settings.
+            parameter.owner.practical_range_of(parameter.attribute, 0.05)
 
 
 def require_shrinkage(shrinkage: Shrinkage | None, parameters: ParameterMap) -> None:
-    """Raise unless REML could have left these figures for the model's smooths and groups."""
+    """Raise `Damaged` unless `shrinkage` has possible REML results for each smooth and group."""
     figures = np.ones((1, 0)) if shrinkage is None else np.array(shrinkage)
     is_possible = (figures > -1e-6).all() and (figures < 1e100).all() and (figures[0] > 1e-9).all()
     if figures.shape[1] != len(parameters.blocks) or not is_possible:
@@ -70,6 +76,11 @@ def require_shrinkage(shrinkage: Shrinkage | None, parameters: ParameterMap) -> 
 
 
 def _is_estimate(value: float, domain: Domain, converged: bool) -> bool:
+    """Return whether an optimiser could have stopped at `value`, for a parameter in `domain`.
+
+    A closed range must contain it. An open range must contain it strictly if the fit `converged`,
+    and otherwise its ends and NaN are allowed too.
+    """
     if domain.closed:
         return domain.lower <= value <= domain.upper
     if converged:
@@ -78,11 +89,17 @@ def _is_estimate(value: float, domain: Domain, converged: bool) -> bool:
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:
+    """Return whether a matrix has no NaN, and no diagonal entry below 0 beyond rounding."""
     rounding = 1e-12 * np.abs(matrix[np.isfinite(matrix)]).max(initial=0)
     return not np.isnan(matrix).any() and bool((matrix.diagonal() >= -rounding).all())
 
 
 def _is_graph(steps: np.ndarray, eigenvalues: np.ndarray, eigenvectors: np.ndarray) -> bool:
+    """Return whether these arrays could be those of a `Graph`, with the types that it uses.
+
+    The distances `steps` must be symmetric and at least 0, with a zero diagonal. The eigenvalues
+    must be from −1 to 1, and the eigenvectors orthonormal.
+    """
     probe = np.cos(np.arange(len(steps)))  # tests for orthogonality without a matrix product
     return bool(
         (steps.dtype, eigenvalues.dtype, eigenvectors.dtype) == (np.float32, float, float)

@@ -1,4 +1,4 @@
-"""What the header of a saved fit must hold, checked before any array is read.
+"""The rules for the JSON header of a saved fit, which are checked before any array is read.
 
 A rule is one of:
 
@@ -9,79 +9,106 @@ A rule is one of:
 - an `_Array`;
 - a function of the value, which answers True, False or with another rule.
 
-`Options` and `FitSetup` check the rest of the model, as they do for `state`.
+`Options` and `FitSetup` check the rest of the model, as they do for `fit`.
 """
 
 import dataclasses
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from types import UnionType
-from typing import Any
+from typing import Any, TypeAlias, TypeGuard
 
 from jaxpoisson import kernels
 from jaxpoisson.inference.optimize.stopping import Status
-from jaxpoisson.survey.saving.archive import Archive, Damaged, Stored
+from jaxpoisson.survey.saving.archive import Archive, Damaged, Json, Stored
 
-FORMAT, VERSION = "jaxpoisson fit", 5
+FORMAT = "jaxpoisson fit"  # the header's "format", which marks a file as a saved fit
+VERSION = 5  # the format that is written, and the newest that can be read
 
 
 @dataclasses.dataclass(frozen=True)
 class _Array:
-    """The name of an array. Axes with the same name have the same length; None is any length."""
+    """This rule requires the name of an array in the archive, of a given type and shape."""
 
-    kinds: str
-    axes: tuple[str | None, ...]
+    kinds: str  # the values of `dtype.kind` that are allowed
+    axes: tuple[str | None, ...]  # axes of one name have one length in all arrays; None is any
 
 
-def _number(value: Any) -> bool:
+# The kinds of rule that the module's docstring lists, and the answers True and False.
+_Rule: TypeAlias = (
+    bool
+    | type
+    | UnionType
+    | Mapping[str, "_Rule"]
+    | Sequence["_Rule"]
+    | _Array
+    | Callable[[Json], "_Rule"]
+)
+
+
+def _number(value: Json) -> TypeGuard[float]:
+    """Return whether a JSON value is a float, or an integer small enough to become one."""
     return isinstance(value, float) or (isinstance(value, int) and abs(value) < sys.float_info.max)
 
 
-def _whole(value: Any) -> bool:
+def _whole(value: Json) -> bool:
+    """Return whether a JSON value is a whole number from 0 to below 2⁶⁴."""
     return _number(value) and 0 <= value < 2**64 and value % 1 == 0
 
 
-def _text(pattern: str) -> Callable[[Any], bool]:
+def _text(pattern: str) -> _Rule:
+    """Return the rule that a value is a string, all of which matches the regular expression."""
     return lambda value: isinstance(value, str) and bool(re.fullmatch(pattern, value))
 
 
-def _or_none(rule: Any) -> Callable[[Any], Any]:
+def _or_none(rule: _Rule) -> _Rule:
+    """Return the rule that a value is null or else meets `rule`."""
     return lambda value: value is None or rule
 
 
-def _each(rule: Any) -> Callable[[Any], Any]:
-    """An object with any keys."""
+def _each(rule: _Rule) -> _Rule:
+    """Return the rule that a value is an object, with any keys, whose values all meet `rule`."""
     return lambda value: isinstance(value, dict) and {f"{key}?": rule for key in value}
 
 
-def _column(length: str | None) -> Callable[[Any], Any]:
-    def rule(entry: Any) -> Any:
+def _column(length: str | None) -> _Rule:
+    """Return the rule for an entry from `codec.write_column`.
+
+    `length` names the axis whose length the column must have, or is None for any length.
+    """
+
+    def rule(entry: Json) -> _Rule:
         codes, times = _Array("i", (length,)), _Array("M", (length,))
-        factor = {"codes": codes, "levels": _column(None)}
-        exact = {"parts?": [factor], "ends?": (rule, rule), "closed?": str}
-        kinds: dict[str, dict[str, Any]] = {
+        factor: dict[str, _Rule] = {"codes": codes, "levels": _column(None)}
+        exact: dict[str, _Rule] = {"parts?": [factor], "ends?": (rule, rule), "closed?": str}
+        kinds: dict[str, dict[str, _Rule]] = {
             "plain": {"values": _Array("biufmM", (length,))},
             "zoned": {"utc": times, "zone": str},
             "period": {"start": times, "span": _text(r"[\w-]{1,30}")},
             "factor": factor | {"ordered": bool | None},
-            "labels": {"codes": codes, "levels": list} | exact,
+            "labels": {"codes": codes, "levels": list, **exact},
         }
         kind = entry.get("kind") if isinstance(entry, dict) else None
-        hints = {"dtype?": str, "step?": _text(r"-?\d{0,4}[A-Za-z-]{1,12}")}
+        hints: dict[str, _Rule] = {"dtype?": str, "step?": _text(r"-?\d{0,4}[A-Za-z-]{1,12}")}
         return isinstance(kind, str) and kind in kinds and kinds[kind] | hints
 
     return rule
 
 
-def _kernel(base: type) -> Callable[[Any], Any]:
-    def attribute(field: dataclasses.Field) -> Any:
+def _kernel(base: type) -> _Rule:
+    """Return the rule for an encoded kernel: a custom one, or one of our subclasses of `base`.
+
+    One of ours must have a value of the right kind for each of its attributes.
+    """
+
+    def attribute(field: dataclasses.Field) -> _Rule:
         if isinstance(field.type, type) and issubclass(field.type, kernels.Kernel):
             return _kernel(field.type)
         rule = _setting if field.metadata.get("static") else _number
         return _or_none(rule) if field.default is None else rule
 
-    def rule(entry: Any) -> Any:
+    def rule(entry: Json) -> _Rule:
         match entry:
             case {"custom": name}:
                 return isinstance(name, str)
@@ -94,11 +121,12 @@ def _kernel(base: type) -> Callable[[Any], Any]:
     return rule
 
 
-def _setting(value: Any) -> bool:
+def _setting(value: Json) -> bool:
+    """Return whether a JSON value can be a kernel's static setting: above 0 and below 2³¹."""
     return _number(value) and 0 < value < 2**31
 
 
-_NAME = str | int
+_NAME = str | int  # the name of a column
 _OPTIONS = {
     "time": _NAME | None,
     "exposure": _NAME | None,
@@ -114,7 +142,7 @@ _OPTIONS = {
     "seed": _number,
 }
 _CUTOFF = dict.fromkeys(("max_distance", "neighbors", "max_lag"), _or_none(_number))
-_GRAPH = {
+_GRAPH: _Rule = {
     "steps": _Array("f", ("areas", "areas")),
     "eigenvalues": _Array("f", ("areas",)),
     "eigenvectors": _Array("f", ("areas", "areas")),
@@ -129,7 +157,8 @@ _ERRORS = {
     "effective_parameters": _number,
     "degrees_of_freedom": lambda value: _number(value) and not value < 0,
 }
-_FIT = {
+# The keys that every format has.
+_FIT: _Rule = {
     "formula": str,
     "response": str,
     "options": _OPTIONS | _CUTOFF,
@@ -151,19 +180,25 @@ _FIT = {
     "steps": _whole,
     "errors": _or_none(_ERRORS),
 }
-_SINCE_FORMAT_2 = {"legacy": bool, "dropped": [str]}
-_SINCE_FORMAT_3 = {"default_pairs": bool, "pair_weights": _or_none(_Array("f", (None,)))}
+_SINCE_FORMAT_2: _Rule = {"legacy": bool, "dropped": [str]}
+_SINCE_FORMAT_3: _Rule = {"default_pairs": bool, "pair_weights": _or_none(_Array("f", (None,)))}
 
 _SHRINKAGE = dict.fromkeys(
     ("sd", "edf", "variance_error", "chi_square", "rank"), _Array("f", ("blocks",))
 )
-_SINCE_FORMAT_4 = {"fixed_sd": _each(_number), "shrinkage": _or_none(_SHRINKAGE)}
-_SINCE_FORMAT_5 = {"seasons": bool}
-PLAIN_OPTIONS, CUTOFF_OPTIONS = tuple(_OPTIONS), tuple(_CUTOFF)
+_SINCE_FORMAT_4: _Rule = {"fixed_sd": _each(_number), "shrinkage": _or_none(_SHRINKAGE)}
+_SINCE_FORMAT_5: _Rule = {"seasons": bool}
+
+PLAIN_OPTIONS = tuple(_OPTIONS)  # the options of `fit` that are saved as they were given
+CUTOFF_OPTIONS = tuple(_CUTOFF)  # those that choose the pairs, saved with any defaults filled in
 
 
 def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
-    """The header, and the arrays that it names."""
+    """Read and check an archive's header. Return it, and the type and shape of each array it names.
+
+    The keys that an older format lacks are filled in. A ValueError is raised if the file is not a
+    saved fit or has a newer format, and `Damaged` if it breaks a rule or contradicts itself.
+    """
     header = archive.header()
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("it is not a saved fit.")
@@ -175,7 +210,7 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
             f"this release reads up to format {VERSION}. Upgrade jaxpoisson."
         )
     walk.check(header, _FIT, "")
-    if header["version"] == 1:  # whether it is legacy shows only in its design matrices
+    if header["version"] == 1:  # only its design matrices show how its formula was read
         header |= {"legacy": None, "dropped": []}
     else:
         walk.check(header, _SINCE_FORMAT_2, "")
@@ -187,7 +222,7 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
         header |= {"fixed_sd": {}, "shrinkage": None}
     else:
         walk.check(header, _SINCE_FORMAT_4, "")
-    if header["version"] < 5:  # which read a season such as 2003-04 as a month
+    if header["version"] < 5:  # those formats read a season such as 2003-04 as a month
         header |= {"seasons": False}
     else:
         walk.check(header, _SINCE_FORMAT_5, "")
@@ -211,14 +246,23 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
 
 
 class _Walk:
-    """Applies rules, and collects the arrays that they meet."""
+    """A `_Walk` checks a header against rules, and records the arrays that it meets on the way.
+
+    Attributes:
+        arrays: The type and shape of each array that has been named so far.
+        lengths: The length of each named axis, from the first array that had it.
+    """
 
     def __init__(self, archive: Archive) -> None:
         self.archive = archive
         self.arrays: dict[str, Stored] = {}
         self.lengths: dict[str, int] = {}
 
-    def check(self, value: Any, rule: Any, place: str) -> None:
+    def check(self, value: Json, rule: _Rule, place: str) -> None:
+        """Raise `Damaged` unless `value` meets `rule`. No array may be named twice.
+
+        `place` is the value's path in the header, such as ".options.seed", for the message.
+        """
         while callable(rule) and not isinstance(rule, type):
             rule = rule(value)
         match rule, value:
@@ -246,6 +290,7 @@ class _Walk:
                 raise Damaged(f"{place[1:]} has a value that it cannot have")
 
     def _fits(self, shape: tuple[int, ...], axes: tuple[str | None, ...]) -> bool:
+        """Return whether `shape` agrees with the named `axes`, and record any new axis's length."""
         return len(shape) == len(axes) and all(
             axis is None or self.lengths.setdefault(axis, length) == length
             for axis, length in zip(axes, shape, strict=True)

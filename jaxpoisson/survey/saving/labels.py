@@ -1,4 +1,4 @@
-"""Single labels as JSON values, and back: factor levels, areas, and the names of rows."""
+"""Encoding and decoding of single labels as JSON: factor levels, areas, and the names of rows."""
 
 import datetime
 import decimal
@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.survey.saving.archive import Damaged
+from jaxpoisson.survey.saving.archive import Damaged, Json
 from jaxpoisson.survey.saving.zones import read_zone, write_zone
 
+# A time as `Timestamp.isoformat` writes it.
 _TIME = re.compile(r"NaT|-?\d+-\d\d-\d\dT[-+:.\d]{8,40}")
 
 
-def write_label(value: Any) -> Any:
-    """One label."""
+def write_label(value: object) -> Json:
+    """Encode one label as a JSON value, or raise a ValueError if its type cannot be saved.
+
+    Text, numbers and None stay as they are, and a tuple becomes a list. Dates, durations, intervals
+    and the like become objects whose key names the type, such as {"uuid": "..."}.
+    """
     match value:
         case datetime.date() | np.datetime64():
             time = pd.Timestamp(value)
@@ -49,7 +54,7 @@ def write_label(value: Any) -> Any:
 
 
 def read_label(value: Any) -> Any:
-    """The inverse of `write_label`."""
+    """Rebuild the label that `write_label` encoded, or raise `Damaged` if its kind is unknown."""
     match value:
         case {"day": str(text)} if _TIME.fullmatch(text):
             return pd.Timestamp(text).date()

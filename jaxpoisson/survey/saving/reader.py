@@ -26,11 +26,17 @@ from jaxpoisson.survey.saving.archive import Archive, Damaged
 from jaxpoisson.survey.saving.header import CUTOFF_OPTIONS, PLAIN_OPTIONS, checked
 
 _MESSAGE_END = 200  # characters kept at each end of a long message
-_ROUNDING, _SINGLE_ROUNDING = 1e-9, 1e-5  # of a design matrix
+# How far a rebuilt design matrix may be from the saved one, relative to a column's largest value.
+_ROUNDING = 1e-9
+_SINGLE_ROUNDING = 1e-5  # the tolerance for format 1, which may have worked in single precision
 
 
 def read(file: IO[bytes], kernel: Kernel | None) -> FitState:
-    """The fit in an open file."""
+    """Return the fit that is saved in an open binary file, or raise a ValueError that says why not.
+
+    `kernel` is needed only if the fit had a kernel class of the user's own. An OSError, or a
+    warning that was turned into an error, passes through unchanged.
+    """
     try:
         archive = Archive(file)
         header, stored = checked(archive)
@@ -46,7 +52,11 @@ def read(file: IO[bytes], kernel: Kernel | None) -> FitState:
 
 
 def printable(message: str) -> str:
-    """One short line that is safe in a terminal, whatever text of a file it quotes."""
+    """Return `message` as one short line that is safe in a terminal, whatever text it quotes.
+
+    A long message loses its middle, colour codes are removed, and other unprintable characters
+    become spaces.
+    """
     if len(message) > 2 * _MESSAGE_END:
         message = f"{message[:_MESSAGE_END]} ... {message[-_MESSAGE_END:]}"
     message = re.sub(r"\x1b\[[\d;]*m", "", message)
@@ -54,18 +64,27 @@ def printable(message: str) -> str:
 
 
 def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | None) -> FitState:
+    """Rebuild a fit from its checked header and its arrays, without estimating anything again.
+
+    `kernel` stands in for a saved kernel of the user's own class, and is refused otherwise.
+    """
     contents.require_arrays(header, arrays)
     frame = _frame(header, arrays)
     if kernel is not None and not codec.is_custom(header["kernel"]):
         raise ValueError("it holds its own kernel; leave out kernel=.")
     options = Options(
         **{name: header["options"][name] for name in (*PLAIN_OPTIONS, *CUTOFF_OPTIONS)},
-        coords=frame.coords, metric=codec.read_metric(header["metric"], arrays),
+        coords=frame.coords,
+        metric=codec.read_metric(header["metric"], arrays),
         kernel=kernel or codec.read_kernel(header["kernel"]),
         fixed=header["fixed"] | header["fixed_sd"],
-        start=header["start"], optimizer=None, progress=True, devices=None,
-        pair_weights=arrays.get(header["pair_weights"]), default_pairs=header["default_pairs"],
-    )  # fmt: skip
+        start=header["start"],
+        optimizer=None,
+        progress=True,
+        devices=None,
+        pair_weights=arrays.get(header["pair_weights"]),
+        default_pairs=header["default_pairs"],
+    )
     if header["legacy"] is None:
         setup = _migrated(header, arrays, frame, options)
     else:
@@ -74,10 +93,18 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
 
 
 def _setup(
-    header: Mapping[str, Any], arrays: codec.Arrays, frame: ModelFrame, options: Options,
+    header: Mapping[str, Any],
+    arrays: codec.Arrays,
+    frame: ModelFrame,
+    options: Options,
     rounding: float = _ROUNDING,
-) -> FitSetup:  # fmt: skip
-    """Factor codings and transforms are learnt again from the saved columns, and must agree."""
+) -> FitSetup:
+    """Build a fit's set-up from its saved table and options, and check it against the file.
+
+    Factor codings and transforms are learnt again from the columns. A ValueError is raised if a
+    formula is not safe to evaluate, if the parameters' names differ, or if a design matrix differs
+    from the saved one by more than `rounding` times the largest value in the column.
+    """
     for text in options.formulas(header["formula"]).values():
         parse(text, frame.table.columns, frame.legacy).require_safe()
     if not frame.legacy:
@@ -102,7 +129,11 @@ def _setup(
 def _migrated(
     header: Mapping[str, Any], arrays: codec.Arrays, frame: ModelFrame, options: Options
 ) -> FitSetup:
-    """Format 1 read a few terms otherwise. Its estimates belong to that reading, which is kept."""
+    """Build the set-up of a fit in format 1, with the reading of its formula that it was fitted by.
+
+    The release that wrote format 1 read a few terms differently. The present reading is tried
+    first, and then the old one, with a warning if they differ by more than rounding.
+    """
     try:
         return _setup(header, arrays, frame, options)
     except ValueError as error:
@@ -123,6 +154,7 @@ def _migrated(
 
 
 def _frame(header: Mapping[str, Any], arrays: codec.Arrays) -> ModelFrame:
+    """Rebuild the table of the rows and columns that a saved fit used, with its index."""
     columns = {}
     for name, entry in header["columns"]:
         values = codec.read_column(entry, arrays, flat=True).to_flat_index()
@@ -134,6 +166,7 @@ def _frame(header: Mapping[str, Any], arrays: codec.Arrays) -> ModelFrame:
 
 
 def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> FitState:
+    """Check a saved fit's estimates, and join them, its counts and its errors to its `setup`."""
     parameters, status, errors = setup.parameters, Status(header["status"]), header["errors"]
     values = {name: float(value) for name, value in header["params"].items()}
     contents.require_params(values, parameters, status.is_maximum)
@@ -152,6 +185,14 @@ def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> 
     contents.require_shrinkage(shrinkage, parameters)
     counts, loglik = arrays[header["counts"]].astype(float)[setup.order], float(header["loglik"])
     return FitState(
-        setup, header["response"], counts, values, estimates, loglik, status, int(header["steps"]),
-        errors, shrinkage,
-    )  # fmt: skip
+        setup,
+        header["response"],
+        counts,
+        values,
+        estimates,
+        loglik,
+        status,
+        int(header["steps"]),
+        errors,
+        shrinkage,
+    )

@@ -1,4 +1,4 @@
-"""Writing a fit. docs/files.md describes the format."""
+"""Writing a fit to a file, in the format that docs/files.md describes."""
 
 import io
 import json
@@ -15,16 +15,21 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson import __version__
+from jaxpoisson.kernels import Kernel
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.saving import archive, codec, reader
+from jaxpoisson.survey.saving.archive import Json
 from jaxpoisson.survey.saving.header import FORMAT, PLAIN_OPTIONS, VERSION
 from jaxpoisson.survey.saving.labels import write_label
 
-_ACCESS_LIST = "system.posix_acl_access"
+_ACCESS_LIST = "system.posix_acl_access"  # the extended attribute with a file's access control list
 
 
 def save(state: FitState, path: str | PathLike[str]) -> None:
-    """See `Fit.save`."""
+    """Write a fit to the file `path`, or raise a ValueError if it would not load as it is now.
+
+    The archive is built and read back in memory first, so a failure leaves any old file untouched.
+    """
     path, content = Path(path), io.BytesIO()
     try:
         arrays: codec.Arrays = {}
@@ -39,8 +44,11 @@ def save(state: FitState, path: str | PathLike[str]) -> None:
         file.write(content.getbuffer())
 
 
-def _require_same(state: FitState, content: IO[bytes], kernel: Any) -> None:
-    """Open what is about to be written, so that a loss shows while the fit is still at hand."""
+def _require_same(state: FitState, content: IO[bytes], kernel: Kernel | None) -> None:
+    """Raise unless the archive `content` loads with the fit's own table and number of pairs.
+
+    A loss then shows while the fit is still at hand. `kernel` is the fit's, if its class is custom.
+    """
     try:
         again = reader.read(content, kernel)
     except ValueError as error:
@@ -56,7 +64,7 @@ def _require_same(state: FitState, content: IO[bytes], kernel: Any) -> None:
 
 
 def _same(before: pd.Index | pd.Series, after: pd.Index | pd.Series) -> bool:
-    """Whether the values are the same, though their types may differ."""
+    """Return whether two columns hold equal values in every row, though their types may differ."""
     return all(
         json.dumps(write_label(a)) == json.dumps(write_label(b)) or (a == b) is True
         for a, b in zip(before, after, strict=True)
@@ -65,7 +73,10 @@ def _same(before: pd.Index | pd.Series, after: pd.Index | pd.Series) -> bool:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place, and the permissions, of `path` only once it is whole."""
+    """Open a temporary file for writing, which replaces `path` when the block ends without error.
+
+    It takes over the permissions of any old file. A pipe or a device is written to directly.
+    """
     if path.exists() and not path.is_file():  # a pipe or a device must stay what it is
         with path.open("wb") as file:
             yield file
@@ -89,7 +100,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _copy_permissions(path: Path, old: os.stat_result, draft: int) -> None:
-    """Each step is one that the process or the file system may refuse."""
+    """Give the open file descriptor `draft` the owner, group, access list and mode of `path`.
+
+    `old` is the status of `path`. A step that the system refuses is skipped. If the group cannot
+    be kept, the new group and all others get only the rights that both had before.
+    """
     for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
         with suppress(OSError):
             os.fchown(draft, owner, group)
@@ -99,7 +114,7 @@ def _copy_permissions(path: Path, old: os.stat_result, draft: int) -> None:
         mode = mode & 0o700 | shared << 3 | shared
     if hasattr(os, "setxattr"):
         with suppress(OSError):
-            os.removexattr(draft, _ACCESS_LIST)  # the folder's default
+            os.removexattr(draft, _ACCESS_LIST)  # the list that it inherited from the folder
         with suppress(OSError):
             if same_group:
                 os.setxattr(draft, _ACCESS_LIST, os.getxattr(path, _ACCESS_LIST))
@@ -108,6 +123,10 @@ def _copy_permissions(path: Path, old: os.stat_result, draft: int) -> None:
 
 
 def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
+    """Return the header of a fit's file, and add to `arrays` each array that the header names.
+
+    Raise a ValueError if the fit has a formula, a field or a metric that a file cannot hold.
+    """
     setup, errors, shrinkage = state.setup, state.errors, state.shrinkage
     frame, options = setup.frame, setup.options
     for formula in setup.schema.formulas.values():
@@ -153,5 +172,6 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
     }
 
 
-def _stored(value: Any, arrays: codec.Arrays) -> Any:
+def _stored(value: np.ndarray | Json, arrays: codec.Arrays) -> Json:
+    """Add an array to `arrays` and return its name. Return any other value unchanged."""
     return codec.put(arrays, value) if isinstance(value, np.ndarray) else value

@@ -1,4 +1,7 @@
-"""Time zones as text, and back. A name is looked up in the zone database, never used as a path."""
+"""Encoding and decoding of time zones as text.
+
+A name from a file is looked up in the time zone database, and never used as a path.
+"""
 
 import datetime
 import re
@@ -12,7 +15,7 @@ _known = cache(zoneinfo.available_timezones)
 
 
 def write_zone(zone: datetime.tzinfo) -> str:
-    """The text for a zone."""
+    """Return the text that stands for a time zone. Raise a ValueError if it has no such name."""
     if isinstance(zone, datetime.timezone):  # its own name, such as CET, may be another zone's
         zone = datetime.timezone(zone.utcoffset(None))
     text = _without_path(str(zone))
@@ -25,7 +28,10 @@ def write_zone(zone: datetime.tzinfo) -> str:
 
 
 def read_zone(text: str) -> datetime.tzinfo:
-    """The inverse of `write_zone`. It also reads `str(zone)`, which older files hold."""
+    """Return the time zone that `text` names, or UTC with a warning if it is unknown.
+
+    The text is from `write_zone`, or is `str(zone)` in older files.
+    """
     if (zone := _find(_without_path(text))) is not None:
         return zone
     warnings.warn(f"the time zone {text[:80]!a} is unknown; its times are in UTC.", stacklevel=2)
@@ -33,6 +39,10 @@ def read_zone(text: str) -> datetime.tzinfo:
 
 
 def _without_path(text: str) -> str:
+    """Replace dateutil's "tzfile('<path>')" by a name with no path, and return other text as it is.
+
+    The name is "dateutil/<key>", or "tzlocal()" for the machine's own zone.
+    """
     if text == "tzfile('/etc/localtime')":
         return "tzlocal()"
     if found := re.fullmatch(r"tzfile\('(.{1,500})'\)", text):
@@ -42,6 +52,7 @@ def _without_path(text: str) -> str:
 
 
 def _find(text: str) -> datetime.tzinfo | None:
+    """Return the time zone for UTC, local time, a fixed offset or a database key, or else None."""
     if text in ("UTC", "tzutc()", "tzlocal()"):
         return {"UTC": datetime.UTC, "tzutc()": tz.tzutc(), "tzlocal()": tz.tzlocal()}[text]
     if found := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)(?::(\d\d))?", text):
