@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,14 @@ import pandas as pd
 from jaxpoisson.messages import name_rows
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
-from jaxpoisson.survey.results.cross_validation import FoldPlan, Validation
+from jaxpoisson.survey.results.cross_validation import FoldLabels, FoldPlan, Validation
 
 
 def cross_validate(
     fit: Fit,
     scheme: str = "kfold",
     *,
-    folds: Any = None,
+    folds: int | FoldLabels | None = None,
     level: float = 0.9,
     exact: bool = False,
     seed: int = 0,
@@ -32,9 +31,9 @@ def cross_validate(
             of the last 3 times from a fit to those before, or the last 3 periods if those times
             hold few rows. "loo" predicts each count from all the others at the fit's own
             estimates, except that the count is taken out of any group effects and smooths.
-        folds: Another number of folds, repeats, regions or times. Or, in place of a scheme, a
-            label for each row: the rows with one label are held out together.
-        level: That of the intervals.
+        folds: The number of folds, repeats, regions or times, if not the scheme's default. Or, in
+            place of a scheme, a label for each row: the rows with one label are held out together.
+        level: The probability of the prediction intervals, whose coverage is scored.
         exact: Whether to score `predict(exact=True)` in place of the default predictor.
         seed: Seed of the folds, of any draws and of the `pit`.
         progress: Whether a long run shows a progress bar.
@@ -61,7 +60,7 @@ def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
     scheme: str = "kfold",
     *,
-    folds: Any = None,
+    folds: int | FoldLabels | None = None,
     level: float = 0.9,
     exact: bool = False,
     seed: int = 0,
@@ -85,7 +84,7 @@ def compare(
         renewal poisson   0.9
         GLM poisson       0.9
     """
-    given: Any = fits.values() if isinstance(fits, Mapping) else fits
+    given = fits.values() if isinstance(fits, Mapping) else fits
     states = _states(list(given) if isinstance(given, Iterable) else [given])
     plan = FoldPlan(states[0], scheme, folds, level, exact, seed, progress)
     options = [state.setup.options for state in states]
@@ -115,6 +114,7 @@ def compare(
 
 
 def _states(fits: list[Fit]) -> list[FitState]:
+    """Return the state of each fit. Raise unless all are fits of the same counts and rows."""
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise ValueError("cross-validation takes fits, as jaxpoisson.fit returns them.")
     states = [state_of(fit) for fit in fits]
@@ -130,6 +130,7 @@ def _states(fits: list[Fit]) -> list[FitState]:
 
 
 def _numbered(names: list[str]) -> list[str]:
+    """Number the names that are repeated, so that ["a", "b", "a"] becomes ["a 1", "b", "a 2"]."""
     return [
         name if names.count(name) == 1 else f"{name} {names[: k + 1].count(name)}"
         for k, name in enumerate(names)

@@ -1,11 +1,15 @@
-"""Fitting a field to a table."""
+"""The function `fit`, which fits a random field to a table of counts."""
 
+import datetime
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jaxpoisson.arrays import double_precision
+import jax
+import numpy as np
+
+from jaxpoisson.arrays import ArrayInput, double_precision
 from jaxpoisson.fields.families import Build
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Pairs
@@ -15,7 +19,7 @@ from jaxpoisson.survey.data.columns import read_counts
 from jaxpoisson.survey.data.dates import are_seasons
 from jaxpoisson.survey.data.formula.design import response
 from jaxpoisson.survey.data.formula.syntax import parse
-from jaxpoisson.survey.data.model_frame import ModelFrame, as_table
+from jaxpoisson.survey.data.model_frame import ModelFrame, Table, as_table
 from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.plausibility import check_survey, redundant_groups
 from jaxpoisson.survey.fitting.setup import FitSetup
@@ -29,7 +33,7 @@ if TYPE_CHECKING:
 
 def fit(
     formula: str,
-    table: Any,
+    table: Table,
     *,
     coords: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -40,9 +44,9 @@ def fit(
     zero_formula: str | None = None,
     kernel: str | Kernel | None = None,
     max_distance: float | None = None,
-    max_lag: Any = None,
+    max_lag: float | str | datetime.timedelta | np.timedelta64 | None = None,
     neighbors: int | None = None,
-    pair_weights: Callable[[Pairs], Any] | None = None,
+    pair_weights: Callable[[Pairs], ArrayInput] | None = None,
     method: str | None = None,
     draws: int = 128,
     fixed: Mapping[str, float] | None = None,
@@ -54,7 +58,7 @@ def fit(
     replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Fit:
     """Fit a random field to a table of counts, in double precision.
 
@@ -103,7 +107,7 @@ def fit(
             `jax.distributed`.
 
     Returns:
-        The `Fit`.
+        A `Fit`, which holds the estimates and has methods to summarise, predict and simulate.
 
     Raises:
         ValueError: For bad input, naming the cause. A fit that does not converge is returned with
@@ -119,12 +123,31 @@ def fit(
         Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
     options = Options(
-        coords=coords, time=time, exposure=exposure, metric=metric, family=family,
-        dependence=dependence, zero_formula=zero_formula, kernel=kernel, max_distance=max_distance,
-        max_lag=max_lag, neighbors=neighbors, method=method, draws=draws, fixed=fixed, start=start,
-        optimizer=optimizer, tolerance=tolerance, max_steps=max_steps, se=se, replicates=replicates,
-        seed=seed, progress=progress, devices=devices, pair_weights=pair_weights,
-    )  # fmt: skip
+        coords=coords,
+        time=time,
+        exposure=exposure,
+        metric=metric,
+        family=family,
+        dependence=dependence,
+        zero_formula=zero_formula,
+        kernel=kernel,
+        max_distance=max_distance,
+        max_lag=max_lag,
+        neighbors=neighbors,
+        method=method,
+        draws=draws,
+        fixed=fixed,
+        start=start,
+        optimizer=optimizer,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        se=se,
+        replicates=replicates,
+        seed=seed,
+        progress=progress,
+        devices=devices,
+        pair_weights=pair_weights,
+    )
     if not isinstance(formula, str):
         raise ValueError("the first argument is a formula, as in fit('count ~ 1', table).")
     frame = read_frame(formula, table, options)
@@ -138,8 +161,13 @@ def fit(
     return result
 
 
-def read_frame(formula: str, table: Any, options: Options, extra: Sequence[str] = ()) -> ModelFrame:
-    """The columns of `table` that a fit needs, without the rows in which one is missing."""
+def read_frame(
+    formula: str, table: Table, options: Options, extra: Sequence[str] = ()
+) -> ModelFrame:
+    """Return the columns of `table` that a fit needs, without the rows in which one is missing.
+
+    Those are the columns that the formulas and `options` name, and any `extra` ones.
+    """
     if options.pair_weights is not None and not callable(options.pair_weights):
         raise ValueError("pair_weights takes a function, such as lambda pairs: 1 / pairs.distance.")
     table = as_table(table)
@@ -152,7 +180,11 @@ def read_frame(formula: str, table: Any, options: Options, extra: Sequence[str] 
 
 
 def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
-    """The set-up, with a warning of anything that seems to be misread."""
+    """Return the set-up of a fit, which is all that does not depend on the counts.
+
+    It warns of anything in the survey that seems to be misread. It also warns of a group term that
+    is redundant beside another term, and holds its standard deviation at 0 unless that is fixed.
+    """
     setup = FitSetup.learn(formula, frame, options)
     require_method(setup)
     held: dict[str, float] = {}

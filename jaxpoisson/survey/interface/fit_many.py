@@ -1,4 +1,4 @@
-"""Fitting many columns of counts that share their sites."""
+"""The function `fit_many`, which fits one model to many columns of counts at the same sites."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from jaxpoisson.arrays import double_precision
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import column, read_counts
 from jaxpoisson.survey.data.formula.syntax import parse
-from jaxpoisson.survey.data.model_frame import ModelFrame
+from jaxpoisson.survey.data.model_frame import ModelFrame, Table
 from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.state import fit_counts
 from jaxpoisson.survey.interface.fit import fit, read_frame, setup_of
@@ -20,7 +20,7 @@ from jaxpoisson.survey.interface.fitted_model import Fit
 
 
 def fit_many(
-    formula: str, table: Any, counts: Sequence[str] | np.ndarray | jax.Array, **options: Any
+    formula: str, table: Table, counts: Sequence[str] | np.ndarray | jax.Array, **options: Any
 ) -> list[Fit]:
     """Fit one model to many species or replicates at the same sites, which are prepared once.
 
@@ -32,7 +32,7 @@ def fit_many(
         options: The keyword arguments of `fit`. Pass `se=None` if the estimates are all you need.
 
     Returns:
-        What `fit` returns for each, in order.
+        A `Fit` for each name or row of `counts`, in order.
 
     Example:
         >>> fits = jp.fit_many("~ 1", jp.datasets.lansing(), ["blackoak", "redoak"], se=None)
@@ -63,7 +63,14 @@ def fit_many(
     return fits
 
 
-def _columns(frame: ModelFrame, counts: Any, names: list[str]) -> list[pd.Series]:
+def _columns(
+    frame: ModelFrame, counts: Sequence[str] | np.ndarray | jax.Array, names: list[str]
+) -> list[pd.Series]:
+    """Return the counts of each fit as a named series, over the rows that `frame` kept.
+
+    They are the frame's columns `names`, or if there are none, the rows of the array `counts`. That
+    array has a column for each row of the user's table, or for each row that was kept.
+    """
     if names:
         return [column(frame.table, name, "counts") for name in names]
     rows = np.asarray(counts)

@@ -1,11 +1,11 @@
-"""A fitted model."""
+"""The class `Fit`, whose methods hand a fit's state to the modules of `results/` and `saving/`."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +14,7 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.pairs import as_devices
 from jaxpoisson.prediction.conditional.sampler import SWEEPS
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results import draws, effects, prediction, totals
 from jaxpoisson.survey.results import residuals as checks
@@ -31,11 +32,11 @@ from jaxpoisson.survey.results.wald import wald_tests
 
 
 class Fit:
-    """The result of `fit`.
+    """A `Fit` is a model fitted to a table of counts, as `fit` and `load` return it.
 
     Attributes:
         loglik: The maximised objective, with each unordered pair counted once.
-        n_pairs: The number of pairs in it.
+        n_pairs: The number of pairs of rows in that objective.
         converged: Whether the gradient fell below the tolerance, at a scale that has not run far
             beyond the survey's extent.
         message: Why the optimiser stopped.
@@ -54,21 +55,28 @@ class Fit:
 
     @property
     def index(self) -> pd.Index:
-        """The labels of the table's rows that were used."""
+        """The index holds the labels of the table's rows that the fit used."""
         return self._state.setup.frame.table.index
 
     @property
     def params(self) -> pd.Series:
-        """Every parameter on its natural scale, the fixed ones too."""
+        """The estimates of the parameters are given by name, on their natural scales.
+
+        Fixed parameters are included. The coefficients of smooths and the effects of groups' levels
+        are not.
+        """
         return estimates(self._state)
 
     @property
     def field(self) -> CountField:
-        """The fitted field, for the array layer. Per-site values follow the table's rows."""
+        """The fitted random field can be passed to the functions of the array layer.
+
+        Its values that vary by site are in the order of the table's rows.
+        """
         return self._state.field
 
     def cov_params(self) -> pd.DataFrame:
-        """Covariance of the estimates.
+        """Return the estimated covariance matrix of the estimates.
 
         A fixed parameter has variance 0, and one that the data do not determine has variance inf.
 
@@ -84,11 +92,11 @@ class Fit:
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors."""
+        """The standard errors of the estimates are given by name. A fixed parameter has 0."""
         return std_errors(self._state)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals that stay inside each parameter's range.
+        """Return confidence intervals that stay inside each parameter's range.
 
         Args:
             level: The probability that an interval holds the true value.
@@ -106,7 +114,7 @@ class Fit:
 
     @property
     def pvalues(self) -> pd.Series:
-        """For each free coefficient, the two-sided p-value of the t test that it is 0."""
+        """Each free coefficient has the two-sided p-value of the t test that it is 0."""
         return p_values(self._state)
 
     def wald_tests(self) -> pd.DataFrame:
@@ -127,7 +135,7 @@ class Fit:
             return wald_tests(self._state)
 
     def group_effects(self) -> pd.DataFrame:
-        """The effect on the log rate of each level of the formula's `(1 | group)` terms.
+        """Return the effect on the log rate of each level of the formula's `(1 | group)` terms.
 
         Returns:
             The `effect` and its `std_error`, indexed by the group and the level.
@@ -141,16 +149,24 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Composite AIC, −2 loglik + 2 tr(J H⁻¹). Compare fits with the same method and pairs."""
+        """The composite AIC is −2 loglik + 2 tr(J H⁻¹), and less is better.
+
+        H is the Hessian of the negative objective, and J is the variance of its gradient. Compare
+        only fits with the same method and pairs.
+        """
         return information_criteria(self._state)[0]
 
     @property
     def bic(self) -> float:
-        """Composite BIC, −2 loglik + log(sites) tr(J H⁻¹)."""
+        """The composite BIC is −2 loglik + log(sites) tr(J H⁻¹), and less is better.
+
+        H is the Hessian of the negative objective, and J is the variance of its gradient. Compare
+        only fits with the same method and pairs.
+        """
         return information_criteria(self._state)[1]
 
     def summary(self) -> Summary:
-        """A report that prints as text in a terminal and as a table in a notebook.
+        """Return a report on the fit, which shows as text in a terminal and as HTML in a notebook.
 
         Returns:
             The report, whose `notes` are a list of sentences.
@@ -164,13 +180,13 @@ class Fit:
 
     @cached_property
     def _summary(self) -> Summary:
-        """It is kept, because its note on influential rows can take refits."""
+        """The report is kept once built, since its notes on influential rows can need refits."""
         with self._doing("summarising"):
             return summarise(self._state)
 
     def predict(
         self,
-        table: Any = None,
+        table: Table | None = None,
         level: float = 0.9,
         *,
         exceed: float | Sequence[float] = (),
@@ -180,7 +196,7 @@ class Fit:
         neighbors: int = 32,
         sweeps: int = SWEEPS,
         seed: int = 0,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
     ) -> pd.DataFrame:
         """Predict a new count at each row of `table`, with the parameters as known.
 
@@ -214,14 +230,20 @@ class Fit:
             0   0.7  0.5      0      2       0.5
         """
         chosen = None if devices is None else as_devices(devices)
-        how = prediction.Predictor(linear, exact, method, neighbors, sweeps, seed, chosen)
+        how = prediction.PredictOptions(linear, exact, method, neighbors, sweeps, seed, chosen)
         with self._doing("predicting"):
             return prediction.predict(self._state, table, level, exceed, how)
 
     def predict_total(
-        self, table: Any, level: float = 0.9, *, by: str | Sequence[str] | None = None,
-        units: str | None = None, method: str = "auto", neighbors: int = 32,
-    ) -> Any:  # fmt: skip
+        self,
+        table: Table,
+        level: float = 0.9,
+        *,
+        by: str | Sequence[str] | None = None,
+        units: str | None = None,
+        method: str = "auto",
+        neighbors: int = 32,
+    ) -> pd.Series | pd.DataFrame:
         """Predict the sum of new counts at all rows of `table`, or in each group of them.
 
         The error allows for the dependence between the rows, and for the uncertainty of the
@@ -249,8 +271,8 @@ class Fit:
         with self._doing("predicting"):
             return totals.predict_total(self._state, table, level, by, units, method, neighbors)
 
-    def expected(self, table: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean count from the formula alone, whatever was counted nearby.
+    def expected(self, table: Table | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return the mean count at each row from the formula alone, whatever was counted nearby.
 
         Args:
             table: It needs the fit's covariates and exposure, but no coordinates. Without a
@@ -271,7 +293,7 @@ class Fit:
             return expected(self._state, table, level)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
-        """Residuals from the fitted margins, which keep the data's dependence.
+        """Return a residual for each count. Those from the margins keep the data's dependence.
 
         Args:
             kind: "quantile" (randomised: each is standard normal if the model is right), "pearson"
@@ -300,14 +322,15 @@ class Fit:
         simulations: int = 200,
         level: float = 0.95,
         seed: int = 0,
-        **options: Any,
+        **options: object,
     ) -> pd.DataFrame:
-        """The semivariogram of the counts, with an envelope from the fitted model.
+        """Return the semivariogram of the counts, with an envelope from the fitted model.
 
         Args:
             residuals: Whether to take the Pearson residuals in place of the counts.
             simulations: The number of surveys simulated from the fit. 0 leaves the envelope out.
-            level, seed: Those of the envelope.
+            level: The central share of the simulated semivariances that the envelope holds.
+            seed: Seed of the simulations.
             options: The keyword arguments of `variogram`.
 
         Returns:
@@ -322,10 +345,10 @@ class Fit:
             return checks.variogram(self._state, residuals, simulations, level, seed, options)
 
     def coverage(self, level: float = 0.95, *, simulations: int = 1000, seed: int = 0) -> float:
-        """The share of counts inside the central intervals of surveys simulated from the fit.
+        """Return the share of counts inside the central intervals of simulations from the fit.
 
         Args:
-            level: That of the intervals.
+            level: The probability of each row's interval.
             simulations, seed: The number of surveys, and their seed.
 
         Returns:
@@ -340,7 +363,7 @@ class Fit:
             return checks.coverage(self._state, level, simulations, seed)
 
     def rootogram(self) -> pd.DataFrame:
-        """How often each count occurs, in the survey and under the fitted margins.
+        """Tabulate how often each count occurs, in the survey and under the fitted margins.
 
         Returns:
             The `observed` and `expected` numbers of counts in each class, `first` to `last`.
@@ -375,10 +398,16 @@ class Fit:
         save(self._state, path)
 
     def simulate(
-        self, n: int = 1, *, table: Any = None, conditional: bool = False, exact: bool = True,
-        sweeps: int = SWEEPS, seed: int = 0,
-    ) -> np.ndarray:  # fmt: skip
-        """New surveys from the fitted model, with the parameters as known.
+        self,
+        n: int = 1,
+        *,
+        table: Table | None = None,
+        conditional: bool = False,
+        exact: bool = True,
+        sweeps: int = SWEEPS,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Simulate new surveys from the fitted model, with the parameters as known.
 
         Args:
             n: The number of surveys.
@@ -405,6 +434,7 @@ class Fit:
 
     @contextmanager
     def _doing(self, activity: str) -> Iterator[None]:
+        """Run a block in double precision, with `activity` on the progress line if it is slow."""
         with double_precision(), doing(activity, self._state.setup.options.progress):
             yield
 
@@ -412,9 +442,10 @@ class Fit:
         return repr(self._state)
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, which a notebook shows for the fit."""
         return self.summary().html()
 
 
 def state_of(fit: Fit) -> FitState:
-    """What is behind a fit, for the rest of the package."""
+    """Return the `FitState` behind a `Fit`, for the other modules of the package."""
     return fit._state  # noqa: SLF001

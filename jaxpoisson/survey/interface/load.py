@@ -1,4 +1,4 @@
-"""Opening a saved fit."""
+"""The function `load`, which opens a saved fit."""
 
 from os import PathLike
 from pathlib import Path

@@ -1,1 +1,34 @@
-"""What is worked out from the state of a fit."""
+"""These modules compute the results of a fit from its `FitState`, for the methods of `Fit`.
+
+Read `intervals.py` first, and then `prediction.py`. A fit sorts its rows by place. Arrays here are
+in that order, "the set-up's order", until `in_table_order` puts them back in the user's.
+
+Estimates and tests:
+
+- `intervals.py` tabulates the estimates, standard errors, confidence intervals and p-values.
+- `effects.py` reports on smooth terms and group effects.
+- `wald.py` tests each term of the formula.
+- `delta_method.py` gives the variance of any function of the estimates.
+
+Prediction:
+
+- `prediction.py` gives the distribution of a new count, given the observed ones.
+- `new_rows.py` reads and checks a table to predict at.
+- `unseen_levels.py` allows for the effects of groups that the survey did not include.
+- `expected.py` gives the mean count from the formula alone.
+- `totals.py` predicts sums of counts.
+- `draws.py` simulates counts.
+
+Checks:
+
+- `residuals.py` gives residuals, variograms, coverage and rootograms.
+- `left_out.py` predicts each count from all the others.
+- `cross_validation.py` refits without each fold, and scores the predictions.
+
+The summary:
+
+- `summary.py` lays out the report.
+- `notes.py` collects its notes, and writes those on the design and the dependence.
+- `family_notes.py` writes the notes on the choice of family.
+- `influence.py` writes the notes on influential rows.
+"""

@@ -1,10 +1,11 @@
-"""Scores of the predictions of held-out counts."""
+"""Cross-validation: refit a model without each fold, and score its predictions of that fold."""
 
 import warnings
 from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -41,8 +42,13 @@ from jaxpoisson.survey.results.prediction import (
 )
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
-_MOST_FAR = 3  # warnings of far covariates
+# A label for each row of a table, which names the row's fold.
+FoldLabels: TypeAlias = Sequence[str] | Sequence[float] | np.ndarray | pd.Series
+
+_MOST_FAR = 3  # the most warnings of covariates that lie far outside the other folds' range
+# The columns of the predictions that follow "fold" and "count".
 _COLUMNS = ("mean", "mse", "lower", "upper", "log_score", "rps", "pit")
+# The two reasons why a held-out row may get no prediction.
 _NO_LEVEL = "no row that was fitted has the same factor level, or combination of levels"
 _BEYOND_LIMIT = (
     f"the predicted count could exceed {MOST_COUNT:,}, which comes of a covariate far from the rest"
@@ -51,7 +57,7 @@ _BEYOND_LIMIT = (
 
 @dataclass(frozen=True, repr=False)
 class Validation:
-    """The result of `cross_validate`.
+    """A `Validation` holds the scores and the held-out predictions from `cross_validate`.
 
     Attributes:
         scores: `rmse`, `mae`, `log_score` (minus the mean log-probability) and `rps` (the ranked
@@ -71,15 +77,25 @@ class Validation:
 
 
 class _Faults:
-    """What went wrong in the folds of one model, to be reported once they have all been run."""
+    """This record collects what went wrong in a model's folds, to report after the last one.
+
+    Attributes:
+        unscored: For each cause, the labels of the rows that got no prediction.
+        doubtful: For each fault, such as "fits did not converge", the number of folds with it.
+        far: Sentences on held-out covariates that lie far outside the other folds' range.
+    """
 
     def __init__(self) -> None:
-        self.unscored: dict[str, list[Any]] = defaultdict(list)  # labels of rows, by the cause
-        self.doubtful: dict[str, int] = defaultdict(int)  # numbers of folds, by the cause
-        self.far: list[str] = []  # sentences on covariates far from those of the other folds
+        self.unscored: dict[str, list[Hashable]] = defaultdict(list)
+        self.doubtful: dict[str, int] = defaultdict(int)
+        self.far: list[str] = []
 
     def report(self, name: str, predictions: pd.DataFrame, folds: int) -> None:
-        """Warn of each fault, or raise if no row was scored."""
+        """Warn of each fault that was recorded, or raise a ValueError if no row was scored.
+
+        `name` starts each message, `predictions` has a row for each held-out count, and `folds` is
+        the number of folds.
+        """
         scored = predictions["mean"].count()
         causes = "; ".join(
             f"{name_rows(list(dict.fromkeys(labels)))}, as {cause}"
@@ -102,56 +118,85 @@ class _Faults:
 
 
 class FoldPlan:
-    """Folds, as numbers of the table's rows, that do not depend on the order of those rows."""
+    """A plan holds the folds and the settings of a cross-validation, to run on several models.
+
+    The folds do not depend on the order of the table's rows.
+
+    Args:
+        state: A fit whose rows are to be split.
+        scheme, folds, level, exact, seed, progress: As for `cross_validate`.
+
+    Attributes:
+        folds: For each fold's label, the positions of its rows in the fit's table. With "loo" there
+            is one fold, which has every row.
+    """
 
     def __init__(
-        self, state: FitState, scheme: str, folds: Any, level: float, exact: bool, seed: int,
+        self,
+        state: FitState,
+        scheme: str,
+        folds: int | FoldLabels | None,
+        level: float,
+        exact: bool,
+        seed: int,
         progress: bool,
-    ) -> None:  # fmt: skip
+    ) -> None:
         require_level(level)
         require_whole("seed", seed, 0)
-        found, setup = choose("scheme", scheme, SCHEMES | {"loo": None}), state.setup
+        splitter, setup = choose("scheme", scheme, SCHEMES | {"loo": None}), state.setup
         self.scheme, self.level, self.seed, self.progress = scheme, level, seed, progress
-        self.exact, self.folds = exact, {0: setup.order}
-        if found is None and folds is not None:
+        self.exact = exact
+        self.folds: dict[Hashable, np.ndarray] = {0: setup.order}
+        if splitter is None and folds is not None:
             raise ValueError("scheme='loo' leaves out each row in turn, and takes no folds=.")
-        if found is None and exact:
+        if splitter is None and exact:
             raise ValueError(
                 "exact=True runs its chains for each fold; use another scheme than 'loo'."
             )
-        if np.ndim(folds):
+        if not isinstance(folds, int | None) and np.ndim(folds):
             if scheme != "kfold":
                 raise ValueError(
                     f"labels in folds= take the place of a scheme; leave out {scheme!r}."
                 )
-            self.folds = _labelled(setup.frame, folds)
-        elif found is not None:
-            split, size = found[0], found[1] if folds is None else folds
+            self.folds = _folds_from_labels(setup.frame, folds)
+        elif splitter is not None:
+            split, default_size = splitter
+            size = default_size if folds is None else folds
             require_whole("folds", size, 1)
             if split is future:
                 split = partial(future, counted=not setup.schema.dates)
-            held_out = split(setup.arrays.sites, int(size), np.random.default_rng(seed))
+            held_out = split(setup.arrays.sites, int(np.asarray(size)), np.random.default_rng(seed))
             self.folds = dict(enumerate(setup.order[sites] for sites in held_out))
 
     def run(self, state: FitState, name: str, *, as_glm: bool = False) -> pd.DataFrame:
-        """Predict each fold from the model, or from its regression alone, fitted without it."""
+        """Fit the model without each fold in turn, and return its predictions of the folds.
+
+        Args:
+            state: The fit to validate, which must have the rows that the plan was made for.
+            name: What the progress line and any warnings call this run.
+            as_glm: Whether to use instead the regression with the same family and formula, but
+                independent counts.
+
+        Returns:
+            The table that `Validation.predictions` describes, with the labels of the fit's rows.
+        """
         setup, rng = state.setup, np.random.default_rng(self.seed)
         counts, position = setup.in_table_order(state.counts), np.argsort(setup.order)
         faults, parts = _Faults(), []
         with double_precision(), doing(name, self.progress):
             for label, rows in counted(self.folds.items(), name, len(self.folds), "fold"):
                 rows = rows[np.argsort(position[rows])]
-                found = pd.DataFrame()
+                predicted = pd.DataFrame()
                 try:
-                    model = self._without(state, rows, as_glm)
+                    model = self._fit_without(state, rows, as_glm)
                 except ValueError as error:
                     cause = f"it cannot be fitted without fold {brief(label)}: {error}"
                     faults.unscored[cause.rstrip(".")] += list(setup.frame.table.index[rows])
                 else:
-                    found = self._predict(state, model, rows, as_glm, rng, faults)
-                known = pd.DataFrame({"count": counts[rows].astype(np.int64)}, rows)
-                known.insert(0, "fold", [label] * len(rows))
-                parts.append(known.join(with_missing_rows(found, rows)).sort_index())
+                    predicted = self._predict(state, model, rows, as_glm, rng, faults)
+                observed = pd.DataFrame({"count": counts[rows].astype(np.int64)}, rows)
+                observed.insert(0, "fold", [label] * len(rows))
+                parts.append(observed.join(with_missing_rows(predicted, rows)).sort_index())
         predictions = pd.concat(parts)
         predictions = predictions.reindex(columns=["fold", "count", *_COLUMNS])
         if self.scheme != "holdout":
@@ -159,12 +204,20 @@ class FoldPlan:
         faults.report(name, predictions, len(self.folds))
         return predictions.set_axis(setup.frame.table.index[predictions.index])
 
-    def scores(self, predictions: pd.DataFrame, rows: Any) -> pd.Series:
-        """The overall scores of the predictions that the mask `rows` picks."""
+    def scores(self, predictions: pd.DataFrame, rows: np.ndarray) -> pd.Series:
+        """Return the overall scores of the `predictions` that the Boolean mask `rows` picks.
+
+        They are the RMSE, MAE, log score, ranked probability score and coverage. With "holdout",
+        the RMSE is the mean of the repeats' RMSEs.
+        """
         return scores.overall(predictions[rows], self.scheme == "holdout")
 
-    def _without(self, state: FitState, rows: np.ndarray, as_glm: bool) -> FitState:
-        """The model from which to predict the rows of a fold."""
+    def _fit_without(self, state: FitState, rows: np.ndarray, as_glm: bool) -> FitState:
+        """Return the fit from which to predict the fold at the table's positions `rows`.
+
+        That is a refit to the other rows, or with "future" to the earlier ones. With "loo" every
+        row is kept, since `left_out` removes each in turn. `as_glm` fits independent counts.
+        """
         if self.scheme == "loo" and not as_glm:
             return state
         setup = state.setup
@@ -185,7 +238,19 @@ class FoldPlan:
         rng: np.random.Generator,
         faults: _Faults,
     ) -> pd.DataFrame:
-        """Predict and score those of a fold's rows that can be, and note the others."""
+        """Predict and score the counts of one fold, and record in `faults` any that cannot be.
+
+        Args:
+            state: The fit to all the rows.
+            model: The fit without this fold.
+            rows: The positions of the fold's rows in the table.
+            as_glm: Whether to ignore the counts nearby.
+            rng: The generator that randomises the probability integral transform.
+            faults: The record to add to.
+
+        Returns:
+            A row for each count that was predicted, indexed by its position in the table.
+        """
         setup, table = state.setup, state.setup.frame.table
         faults.doubtful["fits did not converge"] += not model.converged
         sites = np.argsort(setup.order)[rows]
@@ -200,7 +265,7 @@ class FoldPlan:
             rows, sites = rows[known & within], sites[known & within]
             if not len(rows):
                 return pd.DataFrame()
-            if self.scheme != "future":  # where a trend in time is meant to be carried on
+            if self.scheme != "future":  # a forecast is meant to extrapolate a trend in time
                 faults.far += far_covariates(model.setup, table.iloc[rows], "the other folds'")
             forecast, r_hat = self._forecast(model, setup.arrays.select(sites), as_glm)
             faults.doubtful["samplers did not mix"] += r_hat > MOST_R_HAT
@@ -213,7 +278,11 @@ class FoldPlan:
     def _forecast(
         self, model: FitState, new: ModelArrays, as_glm: bool
     ) -> tuple[CountDistributions, float]:
-        """The distributions of the held-out counts, and the R̂ of any draws."""
+        """Return the predictive distributions of the counts at `new`, and the sampler's worst R̂.
+
+        The distributions are conditional on the counts that `model` was fitted to, unless `as_glm`
+        is set. R̂ is 1 unless the plan is `exact`, since no chains are run otherwise.
+        """
         if as_glm:
             return forecast_of(model, new, unconditioned(latent_sites(model, new))), 1
         forecast = forecast_of(model, new, posterior_of(model).at(latent_sites(model, new)))
@@ -228,6 +297,12 @@ class FoldPlan:
     def _score(
         self, forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
+        """Return the columns of a prediction for held-out `counts`, with the scores of each.
+
+        Beside `mean`, `mse`, `lower` and `upper` they are `log_score`, which is −log P(count);
+        `rps`, the ranked probability score; and `pit`, a uniform draw between P(N < count) and P(N
+        ≤ count).
+        """
         return {
             **interval_columns(forecast, self.level),
             "log_score": -forecast.logpmf(counts),
@@ -236,8 +311,12 @@ class FoldPlan:
         }
 
 
-def _labelled(frame: ModelFrame, labels: Any) -> dict[Any, np.ndarray]:
-    """The rows of each fold. The labels may also cover the rows that the fit dropped."""
+def _folds_from_labels(frame: ModelFrame, labels: FoldLabels) -> dict[Hashable, np.ndarray]:
+    """Return, for each distinct label in `folds=`, the positions of the rows that have it.
+
+    There is a label for each row that the fit used, or for each row of the user's table, including
+    those dropped for missing values. A Series is matched by its index.
+    """
     index = frame.table.index
     if np.ndim(labels) != 1 or len(labels) not in (len(index), len(frame.complete)):
         raise ValueError(
@@ -257,15 +336,23 @@ def _labelled(frame: ModelFrame, labels: Any) -> dict[Any, np.ndarray]:
 
 
 def _glm_options(state: FitState) -> Options:
-    """The options of the regression that has the fit's family and formula, but no dependence."""
+    """Return the options that fit the same family and formula to independent counts.
+
+    A coefficient, shape or group standard deviation that the user fixed stays fixed.
+    """
     parameters = state.setup.parameters
     known = [*(n for names in parameters.coefficients.values() for n in names), "shape"]
     fixed = {name: value for name, value in parameters.fixed.items() if name in known}
-    # Nothing of the dependence enters this objective, so those parameters stay where they are.
+    # The kernel does not enter this objective, so its parameters are held at their estimates.
     fixed |= parameters.fixed_sd | {
         n: state.values[n] for n, p in parameters.of_field.items() if isinstance(p.owner, Kernel)
     }
     return replace(
-        state.setup.options, dependence=BASELINE, fixed=fixed, start=None, optimizer=None,
-        max_steps=None, pair_weights=None,
-    )  # fmt: skip
+        state.setup.options,
+        dependence=BASELINE,
+        fixed=fixed,
+        start=None,
+        optimizer=None,
+        max_steps=None,
+        pair_weights=None,
+    )

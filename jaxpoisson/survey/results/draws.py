@@ -1,6 +1,4 @@
-"""Counts simulated from a fit, at its own rows or at new ones."""
-
-from typing import Any
+"""Simulation of counts from a fit, at its own rows or at new ones."""
 
 import numpy as np
 
@@ -10,6 +8,7 @@ from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
 from jaxpoisson.prediction.predictive.places import latent_of
+from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of
@@ -17,16 +16,34 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
 def simulate(
-    state: FitState, n: int, table: Any, conditional: bool, exact: bool, sweeps: int, seed: int
+    state: FitState,
+    n: int,
+    table: Table | None,
+    conditional: bool,
+    exact: bool,
+    sweeps: int,
+    seed: int,
 ) -> np.ndarray:
-    """See `Fit.simulate`."""
+    """Simulate `n` surveys from a fit, and return their counts with shape (n, rows).
+
+    Args:
+        state: The fit, whose parameters are taken as known.
+        n: The number of surveys.
+        table: The rows to simulate, or None for those that were fitted. The effect of a group that
+            the fit has not seen is drawn afresh for each survey.
+        conditional: Whether to draw the counts given the observed ones.
+        exact: Whether conditional draws come from Markov chains, in place of the normal
+            approximation to the latent fields' posterior.
+        sweeps: The length of each chain.
+        seed: The seed of all the draws.
+    """
     require_whole("n", n, 0)
     setup, n = state.setup, int(n)
     if table is None and not conditional:
         return setup.in_table_order(simulated_counts(seed, setup.problem.at(state.estimates), n))
-    new = read_new(state, table, whole_for="a simulation").arrays
+    new = read_new(state, table, all_rows_for="a simulation").arrays
     assert new is not None
-    order = new.order()  # so that the draws do not depend on the table's
+    order = new.order()  # sorting makes the draws independent of the order of the table's rows
     new = new.select(order)
     sample_size(n, len(order))
     model, factors = field_at(state, new), UnseenLevels(state, new).factors(seed, n)

@@ -1,7 +1,6 @@
-"""The mean count that the formula alone gives."""
+"""The mean count from the formula alone, ignoring the counts nearby, with its uncertainty."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,22 +8,35 @@ from scipy.special import stdtrit
 
 from jaxpoisson.arrays import require_level
 from jaxpoisson.fields.parts import margin_moments
+from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.delta_method import DeltaMethod, warn_without_errors
 from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
-from jaxpoisson.survey.results.variations import Variations, warn_without_errors
 
-_STEP = 1e-6  # of the parameters
+_STEP = 1e-6  # the step of the delta method's finite differences
 _COLUMNS = ("mean", "std_error", "lower", "upper")
 
 
 def expected(
-    state: FitState, table: Any, level: float, population: Collection[str] = ()
+    state: FitState, table: Table | None, level: float, population: Collection[str] = ()
 ) -> pd.DataFrame:
-    """See `Fit.expected`. The levels of the group terms in `population` are ignored."""
+    """Return the marginal mean count at each row of a table, with its confidence interval.
+
+    Where a group's effect is unknown, with variance v, the mean is multiplied by exp(v / 2).
+
+    Args:
+        state: The fit.
+        table: The covariates and exposure, or None for the rows that were fitted.
+        level: The confidence level.
+        population: The labels of group terms to average over, even if the table names their levels.
+
+    Returns:
+        The columns `mean`, `std_error`, `lower` and `upper`, with the table's index.
+    """
     require_level(level)
-    rows = read_new(state, table, placed=False, population=population)
+    rows = read_new(state, table, needs_coordinates=False, population=population)
     figures = np.full((len(_COLUMNS), rows.used.sum()), np.nan)
     if (new := rows.arrays) is not None:
         warn_without_errors(state, "std_error, lower and upper are missing")
@@ -35,7 +47,13 @@ def expected(
     return rows.results(dict(zip(_COLUMNS, figures, strict=True)))
 
 
-def _mean(state: FitState, new: ModelArrays, values: Any = None) -> np.ndarray:
+def _mean(
+    state: FitState, new: ModelArrays, values: Mapping[str, float] | None = None
+) -> np.ndarray:
+    """Return the marginal mean count at each row of `new`, with any unknown group effects at 0.
+
+    The parameters are the fit's, unless other `values` are given.
+    """
     model = field_at(state, new, values)
     return np.broadcast_to(margin_moments(model.field, model.rate)[0], len(new.sites))
 
@@ -43,20 +61,23 @@ def _mean(state: FitState, new: ModelArrays, values: Any = None) -> np.ndarray:
 def _relative_errors(
     state: FitState, new: ModelArrays, mean: np.ndarray, unseen: UnseenLevels, level: float
 ) -> np.ndarray:
-    """The standard error and the two ends of the interval, each over the expected count.
+    """Return the standard error and the confidence limits of each expected count, divided by it.
 
-    The mean of a new level is as uncertain as that level's effect. That of a whole population of
-    levels is not, but it rests on their estimated standard deviation.
+    Let v be the variance of the log of `mean` by the delta method, and w the variance of the
+    effects of the row's new levels. The mean of a new level is as uncertain as that level's effect.
+    The mean over a whole population of levels is not, but it rests on their estimated standard
+    deviation, whose error is added to v. With t a quantile of Student's distribution, the three
+    rows of the result, of shape (3, rows), are
+
+        √(v + exp(w) − 1),    exp(−t √(v + w) − w / 2),    exp(t √(v + w) − w / 2).
     """
-    variations, least = Variations(state, _STEP), np.finfo(float).tiny
-    moved = np.reshape([_mean(state, new, x) for x in variations.values], (-1, len(mean)))
+    delta, least = DeltaMethod(state, _STEP), np.finfo(float).tiny
+    moved = np.reshape([_mean(state, new, x) for x in delta.perturbed], (-1, len(mean)))
     changes = np.log(np.maximum(moved, least) / np.maximum(mean, least))
-    variance, extra = (
-        variations.variance(changes) + unseen.error_of_population,
-        unseen.of_new_levels,
-    )
-    dof = variations.degrees_of_freedom(changes) if len(changes) else np.inf
-    reach = np.sqrt(variance + extra) * stdtrit(dof, (1 + level) / 2)
+    variance = delta.variance(changes) + unseen.error_of_population
+    extra = unseen.of_new_levels
+    dof = delta.degrees_of_freedom(changes) if len(changes) else np.inf
+    half_width = np.sqrt(variance + extra) * stdtrit(dof, (1 + level) / 2)
     with np.errstate(over="ignore"):
         error = np.sqrt(variance + np.expm1(extra))
-        return np.array([error, np.exp(-reach - extra / 2), np.exp(reach - extra / 2)])
+        return np.array([error, np.exp(-half_width - extra / 2), np.exp(half_width - extra / 2)])

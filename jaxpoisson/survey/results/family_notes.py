@@ -1,4 +1,4 @@
-"""What a summary says of a family that is too narrow or too wide."""
+"""The summary's notes on a family that allows too little variation, or more than is needed."""
 
 import numpy as np
 from scipy import special
@@ -9,16 +9,19 @@ from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.intervals import covariance_table, std_errors
 
-_NO_VARIANCE = 1e-4
-_OVERDISPERSED = 1.2  # the least ratio of variances worth a remark
-_BEYOND_CHANCE = 4.0  # in standard deviations of that ratio for independent counts
-_NO_EXCESS = 1e-4  # a share below this is reported as zero
-_SMALL_SHARE = 0.2  # a larger one with a wide error is unknown, not zero
+_NO_VARIANCE = 1e-4  # a variance of the log rate up to this is reported as zero
+_OVERDISPERSED = 1.2  # the least ratio of observed to modelled variance that gets a note
+_BEYOND_CHANCE = 4.0  # the least z statistic of overdispersion that gets a note
+_NO_EXCESS = 1e-4  # a share of excess zeros below this is reported as zero
+_SMALL_SHARE = 0.2  # a larger share of excess zeros with a wide error is unknown, not zero
 _POISSON_SHAPE = 10  # a smaller shape with a wide error is unknown, not infinite
 
 
 def family_notes(state: FitState) -> list[str]:
-    """The meaning of a user's own parameters is unknown, so their field gets none."""
+    """Return the summary's notes on overdispersion, excess zeros, and unneeded extra variance.
+
+    A field of the user's own gets no notes, since the meaning of its parameters is unknown.
+    """
     setup, values = state.setup, state.values
     if setup.family.title is None:
         return []
@@ -40,7 +43,12 @@ def family_notes(state: FitState) -> list[str]:
 
 
 def _overdispersion(state: FitState) -> list[str]:
-    """Says if the counts vary more than a family with no parameter for that allows."""
+    """Return a note if the counts vary clearly more than the family allows, and else no note.
+
+    With μ and v the fitted means and variances, both the ratio Σ (y − μ)² / Σ v and the statistic Σ
+    ((y − μ)² − v) / √Σ (v + 2 v²) must be large. That statistic is about standard normal for
+    independent Poisson counts. Only a family that has a wider one to suggest is tested.
+    """
     setup = state.setup
     if (wider := setup.family.wider) is None:
         return []
@@ -48,8 +56,8 @@ def _overdispersion(state: FitState) -> list[str]:
     squares = (state.counts - mean) ** 2
     variance = np.broadcast_to(variance, squares.shape)
     ratio = squares.sum() / variance.sum()
-    score = (squares - variance).sum() / np.sqrt(np.sum(variance * (1 + 2 * variance)))
-    if ratio < _OVERDISPERSED or score < _BEYOND_CHANCE:
+    z = (squares - variance).sum() / np.sqrt(np.sum(variance * (1 + 2 * variance)))
+    if ratio < _OVERDISPERSED or z < _BEYOND_CHANCE:
         return []
     errors = "Its model-based standard errors are too small"
     if state.errors is not None and state.errors.model_free:
@@ -61,7 +69,11 @@ def _overdispersion(state: FitState) -> list[str]:
 
 
 def shape_remarks(shape: float, error: float | None, narrower: str) -> list[str]:
-    """Says if a negative binomial margin has become a Poisson one."""
+    """Return a note if a negative binomial shape is so large that the margin is in effect Poisson.
+
+    That is so if the shape is above a million, or is above 10 and below its standard `error`. The
+    note suggests the family named `narrower`.
+    """
     if shape > 1e6 or (error is not None and shape > _POISSON_SHAPE and error > shape):
         return [
             "The shape is at infinity, its Poisson limit, outright or within its error: these "
@@ -71,7 +83,12 @@ def shape_remarks(shape: float, error: float | None, narrower: str) -> list[str]
 
 
 def zero_remarks(probit: np.ndarray, error: np.ndarray | None) -> list[str]:
-    """The share of excess zeros, and whether it is needed."""
+    """Return notes that give the share of excess zeros, and say if it cannot be told from zero.
+
+    Args:
+        probit: The probit of the share, as a scalar or with a value for each row.
+        error: The standard error of that probit in each row, or None if the fit has no errors.
+    """
     share = special.ndtr(probit)
     advice = "these counts have no more zeros than the field without inflation explains"
     if share.max() < _NO_EXCESS:
@@ -86,7 +103,11 @@ def zero_remarks(probit: np.ndarray, error: np.ndarray | None) -> list[str]:
 
 
 def _probit_errors(state: FitState) -> np.ndarray | None:
-    """The standard error of the zeros' probit, in each row of the table."""
+    """Return the standard error of the probit of an excess zero, in each row of the fit's table.
+
+    It is √(xᵀ V x), for the row x of the design and the coefficients' covariance V. Every error is
+    infinite if any of those coefficients is undetermined. A fit without errors gives None.
+    """
     if state.errors is None:
         return None
     setup = state.setup

@@ -1,8 +1,8 @@
-"""Rows that move a coefficient by more than its standard error.
+"""The summary's notes on rows that move a coefficient by more than its standard error.
 
 A refit for every row would take too long. So the change without each row is first approximated by
 one step of a regression that ignores dependence (Pregibon 1981), and the model is fitted again only
-for the few rows whose approximate change is largest. A count that dwarfs the rest bends a fit too
+for the few rows whose approximate change is largest. A count that dwarfs the rest moves a fit too
 far for one step to show it, and makes innocent rows look influential, so such counts come first.
 """
 
@@ -17,12 +17,16 @@ from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.intervals import std_errors
 
 _SUSPECT = 0.5  # an approximate change, in standard errors, that is worth a refit
-_MOST_REFITS = 3
-_HUGE = 20  # a count that is this many times the upper decile of the positive counts
+_MOST_REFITS = 3  # the most rows that are checked by a refit
+_HUGE = 20  # a count is huge if it is over this many times the upper decile of the positive counts
 
 
 def influence_notes(state: FitState) -> list[str]:
-    """Name each row that moves a coefficient of the rate by more than its standard error."""
+    """Return a note for each row whose removal moves a coefficient by over one standard error.
+
+    Only the coefficients of the log rate are checked, and only the three likeliest rows, each by a
+    refit. A fit without standard errors gets no notes.
+    """
     if state.errors is None:
         return []
     errors = std_errors(state)
@@ -32,9 +36,8 @@ def influence_notes(state: FitState) -> list[str]:
         return []
     changes = _one_step_changes(state, errors.index)
     suspicion = np.abs(changes / errors.to_numpy()).max(axis=1)
-    is_huge = state.counts > _HUGE * np.quantile(
-        state.counts[state.counts > 0], 0.9, method="lower"
-    )
+    upper_decile = np.quantile(state.counts[state.counts > 0], 0.9, method="lower")
+    is_huge = state.counts > _HUGE * upper_decile
     fitted, notes = pd.Series(state.values)[errors.index], list[str]()
     for site in np.lexsort([-suspicion, -state.counts * is_huge])[:_MOST_REFITS]:
         if not is_huge[site] and (not suspicion[site] > _SUSPECT or (notes and is_huge.any())):
@@ -58,7 +61,12 @@ def influence_notes(state: FitState) -> list[str]:
 
 
 def _one_step_changes(state: FitState, names: pd.Index) -> np.ndarray:
-    """How the named coefficients change without each site, if the counts are independent."""
+    """Approximate the change in the named coefficients from leaving out each row (Pregibon 1981).
+
+    The counts are taken as independent. With dᵢ the standardised derivatives of mean i, eᵢ its
+    Pearson residual, P = Σ dᵢ dᵢᵀ plus any penalty, and the leverage hᵢ = dᵢᵀ P⁻¹ dᵢ, the change is
+    −P⁻¹ dᵢ eᵢ / (1 − hᵢ). The result has shape (rows, names), in the set-up's order.
+    """
     parameters = state.setup.parameters
     equation = Equation(parameters.model, None, state.counts, parameters.penalty)
     at = EquationSolution.start(state.estimates, state.setup.n_sites)
@@ -72,7 +80,11 @@ def _one_step_changes(state: FitState, names: pd.Index) -> np.ndarray:
 
 
 def _without_row(state: FitState, row: int) -> pd.Series | None:
-    """The coefficients that the other rows determine, or None if they cannot be fitted."""
+    """Refit without the table's row at position `row`, and return the estimates by name.
+
+    Coefficients that are infinite in the refit are left out. The result is empty if the row alone
+    determined a coefficient, and None if the refit fails or does not converge.
+    """
     rows = np.delete(np.arange(state.setup.n_sites), row)
     try:
         other = refit(state, rows, replace(state.setup.options, progress=False))
@@ -80,6 +92,6 @@ def _without_row(state: FitState, row: int) -> pd.Series | None:
         return None
     if not other.status.is_maximum:
         return None
-    if other.setup.undetermined:  # the row is a factor level of its own, as is plain to see
+    if other.setup.undetermined:  # the row is alone in a factor level, which needs no note
         return pd.Series(dtype=float)
     return pd.Series(other.values).drop(other.zero_levels.coefficients)

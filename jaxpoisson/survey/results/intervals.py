@@ -1,4 +1,4 @@
-"""The uncertainty of a fit's parameters, as tables."""
+"""Tables of a fit's estimates, standard errors, confidence intervals and p-values."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,11 @@ from jaxpoisson.survey.results import effects
 
 
 def estimates(state: FitState) -> pd.Series:
-    """See `Fit.params`."""
+    """Return the parameters that a user sees, by name and on their natural scales.
+
+    They include fixed parameters and the standard deviations of group terms, but not the
+    coefficients of smooths or the effects of single levels.
+    """
     values = dict(state.values)
     if state.shrinkage is not None:
         values |= effects.group_sds(state).estimate.to_dict()
@@ -20,7 +24,11 @@ def estimates(state: FitState) -> pd.Series:
 
 
 def covariance_table(state: FitState) -> pd.DataFrame:
-    """See `Fit.cov_params`."""
+    """Return the covariance matrix of the parameters that a user sees, labelled by their names.
+
+    A fixed parameter has variance 0, and an undetermined one has variance inf. The standard
+    deviation of a group term is given a variance, but no covariance with the others.
+    """
     names, free = state.setup.parameters.public, state.setup.parameters.free
     table = pd.DataFrame(state.require_errors().covariance, free, free)
     table = table.reindex(index=names, columns=names, fill_value=0.0)
@@ -31,17 +39,22 @@ def covariance_table(state: FitState) -> pd.DataFrame:
 
 
 def std_errors(state: FitState) -> pd.Series:
-    """See `Fit.bse`."""
+    """Return the standard error of each parameter that a user sees, which is 0 if it is fixed."""
     covariance = covariance_table(state)
     return pd.Series(np.sqrt(np.diag(covariance)), covariance.index, name="std_error")
 
 
 def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
-    """See `Fit.conf_int`."""
+    """Return the `lower` and `upper` confidence limits of each parameter that a user sees.
+
+    They are Wald intervals with Student's t quantiles, formed on the log scale for a positive
+    parameter and cut to the parameter's range. The standard deviations of group terms have the χ²
+    intervals of `effects.sd_intervals`.
+    """
     errors, domains = std_errors(state), state.setup.parameters.domains
-    reach = stdtrit(degrees_of_freedom(state), (1 + level) / 2)
+    quantiles = stdtrit(degrees_of_freedom(state), (1 + level) / 2)
     ends = {
-        n: interval(domains[n], state.values[n], x * reach[n])
+        n: interval(domains[n], state.values[n], x * quantiles[n])
         for n, x in errors.items()
         if n in domains
     }
@@ -51,7 +64,11 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
 
 
 def degrees_of_freedom(state: FitState) -> pd.Series:
-    """Those of each parameter's interval."""
+    """Return the degrees of freedom of the t distribution for each parameter's interval, by name.
+
+    The free coefficients have Satterthwaite's, if those were computed. The other parameters share
+    the one value that goes with the method of the standard errors.
+    """
     errors, parameters = state.require_errors(), state.setup.parameters
     found = pd.Series(errors.degrees_of_freedom, parameters.names, float)
     if errors.coefficient_dof is not None:
@@ -60,7 +77,10 @@ def degrees_of_freedom(state: FitState) -> pd.Series:
 
 
 def p_values(state: FitState) -> pd.Series:
-    """See `Fit.pvalues`."""
+    """Return the two-sided p-value of the t test that each free regression coefficient is 0.
+
+    The coefficients of smooths and the effects of groups' levels are left out.
+    """
     parameters = state.setup.parameters
     names = [
         n for n in parameters.free[: parameters.model.n_coefficients] if n in parameters.public
@@ -70,6 +90,9 @@ def p_values(state: FitState) -> pd.Series:
 
 
 def information_criteria(state: FitState) -> tuple[float, float]:
-    """AIC and BIC."""
+    """Return the composite AIC and BIC: −2 loglik + 2 p, and −2 loglik + p log(sites).
+
+    Here p is the effective number of parameters, tr(J H⁻¹).
+    """
     deviance, size = -2 * state.loglik, state.require_errors().effective_parameters
     return deviance + 2 * size, deviance + float(np.log(state.setup.n_sites)) * size

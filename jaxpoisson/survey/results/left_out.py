@@ -1,4 +1,4 @@
-"""The prediction of each count from all the others, at the fit's own estimates.
+"""Leave-one-out prediction of each count from all the others, at the fit's own estimates.
 
 The parameters that a summary shows are held. But a row also has a large part in its own group's
 effect, and can have one in a smooth, so those coefficients are moved to where they would be without
@@ -31,14 +31,16 @@ from jaxpoisson.survey.results.new_rows import field_at
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
-_MOST_LINEAR = 0.7  # the change of a row's log rate, beyond which it gets a refit
-_REFITS = 5  # which such rows share
+_MOST_LINEAR = 0.7  # a row whose log rate changes by more than this gets a refit
+_REFITS = 5  # the most refits; each leaves out several such rows at once
 
 
 def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
-    """The distribution of each count without its own row, in the set-up's order.
+    """Return the leave-one-out predictive distribution of each count, in the set-up's order.
 
-    Unless it is `conditioned`, the counts nearby are ignored, as a plain regression ignores them.
+    The parameters that a summary shows are held at their estimates, but each row is taken out of
+    any smooths and group effects. If `conditioned` is false, the counts nearby are ignored, as a
+    plain regression ignores them.
     """
     setup = state.setup
     model, variance = field_at(state, setup.arrays), np.zeros(setup.n_sites)
@@ -57,7 +59,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     options = replace(
         setup.options, fixed=held_values, start=None, optimizer=None, pair_weights=None
     )
-    # Rows of one level are dealt to different refits.
+    # Rows of one level go to different refits.
     far = np.flatnonzero(far)
     far = far[np.lexsort([far, *(codes[far] for codes in setup.arrays.levels.values())])]
     for held in (far[k::_REFITS] for k in range(min(_REFITS, len(far)))):
@@ -73,11 +75,15 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
 
 
 def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What leaving out each row does to its own prediction, by the formulas above.
+    """Approximate the change in each row's prediction if smooths and groups are fitted without it.
+
+    The module's docstring derives the closed form, in the working linear model.
 
     Returns:
-        The change of its log rate; the variance of the effects of any levels that had no other
-        row; and whether the change is too large to be trusted.
+        Three arrays with a value for each row, in the set-up's order. The first is the change to
+        apply to its log rate. The second is the variance to add to its log rate, from group levels
+        that have no other row. The third says whether the change is too large for the linear
+        approximation.
     """
     setup, parameters, n = state.setup, state.setup.parameters, state.setup.n_sites
     stages, sd = Stages.of(setup, setup.in_table_order(state.counts)), state.require_shrinkage().sd
@@ -90,11 +96,9 @@ def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray
     assert stages.equation.penalty is not None
     design, prior = working.design @ moving, stages.equation.penalty.root(sd, k) @ moving
     with stages.solving():
-        solved, diagonal = (
-            at.root.solve(np.column_stack([design, working.residuals])),
-            at.root.precisions(),
-        )
-    scores = solved[:, :-1]
+        solved = at.root.solve(np.column_stack([design, working.residuals]))  # Q D, then Q e
+        diagonal = at.root.precisions()  # Qᵢᵢ
+    scores = solved[:, :-1]  # the rows gᵢ
     directions = scores @ np.linalg.pinv(design.T @ scores + prior.T @ prior, 1e-14, True)
     leverage = (directions * scores).sum(axis=1)
     step = -solved[:, -1] / np.maximum(diagonal - leverage, 1e-12 * diagonal)

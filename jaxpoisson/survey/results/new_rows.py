@@ -1,8 +1,8 @@
-"""A table to predict at, and the fitted model there."""
+"""Reading and checking a table to predict at, and evaluating the fitted model at its rows."""
 
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.messages import listing, name_rows
 from jaxpoisson.survey.data.columns import MOST_COUNT
+from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.plausibility import check_new_covariates, check_new_sites
 from jaxpoisson.survey.fitting.setup import FitSetup
@@ -18,81 +19,106 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
 def predictive_values(state: FitState) -> dict[str, float]:
-    """The estimates, except that a level with only zeros has a small rate instead of none."""
+    """Return the parameters that predictions use, by name.
+
+    They are the estimates, except that a factor level with only zeros gets the rate of half a
+    count, in place of its estimated rate of 0.
+    """
     return state.zero_levels.for_prediction(state.values)[0]
 
 
 def field_at(
     state: FitState, arrays: ModelArrays, values: Mapping[str, float] | None = None
 ) -> FieldAtSites:
-    """The fitted model, or the one with other `values`, at the sites of any survey."""
+    """Return the fitted field, with its rates and sites, at the rows that `arrays` describes.
+
+    The parameters are those of `predictive_values`, unless other `values` are given.
+    """
     field, rate = state.setup.parameters.field_and_rate(values or predictive_values(state), arrays)
     return FieldAtSites(field, rate, arrays.sites)
 
 
 class NewRows(NamedTuple):
-    """The rows of a table at which the fit can predict."""
+    """A `NewRows` holds the rows of a table that can be predicted, and their place in it."""
 
-    arrays: ModelArrays | None  # None if there is no such row
-    used: np.ndarray  # which of the table's rows they are
-    index: pd.Index  # of the whole table
+    arrays: ModelArrays | None  # their sites and covariates, or None if there is no such row
+    used: np.ndarray  # a Boolean mask that picks them from the table
+    index: pd.Index  # the labels of all the table's rows
 
-    def results(self, columns: Mapping[str, np.ndarray], kept: Any = np.s_[:]) -> pd.DataFrame:
-        """Lay out results for these rows, with missing values in all others and any not `kept`."""
+    def results(
+        self, columns: Mapping[str, np.ndarray], kept: np.ndarray | slice = np.s_[:]
+    ) -> pd.DataFrame:
+        """Return a data frame with the whole table's index, from `columns` for the used rows.
+
+        The other rows get missing values, as do used rows where the mask `kept` is false.
+        """
         result = pd.DataFrame(columns, np.flatnonzero(self.used))[kept]
         return with_missing_rows(result, np.arange(len(self.index))).set_axis(self.index)
 
 
 def read_columns(
-    setup: FitSetup, table: Any, placed: bool = True
+    setup: FitSetup, table: Table | None, needs_coordinates: bool = True
 ) -> tuple[pd.DataFrame, np.ndarray, pd.Index]:
-    """The complete rows of a table, which of its rows those are, and its whole index.
+    """Pick the columns that the model needs from a table, and drop rows with a missing value.
 
-    The table is the survey by default. Unless its rows are `placed`, they need no coordinates.
+    Args:
+        setup: The set-up of the fit.
+        table: The table, or None for the rows that were fitted. It may lack a group's column.
+        needs_coordinates: Whether the coordinates and any time are among the columns needed.
+
+    Returns:
+        The complete rows, a Boolean mask that picks them from the table, and the table's index.
     """
     schema, table = setup.schema, setup.frame.table if table is None else table
-    places = schema.site_columns if placed else []
+    places = schema.site_columns if needs_coordinates else []
     optional = schema.group_columns.difference(places)
     return setup.frame.read(table, [*schema.mean_columns, *places], optional)
 
 
 def read_new(
     state: FitState,
-    table: Any,
+    table: Table | None,
     *,
-    placed: bool = True,
+    needs_coordinates: bool = True,
     population: Collection[str] = (),
-    whole_for: str | None = None,
+    all_rows_for: str | None = None,
 ) -> NewRows:
-    """Read a table to predict at. Rows that cannot be predicted are left out, with a warning.
+    """Read and check a table to predict at, and return the rows that can be predicted.
+
+    A row with a missing value, or with a rate beyond the largest count, is left out with a warning.
+    If no complete row has a rate within that limit, a ValueError is raised. There are also warnings
+    of implausible covariates or sites, and of levels that had only zeros.
 
     Args:
         state: The fit.
-        table, placed: As for `read_columns`.
-        population: Group terms whose levels are to be ignored, even if the table has them.
-        whole_for: A purpose that needs every row, such as "a total". Such a row is then an error.
+        table: The table, or None for the rows that were fitted.
+        needs_coordinates: If false, the table needs no coordinates or time, and every row is put at
+            one of the survey's sites.
+        population: The labels of group terms whose levels are ignored, even if the table has them.
+        all_rows_for: A purpose that needs every row, such as "a total". A row that would be left
+            out then raises a ValueError.
     """
     setup = state.setup
-    rows, used, index = read_columns(setup, table, placed)
-    if whole_for and not used.all():
+    rows, used, index = read_columns(setup, table, needs_coordinates)
+    if all_rows_for and not used.all():
         raise ValueError(
-            f"{whole_for} needs every row, but row {index[np.argmin(used)]} has a missing value. "
-            "Fill in or drop such rows."
+            f"{all_rows_for} needs every row, but row {index[np.argmin(used)]} has a missing "
+            "value. Fill in or drop such rows."
         )
     if not used.any():
         return NewRows(None, used, index)
-    anywhere = None if placed else setup.arrays.sites.select(np.zeros(len(rows), int))
+    anywhere = None if needs_coordinates else setup.arrays.sites.select(np.zeros(len(rows), int))
     new = setup.schema.read(rows, anywhere)
     if population:
         new = setup.schema.for_population(new, population)
     within, cause = rates_within_limit(state, new, rows.index)
     if cause:
-        if whole_for or not within.any():
+        if all_rows_for or not within.any():
             raise ValueError(f"{cause}.")
         warnings.warn(f"{cause}. Such rows get no prediction.", stacklevel=4)
         used[used], rows, new = within, rows[within], new.select(np.flatnonzero(within))
     check_new_covariates(setup, setup.schema.conform(rows))
-    if placed:
+    if needs_coordinates:
         check_new_sites(setup, new)
     if (inside := state.zero_levels.contain(new)).any():
         warnings.warn(
@@ -107,7 +133,11 @@ def read_new(
 def rates_within_limit(
     state: FitState, new: ModelArrays, labels: pd.Index
 ) -> tuple[np.ndarray, str | None]:
-    """Which rows have a mean rate that can be worked with, and a sentence that names any others."""
+    """Check each new row's rate, averaged over unknown group effects, against the limit.
+
+    The limit is the largest count that the package handles. Return a Boolean mask of the rows that
+    pass, and a message that names the others by their `labels`, or None if all pass.
+    """
     rate = np.broadcast_to(field_at(state, new).rate, len(labels))
     unseen = UnseenLevels(state, new)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -126,7 +156,10 @@ def rates_within_limit(
 
 
 def with_missing_rows(result: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
-    """A table with all of these row labels. Whole numbers stay whole beside missing values."""
+    """Return `result` with a row of missing values for each of the `labels` that it lacks.
+
+    Integer columns then become nullable integers, and not floats.
+    """
     if len(result) == len(labels):
         return result
     return result.astype(dict.fromkeys(result.select_dtypes("integer"), "Int64")).reindex(labels)

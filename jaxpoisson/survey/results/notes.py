@@ -1,4 +1,8 @@
-"""What a summary has to say about the model as a whole."""
+"""The notes under a summary, which point out likely faults of the model or the data.
+
+Each private function whose name ends in `_notes` makes one check, and returns a list of sentences
+that is empty if there is nothing to say.
+"""
 
 import numpy as np
 
@@ -17,22 +21,31 @@ from jaxpoisson.survey.results.family_notes import family_notes
 from jaxpoisson.survey.results.influence import influence_notes
 
 PRACTICAL = 0.05  # the correlation that defines the practical range
-_NOISY = 0.3  # the error of a simulated log-likelihood
-_LONG, _TOO_LONG = 0.2, 0.5  # practical ranges, as shares of the diagonal of the survey
-_NO_NUGGET = 0.01
-_ALIKE = 0.3  # a correlation of the Gaussian field
-_ENDLESS = 1e4  # a practical range, in units of the longest pair
+_NOISY = 0.3  # a simulated log-likelihood with this standard error or more is unreliable
+_LONG = 0.2  # a practical range over this share of the survey's diagonal makes GEE worth trying
+_TOO_LONG = 0.5  # one over this share leaves the intercept poorly determined
+_NO_NUGGET = 0.01  # a nugget up to this counts as zero
+_ALIKE = 0.3  # from this correlation between visits to a place, the field competes with a group
+_ENDLESS = 1e4  # a practical range over this many times the longest pair's lag counts as infinite
 
 
 def model_notes(state: FitState) -> list[str]:
-    """Sentences on a family that is too narrow or too wide, and on limits that were reached."""
-    of_counts = _design, influence_notes, family_notes, _stations, _copied_rows
-    kinds = *of_counts, _runaway_scales, _long_range, _noise
-    return [note for kind in kinds for note in kind(state)]
+    """Return the summary's notes on the design, influential rows, the family and the dependence."""
+    checks = (
+        _design_notes,
+        influence_notes,
+        family_notes,
+        _station_notes,
+        _duplicate_row_notes,
+        _extreme_scale_notes,
+        _long_range_notes,
+        _simulation_error_notes,
+    )
+    return [note for check in checks for note in check(state)]
 
 
-def _design(state: FitState) -> list[str]:
-    """Names the cells that have no rows, and the levels that have only zeros."""
+def _design_notes(state: FitState) -> list[str]:
+    """Return notes on coefficients dropped for empty cells, and on levels that have only zeros."""
     designs, notes = state.setup.schema.designs, []
     if dropped := [prefix + name for prefix, d in designs.items() for name in d.dropped]:
         notes.append(
@@ -48,8 +61,13 @@ def _design(state: FitState) -> list[str]:
     return notes
 
 
-def _stations(state: FitState) -> list[str]:
-    """Says if the field and a group whose levels are places can explain the same variation."""
+def _station_notes(state: FitState) -> list[str]:
+    """Return a note for each group term that is hard to tell from the field.
+
+    That can happen when each level is one place, such as a station, and the field also correlates
+    the visits to a place. There is a note if the field has an estimated shape or variance too, or
+    if the interval of the group's standard deviation reaches 0.
+    """
     setup, notes = state.setup, []
     has_own_variance = bool({"shape", "variance"} & {*setup.parameters.free})
     for block in setup.parameters.blocks:
@@ -57,7 +75,10 @@ def _stations(state: FitState) -> list[str]:
             continue
         levels = setup.arrays.levels[block.label]
         places = label_rows(np.column_stack([setup.arrays.sites.points(), levels]))
-        if len(np.unique(places)) > len(np.unique(levels)) or _between_visits(state) < _ALIKE:
+        if (
+            len(np.unique(places)) > len(np.unique(levels))
+            or _correlation_between_visits(state) < _ALIKE
+        ):
             continue
         both = f"The field and {block.label} both make the visits to one place alike"
         lower, upper = sd_intervals(state, 0.95).loc[block.sd_name]
@@ -71,8 +92,11 @@ def _stations(state: FitState) -> list[str]:
     return notes
 
 
-def _between_visits(state: FitState) -> float:
-    """The mean correlation of the Gaussian field in the fit's pairs of visits to one place."""
+def _correlation_between_visits(state: FitState) -> float:
+    """Return the Gaussian field's mean correlation over the fit's pairs at distance 0.
+
+    It includes the factor 1 − nugget, and is 0 if there are no such pairs.
+    """
     pairs, same = state.setup.ordering.pairs, state.setup.ordering.distance == 0
     if not same.any():
         return 0.0
@@ -80,8 +104,12 @@ def _between_visits(state: FitState) -> float:
     return float((1 - state.field.nugget) * correlations(state.field.kernel, lag).mean())
 
 
-def _copied_rows(state: FitState) -> list[str]:
-    """Equal counts at a repeated site are certain with no nugget, and so outweigh other pairs."""
+def _duplicate_row_notes(state: FitState) -> list[str]:
+    """Return a note if the nugget is near 0 and rows repeat another's site, time and count.
+
+    With no nugget, a field whose Gaussian values determine the counts makes such equal counts
+    certain. So rows that were entered twice outweigh the other pairs, and pull the nugget to 0.
+    """
     setup, ordering = state.setup, state.setup.ordering
     if state.values.get("nugget", 1) > _NO_NUGGET or not setup.has_exact_counts:
         return []
@@ -95,29 +123,44 @@ def _copied_rows(state: FitState) -> list[str]:
     ]
 
 
-def _runaway_scales(state: FitState) -> list[str]:
-    """Names a scale that has gone to zero or to infinity, as far as the pairs can tell."""
+def _extreme_scale_notes(state: FitState) -> list[str]:
+    """Return a note for each estimated scale, in space or time, that is in effect 0 or infinite.
+
+    A scale is infinite if its practical range is over 10,000 times the longest lag of the fit's
+    pairs, and 0 if that range is under half of the shortest positive lag.
+
+    This only describes the estimate, whether or not it does harm. `scale_ran_away` in
+    `fitting/runaway.py` decides something else: whether the fit counts as converged. It looks at
+    spatial scales alone, compares them with the whole survey's extent, and requires local pattern
+    in the residuals that the field misses. Either can hold without the other.
+    """
     setup, notes = state.setup, []
     for name, parameter in named_parameters(state.field, setup.schema.metric.name).items():
         if name in setup.parameters.fixed or not isinstance(parameter.owner, Kernel):
             continue
-        reach = parameter.owner.practical_range_of(parameter.attribute, PRACTICAL, precise=False)
+        practical_range = parameter.owner.practical_range_of(
+            parameter.attribute, PRACTICAL, precise=False
+        )
         lags = setup.ordering.time_lag if parameter.temporal else setup.ordering.distance
         wider = "max_lag" if parameter.temporal else "neighbors or max_distance"
-        if reach is None or not lags.any():
+        if practical_range is None or not lags.any():
             continue
-        if reach > _ENDLESS * lags.max():
+        if practical_range > _ENDLESS * lags.max():
             notes.append(
                 f"The {name} is at infinity: dependence does not fade across these pairs, so "
                 f"predictions will miss local pattern. Raise {wider}, or add a trend term."
             )
-        elif reach < lags[lags > 0].min() / 2:
+        elif practical_range < lags[lags > 0].min() / 2:
             notes.append(f"The {name} is at zero: even the closest pairs show no dependence.")
     return notes
 
 
-def _long_range(state: FitState) -> list[str]:
-    """What follows from a range that is much of the survey's extent."""
+def _long_range_notes(state: FitState) -> list[str]:
+    """Return notes on a practical range that is a large share of the survey's extent.
+
+    Such a range leaves the intercept poorly determined, and lets method="gee" improve the slopes.
+    If the search found no maximum, the only note is that any estimating equation went unsolved.
+    """
     setup, notes = state.setup, []
     if not state.status.is_maximum and state.status is not Status.UNSETTLED:
         unsolved = "The pairwise fit did not converge, so the estimating equation was not solved."
@@ -140,8 +183,8 @@ def _long_range(state: FitState) -> list[str]:
     return notes
 
 
-def _noise(state: FitState) -> list[str]:
-    """How far a simulated likelihood can be trusted."""
+def _simulation_error_notes(state: FitState) -> list[str]:
+    """Return a note on the Monte Carlo error of the log-likelihood, if that is simulated."""
     problem = state.setup.problem
     if problem.estimator.noise is None:
         return []

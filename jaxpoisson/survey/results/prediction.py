@@ -1,10 +1,9 @@
-"""Predictions from a fit, for the rows of a table."""
+"""Prediction of a new count at each row of a table, given the counts that were fitted."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +22,7 @@ from jaxpoisson.prediction.predictive.posterior import Posterior, devices_for_ro
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.threads import rehearsing
 from jaxpoisson.survey.data.columns import MOST_COUNT
+from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import field_at, read_new
@@ -30,8 +30,8 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """The options of `Fit.predict` that choose how."""
+class PredictOptions:
+    """These options choose and tune the predictor. `Fit.predict` documents each of them."""
 
     linear: bool
     exact: bool
@@ -45,7 +45,10 @@ class Predictor:
 def latent_sites(
     state: FitState, arrays: ModelArrays, values: Mapping[str, float] | None = None
 ) -> LatentSites:
-    """See `field_at`."""
+    """Return the sites of `arrays`, with the way in which Gaussian fields give the count at each.
+
+    The parameters are those of `predictive_values`, unless other `values` are given.
+    """
     model = field_at(state, arrays, values)
     return LatentSites.of(model.field, model.rate, model.sites)
 
@@ -53,7 +56,11 @@ def latent_sites(
 def posterior_of(
     state: FitState, method: str = "auto", neighbors: int = 32, devices: Devices | None = None
 ) -> Posterior:
-    """The model given the fitted counts, approximately."""
+    """Return the normal approximation to the latent Gaussian fields, given the fitted counts.
+
+    It comes from expectation propagation (Minka 2001). `method`, `neighbors` and `devices` are as
+    for `Fit.predict`.
+    """
     places = latent_sites(state, state.setup.arrays)
     devices = devices or state.own_devices
     return Posterior(state.field.kernel, places, state.counts, method, neighbors, devices)
@@ -62,7 +69,10 @@ def posterior_of(
 def sampler_of(
     state: FitState, seed: int, sweeps: int = SWEEPS, method: str = "auto", neighbors: int = 32
 ) -> ConditionalSampler:
-    """The same, by simulation."""
+    """Return a Markov chain sampler of new counts, given the fitted ones.
+
+    Each chain runs for `sweeps` sweeps. `method` and `neighbors` are as for `Fit.predict`.
+    """
     observed, key = field_at(state, state.setup.arrays), jax.random.key(seed)
     return ConditionalSampler(key, observed, state.counts, method, neighbors, sweeps)
 
@@ -73,25 +83,35 @@ def forecast_of(
     chunks: Iterable[LatentMoments],
     devices: Devices | None = None,
 ) -> CountDistributions:
-    """The counts at new rows, given their Gaussian fields."""
+    """Return the predictive distributions of the counts at the rows `new`.
+
+    `chunks` holds the means and variances of the latent Gaussian fields there, for a few rows at a
+    time. The distributions are averaged over the effects of any groups that the fit has not seen.
+    """
     model, variance = field_at(state, new), UnseenLevels(state, new).variance
     devices = devices_for_rows(devices or state.own_devices, len(new.sites))
     return with_uncertain_rates(chunks, model, variance, devices)
 
 
 def interval_columns(forecast: CountDistributions, level: float) -> dict[str, np.ndarray]:
-    """The four columns of a prediction. `within_limit` tells which of their rows hold one."""
+    """Return the `mean`, the variance as `mse`, and the `lower` and `upper` prediction limits.
+
+    The limits are the quantiles at (1 ∓ level) / 2. `within_limit` tells which rows are valid.
+    """
     lower, upper = forecast.quantiles([(1 - level) / 2, (1 + level) / 2])
     return {"mean": forecast.mean, "mse": forecast.variance, "lower": lower, "upper": upper}
 
 
 def within_limit(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Which rows of a prediction have a distribution that stays below the largest count."""
+    """Return a mask of the rows of a prediction whose distribution stays below the largest count.
+
+    In the other rows of `columns`, the `mean` or `mse` is not finite, or `upper` is negative.
+    """
     return np.isfinite(columns["mean"]) & np.isfinite(columns["mse"]) & (columns["upper"] >= 0)
 
 
 def beyond_limit(labels: pd.Index) -> str:
-    """The sentence that names the other rows."""
+    """Return the message that the predicted counts in the rows `labels` could exceed the limit."""
     return (
         f"in {name_rows(labels)} a predicted count could exceed the limit of {MOST_COUNT:,}. Check "
         "that the covariates and exposures have the units they had in the fit, and that no group "
@@ -99,8 +119,26 @@ def beyond_limit(labels: pd.Index) -> str:
     )
 
 
-def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predictor) -> pd.DataFrame:
-    """See `Fit.predict`."""
+def predict(
+    state: FitState,
+    table: Table | None,
+    level: float,
+    exceed: float | Sequence[float],
+    how: PredictOptions,
+) -> pd.DataFrame:
+    """Predict a new count at each row of `table`, given the fitted counts and parameters.
+
+    Args:
+        state: The fit.
+        table: The rows to predict, or None for those that were fitted.
+        level: The least probability of each prediction interval.
+        exceed: Thresholds t, each of which adds a column `exceed_<t>` with P(count > t).
+        how: The choice of predictor: expectation propagation, kriging or conditional draws.
+
+    Returns:
+        The columns `mean`, `mse`, `lower` and `upper`, or the first two alone for kriging, with the
+        table's index. A row that cannot be predicted has missing values.
+    """
     require_level(level)
     thresholds = np.ravel(np.asarray(exceed, float))
     require("exceed", thresholds, np.isfinite, "finite")
@@ -131,7 +169,7 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
         warn_unless_mixed(sampler.worst_r_hat, stacklevel=3)
     else:
         places, chosen = latent_sites(state, new), how.devices or state.own_devices
-        with _rehearsing_forecast(places, devices_for_rows(chosen, len(new.sites))):
+        with _precompiling_forecast(places, devices_for_rows(chosen, len(new.sites))):
             chunks = posterior_of(state, how.method, how.neighbors, chosen).at(places)
             columns = _columns([forecast_of(state, new, chunks, chosen)], level, exceedances)
     if not (within := within_limit(columns)).any():
@@ -143,8 +181,12 @@ def predict(state: FitState, table: Any, level: float, exceed: Any, how: Predict
     return rows.results(columns, within)
 
 
-def _rehearsing_forecast(places: LatentSites, devices: Devices) -> AbstractContextManager[None]:
-    """A context in which another thread compiles the programs of a forecast, which take long."""
+def _precompiling_forecast(places: LatentSites, devices: Devices) -> AbstractContextManager[None]:
+    """Return a context in which another thread compiles the programs of a forecast ahead of need.
+
+    That thread forecasts the first of `places`, and drops the result. The context does nothing if
+    the rows are shared among `devices`.
+    """
 
     def forecast_one() -> None:
         Forecast(unconditioned(places.select(np.s_[:1]))).quantiles([0.5])
@@ -156,6 +198,10 @@ def _rehearsing_forecast(places: LatentSites, devices: Devices) -> AbstractConte
 def _columns(
     forecasts: Iterable[CountDistributions], level: float, exceedances: Mapping[str, float]
 ) -> dict[str, np.ndarray]:
+    """Return the columns of a prediction, from `forecasts` for consecutive runs of its rows.
+
+    They are those of `interval_columns`, and P(count > threshold) under each name in `exceedances`.
+    """
     parts = []
     for forecast in forecasts:
         parts.append(columns := interval_columns(forecast, level))
@@ -166,9 +212,17 @@ def _columns(
 
 
 def _krige(state: FitState, new: ModelArrays, method: str, neighbors: int) -> dict[str, np.ndarray]:
+    """Return the best linear predictor of the counts at `new` as `mean`, with its `mse`."""
     old, there = field_at(state, state.setup.arrays), field_at(state, new)
     mean, mse = krige(
-        old.field, old.rate, state.counts, old.sites, there.rate, there.sites,
-        new_field=there.field, method=method, neighbors=neighbors,
-    )  # fmt: skip
+        old.field,
+        old.rate,
+        state.counts,
+        old.sites,
+        there.rate,
+        there.sites,
+        new_field=there.field,
+        method=method,
+        neighbors=neighbors,
+    )
     return {"mean": np.asarray(mean), "mse": np.asarray(mse)}

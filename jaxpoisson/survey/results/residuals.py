@@ -1,7 +1,6 @@
-"""Checks of a fit against its own data."""
+"""Checks of a fit against its own counts: residuals, variograms, coverage and rootograms."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +18,18 @@ from jaxpoisson.survey.results.prediction import latent_sites
 
 
 def margins(state: FitState) -> Forecast:
-    """The fitted distribution at each site, in the set-up's order."""
+    """Return the fitted marginal distribution of each count, in the set-up's order."""
     return Forecast(unconditioned(latent_sites(state, state.setup.arrays, state.values)))
 
 
 def residuals(state: FitState, kind: str, seed: int) -> pd.Series:
-    """See `Fit.residuals`."""
+    """Return a residual for each fitted count, with the index of the fit's table.
+
+    `kind` is "response" for count − mean; "pearson" for that over the standard deviation;
+    "quantile" for randomised quantile residuals (Dunn and Smyth 1996) from the marginal
+    distributions; or "left_out" for those from the leave-one-out predictive distributions. `seed`
+    sets the randomisation.
+    """
     choose("kind", kind, dict.fromkeys(("quantile", "left_out", "pearson", "response")))
     if kind in ("quantile", "left_out"):
         forecast = left_out(state) if kind == "left_out" else margins(state)
@@ -41,9 +46,22 @@ def variogram(
     simulations: int,
     level: float,
     seed: int,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
 ) -> pd.DataFrame:
-    """See `Fit.variogram`."""
+    """Return the empirical semivariogram of the counts, with a pointwise envelope from the fit.
+
+    Args:
+        state: The fit.
+        pearson: Whether to use the Pearson residuals in place of the counts.
+        simulations: The number of surveys to simulate from the fit, or 0 for no envelope.
+        level: The central share of the simulated semivariances that the envelope holds.
+        seed: The seed of the simulations.
+        options: The keyword arguments of `jaxpoisson.variogram`, which choose the bins.
+
+    Returns:
+        A row for each bin. The envelope is `lower` and `upper`, and the simulations' mean is
+        `expected`.
+    """
     require_level(level)
     require_whole("simulations", simulations, 0)
     bins = Bins(state.setup.arrays.sites, **options)
@@ -58,7 +76,11 @@ def variogram(
 
 
 def coverage(state: FitState, level: float, simulations: int, seed: int) -> float:
-    """See `Fit.coverage`."""
+    """Return the share of the counts that lie in their central interval of probability `level`.
+
+    Each row's interval runs between two quantiles of its counts in `simulations` surveys drawn from
+    the fit, and includes both ends.
+    """
     require_level(level)
     require_whole("simulations", simulations, 1)
     below, up_to = np.zeros((2, len(state.counts)))
@@ -70,15 +92,22 @@ def coverage(state: FitState, level: float, simulations: int, seed: int) -> floa
 
 
 def rootogram(state: FitState) -> pd.DataFrame:
-    """See `Fit.rootogram`."""
+    """Return how many counts fall in each class of values, and how many the margins expect."""
     return scores.rootogram(margins(state), state.counts)
 
 
 def _mean_and_sd(state: FitState) -> tuple[np.ndarray, np.ndarray]:
-    """The moments of the fitted margins. A count that cannot vary gets the residual 0."""
+    """Return the mean and the standard deviation of each count's fitted marginal distribution.
+
+    A standard deviation of 0 is replaced by 1, so that such a count's Pearson residual is 0.
+    """
     mean, variance = margin_moments(*state.field_and_rate(state.setup.arrays))
     return mean, np.sqrt(np.where(variance > 0, variance, 1))
 
 
 def _simulated(state: FitState, size: int, seed: int) -> Iterator[np.ndarray]:
+    """Yield `size` surveys simulated from the fit, in batches of shape (surveys, sites).
+
+    The sites are in the set-up's order.
+    """
     return simulated_batches(seed, state.setup.problem.at(state.estimates), size)

@@ -1,4 +1,4 @@
-"""The report on a fit."""
+"""The report that `Fit.summary` returns, as text or as HTML."""
 
 import textwrap
 from dataclasses import dataclass
@@ -21,13 +21,21 @@ from jaxpoisson.survey.results.intervals import (
 from jaxpoisson.survey.results.notes import PRACTICAL, model_notes
 from jaxpoisson.survey.results.wald import penalised_p_values
 
-_WIDTH = 88
+_WIDTH = 88  # the number of characters at which notes are wrapped
 _VAGUE = 2.0  # a standard error, on the log scale, beyond which an estimate says little
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A titled list of facts, a table whose last column holds remarks, and notes."""
+    """A summary is the report on a fit, which prints as text and shows in a notebook as HTML.
+
+    Attributes:
+        title: The model and the method of estimation.
+        facts: Pairs of a label and its text, such as the formula and the log-likelihood.
+        table: The estimates as rows of text. The first row has the headings, and the last column
+            has remarks.
+        notes: Sentences on likely faults of the model or the data.
+    """
 
     title: str
     facts: list[tuple[str, str]]
@@ -46,7 +54,7 @@ class Summary:
         return "\n".join(lines)
 
     def html(self) -> str:
-        """The report for a notebook."""
+        """Return the report as HTML, for a notebook."""
 
         def row(cells: list[str] | tuple[str, ...], tag: str) -> str:
             sides = ["left", *["right"] * (len(cells) - 2), "left"]
@@ -69,8 +77,8 @@ class Summary:
 
 
 def summarise(state: FitState) -> Summary:
-    """The summary of `state`."""
-    table, notes = _estimates(state)
+    """Build the report on a fit: its title, facts, table of estimates and notes."""
+    table, notes = _table_of_estimates(state)
     # In release 0.1.0 a field gave its own title.
     name = state.setup.family.title or getattr(state.field, "_title", type(state.field).__name__)
     title = f"{name}, fitted by {state.setup.estimator.title}"
@@ -78,6 +86,7 @@ def summarise(state: FitState) -> Summary:
 
 
 def _facts(state: FitState) -> list[tuple[str, str]]:
+    """Return the labelled lines that head a summary, from the formula to the standard errors."""
     setup, schema, errors = state.setup, state.setup.schema, state.errors
     formula, *others = ((p, text.split("~", 1)[-1].strip()) for p, text in setup.formulas.items())
     model = "; ".join([f"{state.response} ~ {formula[1]}", *(f"{p[:-1]} ~ {f}" for p, f in others)])
@@ -108,11 +117,17 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
 
 
 def _kernel_name(kernel: Kernel) -> str:
+    """Return a kernel's class name, with those of any parts, as in "Sum(Exponential, Matern)"."""
     parts = [_kernel_name(part) for part in vars(kernel).values() if isinstance(part, Kernel)]
     return type(kernel).__name__ + (f"({', '.join(parts)})" if parts else "")
 
 
-def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
+def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
+    """Return the summary's table of estimates, as rows of text, and the notes that go with it.
+
+    The first row has the headings. The notes name the parameters that are on a bound, that have an
+    infinite standard error, or that are barely determined.
+    """
     parameters = state.setup.parameters
     fitted = named_parameters(state.field, state.setup.schema.metric.name)
     has_errors = state.errors is not None
@@ -139,8 +154,10 @@ def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
             vague.append(name)
         owner = fitted[name].owner if name in fitted else None
         if isinstance(owner, Kernel) and name not in flat:
-            reach = owner.practical_range_of(fitted[name].attribute, PRACTICAL)
-            remarks += [] if reach is None else [f"practical range {_figure(reach)}"]
+            practical_range = owner.practical_range_of(fitted[name].attribute, PRACTICAL)
+            remarks += (
+                [] if practical_range is None else [f"practical range {_figure(practical_range)}"]
+            )
         figures = [""] * 4 * has_errors
         if bounds is not None and 0 < error < np.inf and name not in vague:
             figures = [_figure(x) for x in (error, *bounds.loc[name])]
@@ -151,15 +168,22 @@ def _estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
 
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
-        (flat, "Flat direction: the objective hardly changes with {}, so the data give no error "
-               "there, and the other errors take that direction as known. Fix a value with fixed=, "
-               "change the pairs, or simplify the model."),
+        (
+            flat,
+            "Flat direction: the objective hardly changes with {}, so the data give no error "
+            "there, and the other errors take that direction as known. Fix a value with fixed=, "
+            "change the pairs, or simplify the model.",
+        ),
         (vague, "The data say little about {}. Pairs over a wider span of distances may help."),
-    )  # fmt: skip
+    )
     return table, [text.format(", ".join(names)) for names, text in notes if names]
 
 
 def _smooth_rows(state: FitState) -> list[list[str]]:
+    """Return a row of the summary's table for each smooth curve.
+
+    It gives the effective degrees of freedom, and a p-value if the fit has standard errors.
+    """
     tests = None if state.errors is None else penalised_p_values(state)
     return [
         [
@@ -173,11 +197,12 @@ def _smooth_rows(state: FitState) -> list[list[str]]:
 
 
 def _p_value(value: float) -> str:
+    """Format a p-value to three decimals, or as "<0.001"."""
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _figure(value: float) -> str:
-    """Four significant digits, without an exponent in the everyday range."""
+    """Format a number to at least four significant digits, with no exponent from 1e-4 to 1e9."""
     if value == 0 or not 1e-4 <= abs(value) < 1e9:
         return f"{value:.4g}"
     return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"

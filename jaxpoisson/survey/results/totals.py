@@ -1,7 +1,7 @@
-"""Sums of the predicted counts over a table, or over groups of its rows."""
+"""Prediction of the sum of the counts over a table, or over groups of its rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,45 @@ from scipy.special import gammaincinv, ndtri
 from jaxpoisson.arrays import require_level
 from jaxpoisson.prediction.predictive.total import Totals, require_total_size
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
-from jaxpoisson.survey.data.model_frame import as_table
+from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.delta_method import DeltaMethod, warn_without_errors
 from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.prediction import posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
-from jaxpoisson.survey.results.variations import Variations, warn_without_errors
 
-_STEP = 0.02  # of the parameters: large beside the tolerance of expectation propagation
+# The step of the delta method. It is large beside the tolerance of expectation propagation.
+_STEP = 0.02
 
 
 def predict_total(
-    state: FitState, table: Any, level: float, by: Any, units: Any, method: str, neighbors: int
-) -> Any:
-    """See `Fit.predict_total`."""
+    state: FitState,
+    table: Table,
+    level: float,
+    by: str | Sequence[str] | None,
+    units: str | None,
+    method: str,
+    neighbors: int,
+) -> pd.Series | pd.DataFrame:
+    """Predict the sum of new counts over the rows of `table`, or over each group of them.
+
+    The mean squared error has three parts: the variance given the parameters, the variance from
+    their estimation by the delta method, and the variance from the effects of unseen groups.
+
+    Args:
+        state: The fit.
+        table: The rows to sum over, all of which must be complete.
+        level: The probability of the prediction interval.
+        by: The column or columns whose values name the groups, or None for one total.
+        units: The column with the number of plots that each row stands for, or None for one each.
+        method, neighbors: As for `Fit.predict`.
+
+    Returns:
+        The `mean`, `mse`, `lower` and `upper`: a series, or with `by` a row for each group.
+    """
     require_level(level)
     table = as_table(table)
-    new = read_new(state, table, whole_for="a total").arrays
+    new = read_new(state, table, all_rows_for="a total").arrays
     assert new is not None
     groups, labels = groups_of(table, by)
     require_total_size(np.bincount(groups).max())
@@ -40,13 +62,13 @@ def predict_total(
         offset = new.offsets.get("", 0.0) + unseen.variance / 2
         new = replace(new, offsets={**new.offsets, "": offset})
     totals = Totals(posterior_of(state, method, neighbors), field_at(state, new), groups, plots)
-    variations = Variations(state, _STEP)
+    delta = DeltaMethod(state, _STEP)
     changes = [
         totals.change(field_at(state, state.setup.arrays, values), field_at(state, new, values))
-        for values in variations.values
+        for values in delta.perturbed
     ]
     mean = totals.mean
-    mse = totals.mse + variations.variance(np.reshape(changes, (len(changes), len(mean))))
+    mse = totals.mse + delta.variance(np.reshape(changes, (len(changes), len(mean))))
     from_groups = np.zeros(len(mean))
     if unseen:
         from_groups = unseen.variance_of_sums(totals.by_log_rate, groups, plots)
@@ -63,10 +85,12 @@ def predict_total(
 def _interval(
     mean: np.ndarray, mse: np.ndarray, is_lognormal: np.ndarray, level: float
 ) -> np.ndarray:
-    """The two ends of each total's interval, from a gamma distribution with these moments.
+    """Return the prediction limits of totals with this `mean` and `mse`, with shape (2, totals).
 
-    A total that unknown group effects make very uncertain is log-normal instead. A gamma
-    distribution of that spread would have nearly all of its probability at 0.
+    They are the quantiles at (1 ∓ level) / 2 of the gamma distribution with that mean and variance,
+    or of the log-normal one where `is_lognormal`. That is for totals that unknown group effects
+    make so uncertain that a gamma distribution would have nearly all of its probability at 0. If
+    the mean or the error is 0, both limits are the mean.
     """
     ends, varies = np.array([mean, mean]), (mse > 0) & (mean > 0)
     mean, tails = mean[varies], np.array([[1 - level], [1 + level]]) / 2
@@ -78,11 +102,17 @@ def _interval(
     return ends
 
 
-def groups_of(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None]:
-    """The number of each row's group, and the groups' labels in their order."""
+def groups_of(
+    table: pd.DataFrame, by: str | Sequence[str] | None
+) -> tuple[np.ndarray, pd.Index | None]:
+    """Group a table's rows by the columns `by`. Return each row's group number, and the labels.
+
+    The groups are numbered from 0 in the order of their sorted labels. With `by=None`, every row is
+    in group 0 and the labels are None.
+    """
     if by is None:
         return np.zeros(len(table), int), None
-    names = list(by) if isinstance(by, list | tuple) else [by]
+    names: Sequence[object] = list(by) if isinstance(by, list | tuple) else [by]
     if not names:
         raise ValueError("by= takes the name of a column, or a list of at least one.")
     keys = [column(table, label_for(table, name), "by=") for name in names]
@@ -94,4 +124,5 @@ def groups_of(table: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index | None
 
 
 def _is_size(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the values that are finite and at least 0."""
     return np.isfinite(values) & (values >= 0)

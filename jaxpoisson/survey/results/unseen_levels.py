@@ -1,7 +1,8 @@
-"""Rows whose group is none of the survey's, so that its effect is a draw from the population.
+"""The random effects of group levels that the fit has not seen.
 
-Rows that name the same new level share one draw. If a table leaves a group's column out, each of
-its samples has a draw of its own, so that a sum over many of them is that of the population.
+Such an effect is a draw from the group term's normal distribution. Rows that name the same new
+level share one draw. If a table leaves a group's column out, each of its samples has a draw of its
+own, so that a sum over many of them averages over the population of levels.
 """
 
 from itertools import combinations
@@ -18,31 +19,34 @@ from jaxpoisson.survey.results.effects import group_sds
 
 
 class _Term(NamedTuple):
-    """One group term, for the rows of a table."""
+    """A `_Term` describes the unknown effects of one `(1 | group)` term in the rows of a table."""
 
-    name: str  # of its standard deviation
-    sd: float
+    name: str  # the name of its standard deviation, such as "sd_vessel"
+    sd: float  # the estimate of that standard deviation
     variance_error: float  # the standard error of sd²
     draw: np.ndarray  # the number of each row's draw, or −1 if its level is in the survey
     is_population: bool  # whether the table has no column for it
 
 
 class UnseenLevels:
-    """The unknown effects in the rows of a table.
+    """This class describes the unknown group effects in the rows `new`, given the fit `state`.
+
+    An instance is false if there are none. A term whose standard deviation is 0 has none.
 
     Attributes:
-        variance: The variance that they add to each row's log rate.
-        of_new_levels: The part of it that is from levels which the table names.
-        error_of_population: For the other part, the variance of the error in the log of each
-            row's mean, which the estimated standard deviations raise by the factor exp(sd² / 2).
+        variance: The variance that the effects add to each row's log rate.
+        of_new_levels: The part of `variance` that comes from new levels which the table names.
+        error_of_population: One number, Σ se(sd²)² / 4 over the terms whose column the table leaves
+            out. Each such term multiplies the mean by exp(sd² / 2), so this is the variance that
+            estimating their sd adds to the log of each row's mean.
     """
 
     def __init__(self, state: FitState, new: ModelArrays) -> None:
-        self._terms, found = list[_Term](), group_sds(state)
+        self._terms, sds = list[_Term](), group_sds(state)
         for block in state.setup.parameters.blocks:
             if block.group is None:
                 continue
-            codes, (sd, error, _) = new.levels[block.label], found.loc[block.sd_name]
+            codes, (sd, error, _) = new.levels[block.label], sds.loc[block.sd_name]
             is_population = bool((codes == ANY_LEVEL).all())
             unseen = ~np.isin(codes, state.setup.arrays.levels[block.label])
             if unseen.any() and sd > 0:
@@ -66,11 +70,14 @@ class UnseenLevels:
         return bool(self._terms)
 
     def describe(self, row: int) -> str:
-        """Name the standard deviations that bear on a row, for a message."""
+        """Return text such as "sd_vessel = 2.1", for the terms with an unknown effect in `row`."""
         return " and ".join(f"{x.name} = {x.sd:.3g}" for x in self._terms if x.draw[row] >= 0)
 
     def factors(self, seed: int, size: int) -> np.ndarray | None:
-        """Draw what multiplies the rates, with shape (size, rows), or None if nothing does."""
+        """Draw the unknown effects `size` times, and return the factors exp(effects) on the rates.
+
+        The result has shape (size, rows), or is None if no row has an unknown effect.
+        """
         if not self:
             return None
         require_memory(32 * size * len(self.variance), f"{size:,} draws", "Ask for fewer.")
@@ -84,13 +91,15 @@ class UnseenLevels:
     def variance_of_sums(
         self, slopes: np.ndarray, totals: np.ndarray, plots: np.ndarray
     ) -> np.ndarray:
-        """The variance that the effects add to each of several totals.
+        """Return the variance that the unknown effects add to each of several totals.
 
         Two samples with means a and b have the covariance a b (exp(v) − 1), where v is the variance
-        of the effects that they share. That expands into one product for each set of terms.
+        of the effects that they share. And exp(v) − 1 is the sum, over each non-empty set of the
+        shared terms, of Π (exp(sd²) − 1). So each set of terms adds that product times the squared
+        sum of the means, for each cell of samples that share all of its effects.
 
         Args:
-            slopes: The derivative of each row's mean total in its log rate.
+            slopes: The derivative of each row's mean total in its log rate, which stands for a.
             totals: The number of the total that each row belongs to.
             plots: The number of samples that each row stands for.
         """

@@ -1,10 +1,10 @@
 """Type II Wald tests of the terms of a formula.
 
 A term is tested given all the others except the interactions that contain it, as `Anova` in R's
-package car does. Its coefficients b_T are replaced by what they would be in
-the model without the coefficients b_R of those interactions, which is b_T − V_TR V_RR⁻¹ b_R for the
-covariance V. So the test depends neither on the origin of a covariate that the term interacts with,
-nor on the reference level of a factor.
+package car does. Its coefficients b_T are replaced by what they would be in the model without the
+coefficients b_R of those interactions, which is b_T − V_TR V_RR⁻¹ b_R for the covariance V. So the
+test depends neither on the origin of a covariate that the term interacts with, nor on the reference
+level of a factor.
 """
 
 import warnings
@@ -19,19 +19,24 @@ from scipy.special import fdtrc
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results import effects
+from jaxpoisson.survey.results.delta_method import degrees_of_freedom_of
 from jaxpoisson.survey.results.intervals import degrees_of_freedom
-from jaxpoisson.survey.results.variations import degrees_of_freedom_of
 
-# A χ² statistic, its degrees of freedom, and those of the variance of each contrast in it.
+# A Wald χ² statistic, its degrees of freedom, and the denominator degrees of freedom of each
+# contrast in it.
 Test = tuple[float, int, np.ndarray]
 
-_ROUNDING = 1e-7
+_ROUNDING = 1e-7  # the tolerance of null spaces, and of whether a term can make a constant
 
 
 def wald_tests(state: FitState) -> pd.DataFrame:
-    """See `Fit.wald_tests`."""
+    """Return a table of type II Wald F tests, with a row for each term of the formulas.
+
+    The columns are `F`, `df`, `denominator_df` and `p_value`. Intercepts and fixed coefficients are
+    not tested. A warning names any term whose test loses undetermined coefficients.
+    """
     parameters, tests = state.setup.parameters, {}
-    is_lost = np.isinf(state.require_errors().covariance.diagonal())
+    is_undetermined = np.isinf(state.require_errors().covariance.diagonal())
     for prefix, design in state.setup.schema.designs.items():
         places = defaultdict(list)
         for name, term in zip(parameters.coefficients[prefix], design.terms, strict=True):
@@ -40,7 +45,7 @@ def wald_tests(state: FitState) -> pd.DataFrame:
         for term, own in list(places.items()):
             containing = [k for other in design.containing(term) for k in places[other]]
             test = _test(state, prefix, own, containing)
-            if is_lost[own].any() and (test is None or test[1] < len(own)):
+            if is_undetermined[own].any() and (test is None or test[1] < len(own)):
                 fate = "it gets no test" if test is None else "its test leaves them out"
                 name = brief(prefix + term)
                 message = f"{name} has coefficients that the data do not determine, so {fate}."
@@ -51,26 +56,39 @@ def wald_tests(state: FitState) -> pd.DataFrame:
 
 
 def penalised_p_values(state: FitState) -> pd.Series:
-    """The p-values of the smooths and the group terms, by their labels."""
+    """Return the p-value of the test that each smooth curve or group term is zero, by its label."""
     return _f_tests(_penalised_tests(state)).p_value
 
 
 def _test(state: FitState, prefix: str, own: list[int], containing: list[int]) -> Test | None:
-    """Test the free parameters at the places `own`, in the model without those `containing`."""
+    """Return the type II Wald test of one term, or None if the data determine no contrast of it.
+
+    With L the contrasts of the term, adjusted as if the interactions that contain it were dropped,
+    the statistic is (L b)ᵀ (L V Lᵀ)⁻¹ L b for the estimates b and their covariance V.
+
+    Args:
+        state: The fit.
+        prefix: The term's predictor: "" for the log rate, or "zero_" for the excess zeros.
+        own: The positions of the term's coefficients among the free parameters.
+        containing: The positions of the coefficients of the interactions that contain the term.
+
+    Returns:
+        The statistic, the number of contrasts, and the denominator degrees of freedom of each.
+    """
     parameters, covariance = state.setup.parameters, state.determined_covariance
-    identity, unknown = np.eye(len(covariance)), _undetermined_directions(state)
-    is_plain = not containing and not unknown[own].any()
+    identity, undetermined = np.eye(len(covariance)), _undetermined_directions(state)
+    is_plain = not containing and not undetermined[own].any()
     if containing:  # a factor that stands in for the intercept is tested for equal levels
-        unknown = np.hstack([unknown, _constant_direction(state, prefix, own)])
+        undetermined = np.hstack([undetermined, _constant_direction(state, prefix, own)])
 
     def determined(places: list[int]) -> np.ndarray:
-        """The combinations of those parameters that no unknown direction moves, a row each."""
-        if not unknown[places].any():
+        """Return a basis of the estimable combinations of the parameters at `places`, as rows."""
+        if not undetermined[places].any():
             return identity[places]
-        return null_space(unknown[places].T, _ROUNDING).T @ identity[places]
+        return null_space(undetermined[places].T, _ROUNDING).T @ identity[places]
 
     dropped, rows = determined(containing), identity[own]
-    if unknown[own + containing].any():
+    if undetermined[own + containing].any():
         rows = determined(own + containing)
         rows = null_space(dropped @ rows.T).T @ rows if len(dropped) else rows
     if not len(rows):
@@ -87,20 +105,30 @@ def _test(state: FitState, prefix: str, own: list[int], containing: list[int]) -
 
 
 def _solve(covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """covariance⁻¹ right, through the correlations, as the coefficients' units may be far apart."""
+    """Return covariance⁻¹ right, for a matrix `right`.
+
+    The system is scaled to correlations first, since the coefficients' units may be far apart.
+    """
     sd = np.sqrt(covariance.diagonal())[:, None]
     return np.linalg.solve(covariance / sd / sd.T, right / sd) / sd
 
 
 def _undetermined_directions(state: FitState) -> np.ndarray:
-    """The changes of the free parameters that the data cannot see, a column each."""
+    """Return the directions in which the data do not determine the free parameters, as columns.
+
+    They move only factor levels whose counts are all zero, or one parameter of infinite variance.
+    """
     directions = state.zero_levels.directions
     is_flat = np.isinf(state.require_errors().covariance.diagonal()) & ~directions.any(axis=1)
     return np.hstack([directions, np.eye(len(is_flat))[:, is_flat]])
 
 
 def _constant_direction(state: FitState, prefix: str, own: list[int]) -> np.ndarray:
-    """A column with the change of a term's coefficients that adds a constant, if there is one."""
+    """Return the change in a term's coefficients that adds 1 to its predictor in every row.
+
+    `own` has the coefficients' positions among the free parameters. The result has shape (free
+    parameters, 1), or no column if the term cannot make a constant.
+    """
     parameters = state.setup.parameters
     columns = [parameters.coefficients[prefix].index(parameters.free[k]) for k in own]
     matrix = state.setup.arrays.matrices[prefix][:, columns]
@@ -110,7 +138,11 @@ def _constant_direction(state: FitState, prefix: str, own: list[int]) -> np.ndar
 
 
 def _penalised_tests(state: FitState) -> dict[str, Test]:
-    """Those of the smooths and groups. A group's own standard deviation has no part in its test."""
+    """Return the Wald tests of the smooth curves and the group terms, keyed by their labels.
+
+    A group term's test does not use its estimated standard deviation, so it has infinite
+    denominator degrees of freedom. A curve has those of its coefficients.
+    """
     groups = {block.label for block in state.setup.parameters.blocks if block.group is not None}
     dof = degrees_of_freedom(state)
     return {
@@ -120,7 +152,11 @@ def _penalised_tests(state: FitState) -> dict[str, Test]:
 
 
 def _f_tests(tests: Mapping[str, Test]) -> pd.DataFrame:
-    """The table of F tests. A denominator is the harmonic mean of its test's degrees of freedom."""
+    """Turn Wald χ² tests into a table of F tests, with a row for each term.
+
+    F is the statistic over its degrees of freedom. The denominator degrees of freedom are the
+    harmonic mean of those of the test's contrasts.
+    """
     rows = {}
     for term, (statistic, rank, dof) in tests.items():
         denominator = 1 / max((1 / dof).mean(), 1e-12)

@@ -1,4 +1,4 @@
-"""Small changes of a fit's parameters, for the delta method."""
+"""The delta method by finite differences, for the variance of any function of the estimates."""
 
 import warnings
 
@@ -9,18 +9,28 @@ from jaxpoisson.inference.gee.small_sample import SmallSample
 from jaxpoisson.survey.fitting.standard_errors import degrees_of_freedom
 from jaxpoisson.survey.fitting.state import FitState
 
-_KNOWN = 1e-14  # a variance of a linear predictor
+_KNOWN = 1e-14  # a direction of the coefficients with no more variance than this is taken as known
 
 
-class Variations:
-    """One change for each uncertain axis. The axes do not depend on the formula's coding.
+class DeltaMethod:
+    """The delta method gives a function of the estimates the variance gᵀ C g.
+
+    Here C is the covariance of the estimates, and g is the function's gradient, which is found by
+    forward differences. The caller evaluates the function at each set of parameters in `perturbed`,
+    subtracts its value at the estimates, and passes those changes to `variance`.
+
+    The coefficients are stepped along the eigenvectors of their covariance, in the orthonormal
+    basis of the design, so the steps do not depend on how the formula is coded. The other
+    parameters are stepped one at a time. A direction with no variance gets no step, and nor does an
+    undetermined parameter of the field.
 
     Args:
         state: The fit.
-        step: The largest change of a linear predictor, or that of a parameter in its own units.
+        step: For the coefficients, the largest change that a step makes in a linear predictor or a
+            penalised coefficient. For another parameter, the step as a share of `Domain.unit`.
 
     Attributes:
-        values: All parameters by name, after each change.
+        perturbed: For each step, the values of all the parameters after it, by name.
     """
 
     def __init__(self, state: FitState, step: float) -> None:
@@ -50,38 +60,53 @@ class Variations:
                 steps[n] = size if values[name] + size < domain.upper else -size
         used = np.flatnonzero(steps)
         self._to_gradient = axes[:, used] / steps[used]
-        self.values = [
+        self.perturbed = [
             values | {n: values[n] + x for n, x in zip(parameters.free, change, strict=True)}
             for change in (parameters.to_named @ axes[:, used] * steps[used]).T
         ]
 
     def variance(self, changes: np.ndarray) -> np.ndarray:
-        """Those of some figures, from a row of their changes under each of `values`."""
+        """Return the variance that the estimates' errors give to each of several quantities.
+
+        `changes` has shape (steps, quantities): row k is their value at `perturbed[k]`, minus their
+        value at the estimates.
+        """
         gradients = self._to_gradient @ changes
         return np.maximum((gradients * (self._covariance @ gradients)).sum(axis=0), 0)
 
     def degrees_of_freedom(self, changes: np.ndarray) -> np.ndarray:
-        """Those of `variance`, as for the coefficients' intervals."""
+        """Return Satterthwaite's degrees of freedom for the variance of each of several quantities.
+
+        `changes` has shape (steps, quantities), as for `variance`.
+        """
         return degrees_of_freedom_of(self._state, (self._to_gradient @ changes).T)
 
 
 def degrees_of_freedom_of(state: FitState, rows: np.ndarray) -> np.ndarray:
-    """Satterthwaite's degrees of freedom for linear combinations of the estimates, a row each."""
-    errors, whole, small = state.require_errors(), state.setup.parameters, None
+    """Return Satterthwaite's degrees of freedom for linear combinations of the estimates.
+
+    `rows` has shape (combinations, free parameters), and multiplies the optimiser's vector of
+    estimates. Only its columns for the coefficients are used. If the fit's coefficients have no
+    degrees of freedom of their own, every combination gets the one value of its standard errors.
+    """
+    errors, parameters, small_sample = state.require_errors(), state.setup.parameters, None
     if errors.coefficient_dof is None:
         return np.full(len(rows), errors.degrees_of_freedom)
     covariance = state.zero_levels.for_prediction(state.values)[1] + state.determined_covariance
-    covariance = whole.covariance_of_estimates(covariance)
-    held, plain = state.setup.holding(state.values).parameters, ~whole.is_penalised
+    covariance = parameters.covariance_of_estimates(covariance)
+    held, plain = state.setup.holding(state.values).parameters, ~parameters.is_penalised
     if held.model.n_coefficients:
         given = held.estimates(state.values), covariance[np.ix_(plain, plain)]
-        small = SmallSample(held.model, state.setup.ordering.pairs, *given)
-    rows = rows[:, : whole.model.n_coefficients]
-    return degrees_of_freedom(rows, small, whole, covariance, state.shrinkage)
+        small_sample = SmallSample(held.model, state.setup.ordering.pairs, *given)
+    rows = rows[:, : parameters.model.n_coefficients]
+    return degrees_of_freedom(rows, small_sample, parameters, covariance, state.shrinkage)
 
 
 def warn_without_errors(state: FitState, consequence: str) -> None:
-    """Warn the caller of a fit's method, if parameters were estimated but have no errors."""
+    """Warn the caller of a `Fit` method if the fit has free parameters but no standard errors.
+
+    `consequence` ends the sentence, as in "std_error is missing".
+    """
     if state.errors is None and state.setup.parameters.free:
         cause = "se=None" if state.setup.options.se is None else "it did not converge"
         warnings.warn(f"this fit has no standard errors ({cause}), so {consequence}.", stacklevel=4)
