@@ -1,9 +1,9 @@
-"""From text cells to numbers, dates and labels."""
+"""The conversion of a file's text cells to numbers, dates, booleans and labels."""
 
 import unicodedata
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,52 +11,84 @@ import pandas as pd
 from jaxpoisson.survey.data.dates import parse_dates
 
 LONGEST_VALUE = 400  # characters; a longer cell is neither a number nor a date
-_SPACES = " '’\u00a0\u202f"
+_SPACES = " '’\u00a0\u202f"  # spaces and apostrophes, which may separate thousands
+# Matches a number under any convention, such as 1,234.5 or 1 234,5.
 NUMBER_LIKE = rf"[-+−]?[.,]?\d[\d.,{_SPACES}]*([eE][-+]?\d+)?"
-TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # a decimal mark, or a mark between thousands
+# Matches a number such as 1,234, whose mark may be decimal or may separate thousands.
+AMBIGUOUS_NUMBER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+# Matches text that is worth trying as a date, such as 30/06/2024 or 30 June 2024.
 _DATE_LIKE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b.*|(\d\w*[-/. ]+)?[A-Za-z]{3,9}[-/., ]+\d.*\d"
 
+# Spellings of a missing value in any column, in lower case.
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#na", "<na>", "nat", "\\n"}
-# Among labels these may be a level, such as the treatment "none".
+# These are missing only among numbers or dates. Among labels, "none" may be a treatment.
 _MISSING_NUMBER = {"none", "nil", "missing", "-", "--", "–", "—", ".", "..", "?", "nd", "n.d."}
 _MISSING_NUMBER |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
-_TOTAL = r"(?:grand )?(?:totals?|sum):?"
-_SUSPECT_CODES = (-999, -9999, -99999)
+_TOTAL = r"(?:grand )?(?:totals?|sum):?"  # the label of a row of totals
+_SUSPECT_CODES = (-999, -9999, -99999)  # numbers that often stand for a missing value
 
 
-def tidy_name(name: Any) -> str:
-    """A header with single spaces, and none at its ends."""
+class ReadOptions(TypedDict):
+    """The keyword arguments of `read_survey`, which settle what a file leaves open."""
+
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    dayfirst: bool | None
+    missing: str | float | Sequence[str | float]
+
+
+def tidy_name(name: object) -> str:
+    """Return a column name with single spaces, none at its ends, and no zero-width spaces."""
     name = unicodedata.normalize("NFC", str(name))
     return " ".join(name.replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def is_missing(text: pd.Series, among_numbers: bool) -> pd.Series:
-    """Which cells are one of the usual spellings of a missing value."""
+    """Return which cells hold a usual spelling of a missing value, such as "", "NA" or "null".
+
+    If `among_numbers`, words that could otherwise be labels also count, such as "none" and "-", and
+    so do a spreadsheet's errors, such as "#DIV/0!".
+    """
     return text.str.lower().isin(_MISSING | _MISSING_NUMBER if among_numbers else _MISSING)
 
 
 def convert(
-    body: pd.DataFrame, delimiter: str | None, options: Mapping[str, Any], numbers: bool = True
+    body: pd.DataFrame, delimiter: str | None, options: ReadOptions, numbers: bool = True
 ) -> pd.DataFrame:
-    """Give each column the type that all of its cells have. Any other stays text."""
+    """Convert each column of text to numbers, dates or booleans, if all of its cells allow that.
+
+    For example, ["1,5", "2,25", "NA"] becomes [1.5, 2.25, NaN]. Other columns stay text.
+
+    Args:
+        body: The cells below the header, as text.
+        delimiter: The file's delimiter, if it has one, which is a hint to its decimal mark.
+        options: The user's options, of which `decimal`, `dayfirst` and `missing` are used.
+        numbers: If false, no column is converted to numbers.
+    """
     codes = [str(code).strip() for code in np.ravel(np.array(options["missing"], object))]
     texts = [column.str.strip() for _, column in body.items()]
     texts = [text.mask(text.isin(codes), "") for text in texts]
-    readings = [_readings(text) if numbers and _is_short(text) else None for text in texts]
-    in_file = {mark for reading in readings if reading for mark in _marks(reading)}
+    readings = [_numbers_by_mark(text) if numbers and _is_short(text) else None for text in texts]
+    file_marks = {mark for reading in readings if reading for mark in _required_marks(reading)}
     columns = []
     for text, reading in zip(texts, readings, strict=True):
         if reading is None:
             columns.append(_labels_or_dates(text, options["dayfirst"]))
             continue
-        mark = options["decimal"] or _decimal_mark(text, reading, in_file, delimiter)
+        mark = options["decimal"] or _decimal_mark(text, reading, file_marks, delimiter)
         values = reading[mark].fillna(reading["," if mark == "." else "."])
-        columns.append(_finished(text, values, codes))
+        columns.append(_mask_missing_codes(text, values, codes))
     return pd.DataFrame(dict(enumerate(columns)), body.index).set_axis(body.columns, axis=1)
 
 
 def ends_in_totals(table: pd.DataFrame, written: pd.DataFrame) -> bool:
-    """Whether the last row alone is labelled as a total, and holds the sum of some column."""
+    """Return whether a table's last row holds the totals of the rows above it.
+
+    That row must have a label such as "Total", which the row before it lacks, and must hold the
+    non-zero sum of at least one column. `written` has the cells of `table` as text.
+    """
     labels = written.iloc[-2:].apply(
         lambda row: row.str.fullmatch(_TOTAL, case=False).any(), axis=1
     )
@@ -68,11 +100,17 @@ def ends_in_totals(table: pd.DataFrame, written: pd.DataFrame) -> bool:
 
 
 def _is_short(text: pd.Series) -> bool:
+    """Return whether every cell is short enough to be a number or a date."""
     return not (text.str.len() > LONGEST_VALUE).any()
 
 
-def _readings(text: pd.Series) -> dict[str, pd.Series] | None:
-    """The numbers under each decimal mark, if every cell is a number under one, or missing."""
+def _numbers_by_mark(text: pd.Series) -> dict[str, pd.Series] | None:
+    """Parse a column as numbers twice, with "." and with "," as the decimal mark.
+
+    The result is keyed by the mark, and has NaN where a cell is missing or not valid under that
+    mark: ["1,234", "2,5"] gives {".": [1234, NaN], ",": [1.234, 2.5]}. It is None if some cell is
+    neither missing nor a number under either mark.
+    """
     absent = is_missing(text, True)
     plain = text.mask(absent, "").str.normalize("NFKC").str.replace("−", "-")
     plain = plain.str.replace(r"^\((.+)\)$|^(.+)-$", r"-\1\2", regex=True)  # as accountants write
@@ -87,26 +125,41 @@ def _readings(text: pd.Series) -> dict[str, pd.Series] | None:
     return found if (found["."].notna() | found[","].notna() | absent).all() else None
 
 
-def _marks(reading: Mapping[str, pd.Series]) -> set[str]:
-    """The decimal marks that some cell must have."""
+def _required_marks(reading: Mapping[str, pd.Series]) -> set[str]:
+    """Return each decimal mark that some cell needs, since it is no number under the other mark.
+
+    `reading` has a column's numbers under "." and under ",", with NaN where a cell is not valid.
+    """
     return {a for a, b in (".,", ",.") if (reading[a].notna() & reading[b].isna()).any()}
 
 
 def _decimal_mark(
-    text: pd.Series, reading: Mapping[str, pd.Series], in_file: set[str], delimiter: str | None
+    text: pd.Series, reading: Mapping[str, pd.Series], file_marks: set[str], delimiter: str | None
 ) -> str:
-    unclear = text[(reading["."] - reading[","]).abs() > 0]
-    for marks in (_marks(reading), in_file):
+    """Choose a column's decimal mark, "." or ",".
+
+    The column's own cells decide if they can, and then the file's other columns. If neither does,
+    "1,234" is a decimal in a file with semicolons and an error in any other. "1.234" is a decimal,
+    with a warning in a file with semicolons.
+
+    Args:
+        text: The column's cells.
+        reading: The column's numbers under each of the two marks.
+        file_marks: The marks that some cell in the file needs, to be a number at all.
+        delimiter: The file's delimiter, if it has one.
+    """
+    ambiguous = text[(reading["."] - reading[","]).abs() > 0]
+    for marks in (_required_marks(reading), file_marks):
         if len(marks) == 1:
             return next(iter(marks))
-    commas = unclear.str.contains(",").any()
+    commas = ambiguous.str.contains(",").any()
     if delimiter == ";" and commas:  # a decimal comma is what the semicolons are for
         return ","
-    if not len(unclear) or (delimiter != ";" and not commas):
+    if not len(ambiguous) or (delimiter != ";" and not commas):
         return "."
-    row = unclear.index[0]
+    row = ambiguous.index[0]
     doubt = (
-        f"column {text.name!r} has {unclear[row]!r} in line {row}, which may be "
+        f"column {text.name!r} has {ambiguous[row]!r} in line {row}, which may be "
         f"{reading['.'][row]:g} or {reading[','][row]:g}, and no other cell tells which"
     )
     if commas:
@@ -115,7 +168,12 @@ def _decimal_mark(
     return "."
 
 
-def _finished(text: pd.Series, values: pd.Series, codes: list[str]) -> pd.Series:
+def _mask_missing_codes(text: pd.Series, values: pd.Series, codes: list[str]) -> pd.Series:
+    """Return a column's numbers `values`, with NaN for the user's missing-value `codes`.
+
+    The result has an integer type if every cell of `text` is written as an integer and none is
+    missing. A minimum such as −999, which looks like an undeclared code, gives a warning.
+    """
     values = values.mask(values.isin(pd.to_numeric(pd.Series(codes), errors="coerce")))
     if values.min() in _SUSPECT_CODES:
         warnings.warn(
@@ -128,6 +186,11 @@ def _finished(text: pd.Series, values: pd.Series, codes: list[str]) -> pd.Series
 
 
 def _labels_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Convert a column of text to dates or booleans if every cell allows that, or else to labels.
+
+    Dates and labels may have missing values. Dates whose order of day and month is unclear stay
+    text.
+    """
     present = text.mask(is_missing(text, True))
     may_be_dates = present.notna().any() and _is_short(text)
     if may_be_dates and present.str.fullmatch(_DATE_LIKE).fillna(True).all():

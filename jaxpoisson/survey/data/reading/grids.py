@@ -1,4 +1,8 @@
-"""From bytes to a grid of text cells, and the header's place in it. Rows are numbered from 1."""
+"""The steps from a file's bytes to a grid of text cells, and from there to named columns.
+
+A grid is a data frame of text with every row of the file, the header and any titles included. Its
+rows are numbered from 1, so that an error can name a line.
+"""
 
 import codecs
 import csv
@@ -7,30 +11,30 @@ import re
 import threading
 import warnings
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpoisson.survey.data.reading.cells import (
+    AMBIGUOUS_NUMBER,
     LONGEST_VALUE,
     NUMBER_LIKE,
-    TWO_WAYS,
     is_missing,
     tidy_name,
 )
 
 _SAMPLE = 200  # rows in which the delimiter and the header are looked for
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first wins a tie
-_LONGEST_NAME = 10_000
-_MANY_CELLS = 1000  # in a row
-_STRAY = "Look for a stray quote or delimiter there."
-_CELL_LIMIT_LOCK = threading.Lock()
+_LONGEST_NAME = 10_000  # characters in a column's name
+_MANY_CELLS = 1000  # a row with more cells than this may have been split wrongly
+_STRAY = "Look for a stray quote or delimiter there."  # the remedy for a malformed row
+_CELL_LIMIT_LOCK = threading.Lock()  # held while the csv module's limit on a cell is raised
 # A quoted cell under any of the delimiters, a list of numbers in brackets, or the end of a row.
 _LANDMARKS = re.compile(
     r"""(?<![^\t;|, \n])"(?:[^"]++|"")*+"(?![^\t;|, \n])|[(\[][-+\d.,eE ]++[)\]]|\n+"""
 )
-_MARKS = (
+# Byte order marks with their encodings. UTF-32's come first, as one starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,24 +43,32 @@ _MARKS = (
 
 
 def decode(data: bytes, encoding: str | None, name: str) -> str:
-    """The text of a file. One that is not Unicode is taken as Windows-1252, with a warning."""
-    chosen = encoding or next((code for mark, code in _MARKS if data.startswith(mark)), None)
+    """Decode a file's bytes to text, and raise if they are damaged or not text at all.
+
+    Without an `encoding`, UTF-16 and UTF-32 are recognised by a byte order mark, and UTF-16 also by
+    its zero bytes. Anything else is read as UTF-8, or failing that as Windows-1252, with a warning
+    that gives the file's `name`.
+    """
+    chosen = encoding or next(
+        (code for mark, code in _BYTE_ORDER_MARKS if data.startswith(mark)), None
+    )
     if chosen is None:
         even, odd = (data[k:400:2].count(0) for k in (0, 1))
-        wide = max(even, odd) > len(data[:400]) / 4
-        chosen = ("utf-16-le" if odd > even else "utf-16-be") if wide else "utf-8"
+        is_utf16 = max(even, odd) > len(data[:400]) / 4
+        chosen = ("utf-16-le" if odd > even else "utf-16-be") if is_utf16 else "utf-8"
     try:
         text = data.decode(chosen)
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        mostly = data.decode(chosen, errors="replace")
+        with_replacements = data.decode(chosen, errors="replace")
         # Accents that do read as UTF-8 show that the file is that, with a damaged byte.
         if (
             chosen != "utf-8"
             or encoding
-            or len(re.findall("[^\0-\x7f]", mostly)) > 2 * mostly.count("\ufffd")
+            or len(re.findall("[^\0-\x7f]", with_replacements))
+            > 2 * with_replacements.count("\ufffd")
         ):
             raise ValueError(
                 f"line {line} is not in {chosen}. Correct it, or give encoding=."
@@ -80,7 +92,12 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
 
 
 def split_text(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
-    """The cells, and the delimiter: by default the one that sets the most numbers apart."""
+    """Split delimited text into a grid of text cells, and return that grid and the delimiter.
+
+    The lines "x;y" and "1;2" give the rows ["x", "y"] and ["1", "2"], numbered 1 and 2, and ";". If
+    `delimiter` is None, it comes from a first line such as "sep=;", or else is the one that
+    separates the most numbers.
+    """
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if fenced := re.fullmatch(r"(?s)```\w*(\n.*\n)```\s*", text):  # pasted from Markdown
         text = fenced[1]
@@ -94,9 +111,14 @@ def split_text(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
     delimiter = delimiter or _likeliest_delimiter(_abridged(text))
     try:
         grid = pd.read_csv(
-            io.StringIO(text), sep=delimiter, names=range(_width(text, delimiter)),
-            dtype="string", na_filter=False, skip_blank_lines=False, skipinitialspace=True,
-        )  # fmt: skip
+            io.StringIO(text),
+            sep=delimiter,
+            names=range(_width(text, delimiter)),
+            dtype="string",
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
     except (csv.Error, pd.errors.ParserError) as error:
         cause = str(error).rpartition("error: ")[2].strip()
         raise ValueError(f"{cause}. {_STRAY}") from None
@@ -107,7 +129,7 @@ def split_text(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
 
 
 def _first_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The first rows that are not empty, with their numbers."""
+    """Return the first `_SAMPLE` rows that are not empty, each as (row number from 1, cells)."""
     lines = (line[0] for line in re.finditer(r".*\n|.+", text))
     rows = enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1)
     with _CELL_LIMIT_LOCK:  # the limit belongs to the whole process
@@ -119,7 +141,11 @@ def _first_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _abridged(text: str) -> str:
-    """The first rows without the insides of their cells, such as the numbers of a polygon."""
+    """Return the first rows of a text, with "x" for each quoted cell or bracketed list of numbers.
+
+    This hides the punctuation inside cells, such as a polygon's commas, from the search for the
+    delimiter. Quoted numbers are kept: `1;"a, b";(2, 3);"4"` becomes `1;x;x;"4"`.
+    """
     parts, start, rows = [], 0, 0
     for found in _LANDMARKS.finditer(text):
         ends_row = found[0].startswith("\n")
@@ -132,23 +158,34 @@ def _abridged(text: str) -> str:
 
 
 def _likeliest_delimiter(text: str) -> str:
-    def numbers(mark: str) -> int:
+    """Return the delimiter that splits the first rows into the most cells that are numbers.
+
+    A space is chosen only if no other delimiter gives a number. If none gives one, the result is
+    the tab, semicolon, bar or comma that is commonest in the first line.
+    """
+
+    def count_numbers(mark: str) -> int:
         rows = (row[:_MANY_CELLS] for _, row in _first_rows(text, mark) if len(row) > 1)
         return sum(_is_number(cell) for row in rows for cell in row)
 
-    best = max(_DELIMITERS[:-1], key=numbers)
-    if numbers(best):
+    best = max(_DELIMITERS[:-1], key=count_numbers)
+    if count_numbers(best):
         return best
     top = text.lstrip().partition("\n")[0]
-    return " " if numbers(" ") else max(_DELIMITERS[:-1], key=top.count)
+    return " " if count_numbers(" ") else max(_DELIMITERS[:-1], key=top.count)
 
 
 def _is_number(cell: str) -> bool:
+    """Return whether a cell looks like a number, with any decimal mark or thousands separator."""
     return re.fullmatch(NUMBER_LIKE, cell.strip()) is not None
 
 
 def _width(text: str, delimiter: str) -> int:
-    """The most cells in any of the first rows."""
+    """Return the largest number of cells in any of the first rows of a delimited text.
+
+    Raises:
+        ValueError: If a very long row seems to have been split inside brackets.
+    """
     rows = _first_rows(text, delimiter)
     for line, row in rows:
         # Each corner of a polygon that has lost its quotes would become a column.
@@ -173,32 +210,46 @@ def _require_no_quoted_rows(grid: pd.DataFrame, delimiter: str) -> None:
 
 
 def from_sheet(values: pd.DataFrame) -> pd.DataFrame:
-    """A worksheet's cells as text, so that they are read as those of a text file are."""
+    """Return a worksheet's cells as a grid of text, to be read as those of a text file are.
 
-    def as_text(value: Any) -> str:
+    A number such as 1.234 is written "1.234e0". Rows are numbered from 1.
+    """
+
+    def as_text(value: object) -> str:
         text = "" if value is None else str(value)
-        return f"{text}e0" if isinstance(value, float) and re.fullmatch(TWO_WAYS, text) else text
+        return (
+            f"{text}e0"
+            if isinstance(value, float) and re.fullmatch(AMBIGUOUS_NUMBER, text)
+            else text
+        )
 
     return values.map(as_text).astype("string").set_axis(pd.RangeIndex(1, len(values) + 1))
 
 
 def holds_numbers(grid: pd.DataFrame) -> bool:
-    """Whether a sheet looks like data, and not like notes."""
+    """Return whether a worksheet looks like data, and not like notes.
+
+    That is so if at least three of its first rows have two or more numbers each.
+    """
     return bool((_numeric(grid[:_SAMPLE]).sum(axis=1) >= 2).sum() >= 3)
 
 
 def under_header(grid: pd.DataFrame, strict: bool) -> pd.DataFrame:
-    """The rows below the header, under its names, without blank rows and columns.
+    """Find a grid's header, and return the rows below it with the header's names as columns.
 
-    If `strict`, a cell beyond the last name is an error, as the others may have slipped too.
+    Blank rows and columns, and repeats of the header, are dropped. A column with no name gets one
+    such as "column_3". The cells stay text, and the rows keep their numbers.
+
+    If `strict`, a cell beyond the last name is an error, as the row's other cells may have shifted
+    too.
     """
     grid = grid.fillna("").apply(lambda column: column.str.strip())
     filled = (grid != "").to_numpy(bool)
     grid = grid.loc[filled.any(axis=1), filled.any(axis=0)]
     if len(grid) < 2:
         raise ValueError("it has no rows of data.")
-    place = _header_place(grid[:_SAMPLE])
-    header, body = grid.iloc[place], grid.iloc[place + 1 :]
+    header_row = _find_header(grid[:_SAMPLE])
+    header, body = grid.iloc[header_row], grid.iloc[header_row + 1 :]
     if (longest := header.str.len().max()) > _LONGEST_NAME:
         raise ValueError(
             f"line {header.name} has a cell of {longest:,} characters, which is too long for a "
@@ -221,17 +272,27 @@ def under_header(grid: pd.DataFrame, strict: bool) -> pd.DataFrame:
 
 
 def _numeric(grid: pd.DataFrame) -> np.ndarray:
+    """Return a boolean array with the grid's shape that marks the cells that look like numbers."""
     columns = [column.str.strip().str.fullmatch(NUMBER_LIKE) for _, column in grid.items()]
     return np.array(columns, bool).reshape(grid.shape[::-1]).T
 
 
-def _header_place(top: pd.DataFrame) -> int:
-    """The fullest of the rows above the first that is made like the data."""
+def _find_header(top: pd.DataFrame) -> int:
+    """Return the position, from 0, of the header among the first rows of a grid.
+
+    The data start at the first row that has enough numbers and filled cells, judged by the lower
+    half of `top`. The header is the row above that with the most distinct cells. If no row is above
+    the data, or none looks like data, the header is row 0, which must not be all numbers.
+    """
     filled, numeric = (top != "").to_numpy(bool), _numeric(top)
-    blanks = np.array([is_missing(column, True) for _, column in top.items()], bool).T & filled
-    width, usual = (np.median(x[len(top) // 2 :].sum(axis=1)) for x in (filled, numeric))
-    is_data = ((numeric | blanks).sum(axis=1) >= np.clip(usual, 1, 2)) & (
-        filled.sum(axis=1) > width / 2
+    marked_missing = (
+        np.array([is_missing(column, True) for _, column in top.items()], bool).T & filled
+    )
+    usual_width, usual_numbers = (
+        np.median(x[len(top) // 2 :].sum(axis=1)) for x in (filled, numeric)
+    )
+    is_data = ((numeric | marked_missing).sum(axis=1) >= np.clip(usual_numbers, 1, 2)) & (
+        filled.sum(axis=1) > usual_width / 2
     )
     first = int(is_data.argmax())
     if first == 0:

@@ -1,18 +1,18 @@
-"""A survey from a file as people save them."""
+"""`read_survey`, which recognises a file's format and reads it into a data frame."""
 
 import warnings
 import zipfile
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
 from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.reading import cells, grids
 
-MOST_BYTES = 2**30
+MOST_BYTES = 2**30  # the largest file that is read, and the largest workbook once unpacked
 
 
 def read_survey(
@@ -28,14 +28,14 @@ def read_survey(
     """Read a CSV, TSV, xlsx or Parquet file into a table for `fit`.
 
     The format, encoding, delimiter, header row, decimal mark, dates and missing values are
-    recognised. The options settle what a file leaves open; an error or a warning names the one.
+    recognised. Where a file is ambiguous, an error or a warning names the option that settles it.
 
     Args:
         path: A file of up to 1 GiB.
         sheet: The name of a worksheet, or its number from 0.
-        encoding: Such as "cp1250", for a file that is not Unicode.
+        encoding: The encoding of a text file that is not Unicode, such as "cp1250".
         delimiter: The character between cells.
-        decimal: "." or ",".
+        decimal: The decimal mark, "." or ",".
         dayfirst: Whether 01/02/2024 is in February.
         missing: Further codes for a missing value, such as -999.
 
@@ -47,13 +47,27 @@ def read_survey(
         >>> jp.read_survey("trees.csv").shape
         (256, 8)
     """
-    options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    table = read_lines(path, sheet=sheet, dayfirst=dayfirst, missing=missing, **options)[0]
+    table, _ = read_lines(
+        path,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        missing=missing,
+    )
     return table.reset_index(drop=True)
 
 
-def read_lines(path: str | PathLike[str], **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table, indexed by the file's own row numbers, and the same cells as they were written."""
+def read_lines(
+    path: str | PathLike[str], **options: Unpack[cells.ReadOptions]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Read a survey file, and return its converted table and the same cells as text.
+
+    Both are indexed by the file's own row numbers, from 1. A Parquet file has no text form, so its
+    table is returned twice. All the keyword arguments of `read_survey` must be given. A last row of
+    totals in a text file or a workbook is dropped, with a warning.
+    """
     path = Path(path)
     if options["decimal"] not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {options['decimal']!r}.")
@@ -63,7 +77,7 @@ def read_lines(path: str | PathLike[str], **options: Any) -> tuple[pd.DataFrame,
     with path.open("rb") as file:
         start = file.read(8)
     try:
-        if start.startswith(b"PAR1"):
+        if start.startswith(b"PAR1"):  # Parquet
             table = _parquet(path)
             text = [name for name in table if pd.api.types.is_string_dtype(table[name].dropna())]
             typed = cells.convert(
@@ -73,11 +87,11 @@ def read_lines(path: str | PathLike[str], **options: Any) -> tuple[pd.DataFrame,
                 **{name: typed[name] for name in text if table[name].dtype != "category"}
             )
             return table, table
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
+        if start.startswith(b"\xd0\xcf\x11\xe0"):  # the container of xls and of encrypted xlsx
             raise ValueError(
                 "it is an old or a password-protected workbook. Save it as xlsx or CSV."
             )
-        if start.startswith(b"PK\x03\x04"):
+        if start.startswith(b"PK\x03\x04"):  # a zip archive, as xlsx is
             grid, delimiter = _workbook(path, options["sheet"]), None
         else:
             content = grids.decode(path.read_bytes(), options["encoding"], path.name)
@@ -99,6 +113,7 @@ def read_lines(path: str | PathLike[str], **options: Any) -> tuple[pd.DataFrame,
 
 
 def _require_size(path: Path, size: int) -> None:
+    """Raise if `size`, the number of bytes in the file at `path`, is above `MOST_BYTES`."""
     if size > MOST_BYTES:
         raise ValueError(
             f"{path.name} holds {size / 2**30:,.1f} GiB, and the limit is 1 GiB. Leave out the "
@@ -107,6 +122,10 @@ def _require_size(path: Path, size: int) -> None:
 
 
 def _parquet(path: Path) -> pd.DataFrame:
+    """Read a Parquet file, with tidied column names and rows numbered from 1.
+
+    An index that has a name becomes a column.
+    """
     try:
         table = pd.read_parquet(path)
     except (OSError, ValueError) as error:
@@ -116,6 +135,11 @@ def _parquet(path: Path) -> pd.DataFrame:
 
 
 def _workbook(path: Path, sheet: str | int | None) -> pd.DataFrame:
+    """Return one worksheet of an xlsx file as a grid of text cells.
+
+    `sheet` is a name, or a number from 0. If it is None, the one sheet that looks like data is
+    chosen, or the first if none does. It is an error if several do.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
