@@ -1,7 +1,19 @@
-"""From a formula and a table to a design matrix.
+"""The way from a formula and a table to a design matrix.
 
-formulaic expands the terms and codes the factors, but never sees a term's text, which it would
-pass to `eval`. `syntax` splits a formula, `code` reads each term into a syntax tree, `vocabulary`
-says what its names mean, `expression` evaluates it, `spellings` reads the options of smooths,
-`penalised` makes the columns of smooths and groups, and `design` assembles the matrix.
+The library formulaic expands the terms and codes the factors, but never sees a term's text, which
+it would pass to `eval`. A saved fit holds its formula as text and may come from anyone, so this
+folder evaluates terms itself, from a fixed list of functions, and limits the size of what they
+make. Only a formula given to `fit` may run other Python, and such a fit cannot be saved.
+
+Read `design.py` first. It assembles the matrix. The other files, from text to numbers, are:
+
+- `syntax.py` splits a formula into its sides and terms.
+- `code.py` parses each variable of a term, such as log(depth), into a Python syntax tree.
+- `spellings.py` reads the options of smooths and groups, as mgcv and lme4 spell them.
+- `vocabulary.py` lists the functions, operators and constants that a saved formula may use.
+- `arithmetic.py` and `transforms.py` implement the arithmetic, and the bases such as poly and bs.
+- `expression.py` evaluates a syntax tree on a table.
+- `variable.py` fixes the result as numbers or as a factor.
+- `penalised.py` makes the columns of smooths and group effects, with the basis in `splines.py`.
+- `rank.py` finds collinear columns.
 """

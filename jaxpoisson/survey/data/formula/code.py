@@ -1,4 +1,8 @@
-"""The text of one term as a syntax tree."""
+"""The parser that turns one variable of a formula, such as log(depth), into a syntax tree.
+
+Nothing is evaluated here. The tree is Python's, but the text may also use R's spellings: ^ for a
+power, dots in names, and backticks around any column name.
+"""
 
 import ast
 import keyword
@@ -8,27 +12,31 @@ from dataclasses import dataclass
 
 from jaxpoisson.survey.data.formula import vocabulary
 
+# Matches a string in single or double quotes.
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_WORD = r"(?<![\w.])[^\W\d][\w.]*"
+_WORD = r"(?<![\w.])[^\W\d][\w.]*"  # a name, which may have dots in it
+# The five groups are a string, a name in backticks, a bare name, the "(" of its call, and a ^.
 _PIECES = re.compile(rf"({_STRING})|`([^`]+)`|({_WORD})(\s*\()?|(\^)")
 _LITERALS = {"True", "False", "None"}
+# The keywords that can occur in a Python expression. The others can only be columns' names.
 _IN_EXPRESSIONS = {"and", "or", "not", "if", "else", "in", "is", "for", "lambda", *_LITERALS}
-_ALIAS = "_column_{}_"
-_MOST_DEPTH = 150
+_ALIAS = "_column_{}_"  # the identifier that stands for a name that Python cannot parse
+_MOST_DEPTH = 150  # levels of a syntax tree, which keeps recursion over it within Python's limit
 
 
 @dataclass(frozen=True)
 class Code:
-    """A column, or an expression of columns.
+    """A `Code` holds one parsed variable of a formula: a column, an expression or a group term.
 
     Attributes:
-        label: Its name in the coefficients.
-        tree: Its syntax, with ^ read as a power.
-        logical: If it has a ^, its syntax with that read as Python's exclusive or.
-        columns: The column that each identifier in the trees stands for.
-        safe: Whether `vocabulary` has all that it uses.
-        legacy: Whether it means what it did in format 1, where ^ was always an exclusive or, and
-            arithmetic had the columns' own types.
+        label: The text that names it in the coefficients' names, such as "log(depth)".
+        tree: Its syntax tree, with ^ read as a power unless it is `legacy`.
+        logical: If the text has a ^, the tree with that read as Python's exclusive or.
+        columns: The name of the column that each identifier in the trees stands for.
+        safe: Whether it uses only what `vocabulary` lists, and so can be evaluated without `eval`.
+        legacy: Whether it means what it did in format 1 of saved fits, where ^ was always an
+            exclusive or, and arithmetic had the columns' own types.
+        is_group: Whether it is a random intercept, such as (1 | vessel).
     """
 
     label: str
@@ -41,19 +49,24 @@ class Code:
 
     @staticmethod
     def of_column(name: str) -> "Code":
-        """A bare column."""
+        """Return the variable that is just the column called `name`."""
         return Code(name, ast.Name(_ALIAS.format(0)), None, {_ALIAS.format(0): name}, True)
 
     @staticmethod
     def of_group(names: list[str]) -> "Code":
-        """An intercept for each level of a column, or of several crossed."""
+        """Return the random-intercept term for some crossed columns: ["a", "b"] gives (1 | a:b)."""
         columns = {_ALIAS.format(k): name for k, name in enumerate(names)}
         tree = ast.Set([ast.Name(identifier) for identifier in columns])
         return Code(f"(1 | {':'.join(names)})", tree, None, columns, True, is_group=True)
 
     @staticmethod
     def of_text(text: str, columns: frozenset[str], legacy: bool) -> "Code":
-        """An expression, for a table whose columns have these names in lower case."""
+        """Parse an expression such as "log(depth+1)", and find its columns and whether it is safe.
+
+        That example has the label "log(depth + 1)" and the one column "depth". `columns` has the
+        table's column names in lower case, which tell a column such as sea.temp from an attribute.
+        `Code` explains `legacy`.
+        """
         try:
             trees, written = _trees(text, columns, _IN_EXPRESSIONS)
         except SyntaxError:  # perhaps a column is called lambda
@@ -68,39 +81,56 @@ class Code:
 
     @property
     def column(self) -> str | None:
-        """The column, if it is nothing more."""
+        """Return the column's name if this variable is a bare column, and otherwise None."""
         return self.columns.get(self.tree.id) if isinstance(self.tree, ast.Name) else None
 
     def part(self, node: ast.expr) -> "Code":
-        """One of its arguments."""
+        """Return a node of the tree as a variable of its own, such as x in s(x, k=5)."""
         names = {x.id for x in ast.walk(node) if isinstance(x, ast.Name)}
         columns = {key: name for key, name in self.columns.items() if key in names}
         return Code(_label(node, columns, "^"), node, None, columns, _is_safe(node, columns))
 
     @property
     def is_penalised(self) -> bool:
-        """Whether it is a smooth, or group effects."""
+        """Return whether this variable is a smooth, s(x), or a random intercept, (1 | group)."""
         return self.is_group or _is_smooth(self.tree)
 
     @property
     def is_offset(self) -> bool:
-        """Whether it enters the predictor with the coefficient 1."""
+        """Return whether this is offset(...), which enters the predictor with the coefficient 1."""
         return isinstance(self.tree, ast.Call) and vocabulary.dotted(self.tree.func) == "offset"
 
 
 def _is_smooth(node: ast.AST) -> bool:
+    """Return whether a syntax node is a call of s(...), the smooth term."""
     return isinstance(node, ast.Call) and vocabulary.dotted(node.func) == "s"
 
 
 def _smooth_inputs(call: ast.Call) -> list[ast.expr]:
-    """The arguments of a smooth that are evaluated. Its other options are only read."""
+    """Return the arguments of s(...) that are evaluated on a table: the positional ones and by=.
+
+    The other options, such as k=, are only read as constants.
+    """
     return [*call.args, *(option.value for option in call.keywords if option.arg == "by")]
 
 
 def _trees(
     text: str, columns: frozenset[str], keywords: set[str]
 ) -> tuple[list[ast.expr], dict[str, str]]:
-    """The syntax under each reading of ^, and how the names that Python cannot read are written."""
+    """Parse an expression as Python, with aliases for the names that Python cannot read.
+
+    For example, "sea.temp^2" becomes the trees of `_column_0_ ** 2` and `_column_0_ ^ 2`, with the
+    names {"_column_0_": "sea.temp"}, if the table has that column.
+
+    Args:
+        text: The expression.
+        columns: The table's column names in lower case.
+        keywords: The Python keywords that keep their meaning. The others are taken for columns.
+
+    Returns:
+        The tree with ^ as a power, followed, if the text has a ^, by the tree with it as an
+        exclusive or; and the name as written for each alias.
+    """
     aliases: dict[str, str] = {}
     quoted = {match[2] for match in _PIECES.finditer(text)}
 
@@ -109,6 +139,7 @@ def _trees(
         return aliases.setdefault(written, _ALIAS.format(len(aliases)))
 
     def word(name: str, call: str) -> str:
+        """Alias the longest start of a dotted name that is a column or is not valid Python."""
         if call and name == "as.factor":
             return aliases.setdefault(name, "as_factor") + call
         parts = name.split(".")
@@ -138,7 +169,10 @@ def _trees(
 
 
 def _label(tree: ast.expr, written: Mapping[str, str], power: str) -> str:
-    """The term with regular spacing."""
+    """Write a syntax tree as text with regular spacing, for the names of coefficients.
+
+    Each alias is replaced by its name in `written`, and Python's ** by the symbol `power`.
+    """
 
     def restore(match: re.Match[str]) -> str:
         return f" {power} " if match[0] == " ** " else written.get(match[0], match[0])
@@ -147,6 +181,7 @@ def _label(tree: ast.expr, written: Mapping[str, str], power: str) -> str:
 
 
 def _depth(tree: ast.AST) -> int:
+    """Return the number of levels in a syntax tree, which is found without recursion."""
     level, depth = [tree], 0
     while level:
         level, depth = [child for node in level for child in ast.iter_child_nodes(node)], depth + 1
@@ -154,7 +189,12 @@ def _depth(tree: ast.AST) -> int:
 
 
 def _variables(node: ast.AST, columns: frozenset[str], setting: bool = False) -> Iterator[str]:
-    """The identifiers that stand for columns. A `setting` is an argument after the first."""
+    """Yield the identifiers in a syntax tree that stand for columns, not functions or constants.
+
+    For "np.log(depth) * pi" that is "depth", and also "pi" if that is among `columns`, the table's
+    names in lower case. `setting` is true for an argument of astype, or one after the first of a
+    function such as C. There a name such as Treatment or float is never a column.
+    """
     match node:
         case ast.Name(name):
             is_constant = name in vocabulary.CONSTANTS and name.casefold() not in columns
@@ -180,7 +220,12 @@ def _variables(node: ast.AST, columns: frozenset[str], setting: bool = False) ->
 
 
 def _is_safe(node: ast.AST, columns: Mapping[str, str]) -> bool:
-    """Whether `Expression` can evaluate all of it with nothing but `vocabulary`."""
+    """Return whether a syntax tree can be evaluated from `vocabulary` alone, without `eval`.
+
+    Every node must be a constant, a column, a list, an operator, or a listed function, method or
+    part of a date. `columns` is keyed by the identifiers that stand for columns. Arithmetic on a
+    written list, such as [0] * 10**9, is not safe, nor is a keyword that starts with an underscore.
+    """
     parts: list[ast.expr]
     match node:
         case ast.Constant(value):

@@ -1,10 +1,9 @@
-"""One side of a formula as a matrix."""
+"""The design matrix and offset of one side of a formula, for the survey and for new tables."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,39 +22,46 @@ from jaxpoisson.survey.data.formula.rank import (
     too_many_coefficients,
 )
 from jaxpoisson.survey.data.formula.syntax import Formula, Side
-from jaxpoisson.survey.data.formula.variable import Variable
+from jaxpoisson.survey.data.formula.variable import Variable, VariableValues
 
-_SPARE_COLUMNS = 2000  # that an interaction may have before its empty cells are dropped
-_MOST_CROSSED = 8  # factors in one term
+_SPARE_COLUMNS = 2000  # the width allowed before empty cells are dropped, even with fewer rows
+_MOST_CROSSED = 8  # the most factors, or bases of several columns, in one interaction
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The rows of the survey, grouped by the levels of one or several factors."""
+    """The cells of a cross-classification group the survey's rows by the levels of some factors."""
 
-    codes: np.ndarray  # a number from 0 for each row
-    factors: Mapping[str, pd.Categorical]
+    codes: np.ndarray  # the number of each row's cell, from 0
+    factors: Mapping[str, pd.Categorical]  # each factor's values in all rows, by its label
 
     def name(self, row: int) -> str:
-        """The cell that a row is in."""
+        """Describe the cell of the row at this position, as in "gear = trawl, year = 2020"."""
         return ", ".join(f"{label} = {values[row]}" for label, values in self.factors.items())
 
 
 class Design:
-    """The terms of a formula, with the factor coding and transforms learnt from a survey.
+    """A design builds the design matrix of one side of a formula, for the survey or a new table.
+
+    It learns the factor levels, knots and other state of its terms from the survey, and reuses them
+    when it is called on a new table. The ordinary terms' columns come first, then the linear parts
+    of smooths, and last the penalised columns of smooths and groups.
 
     Args:
-        side: The terms.
-        survey: The table.
-        most_columns: A limit on the matrix, before any are dropped.
+        side: The parsed terms.
+        survey: The table to learn from.
+        most_columns: The most columns allowed, before those of empty cells are dropped. By default
+            the limit grows with the number of rows.
 
     Attributes:
-        names: Of the coefficients.
-        terms: The term of each, or "" for the intercept.
-        blocks: The curves and groups. Their columns come last, and the penalised ones last of all.
-        n_plain: The number of columns with no penalty.
-        dropped: The names of those that empty cells of an interaction leave undetermined.
-        in_survey: The survey's matrix, and its offset or None.
+        names: The name of each column's coefficient.
+        terms: The label of each column's term, or "" for the intercept.
+        blocks: A `Block` for each smooth curve and each group term.
+        n_plain: The number of columns with no penalty, which come first.
+        dropped: The names of the coefficients that are left out because empty cells of an
+            interaction leave them undetermined.
+        in_survey: The survey's matrix, with shape (rows, coefficients), and its offset, with shape
+            (rows,), or None.
     """
 
     def __init__(self, side: Side, survey: pd.DataFrame, most_columns: int | None = None) -> None:
@@ -63,19 +69,21 @@ class Design:
         self._offsets = [Variable(code, survey) for code in side.offsets]
         if any(offset.levels is not None or offset.width != 1 for offset in self._offsets):
             raise ValueError("an offset takes one column of numbers.")
-        most = max(len(survey), _SPARE_COLUMNS) if most_columns is None else most_columns
+        most_width = max(len(survey), _SPARE_COLUMNS) if most_columns is None else most_columns
         self._variables: dict[str, Variable] = {}
         for label, code in side.codes.items():
             self._variables[label] = Variable(code, survey)
-            if (least := sum(v.width - 1 for v in self._variables.values())) > most:
-                raise too_many_coefficients(least, len(survey))
-        self._require_modest(len(survey), most)
+            if (least_width := sum(v.width - 1 for v in self._variables.values())) > most_width:
+                raise too_many_coefficients(least_width, len(survey))
+        self._require_size(len(survey), most_width)
 
         values = {label: variable.in_survey for label, variable in self._variables.items()}
         names, matrix, owners = self._expand(values, survey.index)
         self._kept = np.ones(len(names), bool)
-        if sparse := [term for term in self._terms if self._has_empty_cell(term)]:
-            self._kept = ~(redundant_columns(matrix) & [term in sparse for term in owners])
+        if incomplete_terms := [term for term in self._terms if self._has_empty_cell(term)]:
+            self._kept = ~(
+                redundant_columns(matrix) & [term in incomplete_terms for term in owners]
+            )
         self.names = tuple(name for name, kept in zip(names, self._kept, strict=True) if kept)
         self.dropped = tuple(name for name, kept in zip(names, self._kept, strict=True) if not kept)
         self.terms = tuple(":".join(self._labels(term)) for term in compress(owners, self._kept))
@@ -89,7 +97,7 @@ class Design:
         extra = [(name, block.label) for block in self.blocks for name in block.plain]
         self.n_plain = len(self.names) + len(extra)
         extra += [(name, block.label) for block in self.blocks for name in block.penalised]
-        if (width := len(self.names) + len(extra)) > (most_columns or 3 * most):
+        if (width := len(self.names) + len(extra)) > (most_columns or 3 * most_width):
             raise too_many_coefficients(width, len(survey))
         if len(labels := [block.label for block in self.blocks]) > len(set(labels)):
             raise ValueError(f"the formula has {brief(max(labels, key=labels.count))} twice.")
@@ -98,28 +106,34 @@ class Design:
         self.in_survey = self._with_penalised(matrix, survey), offset
 
     def __call__(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
-        """The matrix for another table, and its offset or None."""
+        """Return a new table's design matrix, (rows, coefficients), and offset, (rows,) or None."""
         values = {label: variable(table) for label, variable in self._variables.items()}
         matrix = self._expand(values, table.index)[1]
         if self.dropped:
             matrix, lost = matrix[:, self._kept], matrix[:, ~self._kept]
-            self._require_surveyed(matrix, lost, values, table.index)
+            self._require_estimable(matrix, lost, values, table.index)
         offset = _offset([offset(table) for offset in self._offsets], self._offsets, table)
         return self._with_penalised(matrix, table), offset
 
     def levels(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
-        """For each group term, the numbers of a table's levels."""
+        """Return the number of each row's level in each group term, keyed by the term's label.
+
+        `Groups.levels` explains how new and absent levels are numbered.
+        """
         return {x.label: x.levels(table) for x in self._penalised if isinstance(x, Groups)}
 
     @property
     def factor_columns(self) -> set[str]:
-        """The columns that go into factors."""
+        """Return the names of the columns that go into factors, group terms or a smooth's by=."""
         codes = (self.side.codes[k] for k, v in self._variables.items() if v.levels is not None)
         names = {name for code in codes for name in code.columns.values()}
         return names.union(*(term.factor_columns for term in self._penalised))
 
     def containing(self, term: str) -> list[str]:
-        """The interactions that contain a term, however its variables are spelt in them."""
+        """Return the labels of the higher-order interactions that contain the term labelled `term`.
+
+        Variables match if they are equivalent, so "gear" is contained in "C(gear):depth".
+        """
         variables = {":".join(self._labels(x)): self._labels(x) for x in self._terms}
         return [
             other
@@ -129,7 +143,11 @@ class Design:
         ]
 
     def cells(self) -> Iterator[Cells]:
-        """The groups that each term's factors make. Numbers with two values count as a factor."""
+        """Yield the cross-classification of the survey's rows by the factors of each term.
+
+        A numeric variable with exactly two values counts as a factor. A set of factors that several
+        terms share is yielded once.
+        """
         seen = set()
         for term in self._terms:
             found = {label: self._as_factor(label) for label in self._labels(term)}
@@ -142,12 +160,22 @@ class Design:
                 yield Cells(codes, factors)
 
     def _with_penalised(self, matrix: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        """Append a table's columns of smooths and groups to `matrix`, that of its ordinary terms.
+
+        All the unpenalised columns come before the penalised ones.
+        """
         if not self._penalised:
             return matrix
-        plain, penalised = zip(*(x for term in self._penalised for x in term(table)), strict=True)
-        return np.hstack([matrix, *plain, *penalised])
+        unpenalised, penalised = zip(
+            *(x for term in self._penalised for x in term(table)), strict=True
+        )
+        return np.hstack([matrix, *unpenalised, *penalised])
 
     def _as_factor(self, label: str) -> pd.Categorical | None:
+        """Return a variable's values in the survey as a factor, or None if it cannot be one.
+
+        A single numeric column with exactly two values becomes a factor with those levels.
+        """
         variable = self._variables[label]
         values = variable.in_survey
         if variable.levels is not None:
@@ -157,10 +185,16 @@ class Design:
         low, high = values.min(), values.max()
         if low == high or not ((values == low) | (values == high)).all():
             return None
-        return pd.Categorical.from_codes((values == high) * 1, [_plain(low), _plain(high)])
+        return pd.Categorical.from_codes(
+            (values == high) * 1, [_int_if_whole(low), _int_if_whole(high)]
+        )
 
     def _is_same(self, first: str, second: str) -> bool:
-        """Whether two variables are one, as gear and C(gear) are, or depth and scale(depth)."""
+        """Return whether the variables with these two labels are equivalent in the survey.
+
+        They are if they read the same columns and, together with a constant, span the same space.
+        So gear and C(gear) are equivalent, as are depth and scale(depth).
+        """
         variables = self._variables[first], self._variables[second]
         a, b = ({*variable.code.columns.values()} for variable in variables)
         if first == second or a != b:
@@ -174,9 +208,11 @@ class Design:
         return len(ranks) == 1
 
     def _labels(self, term: Term) -> list[str]:
+        """Return the labels of the variables that a term multiplies. The intercept has none."""
         return [factor.expr for factor in term.factors if factor.eval_method.value == "lookup"]
 
     def _has_empty_cell(self, term: Term) -> bool:
+        """Return whether a term crosses factors with a combination of levels that no row has."""
         if len(term.factors) < 2:
             return False
         found = (self._as_factor(label) for label in self._labels(term))
@@ -184,30 +220,42 @@ class Design:
         occupied = len(set(zip(*(values.codes.tolist() for values in factors), strict=True)))
         return len(factors) > 1 and occupied < prod(len(values.categories) for values in factors)
 
-    def _require_modest(self, rows: int, most: int) -> None:
-        """Refuse a matrix that is too large before it is made, by lower bounds on its width."""
-        least, each = 0, []
+    def _require_size(self, rows: int, most: int) -> None:
+        """Raise, before the matrix is built, if it would exceed `most` columns or the memory.
+
+        The check uses lower bounds on the width. It also limits the number of factors in one
+        interaction.
+        """
+        least, term_widths = 0, []
         for term in self._terms:
             variables = [self._variables[label] for label in self._labels(term)]
             if sum(v.levels is not None or v.width > 1 for v in variables) > _MOST_CROSSED:
                 raise ValueError(f"an interaction may cross at most {_MOST_CROSSED} factors.")
             least = max(least, prod(v.width for v in variables) - 1)
-            each.append(prod(max(v.width - 1, v.levels is None) for v in variables))
-        least = max(least, sum(each))
+            term_widths.append(prod(max(v.width - 1, v.levels is None) for v in variables))
+        least = max(least, sum(term_widths))
         if least > most:
             raise too_many_coefficients(least, rows)
         require_memory(32 * rows * least, "The design matrix", "Use fewer terms or levels.")
 
-    def _is_plain(self) -> bool:
+    def _needs_no_coding(self) -> bool:
+        """Return whether every term is the intercept or one numeric column, and needs no coding."""
         one_each = all(len(term.factors) == 1 for term in self._terms)
         values = (variable.in_survey for variable in self._variables.values())
         return one_each and all(type(x) is np.ndarray and x.ndim == 1 for x in values)
 
     def _expand(
-        self, values: Mapping[str, Any], index: pd.Index
+        self, values: Mapping[str, VariableValues], index: pd.Index
     ) -> tuple[list[str], np.ndarray, list[Term]]:
-        """The name of each column, the matrix, and the term that each column belongs to."""
-        if self._is_plain():  # formulaic takes longer over these than the whole of a small fit does
+        """Build the ordinary terms' columns from each variable's `values`, keyed by its label.
+
+        An entry that is not finite raises an error, which names its row from `index`.
+
+        Returns:
+            The name of each column; the matrix, with shape (rows, columns), before any column is
+            dropped; and the term that each column belongs to.
+        """
+        if self._needs_no_coding():  # formulaic would take longer than a whole small fit
             labels = [self._labels(term) for term in self._terms]
             names, owners = [own[0] if own else "Intercept" for own in labels], self._terms
             matrix = np.ones((len(index), len(names)), order="F")
@@ -220,12 +268,18 @@ class Design:
         return names, matrix, owners
 
     def _multiply_out(
-        self, values: Mapping[str, Any], rows: int
+        self, values: Mapping[str, VariableValues], rows: int
     ) -> tuple[list[str], np.ndarray, list[Term]]:
+        """Have formulaic code the factors among `values`, and multiply out their interactions.
+
+        Returns:
+            The name of each column; the matrix, with shape (rows, columns); and the term that each
+            column belongs to.
+        """
         context = {label: self._variables[label].coded(x) for label, x in values.items()}
         try:
             with np.errstate(all="ignore"), warnings_ignored():
-                result: Any = SimpleFormula(self._terms).get_model_matrix(
+                result = SimpleFormula(self._terms).get_model_matrix(
                     pd.DataFrame(index=range(rows)), context, output="numpy", na_action="ignore"
                 )
             structure = result.model_spec.structure
@@ -235,10 +289,19 @@ class Design:
             raise ValueError(f"cannot code the formula's terms: {one_line(str(error))}") from None
         return names, matrix, [part.term for part in structure for _ in part.columns]
 
-    def _require_surveyed(
-        self, matrix: np.ndarray, lost: np.ndarray, values: Mapping[str, Any], index: pd.Index
+    def _require_estimable(
+        self,
+        matrix: np.ndarray,
+        lost: np.ndarray,
+        values: Mapping[str, VariableValues],
+        index: pd.Index,
     ) -> None:
-        """The dropped columns must follow from the others, as they did in the survey."""
+        """Raise if a new row is in a cell of an interaction for which the mean is not estimable.
+
+        A row is estimable if its dropped columns, `lost`, are the same linear combination of its
+        kept columns, `matrix`, as they were in the survey. `values` and `index` serve to name the
+        cell and the row.
+        """
         wrong = ~self._aliases.hold(matrix, lost)
         if wrong.any():
             row = int(wrong.argmax())
@@ -251,14 +314,18 @@ class Design:
 
 
 def predictor_design(side: Side, survey: pd.DataFrame, most_columns: int | None = None) -> Design:
-    """The design of a linear predictor, whose coefficients must all be determined."""
+    """Return the `Design` of a linear predictor, and raise if unpenalised columns are collinear."""
     design = Design(side, survey, most_columns)
     require_full_rank(design.names[: design.n_plain], design.in_survey[0][:, : design.n_plain])
     return design
 
 
 def response(formula: Formula, text: str, table: pd.DataFrame) -> pd.Series:
-    """The column, or the expression, on the left of the formula."""
+    """Return the values of the formula's left side: a column, or an expression such as I(a + b).
+
+    `text` is the formula as it was written, for the error if that side is not a single column of
+    values.
+    """
     left = formula.left
     if left is None or len(left.terms) != 1 or left.offsets or left.penalised or not left.codes:
         raise ValueError(
@@ -274,17 +341,25 @@ def response(formula: Formula, text: str, table: pd.DataFrame) -> pd.Series:
     return pd.Series(design.in_survey[0][:, 0], table.index, name=design.names[0])
 
 
-def _plain(number: float) -> float | int:
+def _int_if_whole(number: float) -> float | int:
+    """Return a whole number as an int and any other as a float, so that a level 2.0 prints as 2."""
     return int(number) if number.is_integer() else float(number)
 
 
-def _offset(values: list[Any], variables: list[Variable], table: pd.DataFrame) -> np.ndarray | None:
+def _offset(
+    values: list[np.ndarray], variables: list[Variable], table: pd.DataFrame
+) -> np.ndarray | None:
+    """Return the sum of the offset terms, with shape (rows,), or None if there are none.
+
+    `values` has the values of each of `variables` in `table`. All must be finite.
+    """
     for entries, variable in zip(values, variables, strict=True):
         _require_finite(np.ravel(entries), variable.label, table.index)
     return np.sum([np.ravel(entries) for entries in values], axis=0) if values else None
 
 
 def _require_finite(values: np.ndarray, name: str, index: pd.Index) -> None:
+    """Raise unless all values of the column `name` are finite, naming the bad row from `index`."""
     good = np.isfinite(values)
     if not good.all():
         remedy = "Check the column and any transform of it, or drop those rows."

@@ -1,4 +1,4 @@
-"""Columns of a design matrix that the others already span."""
+"""Checks for collinearity: columns of a design matrix that the others already span."""
 
 from typing import NamedTuple
 
@@ -6,46 +6,61 @@ import numpy as np
 
 from jaxpoisson.messages import brief, listing
 
-_COLLINEAR = 1e-10  # what is left of a unit column once those before it are taken out
+# A column of norm 1 is collinear if its residual on the columns before it has a smaller norm.
+_COLLINEAR = 1e-10
 
 
 def redundant_columns(matrix: np.ndarray) -> np.ndarray:
-    """Which columns are linear combinations of those before them."""
-    basis, found = np.empty((min(matrix.shape), len(matrix))), 0
+    """Return a boolean for each column: whether it is a linear combination of those before it.
+
+    The method is Gram–Schmidt orthogonalisation from left to right. A column of zeros is redundant.
+    """
+    basis, rank = np.empty((min(matrix.shape), len(matrix))), 0
     redundant = np.ones(matrix.shape[1], bool)
     for k, values in enumerate(matrix.T):
-        rest = values
+        residual = values
         for _ in range(2):  # the second pass removes the rounding of the first
-            rest = rest - (basis[:found] @ rest) @ basis[:found]
-        if found < len(basis) and np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(values):
-            basis[found], redundant[k] = rest / np.linalg.norm(rest), False
-            found += 1
+            residual = residual - (basis[:rank] @ residual) @ basis[:rank]
+        if rank < len(basis) and np.linalg.norm(residual) > _COLLINEAR * np.linalg.norm(values):
+            basis[rank], redundant[k] = residual / np.linalg.norm(residual), False
+            rank += 1
     return redundant
 
 
 class Aliases(NamedTuple):
-    """How some redundant columns follow from the columns that were kept, in a survey's rows."""
+    """The aliases of a design say how its dropped columns follow from the kept ones.
+
+    The relation is lost = kept @ weights, where `weights` has shape (kept columns, dropped
+    columns).
+    """
 
     weights: np.ndarray
 
     @staticmethod
     def of(kept: np.ndarray, lost: np.ndarray) -> "Aliases":
-        """Learn the relation from the survey."""
+        """Regress the survey's dropped columns, `lost`, on its `kept` ones by least squares."""
         return Aliases(np.linalg.lstsq(kept, lost)[0])
 
     def hold(self, kept: np.ndarray, lost: np.ndarray) -> np.ndarray:
-        """Which new rows have the same relation. The survey says nothing about the others."""
+        """Return for each new row whether lost = kept @ weights holds, up to rounding.
+
+        Only in such rows can the linear predictor be estimated from the survey.
+        """
         size = np.abs(kept) @ np.abs(self.weights) + np.abs(lost)
         return (np.abs(kept @ self.weights - lost) <= 1e-7 * np.maximum(size, 1)).all(axis=1)
 
 
 def too_many_coefficients(width: int, rows: int) -> ValueError:
-    """The error for a formula that the table cannot support."""
+    """Return the error for a formula with `width` coefficients, too many for `rows` rows."""
     return ValueError(f"the formula has {width:,} coefficients for {rows:,} rows; use fewer terms.")
 
 
 def require_full_rank(names: tuple[str, ...], matrix: np.ndarray) -> None:
-    """Raise unless each term's effect can be told from the others'."""
+    """Raise unless a design matrix has full column rank. `names` has its columns' names.
+
+    The error names the first column that is zero or is a linear combination of earlier ones, and
+    says which those are. The check uses the QR decomposition of the columns scaled to norm 1.
+    """
     rows, width = matrix.shape
     if width > rows:
         raise too_many_coefficients(width, rows)
@@ -58,11 +73,11 @@ def require_full_rank(names: tuple[str, ...], matrix: np.ndarray) -> None:
             "from the formula, or drop the unused factor level."
         )
     scaled = matrix / largest
-    triangle = np.asarray(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r"))
-    dependent = np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)
+    r_factor = np.asarray(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r"))
+    dependent = np.flatnonzero(np.abs(r_factor.diagonal()) < _COLLINEAR)
     if len(dependent):
         k = dependent[0]
-        weights = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k]))
+        weights = np.abs(np.linalg.solve(r_factor[:k, :k], r_factor[:k, k]))
         partners = listing([names[j] for j in np.flatnonzero(weights > 1e-6 * weights.max())])
         raise ValueError(
             f"the covariates are collinear: {brief(names[k])} is a linear combination of "

@@ -1,4 +1,4 @@
-"""The ways in which R's packages mgcv and lme4 spell smooths and groups."""
+"""The options of smooths and groups, as R's packages mgcv and lme4 spell them."""
 
 import ast
 from dataclasses import replace
@@ -8,65 +8,92 @@ from jaxpoisson.messages import brief, listing
 from jaxpoisson.survey.data.formula import vocabulary
 from jaxpoisson.survey.data.formula.code import Code
 
-_KNOTS, LEAST_KNOTS, _MOST_KNOTS = 10, 3, 200
-_OPEN_BASES, _CYCLIC_BASES = ("tp", "ts", "cr", "cs", "ps", "bs", "ds"), ("cc", "cp")
+_DEFAULT_KNOTS = 10  # the default number of knots of a smooth
+LEAST_KNOTS = 3  # the smallest k that a smooth accepts
+_MOST_KNOTS = 200  # the largest k that a smooth accepts
+# These are mgcv's names for bs=. All the open ones give the same cubic regression spline here, and
+# both cyclic ones its periodic form.
+_OPEN_BASES = ("tp", "ts", "cr", "cs", "ps", "bs", "ds")
+_CYCLIC_BASES = ("cc", "cp")
+# The message for a group term that cannot be read.
 PLAIN_GROUP = "a group is a plain column, as in (1 | a), or several: (1 | a:b), (1 | a/b)."
-_CONDITIONS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
+_R_BOOLEANS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
 
 class SmoothOptions(NamedTuple):
-    """The arguments of `s(...)`."""
+    """The options of a smooth hold the checked arguments of a term `s(...)`.
+
+    Attributes:
+        covariates: The syntax of the positional arguments. Only bs="re" may have several.
+        by: The syntax of the factor that has a curve for each level, if there is one.
+        knots: The number of knots, k=.
+        period: The length of a cycle, if it is given.
+        basis: mgcv's name for the basis, bs=, such as "cr", "cc", or "re" for random effects.
+        is_fixed: Whether fx=TRUE asks for a spline with no penalty.
+    """
 
     covariates: list[ast.expr]
     by: ast.expr | None
     knots: int
     period: float | None
     basis: str
-    is_fixed: bool  # whether it has no penalty
+    is_fixed: bool
 
     @property
     def is_cyclic(self) -> bool:
-        """Whether the curve joins up at its two ends."""
+        """Return whether the curve is periodic, because it has a period or a cyclic basis."""
         return self.period is not None or self.basis in _CYCLIC_BASES
 
     @staticmethod
     def of(code: Code) -> "SmoothOptions":
-        """Read and check the arguments."""
+        """Read the arguments of a parsed `s(...)`, and raise if any is not supported.
+
+        For example, s(depth, k=5) gives 5 knots, the basis "cr", and no period or by= factor.
+        """
         call: Any = code.tree
         given = {option.arg: option.value for option in call.keywords}
         basis, knots = _constant(given.get("bs"), "cr"), _constant(given.get("k"), -1)
         period, is_fixed = _constant(given.get("period"), None), _constant(given.get("fx"), False)
-        knots, bases = _KNOTS if knots == -1 else knots, (*_OPEN_BASES, *_CYCLIC_BASES, "re")
+        knots, bases = (
+            _DEFAULT_KNOTS if knots == -1 else knots,
+            (*_OPEN_BASES, *_CYCLIC_BASES, "re"),
+        )
         n_covariates = len(call.args) if basis != "re" else min(len(call.args), 1)
         if n_covariates != 1 or not set(given) <= {"k", "by", "period", "bs", "fx", "m"}:
-            raise refusal(
+            raise smooth_error(
                 code,
                 "write s(x), with k= for the knots, by= for a factor, or period= for a cycle. It "
                 "takes one covariate: the field is the smooth of the coordinates",
             )
         if basis not in bases:
             remedy = "For a curve in each level of a factor, write s(x, by=factor)"
-            raise refusal(code, f"bs= must be one of {listing(bases)}. {remedy}")
+            raise smooth_error(code, f"bs= must be one of {listing(bases)}. {remedy}")
         if knots not in range(LEAST_KNOTS, _MOST_KNOTS + 1):
-            raise refusal(code, f"k must be a whole number from {LEAST_KNOTS} to {_MOST_KNOTS}")
+            raise smooth_error(
+                code, f"k must be a whole number from {LEAST_KNOTS} to {_MOST_KNOTS}"
+            )
         if period is not None and not (isinstance(period, int | float) and 0 < period < 1e300):
-            raise refusal(code, "period= takes a plain number above 0")
+            raise smooth_error(code, "period= takes a plain number above 0")
         if not isinstance(is_fixed, bool):
-            raise refusal(code, "fx= is TRUE or FALSE")
+            raise smooth_error(code, "fx= is TRUE or FALSE")
         if _constant(given.get("m"), 2) != 2:
-            raise refusal(code, "the penalty is always on the second derivative, which is m=2")
+            raise smooth_error(code, "the penalty is always on the second derivative, which is m=2")
         return SmoothOptions(call.args, given.get("by"), int(knots), period, basis, is_fixed)
 
 
-def respelt(code: Code) -> Code:
-    """The term itself, unless it is a smooth that stands for a group or for a plain spline."""
+def rewrite_smooth(code: Code) -> Code:
+    """Rewrite a smooth that stands for another kind of term, and return any other code unchanged.
+
+    s(vessel, bs="re") becomes (1 | vessel). s(x, k=5, fx=TRUE) becomes the unpenalised ns(x, df=4),
+    and keeps its label. A smooth with unsupported options raises a `ValueError`.
+    """
     if not code.is_penalised:
         return code
     options = SmoothOptions.of(code)
     if options.basis == "re":
         names = [name for node in options.covariates for name in group_columns(code, node)]
         if options.by is not None or options.is_fixed or len(options.covariates) > 1:
-            raise refusal(
+            raise smooth_error(
                 code,
                 "random slopes are not supported, only intercepts. For one intercept in each "
                 f"combination of the levels, write (1 | {':'.join(names)})",
@@ -74,7 +101,7 @@ def respelt(code: Code) -> Code:
         return Code.of_group(names)
     if options.is_fixed:
         if options.by is not None or options.is_cyclic:
-            raise refusal(
+            raise smooth_error(
                 code,
                 "with no penalty, write factor:ns(x, df=4) for by=, or cc(x, df=4) for a cycle",
             )
@@ -86,7 +113,11 @@ def respelt(code: Code) -> Code:
 
 
 def group_columns(code: Code, node: ast.expr) -> list[str]:
-    """The columns whose levels make a group, in forms such as a, factor(a) or interaction(a, b)."""
+    """Return the names of the columns whose levels define a group, from a node of `code`'s tree.
+
+    Both a and factor(a) give ["a"], and interaction(a, b) gives ["a", "b"]. Another expression
+    raises a `ValueError`.
+    """
     match node:
         case ast.Name(name) if name in code.columns:
             return [code.columns[name]]
@@ -97,13 +128,17 @@ def group_columns(code: Code, node: ast.expr) -> list[str]:
     raise ValueError(PLAIN_GROUP)
 
 
-def refusal(code: Code, cause: str) -> ValueError:
-    """The error for a smooth that cannot be used."""
+def smooth_error(code: Code, cause: str) -> ValueError:
+    """Return the error for a smooth that cannot be used, with its label and the `cause`."""
     return ValueError(f"cannot use {brief(code.label)}: {cause}.")
 
 
-def _constant(node: ast.expr | None, default: Any) -> Any:
-    """The value of an argument that is written out, or its syntax if it is anything else."""
+def _constant(node: ast.expr | None, default: object) -> Any:
+    """Return the value of a literal argument, such as 5, -1, "cr" or TRUE, without evaluating it.
+
+    An absent argument gives `default`. Another expression is returned as its syntax node, which
+    the caller's checks then refuse.
+    """
     match node:
         case None:
             return default
@@ -111,6 +146,6 @@ def _constant(node: ast.expr | None, default: Any) -> Any:
             return value
         case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
             return -value
-        case ast.Name(name) if name in _CONDITIONS:
-            return _CONDITIONS[name]
+        case ast.Name(name) if name in _R_BOOLEANS:
+            return _R_BOOLEANS[name]
     return node

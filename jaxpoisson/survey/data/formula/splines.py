@@ -1,55 +1,80 @@
-"""Cubic regression splines, in a basis whose roughness is the sum of the squared coefficients."""
+"""Cubic regression splines, in a basis that turns the roughness penalty into a ridge penalty."""
 
 import numpy as np
 from formulaic.transforms import cyclic_cubic_spline, natural_cubic_spline
 
 
 class PenalisedSpline:
-    """The curves through `k` knots that are straight beyond the data, or that repeat each `period`.
+    """A penalised spline is a cubic spline basis, split into a linear part and a penalised part.
 
-    The roughness is the integral of the squared second derivative. Every column sums to 0 over the
-    survey, and the penalised ones hold nothing of the straight line.
+    A curve is f(x) = β · line(x) + Z(x) b. Its roughness, the integral of f″², is proportional to
+    ‖b‖², so the smoothing penalty is that of independent normal coefficients b.
+
+    The cubic basis B is whitened by R⁻¹, where RᵀR = ∫ B″ᵀ B″. Its least-squares fit on the
+    constant and the line is then subtracted, so over the survey every column sums to 0, and Z is
+    orthogonal to the line. Last, Z is scaled so that the mean squared norm of its rows in the
+    survey is 1.
+
+    Args:
+        x: The covariate in the survey, with shape (rows,).
+        k: The number of knots.
+        period: None for a natural spline, which is straight beyond the data, and has its knots at
+            quantiles of the distinct x. Otherwise the curve repeats with this period, has evenly
+            spaced knots, and has no linear part.
     """
 
     def __init__(self, x: np.ndarray, k: int, period: float | None) -> None:
         self._period, self._low, self._span = period, x.min(), np.ptp(x)
-        unit = self._in_units(x)
+        unit = self._rescale(x)
         self._knots = np.linspace(0, 1, k + 1)
         if period is None:
             self._knots = np.quantile(np.unique(unit), np.linspace(0, 1, k))
 
-        # The second derivative is linear between knots, so two points give its square's integral.
+        # The second derivative is linear between knots, so two-point Gauss–Legendre quadrature
+        # integrates its square exactly. A central difference gives it exactly for a cubic.
         width = np.diff(self._knots)
         middles = self._knots[:-1] + width / 2
         points = np.concatenate([middles - width / 12**0.5, middles + width / 12**0.5])
         step = np.tile(width, 2) / 5
-        bends = self._curves(points - step) - 2 * self._curves(points) + self._curves(points + step)
-        bends *= (np.sqrt(np.tile(width, 2) / 2) / step**2)[:, None]
-        triangle = np.asarray(np.linalg.qr(bends, mode="r"))
-        self._whitening = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+        before, at, after = (self._basis(where) for where in (points - step, points, points + step))
+        curvature = before - 2 * at + after
+        curvature *= (np.sqrt(np.tile(width, 2) / 2) / step**2)[:, None]
+        r_factor = np.asarray(np.linalg.qr(curvature, mode="r"))
+        self._whitening = np.linalg.inv(r_factor * np.sign(r_factor.diagonal())[:, None])
 
-        self._centre, rough = unit.mean(), self._curves(unit) @ self._whitening
-        self._trend = np.linalg.lstsq(self._plain(unit), rough)[0]
-        self._size = np.sqrt(((rough - self._plain(unit) @ self._trend) ** 2).sum(axis=1).mean())
+        self._centre, whitened = unit.mean(), self._basis(unit) @ self._whitening
+        self._trend = np.linalg.lstsq(self._null_space(unit), whitened)[0]
+        detrended = whitened - self._null_space(unit) @ self._trend
+        self._scale = np.sqrt((detrended**2).sum(axis=1).mean())
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The column of the straight line, unless the curves repeat, and the penalised columns."""
-        unit = self._in_units(x)
-        plain = self._plain(unit)
-        return plain[:, 1:], (
-            self._curves(unit) @ self._whitening - plain @ self._trend
-        ) / self._size
+        """Return the linear column and the penalised columns of the basis at the values `x`.
 
-    def _in_units(self, x: np.ndarray) -> np.ndarray:
+        With k knots their shapes are (rows, 1) and (rows, k − 2). For a periodic spline they are
+        (rows, 0) and (rows, k − 1).
+        """
+        unit = self._rescale(x)
+        null_space = self._null_space(unit)
+        detrended = self._basis(unit) @ self._whitening - null_space @ self._trend
+        return null_space[:, 1:], detrended / self._scale
+
+    def _rescale(self, x: np.ndarray) -> np.ndarray:
+        """Rescale x so that the survey's range is 0 to 1, or to its phase in [0, 1) if periodic."""
         return (x - self._low) / self._span if self._period is None else x / self._period % 1
 
-    def _plain(self, unit: np.ndarray) -> np.ndarray:
-        """The curves that have no roughness."""
+    def _null_space(self, unit: np.ndarray) -> np.ndarray:
+        """Return the curves with no roughness at the rescaled x: a constant and a centred line.
+
+        The shape is (rows, 2). A periodic spline has only the constant, with shape (rows, 1).
+        """
         line = [unit - self._centre] if self._period is None else []
         return np.column_stack([np.ones(len(unit)), *line])
 
-    def _curves(self, unit: np.ndarray) -> np.ndarray:
-        """A basis of the curves that are 0 at the two end knots."""
+    def _basis(self, unit: np.ndarray) -> np.ndarray:
+        """Return a basis of the cubic splines that are 0 at both end knots, at the rescaled x.
+
+        There is one column for each interior knot, which is 1 at that knot and 0 at the others.
+        """
         basis = natural_cubic_spline if self._period is None else cyclic_cubic_spline
         found = basis(unit, knots=self._knots[1:-1], lower_bound=0, upper_bound=1, _state={})
         return np.column_stack(list(found.values()))[:, 1 : len(self._knots) - 1]

@@ -1,10 +1,9 @@
-"""A formula's text as terms. Nothing is evaluated here."""
+"""The parser that splits a formula's text into sides and terms. Nothing is evaluated here."""
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 from formulaic import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
@@ -13,15 +12,23 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from jaxpoisson.messages import brief, one_line
 from jaxpoisson.survey.data.formula.code import Code
-from jaxpoisson.survey.data.formula.spellings import PLAIN_GROUP, group_columns, respelt
+from jaxpoisson.survey.data.formula.spellings import PLAIN_GROUP, group_columns, rewrite_smooth
 
-_MOST_TERMS = 20_000  # that the operators may generate, repeats included
-_MOST_DEGREE = 20
+_MOST_TERMS = 20_000  # the most terms that the operators may generate, repeats included
+_MOST_DEGREE = 20  # the highest order of interaction that (a + b + ...)^n may ask for
 
 
 @dataclass(frozen=True)
 class Side:
-    """One side of a formula. Each factor of a term is the label of one of `codes`, or a number."""
+    """A side holds the parsed terms to the left or to the right of a formula's ~.
+
+    Attributes:
+        terms: The ordinary terms, with any intercept. Each is a product of formulaic's factors,
+            which are labels in `codes` or numbers.
+        codes: The parsed variables of those terms, by label.
+        offsets: The offset(...) terms.
+        penalised: The smooths and group terms.
+    """
 
     terms: tuple[Term, ...]
     codes: Mapping[str, Code]
@@ -30,19 +37,26 @@ class Side:
 
     @property
     def columns(self) -> list[str]:
-        """The names that stand for columns."""
+        """Return the sorted names of all the columns that this side's terms read."""
         codes = [*self.codes.values(), *self.offsets, *self.penalised]
         return sorted({name for code in codes for name in code.columns.values()})
 
     @property
     def covariates(self) -> list[str]:
-        """The same without those that only name groups."""
+        """Return the sorted names of the columns that are read by terms other than group terms."""
         return replace(self, penalised=tuple(x for x in self.penalised if not x.is_group)).columns
 
 
 @dataclass(frozen=True)
 class Formula:
-    """The two sides, and any factors that an operator crosses with themselves, to no effect."""
+    """A formula holds the parsed sides of a text such as "count ~ depth + (1 | vessel)".
+
+    Attributes:
+        left: The response, or None if the text has none.
+        right: The predictor's terms.
+        self_crossed: The labels of variables that are crossed with themselves, as in x^2 or x*x.
+            That has no effect, and the user probably meant I(x^2).
+    """
 
     left: Side | None
     right: Side
@@ -50,7 +64,7 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        """The names on either side that stand for columns."""
+        """Return the sorted names of the columns that either side of the formula reads."""
         return sorted({*self.right.columns, *(self.left.columns if self.left else ())})
 
     def require_safe(self) -> None:
@@ -65,19 +79,32 @@ class Formula:
                     )
 
 
-def parse(text: str, columns: Collection[Any] = (), legacy: bool = False) -> Formula:
-    """Read a formula for a table with these columns. `Code` explains `legacy`."""
+def parse(text: str, columns: Collection[object] = (), legacy: bool = False) -> Formula:
+    """Parse a formula's text into its sides and terms, without evaluating anything.
+
+    In "count ~ a*b + s(x)", the right side has the terms 1, a, b and a:b, and the penalised term
+    s(x).
+
+    Args:
+        text: The formula.
+        columns: The table's column names, which tell a column such as sea.temp from an attribute.
+        legacy: Whether to read the text as in format 1 of saved fits; see `Code`.
+    """
     return _parse(text, frozenset(str(name).strip().casefold() for name in columns), legacy)
 
 
 @lru_cache(maxsize=64)
 def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
+    """Parse a formula for a table with these lower-case column names, and cache the result.
+
+    formulaic expands the operators, and sees only a placeholder for each variable.
+    """
     codes: dict[str, Code] = {}  # by the placeholder that formulaic sees
     try:
         tree = DefaultFormulaParser().get_ast(_with_placeholders(text, columns, legacy, codes))
         crossed = _self_crossed(tree, codes)
         terms = DefaultFormulaParser().get_terms_from_ast(tree, context={})
-        parsed: Any = terms._simplify()  # noqa: SLF001
+        parsed = terms._simplify()  # noqa: SLF001
     except Exception as error:  # formulaic lets errors of many kinds through
         cause = re.sub(r"\bterm_\d+\b", lambda m: _label(m[0], codes), str(error).split("\n")[0])
         raise ValueError(f"cannot read the formula {brief(text, 200)}: {one_line(cause)}") from None
@@ -86,13 +113,22 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
 
 
 def _label(placeholder: str, codes: Mapping[str, Code]) -> str:
+    """Return the label of the variable behind a placeholder such as term_0, if `codes` has it.
+
+    Every other word is returned unchanged.
+    """
     return codes[placeholder].label if placeholder in codes else placeholder
 
 
 def _with_placeholders(
     text: str, columns: frozenset[str], legacy: bool, codes: dict[str, Code]
 ) -> str:
-    """The formula with a plain name for each column or piece of code, which `codes` receives."""
+    """Return a formula's text with a placeholder in place of each variable and group term.
+
+    "count ~ log(depth) + (1 | boat)" becomes "term_0 ~ term_1 + ( term_2 )". Each placeholder's
+    parsed `Code` is added to `codes`. `columns` has the table's column names in lower case, and
+    `Code` explains `legacy`.
+    """
     words: list[str] = []
     placeholders: dict[str, str] = {}
 
@@ -107,7 +143,9 @@ def _with_placeholders(
         if token.kind is Token.Kind.PYTHON or (token.kind is Token.Kind.NAME and word != "."):
             bare = token.kind is Token.Kind.NAME
             word = placeholder(
-                Code.of_column(word) if bare else respelt(Code.of_text(word, columns, legacy))
+                Code.of_column(word)
+                if bare
+                else rewrite_smooth(Code.of_text(word, columns, legacy))
             )
         elif word == ".":
             raise ValueError("'.' for all other columns is not supported; name the covariates.")
@@ -124,6 +162,10 @@ def _with_placeholders(
 
 
 def _require_intercept(before: list[str], bar: str) -> None:
+    """Raise unless a bar in a formula belongs to a random intercept, (1 | group) or (1 || group).
+
+    `before` has the formula's tokens up to the bar, and `bar` is the token that contains it.
+    """
     if before.count("(") <= before.count(")"):
         raise ValueError(
             "a formula has one part. Write group effects in brackets, as (1 | group), and give the "
@@ -137,7 +179,10 @@ def _require_intercept(before: list[str], bar: str) -> None:
 
 
 def _groups(tokens: Iterator[Token], columns: frozenset[str]) -> list[Code]:
-    """What follows `(1 |`, up to the bracket. The nested a/b stands for a and a:b."""
+    """Consume the tokens after `(1 |` up to the closing bracket, and return their group terms.
+
+    `a:b)` gives the one term (1 | a:b). The nested `a/b)` gives (1 | a) and (1 | a:b).
+    """
     names, groups = [], []
     for name, following in zip(tokens, tokens, strict=False):
         if following.token not in (":", "/", ")"):
@@ -156,8 +201,13 @@ def _groups(tokens: Iterator[Token], columns: frozenset[str]) -> list[Code]:
     raise ValueError(PLAIN_GROUP)
 
 
-def _self_crossed(tree: Any, codes: Mapping[str, Code]) -> tuple[str, ...]:
-    """The factors in forms such as x^2 and x*x. Raises before an expansion that is too large."""
+def _self_crossed(tree: ASTNode | Token | None, codes: Mapping[str, Code]) -> tuple[str, ...]:
+    """Return the labels of variables that a formula crosses with themselves, as in x^2 or x*x.
+
+    The same pass over formulaic's syntax tree bounds the number of terms that each operator would
+    generate, and raises if that exceeds `_MOST_TERMS`, before anything is expanded. `codes` has the
+    variable behind each placeholder.
+    """
     nodes = [tree]
     for node in nodes:  # the list grows; a long formula is too deep for recursion
         nodes.extend(getattr(node, "args", ()))
@@ -181,7 +231,8 @@ def _self_crossed(tree: Any, codes: Mapping[str, Code]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(crossed))
 
 
-def _degree(exponent: Any) -> int:
+def _degree(exponent: object) -> int:
+    """Return the n of (a + b)^n from its token, and raise unless it is from 1 to `_MOST_DEGREE`."""
     text = getattr(exponent, "token", "")
     if not re.fullmatch(r"[0-9]{1,2}", text) or not 1 <= int(text) <= _MOST_DEGREE:
         raise ValueError(
@@ -192,6 +243,11 @@ def _degree(exponent: Any) -> int:
 
 
 def _side(terms: Iterable[Term], codes: Mapping[str, Code]) -> Side:
+    """Sort formulaic's expanded terms into ordinary terms, offsets and penalised terms.
+
+    `codes` has the variable behind each placeholder. An offset, a smooth or a group in an
+    interaction is an error.
+    """
     kept, offsets, penalised, used = [], [], [], dict[str, Code]()
     for term in terms:
         own = [codes[factor.expr] for factor in term.factors if factor.expr in codes]
@@ -214,4 +270,8 @@ def _side(terms: Iterable[Term], codes: Mapping[str, Code]) -> Side:
 
 
 def _factor(factor: Factor, codes: Mapping[str, Code]) -> Factor:
+    """Return a term's factor with its placeholder replaced by the variable's label.
+
+    A number, such as the intercept's 1, is returned unchanged.
+    """
     return Factor(codes[factor.expr].label) if factor.expr in codes else factor

@@ -1,6 +1,6 @@
-"""A term's values as what formulaic multiplies out: numbers, or a factor with fixed levels."""
+"""One variable of a formula, fixed as either numbers or a factor with the survey's levels."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,22 @@ from jaxpoisson.survey.data.kinds import level_codes
 
 _EXPANDED = (FactorValues, dict, pd.DataFrame)  # values that formulaic splits into columns
 
+# A variable's values in a table: a factor, an array of numbers, or several named columns.
+VariableValues: TypeAlias = pd.Categorical | np.ndarray | FactorValues | pd.DataFrame
+
 
 class Variable:
-    """A column or an expression, which stays a factor or numbers, as it was in the survey.
+    """A variable evaluates a column or an expression, such as log(depth), as numbers or a factor.
+
+    The survey decides which of the two it is, and what a factor's levels are. New tables must
+    agree.
 
     Attributes:
-        levels: Those of a factor, or else None.
-        in_survey: Its values there: a `pd.Categorical`, or one or several columns of numbers.
+        code: The parsed column or expression.
+        label: The text that names it in the coefficients' names.
+        levels: The levels of a factor, or None for numbers.
+        in_survey: Its values in the survey: a `pd.Categorical`, or one or several columns of
+            numbers.
     """
 
     def __init__(self, code: Code, survey: pd.DataFrame) -> None:
@@ -37,31 +46,35 @@ class Variable:
         self.in_survey = self._read(values, survey.index)
 
     def __call__(self, table: pd.DataFrame) -> Any:
-        """Its values in another table."""
+        """Return the variable's values in a new table, in the same form as `in_survey`."""
         return self._read(self._expression(table), table.index)
 
     @property
     def width(self) -> int:
-        """Its number of levels or of columns."""
+        """Return a factor's number of levels, or a numeric variable's number of columns."""
         if self.levels is not None:
             return len(self.levels)
         values = self.in_survey
         return len(values) if isinstance(values, dict) else int(np.prod(values.shape[1:]))
 
     def as_columns(self) -> np.ndarray:
-        """Its values in the survey as a matrix. A factor has an indicator for each level."""
+        """Return the survey's values with shape (rows, width). A factor gives 0/1 indicators."""
         values = self.in_survey
         if self.levels is not None:
             return np.eye(len(self.levels))[values.codes]
         return np.column_stack(list(values.values()) if isinstance(values, dict) else [values])
 
-    def coded(self, values: Any) -> Any:
-        """Its values with their contrasts."""
+    def coded(self, values: VariableValues) -> VariableValues:
+        """Attach a factor's contrasts to its values, for formulaic. Numbers are left unchanged."""
         if self._coding is None:
             return values
         return C(values, self._coding.contrasts, spans_intercept=self._coding.spans_intercept)
 
-    def _read(self, values: Any, index: pd.Index) -> Any:
+    def _read(self, values: object, index: pd.Index) -> Any:
+        """Convert an expression's result to numbers, or to a categorical with the survey's levels.
+
+        A level that the survey lacked raises an error, which names its row from `index`.
+        """
         if self.levels is None:
             return _numbers(values, self.label)
         data = pd.Series((_as_categories(values) or Categories(values)).data)
@@ -76,7 +89,12 @@ class Variable:
         return pd.Categorical.from_codes(codes, self.levels)
 
 
-def _as_categories(values: Any) -> Categories | None:
+def _as_categories(values: object) -> Categories | None:
+    """Return an expression's result as `Categories` if it is a factor, and None if it is numeric.
+
+    Text, categorical columns and the results of C(...) are factors. Of nested calls of C, the
+    innermost counts.
+    """
     if isinstance(values, Categories):
         inner = values.data
         return _as_categories(inner) if isinstance(inner, Categories) else values
@@ -85,6 +103,10 @@ def _as_categories(values: Any) -> Categories | None:
 
 
 def _levels(coding: Categories, label: str) -> pd.Index:
+    """Return a factor's levels: those given to C(...), or else its categories or sorted values.
+
+    `label` names the factor in the error if its levels are not distinct, even as text.
+    """
     try:
         given = None if coding.levels is None else list(coding.levels)
         levels = pd.CategoricalDtype(given).categories
@@ -97,7 +119,12 @@ def _levels(coding: Categories, label: str) -> pd.Index:
     return levels
 
 
-def _numbers(values: Any, label: str) -> Any:
+def _numbers(values: object, label: str) -> VariableValues:
+    """Return an expression's result as an array of floats, or unchanged if it is a named basis.
+
+    A named basis is a dict, a data frame or formulaic's `FactorValues`. `label` names the variable
+    in the error for values that are not real numbers.
+    """
     if isinstance(values, _EXPANDED):
         return values
     try:
