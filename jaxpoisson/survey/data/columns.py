@@ -1,10 +1,9 @@
-"""Columns of a table as checked arrays."""
+"""Functions that read one column of a table, with errors that name the column and the bad row."""
 
 import datetime
 import unicodedata
 from collections.abc import Callable
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,15 @@ from jaxpoisson.messages import brief, listing
 from jaxpoisson.survey.data.dates import in_days, parse_dates, season_years
 
 _DAY = pd.Timedelta(days=1)
-MOST_COUNT = 10**9  # also the largest rate, which is the most that can be simulated
-_MISSING = "Fill in or drop those rows."
+MOST_COUNT = 10**9  # the largest count, and the largest rate that can be simulated
+_MISSING = "Fill in or drop those rows."  # the remedy that an error gives for missing values
 
 
-def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """The column that `role` asks for."""
+def column(table: pd.DataFrame, name: object, role: str) -> pd.Series:
+    """Return the table's column called `name`, and raise unless there is exactly one.
+
+    `role` tells the error who asked for the column, such as "exposure=" or "the formula".
+    """
     if not isinstance(name, str | int):
         raise ValueError(f"{role} takes the name of a column; got {type(name).__name__}.")
     if name not in table.columns:
@@ -32,8 +34,11 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return values
 
 
-def label_for(table: pd.DataFrame, name: Any) -> Any:
-    """The one label that differs from the name only in case and outer spaces, or else the name."""
+def label_for(table: pd.DataFrame, name: object) -> object:
+    """Return the column label that `name` refers to, ignoring case and spaces around the label.
+
+    An exact match comes first. If no label matches, or several do, `name` is returned unchanged.
+    """
     labels = list(table.columns)
     if name in labels:
         return name
@@ -41,8 +46,11 @@ def label_for(table: pd.DataFrame, name: Any) -> Any:
     return alike[0] if len(alike) == 1 else name
 
 
-def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:
-    """The error for a missing column."""
+def no_such_column(table: pd.DataFrame, name: object, role: str) -> ValueError:
+    """Return the error for a missing column, which lists the columns and suggests the closest.
+
+    `role` says who asked for the column, such as "exposure=" or "the formula".
+    """
     labels = table.attrs.get("all_columns", list(table.columns))
     names = {str(label).strip().lower(): label for label in labels}
     close = get_close_matches(str(name).lower(), names, 1)
@@ -53,7 +61,11 @@ def no_such_column(table: pd.DataFrame, name: Any, role: str) -> ValueError:
 
 
 def require_rows(values: pd.Series, good: np.ndarray, rule: str, remedy: str) -> None:
-    """Raise, naming the first row that is not `good`."""
+    """Raise unless the boolean array `good` is true for every row of the column `values`.
+
+    The error reads "column ... must hold `rule`", shows the first bad row with its value, and ends
+    with the sentence `remedy`.
+    """
     if not good.all():
         bad = np.flatnonzero(~good)
         value = values.iloc[bad[0]]
@@ -66,7 +78,7 @@ def require_rows(values: pd.Series, good: np.ndarray, rule: str, remedy: str) ->
 
 
 def require_complete(values: pd.Series) -> None:
-    """Raise if a value is missing."""
+    """Raise if a column has a missing value, and name the first such row."""
     require_rows(values, values.notna().to_numpy(), "a value in every row", _MISSING)
 
 
@@ -76,7 +88,17 @@ def numbers(
     rule: str = "finite numbers",
     remedy: str = "Correct or drop those rows.",
 ) -> np.ndarray:
-    """The column as floats, each of which must be `good`."""
+    """Return a column as an array of floats, and raise if any value is not acceptable.
+
+    Text such as "2.5" is converted. Dates, durations and complex numbers are refused.
+
+    Args:
+        values: The column.
+        good: A function that marks the acceptable elements of the array, in which missing values
+            and unreadable text are NaN.
+        rule: What the error says that the column must hold.
+        remedy: The sentence that ends the error.
+    """
     if values.dtype.kind in "mMc":
         raise ValueError(f"column {values.name!r} must hold {rule}; it holds {values.dtype}.")
     numeric = values
@@ -91,12 +113,17 @@ def numbers(
 
 
 def is_text(values: pd.Series) -> bool:
-    """Whether a column holds text that the caller has not declared categorical."""
+    """Return whether a column holds strings or Python objects, and is not declared categorical."""
     return values.dtype.kind in "OT" and values.dtype != "category"
 
 
 def alike_levels(values: pd.Series) -> list[str]:
-    """Some texts that differ only in case, spacing, width or a final stop. Categories are meant."""
+    """Return one set of values in a text column that look like spellings of the same level.
+
+    Such values differ only in case, spacing, Unicode form or final punctuation, as "Reef" and
+    "reef." do. The list is empty if there are none. It is also empty for a categorical column,
+    whose levels are taken to be intended.
+    """
     groups: dict[str, list[str]] = {}
     if is_text(values):
         for level in map(str, values.unique()):
@@ -106,7 +133,11 @@ def alike_levels(values: pd.Series) -> list[str]:
 
 
 def require_one_kind(values: pd.Series) -> None:
-    """Raise if text that would become a factor is really numbers, with or without a slip."""
+    """Raise if a text column, which would become a factor, seems to be meant as numbers.
+
+    That is so if more than half of its values look like numbers, as in ["1.5", "2.0", "3.o"]. A
+    column in which every value is only digits, such as the station codes "01" and "02", passes.
+    """
     text = values.astype(str).str.strip()
     numeric = text.str.fullmatch(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?").to_numpy(bool)
     if numeric.mean() > 0.5 and not text.str.fullmatch(r"\d+").all():
@@ -116,7 +147,12 @@ def require_one_kind(values: pd.Series) -> None:
 
 
 def read_counts(values: pd.Series) -> np.ndarray:
-    """Counts, not all zero."""
+    """Return a column of counts as floats.
+
+    Raises:
+        ValueError: Unless all are whole numbers from 0 to `MOST_COUNT`, and at least one is above
+            0.
+    """
     rule = "whole numbers from 0 up"
     counts = numbers(
         values,
@@ -137,15 +173,17 @@ def read_counts(values: pd.Series) -> np.ndarray:
 
 
 def read_exposure(values: pd.Series) -> np.ndarray:
-    """Positive exposures."""
+    """Return a column of exposures as floats, and raise unless all are positive and finite."""
     remedy = "Exposure is the area, time or effort itself, not its log. Drop rows that had none."
     return numbers(values, lambda x: np.isfinite(x) & (x > 0), "positive numbers", remedy)
 
 
 def read_time(values: pd.Series, seasons: bool = False) -> tuple[np.ndarray, bool]:
-    """Times as numbers, and whether they were dates, which are counted in days.
+    """Return a time column as floats, and whether it held dates or durations.
 
-    If the survey's times are `seasons`, each counts as its first year, which may also be given.
+    Dates become days since 1970 and durations become days. Numbers stay as they are, unless all of
+    them read as dates such as 20240630. If `seasons` is true, text such as "2003-04" becomes its
+    first year, 2003, and the column may also give that year as a number.
     """
     require_complete(values)
     if seasons and values.dtype.kind not in "iuf":
@@ -171,8 +209,14 @@ def read_time(values: pd.Series, seasons: bool = False) -> tuple[np.ndarray, boo
     return in_days(dates).to_numpy(float), True
 
 
-def lag_as_number(lag: Any, dates: bool) -> float | None:
-    """A time lag in the units of `read_time`."""
+def lag_as_number(
+    lag: float | str | datetime.timedelta | np.timedelta64 | None, dates: bool
+) -> float | None:
+    """Return a time lag as a number. A duration such as "14D" becomes days, here 14.0.
+
+    A number or None is returned unchanged. `dates` says whether the survey's times are dates; if
+    they are not, a duration is an error.
+    """
     if not isinstance(lag, str | datetime.timedelta | np.timedelta64):
         return lag
     if not dates:

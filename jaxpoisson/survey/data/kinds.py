@@ -1,9 +1,12 @@
-"""A column's kind (numbers, conditions, dates or levels), whatever type it is stored in."""
+"""Conversions that make a column's meaning independent of the type in which it is stored.
+
+A column's kind is one of numbers, booleans, dates, durations and factor levels. A new table's
+columns are converted to the kinds that they had in the survey.
+"""
 
 import datetime
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +15,30 @@ from jaxpoisson.messages import listing
 from jaxpoisson.survey.data.columns import numbers, require_rows
 from jaxpoisson.survey.data.dates import parse_dates
 
-_TRUTH = pd.Index([False, True], object)
+Level = str | float | Decimal | datetime.date | np.bool_  # the usual types of a factor's level
+
+_BOOLEAN_LEVELS = pd.Index([False, True], object)
 
 
 def widened(values: pd.Series) -> pd.Series:
-    """A column with no gaps in a plain type, with numbers of 64 bits."""
+    """Return a column in a standard type, with numbers as int64 or float64.
+
+    The column must have no missing values. Nullable, sparse and decimal types become ordinary ones,
+    and a categorical column loses its unused categories. Python integers in a column of objects are
+    left as they are. If nothing needs converting, the same object is returned.
+    """
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     if getattr(dtype, "na_value", None) is pd.NA or isinstance(dtype, pd.SparseDtype):
         values = pd.Series(values.tolist(), values.index, name=values.name)
     if values.dtype == object:
-        held = pd.api.types.infer_dtype(values)
-        if held in ("decimal", "floating", "mixed-integer-float"):
+        inferred = pd.api.types.infer_dtype(values)
+        if inferred in ("decimal", "floating", "mixed-integer-float"):
             values = values.astype(float)
-            return values.astype(np.int64) if held == "decimal" and _is_whole(values) else values
+            return (
+                values.astype(np.int64) if inferred == "decimal" and _is_whole(values) else values
+            )
     elif values.dtype.kind == "f" and values.dtype != np.float64:
         return values.astype(np.float64)
     elif values.dtype.kind in "iu" and values.dtype != np.int64:
@@ -34,8 +46,13 @@ def widened(values: pd.Series) -> pd.Series:
     return values
 
 
-def like(values: pd.Series, fitted: pd.Series) -> pd.Series:
-    """A new table's column, as the kind that the survey's was."""
+def conform_column(values: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Convert a new table's column to the kind of `fitted`, the same column in the survey.
+
+    The kinds are dates, durations, booleans, numbers and factor levels. For example, the text ["1",
+    "2"] becomes integers if the survey had integers. Values that cannot be converted raise a
+    `ValueError`.
+    """
     kind = fitted.dtype.kind
     if kind == "M" or isinstance(fitted.dtype, pd.PeriodDtype):
         return _as_dates(values, fitted.dtype)
@@ -44,7 +61,7 @@ def like(values: pd.Series, fitted: pd.Series) -> pd.Series:
             raise ValueError(f"column {values.name!r} must hold durations, as it did in the fit.")
         return values
     if kind == "b":
-        codes = level_codes(values, _TRUTH)
+        codes = level_codes(values, _BOOLEAN_LEVELS)
         require_rows(values, codes >= 0, "true or false, as in the fit", "Recode those rows.")
         return pd.Series(codes == 1, values.index, name=values.name)
     if kind in "iuf":
@@ -56,24 +73,33 @@ def like(values: pd.Series, fitted: pd.Series) -> pd.Series:
 
 
 def level_codes(values: pd.Series, levels: pd.Index) -> np.ndarray:
-    """The number of each value's level, or −1. The level 2 is also met as 2.0, '2' and '02'."""
-    exact = {level: k for k, level in enumerate(levels)}
-    alike: dict[Any, int] = {}
-    for k, level in enumerate(levels):
-        for key in _readings(level):
-            alike[key] = k if alike.get(key, k) == k else -1  # '1' and '01' may be two levels
+    """Return the position of each value among `levels`, or −1 if it is missing or matches none.
 
-    def code(value: Any) -> int:
+    A value with no exact match may match in another type, so 2.0, "2" and "02" all find the level
+    2. With the levels [2, 5], the values ["5", 2.0, 7] give [1, 0, −1]. An inexact match that fits
+    two levels gives −1.
+    """
+    exact = {level: k for k, level in enumerate(levels)}
+    inexact: dict[object, int] = {}
+    for k, level in enumerate(levels):
+        for key in _equivalent_forms(level):
+            inexact[key] = k if inexact.get(key, k) == k else -1  # '1' and '01' may be two levels
+
+    def code(value: Level) -> int:
         if value in exact:
             return exact[value]
-        return next((alike[key] for key in _readings(value) if key in alike), -1)
+        return next((inexact[key] for key in _equivalent_forms(value) if key in inexact), -1)
 
     places, distinct = pd.factorize(values.to_numpy(object))
     return np.array([*map(code, distinct), -1], np.int64)[places]
 
 
-def _readings(value: Any) -> list[Any]:
-    """What a value may stand for, in forms that do not depend on its type."""
+def _equivalent_forms(value: Level) -> list[object]:
+    """Return the forms under which a value may match a factor level of another type.
+
+    The text "02" gives ["02", 2], and True gives [1, "True", "TRUE", "true"]. A date gives its
+    timestamp and its text.
+    """
     if isinstance(value, datetime.date):
         return [pd.Timestamp(value), str(pd.Timestamp(value)).removesuffix(" 00:00:00")]
     if isinstance(value, bool | np.bool_):
@@ -87,25 +113,38 @@ def _readings(value: Any) -> list[Any]:
 
 
 def _as_levels(values: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Text that is no level is left to the formula, which may only compare it with another."""
-    declared = isinstance(fitted.dtype, pd.CategoricalDtype)
-    levels = fitted.cat.categories if declared else pd.Index(fitted.unique(), object)
+    """Replace each of a new column's values by the level of the survey's `fitted` that it matches.
+
+    A value that matches none is an error, except for new text in an unordered column of text. That
+    is kept, because the formula may only compare it, as in `I(gear == "trawl")`. If the formula
+    uses the column as a factor, `Variable` refuses the new level.
+    """
+    is_categorical = isinstance(fitted.dtype, pd.CategoricalDtype)
+    levels = fitted.cat.categories if is_categorical else pd.Index(fitted.unique(), object)
     codes, given = level_codes(values, levels), values.to_numpy(object)
     known = codes >= 0
     if not known.all():
-        is_open = pd.api.types.is_string_dtype(levels) and not (declared and fitted.cat.ordered)
-        good = known | [is_open and isinstance(value, str) for value in given]
+        allows_new_text = pd.api.types.is_string_dtype(levels) and not (
+            is_categorical and fitted.cat.ordered
+        )
+        good = known | [allows_new_text and isinstance(value, str) for value in given]
         remedy = f"Drop such rows, or recode them to one of {listing(levels)}."
         require_rows(values, good, "a factor level that the fit has seen", remedy)
-    elif declared:
+    elif is_categorical:
         categories = pd.Categorical.from_codes(codes, dtype=fitted.dtype)
         return pd.Series(categories, values.index, name=values.name)
     matched = np.where(known, levels.to_numpy(object)[codes], given)
-    return pd.Series(matched, values.index, object if declared else fitted.dtype, values.name)
+    return pd.Series(matched, values.index, object if is_categorical else fitted.dtype, values.name)
 
 
-def _as_dates(values: pd.Series, dtype: Any) -> pd.Series:
-    """Dates with no zone are in the survey's, and those of a survey with none are in UTC."""
+def _as_dates(
+    values: pd.Series, dtype: np.dtype | pd.DatetimeTZDtype | pd.PeriodDtype
+) -> pd.Series:
+    """Convert a new table's column to `dtype`, the type of the survey's dates or periods.
+
+    Dates with no time zone are taken to be in the survey's zone. If the survey had no zone, dates
+    that have one are converted to UTC.
+    """
     if values.dtype == dtype:
         return values
     if isinstance(values.dtype, pd.PeriodDtype):
@@ -126,8 +165,10 @@ def _as_dates(values: pd.Series, dtype: Any) -> pd.Series:
 
 
 def _is_number(values: np.ndarray) -> np.ndarray:
+    """Return which elements are not NaN. Infinities count as numbers."""
     return ~np.isnan(values)
 
 
 def _is_whole(values: pd.Series) -> bool:
+    """Return whether all values are whole numbers below 2⁵³ in size, which floats hold exactly."""
     return bool(((values.abs() < 2**53) & (values == values.round())).all())

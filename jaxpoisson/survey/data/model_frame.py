@@ -1,10 +1,10 @@
-"""The user's table, whatever its kind, cut down to the columns and rows that a model can use."""
+"""The model frame: the user's table, cut down to the columns and rows that a model can use."""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,44 +17,65 @@ from jaxpoisson.survey.data.kinds import widened
 class PolarsFrame(Protocol):
     """A Polars data frame, eager or lazy. Polars itself is not a dependency."""
 
-    def lazy(self) -> object: ...
+    def lazy(self) -> object:
+        """Return the frame as a lazy query, whose `collect` method gives the columns."""
 
 
 # What a `table` argument takes. A GeoDataFrame is a pandas data frame.
-Table = pd.DataFrame | PolarsFrame | Mapping[str, ArrayInput]
+Table: TypeAlias = pd.DataFrame | PolarsFrame | Mapping[str, ArrayInput]
 
-_POINTS = ("geometry.x", "geometry.y")
+_POINTS = ("geometry.x", "geometry.y")  # the names given to a GeoDataFrame's coordinates
 
 
 @dataclass(frozen=True)
 class ModelFrame:
-    """The complete rows of the columns in use, under the names that the model has for them."""
+    """A model frame holds the columns that a model uses, in the rows where none is missing.
+
+    Attributes:
+        table: Those rows and columns. A column has the name that the model uses for it, which may
+            differ in case from the user's label.
+        complete: For each row of the user's table, whether it was kept.
+        coords: The names of the coordinate columns.
+        crs: The coordinate reference system of a GeoDataFrame's points, as well-known text.
+        in_degrees: Whether that system is one of longitude and latitude.
+        legacy: Whether formulas are read as they were in format 1 of saved fits; see `Code`.
+        seasons: Whether the times are seasons such as 2003-04.
+    """
 
     table: pd.DataFrame
-    complete: np.ndarray  # which of the user's rows those are
+    complete: np.ndarray
     coords: tuple[str, ...]
-    crs: str | None = None  # of a GeoDataFrame's points
+    crs: str | None = None
     in_degrees: bool = False
-    legacy: bool = False  # whether formulas read the columns as they did in format 1
-    seasons: bool = False  # whether the times are seasons such as 2003-04
+    legacy: bool = False
+    seasons: bool = False
 
     @staticmethod
     def learn(
-        table: Any, coords: Any, roles: Mapping[str, Any], variables: Sequence[str]
+        table: Table, coords: object, roles: Mapping[str, object], variables: Sequence[str]
     ) -> "ModelFrame":
-        """`roles` names columns that must be there. `variables` may also name other things."""
-        table, crs, in_degrees = as_table(table), None, False
-        if coords is None and _has_points(table):
-            coords, crs = _POINTS, table.crs and table.crs.to_wkt()
-            in_degrees, table = bool(crs and table.crs.is_geographic), _with_points(table, None)
+        """Build the model frame of a survey. Incomplete rows are dropped, with a warning.
+
+        Args:
+            table: The user's table.
+            coords: The names of one to three coordinate columns. None means a GeoDataFrame's
+                points, or else "x" and "y".
+            roles: The columns that must exist, keyed by who asks for each, as in {"exposure=":
+                "area"}. A value of None is skipped.
+            variables: The names that the formulas use. Those that are not columns are ignored.
+        """
+        frame, crs, in_degrees = as_table(table), None, False
+        if coords is None and _has_points(frame):
+            coords, crs = _POINTS, frame.crs and frame.crs.to_wkt()
+            in_degrees, frame = bool(crs and frame.crs.is_geographic), _with_points(frame, None)
         names = _coordinate_names(("x", "y") if coords is None else coords)
-        needed = dict.fromkeys(names, "coords=")
+        needed: dict[object, str] = dict.fromkeys(names, "coords=")
         for role, name in roles.items():
             if name is not None:
                 if not isinstance(name, str | int):
-                    column(table, name, role)
+                    column(frame, name, role)  # raises the error for a value that is not a name
                 needed[name] = role
-        used = _pick(table, needed, variables)
+        used = _pick(frame, needed, variables)
         return ModelFrame(
             *_drop_missing(used, "were dropped", stacklevel=5, needs_rows=True),
             names,
@@ -63,25 +84,32 @@ class ModelFrame:
         )
 
     def read(
-        self, table: Any, variables: Sequence[str], optional: Collection[str] = ()
+        self, table: Table, variables: Sequence[str], optional: Collection[str] = ()
     ) -> tuple[pd.DataFrame, np.ndarray, pd.Index]:
-        """The complete rows of a new table, which of its rows those are, and its whole index.
+        """Select the columns and complete rows of a new table, with a warning if rows are dropped.
 
-        Those of `variables` that were columns in the fit must be columns here, unless they are
-        `optional`. There may be no complete row.
+        Those of `variables` that were columns in the fit must be columns here too, unless they are
+        `optional`.
+
+        Returns:
+            The complete rows, of which there may be none; a boolean mask of those among all the
+            table's rows; and the index of the whole table.
         """
-        table = as_table(table)
-        if self.coords == _POINTS and _has_points(table):
-            table = _with_points(table, self.crs)
+        frame = as_table(table)
+        if self.coords == _POINTS and _has_points(frame):
+            frame = _with_points(frame, self.crs)
         needed = {name: "the fit" for name in self.table.columns if name in variables}
         needed = {name: role for name, role in needed.items() if name not in optional}
-        used = _pick(table, needed, sorted(optional))
+        used = _pick(frame, needed, sorted(optional))
         rows, complete = _drop_missing(used, "get no prediction", stacklevel=7)
-        return rows, complete, table.index
+        return rows, complete, frame.index
 
 
-def as_table(table: Any) -> pd.DataFrame:
-    """A pandas data frame with at least one row."""
+def as_table(table: object) -> pd.DataFrame:
+    """Return a pandas or Polars frame, or a dict of columns, as a pandas data frame.
+
+    Anything else raises a `ValueError`, and so does a table with no rows.
+    """
     if type(table).__module__.startswith("polars") and hasattr(table, "lazy"):
         table = {series.name: _from_polars(series) for series in table.lazy().collect()}
     if isinstance(table, Mapping):
@@ -96,8 +124,12 @@ def as_table(table: Any) -> pd.DataFrame:
     return table
 
 
-def _from_columns(given: Mapping[Any, Any]) -> pd.DataFrame:
-    """Columns are matched by position, whatever index they bring. A scalar fills its column."""
+def _from_columns(given: Mapping[str, pd.Series | np.ndarray]) -> pd.DataFrame:
+    """Build a data frame from a dict of columns, which must be flat and of one length.
+
+    Rows are matched by position, whatever index a column brings. A column may also be a list, or a
+    scalar that is repeated in every row.
+    """
     columns = {}
     for name, values in given.items():
         values = getattr(values, "array", values)
@@ -110,18 +142,24 @@ def _from_columns(given: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _from_polars(series: Any) -> Any:
+def _from_polars(series: Any) -> pd.Categorical | np.ndarray:
+    """Return a Polars column as a NumPy array, or an Enum as a categorical with the same levels."""
     if str(series.dtype).startswith("Enum"):
         return pd.Categorical(series.to_list(), list(series.dtype.categories))
     return series.to_numpy()
 
 
 def _has_points(table: pd.DataFrame) -> bool:
+    """Return whether a table is a GeoDataFrame with an active geometry column."""
     return hasattr(type(table), "to_crs") and table.active_geometry_name is not None
 
 
-def _with_points(table: Any, crs: str | None) -> pd.DataFrame:
-    """The table with its points as two columns, in the given reference system."""
+def _with_points(table: pd.DataFrame, crs: str | None) -> pd.DataFrame:
+    """Return a GeoDataFrame as an ordinary frame, with new columns "geometry.x" and "geometry.y".
+
+    The points are first projected to the reference system `crs`, if that is given and the table has
+    one of its own. A geometry other than points is an error.
+    """
     points = table.geometry.to_crs(crs) if crs and table.crs else table.geometry
     if other := set(points.geom_type.dropna()) - {"Point"}:
         raise ValueError(
@@ -132,6 +170,7 @@ def _with_points(table: Any, crs: str | None) -> pd.DataFrame:
 
 
 def _coordinate_names(coords: Any) -> tuple[str, ...]:
+    """Return the `coords` option as a tuple, and raise unless it names 1 to 3 distinct columns."""
     names = tuple(coords) if np.iterable(coords) and not isinstance(coords, str) else (coords,)
     if not 1 <= len(names) <= 3 or not all(isinstance(name, str | int) for name in names):
         raise ValueError("coords takes one to three column names, such as coords=('x', 'y').")
@@ -140,8 +179,14 @@ def _coordinate_names(coords: Any) -> tuple[str, ...]:
     return names
 
 
-def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str]) -> pd.DataFrame:
-    """A copy of the named columns."""
+def _pick(
+    table: pd.DataFrame, needed: Mapping[object, str], optional: Sequence[str]
+) -> pd.DataFrame:
+    """Return a copy of the `needed` columns, and of those `optional` ones that the table has.
+
+    `needed` maps each name to who asks for it, for the error if it is absent. A name also finds a
+    label that differs only in case or outer spaces, and the copy uses the name.
+    """
     labels, chosen = list(table.columns), {}
     for name in dict.fromkeys([*optional, *needed]):
         label = label_for(table, name)
@@ -154,23 +199,35 @@ def _pick(table: pd.DataFrame, needed: Mapping[Any, str], optional: Sequence[str
     return used
 
 
-def _gaps(table: pd.DataFrame) -> str:
+def _missing_by_column(table: pd.DataFrame) -> str:
+    """Return the number of missing values by column, as text such as "3 in 'depth', 1 in 'x'"."""
     return ", ".join(f"{n:,} in {name!r}" for name, n in table.isna().sum().items() if n)
 
 
 def _drop_missing(
     table: pd.DataFrame, fate: str, stacklevel: int, needs_rows: bool = False
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The complete rows, in plain types."""
+    """Drop the rows that have a missing value, with a warning, and convert numbers to 64 bits.
+
+    Args:
+        table: The columns in use. It may be changed in place.
+        fate: What the warning says of such rows, such as "were dropped".
+        stacklevel: The level at which the warning points to the user's call.
+        needs_rows: Whether it is an error if no row is complete.
+
+    Returns:
+        The complete rows, and a boolean mask of those among all the rows.
+    """
     columns = dict(table.items())
     complete = ~np.any([np.zeros(len(table)), *(x.array.isna() for x in columns.values())], axis=0)
     if needs_rows and not complete.any():
         raise ValueError(
-            f"every row has a missing value: {_gaps(table)}. Fill in or leave out a column."
+            f"every row has a missing value: {_missing_by_column(table)}. "
+            "Fill in or leave out a column."
         )
     if not complete.all():
         message = f"{(~complete).sum():,} of {len(table):,} rows have missing values and {fate}"
-        warnings.warn(f"{message}: {_gaps(table)}.", stacklevel=stacklevel)
+        warnings.warn(f"{message}: {_missing_by_column(table)}.", stacklevel=stacklevel)
         table = table[complete].copy()
         columns = dict(table.items()) if len(table) else {}
     for name, values in columns.items():

@@ -1,9 +1,8 @@
-"""Which columns of a table mean what, and the arrays read through that."""
+"""The roles of a table's columns, and the sites, design matrices and offsets read from them."""
 
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,31 +21,46 @@ from jaxpoisson.survey.data.columns import (
 from jaxpoisson.survey.data.formula.design import Design, predictor_design
 from jaxpoisson.survey.data.formula.penalised import ANY_LEVEL
 from jaxpoisson.survey.data.formula.syntax import Formula
-from jaxpoisson.survey.data.kinds import level_codes, like
+from jaxpoisson.survey.data.kinds import conform_column, level_codes
 
+# Matches a column name that suggests longitude or latitude, such as "lon" or "start_lat".
 _DEGREE_NAME = re.compile(r"(?i)(^|[^a-z])(lon|long|lng|lat)($|[^a-z])|longitude|latitude")
 
 
 @dataclass(frozen=True)
 class ModelArrays:
-    """A table's sites and covariates. Each predictor is keyed by its coefficients' prefix."""
+    """The arrays of a model hold a table's sites, design matrices, offsets and group levels.
+
+    A linear predictor is keyed by the prefix of its coefficients' names, which is "" for the mean
+    count.
+
+    Attributes:
+        sites: The place, and any time, of each row.
+        matrices: The design matrix of each linear predictor, with shape (rows, coefficients).
+        offsets: The offset of each predictor that has one, with shape (rows,). The mean's includes
+            the log exposure.
+        levels: For each group term, by its label, the number of each row's level.
+    """
 
     sites: Sites
     matrices: Mapping[str, np.ndarray]
-    offsets: Mapping[str, np.ndarray]  # of the predictors that have one, the log exposure included
-    levels: Mapping[str, np.ndarray]  # of each group term, as numbers
+    offsets: Mapping[str, np.ndarray]
+    levels: Mapping[str, np.ndarray]
 
     @property
     def covariates(self) -> list[np.ndarray]:
-        """Each offset and each column of a matrix."""
+        """Return every offset and every column of the design matrices, each with shape (rows,)."""
         return [*self.offsets.values(), *(x for m in self.matrices.values() for x in m.T)]
 
     def order(self) -> np.ndarray:
-        """An order of the rows that does not depend on the table's."""
+        """Return row numbers that sort by time and place, with ties broken by the covariates.
+
+        The sorted sites and covariates do not depend on the order of the table's rows.
+        """
         return self.sites.order(*self.covariates)
 
     def select(self, rows: np.ndarray) -> "ModelArrays":
-        """The given rows."""
+        """Return the sites, design matrices, offsets and group levels of the given rows only."""
         return ModelArrays(
             self.sites.select(rows),
             {prefix: matrix[rows] for prefix, matrix in self.matrices.items()},
@@ -57,7 +71,20 @@ class ModelArrays:
 
 @dataclass(frozen=True)
 class TableSchema:
-    """Reads new tables as the fitted one was read."""
+    """A schema records how the survey was read, so that new tables are read in the same way.
+
+    Attributes:
+        coords: The names of the coordinate columns.
+        metric: How the distance between two sites is measured.
+        time: The name of the time column, if there is one.
+        dates: Whether the times were dates or durations, which are counted in days.
+        seasons: Whether the times were seasons such as 2003-04.
+        exposure: The name of the exposure column, if there is one.
+        formulas: The formula of each linear predictor, keyed by the prefix of its coefficients'
+            names, which is "" for the mean count.
+        designs: What builds each predictor's design matrix, under the same keys.
+        covariates: The survey's columns that the designs read, by name.
+    """
 
     coords: tuple[str, ...]
     metric: Metric
@@ -67,7 +94,7 @@ class TableSchema:
     exposure: str | None
     formulas: Mapping[str, Formula]
     designs: Mapping[str, Design]
-    covariates: Mapping[str, pd.Series]  # the survey's columns that the designs read
+    covariates: Mapping[str, pd.Series]
 
     @staticmethod
     def learn(
@@ -80,7 +107,11 @@ class TableSchema:
         most_columns: int | None = None,
         seasons: bool = False,
     ) -> tuple["TableSchema", ModelArrays]:
-        """The schema of `table`, and what it reads there."""
+        """Return the schema of a survey, and the survey's own sites, design matrices and offsets.
+
+        `most_columns` limits the width of each design matrix. `TableSchema` describes the other
+        arguments.
+        """
         metric = metric if isinstance(metric, Metric) else choose("metric", metric, METRICS)
         designs = {p: predictor_design(f.right, table, most_columns) for p, f in formulas.items()}
         times, dates = None, False
@@ -95,33 +126,42 @@ class TableSchema:
         return schema, schema._arrays(table, predictors, times)
 
     @property
-    def site_columns(self) -> list[Any]:
-        """The columns that say where and when a count was made."""
+    def site_columns(self) -> list[str]:
+        """Return the names of the coordinate columns, followed by that of any time column."""
         return [*self.coords, *([] if self.time is None else [self.time])]
 
     @property
-    def mean_columns(self) -> list[Any]:
-        """The columns that the mean count depends on."""
+    def mean_columns(self) -> list[str]:
+        """Return the names of the columns that the mean depends on: covariates and any exposure."""
         return [*self.covariates, *([] if self.exposure is None else [self.exposure])]
 
     @property
     def group_columns(self) -> set[str]:
-        """The columns that the mean needs only to name groups. A new table may leave them out."""
+        """Return the names of the columns that are used only in group terms such as (1 | vessel).
+
+        A new table may leave these out.
+        """
         read = {name for formula in self.formulas.values() for name in formula.right.covariates}
         return set(self.covariates) - read - {self.exposure}
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A new table's covariates, each of the kind that it was in the survey."""
-        groups = self.group_columns  # which may have new levels
+        """Return a new table's covariates, converted to the types and levels of the survey's.
+
+        Columns that only name groups are left as they are, since they may have new levels.
+        """
+        groups = self.group_columns
         columns = {
-            name: (table[name] if name in groups else like(table[name], old)).array
+            name: (table[name] if name in groups else conform_column(table[name], old)).array
             for name, old in self.covariates.items()
             if name in table.columns
         }
         return pd.DataFrame(columns, table.index)
 
     def read(self, table: pd.DataFrame, sites: Sites | None = None) -> ModelArrays:
-        """The arrays for another table. Its coordinates are not needed if `sites` are given."""
+        """Return the sites, design matrices, offsets and group levels of a new table.
+
+        If `sites` are given, they are used, and the table needs no coordinates or times.
+        """
         times = None
         if self.time is not None and sites is None:
             times, dates = read_time(column(table, self.time, "time="), self.seasons)
@@ -133,7 +173,12 @@ class TableSchema:
         return self._arrays(table, predictors, times, sites)
 
     def for_population(self, arrays: ModelArrays, groups: Collection[str]) -> ModelArrays:
-        """The arrays as they would be if the table had no columns for these group terms."""
+        """Return the arrays for population-level prediction, which ignores some group effects.
+
+        `groups` has the labels of those terms, such as "(1 | vessel)". Their columns of the mean's
+        design matrix become 0 and their levels `ANY_LEVEL`, as if the table did not name the
+        groups.
+        """
         kept = ~np.isin(self.designs[""].terms, list(groups))
         levels = {label: np.full(len(arrays.sites), ANY_LEVEL) for label in groups}
         return replace(
@@ -143,7 +188,11 @@ class TableSchema:
         )
 
     def looks_like_degrees(self, sites: Sites) -> bool:
-        """Whether longitudes and latitudes seem to be taken for planar coordinates."""
+        """Return whether coordinates that are treated as planar seem to be longitude and latitude.
+
+        The two columns must lie in the range of degrees. Then either a name suggests degrees, or
+        the values are far from the origin for their spread, and are not all multiples of 0.5.
+        """
         if not isinstance(self.metric, Euclidean) or len(self.coords) != 2:
             return False
         low, high = np.array([(axis.min(), axis.max()) for axis in sites.axes]).T
@@ -158,9 +207,17 @@ class TableSchema:
         return not whole and offset.min() > 2 and offset.max() > (high - low).max()
 
     def _arrays(
-        self, table: pd.DataFrame, predictors: Mapping[str, Any], times: np.ndarray | None,
+        self,
+        table: pd.DataFrame,
+        predictors: Mapping[str, tuple[np.ndarray, np.ndarray | None]],
+        times: np.ndarray | None,
         sites: Sites | None = None,
-    ) -> ModelArrays:  # fmt: skip
+    ) -> ModelArrays:
+        """Assemble a table's `ModelArrays`, and add the log exposure to the mean's offset.
+
+        `predictors` has each linear predictor's design matrix, and its offset or None. Unless
+        `sites` are given, they are built from the table's coordinates and `times`.
+        """
         matrices = {prefix: matrix for prefix, (matrix, _) in predictors.items()}
         offsets = {prefix: x for prefix, (_, x) in predictors.items() if x is not None}
         if self.exposure is not None:
@@ -170,7 +227,11 @@ class TableSchema:
             sites = Sites(self._positions(table), times, self.metric)
         return ModelArrays(sites, matrices, offsets, self.designs[""].levels(table))
 
-    def _positions(self, table: pd.DataFrame) -> Any:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
+        """Return a table's checked coordinates, with shape (rows, axes).
+
+        On a graph, return each row's area label instead, spelt as the graph spells it.
+        """
         if isinstance(self.metric, Graph) and len(self.coords) != 1:
             raise ValueError(
                 "on a graph, coords names the one column that holds the areas' labels."
