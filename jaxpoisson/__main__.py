@@ -1,4 +1,4 @@
-"""`python -m jaxpoisson`."""
+"""The entry point of `python -m jaxpoisson`, which runs the `jaxpoisson` command."""
 
 import sys
 

@@ -8,18 +8,21 @@ from jaxpoisson import __version__
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **options: Any) -> None:
+    """An argument parser that accepts no abbreviated options, and reports an error in one line."""
+
+    def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break once another option began the same way.
         options["allow_abbrev"] = False
-        super().__init__(*args, **options)
+        super().__init__(**options)
 
     def error(self, message: str) -> NoReturn:
+        """Print the message without the usage text, and exit with status 2."""
         self.exit(2, f"jaxpoisson: error: {message}. See {self.prog} --help.\n")
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of all three commands."""
-    top = _Parser("jaxpoisson", description="Random fields for counts in space and time.")
+    """Return the parser of the command line, with the subcommands fit, predict and demo."""
+    top = _Parser(prog="jaxpoisson", description="Random fields for counts in space and time.")
     top.add_argument("--version", action="version", version=f"jaxpoisson {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
@@ -54,7 +57,11 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
-    """An option that is not given stays out of the namespace, and so keeps the default of `fit`."""
+    """Add the options that choose the model and its estimation to the fit subcommand.
+
+    An option that is not given stays out of the namespace, and so keeps the default of
+    `jaxpoisson.fit`.
+    """
     model = command.add_argument_group("model", argument_default=argparse.SUPPRESS)
     add = model.add_argument
     add("--coords", type=_names, metavar="X,Y", help="one to three columns (x,y)")
@@ -82,6 +89,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 
 def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
+    """Add the options for totals and for conditional simulation to the predict subcommand."""
     add = command.add_argument_group("totals").add_argument
     add("--total", action="store_true", help="predict the sum over the rows")
     add("--by", type=_names, metavar="COLUMN,...", help="a sum for each group, such as each year")
@@ -95,6 +103,7 @@ def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
+    """Add the options of `read_survey`, such as --sheet and --decimal, to a subcommand."""
     add = command.add_argument_group("what the file leaves open").add_argument
     add("--sheet", help="the worksheet")
     add("--encoding", help="such as cp1250")
@@ -112,10 +121,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 
 def _names(text: str) -> tuple[str, ...]:
+    """Split a list of names at its commas: "lon, lat" gives ("lon", "lat")."""
     return tuple(name.strip() for name in text.split(","))
 
 
 def _values(text: str) -> list[tuple[str, float]]:
+    """Parse parameter values: "nugget=0,scale=50" gives [("nugget", 0.0), ("scale", 50.0)]."""
     try:
         # A coefficient's name can hold commas and equals signs of its own.
         items = [item.rpartition("=") for item in re.split(r"(?<=[\d.]),(?![^(\[]*[)\]])", text)]
@@ -125,6 +136,7 @@ def _values(text: str) -> list[tuple[str, float]]:
 
 
 def _lag(text: str) -> float | str:
+    """Return a time lag as a float, or unchanged if it is no number, as the duration "14D" is."""
     try:
         return float(text)
     except ValueError:

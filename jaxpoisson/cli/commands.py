@@ -1,11 +1,12 @@
-"""What each command does."""
+"""The subcommands fit, predict and demo, each a function of the parsed arguments."""
 
 import json
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,18 @@ from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.totals import groups_of
 from jaxpoisson.survey.saving.writer import replacing
 
-_IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")  # the suffixes that --plot accepts
 
 
 def fit(args: Namespace) -> None:
-    """Fit a file."""
+    """Fit a model to a survey file, print its summary or JSON, and save or plot it if asked.
+
+    A fit that does not converge is still printed and written, and then raises a `ValueError`.
+    """
     _require_outputs([args.file], args.save, args.plot)
     _require_image(args.plot)
     options = {
@@ -34,20 +42,24 @@ def fit(args: Namespace) -> None:
     table = _read(args)[0]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the fit did not converge")
-        found = jp.fit(args.formula, table, **options)
-    print(json.dumps(_as_json(found), indent=2) if args.json else found.summary(), flush=True)
+        fitted = jp.fit(args.formula, table, **options)
+    print(json.dumps(_as_json(fitted), indent=2) if args.json else fitted.summary(), flush=True)
     if args.save:
-        found.save(args.save)
+        fitted.save(args.save)
     if args.plot:
         figure = _figure(11, 8.5)
-        jp.plots.diagnostics(found, ax=figure.subplots(2, 2))
+        jp.plots.diagnostics(fitted, ax=figure.subplots(2, 2))
         figure.savefig(args.plot, dpi=110)
-    if not found.converged:
-        raise ValueError(f"the fit did not converge: {found.message}.")
+    if not fitted.converged:
+        raise ValueError(f"the fit did not converge: {fitted.message}.")
 
 
 def predict(args: Namespace) -> None:
-    """Write the rows of a file with their predictions."""
+    """Predict from a saved fit at the rows of a file, and write CSV to a file or standard output.
+
+    Each row has its input columns, its prediction and any conditional draws. With --total, --by or
+    --units, the output has the predicted totals instead.
+    """
     _require_outputs([args.file, args.fit], args.output)
     is_total = args.total or args.by is not None or args.units is not None
     if is_total and (args.exceed or args.draws is not None):
@@ -58,76 +70,100 @@ def predict(args: Namespace) -> None:
     options = {name: x for name in ("sweeps", "seed") if (x := getattr(args, name)) is not None}
     if args.draws is None and (options or args.approximate):
         raise ValueError("--approximate, --sweeps and --seed apply to --draws; add that.")
-    found, (table, written) = jp.load(args.fit), _read(args)
+    fitted, (table, written) = jp.load(args.fit), _read(args)
     for k, (_, cells) in enumerate(written.items()):
-        is_code = cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any()  # and not a number
+        # Identifiers such as 007, or with 16 or more digits, stay text: a number would alter them.
+        is_code = cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any()
         written.isetitem(k, cells if is_code else table.iloc[:, k])
     if is_total:
-        result = _totals(found, table, written, args)
+        result = _totals(fitted, table, written, args)
     else:
-        predicted = found.predict(table, args.level, exceed=args.exceed)
+        predicted = fitted.predict(table, args.level, exceed=args.exceed)
         if args.draws is not None:
             predicted = predicted.join(
-                _draws(found, table[predicted["mean"].notna()], args, options)
+                _draws(fitted, table[predicted["mean"].notna()], args, options)
             )
-        taken = {name: f"{name}_input" for name in predicted}
-        result = pd.concat([written.rename(columns=taken), predicted], axis=1)
-    text = result.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+        clashing_names = {name: f"{name}_input" for name in predicted}
+        result = pd.concat([written.rename(columns=clashing_names), predicted], axis=1)
+    text = (
+        result.map(_escape_formula)
+        .rename(columns=_escape_formula)
+        .to_csv(index=False, lineterminator="\n")
+    )
     if args.output is None:
         sys.stdout.buffer.write(text.encode())
         return
     with replacing(Path(args.output)) as file:
-        file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # as Excel needs it
+        file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # Excel needs a BOM
 
 
 def _totals(
-    found: "jp.Fit", table: pd.DataFrame, written: pd.DataFrame, args: Namespace
+    fitted: "jp.Fit", table: pd.DataFrame, written: pd.DataFrame, args: Namespace
 ) -> pd.DataFrame:
+    """Return the predicted total over a table's rows, in one row, or a row for each --by group.
+
+    Each group's labels are taken from `written`, which has the table's cells as they are to be
+    printed.
+    """
     if args.by is None:
-        return found.predict_total(table, args.level, units=args.units).to_frame().T
-    totals = found.predict_total(table, args.level, by=args.by, units=args.units)
-    firsts = np.unique(groups_of(table, args.by)[0], return_index=True)[1]
-    labels = written[totals.index.names].iloc[firsts]
+        return fitted.predict_total(table, args.level, units=args.units).to_frame().T
+    totals = fitted.predict_total(table, args.level, by=args.by, units=args.units)
+    first_rows = np.unique(groups_of(table, args.by)[0], return_index=True)[1]
+    labels = written[totals.index.names].iloc[first_rows]
     labels = labels.rename(columns={name: f"{name}_input" for name in totals})
     return pd.concat([x.reset_index(drop=True) for x in (labels, totals)], axis=1)
 
 
 def _draws(
-    found: "jp.Fit", rows: pd.DataFrame, args: Namespace, options: dict[str, int]
+    fitted: "jp.Fit", rows: pd.DataFrame, args: Namespace, options: dict[str, int]
 ) -> pd.DataFrame:
+    """Return joint draws of the counts at `rows`, given the observed counts.
+
+    The columns are draw_1, draw_2 and so on. `options` has `sweeps` and `seed`, if the user gave
+    them.
+    """
     require_whole("--draws", args.draws, 1)
     exact = not args.approximate
     try:
-        draws = found.simulate(args.draws, table=rows, conditional=True, exact=exact, **options)
+        draws = fitted.simulate(args.draws, table=rows, conditional=True, exact=exact, **options)
     except NoExactSampler as error:
         raise ValueError(f"{error.cause} Add --approximate.") from None
     return pd.DataFrame(draws.T, rows.index, [f"draw_{k + 1}" for k in range(len(draws))], "Int64")
 
 
 def demo(args: Namespace) -> None:
-    """Fit a bundled survey and map it."""
+    """Fit black oak in Lansing Woods, print the summary, and save three maps as one image.
+
+    The maps show the data, the prediction and its uncertainty.
+    """
     _require_outputs([], args.plot)
     _require_image(args.plot)
     print("Fitting black oak in Lansing Woods. The first run also compiles.\n", flush=True)
-    found = jp.fit("blackoak ~ 1", jp.datasets.lansing(), family="negbin")
-    print(found.summary(), flush=True)
+    fitted = jp.fit("blackoak ~ 1", jp.datasets.lansing(), family="negbin")
+    print(fitted.summary(), flush=True)
     figure = _figure(14, 4)
-    maps: list[Any] = [jp.plots.data, jp.plots.prediction, jp.plots.uncertainty]
+    maps: list[Callable[..., Axes]] = [jp.plots.data, jp.plots.prediction, jp.plots.uncertainty]
     for plot, ax in zip(maps, figure.subplots(1, 3), strict=True):
-        plot(found, ax=ax).set(xlabel="x (ft)", ylabel="y (ft)")
+        plot(fitted, ax=ax).set(xlabel="x (ft)", ylabel="y (ft)")
     figure.savefig(args.plot, dpi=110)
     print(f"\nWrote {args.plot}")
 
 
 def _read(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Rows keep the file's own numbers, which errors then name."""
+    """Read the command's input file, and return its converted table and its cells as written.
+
+    Rows keep the file's own numbers, so that errors can name them.
+    """
     return read_lines(
         args.file, **{name: getattr(args, name) for name in read_survey.__kwdefaults__ or {}}
     )
 
 
 def _require_outputs(inputs: list[str], *outputs: str | None) -> None:
-    """Refuse, before a long fit, a result that cannot be written or would replace an input."""
+    """Raise if an output is a folder, is in no existing folder, or is an input or another output.
+
+    The check comes before a long fit. Outputs that are None are skipped.
+    """
     used = [Path(name).resolve() for name in inputs]
     for name in filter(None, outputs):
         path = Path(name).resolve()
@@ -139,40 +175,49 @@ def _require_outputs(inputs: list[str], *outputs: str | None) -> None:
 
 
 def _require_image(name: str | None) -> None:
+    """Raise if a file name is given whose suffix is not that of a supported image format."""
     if name and Path(name).suffix.lower() not in _IMAGES:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(_IMAGES)}.")
 
 
-def _figure(width: float, height: float) -> Any:
+def _figure(width: float, height: float) -> "Figure":
+    """Return an empty figure with this size in inches. It needs no display."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula, such as "=A1".
+
+    Other cells are returned unchanged.
+    """
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
-def _as_json(found: "jp.Fit") -> dict[str, Any]:
-    """An error or a bound that is infinite is null, as JSON has no infinity."""
+def _as_json(fitted: "jp.Fit") -> dict[str, object]:
+    """Return a fit's estimates, convergence, sizes and notes as a dict that JSON can hold.
 
-    def finite(values: Any) -> dict[str, float | None]:
+    Standard errors, p-values, intervals, AIC and BIC are included if the fit has standard errors. A
+    number that is infinite or NaN becomes None.
+    """
+
+    def finite(values: pd.Series | Mapping[str, float]) -> dict[str, float | None]:
         return {name: float(x) if np.isfinite(x) else None for name, x in values.items()}
 
-    result = {
-        "converged": found.converged,
-        "message": found.message,
-        "params": finite(found.params),
+    result: dict[str, object] = {
+        "converged": fitted.converged,
+        "message": fitted.message,
+        "params": finite(fitted.params),
     }
-    if state_of(found).errors is not None:
-        bounds = found.conf_int()
+    if state_of(fitted).errors is not None:
+        bounds = fitted.conf_int()
         result |= {
-            "bse": finite(found.bse),
-            "pvalues": finite(found.pvalues),
+            "bse": finite(fitted.bse),
+            "pvalues": finite(fitted.pvalues),
             "lower": finite(bounds.lower),
             "upper": finite(bounds.upper),
         }
-        result |= finite({"aic": found.aic, "bic": found.bic})
-    sizes = {"n_sites": len(found.index), "n_pairs": found.n_pairs}
-    return result | finite({"loglik": found.loglik}) | sizes | {"notes": found.summary().notes}
+        result |= finite({"aic": fitted.aic, "bic": fitted.bic})
+    sizes = {"n_sites": len(fitted.index), "n_pairs": fitted.n_pairs}
+    return result | finite({"loglik": fitted.loglik}) | sizes | {"notes": fitted.summary().notes}

@@ -1,4 +1,4 @@
-"""Two real surveys."""
+"""Two real surveys, `lansing` and `nc_sids`, each read from a CSV file in this folder."""
 
 from importlib.resources import files
 
@@ -8,7 +8,7 @@ __all__ = ["lansing", "nc_sids"]
 
 
 def lansing() -> pd.DataFrame:
-    """Trees of six kinds in 16 × 16 quadrats of Lansing Woods, Michigan.
+    """Return the counts of six kinds of tree in 16 × 16 quadrats of Lansing Woods, Michigan.
 
     `x` and `y` are quadrat centres in feet, in a 924 ft square. The counts are `blackoak`,
     `hickory`, `maple`, `misc`, `redoak` and `whiteoak`: 2,251 trees in all.
@@ -17,7 +17,7 @@ def lansing() -> pd.DataFrame:
     (Baddeley, Rubak and Turner).
 
     Returns:
-        A data frame.
+        A data frame with a row for each quadrat.
 
     Example:
         >>> jp.datasets.lansing().shape
@@ -27,7 +27,7 @@ def lansing() -> pd.DataFrame:
 
 
 def nc_sids() -> pd.DataFrame:
-    """Sudden infant deaths in the 100 counties of North Carolina.
+    """Return the counts of sudden infant deaths in the 100 counties of North Carolina.
 
     `count` is deaths, `exposure` births and `nonwhite_births` their non-white part, in 1974–78.
     `sid79`, `bir79` and `nwbir79` are the same for 1979–84. `x` and `y` are planar coordinates,
@@ -36,7 +36,7 @@ def nc_sids() -> pd.DataFrame:
     From Cressie and Read (1985) and Cressie and Chan (1989), through the R package spData (CC0).
 
     Returns:
-        A data frame.
+        A data frame with a row for each county.
 
     Example:
         >>> jp.datasets.nc_sids().shape
@@ -46,5 +46,6 @@ def nc_sids() -> pd.DataFrame:
 
 
 def _read(name: str) -> pd.DataFrame:
+    """Read the CSV file with this name that is installed with the package."""
     with files(__name__).joinpath(name).open("rb") as file:
         return pd.read_csv(file)
