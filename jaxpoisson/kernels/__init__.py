@@ -1,4 +1,16 @@
-"""Correlation functions of the underlying Gaussian field."""
+"""Correlation functions of the underlying Gaussian field.
+
+Start with `base.py`, which defines `Kernel`, `Isotropic`, and sums and products of kernels.
+
+- `isotropic.py` has the kernels of distance that never reach zero, such as the Matérn family.
+- `compact.py` has the kernels of distance that are zero beyond a finite range.
+- `anisotropic.py` makes the range of a kernel depend on direction.
+- `spacetime.py` has the kernels of distance and time lag.
+- `areal.py` has the conditional autoregression on a graph of areas.
+- `named.py` is the table of the kernels that `fit` takes by name.
+- `ranges.py` finds a kernel's practical ranges, and scales coordinates by them.
+- `evaluation.py` evaluates a kernel at any number of lags and returns NumPy arrays.
+"""
 
 from jaxpoisson.kernels.anisotropic import Anisotropic
 from jaxpoisson.kernels.areal import CAR

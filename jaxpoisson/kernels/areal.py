@@ -11,13 +11,15 @@ from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.parameters import Bounds
 
-_FEW_LAGS = 4096  # up to here, a product of two rows for each lag beats the whole matrix
+_FEW_LAGS = 4096  # up to this many lags, forming only their entries beats forming the whole matrix
 
 
 class CAR(Kernel):
-    """The correlation of a proper conditional autoregression on a `Graph`.
+    """The correlation of a proper conditional autoregression (CAR) on a `Graph` of areas.
 
-    The precision is D − dependence · W, for weights W with row sums D, rescaled to unit variances.
+    With the graph's weights W, and their row sums on the diagonal of D, the covariance is C = (D −
+    dependence · W)⁻¹. The correlation of areas a and b is C[a, b] / √(C[a, a] C[b, b]). It is valid
+    on any graph, and under no other metric.
 
     Args:
         dependence: From 0, for independent areas, to just below 1.
@@ -38,6 +40,11 @@ class CAR(Kernel):
     bounds: ClassVar[Bounds] = {"dependence": (0.0, 0.99999)}
 
     def correlation(self, lag: Lag) -> Array:
+        """Return the correlation between the two areas of each lag.
+
+        With the graph's eigendecomposition D^(−1/2) W D^(−1/2) = V Λ Vᵀ, this is the matrix V (I −
+        dependence · Λ)⁻¹ Vᵀ scaled to a unit diagonal. That scaling cancels the factors of D.
+        """
         graph = cast(Graph, lag.start.metric)
         vectors = jnp.asarray(graph.eigenvectors)
         spectrum = 1 / (1 - self.dependence * jnp.asarray(graph.eigenvalues))
@@ -46,5 +53,5 @@ class CAR(Kernel):
             covariance = (vectors[a] * vectors[b]) @ spectrum
         else:
             covariance = ((vectors * spectrum[None]) @ vectors.T)[a, b]
-        spread = jnp.sqrt(vectors**2 @ spectrum)
-        return jnp.where(a == b, 1, covariance / (spread[a] * spread[b]))
+        sd = jnp.sqrt(vectors**2 @ spectrum)
+        return jnp.where(a == b, 1, covariance / (sd[a] * sd[b]))

@@ -1,4 +1,4 @@
-"""What every kernel shares, and their sums and products."""
+"""The base classes of all kernels, and the sum and product of two kernels."""
 
 from abc import abstractmethod
 from math import inf
@@ -39,7 +39,7 @@ class Kernel(Parametric):
 
     @abstractmethod
     def correlation(self, lag: Lag) -> Array:
-        """Correlation at each lag: 1 where the two sites coincide."""
+        """Return the correlation at each lag, which is 1 where the two sites coincide."""
 
     @property
     def max_dimension(self) -> float:
@@ -48,12 +48,12 @@ class Kernel(Parametric):
 
     @property
     def support(self) -> Scalar:
-        """A distance from which on the correlation is exactly zero."""
+        """A distance from which on the correlation is exactly zero, or inf if none is known."""
         return inf
 
     @property
     def time_support(self) -> Scalar:
-        """The same for the time lag."""
+        """A time lag from which on the correlation is exactly zero, or inf if none is known."""
         return inf
 
     @property
@@ -67,10 +67,17 @@ class Kernel(Parametric):
         return False
 
     def bounds_under(self, metric: str) -> Bounds:
+        """Return the (lower, upper) bounds of the parameters, by name, under the named metric.
+
+        They are `bounds`, with `great_circle_bounds` in their place on great circles.
+        """
         return {**self.bounds, **(self.great_circle_bounds if metric == "great_circle" else {})}
 
     def check_geometry(self, metric: str, dimension: int) -> None:
-        """Raise unless the kernel is positive definite for this geometry."""
+        """Raise unless the kernel is positive definite under the named metric in this dimension.
+
+        `dimension` counts the axes of the sites' points, so it is 3 for sites on the sphere.
+        """
         name = type(self).__name__
         if metric not in self.metrics:
             valid = " or ".join("a Graph" if m == "graph" else repr(m) for m in self.metrics)
@@ -86,7 +93,10 @@ class Kernel(Parametric):
             )
 
     def check_sites(self, sites: Sites) -> None:
-        """Raise unless the kernel suits these sites."""
+        """Raise unless the kernel is valid for the sites' metric and dimension.
+
+        The sites must also have times if the kernel uses time, and none if it does not.
+        """
         self.check_geometry(sites.metric.name, len(sites.axes))
         if self.uses_time and sites.time is None:
             raise ValueError("a space-time kernel needs times: give time=.")
@@ -100,7 +110,12 @@ class Kernel(Parametric):
     def practical_range_of(
         self, attribute: str, level: float, precise: bool = True
     ) -> float | None:
-        """The lag at which correlation falls to `level`, if `attribute` is a scale for that lag."""
+        """Return the distance or time lag at which the correlation falls to `level`.
+
+        `attribute` names the parameter that is the scale of that distance or lag. The result is
+        None if it is not such a scale, or if the kernel does not know its range. With
+        `precise=False`, a rough answer is enough.
+        """
         return None
 
     def __add__(self, other: "Kernel") -> "Sum":
@@ -126,7 +141,7 @@ class Isotropic(Kernel):
 
     @abstractmethod
     def __call__(self, distance: Array) -> Array:
-        """Correlation at each distance."""
+        """Return the correlation at each distance."""
 
     def correlation(self, lag: Lag) -> Array:
         return self(lag.distance)
@@ -138,31 +153,39 @@ class Isotropic(Kernel):
     def practical_range_of(
         self, attribute: str, level: float, precise: bool = True
     ) -> float | None:
+        """Return the distance at which the correlation first falls to `level`, or inf if never.
+
+        The result is None unless `attribute` is "scale". The search uses a logarithmic grid, which
+        it refines three times if `precise`. Without that, the result is within about 20%.
+        """
         if attribute != "scale":
             return None
         scale = float(getattr(self, attribute))
         if not scale > 1e-250:  # a search that failed can end here
             return 0.0
-        plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
+        on_host = jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
         low, high = scale * 1e-9, scale * 1e30
         for _ in range(4 if precise else 1):
             grid = low * np.exp(_FRACTIONS * np.log(high / low))
-            below = np.flatnonzero(np.asarray(correlation_curve(plain, grid)) <= level)
+            below = np.flatnonzero(np.asarray(correlation_curve(on_host, grid)) <= level)
             if not len(below):
                 return inf
             low, high = grid[max(below[0] - 1, 0)], grid[min(below[0] + 1, len(grid) - 1)]
         return float(np.sqrt(low * high))
 
 
-_FRACTIONS = np.linspace(0, 1, 512)
+_FRACTIONS = np.linspace(0, 1, 512)  # the grid on which a practical range is searched for
 
 
 @program
 def correlation_curve(kernel: Isotropic, distance: Array) -> Array:
+    """Return an isotropic kernel's correlation at each distance, from compiled code."""
     return kernel(distance)
 
 
 class _Combination(Kernel):
+    """The base of kernels that are made of two others, and are valid wherever both of those are."""
+
     first: Kernel
     second: Kernel
 
@@ -182,6 +205,8 @@ class _Combination(Kernel):
 class Sum(_Combination):
     """The mixture weight · first + (1 − weight) · second. `first + second` weighs them equally.
 
+    It is valid in the dimensions and under the metrics in which both kernels are.
+
     Args:
         first, second: The two kernels.
         weight: The share of the first.
@@ -196,6 +221,7 @@ class Sum(_Combination):
     bounds: ClassVar[Bounds] = {"weight": (0.0, 1.0)}
 
     def correlation(self, lag: Lag) -> Array:
+        """Return weight · first + (1 − weight) · second, with both kernels taken at each lag."""
         first, second = self.first.correlation(lag), self.second.correlation(lag)
         return second + self.weight * (first - second)
 
@@ -207,6 +233,8 @@ class Sum(_Combination):
 class Product(_Combination):
     """The product of two kernels, also written `first * second`.
 
+    It is valid in the dimensions and under the metrics in which both kernels are.
+
     Args:
         first, second: The two kernels.
 
@@ -216,6 +244,7 @@ class Product(_Combination):
     """
 
     def correlation(self, lag: Lag) -> Array:
+        """Return the product of the two kernels' correlations at each lag."""
         return self.first.correlation(lag) * self.second.correlation(lag)
 
     @property

@@ -1,4 +1,4 @@
-"""Kernels that are exactly zero from the distance `scale` on."""
+"""Compactly supported kernels, which are exactly zero from the distance `scale` on."""
 
 from math import pi
 from typing import ClassVar
@@ -16,6 +16,8 @@ from jaxpoisson.special.wendland import wendland
 
 
 class _Compact(Isotropic):
+    """The base of isotropic kernels that are exactly zero from the distance `scale` on."""
+
     scale: Scalar
 
     metrics: ClassVar[tuple[str, ...]] = ALSO_GREAT_CIRCLE
@@ -26,7 +28,10 @@ class _Compact(Isotropic):
 
 
 class Askey(_Compact):
-    """Correlation (1 − h / scale)^power. In d dimensions it needs power ≥ (d + 1)/2.
+    """Askey's kernel is (1 − h / scale)^power at a distance h up to `scale`, and 0 beyond.
+
+    It is valid in d Euclidean dimensions if power ≥ (d + 1)/2, and under the chordal and
+    great-circle metrics if power ≥ 2.
 
     Args:
         scale: The distance at which the correlation reaches zero.
@@ -43,16 +48,24 @@ class Askey(_Compact):
     power: float = eqx.field(default=4, static=True)
 
     def __call__(self, distance: Array) -> Array:
-        rest = jnp.maximum(1 - distance / self.scale, 0)
-        return rest ** int(self.power) if self.power % 1 == 0 else safe_power(rest, self.power)
+        """Return max(1 − h / scale, 0)^power at each distance h."""
+        remainder = jnp.maximum(1 - distance / self.scale, 0)
+        return (
+            remainder ** int(self.power)
+            if self.power % 1 == 0
+            else safe_power(remainder, self.power)
+        )
 
     @property
     def max_dimension(self) -> float:
+        """The largest dimension d for which power ≥ (d + 1)/2, so that the kernel is valid."""
         return (2 * self.power - 1) // 1
 
 
 class Spherical(_Compact):
-    """Correlation 1 − 3x/2 + x³/2 for x = h / scale.
+    """The spherical kernel is 1 − 3x/2 + x³/2 for x = distance / scale up to 1, and 0 beyond.
+
+    It is valid in up to three Euclidean dimensions, and under the chordal and great-circle metrics.
 
     Args:
         scale: The distance at which the correlation reaches zero.
@@ -63,8 +76,9 @@ class Spherical(_Compact):
     """
 
     def __call__(self, distance: Array) -> Array:
-        rest = jnp.maximum(1 - distance / self.scale, 0)
-        return rest * rest * (3 - rest) / 2
+        """Return 1 − 3x/2 + x³/2 at each distance, where x = min(distance / scale, 1)."""
+        remainder = jnp.maximum(1 - distance / self.scale, 0)
+        return remainder * remainder * (3 - remainder) / 2
 
     @property
     def max_dimension(self) -> float:
@@ -74,8 +88,13 @@ class Spherical(_Compact):
 class Wendland(_Compact):
     """The generalised Wendland kernel with smoothness κ and power μ. κ = 0 is `Askey`.
 
-    It is as smooth at the origin as Matérn with smoothness κ + 1/2. It needs μ ≥ 2 + κ, which
-    makes it valid in up to three dimensions. Without a `power`, μ = 4 + κ.
+    For x = distance / scale, the correlation is 0 from x = 1 on, and below that it is
+
+        ∫ₓ¹ (u² − x²)^κ (1 − u)^(μ − 1) du / B(2κ + 1, μ).
+
+    It is as smooth at the origin as Matérn with smoothness κ + 1/2. It needs μ ≥ 2 + κ, which makes
+    it valid in up to three Euclidean dimensions and under the chordal metric. On great circles
+    `scale` must also be at most half the Earth's circumference. Without a `power`, μ = 4 + κ.
 
     Args:
         scale: The distance at which the correlation reaches zero.
@@ -96,10 +115,12 @@ class Wendland(_Compact):
     great_circle_bounds: ClassVar[Bounds] = {"scale": (1e-6, pi * EARTH_RADIUS)}
 
     def __call__(self, distance: Array) -> Array:
+        """Return the generalised Wendland function at each distance / scale."""
         power = 4 + self.smoothness if self.power is None else self.power
         return wendland(*floats(self.smoothness, power, distance / self.scale))
 
     def bounds_under(self, metric: str) -> Bounds:
+        """Return the parameters' bounds, in which smoothness runs from 0 to min(10, power − 2)."""
         most = 10.0 if self.power is None else min(10.0, self.power - 2)
         return {**super().bounds_under(metric), "smoothness": (0.0, most)}
 

@@ -1,4 +1,4 @@
-"""A kernel's values for the host, from small programs that suit any number of sites."""
+"""A kernel's values as NumPy arrays, from compiled code that serves any number of sites."""
 
 from functools import partial
 from typing import Any
@@ -14,26 +14,40 @@ from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 
-_LAGS = 2**15  # evaluated at once
+_LAGS = 2**15  # the number of lags that one call of the program evaluates on a CPU
 
 
 def correlations(kernel: Kernel, lag: Lag) -> np.ndarray:
-    """The kernel at lags of any shape."""
+    """Return the kernel's correlation at each lag, as a NumPy array with the shape of the lags.
+
+    The lags are evaluated in chunks of one length, so a new shape compiles nothing, except on a
+    graph.
+    """
     metric = lag.start.metric
     function = partial(_values, jax.tree.map(lambda x: np.asarray(x, float), kernel), metric)
     ends = [(sites.axes, sites.time, None) for sites in (lag.start, lag.end)]
-    if isinstance(metric, Graph):  # whose kernels work on a matrix of all areas
+    if isinstance(metric, Graph):  # its kernels form a matrix of all areas, so call them once
         return np.asarray(function(*ends))
     return in_chunks(function, *ends, length=_LAGS)
 
 
 @program
 def _values(kernel: Kernel, metric: Metric, start: SiteArrays, end: SiteArrays) -> Array:
+    """Return the kernel's correlation between the sites `start` and `end`, element by element.
+
+    Each is given as its per-site arrays, apart from the metric, so that only they are cut in
+    chunks.
+    """
     return kernel.correlation(Lag(Sites.join(start, metric), Sites.join(end, metric)))
 
 
 class GivenKernel(Kernel):
-    """Stands for any kernel. Its values are passed in the place of the lag."""
+    """A stand-in for a kernel whose correlations have already been computed.
+
+    A field that holds it is passed those correlations wherever it expects a lag. The field's
+    compiled code then serves every kernel.
+    """
 
     def correlation(self, lag: Any) -> Array:
+        """Return `lag` unchanged, since it is an array of correlations and not a `Lag`."""
         return lag

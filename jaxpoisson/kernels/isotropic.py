@@ -1,4 +1,4 @@
-"""Kernels that never quite reach zero."""
+"""Kernels of distance alone that stay above zero at every distance."""
 
 from typing import ClassVar
 
@@ -10,11 +10,15 @@ from jaxpoisson.kernels.base import Isotropic
 from jaxpoisson.parameters import Bounds
 from jaxpoisson.special.bessel import matern
 
+# The metrics of a kernel that is valid on great circles as well as along straight lines.
 ALSO_GREAT_CIRCLE = ("euclidean", "chordal", "great_circle")
 
 
 class Exponential(Isotropic):
-    """Correlation exp(−h / scale). It falls to 0.05 at three times the scale.
+    """The exponential kernel has the correlation exp(−h / scale) at distance h.
+
+    It falls to 0.05 at three times the scale. It is valid in any Euclidean dimension, and under the
+    chordal and great-circle metrics.
 
     Args:
         scale: A length, in the units of the coordinates.
@@ -29,11 +33,14 @@ class Exponential(Isotropic):
     metrics: ClassVar[tuple[str, ...]] = ALSO_GREAT_CIRCLE
 
     def __call__(self, distance: Array) -> Array:
+        """Return exp(−h / scale) at each distance h."""
         return jnp.exp(-distance / self.scale)
 
 
 class Matern32(Isotropic):
-    """Correlation (1 + x) exp(−x) for x = h / scale: Matérn with smoothness 3/2.
+    """The Matérn kernel of smoothness 3/2 is (1 + x) exp(−x), for x = distance / scale.
+
+    It is valid in any Euclidean dimension and under the chordal metric, but not on great circles.
 
     Args:
         scale: A length, in the units of the coordinates.
@@ -49,12 +56,15 @@ class Matern32(Isotropic):
     scale: Scalar
 
     def __call__(self, distance: Array) -> Array:
+        """Return (1 + x) exp(−x) at each distance, where x = distance / scale."""
         x = distance / self.scale
         return (1 + x) * jnp.exp(-x)
 
 
 class Matern52(Isotropic):
-    """Correlation (1 + x + x²/3) exp(−x) for x = h / scale: Matérn with smoothness 5/2.
+    """The Matérn kernel of smoothness 5/2 is (1 + x + x²/3) exp(−x), for x = distance / scale.
+
+    It is valid in any Euclidean dimension and under the chordal metric, but not on great circles.
 
     Args:
         scale: A length, in the units of the coordinates.
@@ -70,12 +80,16 @@ class Matern52(Isotropic):
     scale: Scalar
 
     def __call__(self, distance: Array) -> Array:
+        """Return (1 + x + x²/3) exp(−x) at each distance, where x = distance / scale."""
         x = distance / self.scale
         return (1 + x * (1 + x / 3)) * jnp.exp(-x)
 
 
 class Matern(Isotropic):
-    """Correlation 2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν) for x = h / scale and smoothness ν.
+    """The Matérn kernel of smoothness ν is 2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν), for x = distance / scale.
+
+    Kᵥ is the modified Bessel function of the second kind. The kernel is valid in any Euclidean
+    dimension and under the chordal metric, and on great circles if ν ≤ 1/2.
 
     Args:
         scale: A length, in the units of the coordinates.
@@ -97,11 +111,15 @@ class Matern(Isotropic):
     great_circle_bounds: ClassVar[Bounds] = {"smoothness": (0.01, 0.5)}
 
     def __call__(self, distance: Array) -> Array:
+        """Return 2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν) for x = distance / scale and ν = smoothness."""
         return matern(*floats(self.smoothness, distance / self.scale))
 
 
 class PoweredExponential(Isotropic):
-    """Correlation exp(−(h / scale)^power). Power 2 is the Gaussian kernel.
+    """The powered exponential kernel has the correlation exp(−(h / scale)^power) at distance h.
+
+    Power 2 is the Gaussian kernel. It is valid in any Euclidean dimension and under the chordal
+    metric, and on great circles if power ≤ 1.
 
     Args:
         scale: A length, in the units of the coordinates.
@@ -120,11 +138,15 @@ class PoweredExponential(Isotropic):
     great_circle_bounds: ClassVar[Bounds] = {"power": (0.05, 1.0)}
 
     def __call__(self, distance: Array) -> Array:
+        """Return exp(−(h / scale)^power) at each distance h."""
         return jnp.exp(-safe_power(distance / self.scale, self.power))
 
 
 class Cauchy(Isotropic):
-    """Correlation (1 + (h / scale)²)^(−decay), whose tail falls as a power of the distance.
+    """The Cauchy kernel has the correlation (1 + (h / scale)²)^(−decay) at distance h.
+
+    Its tail falls as a power of the distance. It is valid in any Euclidean dimension and under the
+    chordal metric, but not on great circles.
 
     Args:
         scale: A length, in the units of the coordinates.
@@ -141,4 +163,5 @@ class Cauchy(Isotropic):
     bounds: ClassVar[Bounds] = {"decay": (0.02, 100.0)}
 
     def __call__(self, distance: Array) -> Array:
+        """Return (1 + (h / scale)²)^(−decay) at each distance h."""
         return jnp.exp(-self.decay * jnp.log1p((distance / self.scale) ** 2))

@@ -7,7 +7,8 @@ from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Isotropic, Kernel
 
-# Each is built for a number of dimensions. A fit replaces the scales by values from the data.
+# Each entry builds its kernel, given the number of spatial dimensions. The scales of 1 are
+# placeholders, which a fit replaces by start values from the data.
 KERNELS: dict[str, Callable[[int], Kernel]] = {
     "exponential": lambda _: kernels.Exponential(1.0),
     "matern32": lambda _: kernels.Matern32(1.0),
@@ -24,7 +25,11 @@ KERNELS: dict[str, Callable[[int], Kernel]] = {
 
 
 def named_kernel(name: str, sites: Sites) -> Kernel:
-    """The kernel called `name`. With times, a spatial one is multiplied by its like in time."""
+    """Return the kernel called `name`, with placeholder scales, in a form that suits the sites.
+
+    If the sites have times and the kernel is purely spatial, the result is its `Separable` product
+    with the same kind of kernel in time, or with an exponential one if it is not `Isotropic`.
+    """
     kernel = choose("kernel", name, KERNELS)(len(sites.axes))
     if sites.time is None or kernel.uses_time:
         return kernel

@@ -1,4 +1,7 @@
-"""Coordinates in which a kernel fades alike in space and in time."""
+"""A kernel's practical ranges, and coordinates that are measured in units of them.
+
+The practical range is the distance or time lag at which the correlation falls to 0.05.
+"""
 
 from typing import NamedTuple
 
@@ -11,30 +14,36 @@ from jaxpoisson.parameters import named_parameters
 
 
 class Ranges(NamedTuple):
-    """One for each part of a kernel."""
+    """The practical ranges of a kernel in space and in time, with one for each scale parameter."""
 
     space: list[float]
     time: list[float]
 
 
 def practical_ranges(kernel: Kernel, metric: str) -> Ranges:
-    """Roughly the lags at which the kernel's parts fall to 0.05."""
+    """Return roughly the distances and time lags at which each part of a kernel falls to 0.05.
+
+    `metric` is the name of the sites' metric. A range that is unknown, zero or infinite is left
+    out, and so are all those of a traced kernel.
+    """
     ranges = Ranges([], [])
     if not is_traced(kernel):
         for parameter in named_parameters(kernel, metric).values():
             with double_precision():
-                reach = isinstance(parameter.owner, Kernel) and parameter.owner.practical_range_of(
+                found = isinstance(parameter.owner, Kernel) and parameter.owner.practical_range_of(
                     parameter.attribute, 0.05, precise=False
                 )
-            if reach and np.isfinite(reach):
-                (ranges.time if parameter.temporal else ranges.space).append(reach)
+            if found and np.isfinite(found):
+                (ranges.time if parameter.temporal else ranges.space).append(found)
     return ranges
 
 
 def in_ranges(kernel: Kernel, sites: Sites, like: Sites | None = None) -> np.ndarray:
-    """Points for a k-d tree, with time as a last axis, in units of the kernel's practical ranges.
+    """Return the sites' coordinates divided by the kernel's longest practical range.
 
-    Where a range is unknown, the extent of `like`, or else of `sites`, stands in for it.
+    The result has the shape (sites, axes). Any times make one more column, divided by the longest
+    range in time. Euclidean distance between rows then roughly ranks correlation, as a search for
+    neighbours needs. Where no range is known, the extent of `like`, or else of `sites`, is used.
     """
     like = sites if like is None else like
     ranges = practical_ranges(kernel, sites.metric.name)

@@ -14,7 +14,10 @@ from jaxpoisson.parameters import Bounds
 
 
 class Separable(Kernel):
-    """A spatial kernel times a kernel of the time lag, whose parameters are named `time_...`.
+    """A separable kernel is the product space(h) · time(u), at distance h and time lag u.
+
+    It is valid in the dimensions and under the metrics in which `space` is. The parameters of the
+    time kernel are named `time_...`.
 
     Args:
         space: Any kernel of space.
@@ -31,6 +34,7 @@ class Separable(Kernel):
     time: Isotropic
 
     def correlation(self, lag: Lag) -> Array:
+        """Return the spatial kernel at each lag times the time kernel at its difference in time."""
         return self.space.correlation(lag) * self.time(lag.time)
 
     @property
@@ -50,6 +54,7 @@ class Separable(Kernel):
         return self.space.is_isotropic
 
     def check_geometry(self, metric: str, dimension: int) -> None:
+        """Raise unless `space` is valid for this geometry, and `time` is isotropic on a line."""
         if not isinstance(self.time, Isotropic):
             raise ValueError("the time kernel must be Isotropic, such as kernels.Exponential.")
         self.space.check_geometry(metric, dimension)
@@ -63,7 +68,8 @@ class Gneiting(Kernel):
         ψ = 1 + (u / time_scale)^time_power.
 
     Interaction 0 is separable. `power` and `time_power` lie in (0, 2]. In d dimensions `decay` must
-    be at least d/2, so three coordinates and the chordal metric need `decay=1.5`.
+    be at least d/2, so three coordinates and the chordal metric need `decay=1.5`. The kernel is not
+    valid on great circles.
 
     Args:
         scale, time_scale: A length and a time.
@@ -90,6 +96,10 @@ class Gneiting(Kernel):
     bounds: ClassVar[Bounds] = {"interaction": (0.0, 1.0)}
 
     def correlation(self, lag: Lag) -> Array:
+        """Return exp(−(h / (scale ψ^(interaction/2)))^power) / ψ^decay at each lag.
+
+        Here h is the distance, and ψ = 1 + (u / time_scale)^time_power for the time lag u.
+        """
         log_psi = jnp.log1p(safe_power(lag.time / self.time_scale, self.time_power))
         x = lag.distance / self.scale * jnp.exp(-self.interaction / 2 * log_psi)
         return jnp.exp(-safe_power(x, self.power) - self.decay * log_psi)
@@ -103,6 +113,10 @@ class Gneiting(Kernel):
         return True
 
     def check_geometry(self, metric: str, dimension: int) -> None:
+        """Raise unless the metric is Euclidean or chordal, and the settings are valid there.
+
+        Both powers must lie in (0, 2], and `decay` must be at least half the dimension.
+        """
         super().check_geometry(metric, dimension)
         if not (0 < self.power <= 2 and 0 < self.time_power <= 2):
             raise ValueError("Gneiting's power and time_power must be above 0 and at most 2.")
@@ -115,6 +129,11 @@ class Gneiting(Kernel):
     def practical_range_of(
         self, attribute: str, level: float, precise: bool = True
     ) -> float | None:
+        """Return the lag at which the correlation falls to `level`, in closed form.
+
+        For "scale" it is the distance at time lag 0, and for "time_scale" the time lag at distance
+        0. For any other `attribute` the result is None.
+        """
         if attribute == "scale":
             return float(self.scale) * (-log(level)) ** (1 / self.power)
         if attribute == "time_scale":
