@@ -13,17 +13,21 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-VARIABLE = "JAXPOISSON_CACHE"
-MOST_BYTES = 2**29
+VARIABLE = "JAXPOISSON_CACHE"  # the environment variable that names the folder, or turns it off
+MOST_BYTES = 2**29  # the most that all entries together may take
 
-_OFF = ("0", "off", "no", "false")
+_OFF = ("0", "off", "no", "false")  # the values of that variable that turn the cache off
 _SUFFIX = ".program"
-_DIGEST = hashlib.sha256().digest_size
+_DIGEST = hashlib.sha256().digest_size  # the length of the checksum with which an entry begins
+# The lines of /proc/cpuinfo that identify a processor and its instruction sets.
 _PROCESSOR_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
 
 
 def read(description: str) -> bytes | None:
-    """The entry for a program, if there is a whole one."""
+    """Return the bytes that are stored under the key `description`.
+
+    The result is None if the entry is missing, fails its checksum, or could be written by others.
+    """
     with suppress(OSError):
         if (path := _path(description)) is not None and _is_private(path):
             content = path.read_bytes()
@@ -35,7 +39,10 @@ def read(description: str) -> bytes | None:
 
 
 def write(description: str, content: bytes) -> None:
-    """Keep an entry. Other processes see either all of it or what was there before."""
+    """Store `content` under the key `description`, and delete old entries if the cache is full.
+
+    Other processes see either the whole entry or what was there before. A failure is ignored.
+    """
     with suppress(OSError):
         if (path := _path(description)) is None:
             return
@@ -50,7 +57,11 @@ def write(description: str, content: bytes) -> None:
 
 
 def folder() -> Path | None:
-    """Where entries are kept, unless that is turned off or there is no place for them."""
+    """Return the cache's folder, or None if the cache is off or the user has no home folder.
+
+    The folder is JAXPOISSON_CACHE if that is set, else one within a local
+    JAX_COMPILATION_CACHE_DIR, and otherwise the user's cache folder.
+    """
     chosen = os.environ.get(VARIABLE, "")
     if chosen.lower() in _OFF:
         return None
@@ -66,6 +77,10 @@ def folder() -> Path | None:
 
 
 def _path(description: str) -> Path | None:
+    """Return the file for the key `description` on this machine, and make its folder if need be.
+
+    The result is None if there is no cache folder, or if others could write to it.
+    """
     if (place := folder()) is None:
         return None
     place.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -75,6 +90,7 @@ def _path(description: str) -> Path | None:
 
 
 def _is_private(path: Path) -> bool:
+    """Return whether `path` belongs to this user, and neither group nor others may write to it."""
     if not hasattr(os, "getuid"):  # Windows keeps a user's cache folder private by itself
         return True
     status = path.stat()
@@ -82,10 +98,12 @@ def _is_private(path: Path) -> bool:
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
+    """Return the SHA-256 digest of an entry's file name and content together."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 def _trim(place: Path) -> None:
+    """Delete the least recently used entries of a folder until the rest fit in `MOST_BYTES`."""
     entries = []
     for path in place.glob(f"*{_SUFFIX}"):
         with suppress(FileNotFoundError):  # another process is trimming too
@@ -100,12 +118,15 @@ def _trim(place: Path) -> None:
 
 @cache
 def environment() -> bytes:
-    """The machine and its software, on which compiled code depends besides its description."""
+    """Return the Python version, XLA flags and processor, which are part of every entry's key."""
     return repr((sys.version, os.environ.get("XLA_FLAGS"), _processor())).encode()
 
 
 def _processor() -> list[str]:
-    """Its instruction sets where the system lists them, and else the name of this computer."""
+    """Return strings that identify the processor and its instruction sets.
+
+    Where the system does not list those, the computer's name stands in for them.
+    """
     try:
         with open("/proc/cpuinfo") as file:
             first = file.read(2**14).split("\n\n")[0]

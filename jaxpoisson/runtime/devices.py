@@ -1,10 +1,12 @@
 """Sharing pieces of work among several devices, through JAX's sharding.
 
-Pieces of one shape are dealt, one to each device, as a single array whose first axis is split over
-the devices. A program that is given such an array runs on all of them at once, and each sees only
-its own piece. So the code that calls programs is the same for one device as for many. Throughout,
-an empty tuple of devices stands for the default device alone. A single device is given whole
-arrays, since JAX takes an axis that is split one way for one that is not split.
+Pieces of one shape are stacked in a single array whose first axis is sharded, with one piece on
+each device. A program that is given such an array runs on all the devices at once, and each sees
+only its own piece. So the code that calls programs is the same for one device as for many.
+
+Throughout, an empty tuple of devices stands for the default device alone. A single device is given
+its piece with no extra axis, since JAX takes an axis that is split one way for one that is not
+split.
 
 Under `jax.distributed`, every process must make the same calls with the same data.
 """
@@ -25,14 +27,15 @@ T = TypeVar("T")
 R = TypeVar("R")
 Devices = tuple[jax.Device, ...]
 
-_AXIS = "jaxpoisson_pieces"
-DEALT = PartitionSpec(_AXIS)
+_AXIS = "jaxpoisson_pieces"  # the only axis of our meshes, whose name tells them from a user's
+SHARDED = PartitionSpec(_AXIS)  # the layout of an array whose first axis runs over the devices
 
 
 def devices_for(chosen: Sequence[jax.Device] | None, is_large: bool) -> Devices:
-    """The devices that a user chose, or else all of this process's if the work is large.
+    """Return the devices to work on: those `chosen`, or else all local ones if the work is large.
 
-    Within `jax.default_device`, the work stays on that device.
+    The result is empty, which means the default device, if the work is small, if there is only one
+    device, or within `jax.default_device`.
     """
     if chosen is not None:
         return tuple(dict.fromkeys(chosen))
@@ -44,10 +47,10 @@ def devices_for(chosen: Sequence[jax.Device] | None, is_large: bool) -> Devices:
 def share_out(
     function: Callable[[PyTree], PyTree], items: Iterable[PyTree], devices: Devices
 ) -> Iterator[PyTree]:
-    """The result of `function` for each item, in order and on the host.
+    """Yield `function(item)` for each item, in order and as NumPy arrays, using all the devices.
 
-    The items are NumPy pytrees of one shape. `function` gets them on the devices, and may only pass
-    them through programs.
+    The items are NumPy pytrees of one shape. `function` gets them on the devices, one on each, and
+    may only pass them through programs.
     """
 
     def run(pieces: list[PyTree]) -> list[PyTree]:
@@ -58,34 +61,42 @@ def share_out(
 
 
 def rounds(items: Iterable[T], devices: Devices) -> Iterator[list[T]]:
-    """The items in lists that have one for each device. The last list may be shorter."""
+    """Yield the items in lists that have one for each device. The last list may be shorter."""
     items = iter(items)
     while pieces := list(islice(items, max(len(devices), 1))):
         yield pieces
 
 
 def side_by_side(function: Callable[[T], R], items: Iterable[T], devices: Devices) -> Iterator[R]:
-    """`map` on several threads, unless processes must launch their programs in the same order."""
+    """Return an iterator of `function(item)` for each item, in order, computed on threads.
+
+    If the devices belong to several processes, it uses one thread, because all the processes must
+    then launch their programs in the same order.
+    """
     return map(function, items) if _spans_processes(devices) else in_parallel(function, items)
 
 
 def deal(pieces: Sequence[PyTree], devices: Devices) -> PyTree:
-    """Copy one piece to each device. Any devices that are left over repeat the last piece."""
+    """Copy one piece to each device, and return them as one pytree with a sharded first axis.
+
+    Any devices that are left over repeat the last piece. With one device, the result is the first
+    piece alone, with no extra axis.
+    """
     if len(devices) < 2:
         return jax.device_put(pieces[0], *devices)
     filled = [*pieces, *[pieces[-1]] * (len(devices) - len(pieces))]
-    return _put(jax.tree.map(lambda *parts: np.stack(parts), *filled), devices, DEALT)
+    return _put(jax.tree.map(lambda *parts: np.stack(parts), *filled), devices, SHARDED)
 
 
 def replicate(tree: PyTree, devices: Devices) -> PyTree:
-    """Copy data that all the pieces share to every device."""
+    """Return the pytree with a full copy on every device, for data that all the pieces share."""
     if len(devices) < 2:
         return jax.device_put(tree, *devices)
     return _put(tree, devices, PartitionSpec())
 
 
 def collect(tree: PyTree, devices: Devices) -> list[PyTree]:
-    """Read dealt results to the host, as a list with those of each device."""
+    """Copy sharded results to the host, and return a list with the pytree of each device."""
     if len(devices) < 2:
         return [jax.device_get(tree)]
     if _spans_processes(devices):
@@ -97,19 +108,20 @@ def collect(tree: PyTree, devices: Devices) -> list[PyTree]:
 
 
 def shared_mesh(sharding: Sharding) -> Mesh | None:
-    """The devices of an array that was dealt or replicated here, and None for any other."""
+    """Return the mesh of a sharding that this module made, and None for any other sharding."""
     if isinstance(sharding, NamedSharding) and isinstance(mesh := sharding.mesh, Mesh):
         return mesh if mesh.axis_names == (_AXIS,) else None
     return None
 
 
-def is_dealt(leaf: object) -> bool:
-    """Whether an array has a piece for each device along its first axis."""
+def is_sharded(leaf: object) -> bool:
+    """Return whether `leaf` is an array whose first axis this module has split over devices."""
     sharding = getattr(leaf, "sharding", None)
     return isinstance(sharding, NamedSharding) and _AXIS in sharding.spec
 
 
 def _put(tree: PyTree, devices: Devices, spec: PartitionSpec) -> PyTree:
+    """Copy a pytree to the devices, which may span processes, with each leaf laid out by `spec`."""
     sharding = NamedSharding(_mesh(devices), spec)
     if not _spans_processes(devices):
         return jax.device_put(tree, sharding)
@@ -121,8 +133,10 @@ def _put(tree: PyTree, devices: Devices, spec: PartitionSpec) -> PyTree:
 
 @cache
 def _mesh(devices: Devices) -> Mesh:
+    """Return the one-dimensional mesh of these devices."""
     return Mesh(np.array(devices), _AXIS)
 
 
 def _spans_processes(devices: Devices) -> bool:
+    """Return whether the devices belong to more than one process, as under `jax.distributed`."""
     return len({device.process_index for device in devices}) > 1

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jaxlib
@@ -23,10 +23,10 @@ from jaxpoisson.runtime import cache as disk
 from jaxpoisson.runtime.fingerprint import code_has_changed
 from jaxpoisson.runtime.progress import doing
 
-TESTED = ("0.10.0", "0.10.2", "0.12.1")
+TESTED = ("0.10.0", "0.10.2", "0.12.1")  # releases of JAX and jaxlib
 
 # XLA's older code generator compiles twice as fast, where it still exists.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 # These settings of JAX's have no bearing on compiled code. Every other one is part of the key.
 _IRRELEVANT = re.compile(
     "jax_(transfer_guard|log|compilation_cache|persistent_cache|enable_compilation_cache|traceback)"
@@ -34,19 +34,31 @@ _IRRELEVANT = re.compile(
 
 
 class Executable(NamedTuple):
-    """Machine code from the leaves of the arguments to those of the results."""
+    """An executable is machine code from the leaves of the arguments to those of the result.
+
+    `results` is the pytree structure in which to put the leaves that `compiled` returns.
+    """
 
     compiled: Callable[..., list[Array]]
     results: jax.tree_util.PyTreeDef
 
 
+# This process's executables by key. None marks a call that is left to `jax.jit`.
+_Store = dict[Hashable, Executable | None]
+
+
 def is_tested() -> bool:
-    """Whether this release of JAX is one whose executables we know how to keep."""
+    """Return whether the installed JAX and jaxlib are releases whose machine code we can store."""
     return jax.__version__ in TESTED and jaxlib.__version__ in TESTED
 
 
 @cache
-def _internals() -> tuple[Callable[[], Hashable], Callable[[], dict[Hashable, Any]]]:
+def _internals() -> tuple[Callable[[], Hashable], Callable[[], _Store]]:
+    """Return two functions that rest on JAX's private modules, and prepare layouts for pickling.
+
+    The first returns the settings that affect tracing. The second returns a dictionary that belongs
+    to the present values of those settings.
+    """
     from jax._src import config, util
     from jax.experimental.layout import Layout
 
@@ -57,26 +69,32 @@ def _internals() -> tuple[Callable[[], Hashable], Callable[[], dict[Hashable, An
     return config.trace_context, util.cache()(lambda: {})
 
 
-def in_memory() -> dict[Hashable, Any]:
-    """A store that belongs to JAX's present settings, and that `jax.clear_caches` empties."""
+def in_memory() -> _Store:
+    """Return the dictionary of this process's executables under JAX's present settings.
+
+    `jax.clear_caches` empties it.
+    """
     return _internals()[1]()
 
 
 def ordinary_tracing() -> AbstractContextManager[object]:
-    """A context that undoes `jax.ensure_compile_time_eval`, which would need code of its own."""
+    """Return a context that suspends `jax.ensure_compile_time_eval`.
+
+    Under that setting a function would be traced differently, and would need code of its own.
+    """
     from jax._src import config
 
     return config.eager_constant_folding(False)
 
 
 def settings() -> str:
-    """All of JAX's settings that can change what a function compiles to, as text."""
+    """Return, as text, all of JAX's settings that can change what a function compiles to."""
     named = {name: x for name, x in jax.config.values.items() if not _IRRELEVANT.match(name)}
     return re.sub(r" at 0x\w+", "", repr((sorted(named.items()), _internals()[0]())))
 
 
 def load(key: str, devices: Sequence[jax.Device]) -> Executable | None:
-    """The executable that is kept under `key`, if there is a usable one."""
+    """Return the executable on disk under `key`, loaded on `devices`, or None if none is usable."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
     if (entry := disk.read(key)) is None:
@@ -99,11 +117,15 @@ def build(
     platform: str,
     key: str | None,
 ) -> Executable:
-    """Compile `function` for arguments of these shapes, and keep it on disk if it has a key."""
+    """Compile `function` for arguments with these shapes and dtypes, and return the executable.
+
+    It is also stored on disk under `key`, unless that is None, the cache is off, or code has been
+    replaced in this process. `platform` is that of the devices, such as "cpu".
+    """
     from jax.experimental.serialize_executable import serialize
 
     leaves, structure = jax.tree.flatten(shapes)
-    structures: list[Any] = []
+    structures: list[jax.tree_util.PyTreeDef] = []
 
     def flat(*leaves: Array) -> list[Array]:
         results, of_results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
@@ -131,7 +153,8 @@ def build(
 
 
 @cache
-def _cpu_options() -> dict[str, Any]:
+def _cpu_options() -> dict[str, str | bool]:
+    """Return the XLA options that speed up compilation for a CPU, or none if XLA rejects them."""
     try:
         jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:

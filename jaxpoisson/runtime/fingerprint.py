@@ -4,8 +4,8 @@ The digest names a program in the cache on disk. It is taken from the objects in
 from source files, which an upgrade can replace under a running process and a patch does not touch.
 From a function it follows the bytecode, defaults, closure and every global name that the code
 mentions. From a class it follows every attribute. Objects of the libraries that we build on count
-by their names and by the versions that are loaded. Any other code is a reason for doubt, and gets
-no digest.
+by their names and by the versions that are loaded. A function that reaches any other code, such
+as a user's, gets no digest.
 """
 
 import hashlib
@@ -22,33 +22,40 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+# The libraries whose versions are part of a digest.
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "ml_dtypes")
+# The packages whose objects are identified by name, without following their code.
 _TRUSTED = {*_LIBRARIES, *sys.stdlib_module_names, "psutil"} - {"__main__"}
 # These steer the host, and put nothing in a program. Their state differs from process to process.
 _CONTROL = {f"jaxpoisson.runtime.{name}" for name in ("process", "progress", "threads")}
+# The types whose `repr` describes a value in full.
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.dtype)
 
 # What each name was bound to when it was first followed.
 _first_bindings: dict[tuple[object, str], object] = {}
-_rebound: set[str] = set()
+_rebound: set[str] = set()  # the names that were later found bound to something else
 
 
-class _Doubt(Exception):
-    """Something was reached whose changes a digest could miss."""
+class _Untrackable(Exception):
+    """This is raised on reaching an object whose changes a digest could miss."""
 
 
 def fingerprint(*roots: object) -> str | None:
-    """The digest of these functions and values, or None if they involve code that is not ours."""
+    """Return a SHA-256 digest of these functions and values, and of all the code they can reach.
+
+    The result is None if they reach a JAX array, a device, or code that belongs neither to this
+    package nor to a library that it builds on.
+    """
     walk = _Walk()
     try:
         walk.add((jax, jaxlib, np, equinox, roots))
-    except (_Doubt, ValueError, RecursionError):  # the last two: an empty cell, or no end
+    except (_Untrackable, ValueError, RecursionError):  # the last two: an empty cell, or no end
         return None
     return hashlib.sha256("\n".join(walk.parts).encode(errors="replace")).hexdigest()
 
 
 def code_has_changed() -> bool:
-    """Whether anything that a digest has covered was later replaced in this process.
+    """Return whether anything that a digest has covered was later replaced in this process.
 
     JAX may then still hold traces of the earlier code, so new programs must not be kept on disk.
     """
@@ -56,23 +63,29 @@ def code_has_changed() -> bool:
 
 
 def _package(name: object) -> str:
+    """Return the top-level package of a dotted module name."""
     return str(name).partition(".")[0]
 
 
 def _names_in(code: CodeType) -> list[str]:
-    """The global names and attributes that some code mentions, its inner functions included."""
+    """Return the global names and attributes that a code object or its inner functions mention."""
     inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return list(dict.fromkeys([*code.co_names, *(name for names in inner for name in names)]))
 
 
 class _Walk:
-    """Collects a description, in `parts`, of each object that it reaches."""
+    """A walk visits all that some objects refer to, and describes each as text in `parts`."""
 
     def __init__(self) -> None:
         self.parts: list[str] = []
         self._seen: dict[int, tuple[int, object]] = {}  # the object is held, to keep its id
 
     def add(self, value: object) -> None:
+        """Append to `parts` a description of `value` and of everything that it refers to.
+
+        Plain values and containers are described by content. Any other object is described once,
+        and by a number when it is met again.
+        """
         if type(value) in _PLAIN or isinstance(value, np.dtype | np.generic):
             self.parts.append(repr(value))
         elif isinstance(value, tuple | list):
@@ -98,6 +111,7 @@ class _Walk:
             self._add_object(value)
 
     def _add_object(self, value: object) -> None:
+        """Describe a function, class, module or other object by what determines its behaviour."""
         if isinstance(value, FunctionType):
             self._add_function(value)
         elif isinstance(value, type):
@@ -105,7 +119,7 @@ class _Walk:
         elif isinstance(value, ModuleType):
             self._is_ours(value.__name__, value.__name__)
         elif isinstance(value, jax.Array | jax.Device):
-            raise _Doubt
+            raise _Untrackable
         elif isinstance(value, partial):
             self.add((value.func, value.args, value.keywords))
         elif isinstance(value, MethodType):
@@ -126,15 +140,23 @@ class _Walk:
                 self.add(getattr(value, "__dict__", None))
 
     def _is_ours(self, module: str, name: str) -> bool:
-        """Note a name, and tell our own code from that of a library. Any other is in doubt."""
+        """Record the name of an object of `module`, and return whether to follow its code.
+
+        That is so for this package's own code, except the modules in `_CONTROL`. Raise
+        `_Untrackable` if the module is neither ours nor of a trusted library.
+        """
         package = _package(module)
         if package != "jaxpoisson" and package not in _TRUSTED:
-            raise _Doubt
+            raise _Untrackable
         version = sys.modules[package].__version__ if package in _LIBRARIES else ""
         self.parts.append(f"{module}.{name} {version}")
         return package == "jaxpoisson" and module not in _CONTROL
 
     def _add_function(self, function: FunctionType) -> None:
+        """Describe a function of ours by its code, defaults, closure and the globals it mentions.
+
+        A library's function is described by its name, and by what it wraps or closes over.
+        """
         scope = function.__globals__
         module = scope.get("__name__", "builtins")
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -153,7 +175,10 @@ class _Walk:
                     self._add_attributes(scope[name], names)
 
     def _add_attributes(self, module: ModuleType, names: list[str]) -> None:
-        """Follow those attributes of a module that some code mentions, as in `jnp.exp`."""
+        """Follow the attributes of `module` that are among `names`, as `exp` is in `jnp.exp`.
+
+        Raise `_Untrackable` if a library's function has been replaced by one from elsewhere.
+        """
         for name in names:
             value = vars(module).get(name)
             if isinstance(value, ModuleType):
@@ -165,9 +190,10 @@ class _Walk:
                 isinstance(value, FunctionType)
                 and _package(value.__globals__.get("__name__")) not in _TRUSTED
             ):  # it was put in the place of the library's own
-                raise _Doubt
+                raise _Untrackable
 
     def _add_class(self, cls: type) -> None:
+        """Describe a class of ours by its bases, methods and attributes, and any other by name."""
         if not self._is_ours(cls.__module__, cls.__qualname__):
             return
         self.add(cls.__bases__)
@@ -177,6 +203,7 @@ class _Walk:
                 self._add_binding(cls, name, value)
 
     def _add_binding(self, owner: object, name: str, value: object) -> None:
+        """Describe the `value` that `name` has in `owner`, and note if it had another before."""
         if _first_bindings.setdefault((owner, name), value) is not value:
             _rebound.add(name)
         self.parts.append(name)

@@ -1,4 +1,4 @@
-"""The two reasons for which work must not go on: a fork, and a caller that has stopped waiting."""
+"""Stopping work that must not go on: after a fork, or once its caller has stopped waiting."""
 
 import contextvars
 import os
@@ -12,7 +12,11 @@ _ran_in: set[int] = set()  # the process in which we first used JAX
 
 
 def require_running() -> None:
-    """Raise if JAX cannot run in this process, or if nobody waits for this thread's result."""
+    """Raise if JAX cannot run in this process, or if nobody waits for this thread's result.
+
+    The first is a RuntimeError, in a process forked from one that had used JAX. The second is a
+    CancelledError, in a worker thread whose caller has stopped, as after Ctrl-C.
+    """
     if os.getpid() not in _ran_in:
         if _ran_in:
             raise RuntimeError(

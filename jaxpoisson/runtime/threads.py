@@ -1,4 +1,7 @@
-"""Independent pieces of work, on every core. Compiled code and NumPy release Python's lock."""
+"""Running independent pieces of work on every core.
+
+Threads are enough for that, because compiled code and NumPy release Python's global lock.
+"""
 
 import contextvars
 import os
@@ -18,19 +21,20 @@ from jaxpoisson.runtime.process import abandoned
 T = TypeVar("T")
 R = TypeVar("R")
 
-_rehearsed: set[Hashable] = set()
+_precompiled: set[Hashable] = set()  # the kinds of work whose programs have been compiled ahead
 
 
 def n_cores() -> int:
-    """The cores that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map`, with the results in order, so that they do not depend on the number of cores.
+    """Yield `function(item)` for each item, in the items' order, computed on several threads.
 
-    Only a few items are under way at once. Work within a piece of work stays on its thread. If the
-    caller stops, as after Ctrl-C, each piece that is under way ends at its next call of a program.
+    Only a few items are under way at once. A call from within one of these threads stays on that
+    thread. If the caller stops, as after Ctrl-C, each piece that is under way ends at its next call
+    of a program.
     """
     items = iter(items)
     first = list(islice(items, 2))
@@ -50,16 +54,16 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 @contextmanager
 def rehearsing(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) -> Iterator[None]:
-    """While this block runs, let other threads compile programs that it will need later.
+    """While the block runs, let other threads compile programs that it will need later.
 
     `tasks()` lists calls that run those programs on trivial data. They are made once in a process
-    for each `kind`, and only if there are cores for them. Their results and errors are dropped, and
-    they are stopped when the block ends.
+    for each key `kind`, and only if there are cores for them. Their results and errors are dropped,
+    and they are stopped when the block ends.
     """
-    if kind in _rehearsed or not _may_use_threads():
+    if kind in _precompiled or not _may_use_threads():
         yield
         return
-    _rehearsed.add(kind)
+    _precompiled.add(kind)
     calls = tasks()
     with _pool(len(calls)) as submit:
         for call in calls:
@@ -69,7 +73,11 @@ def rehearsing(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) 
 
 @contextmanager
 def _pool(workers: int) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
-    """A function that starts a task on another thread, with this thread's JAX settings."""
+    """Open a pool of `workers` threads, and yield a function that submits a task to it.
+
+    Tasks run with this thread's JAX settings. On leaving the block, those that have not begun are
+    cancelled, and the others stop at their next call of a program.
+    """
     settings = jax.config.values
     pool, unwanted = ThreadPoolExecutor(workers, "jaxpoisson"), threading.Event()
 
@@ -90,12 +98,15 @@ def _pool(workers: int) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
 
 
 def _may_use_threads() -> bool:
-    """Whether work may leave this thread: not on one core, from one of ours, or under a mesh."""
+    """Return whether work may go to other threads.
+
+    It may not on a single core, from one of our own worker threads, or under a user's mesh.
+    """
     return n_cores() > 1 and abandoned.get() is None and jax.sharding.get_abstract_mesh().empty
 
 
 @cache
 def _context_managers() -> dict[str, Callable[[object], AbstractContextManager[object]]]:
-    """Those of JAX's settings that a thread can have its own value of, by name."""
+    """Return, by name, the context manager of each JAX setting that a thread can set for itself."""
     kind = type(jax.enable_x64)
     return {setting.name: setting for setting in vars(jax).values() if isinstance(setting, kind)}
