@@ -1,1 +1,17 @@
-"""From a model frame and options to the state of a fit."""
+"""Fitting a model: from a model frame and options to estimates and standard errors.
+
+Start with `state.py`, whose `fit_counts` runs a fit and returns its `FitState`.
+
+- `options.py` holds and checks the keyword arguments of `fit`.
+- `setup.py` prepares all that does not depend on the counts: sites, pairs, model and objective.
+- `parameter_map.py` converts between named parameters and the vector that is optimised.
+- `start_values.py` finds the optimiser's start and scaling from the data.
+- `stages.py` maximises the objective, and then solves any estimating equation.
+- `standard_errors.py` estimates the covariance of the estimates.
+- `missing_information.py` widens that covariance for the uncertainty of group effects.
+- `runaway.py` detects a kernel's scale that has grown without limit.
+- `zero_levels.py` handles factor levels whose counts are all zero.
+- `plausibility.py` warns of input that is allowed but is probably a mistake.
+- `refits.py` fits a model again to some of its rows.
+- `precompilation.py` compiles the standard errors' programs while the estimates are being found.
+"""

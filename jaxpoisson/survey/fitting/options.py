@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cache
-from typing import Any
 
+import jax
 import numpy as np
 
-from jaxpoisson.arrays import require, require_whole
+from jaxpoisson.arrays import ArrayInput, require, require_whole
 from jaxpoisson.fields.families import Build, named_family
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.graph import Graph
@@ -20,7 +21,7 @@ from jaxpoisson.survey.data.formula.syntax import parse
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments of `fit`, which documents them."""
+    """The options hold the keyword arguments of `fit`, whose docstring explains each of them."""
 
     coords: str | Sequence[str] | None
     time: str | None
@@ -31,7 +32,7 @@ class Options:
     zero_formula: str | None
     kernel: str | Kernel | None
     max_distance: float | None
-    max_lag: Any
+    max_lag: float | str | timedelta | np.timedelta64 | None
     neighbors: int | None
     method: str | None
     draws: int
@@ -44,11 +45,14 @@ class Options:
     replicates: int | None
     seed: int
     progress: bool
-    devices: Sequence[Any] | None
-    pair_weights: Callable[[Pairs], Any] | np.ndarray | None
-    default_pairs: bool = False  # for a saved fit: whether its cut-off is the default, written out
+    devices: Sequence[jax.Device] | None
+    # A saved or pickled fit has the weights themselves in place of the user's function.
+    pair_weights: Callable[[Pairs], ArrayInput] | np.ndarray | None
+    # A saved fit has its cut-off written out. This says whether that cut-off was the default.
+    default_pairs: bool = False
 
     def __post_init__(self) -> None:
+        """Raise unless the options that can be checked without the data are valid."""
         require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
         require_whole("seed", self.seed, 0)
         require_whole("draws", self.draws, 2)
@@ -58,11 +62,16 @@ class Options:
 
     @property
     def family_name(self) -> str:
-        """The family's name, or that of a field's class."""
+        """The family's name, or the name of the class or function that was given as the family."""
         return getattr(self.family, "__name__", str(self.family))
 
     def formulas(self, formula: str) -> dict[str, str]:
-        """The formula of each predictor, keyed by the prefix of its coefficients."""
+        """Return the formula of each linear predictor, keyed by the prefix of its coefficients.
+
+        The log rate has the prefix "" and gets `formula`. The probit of an excess zero has "zero_"
+        and gets any `zero_formula`. Every other predictor is an intercept alone. Raise if the
+        family is unknown, or `zero_formula` is not valid for it.
+        """
         named_family(self.dependence, self.family)
         formulas = {"": formula} | dict.fromkeys(_prefixes(self.dependence, self.family), "1")
         if self.zero_formula is not None:
@@ -81,6 +90,7 @@ class Options:
 
 @cache
 def _prefixes(dependence: str, family: str | Build) -> tuple[str, ...]:
+    """Return the prefixes, such as "zero_", of a family's linear predictors besides the rate's."""
     field = named_family(dependence, family).build(Exponential(1.0))
     require_count_field(field, "a fit")
     return tuple(field.regressors)

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,10 +19,26 @@ from jaxpoisson.survey.data.schema import ModelArrays, TableSchema
 
 
 class ParameterMap:
-    """Names, ranges and fixed values of a model's parameters, and the `Model` they define.
+    """A parameter map converts between a model's named parameters and the vector of "estimates".
 
-    The free columns of each design are made orthonormal, so that the optimiser meets the same
-    problem whatever the covariates' units. The estimates are coefficients of those columns.
+    The estimates are the free coefficients of each linear predictor, followed by the free
+    parameters of the field. The free columns of each design matrix are first made orthogonal and of
+    equal length, so that the optimiser meets the same problem whatever the covariates' units. The
+    estimates hold the coefficients of those new columns.
+
+    Attributes:
+        names: Every parameter: the coefficients, and then the field's parameters.
+        free: The names that are not fixed, in the order of the estimates.
+        fixed: The values of the other names.
+        public: The parameters that a user sees, and may name in `fixed=`.
+        coefficients: The names of each predictor's coefficients, keyed by its prefix.
+        of_field: The field's own parameters, such as the nugget and the kernel's scale.
+        domains: The range of each name.
+        blocks: The penalised terms, which are smooths and group effects.
+        penalised: The names of the coefficients that have a penalty.
+        fixed_sd: The standard deviations of group effects that the user has fixed.
+        model: The function from estimates to a field and its log rate.
+        to_named: The square matrix whose product with the estimates is the free parameters.
     """
 
     def __init__(
@@ -31,12 +46,18 @@ class ParameterMap:
         field: CountField,
         schema: TableSchema,
         arrays: ModelArrays,
-        fixed: Any,
+        fixed: Mapping[str, float] | None,
         size: int,
         undetermined: Sequence[str] = (),
     ) -> None:
+        """Name the parameters of `field` and of the designs, and check the user's `fixed` values.
+
+        Per-site arrays are padded to `size` sites. The coefficients named in `undetermined` are
+        fixed at 0.
+        """
         field = jax.tree.map(lambda leaf: np.asarray(leaf, float), field)
         found = named_parameters(field, arrays.sites.metric.name)
+        # For each predictor's prefix, the leaf of the field that it sets, or None for the log rate.
         self._leaves = {"": None} | {
             prefix: found.pop(attribute).leaf for prefix, attribute in field.regressors.items()
         }
@@ -69,6 +90,7 @@ class ParameterMap:
         self._build(given | dict.fromkeys(undetermined, 0.0))
 
     def _build(self, fixed: dict[str, float]) -> None:
+        """Set `fixed`, `free`, `model` and `to_named` for these values of the fixed parameters."""
         self.fixed, found = fixed, self.of_field
         self.free = [name for name in self.names if name not in fixed]
         built = [self._predictor(prefix, self._arrays, self._size) for prefix in self._leaves]
@@ -83,19 +105,22 @@ class ParameterMap:
         self.to_named = block_diagonal(*(matrix for _, matrix in built), np.eye(len(free)))
 
     def holding(self, values: Mapping[str, float]) -> "ParameterMap":
-        """The map with the penalised coefficients fixed. The other estimates keep their axes."""
+        """Return a copy of the map with the penalised coefficients fixed at their `values`.
+
+        The other coefficients keep the orthogonal columns that they had.
+        """
         other = copy(self)
         other._build(self.fixed | {name: values[name] for name in self.penalised})  # noqa: SLF001
         return other
 
     @property
     def is_penalised(self) -> np.ndarray:
-        """Which estimates go with penalised coefficients."""
+        """A mask over the estimates, true at the places of the penalised coefficients."""
         return np.isin(self.free, self.penalised)
 
     @property
     def penalty(self) -> Penalty | None:
-        """That of the smooths and groups."""
+        """The penalty on the coefficients of smooths and group effects, or None if none is free."""
         if not (places := self.is_penalised).any():
             return None
         block = np.repeat(np.arange(len(self.blocks)), [len(x.penalised) for x in self.blocks])
@@ -103,7 +128,11 @@ class ParameterMap:
         return Penalty(self.to_named[np.ix_(places, places)], block, fixed, self._groups(block))
 
     def _groups(self, block: np.ndarray) -> GroupEffects | None:
-        """The levels of the group terms, given the block of each penalised coefficient."""
+        """Return the random effects of the formula's group terms, or None if it has no such term.
+
+        `block` holds, for each penalised coefficient, the number of the penalised term that it is
+        in.
+        """
         is_level = np.array([x.group is not None for x in self.blocks])[block]
         if not is_level.any():
             return None
@@ -118,13 +147,21 @@ class ParameterMap:
         )
 
     def plain_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
-        """The names and the columns of a predictor's coefficients that are free and unpenalised."""
-        names, bound = self.coefficients[prefix], {*self.fixed, *self.penalised}
-        free = [name not in bound for name in names]
-        return [name for name in names if name not in bound], arrays.matrices[prefix][:, free]
+        """Return the names and design columns of a predictor's free, unpenalised coefficients.
 
-    def checked(self, argument: str, values: Any) -> dict[str, float]:
-        """The user's values by name, each known and in range."""
+        `prefix` names the predictor, and is "" for the log rate. The matrix has a row for each row
+        of `arrays`.
+        """
+        names, excluded = self.coefficients[prefix], {*self.fixed, *self.penalised}
+        free = [name not in excluded for name in names]
+        return [name for name in names if name not in excluded], arrays.matrices[prefix][:, free]
+
+    def checked(self, argument: str, values: Mapping[str, float] | None) -> dict[str, float]:
+        """Return a user's parameter values as a dictionary of floats, which is empty for None.
+
+        Raise unless each name is a parameter of the model and each value is a number in its range.
+        `argument` is the option that gave them, "fixed" or "start".
+        """
         if values is None:
             return {}
         if not hasattr(values, "items"):
@@ -150,33 +187,46 @@ class ParameterMap:
         return {name: float(value) for name, value in values.items()}
 
     def named(self, estimates: np.ndarray) -> dict[str, float]:
-        """All parameters, on their natural scales."""
+        """Return every parameter by name, fixed ones included, given the vector of estimates."""
         values = self.fixed | dict(
             zip(self.free, (self.to_named @ estimates).tolist(), strict=True)
         )
         return {name: values[name] for name in self.names}
 
     def estimates(self, values: Mapping[str, float]) -> np.ndarray:
-        """The inverse of `named`."""
+        """Return the vector of estimates that gives the free parameters these named values."""
         return np.linalg.solve(self.to_named, np.array([values[n] for n in self.free], float))
 
     def covariance_of_estimates(self, named: np.ndarray) -> np.ndarray:
-        """From the covariance of the free parameters."""
+        """Return the covariance of the vector of estimates, given that of the free parameters.
+
+        With T = `to_named` and C = `named`, it is T⁻¹ C T⁻ᵀ.
+        """
         return np.linalg.solve(self.to_named, np.linalg.solve(self.to_named, named).T)
 
     def field_and_rate(
         self, params: Mapping[str, float], arrays: ModelArrays
-    ) -> tuple[CountField, Any]:
-        """The field and rate that named parameters give at the sites of any survey."""
-        values: dict[Any, Any] = {p.leaf: params[name] for name, p in self.of_field.items()}
+    ) -> tuple[CountField, np.ndarray]:
+        """Return the field and the rate that the named parameters give at the rows of `arrays`.
+
+        The rate has one value for each row, or is a scalar if its predictor is an intercept alone.
+        """
+        values: dict[int, object] = {p.leaf: params[name] for name, p in self.of_field.items()}
         for prefix, leaf in self._leaves.items():
             matrix, offset = self._design(prefix, arrays)
-            values[leaf] = matrix @ [params[name] for name in self.coefficients[prefix]] + offset
+            predictor = matrix @ [params[name] for name in self.coefficients[prefix]] + offset
+            if leaf is None:
+                log_rate = predictor
+            else:
+                values[leaf] = predictor
         with np.errstate(over="ignore"):
-            return replace_leaves(self.model.template, values), np.exp(values[None])
+            return replace_leaves(self.model.template, values), np.exp(log_rate)
 
-    def _design(self, prefix: str, arrays: ModelArrays) -> tuple[np.ndarray, Any]:
-        """The matrix and offset. A predictor that is the same everywhere keeps just one row."""
+    def _design(self, prefix: str, arrays: ModelArrays) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return a predictor's design matrix, of shape (rows, coefficients), and its offset or 0.
+
+        If the predictor is the same everywhere, the matrix is reduced to its first row, a vector.
+        """
         offset = arrays.offsets.get(prefix)
         matrix = arrays.matrices[prefix]
         if offset is None and set(self.coefficients[prefix]) <= {prefix + "Intercept"}:
@@ -186,19 +236,24 @@ class ParameterMap:
     def _predictor(
         self, prefix: str, arrays: ModelArrays, size: int
     ) -> tuple[Predictor, np.ndarray]:
+        """Return a linear predictor in orthogonal columns, and the map to its coefficients.
+
+        If the free columns at the n sites are X = QR, the predictor's basis is √n Qᵀ, padded to
+        `size` sites. The matrix is √n R⁻¹, and turns this predictor's estimates into its named
+        coefficients. Fixed coefficients become part of the offset.
+        """
         names = self.coefficients[prefix]
         matrix, offset = self._design(prefix, arrays)
         free = np.array([name not in self.fixed for name in names], bool)
         offset = offset + matrix @ [self.fixed.get(name, 0.0) for name in names]
         if matrix.ndim == 1:
-            return Predictor(matrix[free], np.asarray(offset), self._leaves[prefix]), np.eye(
-                free.sum()
-            )
-        columns, root = matrix[:, free], np.sqrt(len(matrix))
-        if self.penalised:  # such columns may be dependent, so each gets a row of its own
+            constant = Predictor(matrix[free], np.asarray(offset), self._leaves[prefix])
+            return constant, np.eye(free.sum())
+        columns, sqrt_n = matrix[:, free], np.sqrt(len(matrix))
+        if self.penalised:  # such columns may be linearly dependent, so each gets a row of its own
             own = np.eye(free.sum())[np.isin(names, self.penalised)[free]]
             columns = np.vstack([columns, own])
         basis, triangle = np.linalg.qr(columns)
-        basis = np.ascontiguousarray(pad_rows(basis[: len(matrix)] * root, size).T)
-        predictor = Predictor(basis, pad_rows(offset, size), self._leaves[prefix])
-        return predictor, np.linalg.inv(triangle / root)
+        basis = np.ascontiguousarray(pad_rows(basis[: len(matrix)] * sqrt_n, size).T)
+        predictor = Predictor(basis, pad_rows(np.asarray(offset), size), self._leaves[prefix])
+        return predictor, np.linalg.inv(triangle / sqrt_n)

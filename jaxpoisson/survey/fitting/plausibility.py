@@ -1,4 +1,4 @@
-"""Warnings of what is allowed, but is surely a mistake."""
+"""Warnings about input that is allowed, but is almost surely a mistake."""
 
 import warnings
 
@@ -15,24 +15,34 @@ from jaxpoisson.survey.data.formula.spellings import SmoothOptions
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.setup import FitSetup
 
-_FAR_COVARIATE = 3  # widths of its range in the survey
-_HUGE_SD = 5  # of a group's effects on the log rate
-_LARGE_CELL = 5  # times the median exposure
+_FAR_COVARIATE = 3  # a new value is far if it is this many widths outside the survey's range
+_HUGE_SD = 5  # a larger standard deviation of group effects on the log rate is implausible
+_LARGE_CELL = 5  # a new exposure is large if it is this many times the survey's median
+# Numbers that files commonly use to mark a missing value.
 _NO_DATA = (-999, -9999, -99999, -32768, -32767, 9999, 32767, 65535)
-_NOWHERE_NEAR, _MOSTLY_FAR = 5, 10  # extents of the survey, for the nearest and the median site
+_NOWHERE_NEAR = 5  # new sites are far if the nearest is this many extents of the survey away
+_MOSTLY_FAR = 10  # or if the median one is this many away
 
 
 def check_survey(setup: FitSetup) -> None:
     """Warn if the formula, the coordinates or the factor levels seem to be misread."""
-    kinds = _lost_powers, _degrees, _odd_levels, _joined_ends, _huge_sds
-    for message in (x for kind in kinds for x in kind(setup)):
+    checks = (
+        _self_crossed_terms,
+        _unprojected_degrees,
+        _suspect_levels,
+        _cycles_without_period,
+        _huge_sds,
+    )
+    for message in (x for check in checks for x in check(setup)):
         warnings.warn(message, stacklevel=4)
 
 
 def redundant_groups(setup: FitSetup) -> dict[str, str]:
-    """The standard deviations that the data cannot tell anything of, each with the reason.
+    """Return the names of the unidentified group standard deviations, each with the reason.
 
-    That is so if the formula's other terms already give every level of a group a value of its own.
+    A group's standard deviation is not identified if the formula's unpenalised terms already give
+    every level a value of its own. Nor is it if an earlier group splits the rows in the same way,
+    and both standard deviations are free.
     """
     parameters, matrix = setup.parameters, setup.arrays.matrices[""]
     found, earlier = {}, dict[str, np.ndarray]()
@@ -52,18 +62,19 @@ def redundant_groups(setup: FitSetup) -> dict[str, str]:
 
 
 def check_new_covariates(setup: FitSetup, rows: pd.DataFrame) -> None:
-    """Warn if a table's covariates have little to do with the survey's."""
+    """Warn of each covariate that has a value in `rows` far outside its range in the survey."""
     for message in far_covariates(setup, rows, "the survey's"):
         warnings.warn(message, stacklevel=5)
 
 
 def check_new_sites(setup: FitSetup, new: ModelArrays) -> None:
-    """Warn if the sites to predict at are unlike the survey's, in place or in size."""
+    """Warn if the sites to predict at are far from the survey, or have far larger exposures."""
     for message in (*_far_sites(setup, new.sites), *_large_cells(setup, new)):
         warnings.warn(message, stacklevel=5)
 
 
-def _lost_powers(setup: FitSetup) -> list[str]:
+def _self_crossed_terms(setup: FitSetup) -> list[str]:
+    """Return a warning for each term such as `x^2` or `x*x`, which a formula reads as just `x`."""
     return [
         f"in a formula, ^ and * cross terms, so {label}^2 and {label}*{label} are just {label}. "
         f"For its square, write I({label}^2)."
@@ -72,8 +83,12 @@ def _lost_powers(setup: FitSetup) -> list[str]:
     ]
 
 
-def _joined_ends(setup: FitSetup) -> list[str]:
-    """A cycle with no period joins the data's two ends, which months 1 and 12 must not do."""
+def _cycles_without_period(setup: FitSetup) -> list[str]:
+    """Return a warning for each cyclic smooth of an integer column that is given no period.
+
+    Such a smooth takes the smallest and largest values for one point, which months 1 and 12 are
+    not.
+    """
     messages = []
     for code in setup.schema.designs[""].side.penalised:
         if code.is_group or not (options := SmoothOptions.of(code)).is_cyclic or options.period:
@@ -88,6 +103,7 @@ def _joined_ends(setup: FitSetup) -> list[str]:
 
 
 def _huge_sds(setup: FitSetup) -> list[str]:
+    """Return a warning for each group standard deviation that is fixed above 5 on the log scale."""
     messages = []
     for name, sd in setup.parameters.fixed_sd.items():
         limit = f" The fit takes any value above {MOST_SD:,.0f} as that." if sd > MOST_SD else ""
@@ -101,7 +117,8 @@ def _huge_sds(setup: FitSetup) -> list[str]:
     return messages
 
 
-def _degrees(setup: FitSetup) -> list[str]:
+def _unprojected_degrees(setup: FitSetup) -> list[str]:
+    """Return a warning if coordinates that look like degrees are used with the Euclidean metric."""
     frame = setup.frame
     if setup.options.metric != "euclidean":
         return []
@@ -114,7 +131,12 @@ def _degrees(setup: FitSetup) -> list[str]:
     return []
 
 
-def _odd_levels(setup: FitSetup) -> list[str]:
+def _suspect_levels(setup: FitSetup) -> list[str]:
+    """Return warnings about columns whose factor levels are probably not what the user meant.
+
+    These are levels that are spelt almost alike, and integers or dates that are stored as Python
+    objects, each of which becomes a level.
+    """
     messages, sides = [], [design.side for design in setup.schema.designs.values()]
     bare = {code.column for side in sides for code in side.codes.values()}
     for name in sorted({name for side in sides for name in side.columns} - {*setup.frame.coords}):
@@ -137,7 +159,12 @@ def _odd_levels(setup: FitSetup) -> list[str]:
 
 
 def far_covariates(setup: FitSetup, rows: pd.DataFrame, whose: str) -> list[str]:
-    """A sentence for each covariate that has a value far outside `whose` range."""
+    """Return a sentence for each covariate with a value in `rows` far outside its fitted range.
+
+    A value is far if it lies more than three widths of the range beyond it, or lies beyond it and
+    is a common code for missing data. `whose` names the fitted rows in the sentence, as "the
+    survey's" does.
+    """
     sides = [design.side for design in setup.schema.designs.values()]
     codes = [x for side in sides for x in (*side.codes.values(), *side.penalised) if not x.is_group]
     names = {name for code in codes for name in code.columns.values()}
@@ -164,10 +191,15 @@ def far_covariates(setup: FitSetup, rows: pd.DataFrame, whose: str) -> list[str]
 
 
 def _shown(value: object) -> str:
+    """Return a date, or a number to six significant digits, as text for a message."""
     return str(value) if isinstance(value, pd.Timestamp) else f"{value:.6g}"
 
 
 def _far_sites(setup: FitSetup, sites: Sites) -> list[str]:
+    """Return a warning if the new `sites` lie far outside the survey's bounding box.
+
+    That is so if the nearest is over 5 of the box's diagonals away, or the median one over 10.
+    """
     if isinstance(sites.metric, Graph):
         return []
     low, high = np.array([(axis.min(), axis.max()) for axis in setup.arrays.sites.axes]).T
@@ -186,7 +218,12 @@ def _far_sites(setup: FitSetup, sites: Sites) -> list[str]:
 
 
 def _large_cells(setup: FitSetup, new: ModelArrays) -> list[str]:
-    """A count that is a rank in its margin varies relatively less as its rate grows."""
+    """Return a warning if the new rows' exposures are far larger than those of the survey.
+
+    Their median must exceed both the survey's largest exposure and five times its median. The
+    warning is only for fields whose counts are a function of the Gaussian fields alone, since the
+    relative variation of such counts shrinks as their rate grows.
+    """
     if "" not in new.offsets:
         return []
     old, typical = setup.arrays.offsets[""], np.median(new.offsets[""])

@@ -15,9 +15,10 @@ def refit(
     options: Options | None = None,
     estimator: Estimator | None = None,
 ) -> FitState:
-    """Fit the numbered rows of the fit's table, with no standard errors.
+    """Return a fit of the same model to some rows of the table, with no standard errors.
 
-    The options and the estimator are the fit's own, unless others are given.
+    `rows` holds positions in the table that was fitted. The options and the estimator are those of
+    the original fit, unless others are given. Raise if the rows' counts are all zero.
     """
     setup = state.setup
     counts = setup.in_table_order(state.counts)[rows]

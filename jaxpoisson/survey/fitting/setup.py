@@ -1,4 +1,4 @@
-"""All of a fit that does not depend on the counts."""
+"""The set-up of a fit, which is everything that does not depend on the counts."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import compress
 from math import ceil
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -43,23 +43,24 @@ from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.fitting.start_values import StartFinder
 
 T = TypeVar("T")
+R = TypeVar("R")
 
-_LEAST_SITES = 512
-_ROUGH_TOLERANCE = 1e-5
-_MOST_DISTANT = 5000  # sites, beyond which near pairs tell the scale well enough
-_WORTH_SHARDING = 50_000  # pairs
-_DENSE_STEP = 64  # a dense objective pays for its padding, so it gets little
+_LEAST_SITES = 512  # the least padded size for an objective that is neither pairwise nor dense
+_ROUGH_TOLERANCE = 1e-5  # the tightest tolerance of a rough search
+_MOST_DISTANT = 5000  # with more sites, near pairs tell the scale and no distant ones are added
+_WORTH_SHARDING = 50_000  # from this many pairs on, all local devices share the work by default
+_DENSE_STEP = 64  # a dense objective pays for padding, so it is padded only to a multiple of this
 
 
 @dataclass(frozen=True)
 class FitTask:
-    """One column of counts, ready for the optimiser."""
+    """A task holds one vector of counts with all that the optimiser needs to fit a model to it."""
 
     problem: Problem
     counts: np.ndarray  # one for each of the problem's sites, so in the set-up's order and padded
     pairs: PairList
     search: SearchSettings
-    mean: np.ndarray
+    mean: np.ndarray  # each site's mean count, from a Poisson regression that ignores dependence
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -67,22 +68,46 @@ class FitTask:
         return likelihood_of(self.problem, self.counts, self.pairs)
 
     def starting_at(self, estimates: np.ndarray) -> "FitTask":
-        """The same task, with a search that starts from these estimates."""
+        """Return a copy of the task whose search starts from these estimates."""
         return replace(self, search=self.search.starting_at(self.problem, estimates))
 
 
 class FitSetup:
-    """The sites, pairs and model that a formula, a table and options define.
+    """A set-up holds the sites, pairs and model that a formula, a table and options define.
 
-    Rows are sorted by place. That keeps neighbours close in memory, and makes every result,
-    simulated ones too, independent of the order of the table. Call it in double precision.
+    It does not depend on the counts, so one set-up serves many vectors of counts. Its rows are
+    sorted by time and place, which is called the set-up's order. That keeps neighbours close in
+    memory, and makes every result, simulated ones too, independent of the order of the table. Build
+    and use it within `double_precision()`.
+
+    Attributes:
+        order: The table's row for each of the sorted rows.
+        arrays: The sites, design matrices and offsets, in the set-up's order.
+        parameters: The map between the named parameters and the vector of estimates.
+        estimator: The objective that is maximised.
+        cutoff: The rule by which pairs are chosen.
+        ordering: The pairs, and the order in which to evaluate them.
+        start_finder: The function from counts to start values.
+        undetermined: The coefficients that are held at 0 because these rows do not identify them.
     """
 
     def __init__(
-        self, formula: str, options: Options, frame: ModelFrame, schema: TableSchema,
-        arrays: ModelArrays, estimator: Estimator | None = None, rows: np.ndarray | None = None,
+        self,
+        formula: str,
+        options: Options,
+        frame: ModelFrame,
+        schema: TableSchema,
+        arrays: ModelArrays,
+        estimator: Estimator | None = None,
+        rows: np.ndarray | None = None,
         undetermined: Sequence[str] = (),
-    ) -> None:  # fmt: skip
+    ) -> None:
+        """Sort the rows, build the field and its parameters, and find the pairs.
+
+        `arrays` follow the rows of `frame`. If those are only some of the rows from which `schema`
+        was learnt, `rows` holds their positions there. Without an `estimator`, the options choose
+        one.
+        """
         self.undetermined = list(undetermined)
         self.formula, self.options, self.frame, self.schema = formula, options, frame, schema
         self.formulas = options.formulas(formula)
@@ -131,7 +156,11 @@ class FitSetup:
 
     @cached_property
     def problem(self) -> Problem:
-        """The model, the sites and the objective. A loaded fit makes any draws only when needed."""
+        """The model, the padded sites and the objective, in the form that compiled code reads.
+
+        It is built on first use, so that loading a fit does not draw a simulated likelihood's
+        numbers.
+        """
         size, make = self._size, self.estimator.draws
         draws = make and make(int(self.options.seed), size, int(self.options.draws))
         return Problem(self.parameters.model, self.arrays.sites.padded(size), self.estimator, draws)
@@ -140,20 +169,32 @@ class FitSetup:
     def learn(
         formula: str, frame: ModelFrame, options: Options, most_columns: int | None = None
     ) -> "FitSetup":
-        """The set-up of a table. `most_columns` limits each design matrix."""
+        """Return the set-up for a model frame, learning its factor coding and transforms from it.
+
+        `most_columns` limits the number of columns of each design matrix.
+        """
         texts, table = options.formulas(formula), frame.table
         formulas = {p: parse(text, table.columns, frame.legacy) for p, text in texts.items()}
         schema, arrays = TableSchema.learn(
-            table, formulas, frame.coords, options.metric, options.time, options.exposure,
-            most_columns, frame.seasons,
-        )  # fmt: skip
+            table,
+            formulas,
+            frame.coords,
+            options.metric,
+            options.time,
+            options.exposure,
+            most_columns,
+            frame.seasons,
+        )
         options = replace(
             options, method=method_for(options.method, bool(schema.designs[""].blocks))
         )
         return FitSetup(formula, options, frame, schema, arrays)
 
     def holding(self, values: Mapping[str, float]) -> "FitSetup":
-        """The same, with any penalised coefficients fixed at their `values`."""
+        """Return the set-up with any penalised coefficients fixed at their `values`.
+
+        That is a copy, or this set-up itself if it has no penalised coefficients.
+        """
         if not self.parameters.penalised:
             return self
         other = object.__new__(FitSetup)
@@ -163,76 +204,93 @@ class FitSetup:
         other.start_finder.parameters = other.parameters
         return other
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """An optimiser is made of closures and a device belongs to its process, so both stay."""
+    def __reduce__(self) -> tuple[Callable[..., "FitSetup"], tuple[str, ModelFrame, Options]]:
+        """Pickle the set-up as its formula, model frame and options, from which it is built again.
+
+        The optimiser is left out, since it is made of closures, and so are the devices, which
+        belong to their process. A `pair_weights` function is replaced by its values.
+        """
         options = replace(self.options, optimizer=None, devices=None, pair_weights=self.own_weights)
         return _relearn, (self.formula, self.frame, options)
 
     @property
     def own_weights(self) -> np.ndarray | None:
-        """The values of the user's `pair_weights`, which are kept in place of that function."""
+        """The weights that the user's `pair_weights` gave the pairs, or None if there was none."""
         return None if self.options.pair_weights is None else self.ordering.pairs.weights
 
-    def __deepcopy__(self, memo: Any) -> "FitSetup":
+    def __deepcopy__(self, memo: object) -> "FitSetup":
         return self  # it never changes
 
     def of_rows(
         self, rows: np.ndarray, options: Options, estimator: Estimator | None = None
     ) -> "FitSetup":
-        """The set-up of some of the table's rows, with its factor coding and transforms.
+        """Return the set-up for some of the table's rows, with the whole table's design columns.
 
-        Coefficients that those rows cannot determine, as when they lack a level, are held at 0.
+        `rows` holds positions in the table. Factor coding and transforms are not learnt again.
+        Coefficients that the rows do not identify, as when they lack a level, are held at 0.
         """
         if isinstance(options.pair_weights, np.ndarray):
             raise ValueError("its pair_weights= function was not kept with it; fit it again.")
         arrays = self.arrays.select(np.argsort(self.order)[rows])
         frame = replace(self.frame, table=self.frame.table.iloc[rows])
-        lost: list[str] = []
+        unidentified: list[str] = []
         for prefix in arrays.matrices:
             names, matrix = self.parameters.plain_columns(prefix, arrays)
-            lost += compress(names, redundant_columns(matrix))
+            unidentified += compress(names, redundant_columns(matrix))
         start = self.parameters.checked("start", options.start)
-        options = replace(options, start={n: x for n, x in start.items() if n not in lost})
-        return FitSetup(self.formula, options, frame, self.schema, arrays, estimator, rows, lost)
+        options = replace(options, start={n: x for n, x in start.items() if n not in unidentified})
+        return FitSetup(
+            self.formula, options, frame, self.schema, arrays, estimator, rows, unidentified
+        )
 
     def determines(self, new: ModelArrays) -> np.ndarray:
-        """Which new rows have a mean that does not depend on the `undetermined` coefficients."""
+        """Return a mask of the rows of `new` whose linear predictors are estimable.
+
+        A row is estimable if its prediction does not depend on the value at which the
+        `undetermined` coefficients are held. So it must share the linear relations among the fitted
+        design's columns.
+        """
         known = np.ones(len(new.sites), bool)
         for prefix, names in self.parameters.coefficients.items():
-            if (lost := np.isin(names, self.undetermined)).any():
+            if (unidentified := np.isin(names, self.undetermined)).any():
                 kept = np.isin(names, self.parameters.plain_columns(prefix, new)[0])
                 old, matrix = self.arrays.matrices[prefix], new.matrices[prefix]
-                aliases = Aliases.of(old[:, kept], old[:, lost])
-                known &= aliases.hold(matrix[:, kept], matrix[:, lost])
+                aliases = Aliases.of(old[:, kept], old[:, unidentified])
+                known &= aliases.hold(matrix[:, kept], matrix[:, unidentified])
         return known
 
     def in_table_order(self, values: HostOrDevice) -> np.ndarray:
-        """Undo the sorting by place, along the last axis."""
+        """Return per-site values in the table's order, given them in the set-up's sorted order.
+
+        The sites run along the last axis.
+        """
         return np.asarray(values)[..., np.argsort(self.order)]
 
     @property
     def n_pairs(self) -> int:
-        """The number of pairs in the objective. A dense one takes in all of them."""
+        """The number of pairs in the objective, which is all n(n − 1)/2 for a dense one."""
         if self.estimator.dense:
             return self.n_sites * (self.n_sites - 1) // 2
         return len(self.ordering.pairs)
 
     @property
     def total_weight(self) -> float:
-        """The sum of the pairs' weights."""
+        """The sum of the pairs' weights, which is the number of pairs if they have no weights."""
         weights = self.ordering.pairs.weights
         return self.n_pairs if weights is None else weights.sum()
 
     @property
     def has_exact_counts(self) -> bool:
-        """Whether the Gaussian fields leave nothing about a count to chance."""
+        """Whether each count is a function of the latent Gaussian fields, with no further noise."""
         field = self.parameters.model.template
         return bool(jax.eval_shape(field.latent_representation, 1.0).determines_count)
 
     def task(self, counts: np.ndarray, errors: np.ndarray | None = None) -> FitTask:
-        """Prepare counts given in the table's order.
+        """Return the task of fitting these counts, which are given in the table's order.
 
-        If `errors` has draws of an error in each log rate, the objective is averaged over them.
+        The task has start values and the pairs in their cheapest order. `errors` may hold draws of
+        an error in each log rate, with shape (draws, sites) in the set-up's order. The objective is
+        then averaged over those draws.
         """
         counts, options = counts[self.order], self.options
         origin, axes, mean = self.start_finder(counts)
@@ -252,21 +310,25 @@ class FitSetup:
         return FitTask(problem, padded, pairs, search, mean)
 
     def for_any_counts(self, task: FitTask) -> FitTask:
-        """The task with every pair on its own and with no averaging, as other counts need it."""
+        """Return a form of the task that stays valid when its counts are replaced by others.
+
+        Pairs that were merged because their counts were equal are listed one by one, and any
+        averaging over errors in the log rate is dropped.
+        """
         if task.problem is self.problem and not self.ordering.merges:
             return task
         counts, pairs = task.counts[: self._size], self.ordering.for_any_counts(task.mean)
         return replace(task, problem=self.problem, counts=counts, pairs=pairs)
 
     def with_counts(self, task: FitTask, counts: np.ndarray) -> FitTask:
-        """Give other counts, in the set-up's order, to a task from `for_any_counts`."""
+        """Return a task from `for_any_counts` with other counts, given in the set-up's order."""
         return replace(task, counts=pad_rows(counts.astype(float), self._size, 0))
 
     def solve(self, task: FitTask, rough: bool = False) -> Solution:
-        """Maximise the task's objective.
+        """Maximise the task's objective, and return the estimates, their value and the status.
 
-        A `rough` search stops within a small share of a standard error, and tries other starts
-        only if it fails.
+        A `rough` search stops within a small share of a standard error, and tries other starts only
+        if it fails.
         """
         search = task.search
         if rough:
@@ -274,11 +336,19 @@ class FitSetup:
         others = partial(self.start_finder.others, task.counts[: self.n_sites])
         return maximise(task.problem, task.likelihood, search, others, thorough=not rough)
 
-    def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Run many fits side by side, unless processes must share each one in the same order."""
+    def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Return an iterator of `function(item)` for each item, in order, as for many fits.
+
+        It uses several threads, unless the set-up's devices belong to several processes.
+        """
         return side_by_side(function, items, self.ordering.pairs.devices)
 
     def _pairs(self) -> Pairs:
+        """Return the pairs that meet the cut-off, with any distant pairs added and any weights.
+
+        The weights are the user's. Without those, a pairwise fit with the default cut-off weighs
+        down the pairs of a location that was visited far more often than the others.
+        """
         pairs, weights = self.cutoff.find(self.arrays.sites), self.options.pair_weights
         if self.has_distant_pairs:
             pairs = with_distant(pairs)
@@ -288,10 +358,15 @@ class FitSetup:
             raise ValueError(f"method={self.options.method!r} has no pairs for pair_weights=.")
         if callable(weights):  # it sees the sites in the table's order
             sites = pairs.sites.select(np.argsort(self.order))
-            weights = weights(Pairs(sites, self.order[pairs.i], self.order[pairs.j]))
+            weights = np.asarray(weights(Pairs(sites, self.order[pairs.i], self.order[pairs.j])))
         return pairs.weighted(weights)
 
     def _require_distinct(self, index: pd.Index) -> None:
+        """Raise if the nugget is fixed at 0 and two rows share a place and a time.
+
+        The model would force their counts to agree. A field whose counts have noise of their own is
+        exempt. `index` holds the table's row labels, for the message.
+        """
         if self.parameters.fixed.get("nugget") != 0:
             return
         same = np.flatnonzero((self.ordering.distance == 0) & (self.ordering.time_lag == 0))
@@ -307,5 +382,6 @@ class FitSetup:
 
 
 def _relearn(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
+    """Rebuild a pickled set-up from its formula, model frame and options, in double precision."""
     with double_precision():
         return FitSetup.learn(formula, frame, options)

@@ -1,4 +1,4 @@
-"""Start values, and the optimiser's step sizes, from the data. This runs on the host."""
+"""Start values for the optimiser, and the scaling of its steps, worked out from the data."""
 
 from collections.abc import Iterator, Mapping
 from copy import copy
@@ -12,20 +12,25 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.parameters import Domain
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 
-# A factor on the scales, the nugget, and that of any second Gaussian field. The last are for that.
+# Each further start is a factor on the kernel's scales, the nugget, and the nugget of any second
+# Gaussian field. The last two starts are tried only if the model has such a second field.
 _OTHER_STARTS = ((4.0, 0.6, 0.6), (0.3, 0.02, 0.02), (1.0, 0.05, 0.9), (2.0, 0.9, 0.05))
-_GLM_STEPS = 30
-_SAMPLE = 50_000  # pairs that are enough for a rough correlation
+_GLM_STEPS = 30  # the most Newton steps of the Poisson regression
+_SAMPLE = 50_000  # this many pairs are enough for a rough correlation
 
 
 class StartFinder:
-    """Finds a start for any counts at one set of sites.
+    """A start finder computes start values for any counts at one set of sites.
 
     Args:
-        naming: The model's parameters.
-        arranger: Its pairs.
-        given: Start values from the user.
-        trust_scales: Whether the kernel's own scales came from the user.
+        parameters: The model's parameters.
+        ordering: The pairs of sites, with their distances and time lags.
+        given: Start values from the user, by name.
+        trust_scales: Whether the kernel's scales came from the user, and so are kept if plausible.
+
+    Attributes:
+        typical_distance: The lower quartile of the pairs' positive distances, or else 1.
+        typical_lag: The lower quartile of the pairs' positive time lags, or else 1.
     """
 
     def __init__(
@@ -49,12 +54,19 @@ class StartFinder:
         self._i, self._j = ordering.pairs.i[sample][close], ordering.pairs.j[sample][close]
 
     def __call__(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The origin and axes of a `SearchSettings`, and the rough mean count at each site."""
+        """Return `(origin, axes, mean)` for counts that are given in the order of the sites.
+
+        `origin` is the start, on the unconstrained scale. Its coefficients come from a Poisson
+        regression that ignores dependence, and its scales from the correlation of close pairs,
+        unless the user gave values. The optimiser moves z in `origin + axes @ z`, and the square
+        matrix `axes` makes the curvature in z about 1. `mean` is the regression's mean count at
+        each site.
+        """
         model, n = self.parameters.model, len(counts)
         designs = [predictor.by_site(n) for predictor in model.predictors]
         log_mean = poisson_regression(*designs[0], counts)
         mean = np.exp(log_mean)
-        rough = model.template.start_values(counts, mean, excess_spread(counts, mean))
+        rough = model.template.start_values(counts, mean, overdispersion(counts, mean))
         guesses = dict(rough.values)
         targets = [log_mean + rough.shift] + [
             guesses.get(a, np.mean(getattr(model.template, a)))
@@ -80,7 +92,11 @@ class StartFinder:
         return np.concatenate([coefficients, rest]), axes, mean
 
     def others(self, counts: np.ndarray) -> Iterator[np.ndarray]:
-        """Origins from which a search may reach another peak. They ignore the user's start."""
+        """Yield other unconstrained starts, from which a search may reach another local maximum.
+
+        They vary the scales and nuggets of the default start, and ignore the user's start values.
+        If the user gave any, or gave a kernel, the default start itself comes first.
+        """
         plain = copy(self)
         plain.given, plain.trust_scales = {}, False
         origin, found = plain(counts)[0], self.parameters.of_field
@@ -100,17 +116,27 @@ class StartFinder:
                 yield other
 
     def _field_values(self, counts: np.ndarray, mean: np.ndarray) -> dict[str, float]:
-        """The field's own values, with scales set to give the correlation seen in close pairs."""
+        """Return start values of the field's parameters by name, with scales that suit the data.
+
+        Each free scale is set so that its kernel has, at the typical distance or time lag, the
+        correlation seen in close pairs. Each further scale in space, or in time, is made three
+        times longer again. A user's scale is kept if it is from 1/2 to 50 times the matching value.
+        Other parameters keep the field's own values.
+        """
         level = self._kernel_level(counts, mean)
         values, replaced = {}, {False: 0, True: 0}
         for name, parameter in self.parameters.of_field.items():
             values[name] = float(parameter.value)
             if name in self.parameters.fixed or not isinstance(parameter.owner, Kernel):
                 continue
-            reach = parameter.owner.practical_range_of(parameter.attribute, level, precise=False)
-            if not reach or not np.isfinite(reach):
+            practical_range = parameter.owner.practical_range_of(
+                parameter.attribute, level, precise=False
+            )
+            if not practical_range or not np.isfinite(practical_range):
                 continue
-            stretch = (self.typical_lag if parameter.temporal else self.typical_distance) / reach
+            stretch = (
+                self.typical_lag if parameter.temporal else self.typical_distance
+            ) / practical_range
             # A scale far from the data's lies on a plateau, from which no optimiser gets away.
             if not (self.trust_scales and 0.02 < stretch < 2):
                 values[name] *= stretch * 3 ** replaced[parameter.temporal]
@@ -118,23 +144,34 @@ class StartFinder:
         return values
 
     def _kernel_level(self, counts: np.ndarray, mean: np.ndarray) -> float:
+        """Return a moment estimate of the kernel's value at close pairs, clipped to [0.25, 0.9].
+
+        Let r be the correlation of the Pearson residuals over the closer half of the pairs. The
+        estimate k solves r = c ((1 − nugget) k)², where c = 1 − 1/√(1 + 4m) for the average mean
+        count m.
+        """
         residual = (counts - mean) / np.sqrt(mean + 1e-3 * mean.mean())
         correlation = np.mean(residual[self._i] * residual[self._j]) / (
             np.mean(residual**2) + 1e-12
         )
-        shared = 1 - 1 / np.sqrt(1 + 4 * mean.mean())  # about the count correlation over ρ²
+        attenuation = 1 - 1 / np.sqrt(1 + 4 * mean.mean())  # roughly the counts' correlation / ρ²
         nugget = float(self.parameters.model.template.nugget)
-        level = np.sqrt(max(correlation, 0) / shared) / max(1 - nugget, 0.1)
+        level = np.sqrt(max(correlation, 0) / attenuation) / max(1 - nugget, 0.1)
         return float(np.clip(level, 0.25, 0.9))
 
 
-def excess_spread(counts: np.ndarray, mean: np.ndarray) -> float:
-    """The s for which the counts have about the variance mean + s · mean²."""
+def overdispersion(counts: np.ndarray, mean: np.ndarray) -> float:
+    """Return a moment estimate of s in Var(count) = mean + s · mean², which may be negative.
+
+    It is Σ w ((count − mean)² − mean) / Σ w mean², with the weights w = 1 / (1 + mean / m)² for the
+    average m of the means.
+    """
     weight = 1 / (1 + mean / mean.mean()) ** 2
     return float(weight @ ((counts - mean) ** 2 - mean) / (weight @ mean**2))
 
 
 def _quantile(values: np.ndarray, share: float) -> float:
+    """Return the order statistic at position ⌊share · n⌋ of n values, for 0 ≤ share < 1."""
     place = int(share * len(values))
     return float(np.partition(values, place)[place])
 
@@ -142,7 +179,13 @@ def _quantile(values: np.ndarray, share: float) -> float:
 def poisson_regression(
     basis: np.ndarray, offset: np.ndarray, counts: np.ndarray, tolerance: float = 1e-2
 ) -> np.ndarray:
-    """The log mean of a regression that ignores dependence, by damped Newton steps."""
+    """Return the fitted log means of a Poisson regression that ignores dependence.
+
+    The model is log mean = offset + βᵀ basis. `basis` has the shape (coefficients, n), and its rows
+    must be orthogonal with squared length n. Newton steps are shortened so that no log mean rises
+    by more than 2. They stop once gᵀ H⁻¹ g is below `tolerance`, for the score g and the
+    information H, or after 30 steps.
+    """
     n = len(counts)
     top = offset.max()
     level = np.log(counts.mean() / np.exp(offset - top).mean()) - top

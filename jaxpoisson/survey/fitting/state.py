@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.schema import ModelArrays
-from jaxpoisson.survey.fitting.rehearsal import rehearsing_errors
+from jaxpoisson.survey.fitting.precompilation import precompiling_errors
 from jaxpoisson.survey.fitting.runaway import scale_ran_away
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
@@ -24,27 +23,27 @@ from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """A model, its counts and its estimates."""
+    """The state of a fit holds its model, its counts, and the estimates with their errors."""
 
     setup: FitSetup
-    response: str
-    counts: np.ndarray  # in the set-up's order
+    response: str  # the name of the counts
+    counts: np.ndarray  # in the set-up's order, which is sorted by time and place
     values: Mapping[str, float]  # every parameter, by name
-    estimates: np.ndarray  # the free ones, as the optimiser's vector
-    loglik: float
-    status: Status
-    steps: int
-    errors: StandardErrors | None
-    shrinkage: Shrinkage | None = None  # of any smooths and groups
+    estimates: np.ndarray  # the free parameters, as the vector that `ParameterMap` describes
+    loglik: float  # the maximum of the objective, which is usually a pairwise log-likelihood
+    status: Status  # why the optimiser stopped
+    steps: int  # how many steps the optimiser took
+    errors: StandardErrors | None  # None if they were not asked for, or the search failed
+    shrinkage: Shrinkage | None = None  # the REML results for any smooths and group effects
 
     @property
     def converged(self) -> bool:
-        """Whether the gradient fell below the tolerance, at a scale that has not run away."""
+        """Whether the gradient fell below the tolerance, with no scale growing without limit."""
         return self.status is Status.CONVERGED
 
     @property
     def own_devices(self) -> Devices | None:
-        """Those of the devices chosen for the fit that belong to this process, if there are any.
+        """The devices that the user chose for the fit and that belong to this process, or None.
 
         Results are worked out on these, so that one process can ask for them without the others.
         """
@@ -58,15 +57,15 @@ class FitState:
 
     @cached_property
     def zero_levels(self) -> ZeroLevels:
-        """The factor levels that have only zeros."""
+        """The factor levels whose counts are all zero, so that their coefficients diverge."""
         return ZeroLevels(self.setup, self.counts)
 
-    def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, Any]:
-        """The fitted field and rate at any rows."""
+    def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, np.ndarray]:
+        """Return the fitted field and the fitted rate at the rows of `arrays`, which may be new."""
         return self.setup.parameters.field_and_rate(self.values, arrays)
 
     def require_errors(self) -> StandardErrors:
-        """The errors, or else an exception that says why there are none."""
+        """Return the fit's standard errors, or raise a ValueError that says why it has none."""
         if self.errors is None:
             if self.setup.options.se is None:
                 raise ValueError("this fit has no standard errors; fit again without se=None.")
@@ -76,13 +75,22 @@ class FitState:
         return self.errors
 
     def require_shrinkage(self) -> Shrinkage:
-        """That of a fit which has smooths or groups."""
+        """Return the REML results of a fit that is known to have smooths or group effects.
+
+        They hold each penalised term's standard deviation, effective degrees of freedom and test.
+        """
         assert self.shrinkage is not None
         return self.shrinkage
 
     @cached_property
     def determined_covariance(self) -> np.ndarray:
-        """That of the errors. If format 1 lost some of it, they are worked out again."""
+        """The covariance of the free parameters within the directions that the data identify.
+
+        It is finite, whereas the reported covariance gives an unidentified parameter infinite
+        variance. So it serves for identified combinations of such parameters. Version 1 of the
+        saved format did not keep it. For such a fit the infinite entries become 0, or, if a factor
+        level has only zeros, the errors are worked out again.
+        """
         errors, setup = self.require_errors(), self.setup
         if errors.determined is not None:
             return errors.determined
@@ -103,12 +111,21 @@ class FitState:
 
 
 def fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
-    """Fit counts given in the table's order, with the errors that the options ask for."""
-    with rehearsing_errors(setup):
+    """Fit the set-up's model to counts given in the table's order, and return the fit's state.
+
+    `response` is the name of the counts. The state has the standard errors that the options ask
+    for.
+    """
+    with precompiling_errors(setup):
         return _fit_counts(setup, response, counts)
 
 
 def _fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
+    """Run the stages of a fit, work out any standard errors, and return the fit's state.
+
+    `counts` are in the table's order. A fit whose scale has grown without limit is marked as not
+    converged.
+    """
     stages = Stages.of(setup, counts)
     maximum, solved = stages.run()
     solution, errors, linearisation = maximum.solution, None, None
@@ -128,6 +145,14 @@ def _fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
     if status is Status.CONVERGED and scale_ran_away(setup, stages.equation.counts, values):
         status = Status.RUNAWAY
     return FitState(
-        setup, response, counts[setup.order], values, estimates, loglik,
-        status, int(solution.steps), errors, shrinkage,
-    )  # fmt: skip
+        setup,
+        response,
+        counts[setup.order],
+        values,
+        estimates,
+        loglik,
+        status,
+        int(solution.steps),
+        errors,
+        shrinkage,
+    )

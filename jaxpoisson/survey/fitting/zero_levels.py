@@ -1,8 +1,9 @@
-"""Factor levels whose counts are all zero.
+"""Factor levels whose counts are all zero, which are called zero levels here.
 
-The likelihood rises without end as such a level's rate falls to 0, so the estimates would predict
+The likelihood keeps rising as such a level's rate falls to 0, so the estimates would predict
 certain absence. Predictions give the level half a count instead, with the variance 2 on the log
-scale: those are the moments of a Poisson rate after no events, under Jeffreys' prior.
+scale. Those are the mean and the squared coefficient of variation of a Poisson rate after no
+events, under Jeffreys' prior.
 """
 
 from collections.abc import Mapping
@@ -16,33 +17,37 @@ from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.start_values import poisson_regression
 
-_PRIOR_COUNT = 0.5
-_ROUNDING = 1e-7
+_PRIOR_COUNT = 0.5  # the expected count that predictions give a level with only zeros
+_ROUNDING = 1e-7  # in orthonormal columns, anything smaller than this counts as zero
 
 
 @dataclass(frozen=True)
-class _Freedom:
-    """The changes of one predictor's coefficients that move the zero levels and nothing else."""
+class _FreeDirections:
+    """The changes of one predictor's coefficients that affect only levels with all-zero counts."""
 
-    names: list[str]
-    directions: np.ndarray  # a column each
-    moves: np.ndarray  # of the predictor in the zero levels' rows: orthonormal columns
+    names: list[str]  # the predictor's free, unpenalised coefficients
+    directions: np.ndarray  # (coefficients, directions): each column is a change of those
+    # (rows in zero levels, directions): the predictor's changes, which are orthonormal.
+    moves: np.ndarray
 
     @property
     def rows(self) -> np.ndarray:
-        """Which of those rows it moves."""
+        """A mask over the rows of all-zero levels, true where the changes move the predictor."""
         return np.linalg.norm(self.moves, axis=1) > _ROUNDING
 
 
 class ZeroLevels:
-    """The levels, and cells of interactions, that have only zeros and a coefficient to match.
+    """The factor levels, and cells of interactions, whose counts are all zero.
+
+    A level is included only if the free, unpenalised coefficients can move its predictor and no
+    other row's, so that its estimate diverges. The object is true if there is any such level.
 
     Attributes:
         names: Such as "C(year) = 2019". A cell within a level that is named is left out.
     """
 
     def __init__(self, setup: FitSetup, counts: np.ndarray) -> None:
-        """`counts` are in the set-up's order."""
+        """Find the levels that have only zeros among `counts`, which are in the set-up's order."""
         self._setup, self.names = setup, list[str]()
         self._columns = setup.parameters.plain_columns
         members: list[np.ndarray] = []
@@ -59,97 +64,133 @@ class ZeroLevels:
                         if not any(other[inside].all() for other in members):
                             self.names.append(cells.name(rows[inside.argmax()]))
                         members.append(inside)
-        self._freedoms: dict[str, _Freedom] = {}
+        self._directions_of: dict[str, _FreeDirections] = {}
         if members:
             self._rows = np.any(members, axis=0)
-            self._cell = np.unique(np.transpose(members)[self._rows], axis=0, return_inverse=True)[
-                1
-            ]
-            self._freedoms = {prefix: self._freedom(prefix) for prefix in setup.schema.designs}
+            # Rows that belong to just the same zero levels make up one cell.
+            membership = np.transpose(members)[self._rows]
+            self._cell = np.unique(membership, axis=0, return_inverse=True)[1]
+            self._directions_of = {
+                prefix: self._free_directions(prefix) for prefix in setup.schema.designs
+            }
 
     def __bool__(self) -> bool:
         return bool(self.names)
 
     @property
     def coefficients(self) -> list[str]:
-        """Those that run off to infinity with the levels' rates."""
+        """The names of the coefficients that diverge as the all-zero levels' means fall to 0."""
         found = []
-        for prefix, freedom in self._freedoms.items():
+        for prefix, unidentified in self._directions_of.items():
             size = np.linalg.norm(self._columns(prefix, self._setup.arrays)[1], axis=0)
-            loading = np.linalg.norm(freedom.directions, axis=1) * size
-            found += [n for n, x in zip(freedom.names, loading, strict=True) if x > _ROUNDING]
+            loading = np.linalg.norm(unidentified.directions, axis=1) * size
+            found += [n for n, x in zip(unidentified.names, loading, strict=True) if x > _ROUNDING]
         return found
 
     @property
     def directions(self) -> np.ndarray:
-        """The changes of the free parameters that move only those levels, a column each."""
-        free, endless = self._setup.parameters.free, self.coefficients
+        """The changes of the free parameters that affect only the levels with all-zero counts.
+
+        The matrix has the shape (free parameters, directions).
+        """
+        free, diverging = self._setup.parameters.free, self.coefficients
         columns = [np.zeros((len(free), 0))]
-        for freedom in self._freedoms.values():
-            columns.append(np.zeros((len(free), freedom.directions.shape[1])))
-            for name, row in zip(freedom.names, freedom.directions, strict=True):
-                columns[-1][free.index(name)] = row * (name in endless)
+        for unidentified in self._directions_of.values():
+            columns.append(np.zeros((len(free), unidentified.directions.shape[1])))
+            for name, row in zip(unidentified.names, unidentified.directions, strict=True):
+                columns[-1][free.index(name)] = row * (name in diverging)
         return np.hstack(columns)
 
     def contain(self, arrays: ModelArrays) -> np.ndarray:
-        """Which rows of any survey belong to them."""
+        """Return a mask of the rows of `arrays`, old or new, that lie in an all-zero level."""
         inside = np.zeros(len(arrays.sites), bool)
-        for prefix, freedom in self._freedoms.items():
-            moves = self._columns(prefix, arrays)[1] @ freedom.directions
+        for prefix, unidentified in self._directions_of.items():
+            moves = self._columns(prefix, arrays)[1] @ unidentified.directions
             inside |= np.linalg.norm(moves, axis=1) > 1000 * _ROUNDING / np.sqrt(len(self._cell))
         return inside
 
     def for_prediction(self, values: Mapping[str, float]) -> tuple[dict[str, float], np.ndarray]:
-        """The parameters with half a count in each cell, and what that adds to their covariance."""
+        """Return parameters that give each all-zero cell half a count, and their covariance.
+
+        The first result is `values` with the diverging coefficients made finite. The second is the
+        uncertainty of those new values, to be added to the covariance of the free parameters. It is
+        the inverse Fisher information of the half counts, with shape (free parameters, free
+        parameters).
+        """
         values, free = dict(values), self._setup.parameters.free
         covariance = np.zeros((len(free), len(free)))
-        for prefix, freedom in self._freedoms.items():
-            if not freedom.moves.size:
+        for prefix, unidentified in self._directions_of.items():
+            if not unidentified.moves.size:
                 continue
-            now = self._predictor(prefix, values)[self._rows]
-            wanted, weights = (self._probits if prefix else self._log_rates)(prefix, values, now)
-            change = freedom.directions @ (freedom.moves.T @ (wanted - now))
-            values |= {n: values[n] + x for n, x in zip(freedom.names, change, strict=True)}
-            spread = np.linalg.pinv(freedom.moves.T * weights @ freedom.moves, hermitian=True)
-            place = [free.index(name) for name in freedom.names]
-            covariance[np.ix_(place, place)] = freedom.directions @ spread @ freedom.directions.T
+            current = self._predictor(prefix, values)[self._rows]
+            target, weights = (self._probits if prefix else self._log_rates)(
+                prefix, values, current
+            )
+            change = unidentified.directions @ (unidentified.moves.T @ (target - current))
+            values |= {n: values[n] + x for n, x in zip(unidentified.names, change, strict=True)}
+            inverse_information = np.linalg.pinv(
+                unidentified.moves.T * weights @ unidentified.moves, hermitian=True
+            )
+            place = [free.index(name) for name in unidentified.names]
+            covariance[np.ix_(place, place)] = (
+                unidentified.directions @ inverse_information @ unidentified.directions.T
+            )
         return values, covariance
 
     def _log_rates(
-        self, prefix: str, values: Mapping[str, float], now: np.ndarray
+        self, prefix: str, values: Mapping[str, float], current: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A Poisson regression of the half counts, and its weights."""
-        freedom = self._freedoms[prefix]
-        moves, rows = freedom.moves[freedom.rows], freedom.rows
+        """Return the log rates that fit half a count in each all-zero cell, and their weights.
+
+        `current` and both results have one value for each row of the all-zero levels. The log rates
+        come from a Poisson regression within the directions that affect only those rows. The
+        weights are its Fisher weights, the fitted rates. A row that cannot be moved keeps its value
+        and has weight 0.
+        """
+        unidentified = self._directions_of[prefix]
+        moves, rows = unidentified.moves[unidentified.rows], unidentified.rows
         # Within a cell, the half count is shared in proportion to any exposure.
         offset = self._setup.arrays.offsets.get(prefix, np.zeros(len(self._rows)))[self._rows]
         exposure = np.exp(offset - offset.max())
         halves = _PRIOR_COUNT * exposure / np.bincount(self._cell, exposure)[self._cell]
-        held = now[rows] - moves @ (moves.T @ (now - offset)[rows])
-        wanted = now.copy()
-        wanted[rows] = poisson_regression(moves.T * np.sqrt(len(moves)), held, halves[rows], 1e-16)
-        return wanted, np.where(rows, np.exp(wanted), 0)
+        held = current[rows] - moves @ (moves.T @ (current - offset)[rows])
+        target = current.copy()
+        target[rows] = poisson_regression(moves.T * np.sqrt(len(moves)), held, halves[rows], 1e-16)
+        return target, np.where(rows, np.exp(target), 0)
 
     def _probits(
-        self, prefix: str, values: Mapping[str, float], now: np.ndarray
+        self, prefix: str, values: Mapping[str, float], current: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The survey's usual share of excess zeros, unless the share alone explains the level."""
+        """Return the probits of an excess zero for the rows of all-zero levels, and their weights.
+
+        A row whose rate is free to explain its zeros gets the median probit of the survey's other
+        rows, with weight 0. In any other, the probability of an excess zero is set so that its cell
+        expects half a positive count, but is at least 1/2. Its weight is its share of that half
+        count's Fisher information about the probit.
+        """
         rate = np.exp(self._predictor("", values)[self._rows])
-        chances = np.bincount(self._cell, -np.expm1(-rate))[self._cell]
-        probit = -ndtri(np.minimum(_PRIOR_COUNT / chances, 0.5))
+        expected_positives = np.bincount(self._cell, -np.expm1(-rate))[self._cell]
+        probit = -ndtri(np.minimum(_PRIOR_COUNT / expected_positives, 0.5))
         hazard = np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi) / ndtr(-probit)
         weights = _PRIOR_COUNT * hazard**2 / np.bincount(self._cell)[self._cell]
-        explained = self._freedoms[""].rows
+        explained = self._directions_of[""].rows
         usual = np.median(self._predictor(prefix, values)[~self._rows])
         return np.where(explained, usual, probit), np.where(explained, 0, weights)
 
     def _predictor(self, prefix: str, values: Mapping[str, float]) -> np.ndarray:
+        """Return the linear predictor named by `prefix` at each site, for these parameters."""
         setup = self._setup
         coefficients = [values[name] for name in setup.parameters.coefficients[prefix]]
         return setup.arrays.matrices[prefix] @ coefficients + setup.arrays.offsets.get(prefix, 0.0)
 
-    def _freedom(self, prefix: str) -> _Freedom:
+    def _free_directions(self, prefix: str) -> _FreeDirections:
+        """Return the changes of a predictor's coefficients that affect only the all-zero levels.
+
+        They span the null space of the design matrix's other rows.
+        """
         names, matrix = self._columns(prefix, self._setup.arrays)
         basis, triangle = np.linalg.qr(matrix)
-        unseen = null_space(np.linalg.qr(basis[~self._rows], mode="r"), _ROUNDING)
-        return _Freedom(names, np.linalg.solve(triangle, unseen), basis[self._rows] @ unseen)
+        null_vectors = null_space(np.linalg.qr(basis[~self._rows], mode="r"), _ROUNDING)
+        return _FreeDirections(
+            names, np.linalg.solve(triangle, null_vectors), basis[self._rows] @ null_vectors
+        )

@@ -23,17 +23,26 @@ from jaxpoisson.survey.fitting.setup import FitSetup
 _MOST_SITES = 4096  # a larger survey takes longer to fit than to compile for
 
 
-def rehearsing_errors(setup: FitSetup) -> AbstractContextManager[None]:
-    """A context in which other threads prepare the programs of this set-up's errors, once."""
+def precompiling_errors(setup: FitSetup) -> AbstractContextManager[None]:
+    """Return a context in which other threads compile the programs of the sandwich errors.
+
+    The context does nothing unless the fit is pairwise, may use sandwich errors, has free
+    parameters and at most 4,096 sites, and runs on the default device. Each kind of model is
+    compiled for once in a process.
+    """
     is_wanted = setup.options.se in ("auto", "sandwich") and setup.estimator.term is not None
     is_small = setup.n_sites <= _MOST_SITES and not setup.ordering.pairs.devices
     if not (is_wanted and is_small and setup.parameters.free):
         return nullcontext()
     kind = jax.tree.structure(setup.parameters.model.template), setup.estimator.term
-    return rehearsing(kind, partial(_rehearsals, setup))
+    return rehearsing(kind, partial(_warm_up_calls, setup))
 
 
-def _rehearsals(whole: FitSetup) -> list[Callable[[], object]]:
+def _warm_up_calls(whole: FitSetup) -> list[Callable[[], object]]:
+    """Return calls that run the programs of the sandwich errors on a single pair and site.
+
+    One evaluates the Hessian. The other simulates counts and evaluates their covariance and scores.
+    """
     setup = whole.holding(dict.fromkeys(whole.parameters.penalised, 0.0))
     problem, pairs, counts = setup.problem, setup.ordering.pairs, np.zeros(setup.n_sites)
     likelihood = PairLikelihood(problem, counts, PairList(pairs.i[:1], pairs.j[:1]))
