@@ -7,13 +7,15 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 _ROOT = Path("/")
+# The file that holds a Linux control group's memory limit, for each type of file system.
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+# Where a container usually shows its limit. These are read if no control group is found.
 _CONTAINER_LIMITS = ("sys/fs/cgroup/memory.max", "sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @cache
 def memory_limit() -> int:
-    """Bytes of memory in this machine, or in this process's job or container if that is less."""
+    """Return the bytes of memory in this machine, or the limit of its job or container if less."""
     import psutil
 
     files = list(_limit_files()) or [_ROOT / name for name in _CONTAINER_LIMITS]
@@ -22,7 +24,10 @@ def memory_limit() -> int:
 
 
 def require_memory(n_bytes: float, request: str, remedy: str) -> None:
-    """Raise if `request` needs more memory than there is."""
+    """Raise a ValueError if `n_bytes` is more memory than this process may use.
+
+    The message begins with `request`, which names what needs the memory, and ends with `remedy`.
+    """
     if n_bytes > memory_limit():
         raise ValueError(
             f"{request} would need about {_size(n_bytes)} of memory, and this process may use "
@@ -31,13 +36,17 @@ def require_memory(n_bytes: float, request: str, remedy: str) -> None:
 
 
 def require_dense(n: int, purpose: str, remedy: str, copies: int = 5) -> None:
-    """Raise if the working copies of an n × n matrix cannot fit in memory."""
+    """Raise a ValueError unless `copies` float64 matrices of shape (n, n) fit in memory.
+
+    The message says that the matrix is for `purpose`, and ends with `remedy`. Sizes up to 1,000
+    always pass.
+    """
     if n > 1000:
         require_memory(8 * copies * n**2, f"The {n:,} × {n:,} matrix for {purpose}", remedy)
 
 
 def _limit_files() -> Iterator[Path]:
-    """The files with the limits of this process's control group, and of each parent in sight."""
+    """Yield the memory-limit files of this process's control group and of its visible parents."""
     groups = {}
     for controllers, group in re.findall(
         r"(?m)^\d+:(.*?):(/.*)", _read(_ROOT / "proc/self/cgroup")
@@ -59,7 +68,7 @@ def _limit_files() -> Iterator[Path]:
 
 
 def _read(path: Path) -> str:
-    """The text of a file, or none if it is missing or may not be read."""
+    """Return the text of a file, or an empty string if it is missing or may not be read."""
     try:
         return os.fsdecode(path.read_bytes())
     except OSError:
@@ -67,11 +76,12 @@ def _read(path: Path) -> str:
 
 
 def _unescaped(path: str) -> str:
-    """A path from mountinfo, which writes spaces and backslashes in octal."""
+    """Return a path from /proc/self/mountinfo with its octal escapes, as of spaces, decoded."""
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)
 
 
 def _size(n_bytes: float) -> str:
+    """Return a number of bytes as text, such as "512 MiB" or "1.5 GiB"."""
     if n_bytes < 2**30:
         return f"{n_bytes / 2**20:,.0f} MiB"
     return f"{n_bytes / 2**30:,.1f}".removesuffix(".0") + " GiB"

@@ -2,31 +2,36 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Any
+from math import prod
 
 import numpy as np
 
-_MOST_LISTED, _MOST_ROWS = 12, 10
+_MOST_LISTED = 12  # the most values of a list or array that a message shows
+_MOST_ROWS = 10  # the most rows of a table that a message names
 
 
-def brief(value: Any, most: int = 80) -> str:
-    """A value as Python writes it, or the type and length of an array."""
+def brief(value: object, most: int = 80) -> str:
+    """Return the `repr` of a value on one line, cut after `most` characters.
+
+    An array or table of more than 12 elements is described by its type and shape instead.
+    """
     if isinstance(value, np.generic):
         value = value.item()
-    if getattr(value, "ndim", 0) and np.size(value) > _MOST_LISTED:
-        return f"{type(value).__name__} of shape {np.shape(value)}"
+    shape = getattr(value, "shape", ()) if getattr(value, "ndim", 0) else ()
+    if prod(shape) > _MOST_LISTED:
+        return f"{type(value).__name__} of shape {shape}"
     return one_line(repr(value), most)
 
 
 def one_line(text: str, most: int = 240) -> str:
-    """The start of a text, without terminal codes or line breaks."""
+    """Return `text` without terminal codes or line breaks, cut after `most` characters."""
     plain = re.sub(r"\x1b\[[0-9;]*m", "", text[: 20 * most])
     plain = re.sub(r"\s*[\x00-\x1f\x7f-\x9f]\s*", " ", plain)
     return plain if len(plain) <= most else plain[:most] + "..."
 
 
-def listing(values: Collection[Any]) -> str:
-    """The first few values."""
+def listing(values: Collection[object]) -> str:
+    """Return the first 12 values as text with commas between, and "..." if there are more."""
     first = [brief(value) for value, _ in zip(values, range(_MOST_LISTED), strict=False)]
     return ", ".join(first) + ", ..." * (len(values) > _MOST_LISTED)
 

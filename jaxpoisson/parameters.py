@@ -4,25 +4,25 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import asin, inf, isfinite, log, sqrt
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpoisson.arrays import require
+from jaxpoisson.arrays import Scalar, require
 
-Bounds = Mapping[str, tuple[float, float]]
+Bounds = Mapping[str, tuple[float, float]]  # (lower, upper) for each parameter, by name
 P = TypeVar("P", bound="Parametric")
 
 
 @dataclass(frozen=True)
 class Domain:
-    """The range of one parameter, and its map from the whole real line.
+    """A domain is the range of one parameter, with a map onto it from the whole real line.
 
     Two finite bounds are reached through sin², which makes each an ordinary stationary point: an
-    optimiser converges onto a bound as fast as anywhere else, and its gradient test holds there.
-    A lone bound is approached through exp and never reached.
+    optimiser converges onto a bound as fast as anywhere else, and its gradient test holds there. A
+    lone bound is approached through exp and never reached.
     """
 
     lower: float = 0.0
@@ -35,26 +35,35 @@ class Domain:
 
     @property
     def logarithmic(self) -> bool:
-        """Whether changes in the parameter are naturally relative."""
+        """Whether changes in the parameter are relative: its range is (0, ∞), or lower > 0."""
         return self.lower > 0 or (self.lower == 0 and self.upper == inf)
 
     def unconstrain(self, value: float) -> float:
-        """A start for the optimiser, just inside a bound: on one the gradient is always zero."""
+        """Return the real number that `constrain` maps to `value`, as a start for an optimiser.
+
+        In a closed range, `value` is first moved at least 1% of the range away from either bound,
+        because on a bound the gradient with respect to the real number is always zero.
+        """
         if self.closed:
             return asin(sqrt(min(max(self.share(value), 0.01), 0.99)))
         end = self.lower if isfinite(self.lower) else self.upper
         return log(abs(value - end)) if isfinite(end) else value
 
     def constrain(self, free: float) -> tuple[float, float, float]:
-        """Map a real number into the range. The first and second derivatives follow."""
+        """Return the parameter for the real number z = `free`, and its first two derivatives in z.
+
+        In a closed range the parameter is lower + (upper − lower) sin² z, or the same on the log
+        scale if lower > 0. With one bound it is lower + exp(z) or upper − exp(z), and with none it
+        is z.
+        """
         if self.closed:
             span = log(self.upper / self.lower) if self.logarithmic else self.upper - self.lower
             part, slope = span * np.sin(free) ** 2, span * np.sin(2 * free)
-            bend = 2 * span * np.cos(2 * free)
+            curvature = 2 * span * np.cos(2 * free)
             if self.logarithmic:
                 value = self.lower * np.exp(part)
-                return value, value * slope, value * (bend + slope * slope)
-            return self.lower + part, slope, bend
+                return value, value * slope, value * (curvature + slope * slope)
+            return self.lower + part, slope, curvature
         if not isfinite(self.lower) and not isfinite(self.upper):
             return free, 1.0, 0.0
         end, part = (
@@ -63,19 +72,28 @@ class Domain:
         return end + part, part, part
 
     def share(self, value: float) -> float:
-        """Position in a closed range, from 0 to 1."""
+        """Return the position of `value` in a closed range, from 0 at `lower` to 1 at `upper`.
+
+        The position is measured on the log scale if lower > 0.
+        """
         if self.logarithmic:
             return log(value / self.lower) / log(self.upper / self.lower)
         return (value - self.lower) / (self.upper - self.lower)
 
     def unit(self, value: float) -> float:
-        """The size of a substantial change from `value`."""
+        """Return the size of a substantial change from `value`, by which to compare parameters.
+
+        It is `value` itself on a log scale, else the width of a closed range, and otherwise 1.
+        """
         if self.logarithmic:
             return value
         return self.upper - self.lower if self.closed else 1.0
 
-    def require(self, name: str, value: Any, context: str = "") -> None:
-        """Raise unless `value` lies in the range."""
+    def require(self, name: str, value: object, context: str = "") -> None:
+        """Raise unless all of `value` lies in the range, whose ends count only if it is closed.
+
+        The message calls the parameter `name`, and has `context` after its statement of the range.
+        """
         if isinstance(value, float) and self.lower < value < self.upper:
             return
         if self.closed:
@@ -97,26 +115,27 @@ class Parametric(eqx.Module):
     bounds: ClassVar[Bounds] = {}
 
     def bounds_under(self, metric: str) -> Bounds:
-        """The bounds that hold when distances are measured by `metric`."""
+        """Return the parameters' (lower, upper) bounds, by name, under the named metric."""
         return self.bounds
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One scalar leaf of a module."""
+    """A parameter is one scalar leaf of a kernel or field, with its range and its place there."""
 
-    value: Any
+    value: Scalar
     domain: Domain
     leaf: int  # its place among the leaves of the whole module
     owner: Parametric  # the module that holds it directly
-    attribute: str
-    temporal: bool
+    attribute: str  # its name in `owner`
+    temporal: bool  # whether it belongs to the time lag, so that its name begins with `time_`
 
 
 def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
-    """The parameters by name.
+    """Return the scalar parameters of a kernel or field, and of the modules in it, by name.
 
     Those of a time kernel get the prefix `time_`, and names that repeat get `_1`, `_2`, and so on.
+    Their ranges are those that hold under the metric called `metric`.
     """
     found = []
     for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(module)):
@@ -141,7 +160,7 @@ def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
     return named
 
 
-def replace_leaves(module: P, values: Mapping[int, Any]) -> P:
-    """A copy of `module` with the numbered leaves replaced."""
+def replace_leaves(module: P, values: Mapping[int, object]) -> P:
+    """Return a copy of `module` in which `values[k]` replaces leaf k of `jax.tree.leaves`."""
     leaves, structure = jax.tree.flatten(module)
     return jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
