@@ -64,6 +64,7 @@ class Euclidean(Metric):
     name: ClassVar[str] = "euclidean"
 
     def embed(self, coords: ArrayInput) -> Axes:
+        """Return the one to three columns of the coordinates, which must be finite."""
         return _columns(coords, (1, 2, 3), "(sites, d) with d = 1, 2 or 3")
 
 
@@ -109,6 +110,7 @@ class GreatCircle(Chordal):
         return 2 * EARTH_RADIUS * np.sin(half_angle) if half_angle < np.pi / 2 else np.inf
 
     def host_distance(self, a: Axes, b: Axes) -> np.ndarray:
+        """Return the great-circle distances in km between `a` and `b`, computed with NumPy."""
         to_antipode = super().host_distance(a, tuple(-axis for axis in b))
         return 2 * EARTH_RADIUS * np.arctan2(super().host_distance(a, b), to_antipode)
 

@@ -119,6 +119,7 @@ class Kernel(Parametric):
         return None
 
     def __add__(self, other: "Kernel") -> "Sum":
+        """Return the equally weighted mixture (self + other) / 2, which is again a correlation."""
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def __mul__(self, other: "Kernel") -> "Product":
@@ -198,6 +199,7 @@ class _Combination(Kernel):
         return self.first.is_isotropic and self.second.is_isotropic
 
     def check_geometry(self, metric: str, dimension: int) -> None:
+        """Raise unless both kernels are positive definite under this metric and dimension."""
         self.first.check_geometry(metric, dimension)
         self.second.check_geometry(metric, dimension)
 
@@ -227,6 +229,7 @@ class Sum(_Combination):
 
     @property
     def support(self) -> Scalar:
+        """The distance from which on both kernels, and so their mixture, are exactly zero."""
         return max(self.first.support, self.second.support)
 
 
@@ -249,4 +252,5 @@ class Product(_Combination):
 
     @property
     def support(self) -> Scalar:
+        """The distance from which on either kernel, and so their product, is exactly zero."""
         return min(self.first.support, self.second.support)

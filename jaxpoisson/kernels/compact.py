@@ -125,5 +125,6 @@ class Wendland(_Compact):
         return {**super().bounds_under(metric), "smoothness": (0.0, most)}
 
     def __check_init__(self) -> None:
+        """Raise unless `power`, if it is given, is above 2 and at most 50."""
         if self.power is not None and not 2 < self.power <= 50:
             raise ValueError(f"power must be above 2 and at most 50; got {self.power}.")
