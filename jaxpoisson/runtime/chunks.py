@@ -1,48 +1,70 @@
-"""Elementwise programs on arrays of any shape. They are compiled for one length only."""
+"""Run an elementwise program on arrays of any shape, in chunks of one fixed length.
+
+The program is then compiled for that length only, whatever the size of the data.
+"""
 
 from collections.abc import Callable, Iterator
 from math import prod
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpoisson.arrays import PyTree, on_cpu, pad_rows
+from jaxpoisson.runtime.devices import Devices, share_out
 from jaxpoisson.runtime.threads import in_parallel
 
-_AT_ONCE = 16  # chunks whose arguments are laid out together
-_ACCELERATOR_WIDENING = 64
+_AT_ONCE = 16  # the number of chunks whose broadcast arguments are copied into memory together
+_ACCELERATOR_WIDENING = 64  # how many times longer a chunk is on an accelerator than on a CPU
 
 
 def chunk_length(on_a_cpu: int) -> int:
-    """A length that suits a CPU's cache, or one that fills an accelerator."""
+    """Return the number of elements to work on at once, given the number that suits a CPU's cache.
+
+    That is `on_a_cpu` itself on a CPU, and a fixed multiple of it on an accelerator.
+    """
     return on_a_cpu if on_cpu() else on_a_cpu * _ACCELERATOR_WIDENING
 
 
-def in_chunks(function: Callable[..., PyTree], *args: PyTree, length: int) -> PyTree:
-    """`function(*args)` on the host, where all leaves of `args` broadcast to one shape.
+def in_chunks(
+    function: Callable[..., PyTree], *args: PyTree, length: int, devices: Devices = ()
+) -> PyTree:
+    """Return `function(*args)` as NumPy arrays, computed a fixed number of elements at a time.
 
-    `function` gets flat leaves of one length, and each of its results has that as its last axis.
+    The arguments are broadcast, flattened and cut into chunks, and a short chunk is padded. The
+    chunks run on several threads.
+
+    Args:
+        function: An elementwise program. It gets `args` with flat leaves of one length, and each of
+            its results must have that length as its last axis.
+        args: Pytrees whose leaves all broadcast to one shape. In each result that is returned, this
+            shape takes the place of the last axis.
+        length: The length of a chunk on a CPU. An accelerator gets longer ones.
+        devices: The devices that share the chunks. With none, the default device does all the work.
     """
     length = chunk_length(length)
     leaves, structure = jax.tree.flatten(args)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
-    wide = [np.broadcast_to(leaf, shape or (1,)) for leaf in leaves]
+    broadcast = [np.broadcast_to(leaf, shape or (1,)) for leaf in leaves]
+    sizes: list[int] = []  # of the chunks before they are padded
 
     def chunks() -> Iterator[list[np.ndarray]]:
         rows = max(1, _AT_ONCE * length // prod(shape[1:]))
-        for row in range(0, len(wide[0]), rows):
-            flat = [leaf[row : row + rows].ravel() for leaf in wide]
+        for row in range(0, len(broadcast[0]), rows):
+            flat = [leaf[row : row + rows].ravel() for leaf in broadcast]
             for first in range(0, len(flat[0]), length):
-                yield [leaf[first : first + length] for leaf in flat]
+                chunk = [leaf[first : first + length] for leaf in flat]
+                sizes.append(len(chunk[0]))
+                yield chunk if sizes[-1] == length else [pad_rows(leaf, length) for leaf in chunk]
 
     def run(chunk: list[np.ndarray]) -> PyTree:
-        used = len(chunk[0])
-        padded = chunk if used == length else [pad_rows(leaf, length) for leaf in chunk]
-        results = function(*jax.tree.unflatten(structure, padded))
-        return jax.tree.map(lambda result: np.asarray(result)[..., :used], results)
+        return function(*jax.tree.unflatten(structure, chunk))
 
-    def join(*parts: np.ndarray) -> Any:
-        return np.concatenate(parts, axis=-1).reshape((*parts[0].shape[:-1], *shape))
+    def join(*parts: np.ndarray) -> np.ndarray:
+        unpadded = [part[..., :size] for part, size in zip(parts, sizes, strict=True)]
+        return np.concatenate(unpadded, axis=-1).reshape((*parts[0].shape[:-1], *shape))
 
-    return jax.tree.map(join, *in_parallel(run, chunks()))
+    if devices:
+        results = share_out(run, chunks(), devices)
+    else:
+        results = in_parallel(lambda chunk: jax.tree.map(np.asarray, run(chunk)), chunks())
+    return jax.tree.map(join, *results)
