@@ -1,8 +1,7 @@
-"""The best linear predictor of a count."""
+"""The public function `krige`, and its choice among the dense, sparse and local solvers."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.parts import shared_part
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.sites import Coordinates
 from jaxpoisson.prediction.kriging.dense import krige_dense
 from jaxpoisson.prediction.kriging.local import krige_local
 from jaxpoisson.prediction.kriging.problem import KrigingProblem
@@ -28,21 +28,25 @@ def krige(
     field: CountField,
     rate: ArrayLike,
     counts: ArrayLike,
-    coords: Any,
+    coords: Coordinates,
     new_rate: ArrayLike,
-    new_coords: Any,
+    new_coords: Coordinates,
     *,
     new_field: CountField | None = None,
     method: str = "auto",
     neighbors: int = 32,
     progress: bool = True,
 ) -> tuple[Array, Array]:
-    """Predict counts at new sites by the best linear predictor, with the parameters as known.
+    """Predict counts at new sites by the best linear predictor, treating the parameters as known.
+
+    This is simple kriging. If the observed counts y have means μ and covariance matrix V, and a new
+    count has mean μ₀, variance σ₀² and covariances c with y, then the prediction is μ₀ + cᵀ V⁻¹ (y
+    − μ), and its mean squared error is σ₀² − cᵀ V⁻¹ c.
 
     Args:
-        field: The field.
+        field: The count field, which gives the means and covariances.
         rate, counts, coords: The rates (or one for all), counts and places of the observations.
-        new_rate, new_coords: The same for the new sites.
+        new_rate, new_coords: The rates (or one for all) and places of the counts to predict.
         new_field: The field at the new sites, if it has an attribute that varies by site, such
             as `zero_probit`.
         method: "dense" and "sparse" use every observation, the second for a kernel of compact
@@ -76,7 +80,7 @@ def krige(
     if not len(new_sites):
         return jnp.zeros(0, rate.dtype), jnp.zeros(0, rate.dtype)
     margin = field.margin(rate)
-    new_margin = _unless_same(new_field.margin(new_rate), margin, len(new_sites))
+    new_margin = _broadcast_where_different(new_field.margin(new_rate), margin, len(new_sites))
     problem = KrigingProblem(shared_part(field), margin, counts, sites, new_margin, new_sites)
     with doing("predicting", progress):
         mean, mse = jax.block_until_ready(_solve(problem, method, int(neighbors)))
@@ -88,26 +92,34 @@ def krige(
     return mean, mse
 
 
-def _unless_same(new: Margin, old: Margin, size: int) -> Margin:
-    """Spread each scalar over the new sites unless it is known to equal the observations'."""
+def _broadcast_where_different(new: Margin, old: Margin, size: int) -> Margin:
+    """Return the margin `new` with each leaf broadcast to `size` sites, unless `old` shares it.
 
-    def spread(a: Array, b: Array) -> Array:
+    A leaf stays a scalar only if it is known to equal a scalar in `old`. A field's
+    `pair_covariance` assumes that a scalar leaf has the same value in both of its margins.
+    """
+
+    def broadcast(a: Array, b: Array) -> Array:
         same = np.ndim(a) + np.ndim(b) == 0 and not is_traced(a, b) and float(a) == float(b)
         return a if same else jnp.broadcast_to(a, (size,))
 
-    return jax.tree.map(spread, new, old)
+    return jax.tree.map(broadcast, new, old)
 
 
 def _solve(problem: KrigingProblem, method: str, neighbors: int) -> tuple[Array, Array]:
-    on_host = not (
+    """Return the kriging predictions and mean squared errors from the solver that `method` names.
+
+    "auto" is settled here. A method that cannot serve traced input or a graph raises `ValueError`.
+    """
+    can_search = not (
         is_traced(problem.sites, problem.new_sites) or isinstance(problem.sites.metric, Graph)
     )
     if method == "auto":
-        if len(problem.sites) <= dense_limits.KRIGING or not on_host:
+        if len(problem.sites) <= dense_limits.KRIGING or not can_search:
             method = "dense"
         else:
             method = "sparse" if not is_traced(problem) and is_affordable(problem) else "local"
-    if method != "dense" and not on_host:
+    if method != "dense" and not can_search:
         raise ValueError(f"method={method!r} needs coordinates, and ones that are not traced.")
     if method == "sparse" and is_traced(problem):
         raise ValueError("method='sparse' runs on the host: call it outside jit, or use 'local'.")

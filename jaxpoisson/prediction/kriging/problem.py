@@ -1,4 +1,11 @@
-"""What every way of kriging starts from."""
+"""The data and the formulas of simple kriging.
+
+Let the observed counts y have means μ and covariance matrix V = L Lᵀ. Let a new count have mean μ₀,
+variance σ₀², and covariances c with y. Its best linear predictor and that predictor's mean squared
+error are
+
+    μ₀ + cᵀ V⁻¹ (y − μ) = μ₀ + (L⁻¹ c)ᵀ L⁻¹ (y − μ)     and     σ₀² − |L⁻¹ c|².
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +22,14 @@ from jaxpoisson.records import record
 
 @record
 class KrigingProblem:
-    """Observations, and the sites to predict."""
+    """A kriging problem holds the observed counts, the sites to predict, and the model of both.
+
+    Attributes:
+        field: The field, which gives the covariance of two counts. Its attributes that vary by site
+            are in the margins instead.
+        margin, counts, sites: The observations' marginal distributions, values and positions.
+        new_margin, new_sites: The marginal distributions and positions of the counts to predict.
+    """
 
     field: CountField
     margin: Margin
@@ -25,28 +39,53 @@ class KrigingProblem:
     new_sites: Sites
 
     def near(self, index: Array) -> "KrigingProblem":
-        """The same case with only some of the observations."""
+        """Return the problem with only the observations at `index`, and all of the new sites."""
         observed = take(self.margin, index), self.counts[index], self.sites.select(index)
         return KrigingProblem(self.field, *observed, self.new_margin, self.new_sites)
 
-    def factorise(self) -> tuple[Array, Array]:
-        """The Cholesky factor of the observations, and their whitened residuals.
+    def covariance(self) -> Array:
+        """Return the observations' covariance matrix V, with 1 in place of a variance of 0."""
+        return regular_covariance(self.field, self.margin, self.sites)
 
-        The residuals are NaN if the matrix is singular.
-        """
-        covariance = regular_covariance(self.field, self.margin, self.sites)
-        lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
-        # A pivot that is zero but for rounding would give a wild prediction in place of an error.
-        pivots = lower.diagonal() ** 2 / covariance.diagonal()
-        regular = pivots.min() > 100 * jnp.finfo(lower.dtype).eps
-        residual = solve_triangular(lower, self.counts - self.margin.mean(), lower=True)
-        return lower, jnp.where(regular, residual, jnp.nan)
+    def residuals(self) -> Array:
+        """Return y − μ, the observed counts less their means."""
+        return self.counts - self.margin.mean()
 
-    def predict(self, lower: Array, residual: Array, index: Array) -> tuple[Array, Array]:
-        """The mean and its squared error at the numbered new sites."""
-        here = take(self.new_margin, index)
+    def cross_covariance(self, index: Array) -> Array:
+        """Return the covariances of the observed counts (rows) with the new ones at `index`."""
         lag = Lag.between(self.new_sites.select(index), self.sites)
-        a, b = take(here, np.s_[:, None]), take(self.margin, np.s_[None])
-        weights = solve_triangular(lower, self.field.pair_covariance(a, b, lag).T, lower=True)
-        mse = here.variance() - (weights**2).sum(axis=0)
-        return here.mean() + residual @ weights, jnp.maximum(mse, 0)  # below 0 only by rounding
+        new, observed = take(self.new_margin, index), take(self.margin, np.s_[None])
+        return self.field.pair_covariance(take(new, np.s_[:, None]), observed, lag).T
+
+    def predictions(self, index: Array, adjustment: Array, explained: Array) -> tuple[Array, Array]:
+        """Return the predictions and their mean squared errors at the new sites `index`.
+
+        They are each count's mean plus `adjustment`, and its variance less `explained`. Those two
+        come from `kriging_terms`.
+        """
+        new = take(self.new_margin, index)
+        mse = jnp.maximum(new.variance() - explained, 0)  # it is below 0 only by rounding
+        return new.mean() + adjustment, mse
+
+
+def factorise(covariance: Array, residuals: Array) -> tuple[Array, Array]:
+    """Return the lower Cholesky factor L of `covariance`, and the whitened L⁻¹ `residuals`.
+
+    The whitened residuals are NaN if the matrix is singular.
+    """
+    lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    # A pivot that is zero but for rounding would give a wild prediction in place of an error.
+    pivots = lower.diagonal() ** 2 / covariance.diagonal()
+    is_regular = pivots.min() > 100 * jnp.finfo(lower.dtype).eps
+    return lower, jnp.where(is_regular, solve_triangular(lower, residuals, lower=True), jnp.nan)
+
+
+def kriging_terms(lower: Array, whitened_residuals: Array, cross: Array) -> tuple[Array, Array]:
+    """Return cᵀ V⁻¹ (y − μ) and cᵀ V⁻¹ c, for each column c of the covariances `cross`.
+
+    The first is what the observations add to a new count's mean, and the second is the part of its
+    variance that they explain. `lower` and `whitened_residuals` are L and L⁻¹ (y − μ), for the
+    observations' covariance matrix V = L Lᵀ. `cross` has shape (observations, new sites).
+    """
+    whitened = solve_triangular(lower, cross, lower=True)
+    return whitened_residuals @ whitened, (whitened**2).sum(axis=0)

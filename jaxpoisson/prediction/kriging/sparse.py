@@ -1,7 +1,6 @@
 """Exact kriging for kernels of compact support, through a sparse factorisation on the host."""
 
 from math import ceil
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +11,23 @@ from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import pad_rows, take
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.margins import Margin
 from jaxpoisson.geometry.search import pairs_within
-from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.kriging.problem import KrigingProblem
 from jaxpoisson.runtime.programs import program
 
-_CHUNK = 2**15  # covariances worked out at once
-_SOLVED = 2**22  # entries of the right-hand sides solved at once
-_AFFORDABLE = 2e10  # multiplications
-_SAMPLE = 200
+_CHUNK = 2**15  # the number of covariances that are computed at once
+_SOLVED = 2**22  # the number of entries in the right-hand sides that are solved at once
+_AFFORDABLE = 2e10  # the most multiplications for which method="auto" chooses this solver
+_SAMPLE = 200  # the number of sites whose neighbours are counted, to foresee the factor's size
+
+_MarginsAndSites = tuple[Margin, Sites]
 
 
 def is_affordable(problem: KrigingProblem) -> bool:
-    """Whether the kernel is compact, and the sparse solves take seconds rather than minutes."""
+    """Return whether the kernel has compact support, and sparse kriging would take only seconds."""
     if not np.isfinite(problem.field.kernel.support):
         return False
     entries = _factor_size(problem)
@@ -33,7 +35,11 @@ def is_affordable(problem: KrigingProblem) -> bool:
 
 
 def krige_sparse(problem: KrigingProblem) -> tuple[Array, Array]:
-    """The mean and its squared error at each new site."""
+    """Return the kriging prediction and its mean squared error at each new site, from all counts.
+
+    The kernel must have compact support, so that the covariance matrix is sparse. SciPy factorises
+    that matrix, so nothing may be traced. Both results are NaN if it is singular.
+    """
     from scipy.sparse.linalg import splu
 
     kernel, n, size = problem.field.kernel, len(problem.sites), len(problem.new_sites)
@@ -62,7 +68,7 @@ def krige_sparse(problem: KrigingProblem) -> tuple[Array, Array]:
     weights = factor.solve(np.asarray(problem.counts - problem.margin.mean(), float))
 
     tree, targets = cKDTree(problem.sites.points()), problem.new_sites.points()
-    change, explained = np.zeros(size), np.zeros(size)
+    adjustment, explained = np.zeros(size), np.zeros(size)
     for rows in np.array_split(np.arange(size), min(size, ceil(size * n / _SOLVED))):
         close = cKDTree(targets[rows]).sparse_distance_matrix(
             tree, _radius(problem), output_type="ndarray"
@@ -70,34 +76,50 @@ def krige_sparse(problem: KrigingProblem) -> tuple[Array, Array]:
         cross = np.zeros((n, len(rows)), order="F")
         i, j = close["i"], close["j"]
         cross[j, i] = _covariances(problem.field, new, rows[i], old, j)
-        change[rows] = weights @ cross
+        adjustment[rows] = weights @ cross
         explained[rows] = np.einsum("ij,ij->j", cross, factor.solve(cross))
     dtype = problem.counts.dtype
     mse = jnp.maximum(problem.new_margin.variance() - explained.astype(dtype), 0)
-    return problem.new_margin.mean() + change.astype(dtype), mse
+    return problem.new_margin.mean() + adjustment.astype(dtype), mse
 
 
 def _radius(problem: KrigingProblem) -> float:
+    """Return the straight-line distance beyond which the kernel is zero."""
     return problem.sites.metric.chord(float(problem.field.kernel.support))
 
 
 def _factor_size(problem: KrigingProblem) -> float:
-    """A rough number of entries in the factor, which grows as n log n in the plane."""
+    """Estimate the number of nonzero entries in the triangular factor of the covariance matrix.
+
+    If each of n sites has on average k within the kernel's support, the estimate is n k (1 + log₂(n
+    / k)) / 2, and at most the n² / 2 of a dense factor.
+    """
     points, n = problem.sites.points(), len(problem.sites)
     some = np.random.default_rng(0).choice(n, min(n, _SAMPLE), replace=False)
     close = cKDTree(points[some]).count_neighbors(cKDTree(points), _radius(problem)) / len(some)
     return n * min(n / 2, close * (1 + np.log2(n / close)) / 2)
 
 
-def _covariances(field: CountField, a: Any, i: np.ndarray, b: Any, j: np.ndarray) -> np.ndarray:
+def _covariances(
+    field: CountField, a: _MarginsAndSites, i: np.ndarray, b: _MarginsAndSites, j: np.ndarray
+) -> np.ndarray:
+    """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b` for each k, in NumPy.
+
+    The pairs are padded to chunks of one length, so that one compiled program serves any number.
+    """
     values = np.empty(len(i))
     for first in range(0, len(i), _CHUNK):
         part = slice(first, first + _CHUNK)
         rows, columns = (pad_rows(index[part].astype(np.int32), _CHUNK) for index in (i, j))
-        values[part] = np.asarray(_chunk(field, a, rows, b, columns))[: len(i[part])]
+        values[part] = np.asarray(_covariances_of_chunk(field, a, rows, b, columns))[: len(i[part])]
     return values
 
 
 @program
-def _chunk(field: CountField, a: Any, i: Array, b: Any, j: Array) -> Array:
-    return field.pair_covariance(take(a[0], i), take(b[0], j), Lag(a[1].select(i), b[1].select(j)))
+def _covariances_of_chunk(
+    field: CountField, a: _MarginsAndSites, i: Array, b: _MarginsAndSites, j: Array
+) -> Array:
+    """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b`, for one chunk of k."""
+    (margin_a, sites_a), (margin_b, sites_b) = a, b
+    lag = Lag(sites_a.select(i), sites_b.select(j))
+    return field.pair_covariance(take(margin_a, i), take(margin_b, j), lag)
