@@ -1,20 +1,29 @@
-"""The checks of a request to predict in the array layer."""
-
-from typing import Any
+"""The checks of arguments that the array layer's predictors share."""
 
 from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import is_traced, require_counts, require_rate
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import require_count_field
-from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 
 
 def checked_sites(
-    purpose: str, field: CountField, rate: ArrayLike, counts: ArrayLike, coords: Any,
-    new_field: CountField, new_rate: ArrayLike, new_coords: Any,
-) -> tuple[Sites, Sites]:  # fmt: skip
-    """The observed and the new sites, with their origin at the first observation."""
+    purpose: str,
+    field: CountField,
+    rate: ArrayLike,
+    counts: ArrayLike,
+    coords: Coordinates,
+    new_field: CountField,
+    new_rate: ArrayLike,
+    new_coords: Coordinates,
+) -> tuple[Sites, Sites]:
+    """Check the arguments of a prediction, and return the observed and the new sites as `Sites`.
+
+    Unless they are traced, both are shifted so that the first observation is the origin, which
+    keeps large coordinates accurate in single precision. `purpose`, such as "kriging", names the
+    task in the `ValueError` that a bad argument raises.
+    """
     require_count_field(field, purpose)
     sites, new_sites = as_sites(coords), as_sites(new_coords)
     if _geometry(sites) != _geometry(new_sites):
@@ -35,5 +44,6 @@ def checked_sites(
 
 
 def _geometry(sites: Sites) -> str:
+    """Describe the sites' metric, number of axes and use of time, to compare and to report."""
     times = "no times" if sites.time is None else "times"
     return f"{sites.metric.name} metric, {len(sites.axes)} axes, {times}"

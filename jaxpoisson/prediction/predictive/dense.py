@@ -1,4 +1,10 @@
-"""The Gaussian fields at new places, given all of the observations."""
+"""The posterior of the Gaussian fields at new sites, given all of the observations.
+
+For one field, let R be its correlation matrix at the observed sites, z the pseudo-observations, and
+D the diagonal matrix of their noise variances. Write R + D = L Lᵀ, and call L⁻¹ the whitener. At a
+new site that has correlations c with the observed ones, the field has the posterior mean cᵀ (R +
+D)⁻¹ z and the posterior variance 1 − |L⁻¹ c|².
+"""
 
 from collections.abc import Iterator
 from itertools import count
@@ -14,7 +20,7 @@ from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix, tile_indic
 from jaxpoisson.gaussian.propagation import COLD_START, WARM_START, Cavity, SiteApproximations
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.prediction.predictive.moments import LatentMoments, Readings
+from jaxpoisson.prediction.predictive.moments import ConditioningSets, LatentMoments
 from jaxpoisson.prediction.predictive.observations import LEAST_VARIANCE, Observations
 from jaxpoisson.prediction.predictive.places import LatentSites, as_floats
 from jaxpoisson.prediction.predictive.tiled import (
@@ -29,20 +35,31 @@ from jaxpoisson.prediction.predictive.tiled import (
 from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program
 
-# The links of some new places, with their side of a tile or with the tiles that the host computed.
+# The work for one tile of new sites: their latent representation, and either the sites themselves
+# or their correlations with the observations, if those had to be computed on the host.
 _Item = tuple[LatentRepresentation, TileSide | Tiles]
 
 
 class _Sums(NamedTuple):
-    """What the observations so far say of a tile's new places."""
+    """Running sums over the tiles of observations, for one tile of new sites."""
 
-    mean: HostOrDevice  # with shape (fields, places)
-    explained: HostOrDevice  # the variance that the readings account for, with the same shape
-    copied: HostOrDevice  # the count that each place must repeat, or −1
+    mean: HostOrDevice  # the posterior mean, with shape (fields, sites)
+    explained: HostOrDevice  # the prior variance less the posterior variance, with the same shape
+    copied: HostOrDevice  # the observed count that each site must equal, or −1
 
 
 class DensePosterior:
-    """Runs expectation propagation on all observations. A `start` must be near the answer."""
+    """The posterior of the Gaussian fields given all counts, by expectation propagation.
+
+    The constructor updates all pseudo-observations at once, in damped sweeps, until their cavity
+    distributions settle (Minka 2001).
+
+    Args:
+        kernel: The correlation function of the Gaussian fields.
+        places, counts: The observed sites with their latent representation, and their counts.
+        start: Pseudo-observations to start from. They must be near the answer, since the first
+            steps from them are not damped.
+    """
 
     def __init__(
         self,
@@ -55,20 +72,23 @@ class DensePosterior:
         self._observations = observations = Observations.of(places.latent, counts)
         priors = correlation_matrices(kernel, places)
         schedule = COLD_START if start is None else WARM_START
-        self._condition(priors, observations.readings() if start is None else start)
+        self._condition(priors, observations.pseudo_observations() if start is None else start)
         for sweep in count():
-            before, matched = self._cavity, observations.readings(self._cavity)
-            self._condition(priors, self._sites.towards(matched, schedule.share(sweep)))
+            before, matched = self._cavity, observations.pseudo_observations(self._cavity)
+            self._condition(priors, self._approximations.towards(matched, schedule.share(sweep)))
             if not self._cavity.change_from(before) > schedule.tolerance:
                 break
 
     def at(self, new: LatentSites, devices: Devices, weights: bool) -> Iterator[LatentMoments]:
-        """The fields at new places, a tile at a time, and if asked the readings' `weights`."""
+        """Yield the fields' posterior means and variances at `new`, one tile of sites at a time.
+
+        With `weights`, each chunk also has the kriging weights of all pseudo-observations.
+        """
         n, on_host = len(self._counts), new.need_host()
         sides, chunks = sides_of(self._places), tile_indices(len(new.sites))
         zeros = np.zeros((new.latent.n_fields, tile_size()))
         by_tile = [(take(self._observations, i), self._weights[:, i]) for i in tile_indices(n)]
-        kernel, rows, whiteners, by_tile, nothing = replicate(
+        kernel, rows, whiteners, by_tile, empty_sums = replicate(
             (
                 self._kernel,
                 [] if on_host else sides,
@@ -88,7 +108,7 @@ class DensePosterior:
             if isinstance(cross, TileSide):
                 cross = {(i, 0): correlation_tile(kernel, row, cross) for i, row in enumerate(rows)}
             matrices = by_field(cross, (n, tile_size()))
-            whitened, sums = [a @ b for a, b in zip(whiteners, matrices, strict=True)], nothing
+            whitened, sums = [a @ b for a, b in zip(whiteners, matrices, strict=True)], empty_sums
             for i, known in enumerate(by_tile):
                 tiles = [matrix.tiles[i, 0] for matrix in whitened]
                 sums = _add_tile(sums, latent, cross[i, 0], tiles, *known)
@@ -96,7 +116,7 @@ class DensePosterior:
             return sums, [a.T @ b for a, b in pairs] if weights else []
 
         results = share_out(extend, map(prepare, chunks), devices)
-        near, sites = np.arange(n)[None], take(self._sites, np.s_[:, None])
+        near, sites = np.arange(n)[None], take(self._approximations, np.s_[:, None])
         for (sums, solved), padded in zip(results, chunks, strict=True):
             index = padded[padded >= 0]
             mean, explained, copied = take(sums, np.s_[..., : len(index)])
@@ -106,12 +126,15 @@ class DensePosterior:
                 mean,
                 np.maximum(1 - explained, LEAST_VARIANCE),
                 copied,
-                Readings(near, sites, np.zeros(len(index), int)),
+                ConditioningSets(near, sites, np.zeros(len(index), int)),
                 np.stack([x.to_host().T[: len(index)] for x in solved]) if weights else None,
             )
 
     def left_out(self, devices: Devices) -> Iterator[LatentMoments]:
-        """The fields at each observed place given all the others, which are its cavity."""
+        """Yield one chunk with the fields' posterior at each observed site, given the other counts.
+
+        That is the site's cavity distribution, which is already known, so `devices` is not used.
+        """
         n, (mean, variance) = len(self._counts), map(np.asarray, self._cavity)
         yield LatentMoments(np.arange(n), self._places.latent, mean, variance, np.full(n, -1.0))
 
@@ -123,12 +146,23 @@ class DensePosterior:
         chunks: list[LatentMoments],
         devices: Devices,
     ) -> Iterator[LatentMoments]:
-        """The `chunks` of `at` under slightly different parameters."""
-        return DensePosterior(kernel, places, self._counts, self._sites).at(new, devices, False)
+        """Return the fields' posterior at `new` under a slightly different `kernel` and `places`.
+
+        Expectation propagation restarts from the present pseudo-observations. Only the local method
+        needs the earlier `chunks`.
+        """
+        return DensePosterior(kernel, places, self._counts, self._approximations).at(
+            new, devices, False
+        )
 
     def _condition(self, priors: list[TiledMatrix], sites: SiteApproximations) -> None:
-        """Take these readings, and work out their whiteners, weights and cavities."""
-        self._sites, self._whiteners, diagonals, weights = sites, [], [], []
+        """Store the pseudo-observations `sites`, with their whiteners, weights and cavities.
+
+        For a field with the correlation matrix R in `priors`, pseudo-observations z and noise
+        variances D, the whitener is L⁻¹ for L Lᵀ = R + D, and the weights are (R + D)⁻¹ z. A
+        `ValueError` is raised if R + D is not positive definite.
+        """
+        self._approximations, self._whiteners, diagonals, weights = sites, [], [], []
         for prior, noise, value in zip(priors, sites.noise, sites.value, strict=True):
             whitener = Cholesky.of(prior, noise).inverse()
             solved = whitener.T @ (whitener @ TiledMatrix.from_host(value[:, None], narrow=True))
@@ -150,7 +184,17 @@ def _add_tile(
     observations: Observations,
     weights: Array,
 ) -> _Sums:
-    """Add one tile of observations. `cross` and `whitened` have a row for each of those."""
+    """Return `sums` with the terms of one tile of observations added.
+
+    Args:
+        sums: The posterior means and explained variances from the earlier tiles.
+        new: The latent representation of the new sites.
+        cross: For each field, the correlations c, with shape (observations, new sites).
+        whitened: For each field, this tile's rows of L⁻¹ c, where L Lᵀ is the covariance matrix of
+            all pseudo-observations z.
+        observations: The tile's observations.
+        weights: Their elements of (L Lᵀ)⁻¹ z, with shape (fields, observations).
+    """
     correlations = jnp.stack(cross)
     copied = take(observations, None).repeated_at(new, correlations.mT)
     return _Sums(

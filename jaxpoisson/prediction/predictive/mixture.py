@@ -1,21 +1,23 @@
-"""The distribution of counts whose log rates have a further normal error."""
+"""The predictive distribution of counts whose log rates have a further normal error.
+
+Such an error is the unknown effect of a group's level that the survey lacks.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxpoisson.arrays import take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.runtime.devices import Devices
 
-_REACH = 4.5  # of the error, in its standard deviations
-_LEAST_SIDE, _MOST_SIDE = 5, 60  # nodes on each side of its mean
-_TERMS = 200  # of a ranked probability score
+_REACH = 4.5  # how far the quadrature nodes reach from 0, in standard deviations of the error
+_LEAST_SIDE = 5  # the fewest nodes on each side of 0
+_MOST_SIDE = 60  # the most nodes on each side of 0
+_TERMS = 200  # the most terms that are evaluated for a ranked probability score
 
 
 def with_uncertain_rates(
@@ -24,20 +26,30 @@ def with_uncertain_rates(
     variance: np.ndarray,
     devices: Devices = (),
 ) -> CountDistributions:
-    """The counts' distributions given their Gaussian fields. `MixedForecast` has the arguments."""
+    """Return the counts' predictive distributions, allowing for a normal error in each log rate.
+
+    `chunks` holds the Gaussian fields' posterior at the sites of `model`. Each site's error has
+    mean 0 and the given `variance`. If that is 0 everywhere, the result is a plain `Forecast`.
+    """
     if variance.any():
         return MixedForecast(chunks, model, variance, devices)
     return Forecast(chunks, devices)
 
 
 class MixedForecast:
-    """The methods of a `Forecast`, averaged over evenly spaced values of the error.
+    """The predictive distribution of each site's count N, when its log rate has a normal error.
+
+    It is a mixture of the forecasts at the rates λ exp(sd · z), for evenly spaced nodes z with
+    weights in proportion to exp(−z² / 2). The Gaussian fields have the same posterior at all nodes.
 
     Args:
-        chunks: The Gaussian fields at the sites.
-        model: The sites, without the error.
-        variance: That of the error at each.
+        chunks: The posterior means and variances of the Gaussian fields at the sites.
+        model: The field, the sites, and their rates λ without the error.
+        variance: The variance sd² of the error at each site.
         devices: The devices that share the sites.
+
+    Attributes:
+        mean, variance: The moments of each site's count.
     """
 
     def __init__(
@@ -48,28 +60,37 @@ class MixedForecast:
         devices: Devices = (),
     ) -> None:
         fields, sd = LatentMoments.joined(chunks), np.sqrt(variance)
-        alone = Forecast([fields], devices)
+        without_error = Forecast([fields], devices)
         # Neighbouring nodes must give distributions that overlap.
-        width = np.sqrt(alone.variance + 0.25) / np.maximum(alone.mean * np.exp(sd), 1e-9)
-        side = (sd > 0) * np.ceil(_REACH * sd / width / 1.5).clip(_LEAST_SIDE, _MOST_SIDE).astype(
-            int
+        relative_sd = np.sqrt(without_error.variance + 0.25) / np.maximum(
+            without_error.mean * np.exp(sd), 1e-9
         )
-        self._site = site = np.repeat(np.arange(len(sd)), 2 * side + 1)
+        needed = np.ceil(_REACH * sd / relative_sd / 1.5)
+        n_each_side = (sd > 0) * needed.clip(_LEAST_SIDE, _MOST_SIDE).astype(int)
+        # The nodes of all sites are in one array. `site` gives the site of each node, and `_first`
+        # the first node of each site.
+        self._site = site = np.repeat(np.arange(len(sd)), 2 * n_each_side + 1)
         self._first = np.searchsorted(site, np.arange(len(sd)))
-        z = _REACH * (np.arange(len(site)) - (self._first + side)[site]) / np.maximum(side, 1)[site]
+        from_middle = np.arange(len(site)) - (self._first + n_each_side)[site]
+        z = _REACH * from_middle / np.maximum(n_each_side, 1)[site]
         self._log_weights = -(z**2) / 2 - np.log(np.bincount(site, np.exp(-(z**2) / 2)))[site]
 
         model = model.select(site)
         latent = LatentSites.of(model.field, model.rate * np.exp(sd[site] * z), model.sites).latent
-        mean, spread, copied = take((fields.mean, fields.variance, fields.copied), np.s_[..., site])
-        self._parts = parts = Forecast([replace(
-            fields, index=np.arange(len(site)), latent=latent, mean=mean, variance=spread,
-            copied=np.where(sd[site] > 0, -1, copied),
-        )], devices)  # fmt: skip
+        at_nodes = replace(
+            fields,
+            index=np.arange(len(site)),
+            latent=latent,
+            mean=fields.mean[:, site],
+            variance=fields.variance[:, site],
+            copied=np.where(sd[site] > 0, -1, fields.copied[site]),
+        )
+        self._parts = parts = Forecast([at_nodes], devices)
         weights = np.exp(self._log_weights)
         # A wide error has much of its moments beyond the last node. There the counts are taken to
-        # grow in proportion to the rate.
-        last = self._first + 2 * side
+        # grow in proportion to the rate. For k = 1 and 2, a tail is the part of E exp(k · error)
+        # that the nodes miss, divided by the value of exp(k · error) at the last node.
+        last = self._first + 2 * n_each_side
         first_tail, second_tail = (
             (np.exp((k * sd) ** 2 / 2) - np.bincount(site, weights * np.exp(k * sd[site] * z)))
             * np.exp(-k * sd * _REACH)
@@ -83,7 +104,10 @@ class MixedForecast:
         )
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        """For each level, the least counts at which the distribution function reaches it."""
+        """Return the least k with P(N ≤ k) ≥ level, with shape (levels, sites).
+
+        The result is −1 where the distribution is invalid.
+        """
         found, sd = [], np.sqrt(np.nan_to_num(self.variance))
         for level in levels:  # by bisection, between Cantelli's bounds
             low = np.maximum(np.floor(self.mean - sd * np.sqrt(1 / level - 1)), 0) - 1
@@ -95,16 +119,23 @@ class MixedForecast:
             found.append(np.nan_to_num(high, nan=-1))
         return np.array(found, np.int64)
 
-    def log_tails(self, counts: Any) -> np.ndarray:
-        """log P(N ≤ count) and log P(N > count), for whole counts from −1 up."""
+    def log_tails(self, counts: np.ndarray) -> np.ndarray:
+        """Return log P(N ≤ count) and log P(N > count), with shape (2, sites).
+
+        `counts` has one whole number from −1 up for each site.
+        """
         return self._average(self._parts.log_tails(counts[self._site]))
 
-    def logpmf(self, counts: Any) -> np.ndarray:
-        """The log-probabilities of counts."""
+    def logpmf(self, counts: np.ndarray) -> np.ndarray:
+        """Return log P(N = count), for one count at each site."""
         return self._average(self._parts.logpmf(counts[self._site]))
 
     def ranked_probability_score(self, counts: np.ndarray) -> np.ndarray:
-        """Σₖ (P(N ≤ k) − 1{count ≤ k})², in strides if the distribution is wide."""
+        """Return the ranked probability score Σₖ (P(N ≤ k) − 1{count ≤ k})² at each site.
+
+        P(N ≤ k) is taken as 0 or 1 outside the central 99.6% of the distribution. If that range is
+        wide, one evaluation stands for a run of consecutive k.
+        """
         low, high = self.quantiles([0.002, 0.998])
         stride, score = np.ceil((high + 1 - low) / _TERMS), np.zeros(len(counts))
         for term in range(int(np.ceil((high + 1 - low) / stride).max())):
@@ -116,4 +147,8 @@ class MixedForecast:
         return score + np.abs(counts - np.clip(counts, low, high + 1))
 
     def _average(self, logs: np.ndarray) -> np.ndarray:
+        """Return the mixture's log-probabilities at each site, from those at each of its nodes.
+
+        The nodes are along the last axis of `logs`, and the sites along that of the result.
+        """
         return np.logaddexp.reduceat(logs + self._log_weights, self._first, axis=-1)

@@ -1,4 +1,4 @@
-"""The means and variances of the Gaussian fields at some places."""
+"""The posterior means and variances of the Gaussian fields at some sites."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,39 +13,67 @@ from jaxpoisson.prediction.predictive.places import LatentSites
 
 
 @dataclass(frozen=True)
-class Readings:
-    """Groups of observations, and what expectation propagation made of each."""
+class ConditioningSets:
+    """The sets of observations on which new sites are conditioned, with their pseudo-observations.
 
-    near: np.ndarray  # the observations' numbers, with shape (groups, members)
-    approximations: SiteApproximations  # with shape (fields, groups, members)
-    group: np.ndarray  # the number of each new place's group
+    New sites that use the same observations form a group, and share one set. The dense method has a
+    single group, whose set holds every observation.
+
+    Attributes:
+        near: The row numbers of each group's observations, with shape (groups, members).
+        approximations: The pseudo-observations that expectation propagation found for those, with
+            shape (fields, groups, members).
+        group: The number of each new site's group.
+    """
+
+    near: np.ndarray
+    approximations: SiteApproximations
+    group: np.ndarray
 
     def by_place(self) -> tuple[np.ndarray, np.ndarray]:
-        """A row of observations for each place, and the noise of their readings."""
+        """Return the observations that each new site uses, and their pseudo-observations' noise.
+
+        The first array holds row numbers, with shape (sites, members). The second holds noise
+        variances, with shape (fields, sites, members).
+        """
         return self.near[self.group], np.asarray(self.approximations.noise)[:, self.group]
 
 
 @dataclass(frozen=True)
 class LatentMoments:
-    """The Gaussian fields at some places. Arrays have a row for each field."""
+    """The normal posterior of the Gaussian fields at each of some sites.
 
-    index: np.ndarray  # of these places among all
+    Attributes:
+        index: The row numbers of these sites among all that were asked for.
+        latent: The way in which their counts depend on the fields.
+        mean, variance: The fields' posterior moments, with shape (fields, sites).
+        copied: The observed count that each site's count must equal, or −1 if there is none. A
+            count is copied when there is no nugget and the site repeats an observation exactly.
+        readings: The pseudo-observations on which the sites were conditioned, if they were kept.
+        weights: The kriging weight of each of those in `mean`, with shape (fields, sites, members).
+            It may be None unless it was asked for.
+    """
+
+    index: np.ndarray
     latent: LatentRepresentation
     mean: np.ndarray
     variance: np.ndarray
-    copied: np.ndarray  # the count of an observation that this one must equal, or −1
-    readings: Readings | None = None
-    weights: np.ndarray | None = None  # of each place's readings in `mean`, if they were asked for
+    copied: np.ndarray
+    readings: ConditioningSets | None = None
+    weights: np.ndarray | None = None
 
     @staticmethod
     def joined(chunks: Iterable["LatentMoments"]) -> "LatentMoments":
-        """All places in their order, without the readings."""
+        """Return the chunks as one record, sorted by `index`, without `readings` or `weights`."""
         parts = [(c.index, c.latent, c.mean, c.variance, c.copied) for c in chunks]
         whole = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
         return LatentMoments(*take(whole, np.s_[..., np.argsort(whole[0])]))
 
 
 def unconditioned(places: LatentSites) -> Iterator[LatentMoments]:
-    """The fields with no observations, which give the margins."""
+    """Yield one chunk with the Gaussian fields' prior at all `places`: mean 0 and variance 1.
+
+    A forecast from this chunk gives the counts' marginal distributions.
+    """
     zeros = np.zeros((places.latent.n_fields, len(places.sites)))
     yield LatentMoments(np.arange(len(zeros[0])), places.latent, zeros, zeros + 1, zeros[0] - 1)

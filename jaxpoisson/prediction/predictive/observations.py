@@ -1,4 +1,4 @@
-"""Observed counts, in the form in which they condition the Gaussian fields."""
+"""Observed counts, and the Gaussian pseudo-observations that stand in for them."""
 
 from functools import partial
 
@@ -15,41 +15,57 @@ from jaxpoisson.records import record
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 
-LEAST_VARIANCE = 1e-9  # of a field given the observations
+LEAST_VARIANCE = 1e-9  # the floor on a Gaussian field's posterior variance
 
 
 @record
 class Observations:
-    """Counts with their link to the Gaussian fields. Each leaf has one value a count."""
+    """Observed counts, with the way in which each depends on the Gaussian fields at its site.
+
+    Each leaf has one value for each count.
+    """
 
     latent: LatentRepresentation
     counts: HostOrDevice
-    observed: PyTree  # what the link's `evidence` needs of the counts
+    observed: PyTree  # what `latent.evidence` needs of the counts, from `latent.observe`
 
     @staticmethod
     def of(latent: LatentRepresentation, counts: np.ndarray) -> "Observations":
-        """The observations of these counts, on the host."""
+        """Return the record of `counts` under the representation `latent`, as NumPy arrays."""
         counts = np.asarray(counts, float)
         return Observations(latent, counts, in_chunks(_observe, latent, counts, length=CHUNK))
 
     def matching(self, mean: HostOrDevice, variance: HostOrDevice) -> SiteApproximations:
-        """The readings for these cavities, within a program. Both have shape (fields, counts)."""
+        """Return each count's pseudo-observations, given the mean and variance of its cavity.
+
+        This is the moment matching of expectation propagation. The cavity is the normal
+        distribution of the fields at a site given all other sites. A pseudo-observation gives it
+        the same posterior mean and variance as the count does. `mean` and `variance` have shape
+        (fields, counts). This is for use within a compiled program.
+        """
         evidence = partial(self.latent.evidence, self.observed)
         return SiteApproximations.matching(evidence, mean, variance)
 
-    def readings(self, cavity: Cavity | None = None) -> SiteApproximations:
-        """The result of `matching` on the host. The default cavity is the fields' prior."""
+    def pseudo_observations(self, cavity: Cavity | None = None) -> SiteApproximations:
+        """Return the pseudo-observations that match each count's moments, as NumPy arrays.
+
+        This runs `matching` for any number of counts. The default `cavity` is the fields' standard
+        normal prior, which treats each count as if it were the only one.
+        """
         if cavity is None:
             zeros = np.zeros((self.latent.n_fields, len(self.counts)))
             cavity = Cavity(zeros, zeros + 1)
         return in_chunks(_matching, self, list(cavity.mean), list(cavity.variance), length=CHUNK)
 
     def repeated_at(self, new: LatentRepresentation, correlations: HostOrDevice) -> Array:
-        """The count that each new place must repeat, or −1, within a program.
+        """Return for each new site the observed count that it must equal, or −1 if there is none.
 
-        With no nugget, a second observation like one already made has the same count.
-        `correlations` has shape (fields, places, observations), and the leaves of these
-        observations must broadcast to its last two axes.
+        A new count equals an observed one if the Gaussian fields determine the counts, every field
+        has correlation 1 between the two, and they have the same latent representation (and so the
+        same rate). That needs a nugget of 0.
+
+        `correlations` has shape (fields, new sites, observations), and the leaves of these
+        observations must broadcast to its last two axes. This is for use within a compiled program.
         """
         none = jnp.full(correlations.shape[1], -1.0)
         if not new.determines_count:
@@ -67,6 +83,7 @@ class Observations:
 
 @program
 def _observe(latent: LatentRepresentation, counts: Array) -> PyTree:
+    """Return what `latent.evidence` needs of the counts, for one chunk of sites."""
     return latent.observe(counts)
 
 
@@ -74,4 +91,5 @@ def _observe(latent: LatentRepresentation, counts: Array) -> PyTree:
 def _matching(
     observations: Observations, mean: list[Array], variance: list[Array]
 ) -> SiteApproximations:
+    """Return one chunk's pseudo-observations, given each field's cavity means and variances."""
     return observations.matching(jnp.stack(mean), jnp.stack(variance))

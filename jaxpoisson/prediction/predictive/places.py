@@ -1,4 +1,4 @@
-"""Sites with the link from their Gaussian fields to their counts, and the fields' correlations."""
+"""Sites together with their latent representation, and the Gaussian fields' correlations there."""
 
 from typing import TypeVar
 
@@ -22,49 +22,59 @@ from jaxpoisson.runtime.programs import program
 
 T = TypeVar("T")
 
-CHUNK = 256  # sites in a call of an elementwise program that has a loop
-ELEMENTS = 2048  # in a call of one that has none
+CHUNK = 256  # the number of sites in one call of an elementwise program that has a loop
+ELEMENTS = 2048  # the number of sites in one call of an elementwise program that has no loop
 
 
 @record
 class LatentSites:
-    """Sites, and how their counts depend on the Gaussian fields."""
+    """A set of sites, with the way in which the count at each depends on the Gaussian fields.
+
+    Variables of this type are called places. Each leaf of `latent` has one value for each site.
+    """
 
     sites: Sites
     latent: LatentRepresentation
 
     @staticmethod
     def of(field: CountField, rate: ArrayLike, sites: Sites) -> "LatentSites":
-        """Every leaf of the link gets one value a site, on the host."""
+        """Return the sites with the latent representation of `field` at `rate`, as NumPy arrays."""
         latent = latent_of(field, rate)
         return LatentSites(sites, jax.tree.map(lambda a: np.broadcast_to(a, len(sites)), latent))
 
     def select(self, index: object) -> "LatentSites":
-        """The places at a NumPy-style index."""
+        """Return the sites at a NumPy-style index, with their latent representation."""
         return LatentSites(self.sites.select(index), take(self.latent, index))
 
     def joined(self, other: "LatentSites") -> "LatentSites":
-        """These places, followed by the others."""
+        """Return these sites followed by those of `other`, with their latent representations."""
         latent = jax.tree.map(lambda *x: np.concatenate(x), self.latent, other.latent)
         return LatentSites(self.sites.joined(other.sites), latent)
 
     def correlations(self, other: "LatentSites", kernel: Kernel) -> Array:
-        """The fields' correlations between these places and the others, within a program.
+        """Return each Gaussian field's correlations between these sites and those of `other`.
 
-        Places of shapes (..., a) and (..., b) give an array of shape (fields, ..., a, b).
+        Sites of shapes (..., a) and (..., b) give an array of shape (fields, ..., a, b). Each pair
+        counts as two different observations, so a nugget also lowers the correlation of a site with
+        itself. This is for use within a compiled program.
         """
         values = kernel.correlation(Lag.between(self.sites, other.sites))
         return jnp.stack(_by_field(self.latent, other.latent, values))
 
     def host_correlations(self, other: "LatentSites", kernel: Kernel) -> np.ndarray:
-        """The result of `correlations` on the host, for places that `need_host`."""
+        """Return each Gaussian field's correlations with the sites of `other`, in NumPy.
+
+        The values and shapes are those of `correlations`. This runs outside compiled programs, so
+        it also serves sites for which `need_host` is true.
+        """
         values = correlations(kernel, Lag.between(self.sites, other.sites))
         return np.stack(_by_field(self.latent, other.latent, values))
 
     def need_host(self) -> bool:
-        """Whether the correlations cannot be computed a block at a time within a program.
+        """Return whether the fields' correlations must be computed outside compiled programs.
 
-        A graph's kernel works on the matrix of all areas, and a user's link may call NumPy.
+        They must on a graph, whose kernel works on the matrix of all areas, and for a user's latent
+        representation that JAX cannot trace, as when it calls NumPy.
         """
         if isinstance(self.sites.metric, Graph):
             return True
@@ -77,28 +87,39 @@ class LatentSites:
 
 
 def latent_of(field: CountField, rate: ArrayLike) -> LatentRepresentation:
-    """The link from the Gaussian fields to the counts, with leaves of the rate's shape."""
+    """Return the latent representation of `field` at `rate`, with NumPy leaves of one shape.
+
+    That shape is the rate's, broadcast against any attribute of the field that varies by site.
+    """
     return in_chunks(_latent, *as_floats((without_kernel(field), rate)), length=ELEMENTS)
 
 
 def chunk_indices(size: int, length: int) -> list[np.ndarray]:
-    """The numbers below `size`, in consecutive chunks of at most this length."""
+    """Split the numbers 0 to `size` − 1 into consecutive arrays of at most `length` numbers."""
     return [np.arange(first, min(first + length, size)) for first in range(0, size, length)]
 
 
 def as_floats(tree: T) -> T:
-    """A kernel or field whose leaves are NumPy floats, so that their types compile nothing."""
+    """Return a kernel, field or other pytree with every leaf converted to a NumPy float array.
+
+    A program is then not compiled again merely because a parameter was given as an integer.
+    """
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 
 def _by_field(
     rows: LatentRepresentation, columns: LatentRepresentation, kernel: HostOrDevice
 ) -> list[HostOrDevice]:
+    """Return each Gaussian field's correlation matrix, given the matrix of the kernel's values.
+
+    `rows` has leaves of shape (..., a), `columns` (..., b), and `kernel` has shape (..., a, b).
+    """
     return take(rows, np.s_[..., None]).correlations(take(columns, np.s_[..., None, :]), kernel)
 
 
 @program
 def _latent(field: CountField, rate: Array) -> LatentRepresentation:
+    """Return the field's latent representation, with every leaf broadcast to the rate's shape."""
     return jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, rate.shape), field.latent_representation(rate)
     )

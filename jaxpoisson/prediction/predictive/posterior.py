@@ -1,4 +1,4 @@
-"""The Gaussian fields behind the counts, given the observations."""
+"""The posterior of the Gaussian fields behind the counts, by the dense or the local method."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,17 +17,21 @@ from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.runtime.devices import Devices, devices_for
 
-_WORTH_SHARING = 50_000  # places, from which all local devices are used by default
+_WORTH_SHARING = 50_000  # the number of new sites from which all local devices are the default
 
 
 class Posterior:
-    """Conditions on all observations if they are few, and else on the nearest to each site.
+    """The approximate normal posterior of the Gaussian fields, given the counts of a survey.
+
+    It comes from expectation propagation (Minka 2001), with the parameters treated as known.
 
     Args:
-        kernel: The kernel of the Gaussian fields.
-        places, counts: The survey.
-        method, neighbors: As for `Fit.predict`.
-        devices: The devices that share the new places. By default a large map uses all local ones.
+        kernel: The correlation function of the Gaussian fields.
+        places, counts: The observed sites with their latent representation, and their counts.
+        method: "dense" conditions on all observations, and "local" on the nearest to each new site.
+            "auto" is dense on a graph and up to `dense_limits.PREDICTION` observations.
+        neighbors: The number of observations that "local" uses for each site.
+        devices: The devices that share the new sites. By default a large map uses all local ones.
     """
 
     def __init__(
@@ -55,29 +59,39 @@ class Posterior:
             self._solver = LocalPosterior(kernel, places, counts, neighbors)
 
     def at(self, new: LatentSites, weights: bool = False) -> Iterator[LatentMoments]:
-        """The fields at new places, a chunk at a time and in any order.
+        """Return the fields' posterior means and variances at `new`, in chunks of any order.
 
-        With `weights`, each chunk also has the weights of the readings in its means.
+        With `weights`, each chunk also has the kriging weights of the pseudo-observations.
         """
         return self._solver.at(new, self._devices_for(new), weights)
 
     def left_out(self) -> Iterator[LatentMoments]:
-        """The fields at each observed place, given the other observations."""
+        """Return the fields' posterior at each observed site without its own count, in chunks."""
         return self._solver.left_out(self._devices_for(self.places))
 
     def moved(
         self, observed: FieldAtSites, new: LatentSites, chunks: list[LatentMoments]
     ) -> Iterator[LatentMoments]:
-        """The `chunks` that `at` gave, under the slightly different parameters of `observed`."""
+        """Return the fields' posterior at `new` again, under slightly different parameters.
+
+        This serves finite differences. `observed` is the survey's model under the new parameters,
+        and `chunks` is what `at` gave under the old ones. The neighbours are kept, and the old
+        pseudo-observations start the iteration.
+        """
         places = LatentSites.of(observed.field, observed.rate, observed.sites)
         return self._solver.moved(
             observed.field.kernel, places, new, chunks, self._devices_for(new)
         )
 
     def _devices_for(self, new: LatentSites) -> Devices:
+        """Return the devices that share the prediction of the sites `new`."""
         return devices_for_rows(self._devices, len(new.sites))
 
 
 def devices_for_rows(chosen: Sequence[jax.Device] | None, n_rows: int) -> Devices:
-    """The devices that share the rows to predict: the chosen ones, or all for a large map."""
+    """Return the devices that share a prediction of `n_rows` sites.
+
+    They are the `chosen` ones if any were given, and else all local devices for a large map. An
+    empty tuple stands for the default device alone.
+    """
     return devices_for(chosen, n_rows >= _WORTH_SHARING)

@@ -1,4 +1,4 @@
-"""The correlations of the Gaussian fields between many places, as square tiles of one size."""
+"""The Gaussian fields' correlation matrices between many sites, in square tiles of one size."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -14,36 +14,46 @@ from jaxpoisson.prediction.predictive.places import LatentSites, as_floats
 from jaxpoisson.records import record
 from jaxpoisson.runtime.programs import program
 
-# A tile for each field, by the row and the column of those tiles.
+# Maps the row and column of a tile within its matrix to a list of that tile for each field.
 Tiles = dict[tuple[int, int], list[HostOrDevice]]
 
 
 @record
 class TileSide:
-    """The places along one side of a tile."""
+    """The sites along the rows, or along the columns, of one tile of a correlation matrix."""
 
     places: LatentSites
-    numbers: HostOrDevice  # which identify the places; −1 where they only pad the side
+    numbers: HostOrDevice  # a number that identifies each site, or −1 where a site is only padding
 
     @staticmethod
     def of(places: LatentSites, index: np.ndarray, first: int = 0) -> "TileSide":
-        """The places in one row of `tile_indices`, numbered as if the first of all were `first`."""
+        """Return the side that holds `places` at `index`, which is one row of `tile_indices`.
+
+        `first` is added to the sites' numbers, which keeps new sites distinct from observed ones.
+        """
         return TileSide(places.select(index), np.where(index < 0, -1, first + index))
 
 
 def sides_of(places: LatentSites) -> list[TileSide]:
-    """All of the places, divided among the sides of tiles."""
+    """Split `places` into consecutive sides of `tile_size()` sites, of which the last is padded."""
     return [TileSide.of(places, index) for index in tile_indices(len(places.sites))]
 
 
 @program
 def correlation_tile(kernel: Kernel, rows: TileSide, columns: TileSide) -> list[Array]:
-    """A tile for each field. It is 1 between a place and itself, and 0 in the padding."""
+    """Return each Gaussian field's square matrix of correlations between `rows` and `columns`.
+
+    An entry is 1 between a site and itself, and 0 where either site is padding.
+    """
     return list(_masked(rows.places.correlations(columns.places, kernel), rows, columns))
 
 
 def host_tiles(kernel: Kernel, rows: Sequence[TileSide], columns: Sequence[TileSide]) -> Tiles:
-    """The result of `correlation_tile` for every pair of sides, for places that need the host."""
+    """Return the fields' correlation tiles for every side in `rows` and every side in `columns`.
+
+    Each equals the result of `correlation_tile`, but is computed in NumPy, for sites whose
+    correlations cannot be computed within a program.
+    """
     a, b = (reduce(LatentSites.joined, [x.places for x in sides]) for sides in (rows, columns))
     side, matrices = tile_size(), a.host_correlations(b, kernel)
     grid = matrices.reshape(-1, len(rows), side, len(columns), side)
@@ -54,7 +64,10 @@ def host_tiles(kernel: Kernel, rows: Sequence[TileSide], columns: Sequence[TileS
 
 
 def correlation_matrices(kernel: Kernel, places: LatentSites) -> list[TiledMatrix]:
-    """The lower triangle of each field's correlation matrix, on the device."""
+    """Return each Gaussian field's correlation matrix at `places`, on the device.
+
+    The tiles above the diagonal are left out.
+    """
     sides, shape = sides_of(places), (len(places.sites),) * 2
     lower = [(i, j) for i in range(len(sides)) for j in range(i + 1)]
     if places.need_host():
@@ -67,11 +80,15 @@ def correlation_matrices(kernel: Kernel, places: LatentSites) -> list[TiledMatri
 
 
 def by_field(tiles: Tiles, shape: tuple[int, int]) -> list[TiledMatrix]:
-    """A matrix of this shape for each field, from tiles that each hold all fields."""
+    """Return one `TiledMatrix` of the given shape for each Gaussian field in `tiles`."""
     fields = zip(*tiles.values(), strict=True)
     return [TiledMatrix(dict(zip(tiles, own, strict=True)), shape) for own in fields]
 
 
 def _masked(tiles: HostOrDevice, rows: TileSide, columns: TileSide) -> HostOrDevice:
+    """Return correlation tiles with 1 between a site and itself, and 0 where either is padding.
+
+    `tiles` has shape (fields, rows, columns).
+    """
     xp, i, j = namespace(tiles), rows.numbers[None, :, None], columns.numbers[None, None]
     return xp.where((i < 0) | (j < 0), 0, xp.where(i == j, 1, tiles))

@@ -1,20 +1,28 @@
-"""Sums of the counts over groups of cells.
+"""The predicted sum of the counts over a group of cells, and its mean squared error.
 
-A sum's variance is the sum of the counts', plus their covariances. For those, each count is taken
-as linear in the Gaussian fields, whose errors are in turn linear in the fields and in the readings'
-noise. A cell stands for any number of plots, each with a count of its own.
+Cell c stands for u_c plots, each with a count of its own. To find the covariances, each count is
+taken as linear in the Gaussian fields, with the slope s_c. For one field Z, the posterior mean at
+the cell is Σⱼ w_cj (Zⱼ + εⱼ), with kriging weights w and the pseudo-observations' noise ε. So the
+linear part of a total's error is
+
+    Σ_c u_c s_c Z̄_c − Σⱼ aⱼ Zⱼ − Σⱼ aⱼ εⱼ,     with aⱼ = Σ_c u_c s_c w_cj,
+
+where Z̄_c is the field's average over the cell. The mean squared error is the variance of this,
+summed over the fields, plus the part of each plot's variance that the linear terms leave out.
 """
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import HostOrDevice, take
+from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.parts import margin_moments
@@ -30,12 +38,12 @@ from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
-_MOST_SITES = 100_000  # the work grows as their square
-_STEP = 0.002  # of a linear predictor, in a finite difference
+_MOST_SITES = 100_000  # the most sites in one total, whose work grows as their square
+_STEP = 0.002  # the change in a linear predictor, such as the log rate, in a finite difference
 
 
 def require_total_size(size: int) -> None:
-    """Raise if a total involves too many sites, new and observed."""
+    """Raise if `size`, the number of new and observed sites in a total, is too large."""
     if size > _MOST_SITES:
         raise ValueError(
             f"this total involves at least {size:,} sites, with the observations near them, and "
@@ -44,16 +52,17 @@ def require_total_size(size: int) -> None:
 
 
 class Totals:
-    """The sums for each group, with the parameters as known.
+    """The predicted sum of the counts in each group of cells, with the parameters treated as known.
 
     Args:
-        posterior: The fields given the survey.
-        new: The cells' centres.
+        posterior: The posterior of the Gaussian fields, given the survey.
+        new: The field, the rate of one plot in each cell, and the cells' centres.
         groups: The number of each cell's group, from 0.
-        units: The number of plots in each cell.
+        units: The number of plots in each cell, which need not be whole.
 
     Attributes:
-        mean, mse: One for each group.
+        mean: The predicted total of each group.
+        mse: The mean squared error of each, which includes the covariances between plots.
     """
 
     def __init__(
@@ -67,54 +76,70 @@ class Totals:
         require_memory(16 * np.prod(size), request, "Ask for fewer at a time.")
 
         self._chunks = []
-        self._mean, self._variance, self._slope, self._by_variance, self._floor = np.zeros(
-            (5, size[0], len(units))
+        self._mean, self._variance, self._slope, self._variance_slope, self._plot_variance = (
+            np.zeros((5, size[0], len(units)))
         )
-        self._counts, means, own = np.zeros((3, len(units)))
-        self._units, (pulls, noises) = units.copy(), np.zeros((2, *size))
+        self._plot_mean, means, nonlinear_variance = np.zeros((3, len(units)))
+        self._units = units.copy()
+        # Each has shape (fields, groups, observations). The first holds the aⱼ of the module's
+        # formula, and the second the standard deviations of the terms aⱼ εⱼ.
+        observation_weights, noise_weights = np.zeros((2, *size))
         for chunk, (mean, variance, found) in in_parallel(
             lambda chunk: (chunk, _linearised(chunk, cells)), posterior.at(places, weights=True)
         ):
-            rows, (counts, spread), slope = chunk.index, found[0], found[1 : size[0] + 1, 0]
+            rows, (count_mean, count_variance) = chunk.index, found[0]
+            slope, variance_slope = np.split(found[1:, 0], 2)
+            # A single plot that repeats an observation is known, and adds no error.
             self._units[rows] *= (chunk.copied < 0) | (units[rows] > 1)
             self._mean[:, rows], self._variance[:, rows] = chunk.mean, chunk.variance
-            self._floor[:, rows], self._slope[:, rows] = variance, slope
-            self._by_variance[:, rows], self._counts[rows] = found[size[0] + 1 :, 0], counts
-            means[rows], own[rows] = mean, spread - (slope**2 * variance).sum(axis=0)
+            self._plot_variance[:, rows], self._slope[:, rows] = variance, slope
+            self._variance_slope[:, rows], self._plot_mean[rows] = variance_slope, count_mean
+            means[rows] = mean
+            nonlinear_variance[rows] = count_variance - (slope**2 * variance).sum(axis=0)
 
             assert chunk.readings is not None
-            pull = (self._units[rows] * slope)[:, :, None] * chunk.weights
+            contribution = (self._units[rows] * slope)[:, :, None] * chunk.weights
             near, noise = chunk.readings.by_place()
             where = (groups[rows, None] * size[2] + near).ravel()
             for k in range(size[0]):
-                np.add.at(pulls[k].reshape(-1), where, pull[k].ravel())
-                np.add.at(noises[k].reshape(-1), where, (pull[k] * np.sqrt(noise[k])).ravel())
+                np.add.at(observation_weights[k].reshape(-1), where, contribution[k].ravel())
+                noise_sd = contribution[k] * np.sqrt(noise[k])
+                np.add.at(noise_weights[k].reshape(-1), where, noise_sd.ravel())
             self._chunks.append(replace(chunk, weights=None))
 
         self.mean = np.bincount(groups, units * means)
-        mse = np.bincount(groups, self._units * np.minimum(units, 1) * own)
-        mse += np.square(noises).sum(axis=(0, 2))
-        for group, rows in enumerate(_members(groups)):
-            mse[group] += self._linear_variance(cells, rows, pulls[:, group])
+        mse = np.bincount(groups, self._units * np.minimum(units, 1) * nonlinear_variance)
+        mse += np.square(noise_weights).sum(axis=(0, 2))
+        for group, rows in enumerate(_rows_by_group(groups)):
+            mse[group] += self._linear_variance(cells, rows, observation_weights[:, group])
         self.mse = np.maximum(mse, 0)
 
     @property
     def by_log_rate(self) -> np.ndarray:
-        """The derivative of each cell's mean total in its own log rate."""
-        return self._units * self._by_predictor[0]
+        """The derivative of each cell's predicted total with respect to that cell's log rate."""
+        return self._units * self._predictor_slopes[0]
 
     def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
-        """How the means move if the model is changed a little, to first order."""
+        """Return the change in each group's predicted total under slightly different parameters.
+
+        `observed` and `new` are the models of the survey and of the cells under those parameters.
+        The change is to first order. It includes that of the Gaussian fields' posterior.
+        """
         places, change = LatentSites.of(new.field, new.rate, new.sites), self._direct_change(new)
         for chunk in self._posterior.moved(observed, places, self._chunks):
             rows = chunk.index
             by_mean = self._slope[:, rows] * (chunk.mean - self._mean[:, rows])
-            by_variance = self._by_variance[:, rows] * (chunk.variance - self._variance[:, rows])
+            by_variance = self._variance_slope[:, rows] * (chunk.variance - self._variance[:, rows])
             change[rows] += (by_mean + by_variance).sum(axis=0)
         return np.bincount(self._groups, self._units * change)
 
     @cached_property
-    def _by_predictor(self) -> list[np.ndarray]:
+    def _predictor_slopes(self) -> list[np.ndarray]:
+        """The derivatives of a plot's predicted count with respect to each linear predictor.
+
+        The list has an array over the cells for the log rate, and then one for each of the field's
+        `regressors`. They are forward differences, with the Gaussian fields' posterior held fixed.
+        """
         field, rate = self._new.field, self._new.rate
         fields = [
             replace(field, **{x: getattr(field, x) + _STEP}) for x in field.regressors.values()
@@ -123,36 +148,66 @@ class Totals:
         return [self._mean_change(*x) / _STEP for x in moved]
 
     def _direct_change(self, new: FieldAtSites) -> np.ndarray:
-        """That of each mean count while the Gaussian fields keep their distribution."""
+        """Return the change in a plot's predicted count in each cell, if the model becomes `new`.
+
+        The Gaussian fields' posterior is held fixed. The linear predictors act through their
+        slopes, and any other parameter of the margin through a new evaluation.
+        """
         old, names = self._new, list(self._new.field.regressors.values())
         shifts = [a - b for a, b in zip(new.by_site, old.by_site, strict=True)]
         shifts[0] = np.log1p(shifts[0] / np.maximum(old.rate, 1e-300))
-        change = np.sum([a * b for a, b in zip(self._by_predictor, shifts, strict=True)], axis=0)
+        change = np.sum(
+            [a * b for a, b in zip(self._predictor_slopes, shifts, strict=True)], axis=0
+        )
         field = replace(new.field, **{name: getattr(old.field, name) for name in names})
         if np.any(margin_moments(field, old.rate) != margin_moments(old.field, old.rate)):
             change += self._mean_change(field, old.rate)
         return change
 
-    def _mean_change(self, field: Any, rate: Any) -> np.ndarray:
-        latent = LatentSites.of(field, rate, self._new.sites).latent
-        return distribution(latent, self._mean, self._floor)[1][0] - self._counts
+    def _mean_change(self, field: CountField, rate: ArrayLike) -> np.ndarray:
+        """Return a plot's predicted count in each cell under `field` and `rate`, less the present.
 
-    def _linear_variance(self, cells: Cells, rows: np.ndarray, pulls: np.ndarray) -> float:
-        used = np.flatnonzero(np.any(pulls, axis=0))
+        The Gaussian fields' posterior is held fixed.
+        """
+        latent = LatentSites.of(field, rate, self._new.sites).latent
+        return distribution(latent, self._mean, self._plot_variance)[1][0] - self._plot_mean
+
+    def _linear_variance(
+        self, cells: Cells, rows: np.ndarray, observation_weights: np.ndarray
+    ) -> float:
+        """Return the variance of Σ_c u_c s_c Z̄_c − Σⱼ aⱼ Zⱼ, summed over the Gaussian fields Z.
+
+        This is one total's linearised error, without the pseudo-observations' noise. The cells c
+        are those at `rows`, with u_c plots, slopes s_c and field averages Z̄_c.
+        `observation_weights` holds the aⱼ, with shape (fields, observations).
+        """
+        used = np.flatnonzero(np.any(observation_weights, axis=0))
         require_total_size(len(used) + len(rows))
         places = self._places.select(rows).joined(self._posterior.places.select(used))
-        weights = np.hstack([self._units[rows] * self._slope[:, rows], -pulls[:, used]])
-        ones = np.ones((len(pulls), len(used)))
+        weights = np.hstack(
+            [self._units[rows] * self._slope[:, rows], -observation_weights[:, used]]
+        )
+        ones = np.ones((len(observation_weights), len(used)))
         limits = (np.hstack([x[:, rows], ones]) for x in (cells.variance, cells.with_centre))
         return _quadratic_form(self._posterior.kernel, places, _Terms(weights, *limits))
 
 
-def _members(groups: np.ndarray) -> list[np.ndarray]:
+def _rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
+    """Return for each group 0, 1, ... the positions in `groups` that hold its number."""
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
 def _linearised(chunk: LatentMoments, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean count at each centre, the fields' variance at a plot, and `_with_slopes` there."""
+    """Return the predicted counts of a chunk of cells, and their linearisation in the fields.
+
+    Returns:
+        Three arrays.
+
+        - The predicted count at each cell's centre.
+        - The Gaussian fields' posterior variance at a typical plot, with shape (fields, cells). It
+          is the centre's, but at least what the variation within the cell leaves unknown.
+        - The moments and derivatives that `_with_slopes` gives at that variance.
+    """
     variance = np.maximum(chunk.variance, 1 - cells.with_centre[:, chunk.index])
     found = in_chunks(_with_slopes, chunk.latent, list(chunk.mean), list(variance), length=CHUNK)
     mean = found[0, 0].copy()
@@ -164,7 +219,13 @@ def _linearised(chunk: LatentMoments, cells: Cells) -> tuple[np.ndarray, np.ndar
 
 @program
 def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list[Array]) -> Array:
-    """A count's mean and variance, then their derivatives in each field's mean and variance."""
+    """Return each count's predictive mean and variance, and their derivatives.
+
+    `mean` and `variance` hold the posterior moments of each Gaussian field. The result has shape (1
+    + 2 · fields, 2, sites), with the count's mean and variance along the middle axis. The first
+    axis has their values, their derivatives with respect to each field's mean, and then those with
+    respect to each field's variance.
+    """
 
     def moments(normal: Array) -> Array:
         margin = latent.given(*jnp.split(normal, 2))
@@ -177,15 +238,23 @@ def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list
 
 
 class _Terms(NamedTuple):
-    """The terms of a weighted sum of the fields. Each array has shape (fields, places)."""
+    """The terms of a weighted sum of the Gaussian fields' values at sites or averages over cells.
+
+    Each array has shape (fields, terms).
+    """
 
     weight: HostOrDevice
-    variance: HostOrDevice
-    most: HostOrDevice  # the largest covariance that a term's field has with any other's
+    variance: HostOrDevice  # the prior variance of the value or the average
+    largest_covariance: HostOrDevice  # the cap on its covariance with that of any other term
 
 
 def _quadratic_form(kernel: Kernel, places: LatentSites, terms: _Terms) -> float:
-    """The variance of the weighted sum of the fields, a column of the matrix's tiles at a time."""
+    """Return the prior variance wᵀ C w of a weighted sum of the Gaussian fields at `places`.
+
+    w is `terms.weight`. C has `terms.variance` on its diagonal, and elsewhere the correlations
+    between `places`, capped by `terms.largest_covariance`. The fields are independent, so their
+    variances add. C is never held whole.
+    """
     sides, on_host = sides_of(places), places.need_host()
     parts = [(take(terms, np.s_[:, side.numbers]), side.numbers) for side in sides]
     kernel, parts, zero = as_floats(kernel), jax.device_put(parts), jax.device_put(np.zeros(()))
@@ -207,12 +276,14 @@ def _quadratic_form(kernel: Kernel, places: LatentSites, terms: _Terms) -> float
 def _add_covariances(
     total: Array, tiles: list[Array], rows: _Terms, i: Array, columns: _Terms, j: Array
 ) -> Array:
-    """Add a tile's share of the variance, which counts twice unless it is on the diagonal.
+    """Return `total` plus one tile's share of the quadratic form wᵀ C w, over all fields.
 
-    `i` and `j` are the numbers of the places along its sides.
+    `tiles` holds each field's correlations between the terms `rows` and `columns`. `i` and `j` are
+    their sites' numbers, with −1 for padding. C is symmetric, so a tile off its diagonal counts
+    twice.
     """
-    most = jnp.minimum(rows.most[:, :, None], columns.most[:, None])
-    capped, is_same = jnp.minimum(jnp.stack(tiles), most), i[None, :, None] == j[None, None]
+    cap = jnp.minimum(rows.largest_covariance[:, :, None], columns.largest_covariance[:, None])
+    capped, is_same = jnp.minimum(jnp.stack(tiles), cap), i[None, :, None] == j[None, None]
     matrix = jnp.where(is_same, rows.variance[:, None], capped)
     left, right = jnp.where(i[None] < 0, 0, rows.weight), jnp.where(j[None] < 0, 0, columns.weight)
     share = (left[:, None] @ matrix @ right[:, :, None]).sum()
