@@ -1,7 +1,15 @@
-"""Giving a pairwise likelihood the curvature of the Godambe information, H J⁻¹ H."""
+"""Adjust a pairwise likelihood, so that its posterior has the spread that the data support.
 
-from collections.abc import Callable, Mapping
-from typing import Any
+Let θ be a model's unconstrained parameters, ℓ the pairwise log-likelihood with its peak at θ̂, H
+the Hessian of −ℓ, and J the variance of its score. The posterior of ℓ has the curvature H, while
+the precision of θ̂ is the smaller Godambe information H J⁻¹ H. The curvature adjustment replaces
+ℓ(θ) by ℓ(θ̂ + C (θ − θ̂)), where Cᵀ H C = H J⁻¹ H (Chandler and Bate 2007). The magnitude
+adjustment multiplies ℓ by p / tr(H⁻¹ J), for p parameters.
+
+Here "site" has NumPyro's meaning: one named statement of a model, such as a call of `sample`.
+"""
+
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -21,6 +29,7 @@ from jaxpoisson.inference.optimize.stopping import Solution, Status, default_tol
 from jaxpoisson.inference.uncertainty.information import whitening
 from jaxpoisson.numpyro.distribution import unweighted_log_prob
 from jaxpoisson.numpyro.surveys import (
+    Model,
     Site,
     Surveys,
     Trace,
@@ -31,12 +40,14 @@ from jaxpoisson.numpyro.surveys import (
 )
 from jaxpoisson.runtime.programs import program
 
-_FACTOR = "adjusted_pairwise_likelihood"
-_MOST_STEPS = 1000
+_FACTOR = "adjusted_pairwise_likelihood"  # the name of the site that holds the adjusted likelihood
+_MOST_STEPS = 1000  # the most steps in the search for the posterior mode
 
 
 class Adjusted(eqx.Module):
-    """A model whose pairwise likelihood is adjusted. It takes the arguments of the original.
+    """A NumPyro model with an adjusted pairwise likelihood, which `adjust` returns.
+
+    It takes the arguments of the original model.
 
     Attributes:
         mode: The values of the latent sites about which it was adjusted: a good start.
@@ -45,29 +56,33 @@ class Adjusted(eqx.Module):
 
     mode: dict[str, Array]
     converged: Array
-    _centre: Array
-    _squeeze: Array
-    _weight: Array
-    _tilts: list[Array]
-    _model: Callable[..., Any]
+    _peak: Array  # the maximum θ̂ of the pairwise likelihood, in unconstrained parameters
+    _contraction: Array  # the matrix C by which the likelihood is evaluated at θ̂ + C (θ − θ̂)
+    _weight: Array  # the factor on the log-likelihood
+    _score_corrections: list[Array]  # for each site, the slope added to each survey's likelihood
+    _model: Model
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        """Run the original model, with each pairwise likelihood replaced by an adjusted factor."""
         with handlers.trace() as trace, WithoutPairs():
             result = self._model(*args, **kwargs)
         if not observed(trace):
             return result
         point, unravel = ravel_pytree(_unconstrained(trace))
-        offset = point - self._centre
+        offset = point - self._peak
         held = {name: s["value"] for name, s in trace.items() if s["type"] in ("param", "plate")}
-        moved = unravel(self._centre + self._squeeze @ offset)
-        again = _run(handlers.substitute(self._model, held), args, kwargs, moved)
-        # `again` has met the model's own handlers alone. Those outside meet each factor, which
+        contracted = unravel(self._peak + self._contraction @ offset)
+        at_contracted = _run(handlers.substitute(self._model, held), args, kwargs, contracted)
+        # Only the model's own handlers saw that second run. Handlers outside see each factor, which
         # has the batch shape of its site so that they treat it as they would the site.
-        for k, (name, site) in enumerate(observed(again).items()):
+        for k, (name, site) in enumerate(observed(at_contracted).items()):
             inside, counts = Surveys.of(site), Surveys.of(trace[name]).counts
             loglik = unweighted_log_prob(inside.pairwise, counts)
-            if k < len(self._tilts) and self._tilts[k].shape[:-1] == loglik.shape:
-                loglik += self._tilts[k] @ offset
+            if (
+                k < len(self._score_corrections)
+                and self._score_corrections[k].shape[:-1] == loglik.shape
+            ):
+                loglik += self._score_corrections[k] @ offset
             loglik *= self._weight * jnp.broadcast_to(inside.weights, loglik.shape)
             in_event = tuple(range(1 - site["fn"].event_dim, 0))
             numpyro.factor(f"{_FACTOR}_{name}" if k else _FACTOR, loglik.sum(in_event))
@@ -75,14 +90,14 @@ class Adjusted(eqx.Module):
 
 
 def adjust(
-    model: Callable[..., Any],
+    model: Model,
     key: Array,
-    *args: Any,
+    *args: object,
     adjustment: str = "curvature",
     replicates: int = 500,
-    **kwargs: Any,
+    **kwargs: object,
 ) -> Adjusted:
-    """A model like `model`, whose posterior has the spread that the data support.
+    """Return a model like `model`, whose posterior has the spread that the data support.
 
     It finds the posterior mode, and there the curvature H of the observed `Pairwise` sites and the
     variance J of their gradient, from simulated fields. The priors and any other likelihoods are
@@ -132,7 +147,7 @@ def adjust(
     scales = [site["scale"] for site in trace.values() if _is_latent(site)]
     prior_scale = jnp.array([1 if s is None else jnp.max(s) for s in scales], start.dtype).max()
     sizes = [len(survey.pairwise.pairs) for survey in surveys]
-    terms = sum(size * w.sum() for size, w in zip(sizes, weights, strict=True))
+    n_terms = sum(size * w.sum() for size, w in zip(sizes, weights, strict=True))
 
     def sites_at(point: Array) -> Trace:
         return _run(whole, args, kwargs, unravel(point))
@@ -142,7 +157,7 @@ def adjust(
         return [unweighted_log_prob(Surveys.of(site).pairwise, value) for site, value in sites]
 
     def loss(point: Array, data: tuple[list[Array], list[Array]]) -> Array:
-        """The negative pairwise log-likelihood, for the surveys' counts and weights."""
+        """Return the negative pairwise log-likelihood, given the surveys' counts and weights."""
         own = sum(map(jnp.vdot, data[1], logliks(point, data[0])), jnp.zeros(()))
         return -own.astype(point.dtype)
 
@@ -152,7 +167,7 @@ def adjust(
             with handlers.block():
                 rest = WithoutPairs(handlers.seed(whole, 0))
                 prior = potential_energy(rest, args, kwargs, unravel(point)) / prior_scale
-            return (prior + loss(point, data)) / terms
+            return (prior + loss(point, data)) / n_terms
 
         return minimize(posterior, start, None, default_tolerance(start.dtype), _MOST_STEPS)
 
@@ -164,19 +179,20 @@ def adjust(
         )
 
     @jax.jit
-    def tilt(point: Array, squeeze: Array) -> list[Array]:
-        """A slope for each survey that keeps its peak in place. Their weighted sum is zero.
+    def corrections_by_survey(point: Array, contraction: Array) -> list[Array]:
+        """Return the slope to add to each survey's log-likelihood, to keep its own peak in place.
 
-        The stretch also carries each survey's own peak away from the common one. That would show
-        once a handler outside gave the surveys other weights.
+        Stretching the likelihood also carries each survey's peak away from the common one. That
+        would show once a handler outside gave the surveys other weights. For the contraction C and
+        a survey's score g, the slope is (C² − C)ᵀ g, centred so that the weighted sum is zero.
         """
         slopes = lax.map(
             lambda v: jax.jvp(lambda x: logliks(x, counts), (point,), (v,))[1],
-            (squeeze @ squeeze - squeeze).T,
+            (contraction @ contraction - contraction).T,
         )
         mean = sum(jnp.tensordot(s, w, w.ndim) for s, w in zip(slopes, weights, strict=True))
         return [
-            jnp.moveaxis(s, 0, -1) - jnp.broadcast_to(mean * size / terms, (*s.shape[1:], len(s)))
+            jnp.moveaxis(s, 0, -1) - jnp.broadcast_to(mean * size / n_terms, (*s.shape[1:], len(s)))
             for s, size in zip(slopes, sizes, strict=True)
         ]
 
@@ -187,28 +203,32 @@ def adjust(
         for site, w, k in zip(observed(at_mode).values(), weights, keys, strict=True)
     ]
     # A survey that counts s times adds s times its variance to J, and not s² times.
-    roots = [jnp.broadcast_to(jnp.sqrt(w), (int(replicates), *w.shape)) for w in weights]
-    simulated = [d.astype(c.dtype) for d, c in zip(draws, counts, strict=True)], roots
+    root_weights = [jnp.broadcast_to(jnp.sqrt(w), (int(replicates), *w.shape)) for w in weights]
+    simulated = [d.astype(c.dtype) for d, c in zip(draws, counts, strict=True)], root_weights
     measured = measure(loss, found.params, (counts, weights), simulated)
-    centre, squeeze, weight = _corrections(found.params, *measured)
-    tilts = []
+    peak, contraction, weight = _peak_and_adjustments(found.params, *measured)
+    score_corrections = []
     if adjustment == "curvature":
         weight = jnp.ones_like(weight)
         if any(w.size > 1 for w in weights):
-            tilts = tilt(found.params, squeeze)
+            score_corrections = corrections_by_survey(found.params, contraction)
     else:
-        squeeze = jnp.eye(len(centre), dtype=centre.dtype)
+        contraction = jnp.eye(len(peak), dtype=peak.dtype)
     mode = {name: at_mode[name]["value"] for name in unravel(start)}
     converged = jnp.asarray(found.status == int(Status.CONVERGED))
-    return Adjusted(mode, converged, centre, squeeze, weight, tilts, model)
+    return Adjusted(mode, converged, peak, contraction, weight, score_corrections, model)
 
 
 def _without_subsampling(
-    model: Callable[..., Any], key: Array, args: Any, kwargs: Any
-) -> tuple[Callable[..., Any], Trace]:
-    """The model with all of its surveys, and its sites at the medians of the priors."""
+    model: Model, key: Array, args: tuple[object, ...], kwargs: Mapping[str, object]
+) -> tuple[Model, Trace]:
+    """Return the model with no subsampling of its surveys, and its trace at the priors' medians.
 
-    def guess(model: Callable[..., Any]) -> Trace:
+    A `ValueError` is raised if a subsampled plate of surveys also holds a latent site, or if the
+    model was given only some of the plate's counts.
+    """
+
+    def guess(model: Model) -> Trace:
         guessed = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_median)
         with handlers.block():
             return handlers.trace(guessed).get_trace(*args, **kwargs)
@@ -245,6 +265,10 @@ def _without_subsampling(
 
 
 def _checked_surveys(trace: Trace) -> list[Surveys]:
+    """Return the surveys of each observed `Pairwise` site in a trace.
+
+    A `ValueError` is raised if there is no such site, a count is invalid, or all are masked.
+    """
     surveys = {name: Surveys.of(site) for name, site in observed(trace).items()}
     if not surveys:
         raise ValueError("the model observes no Pairwise site; pass adjust its counts too.")
@@ -257,25 +281,47 @@ def _checked_surveys(trace: Trace) -> list[Surveys]:
 
 
 @program
-def _corrections(
+def _peak_and_adjustments(
     point: Array, gradient: Array, curvature: Array, variability: Array
 ) -> tuple[Array, Array, Array]:
-    """The likelihood's own peak, the matrix C with Cᵀ H C = H J⁻¹ H, and the mean weight."""
+    """Return the pairwise likelihood's peak, its curvature adjustment and its magnitude adjustment.
+
+    Args:
+        point: The unconstrained parameters θ at the posterior mode.
+        gradient: The gradient g of the negative pairwise log-likelihood there.
+        curvature: Its Hessian H.
+        variability: The variance J of its gradient.
+
+    Returns:
+        The peak θ − H⁻¹ g, by one Newton step; a matrix C with Cᵀ H C = H J⁻¹ H; and the weight p /
+        tr(H⁻¹ J), for p identified directions. Neither adjustment narrows the likelihood: C leaves
+        alone a direction in which H⁻¹ J is below 1, and the weight is at most 1.
+    """
     axes = whitening(curvature)[0]
-    inflation, turn = jnp.linalg.eigh(axes.T @ variability @ axes)
+    inflation, rotation = jnp.linalg.eigh(axes.T @ variability @ axes)
     # A direction that the likelihood does not determine has no inflation, and stays as it is.
-    modes, shrink = axes @ turn, jnp.maximum(inflation, 1) ** -0.5 - 1
-    squeeze = jnp.eye(len(point), dtype=point.dtype) + (modes * shrink[None]) @ modes.T @ curvature
-    firm = jnp.any(axes != 0, axis=0).sum().astype(point.dtype)
-    weight = jnp.where(firm < inflation.sum(), firm / jnp.maximum(inflation.sum(), 1), 1)
-    return point - axes @ (axes.T @ gradient), squeeze, weight
+    directions, shrink = axes @ rotation, jnp.maximum(inflation, 1) ** -0.5 - 1
+    contraction = (
+        jnp.eye(len(point), dtype=point.dtype)
+        + (directions * shrink[None]) @ directions.T @ curvature
+    )
+    n_identified = jnp.any(axes != 0, axis=0).sum().astype(point.dtype)
+    weight = jnp.where(
+        n_identified < inflation.sum(), n_identified / jnp.maximum(inflation.sum(), 1), 1
+    )
+    return point - axes @ (axes.T @ gradient), contraction, weight
 
 
 def _is_latent(site: Site) -> bool:
+    """Return whether a trace's site is a parameter: sampled, not observed, and not `Pairwise`."""
     return site["type"] == "sample" and not site["is_observed"] and not is_pairwise(site)
 
 
 def _unconstrained(trace: Trace) -> dict[str, Array]:
+    """Return each latent site's value in a trace, mapped from its support to the real numbers.
+
+    A discrete latent site raises `ValueError`.
+    """
     latent = {name: site for name, site in trace.items() if _is_latent(site)}
     for name, site in latent.items():
         if site["fn"].support.is_discrete:
@@ -283,8 +329,13 @@ def _unconstrained(trace: Trace) -> dict[str, Array]:
     return {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in latent.items()}
 
 
-def _run(model: Callable[..., Any], args: Any, kwargs: Any, point: Mapping[str, Array]) -> Trace:
-    """The model's sites at unconstrained values, unseen by any handler outside."""
+def _run(
+    model: Model, args: tuple[object, ...], kwargs: Mapping[str, object], point: Mapping[str, Array]
+) -> Trace:
+    """Return the model's trace when its latent sites take the unconstrained values in `point`.
+
+    No handler outside sees this run.
+    """
 
     def value(site: Site) -> Array | None:
         if site["type"] != "sample" or site["name"] not in point:

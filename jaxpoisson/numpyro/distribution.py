@@ -1,7 +1,6 @@
 """The counts at all sites as one NumPyro distribution."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,11 @@ from jaxpoisson.inference.likelihoods.pairwise import pairwise_loglik, require_p
 
 
 class Pairwise(Distribution):
-    """The counts of a field. `sample` is exact, and `log_prob` is the pairwise log-likelihood.
+    """A NumPyro distribution of a field's counts at all sites, which form one event.
 
-    That counts each site once for each of its pairs, so a posterior built on it is several times
-    too narrow. Pass the model through `adjust`, which corrects this.
+    `sample` simulates the field, and `log_prob` is the pairwise log-likelihood. That counts each
+    site once for each of its pairs, so a posterior built on it is several times too narrow. Pass
+    the model through `adjust`, which corrects this.
 
     Args:
         field, rate, pairs: As for `pairwise_loglik`.
@@ -51,11 +51,16 @@ class Pairwise(Distribution):
         self.field, self.rate, self.pairs, self.weight = field, floats(rate)[0], pairs, weight
         super().__init__((), (len(pairs.sites),), validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Return simulated counts, with the axes of `sample_shape` and then one of sites."""
         sites, shape = self.pairs.sites, tuple(sample_shape)
         return simulate(key, self.field, self.rate, sites, shape, progress=False)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        """Return the pairwise log-likelihood of the counts `value`, times `weight`.
+
+        The sites are along the last axis of `value`. With no weight, a warning is given.
+        """
         if self.weight is None:
             warnings.warn(
                 "a posterior from the raw pairwise likelihood is several times too narrow. Sample "
@@ -66,15 +71,20 @@ class Pairwise(Distribution):
 
     @property
     def mean(self) -> Array:
+        """The marginal mean of the count at each site."""
         return jnp.broadcast_to(self.field.margin(self.rate).mean(), self.event_shape)
 
     @property
     def variance(self) -> Array:
+        """The marginal variance of the count at each site."""
         return jnp.broadcast_to(self.field.margin(self.rate).variance(), self.event_shape)
 
 
-def unweighted_log_prob(pairwise: Pairwise, counts: Any) -> Array:
-    """The pairwise log-likelihood of each row of counts."""
+def unweighted_log_prob(pairwise: Pairwise, counts: ArrayLike) -> Array:
+    """Return the pairwise log-likelihood of each survey in `counts`, ignoring `pairwise.weight`.
+
+    `counts` has shape (..., sites), and the result has shape (...).
+    """
     if jnp.ndim(counts) > 1:
         return jax.vmap(lambda row: unweighted_log_prob(pairwise, row))(counts)
     return pairwise_loglik(pairwise.field, pairwise.rate, counts, pairwise.pairs)

@@ -1,7 +1,6 @@
 """The Poisson log-Gaussian field as a Bayesian model."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,13 @@ from numpyro import distributions as dist
 
 from jaxpoisson.arrays import require, require_counts
 from jaxpoisson.fields.lognormal.field import LogGaussianField
-from jaxpoisson.geometry.sites import Lag, as_sites
+from jaxpoisson.geometry.sites import Coordinates, Lag, as_sites
 from jaxpoisson.kernels import Exponential, Kernel
 from jaxpoisson.memory import require_dense
 
 
 def log_gaussian(
-    coords: Any,
+    coords: Coordinates,
     counts: ArrayLike | None = None,
     *,
     covariates: ArrayLike | None = None,
@@ -28,7 +27,10 @@ def log_gaussian(
     kernel: Callable[[Array], Kernel] = Exponential,
     zero_inflated: bool = False,
 ) -> None:
-    """A NumPyro model of `LogGaussianField`, with its exact likelihood and weak priors.
+    """Run a NumPyro model of `LogGaussianField`, with its exact likelihood and weak priors.
+
+    Given a standard Gaussian field Z, the counts are independent and Poisson, with the rates
+    exposure · exp(intercept + covariates · coefficients + sd · Z).
 
     | site | prior |
     | --- | --- |
@@ -83,11 +85,11 @@ def log_gaussian(
     field.check_sites(sites)
     matrix = field.gaussian_matrix(sites)
     matrix += n * jnp.finfo(matrix.dtype).eps * jnp.eye(n, dtype=matrix.dtype)  # against rounding
-    white = numpyro.sample("white", dist.Normal(0, 1).expand((n,)).to_event(1))
-    log_rate += sd * jnp.linalg.cholesky(matrix) @ white
+    whitened = numpyro.sample("white", dist.Normal(0, 1).expand((n,)).to_event(1))
+    log_rate += sd * jnp.linalg.cholesky(matrix) @ whitened
     rate = numpyro.deterministic("rate", exposure * jnp.exp(log_rate))
 
-    margin: Any = dist.Poisson(rate)
+    margin: dist.Distribution = dist.Poisson(rate)
     if zero_inflated:
         margin = dist.ZeroInflatedPoisson(
             ndtr(numpyro.sample("zero_probit", dist.Normal(0, 1))), rate

@@ -1,30 +1,41 @@
-"""An observed `Pairwise` site as independent surveys, under its plates, masks and scales."""
+"""An observed `Pairwise` site as independent surveys, under its plates, masks and scales.
+
+Here "site" has NumPyro's meaning: one named statement of a model, such as a call of `sample`.
+"""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import ExpandedDistribution, Independent, MaskedDistribution
+from jax.typing import ArrayLike
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+)
 from numpyro.primitives import Messenger
 
 from jaxpoisson.numpyro.distribution import Pairwise
 
-Site = Mapping[str, Any]
-Trace = Mapping[str, Site]
+Model = Callable[..., object]  # a function that calls NumPyro's primitives
+Site = Mapping[str, Any]  # NumPyro's record of one statement: its "type", "fn", "value" and so on
+Trace = Mapping[str, Site]  # the sites of one run of a model, by name
 
+# The distributions in which plates, `to_event` and masks wrap another.
 _WRAPPERS = (ExpandedDistribution, Independent, MaskedDistribution)
 
 
 class Surveys(NamedTuple):
-    """The replicate surveys of one site.
+    """The independent replicate surveys that one observed `Pairwise` site of a model holds.
 
     Attributes:
-        pairwise: The distribution of each.
-        counts: Their counts, along the last axis. A masked survey has zeros.
-        weights: The scale of each, or 0 if it is masked.
+        pairwise: The distribution of each survey.
+        counts: The counts, with shape (..., locations). A masked survey has zeros.
+        weights: The scale of each survey, or 0 if it is masked, with shape (...).
     """
 
     pairwise: Pairwise
@@ -33,11 +44,11 @@ class Surveys(NamedTuple):
 
     @classmethod
     def of(cls, site: Site) -> "Surveys":
-        """From a site of a trace."""
+        """Return the surveys of a `Pairwise` site in a trace, with its masks and scale applied."""
         fn, counts = site["fn"], jnp.asarray(site["value"])
         *wrappers, pairwise = _layers(fn)
         scale = _by_survey(1.0 if site["scale"] is None else site["scale"], fn)
-        shape = _shape(site["name"], counts.shape, fn.shape(), scale.shape)
+        shape = _shape_of_surveys(site["name"], counts.shape, fn.shape(), scale.shape)
         kept = jnp.ones(shape, bool)
         for layer in wrappers:
             if isinstance(layer, MaskedDistribution):
@@ -48,63 +59,75 @@ class Surveys(NamedTuple):
 
 
 def observed(trace: Trace) -> dict[str, Site]:
-    """The observed `Pairwise` sites."""
+    """Return the observed `Pairwise` sites of a model's trace, by name."""
     return {name: site for name, site in trace.items() if is_pairwise(site) and site["is_observed"]}
 
 
 def is_pairwise(site: Site) -> bool:
-    """Whether a site samples from `Pairwise`, however that is wrapped."""
+    """Return whether a trace's site samples from `Pairwise`, however that is wrapped."""
     return site["type"] == "sample" and isinstance(_layers(site["fn"])[-1], Pairwise)
 
 
 class WithoutPairs(Messenger):
-    """Takes the observed `Pairwise` sites out of the log-density."""
+    """A NumPyro handler that takes the observed `Pairwise` sites out of a model's log-density."""
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        """Give an observed `Pairwise` site a distribution whose log-probability is zero."""
         if is_pairwise(msg) and msg["is_observed"]:
-            msg["fn"] = _silenced(msg["fn"])
+            msg["fn"] = _with_zero_log_prob(msg["fn"])
 
 
 class WholePlates(Messenger):
-    """Gives the named plates all of their indices in place of a subsample."""
+    """A NumPyro handler that turns off subsampling in the plates `names` of the model `fn`."""
 
-    def __init__(self, fn: Any, names: set[str]) -> None:
+    def __init__(self, fn: Model, names: set[str]) -> None:
         super().__init__(fn)
         self.names = names
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        """Give a plate that is among `names` all of its indices, in place of a subsample."""
         if msg["type"] == "plate" and msg["name"] in self.names:
             size = msg["args"][0]
             msg["args"], msg["value"] = (size, size), jnp.arange(size)
 
 
-class _Silent(Pairwise):
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+class _ZeroLogProb(Pairwise):
+    """A `Pairwise` distribution whose log-probability is zero for every survey."""
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         return jnp.zeros(jnp.shape(value)[:-1], self.rate.dtype)
 
 
-def _silenced(fn: Any) -> Any:
+def _with_zero_log_prob(fn: Distribution) -> Distribution:
+    """Return a copy of a `Pairwise` distribution, in its wrappers, whose `log_prob` is zero."""
     if isinstance(fn, Pairwise):
-        return _Silent(fn.field, fn.rate, fn.pairs)
+        return _ZeroLogProb(fn.field, fn.rate, fn.pairs)
     wrapper = copy.copy(fn)
-    wrapper.base_dist = _silenced(fn.base_dist)
+    wrapper.base_dist = _with_zero_log_prob(fn.base_dist)
     return wrapper
 
 
-def _layers(fn: Any) -> list[Any]:
-    """A distribution and all that it wraps, from the outside in."""
+def _layers(fn: Distribution) -> list[Distribution]:
+    """Return a list of `fn` and every distribution that it wraps, from the outside in."""
     return [fn, *_layers(fn.base_dist)] if isinstance(fn, _WRAPPERS) else [fn]
 
 
-def _by_survey(values: Any, fn: Any) -> Array:
-    """Values over the batch of `fn`, with an axis for each that `to_event` took out of it."""
+def _by_survey(values: ArrayLike, fn: Distribution) -> Array:
+    """Reshape a mask or scale over the batch of `fn`, so that it broadcasts against the surveys.
+
+    It gains a last axis of length 1 for each batch axis that `to_event` moved into the event.
+    """
     return jnp.asarray(values).reshape(np.shape(values) + (1,) * (fn.event_dim - 1))
 
 
-def _shape(
+def _shape_of_surveys(
     name: str, counts: tuple[int, ...], fn: tuple[int, ...], scale: tuple[int, ...]
 ) -> tuple[int, ...]:
-    """The shape of the array of surveys."""
+    """Return the shape of the array of surveys at the site `name`, or raise if the shapes clash.
+
+    `counts`, `fn` and `scale` are the shapes of the site's value, distribution and scale. The
+    result broadcasts the three together, without the last axis of the first two.
+    """
     n = fn[-1]
     if counts[-1:] != (n,):
         raise ValueError(
