@@ -1,4 +1,4 @@
-"""Ways of holding sites out. Each gives the numbers of the sites in each fold."""
+"""Schemes of cross-validation. Each returns, for every fold, the row numbers that it holds out."""
 
 from collections.abc import Callable
 
@@ -8,25 +8,34 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites
 
-_LEAST_COUNTED, _LEAST_DATED = 0.01, 1 / 30  # the share of the sites that makes a time a fold
-_PERIOD = 0.05, 0.3  # the least and the most of the sites in a period of several times
+# In the scheme "future", each of the last times is a fold if on average they hold this share of the
+# sites. The first applies to whole-numbered times such as years, and the second to all others.
+_LEAST_COUNTED = 0.01
+_LEAST_DATED = 1 / 30
+_LEAST_IN_PERIOD = 0.05  # the least share of the sites that a fold of several times aims for
+_MOST_IN_PERIOD = 0.3  # the largest such share
 
+# A scheme takes the sites, the number of folds and a random generator.
 Split = Callable[[Sites, int, np.random.Generator], list[np.ndarray]]
 
 
 def holdout(sites: Sites, repeats: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """A random fifth of the sites, drawn afresh each time."""
+    """Return the row numbers of `repeats` independent random samples, each a fifth of the sites."""
     return [rng.permutation(len(sites))[: max(1, len(sites) // 5)] for _ in range(repeats)]
 
 
 def kfold(sites: Sites, folds: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """A random partition."""
+    """Return the row numbers in each part of a random partition into `folds` nearly equal parts."""
     _require_enough(len(sites), folds, "rows")
     return np.array_split(rng.permutation(len(sites)), folds)
 
 
 def blocks(sites: Sites, folds: int, _: np.random.Generator) -> list[np.ndarray]:
-    """Compact regions with about as many locations each. All visits to one stay together."""
+    """Return the row numbers in each of `folds` compact regions, for spatial cross-validation.
+
+    The locations are cut in two across their longest axis, again and again, so that the regions
+    have about equally many. All visits to one location stay together. Nothing is random.
+    """
     points = sites.points()
     location = label_rows(points)
     if isinstance(sites.metric, Graph):  # its smoothest eigenvectors draw a map of it
@@ -49,10 +58,12 @@ def blocks(sites: Sites, folds: int, _: np.random.Generator) -> list[np.ndarray]
 def future(
     sites: Sites, folds: int, _: np.random.Generator, counted: bool = True
 ) -> list[np.ndarray]:
-    """Each of the last times, or each of the last periods if those times hold few of the sites.
+    """Return the row numbers of the sites at each of the last `folds` times, the earliest first.
 
-    Times that are `counted`, as years are, stand alone unless they hold a very small share. Dates
-    and decimal years often have only a few sites each.
+    If those times hold too few of the sites, as dates and decimal years often do, each fold is a
+    period of several times instead. `counted` says that whole-numbered times are counted units such
+    as years, and not dates. Such times stand alone unless they hold a very small share. At least
+    two times are left before the first fold.
     """
     if sites.time is None:
         raise ValueError("scheme='future' needs a fit with time=.")
@@ -71,12 +82,13 @@ def future(
 
 
 def _period_starts(times: np.ndarray, shares: np.ndarray, periods: int) -> np.ndarray:
-    """The number of the first time in each of the last periods, given each time's share of sites.
+    """Return the position in `times` at which each of the last `periods` periods starts.
 
-    Going back from the end, a period starts after the first of the long gaps that give it a fair
-    share of the sites. So the seasons of a yearly survey are kept whole.
+    `times` holds the distinct times in order, and `shares` the share of the sites at each. Going
+    back from the end, a period starts after the first long gap in time that gives it a fair share
+    of the sites. So the seasons of a yearly survey are kept whole.
     """
-    least, most = min(_PERIOD[0], 0.4 / periods), min(_PERIOD[1], 0.8 / periods)
+    least, most = min(_LEAST_IN_PERIOD, 0.4 / periods), min(_MOST_IN_PERIOD, 0.8 / periods)
     starts = [len(times)]
     for earlier in reversed(range(periods)):
         candidates = np.arange(starts[0] - 1, earlier + 1, -1)  # each leaves enough times before it
@@ -89,11 +101,12 @@ def _period_starts(times: np.ndarray, shares: np.ndarray, periods: int) -> np.nd
 
 
 def _require_enough(size: int, folds: int, what: str) -> None:
+    """Raise unless `folds` is from 2 to `size`, which is the number of `what`, such as "rows"."""
     if not 2 <= folds <= size:
         raise ValueError(f"folds must be from 2 to the number of {what}, {size:,}; got {folds}.")
 
 
-# Each scheme, and its default number of folds.
+# Each scheme's function and its default number of folds, by name.
 SCHEMES: dict[str, tuple[Split, int]] = {
     "kfold": (kfold, 10),
     "holdout": (holdout, 100),

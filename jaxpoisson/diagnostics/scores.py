@@ -1,4 +1,4 @@
-"""How well count distributions fit counts."""
+"""Residuals and scores that compare predictive distributions with observed counts."""
 
 import numpy as np
 import pandas as pd
@@ -6,13 +6,17 @@ from scipy.special import ndtri_exp
 
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 
-_MOST_CLASSES = 40
+_MOST_CLASSES = 40  # the most classes in a rootogram between that of zero and the open last one
 
 
 def quantile_residuals(
     forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The normal score of a uniform draw between P(N < count) and P(N ≤ count)."""
+    """Return the randomised quantile residual of each count (Dunn and Smyth 1996).
+
+    That is Φ⁻¹(U), for U uniform between P(N < count) and P(N ≤ count) under `forecast`. It is
+    standard normal if the forecast is right. Working from the smaller tail keeps it accurate.
+    """
     share = rng.random(len(counts))
     before, after = forecast.log_tails(counts - 1), forecast.log_tails(counts)
     below, above = np.logaddexp(before + np.log1p(-share), after + np.log(share))
@@ -20,7 +24,12 @@ def quantile_residuals(
 
 
 def rootogram(forecast: Forecast, counts: np.ndarray) -> pd.DataFrame:
-    """Observed and expected frequencies. Zero is a class, and the last class has no end."""
+    """Return a table of the observed and the expected number of sites in each class of counts.
+
+    Its columns are `first` and `last`, the ends of the class, and `observed` and `expected`. Zero
+    is a class of its own, the next have equal widths, and the last holds all larger counts. The
+    expected numbers sum the sites' probabilities under `forecast` (Kleiber and Zeileis 2016).
+    """
     width = max(1, np.ceil(counts.max() / _MOST_CLASSES))
     last = np.arange(0, counts.max() + width, width)
     above = [np.exp(forecast.log_tails(np.full(len(counts), k))[1]).sum() for k in last]
@@ -35,7 +44,12 @@ def rootogram(forecast: Forecast, counts: np.ndarray) -> pd.DataFrame:
 
 
 def overall(predictions: pd.DataFrame, by_fold: bool) -> pd.Series:
-    """Scores of held-out predictions. With `by_fold`, the RMSE is the mean of each fold's."""
+    """Return the summary scores of a table of held-out predictions, which has a row for each count.
+
+    They are the root mean squared error `rmse`, the mean absolute error `mae`, the means of the
+    columns `log_score` and `rps`, and the `coverage` of the intervals from `lower` to `upper`. With
+    `by_fold`, `rmse` is the mean of the folds' own values, and otherwise it pools all rows.
+    """
     counts = predictions["count"]
     error = counts - predictions["mean"]
     squares = (error**2).groupby(pd.factorize(predictions["fold"])[0] * by_fold).mean()

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxpoisson.arrays import require, require_whole
+from jaxpoisson.arrays import ArrayInput, require, require_whole
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.search import default_max_lag, pairs_within
-from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 
-_SAMPLE = 1500  # sites whose pairs are counted to foresee the number of all
-_LAG_BINS = 3
+_SAMPLE = 1500  # the number of sites whose pairs are counted, to estimate the number of all pairs
+_LAG_BINS = 3  # the number of bins of time lag, besides that of lag 0
 
 
 def variogram(
-    values: Any,
-    coords: Any,
+    values: ArrayInput,
+    coords: Coordinates,
     *,
     max_distance: float | None = None,
     bins: int = 15,
@@ -27,7 +27,10 @@ def variogram(
     max_lag: float | None = None,
     max_pairs: int = 5_000_000,
 ) -> pd.DataFrame:
-    """Half the mean squared difference of `values`, in bins of distance.
+    """Return the empirical semivariogram of `values`, as a table.
+
+    The semivariance of a bin of distance is half the mean squared difference between the values at
+    the two sites of a pair, over all pairs in that bin.
 
     Args:
         values: One number a site.
@@ -62,7 +65,11 @@ def variogram(
 
 
 class Bins:
-    """The pairs of each bin, as sparse matrices that serve many sets of values at once."""
+    """Pairs of sites, sorted into the bins of a semivariogram.
+
+    Each bin's pairs are held as a sparse matrix, which serves many sets of values at once.
+    `options` are the keyword arguments of `variogram`, and have its defaults.
+    """
 
     def __init__(self, sites: Sites, **options: Any) -> None:
         defaults = variogram.__kwdefaults__ or {}
@@ -71,14 +78,14 @@ class Bins:
         options = defaults | options
         for name in ("bins", "max_pairs", *["directions"] * (options["directions"] is not None)):
             require_whole(name, options[name], 1)
-        reach, max_lag = _limits(sites, options["max_distance"], options["max_lag"])
-        pairs = _find(sites, reach, max_lag, options["max_pairs"])
+        max_distance, max_lag = _limits(sites, options["max_distance"], options["max_lag"])
+        pairs = _pairs_to_use(sites, max_distance, max_lag, options["max_pairs"])
 
         columns = {"distance": pairs.distance}
-        label = _bin(pairs.distance, reach, options["bins"])
+        label = _bin_number(pairs.distance, max_distance, options["bins"])
         if sites.time is not None:
             columns = {"lag": pairs.time_lag} | columns
-            label += (options["bins"] + 1) * _bin(pairs.time_lag, max_lag, _LAG_BINS)
+            label += (options["bins"] + 1) * _bin_number(pairs.time_lag, max_lag, _LAG_BINS)
         if options["directions"] is not None:
             sector = np.rint(_angle(pairs) / np.pi * options["directions"]) % options["directions"]
             columns = {"direction": sector * 180 / options["directions"]} | columns
@@ -88,63 +95,84 @@ class Bins:
         groups = np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
         self._columns = {name: [x[g].mean() for g in groups] for name, x in columns.items()}
         self._sizes, shape = np.array(list(map(len, groups))), (len(sites),) * 2
-        self._links = [
+        self._adjacencies = [
             sparse.csr_array((np.ones(len(g)), (pairs.i[g], pairs.j[g])), shape) for g in groups
         ]
 
     def semivariances(self, values: np.ndarray) -> np.ndarray:
-        """A column a bin, for each row of `values`."""
+        """Return the semivariances, with shape (sets, bins), of `values` with shape (sets, sites).
+
+        Each is Σ (yᵢ − yⱼ)² / (2 m), over the m pairs of a bin.
+        """
         y = np.ascontiguousarray((values - values.mean(axis=1, keepdims=True)).T)
         sums = [
-            (links.sum(axis=0) + links.sum(axis=1)) @ y**2 - 2 * (y * (links @ y)).sum(axis=0)
-            for links in self._links
+            (adjacency.sum(axis=0) + adjacency.sum(axis=1)) @ y**2
+            - 2 * (y * (adjacency @ y)).sum(axis=0)
+            for adjacency in self._adjacencies
         ]
         return np.maximum(np.transpose(sums), 0) / (2 * self._sizes)
 
     def table(self, values: np.ndarray) -> pd.DataFrame:
-        """The semivariogram of one set of values."""
+        """Return the semivariogram of one value at each site, as the table of `variogram`."""
         found = {"semivariance": self.semivariances(values[None])[0], "pairs": self._sizes}
         return pd.DataFrame(self._columns | found)
 
 
-def _limits(sites: Sites, reach: float | None, max_lag: float | None) -> tuple[float, float]:
+def _limits(sites: Sites, max_distance: float | None, max_lag: float | None) -> tuple[float, float]:
+    """Return a semivariogram's largest distance and time lag, checked and with defaults filled in.
+
+    The default distance is a third of the diagonal of the sites' bounding box, or of a graph's
+    diameter. The time lag is infinite for sites without times.
+    """
     if len(sites) < 2:
         raise ValueError(f"a variogram needs at least two sites; got {len(sites)}.")
-    if reach is None and isinstance(sites.metric, Graph):
+    if max_distance is None and isinstance(sites.metric, Graph):
         steps = sites.metric.steps
-        reach = max(1, np.ceil(steps[np.isfinite(steps)].max() / 3))
-    elif reach is None:
-        reach = np.linalg.norm(np.ptp(sites.points(), axis=0)) / 3 or 1.0
-    require("max_distance", reach, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
+        max_distance = max(1, np.ceil(steps[np.isfinite(steps)].max() / 3))
+    elif max_distance is None:
+        max_distance = np.linalg.norm(np.ptp(sites.points(), axis=0)) / 3 or 1.0
+    require("max_distance", max_distance, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
     if sites.time is None:
         if max_lag is not None:
             raise ValueError("max_lag needs sites with times.")
-        return float(reach), np.inf
+        return float(max_distance), np.inf
     max_lag = default_max_lag(sites) if max_lag is None else max_lag
     require("max_lag", max_lag, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
-    return float(reach), max_lag
+    return float(max_distance), max_lag
 
 
-def _find(sites: Sites, reach: float, max_lag: float, max_pairs: int) -> Pairs:
+def _pairs_to_use(sites: Sites, max_distance: float, max_lag: float, max_pairs: int) -> Pairs:
+    """Return the pairs of sites that are within `max_distance` in space and `max_lag` in time.
+
+    If there would be more than about `max_pairs`, only those among a random sample of the sites are
+    returned. The sample is the same in every call.
+    """
     n, chosen = len(sites), np.arange(len(sites))
     if n * (n - 1) / 2 > max_pairs:
         shuffled = sites.order()[np.random.default_rng(0).permutation(n)]
         some = shuffled[:_SAMPLE]
-        found = len(pairs_within(sites.select(some), reach, max_lag)[0])
+        found = len(pairs_within(sites.select(some), max_distance, max_lag)[0])
         chosen = shuffled[: max(2, int(len(some) * np.sqrt(max_pairs / max(found, 1))))]
-    i, j = pairs_within(sites.select(chosen), reach, max_lag)
+    i, j = pairs_within(sites.select(chosen), max_distance, max_lag)
     if not len(i):
-        raise ValueError(f"no two sites are within max_distance={reach:g}; raise it.")
+        raise ValueError(f"no two sites are within max_distance={max_distance:g}; raise it.")
     return Pairs(sites, chosen[i], chosen[j])
 
 
-def _bin(lag: np.ndarray, limit: float, bins: int) -> np.ndarray:
-    """0 for no lag, then 1 to `bins`. A lag on an edge goes below it, whatever its rounding."""
+def _bin_number(lag: np.ndarray, limit: float, bins: int) -> np.ndarray:
+    """Return the bin of each lag: 0 for a lag of 0, then 1 to `bins` in equal widths up to `limit`.
+
+    A lag on an edge goes in the lower bin, however it was rounded.
+    """
     place = np.ceil(lag / (limit or 1) * bins - 1e-6)
     return np.where(lag > 0, np.clip(place, 1, bins), 0).astype(np.int64)
 
 
 def _angle(pairs: Pairs) -> np.ndarray:
+    """Return the direction from each pair's first site to its second, in radians.
+
+    The angle is anticlockwise from the first axis, or from east on the sphere.
+    """
     axes = pairs.sites.axes
     if len(axes) < 2:
         raise ValueError("directions need two coordinates.")

@@ -1,5 +1,6 @@
 """Plots that check a fit."""
 
+from collections.abc import Sequence
 from math import ceil
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxpoisson.plots import maps
 from jaxpoisson.plots.style import BLUE, GREY, ORANGE, axes_or_new, colours, plain
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 
-_MOST_POINTS = 2000
+_MOST_POINTS = 2000  # a normal quantile plot is thinned to about this many, except in its tails
 
 
 def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: Any) -> Axes:
@@ -22,7 +23,7 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
 
     Args:
         source: A `Fit`, or a table that `variogram` returned.
-        options: Those of `Fit.variogram`.
+        options: The keyword arguments of `Fit.variogram`, if `source` is a fit.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -36,11 +37,8 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
     unit, what = "", ""
     if isinstance(source, Fit):
         unit = state_of(source).setup.schema.metric.unit
-        what = (
-            " of residuals"
-            if options.get("residuals")
-            else f" of {plain(state_of(source).response)}"
-        )
+        subject = "residuals" if options.get("residuals") else plain(state_of(source).response)
+        what = f" of {subject}"
         source = source.variogram(**options)
     elif options:
         raise TypeError(f"{next(iter(options))}= applies to a fit, not to a finished variogram.")
@@ -52,7 +50,7 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
     for colour, (_, rows) in zip(colours(), source.groupby(starts.cumsum()), strict=False):
         forms = (("direction", "{:.0f}°"), ("lag", "time lag {:.3g}"))
         parts = [form.format(rows[name].mean()) for name, form in forms if name in rows]
-        x, alone = rows["distance"], not parts
+        x, is_only_curve = rows["distance"], not parts
         ax.plot(
             x,
             rows["semivariance"],
@@ -62,7 +60,7 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
             label=", ".join(parts) or "observed",
         )
         if "lower" in rows:
-            band = "envelope of simulations" if alone else None
+            band = "envelope of simulations" if is_only_curve else None
             ax.fill_between(
                 x, rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0, label=band
             )
@@ -72,7 +70,7 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
                 "--",
                 color=colour,
                 linewidth=1,
-                label="their mean" if alone else None,
+                label="their mean" if is_only_curve else None,
             )
     ax.set(xlabel="distance" + f" ({unit})" * bool(unit), ylabel=f"semivariance{what}")
     # The axis starts at zero, but stays free to grow for other curves that share it.
@@ -84,7 +82,7 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
 
 
 def residuals(fit: Fit, kind: str = "quantile", *, seed: int = 0, ax: Axes | None = None) -> Axes:
-    """Plot residuals against normal quantiles.
+    """Plot a fit's sorted residuals against standard normal quantiles, as a Q-Q plot.
 
     Args:
         fit: A `Fit`.
@@ -101,9 +99,8 @@ def residuals(fit: Fit, kind: str = "quantile", *, seed: int = 0, ax: Axes | Non
     """
     values, ax = np.sort(fit.residuals(kind, seed=seed)), axes_or_new(ax)
     normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
-    shown = (np.arange(len(values)) % ceil(len(values) / _MOST_POINTS) == 0) | (
-        np.abs(normal) > 2.5
-    )
+    stride = ceil(len(values) / _MOST_POINTS)
+    shown = (np.arange(len(values)) % stride == 0) | (np.abs(normal) > 2.5)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=1)
     ax.plot(normal[shown], values[shown], ".", color=BLUE)
     ax.set(xlabel="standard normal quantile", ylabel=f"{kind.replace('_', '-')} residual")
@@ -111,7 +108,10 @@ def residuals(fit: Fit, kind: str = "quantile", *, seed: int = 0, ax: Axes | Non
 
 
 def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Hang the observed frequency of each count from the expected one, as square roots.
+    """Plot a hanging rootogram, which compares each count's observed and expected frequency.
+
+    The bar of the observed frequency hangs from the curve of the expected one, both as square
+    roots.
 
     A bar that ends below zero marks counts that are more common than the model expects.
 
@@ -148,8 +148,13 @@ def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def diagnostics(fit: Fit, *, seed: int = 0, ax: Any = None) -> np.ndarray:
-    """Four checks: residuals by place, their variogram, their normal plot, and the rootogram.
+def diagnostics(
+    fit: Fit, *, seed: int = 0, ax: Sequence[Axes] | np.ndarray | None = None
+) -> np.ndarray:
+    """Plot four checks of a fit in one panel.
+
+    They are a map of the quantile residuals, the semivariogram of the Pearson residuals, a normal
+    Q-Q plot of the leave-one-out residuals, and the rootogram.
 
     Args:
         fit: A `Fit`.
@@ -168,9 +173,10 @@ def diagnostics(fit: Fit, *, seed: int = 0, ax: Any = None) -> np.ndarray:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(2, 2, figsize=(11, 8.5), layout="constrained")[1]
-    if np.size(ax) != 4:
-        raise ValueError(f"the panel needs four axes; got {np.size(ax)}.")
-    first, second, third, fourth = np.ravel(ax)
+    panel = np.asarray(ax)
+    if panel.size != 4:
+        raise ValueError(f"the panel needs four axes; got {panel.size}.")
+    first, second, third, fourth = panel.flat
     values, setup = fit.residuals(seed=seed).to_numpy(), state_of(fit).setup
     if isinstance(setup.schema.metric, Graph):
         first.plot(setup.in_table_order(setup.arrays.sites.axes[0]), values, ".", color=BLUE)
@@ -183,6 +189,6 @@ def diagnostics(fit: Fit, *, seed: int = 0, ax: Any = None) -> np.ndarray:
     residuals(fit, "left_out", seed=seed, ax=third)
     rootogram(fit, ax=fourth)
     titles = "Residuals by place", "Dependence", "Each count given the others", "Frequencies"
-    for axes, title in zip(np.ravel(ax), titles, strict=True):
+    for axes, title in zip(panel.flat, titles, strict=True):
         axes.set_title(title)
-    return np.asarray(ax)
+    return panel

@@ -14,15 +14,19 @@ from jaxpoisson.plots.style import GREY, axes_or_new, colours, plain
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.expected import expected
 
-_POINTS = 200  # of a curve
-_MOST_BARS = 40
-_MOST_TICKS = 2000  # of a rug
+_POINTS = 200  # the number of points on a curve
+_MOST_BARS = 40  # a numeric factor with more levels than this is drawn as a curve
+_MOST_TICKS = 2000  # the most ticks in a rug
 
 
 def effect(
-    fit: Fit, column: str, *, at: Mapping[str, Any] | None = None, level: float = 0.95,
+    fit: Fit,
+    column: str,
+    *,
+    at: Mapping[str, object] | None = None,
+    level: float = 0.95,
     ax: Axes | None = None,
-) -> Axes:  # fmt: skip
+) -> Axes:
     """Plot the expected count against a covariate, with a confidence band and a rug of the data.
 
     A factor gets a point and a bar for each level.
@@ -33,7 +37,7 @@ def effect(
         at: Values of other columns. By default each covariate and any exposure is at its median in
             the survey, each factor is at its commonest level, and the curve is the mean over the
             population of any group's levels.
-        level: That of the band.
+        level: The confidence level of the band or the bars.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -78,9 +82,9 @@ def effect(
         bottom = ax.get_xaxis_transform()
         ax.plot(rug, np.full(len(rug), 0.015), "|", color=GREY, alpha=0.5, transform=bottom)
     else:
-        _bars(ax, [plain(x) for x in values], found, fmt="o", color=colour, label=label)
+        _error_bars(ax, [plain(x) for x in values], found, fmt="o", color=colour, label=label)
     ax.set(xlabel=plain(column), ylabel=f"expected {plain(state.response)}")
-    _from_zero(ax)
+    _include_zero(ax)
     if label:
         ax.legend(frameon=False)
     return ax
@@ -106,36 +110,38 @@ def index(totals: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if not isinstance(totals, pd.DataFrame) or not {"mean", "lower", "upper"} <= set(totals):
         raise ValueError("this plot takes the data frame of fit.predict_total(table, by=...).")
     ax, groups = axes_or_new(ax), totals.index
-    lines: Any = [(None, totals)]
+    lines: list[tuple[str | None, pd.DataFrame]] = [(None, totals)]
     if groups.nlevels > 1:
         others = [groups.get_level_values(k) for k in range(1, groups.nlevels)]
         lines = [(plain(", ".join(map(str, key))), x) for key, x in totals.groupby(others)]
     for colour, (label, part) in zip(colours(len(ax.containers)), lines, strict=False):
         x = part.index.get_level_values(0)
         if x.dtype.kind in "iufM":
-            _bars(ax, x, part, fmt="o-", color=colour, label=label)
+            _error_bars(ax, x, part, fmt="o-", color=colour, label=label)
         else:
-            _bars(ax, [plain(name) for name in x], part, fmt="o", color=colour, label=label)
+            _error_bars(ax, [plain(name) for name in x], part, fmt="o", color=colour, label=label)
     if groups.get_level_values(0).dtype.kind in "iu":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=plain(groups.names[0] or ""), ylabel="total")
-    _from_zero(ax)
+    _include_zero(ax)
     if groups.nlevels > 1:
         ax.legend(title=plain(", ".join(map(str, groups.names[1:]))), frameon=False)
     return ax
 
 
-def _typical(values: pd.Series, is_factor: bool) -> Any:
+def _typical(values: pd.Series, is_factor: bool) -> object:
+    """Return a factor's commonest level, or another column's median (the upper of two)."""
     return values.mode().iloc[0] if is_factor else values.sort_values().iloc[len(values) // 2]
 
 
-def _bars(ax: Axes, x: Any, found: pd.DataFrame, **style: Any) -> None:
+def _error_bars(ax: Axes, x: pd.Index | list[str], found: pd.DataFrame, **style: Any) -> None:
+    """Draw the column `mean` of `found` against `x`, with bars from its `lower` to its `upper`."""
     # A very skewed interval need not hold its mean.
-    reach = np.maximum([found["mean"] - found.lower, found.upper - found["mean"]], 0)
-    ax.errorbar(x, found["mean"], reach, capsize=3, linewidth=1.2, **style)
+    lengths = np.maximum([found["mean"] - found.lower, found.upper - found["mean"]], 0)
+    ax.errorbar(x, found["mean"], lengths, capsize=3, linewidth=1.2, **style)
 
 
-def _from_zero(ax: Axes) -> None:
-    """Leave the limits free, so that more can be drawn."""
+def _include_zero(ax: Axes) -> None:
+    """Extend the y axis to zero without fixing its limits, so that more can still be drawn."""
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view()

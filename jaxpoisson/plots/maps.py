@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from scipy.spatial import cKDTree
 
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.plots.style import BLUE, axes_or_new, plain
 from jaxpoisson.survey.data.columns import numbers
-from jaxpoisson.survey.data.model_frame import ModelFrame
+from jaxpoisson.survey.data.model_frame import ModelFrame, Table
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.new_rows import read_columns
 
-_CELLS = 4000  # of a grid over the survey
+_CELLS = 4000  # the rough number of cells in the default grid over the survey
 
 
 def data(
-    source: Fit | Any,
+    source: Fit | Table,
     column: str = "count",
     *,
     coords: Sequence[str] | None = None,
@@ -48,11 +49,11 @@ def data(
         return draw(state.setup, state.setup.frame.table, counts, state.response, "viridis", ax)
     read = ModelFrame.learn(source, coords, {"the map": column}, ())
     where = pd.DataFrame({name: numbers(read.table[name]) for name in read.coords})
-    return _draw(where, numbers(read.table[column]), column, "viridis", read.in_degrees, ax)
+    return _draw_at(where, numbers(read.table[column]), column, "viridis", read.in_degrees, ax)
 
 
 def prediction(
-    fit: Fit, table: Any = None, *, exceed: float | None = None, ax: Axes | None = None
+    fit: Fit, table: Table | None = None, *, exceed: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """Map the predicted mean, or the probability of exceeding a count.
 
@@ -75,7 +76,7 @@ def prediction(
     """
     state = state_of(fit)
     setup, response = state.setup, state.response
-    rows = _rows(setup, table)
+    rows = _rows_to_map(setup, table)
     if exceed is None:
         values, label = fit.predict(rows)["mean"], f"predicted {response}"
     else:
@@ -84,7 +85,7 @@ def prediction(
     return draw(setup, rows, values.to_numpy(float), label, "viridis", ax)
 
 
-def uncertainty(fit: Fit, table: Any = None, *, ax: Axes | None = None) -> Axes:
+def uncertainty(fit: Fit, table: Table | None = None, *, ax: Axes | None = None) -> Axes:
     """Map the root mean squared error of the predictions.
 
     Args:
@@ -101,28 +102,43 @@ def uncertainty(fit: Fit, table: Any = None, *, ax: Axes | None = None) -> Axes:
         'x'
     """
     setup = state_of(fit).setup
-    rows = _rows(setup, table)
+    rows = _rows_to_map(setup, table)
     error = np.sqrt(fit.predict(rows)["mse"].to_numpy())
     return draw(setup, rows, error, "root mean squared error", "cividis", ax)
 
 
 def draw(
-    setup: FitSetup, rows: pd.DataFrame, values: np.ndarray, label: str, scale: str,
-    ax: Axes | None, **style: Any,
-) -> Axes:  # fmt: skip
-    """Map values at rows that have the fit's coordinates."""
+    setup: FitSetup,
+    rows: pd.DataFrame,
+    values: np.ndarray,
+    label: str,
+    cmap: str,
+    ax: Axes | None,
+    **style: Any,
+) -> Axes:
+    """Map `values` at the coordinates in `rows`, and return the axes.
+
+    `setup` names the coordinate columns. `label` titles the colour bar, `cmap` names matplotlib's
+    colour map, and `style` goes to its drawing call. A fit on a graph raises `ValueError`.
+    """
     schema = setup.schema
     _require_map(setup)
     where = pd.DataFrame({name: numbers(rows[name]) for name in schema.coords})
-    return _draw(where, values, label, scale, isinstance(schema.metric, Chordal), ax, **style)
+    return _draw_at(where, values, label, cmap, isinstance(schema.metric, Chordal), ax, **style)
 
 
 def _require_map(setup: FitSetup) -> None:
+    """Raise if the fit's sites are areas on a graph, which have no coordinates to map."""
     if isinstance(setup.schema.metric, Graph):
         raise ValueError("areas on a graph have no coordinates; join the values to your own map.")
 
 
-def _rows(setup: FitSetup, table: Any) -> pd.DataFrame:
+def _rows_to_map(setup: FitSetup, table: Table | None) -> pd.DataFrame:
+    """Return the rows at which to predict: the complete rows of `table`, or else a regular grid.
+
+    The grid covers the survey's bounding box. It serves only a model that needs nothing but one or
+    two coordinates, and any other raises `ValueError`.
+    """
     _require_map(setup)
     if table is not None:
         rows = read_columns(setup, table)[0]
@@ -143,10 +159,21 @@ def _rows(setup: FitSetup, table: Any) -> pd.DataFrame:
     return pd.DataFrame(grid, columns=list(coords))
 
 
-def _draw(
-    where: pd.DataFrame, values: np.ndarray, label: str, scale: str, degrees: bool, ax: Axes | None,
+def _draw_at(
+    where: pd.DataFrame,
+    values: np.ndarray,
+    label: str,
+    cmap: str,
+    in_degrees: bool,
+    ax: Axes | None,
     **style: Any,
-) -> Axes:  # fmt: skip
+) -> Axes:
+    """Map the mean of `values` at each distinct location in `where`, and return the axes.
+
+    The first two columns of `where` are the coordinates, and `in_degrees` says that they are
+    longitude and latitude. A regular grid is drawn as an image, and other locations as coloured
+    points. With one coordinate, the values are plotted against it.
+    """
     ax, names = axes_or_new(ax), list(where.columns[:2])
     means = pd.Series(values).groupby([where[name] for name in names]).mean()
     label = plain(label) + " (mean by place)" * (len(means) < len(values))
@@ -156,9 +183,9 @@ def _draw(
         return ax
 
     points, (xs, ys) = means.index.to_frame().to_numpy(), means.index.levels
-    image: Any
-    if len(means) > len(xs) * len(ys) / 3 and all(map(_is_even, (xs, ys))):
-        image = ax.pcolormesh(xs, ys, means.unstack().T, cmap=scale, rasterized=True, **style)
+    image: Collection
+    if len(means) > len(xs) * len(ys) / 3 and all(map(_is_evenly_spaced, (xs, ys))):
+        image = ax.pcolormesh(xs, ys, means.unstack().T, cmap=cmap, rasterized=True, **style)
     else:
         gap = np.median(cKDTree(points).query(points, [2])[0]) / (np.ptp(points, axis=0).max() or 1)
         size = np.clip((300 * gap) ** 2, min(14, 3e4 / len(points)), 70)
@@ -168,18 +195,19 @@ def _draw(
             points[order, 1],
             s=size,
             c=means.iloc[order],
-            cmap=scale,
+            cmap=cmap,
             linewidths=0,
             **style,
         )
     # A degree of longitude is shorter than one of latitude.
-    aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if degrees else 1.0
+    aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if in_degrees else 1.0
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), aspect=aspect)
     height = np.clip(0.9 * ax.get_data_ratio() * aspect, 0.5, 0.9)
     ax.figure.colorbar(image, ax=ax, label=label, shrink=height)
     return ax
 
 
-def _is_even(levels: pd.Index) -> bool:
+def _is_evenly_spaced(levels: pd.Index) -> bool:
+    """Return whether there are at least three sorted `levels`, with gaps that agree to 5%."""
     steps = np.diff(levels)
     return len(steps) > 1 and steps.max() < 1.05 * steps.min()

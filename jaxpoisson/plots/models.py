@@ -1,4 +1,4 @@
-"""Plots of a field itself."""
+"""Plots of a field's own properties, which need no data."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxpoisson.arrays import double_precision, require, require_rate, require_whole
+from jaxpoisson.arrays import ArrayInput, double_precision, require, require_rate, require_whole
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.metrics import Euclidean
@@ -18,11 +18,15 @@ from jaxpoisson.kernels.ranges import practical_ranges
 from jaxpoisson.plots.style import axes_or_new, colours
 from jaxpoisson.runtime.programs import program
 
-_MOST_CELLS = 500  # along a side
+_MOST_CELLS = 500  # the largest count on either axis of a plot of joint probabilities
 
 
 def correlation(
-    field: CountField, rate: Any, *, max_distance: float | None = None, ax: Axes | None = None
+    field: CountField,
+    rate: ArrayInput,
+    *,
+    max_distance: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the correlation of the counts against distance, for one rate or several.
 
@@ -43,7 +47,7 @@ def correlation(
         'distance'
     """
     rates = np.atleast_1d(np.asarray(rate, float))
-    _require(field, rates)
+    _require_plottable(field, rates)
     if max_distance is None:
         max_distance = 1.2 * max(practical_ranges(field.kernel, "euclidean").space, default=np.nan)
     require("max_distance", max_distance, lambda x: np.isfinite(x) & (x > 0), "given, and above 0")
@@ -51,7 +55,7 @@ def correlation(
     drawn = sum(line.get_label() != "kernel" for line in ax.lines)
     with double_precision():
         for colour, value in zip(colours(drawn), rates, strict=False):
-            curve, kernel = _curves(field, value, distance)
+            curve, kernel = _correlation_curves(field, value, distance)
             ax.plot(distance, curve, color=colour, label=f"rate {value:.4g}")
     if not any(np.array_equal(line.get_ydata(), kernel) for line in ax.lines):
         ax.plot(distance, kernel, "--", color="black", linewidth=1, label="kernel")
@@ -86,7 +90,7 @@ def bivariate(
         >>> jp.plots.bivariate(field, 2.0, 0.1).get_xlabel()
         'count at one site'
     """
-    _require(field, rate)
+    _require_plottable(field, rate)
     require("distance", distance, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
     with double_precision():
         if max_count is None:
@@ -95,11 +99,11 @@ def bivariate(
         require_whole("max_count", max_count, 1)
         require("max_count", max_count, lambda x: x <= _MOST_CELLS, f"at most {_MOST_CELLS}")
         args = np.float64(rate), np.float64(distance), np.arange(max_count + 1.0)
-        table = np.asarray(_table(field, *args))
+        table = np.asarray(_joint_probabilities(field, *args))
         style: dict[str, Any] = {"cmap": "viridis", "vmin": 0}
         if minus is not None:
-            _require(minus, rate)
-            table = table - np.asarray(_table(minus, *args))
+            _require_plottable(minus, rate)
+            table = table - np.asarray(_joint_probabilities(minus, *args))
             style = {"cmap": "RdBu_r", "vmin": -np.abs(table).max(), "vmax": np.abs(table).max()}
     ax = axes_or_new(ax)
     image = ax.imshow(table.T, origin="lower", **style)
@@ -111,7 +115,11 @@ def bivariate(
     return ax
 
 
-def _require(field: CountField, rate: Any) -> None:
+def _require_plottable(field: CountField, rate: np.ndarray | float) -> None:
+    """Raise unless the rates are positive, and `field` is a count field that suits these plots.
+
+    Its parameters must not vary by site, and its kernel must accept Euclidean distance.
+    """
     require_count_field(field, "this plot")
     require_rate("rate", rate)
     require("rate", rate, lambda x: x > 0, "above 0")
@@ -122,20 +130,25 @@ def _require(field: CountField, rate: Any) -> None:
 
 
 def _lag(distance: Array) -> Lag:
+    """Return the lags between planar sites `distance` apart along the first axis, at one time."""
     zero = jnp.zeros_like(distance)
     return Lag(*(Sites.join(((x, zero), zero, None), Euclidean()) for x in (zero, distance)))
 
 
 @program
-def _curves(field: CountField, rate: Array, distance: Array) -> tuple[Array, Array]:
+def _correlation_curves(field: CountField, rate: Array, distance: Array) -> tuple[Array, Array]:
+    """Return the correlation of two counts with one rate, and the kernel, at each distance."""
     margin, lag = field.margin(rate), _lag(distance)
-    return field.pair_covariance(margin, margin, lag) / margin.variance(), field.kernel.correlation(
-        lag
-    )
+    of_counts = field.pair_covariance(margin, margin, lag) / margin.variance()
+    return of_counts, field.kernel.correlation(lag)
 
 
 @program
-def _table(field: CountField, rate: Array, distance: Array, counts: Array) -> Array:
+def _joint_probabilities(field: CountField, rate: Array, distance: Array, counts: Array) -> Array:
+    """Return the matrix of P(N₁ = n, N₂ = m), for all n and m in `counts`.
+
+    The two sites have the same rate, and are `distance` apart.
+    """
     n, m = (grid.ravel() for grid in jnp.meshgrid(counts, counts, indexing="ij"))
     a, b = (field.observe(field.margin(rate), count) for count in (n, m))
     return jnp.exp(field.pair_logpmf(a, b, _lag(distance))).reshape(len(counts), -1)
