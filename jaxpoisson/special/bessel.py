@@ -15,16 +15,25 @@ from jaxpoisson.special.differentiable import differentiable
 from jaxpoisson.special.elementwise import Arrays
 
 _DROP = 38.0  # the window ends where the integrand has fallen by exp(−38)
-_NODES = 16  # added in one step
+_NODES = 16  # nodes that are added in one pass of the loop
 
 
 def matern(order: Array, x: Array) -> Array:
-    """2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν) for order ν > 0 and x ≥ 0. It falls from 1 at x = 0."""
+    """Return the Matérn correlation 2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν), for the `order` ν > 0 and x ≥ 0.
+
+    Kᵥ is the modified Bessel function of the second kind. The value falls from 1 at x = 0. The
+    arguments broadcast together.
+    """
     return _matern((), tuple(jnp.broadcast_arrays(order, x)))
 
 
 @differentiable
 def _matern(_: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return 2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν) for flat `args` = (ν, x), and its derivatives in ν and x.
+
+    The trapezoid rule is applied to the integral in the module's docstring. `rise` and `fall` are
+    the terms eᵗ and x² e⁻ᵗ / 4 of its exponent at the peak.
+    """
     order, x = args
     origin = x < jnp.finfo(x.dtype).tiny ** 0.4
     x = jnp.where(origin, 1, jnp.minimum(x, 1e4))  # from 1e4 on the value underflows
@@ -56,7 +65,11 @@ def _matern(_: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 
 
 def _window(rise: Array, fall: Array) -> Arrays:
-    """The first node, the step and the number of nodes."""
+    """Return the first node, the step and the number of nodes of the trapezoid rule for Kᵥ.
+
+    The nodes are offsets s from the peak of the integrand. Relative to its peak, the integrand is
+    exp[−rise (eˢ − 1 − s) − fall (e⁻ˢ − 1 + s)]. The nodes cover the s where that exceeds exp(−38).
+    """
 
     def steep(size: Array) -> Array:  # bounds the root of size (eˢ − 1 − s) = drop
         return jnp.log1p(_DROP / size + jnp.sqrt(2 * _DROP / size))

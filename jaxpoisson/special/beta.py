@@ -14,11 +14,15 @@ from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.special.differentiable import differentiable, forward_partials
 from jaxpoisson.special.elementwise import Arrays, in_blocks
 
-_BLOCK = 512
+_BLOCK = 512  # elements that share one loop, and so wait for the slowest of them
 
 
 def count_tails(count: Array, rate: Array, shape: Scalar, log_next: Array) -> tuple[Array, Array]:
-    """log P(N ≤ count) and log P(N > count), given log P(N = count + 1)."""
+    """Return log P(N ≤ count) and log P(N > count) for a negative binomial count N.
+
+    N has the mean `rate` and the variance rate + rate² / shape, so a huge `shape` gives the Poisson
+    distribution. `log_next` is log P(N = count + 1). The arguments broadcast together.
+    """
     count, rate, shape, log_next = jnp.broadcast_arrays(*floats(count, rate, shape, log_next))
     lower = count + 2 < rate * (1 + 1 / shape)
     small = log_next + jnp.log(count + 1) - _log_fraction((count, lower), (rate, shape))
@@ -27,22 +31,42 @@ def count_tails(count: Array, rate: Array, shape: Scalar, log_next: Array) -> tu
 
 
 def _value(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return the log of the incomplete beta function's continued fraction, without derivatives.
+
+    `fixed` is (count, lower) and `args` is (rate, shape), as `_fraction` takes them.
+    """
     return in_blocks(_fraction, (*fixed, *args), _BLOCK), ()
 
 
 @partial(differentiable, value=_value)
 def _log_fraction(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return the log of the incomplete beta function's continued fraction, as in `_fraction`.
+
+    `fixed` is (count, lower) and `args` is (rate, shape). The derivatives in `args` follow the
+    value.
+    """
     value, *partials = in_blocks(_with_partials, (*fixed, *args), _BLOCK)
     return value, tuple(partials)
 
 
 def _with_partials(count: Array, lower: Array, rate: Array, shape: Array) -> Arrays:
+    """Return the log continued fraction `_fraction`, and its derivatives in `rate` and `shape`."""
     value, slopes = forward_partials(partial(_fraction, count, lower), (rate, shape))
     return value, slopes[0], slopes[1]
 
 
 def _fraction(count: Array, lower: Array, rate: Array, shape: Array) -> Array:
-    """log[xᵃ (1 − x)ᵇ / (B(a, b) Iₓ(a, b))], by Steed's algorithm."""
+    """Return log[(count + 1) P(N = count + 1) / T], where T is a tail of a negative binomial N.
+
+    T is P(N ≤ count) where `lower` is true, and P(N > count) elsewhere. It is an incomplete beta
+    function Iₓ(a, b). With p = shape / (shape + rate), (x, a, b) is (p, shape, count + 1) for the
+    lower tail and (1 − p, count + 1, shape) for the upper one. The ratio equals
+
+        xᵃ (1 − x)ᵇ / (B(a, b) Iₓ(a, b)),
+
+    whose continued fraction, by DiDonato and Morris, is summed by Steed's algorithm. The arrays are
+    flat.
+    """
     odds = rate / shape
     p = 1 / (1 + odds)
     a, b = jnp.where(lower, shape, count + 1), jnp.where(lower, count + 1, shape)

@@ -15,14 +15,17 @@ from jaxpoisson.special.elementary import angle, cos_sin, exp_of, log_of, stored
 
 @dataclass(frozen=True)
 class Complex:
-    """A complex array. A real operand goes on the right."""
+    """A complex array, held as its real and imaginary parts.
+
+    In a sum, difference or product with a real number, the real operand goes on the right.
+    """
 
     real: Array
     imag: Array
 
     @staticmethod
     def of(values: np.ndarray, dtype: DTypeLike) -> "Complex":
-        """Split a constant."""
+        """Convert a complex NumPy array to a pair of real arrays of type `dtype`."""
         return Complex(jnp.asarray(values.real, dtype), jnp.asarray(values.imag, dtype))
 
     def __add__(self, other: "Complex | Array | float") -> "Complex":
@@ -44,24 +47,27 @@ class Complex:
         return Complex(self.real * other, self.imag * other)
 
     def reciprocal(self) -> "Complex":
-        """1/z, for z whose square neither overflows nor underflows."""
+        """Return 1/z for this number z, provided that |z|² neither overflows nor underflows."""
         return Complex(self.real, -self.imag) * (1 / (self.real**2 + self.imag**2))
 
     def stored(self) -> "Complex":
-        """The same values, worked out once however many users they have."""
+        """Return this number in a form that XLA computes once, instead of again for every use."""
         return Complex(stored(self.real), stored(self.imag))
 
     def log1p(self) -> "Complex":
-        """log(1 + z), for z away from −1."""
+        """Return log(1 + z) for this number z, which must not be close to −1."""
         x, y = self.real, self.imag
         return Complex(log_of((1 + x) ** 2 + y * y, x * (2 + x) + y * y) / 2, angle(1 + x, y))
 
     def log(self) -> "Complex":
-        """log z."""
+        """Return the principal logarithm of this number, whose imaginary part is from −π to π."""
         square = self.real**2 + self.imag**2
         return Complex(log_of(square, square - 1) / 2, angle(self.real, self.imag))
 
     def exp(self) -> "Complex":
-        """exp(z), for a term of a sum of order 1: a modulus below exp(−60) is raised to that."""
+        """Return exp(z) for this number z, with a modulus of at least exp(−60).
+
+        That floor is harmless in a term of a sum whose size is about 1.
+        """
         modulus = exp_of(stored(jnp.maximum(self.real, -60)))
         return Complex(*cos_sin(stored(self.imag))) * modulus

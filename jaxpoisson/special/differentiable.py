@@ -5,19 +5,21 @@ rule is lost when a `scan` around it is differentiated twice. So these functions
 primitive, whose rule for order k evaluates order k + 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxpoisson.arrays import PyTree
 from jaxpoisson.special.elementwise import Arrays, in_blocks
 
+# Maps (fixed arguments, differentiable arguments) to a value and its first partial derivatives.
 Expand = Callable[[Arrays, Arrays], tuple[Array, Arrays]]
 
 _CACHED = 4096  # elements whose intermediate results fit in a CPU's cache
@@ -27,6 +29,8 @@ _primitive.multiple_results = True
 
 
 class _Expansion(NamedTuple):
+    """Two versions of one elementwise function: with its first derivatives, and without them."""
+
     with_partials: Expand
     value: Expand
 
@@ -34,12 +38,21 @@ class _Expansion(NamedTuple):
 def differentiable(
     expand: Expand, value: Expand | None = None
 ) -> Callable[[Arrays, Arrays], Array]:
-    """Make a function that brings its own first derivatives work under every transformation.
+    """Turn an elementwise function with known first derivatives into one that JAX can transform.
 
-    `expand(fixed, args)` takes tuples of flat arrays and returns the value and a tuple of its
-    partial derivatives in `args`. The result takes arrays of any one shape and returns the value.
-    Higher derivatives are found in forward mode, which needs no record of a loop's steps.
-    `value` is `expand` with no derivatives, where that is quicker to compile and to run.
+    The result works under `jit`, `vmap` and differentiation of any order, even if the function
+    contains loops. Higher derivatives are found by differentiating the first ones in forward mode,
+    which needs no record of a loop's steps.
+
+    Args:
+        expand: `expand(fixed, args)` takes two tuples of flat arrays. It returns the function's
+            value, and a tuple of its partial derivatives in each of `args`. The arrays in `fixed`,
+            such as counts, are treated as constants.
+        value: A version of `expand` that returns an empty tuple of derivatives, if that is quicker
+            to compile and to run.
+
+    Returns:
+        A function of `(fixed, args)`, whose arrays all have one shape, that returns the value.
     """
     both = _Expansion(expand, value or expand)
 
@@ -65,9 +78,13 @@ def forward_jacobian(
 
 
 def forward_partials(function: Callable[..., PyTree], args: Arrays) -> tuple[PyTree, PyTree]:
-    """An elementwise function's value, and its derivative in each argument along a first axis."""
+    """Return the value of an elementwise function, and its partial derivative in each argument.
 
-    def along(direction: Array) -> Any:
+    The derivatives are found in forward mode. Each array of them has the shape of its value after a
+    new first axis, whose entry k holds every element's derivative in its own `args[k]`.
+    """
+
+    def along(direction: Array) -> tuple[PyTree, PyTree]:
         tangents = tuple(jnp.full_like(arg, direction[k]) for k, arg in enumerate(args))
         return jax.jvp(function, args, tangents)
 
@@ -75,7 +92,11 @@ def forward_partials(function: Callable[..., PyTree], args: Arrays) -> tuple[PyT
 
 
 def by_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Give reverse mode to an elementwise function with loops, whose result may add first axes."""
+    """Wrap an elementwise function with loops so that it can be differentiated in reverse mode.
+
+    The wrapper finds the partial derivatives in forward mode. The function's result may have extra
+    leading axes beyond the shape of its arguments.
+    """
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
@@ -88,7 +109,12 @@ def by_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _derivatives(expand: _Expansion, order: int, fixed: Arrays, args: Arrays) -> list[Array]:
-    """The list for the order below, followed by its derivative in each argument in turn."""
+    """Return an elementwise function's value and all its partial derivatives up to `order`.
+
+    With d arguments the list has (1 + d)^order arrays. For order 0 it holds the value. For a higher
+    order it holds the list of the order below, followed by that list's derivative in each argument
+    in turn.
+    """
     if order <= 1:
         value, partials = (expand.with_partials if order else expand.value)(fixed, args)
         return [value, *partials] if order else [value]
@@ -98,6 +124,10 @@ def _derivatives(expand: _Expansion, order: int, fixed: Arrays, args: Arrays) ->
 
 @partial(jax.jit, static_argnames=("expand", "n_fixed", "order"))
 def _evaluate(*inputs: Array, expand: _Expansion, n_fixed: int, order: int) -> list[Array]:
+    """Evaluate the primitive: return the list of `_derivatives` for arrays of any one shape.
+
+    The first `n_fixed` of the `inputs` are constants, and the others are the arguments.
+    """
     like = inputs[-1]
     if like.size == 0:
         return [like] * (1 + len(inputs) - n_fixed) ** order
@@ -107,11 +137,22 @@ def _evaluate(*inputs: Array, expand: _Expansion, n_fixed: int, order: int) -> l
     return [result.reshape(like.shape) for result in results]
 
 
-def _shapes(*inputs: Any, expand: _Expansion, n_fixed: int, order: int) -> list[Any]:
+def _shapes(
+    *inputs: ShapedArray, expand: _Expansion, n_fixed: int, order: int
+) -> list[ShapedArray]:
+    """Return the shapes and types of the primitive's results, each like the last input."""
     return [inputs[-1].update(weak_type=False)] * (1 + len(inputs) - n_fixed) ** order
 
 
-def _jvp(primals: Any, tangents: Any, *, expand: _Expansion, n_fixed: int, order: int) -> Any:
+def _jvp(
+    primals: Sequence[Array],
+    tangents: Sequence[Array | ad.Zero],
+    *,
+    expand: _Expansion,
+    n_fixed: int,
+    order: int,
+) -> tuple[list[Array], list[Array | ad.Zero]]:
+    """Return the primitive's results and their tangents, from its results of the next order."""
     results = _primitive.bind(*primals, expand=expand, n_fixed=n_fixed, order=order + 1)
     size = (1 + len(primals) - n_fixed) ** order
     moving = [(k, t) for k, t in enumerate(tangents[n_fixed:], 1) if not isinstance(t, ad.Zero)]
@@ -122,8 +163,13 @@ def _jvp(primals: Any, tangents: Any, *, expand: _Expansion, n_fixed: int, order
     return results[:size], changes
 
 
-def _batch(inputs: Any, axes: Any, **params: Any) -> Any:
-    # The batch becomes one more axis to flatten, so hard elements are packed across all of it.
+def _batch(
+    inputs: Sequence[Array], axes: Sequence[int | None], **params: object
+) -> tuple[list[Array], list[int]]:
+    """Apply the primitive under `vmap`. Return its results, and their batch axes, which are all 0.
+
+    The batch becomes one more axis to flatten, so costly elements are gathered across all of it.
+    """
     size = next(a.shape[axis] for a, axis in zip(inputs, axes, strict=True) if axis is not None)
     wide = (
         jnp.broadcast_to(a, (size, *jnp.shape(a))) if axis is None else jnp.moveaxis(a, axis, 0)

@@ -16,15 +16,17 @@ from jaxpoisson.arrays import PyTree, on_cpu
 
 Arrays = tuple[Array, ...]
 
-_ACCELERATOR_WIDENING = 256
+_ACCELERATOR_WIDENING = 256  # how many times longer a block is on an accelerator than on a CPU
 
 
 def evaluate_where(
     mask: Array, function: Callable[..., Arrays], args: Arrays, otherwise: Arrays, block: int
 ) -> Arrays:
-    """`function(*args)` where `mask` holds and `otherwise` elsewhere, for flat arrays.
+    """Return `function(*args)` where `mask` is true, and `otherwise` elsewhere.
 
-    The chosen elements are packed into blocks, so the cost follows their number.
+    All arrays are flat and have one length. `function` works element by element and returns a tuple
+    like `otherwise`. The chosen elements are gathered into blocks, of `block` elements on a CPU, so
+    the cost follows their number.
     """
     size = mask.size
     block = _block_size(size, block)
@@ -48,7 +50,11 @@ def evaluate_where(
 
 
 def packed(mask: Array) -> tuple[Array, Array]:
-    """The places where `mask` holds, followed by zeros, and each place's number among those."""
+    """Return the indices at which a flat mask is true, and the rank of each among them.
+
+    Both arrays have the length of `mask`. The indices are in increasing order, padded with zeros.
+    The ranks are `cumsum(mask) − 1`, so the last rank plus 1 is the number of true elements.
+    """
     rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
     every = jnp.arange(mask.size, dtype=jnp.int32)
     return jnp.zeros_like(every).at[jnp.where(mask, rank, mask.size)].set(every, mode="drop"), rank
@@ -123,7 +129,11 @@ def evaluate_first(
 
 
 def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:
-    """`function(*args)` for flat arrays, a block at a time, so that the work stays in cache."""
+    """Return `function(*args)` for flat arrays of one length, evaluated a block at a time.
+
+    `function` works element by element. A block has `block` elements on a CPU, so that the
+    intermediate results stay in the cache, and more on an accelerator.
+    """
     size = jax.tree.leaves(args)[0].size
     block = _block_size(size, block)
     if block == size:
@@ -133,19 +143,24 @@ def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTr
 
 
 def pad_to_blocks(array: Array, block: int) -> Array:
-    """Repeat the last element of a flat array up to a whole number of blocks."""
+    """Pad a flat array with copies of its last element, up to a multiple of `block` elements."""
     return lax.pad(array, array[-1], [(0, -array.size % block, 0)])
 
 
 def _for_blocks(count: Array, block: int, step: Callable[..., Arrays], start: Arrays) -> Arrays:
+    """Run `state = step(k, state)` from `start`, for each block k = 0, ..., ⌈count / block⌉ − 1."""
     blocks = lax.div(count.astype(jnp.int32) + block - 1, np.int32(block))
     return lax.fori_loop(jnp.int32(0), blocks, step, start)
 
 
 def _block_size(size: int, block: int) -> int:
+    """Return the length of a block on the current device, given the length `block` for a CPU.
+
+    The result never exceeds `size`, the number of elements.
+    """
     return min(size, block if on_cpu() else block * _ACCELERATOR_WIDENING)
 
 
 def gather(array: Array, index: Array) -> Array:
-    """`array[index]` for indices known to be in range."""
+    """Return `array[index]` without checking bounds. Indices must be in range and not negative."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

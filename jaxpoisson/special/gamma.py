@@ -8,7 +8,11 @@ _STIRLING = 20  # from here five terms of Stirling's series reach rounding error
 
 
 def log_rising(a: Array, n: Array) -> Array:
-    """log[a (a + 1) ... (a + n − 1) / aⁿ], accurate with its derivatives however large a is."""
+    """Return log[a (a + 1) ... (a + n − 1) / aⁿ], the log of the rising factorial over aⁿ.
+
+    It equals log Γ(a + n) − log Γ(a) − n log a. For a large a it uses Stirling's series, so that
+    the value and its derivatives stay accurate however large a is.
+    """
 
     def remainder(x: Array) -> Array:
         y = 1 / x / x

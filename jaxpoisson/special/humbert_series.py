@@ -16,19 +16,22 @@ _UNROLL = 4  # terms between two tests of convergence
 
 
 def is_short(b: Array, c: Array, u: Array, y: Array) -> Array:
-    """Whether the series is cheaper than the contour, and safe from overflow.
+    """Return where the series of Humbert's Φ(b, c; u, u y) is short and safe from overflow.
 
-    The ratio tₛ₊₁/tₛ is at most u (b + s + y) / ((s + 1)(c + s)), which falls with s. If that is
-    below 3/4 at degree L, then Φ < exp(2 L) and fewer than L + 130 terms are needed.
+    There it is cheaper than the contour integral. The ratio tₛ₊₁/tₛ of its terms is at most u
+    (b + s + y) / ((s + 1)(c + s)), which falls with s. If that is below 3/4 at degree L, then Φ <
+    exp(2 L) and fewer than L + 130 terms are needed. L is 160, or 28 in single precision.
     """
     degree = 160 if jnp.finfo(u.dtype).bits == 64 else 28
     return u * (b + degree + y) <= 0.75 * (degree + 1) * (c + degree)
 
 
 def humbert_series(b: Array, c: Array, u: Array, y: Array) -> Arrays:
-    """Φ − 1 and the derivatives of Φ(b, c; u, u y) in u and y, where `is_short` holds.
+    """Return Φ(b, c; u, u y) − 1 for Humbert's function Φ, and its derivatives in u and in y.
 
-    An element with b = u = y = 0 needs no terms, which is how callers skip it.
+    The series in the module's docstring is summed until every element has converged. The arrays are
+    flat, and `is_short` must hold for them. An element with b = u = y = 0 needs no terms, which is
+    how callers skip it.
     """
     # The terms are carried from degree 1 and divided by u, so u = 0 is no special case.
     over_c = 1 / c
@@ -48,8 +51,8 @@ def humbert_series(b: Array, c: Array, u: Array, y: Array) -> Arrays:
             total = total * factor + t
             by_degree = by_degree * factor + (s + k + 1) * t
             growth = growth * factor
-        shrink = 1 / growth
-        return s + _UNROLL, *(shrink * part for part in (t, g, total, by_degree, by_c))
+        over_growth = 1 / growth
+        return s + _UNROLL, *(over_growth * part for part in (t, g, total, by_degree, by_c))
 
     def unfinished(state: Arrays) -> Array:
         return jnp.any(state[1] > jnp.finfo(u.dtype).eps * 16 * state[3])

@@ -20,20 +20,32 @@ from jaxpoisson.special.complex import Complex
 from jaxpoisson.special.elementary import exp_of, stored
 from jaxpoisson.special.elementwise import Arrays
 
-_BISECTIONS = 20
+_BISECTIONS = 20  # steps of the search for the saddle point
 
-# The midpoint rule in t, at a hyperbolic angle with an even and a stretched part. Both grow as the
-# integrand's power-law decay slows. The constants minimise the error over random arguments.
-_NODES = 40
+# The contour is integrated by the midpoint rule in t, from 0 to 1. The hyperbolic angle at t has an
+# even part, linear in t, and a stretched part. The size of each is base + gain / power, where power
+# is the exponent of the integrand's decay. The constants minimise the error over random arguments.
+_NODES = 40  # the number of midpoints
 _CUBIC = 0.43  # the share of t³ in the stretched part; the rest is t⁷
-_EVEN, _STRETCHED = (4.37, 2.83), (0.28, 16.7)
-_SLOW_DECAY, _FAR = 6.0, 0.25  # a power, and a q below which the singularities lie far out
-_WIDTH, _SAFE_LEAN, _MOST_LEAN, _LEAN_RATE = 1.72, 0.4, 0.64, 1.35
+_EVEN = (4.37, 2.83)  # the base and the gain of the even part
+_STRETCHED = (0.28, 16.7)  # the base and the gain of the stretched part
+_SLOW_DECAY = 6.0  # the a + b below which the integrand decays slowly
+_FAR = 0.25  # the q below which the singularities lie far out
+_WIDTH = 1.72  # the scale of the hyperbola, in widths of the saddle
+# The lean is the sine of the angle between the hyperbola's asymptote and the vertical.
+_SAFE_LEAN = 0.4  # a lean that is allowed for any m
+_MOST_LEAN = 0.64  # the largest lean
+_LEAN_RATE = 1.35  # how fast the lean grows with the skewness of the saddle
 
 
 @dataclass(frozen=True)
 class Integrand:
-    """The arguments of I, as flat arrays."""
+    """The function (C / R)ᵐ (1 + E)^(−a−m) w⁻ᵇ of w, whose contour integral is I.
+
+    Here R = r + q w, C = 1 + k (c − w) and E = (c − w)(g + k w) / R. The parameters are flat arrays
+    with an element for each pair of sites, except c, which is 1 for a probability and 0 for a
+    covariance. The negative binomial shape is a, and q = 1 − ρ².
+    """
 
     b: Array
     m: Array
@@ -45,27 +57,28 @@ class Integrand:
 
     @property
     def r(self) -> Array:
+        """The constant term of R = r + q w, which is 1 − q if c = 1, and 1 if c = 0."""
         return 1 - self.c * self.q
 
     def peak(self, w: Array) -> Array:
-        """The log of w times the integrand."""
+        """Return the log of w times the integrand at a real point w, such as the saddle."""
         level = (1 - self.b) * jnp.log(w) - (self.a + self.m) * jnp.log1p(self.expansion(w)[0])
         if not self.c:
             return level
         return level + self.m * jnp.log((1 + self.k * (1 - w)) / (self.r + self.q * w))
 
     def root(self) -> Array:
-        """The positive root of 1 + E."""
+        """Return the positive w at which 1 + E = 0, where the integrand is singular."""
         constant, linear = self.r + self.c * self.g, self.q + self.c * self.k - self.g
         constant = jnp.maximum(constant, 0)  # below 0 only by rounding, where r is tiny
         root = jnp.hypot(linear, 2 * jnp.sqrt(self.k * constant))
         return jnp.where(linear > 0, (linear + root) / (2 * self.k), 2 * constant / (root - linear))
 
     def expansion(self, w: Array) -> Arrays:
-        """E at w, and the p, e₁, e₂ and f that describe the point w (1 + ζ).
+        """Return (E, p, e₁, e₂, f), which describe the integrand's factors around a real point w.
 
-        There R has grown by the factor 1 + p ζ, C by 1 − f ζ, and 1 + E by
-        1 + ζ (e₁ − e₂ ζ) / (1 + p ζ).
+        E is the value at w. From w to w (1 + ζ), R is multiplied by 1 + p ζ, C by 1 − f ζ, and 1 +
+        E by 1 + ζ (e₁ − e₂ ζ) / (1 + p ζ). These factors are exact.
         """
         g, k, q, rest = self.g, self.k, self.q, self.c - w
         over_r = 1 / (self.r + q * w)
@@ -75,9 +88,10 @@ class Integrand:
         return e, q * w * over_r, first, k * w * scale, k * w / (1 + k * rest)
 
     def slopes(self, w: Array, root: Array) -> Arrays:
-        """The first three derivatives of the log integrand, in units of w.
+        """Return the first three derivatives of the log integrand at w, times w, w² and w³.
 
-        A simple pole is added at the root, which keeps the saddle off a weak branch point.
+        The integrand is first divided by `root` − w. That pole keeps the saddle away from the root
+        of 1 + E, where the branch point may be weak.
         """
         _, p, e1, e2, f = self.expansion(w)
         a, b, m, s, pole = self.a, self.b, self.m, e1 + p, w / (root - w)
@@ -89,9 +103,11 @@ class Integrand:
         )
 
     def saddle(self, root: Array, left: Array, right: Array) -> Array:
-        """Where the integrand is least on the positive axis.
+        """Return the saddle point: the w between 0 and `root` at which the integrand is least.
 
-        In the marked elements it has the factor 1/(1 − w), and the search keeps to one side of 1.
+        It is found by bisection on the first derivative from `slopes`. Where the mask `left` or
+        `right` is true, the integrand has the further factor 1 / (1 − w), and the search keeps to
+        that side of w = 1.
         """
         low, high = jnp.where(right, 1, jnp.zeros_like(root)), jnp.where(left, 1, root)
 
@@ -110,11 +126,16 @@ class Integrand:
 
 
 def log_conditional(n: Array, m: Array, g: Array, k: Array, q: Array, a: Array) -> Arrays:
-    """log P(n | m) for n ≥ m, and its derivatives in g, k, q and a.
+    """Return log P(N₁ = n | N₂ = m) in the negative binomial field, and its four derivatives.
 
-    It is I with b = n − m + 1. Equal counts need g ≥ 0, and a further factor 1 + r/R − g/(g + k w).
-    At n = 0 that integrand hardly decays, so the factor 1/(1 − w) takes its place: summing w⁻ᵇ over
-    b ≥ 2 gives P(n > 0 | 0) from a contour to the right of 1, and P(0 | 0) from one to the left.
+    The arguments are flat arrays, with n ≥ m. For the means λ and μ, the shape a and the Gaussian
+    correlation ρ, they are q = 1 − ρ², g = ρ² (λ − μ) / (a + μ) and k = q λ / a. The derivatives
+    are in g, k, q and a.
+
+    The probability is the module's integral I with c = 1 and b = n − m + 1. Equal counts need g ≥
+    0, and a further factor 1 + r/R − g/(g + k w). At n = 0 that integrand hardly decays, so the
+    factor 1/(1 − w) takes its place: summing w⁻ᵇ over b ≥ 2 gives P(n > 0 | 0) from a contour to
+    the right of 1, and P(0 | 0) from one to the left.
     """
     zero, tie = n == 0, (n == m) & (n > 0)
     held = Integrand(*lax.stop_gradient((n - m + 1, m, g, k, q, a)), c=1)
@@ -140,14 +161,20 @@ def log_conditional(n: Array, m: Array, g: Array, k: Array, q: Array, a: Array) 
         total, by_g, by_k, by_q, by_a = nodes.integrals(f, Complex(real, imag))
         return [total, by_g - f.k * by_pole, by_k + f.g * by_pole, by_q - by_r, by_a]
 
-    peak, (total, *partials) = f.peak(w), _refined(held, sums)
+    peak, (total, *partials) = f.peak(w), _with_enough_nodes(held, sums)
     size = jnp.exp(jnp.where(complement, peak, 0))
     value = jnp.where(complement, jnp.log1p(size * total), peak + jnp.log(total))
     return value, *(size * part / (complement + size * total) for part in partials)
 
 
 def mean_excess(g: Array, k: Array, q: Array, a: Array) -> Arrays:
-    """I for c = 0, b = 2 and m = 0, and its derivatives in g, k, q and a."""
+    """Return the integral I in the covariance of two negative binomial counts, and its derivatives.
+
+    For the means λ ≤ μ, the shape a and the Gaussian correlation ρ, the covariance is ρ²
+    (λ − I + λ μ / a). I is the module's integral with c = 0, b = 2 and m = 0, at q = 1 − ρ², g =
+    (λ − μ) / a and k = q (λ / a)(1 + μ / a). The arrays are flat, and the four derivatives are in
+    g, k, q and a.
+    """
     zero = jnp.zeros_like(q)
     held = Integrand(zero + 2, zero, *lax.stop_gradient((g, k, q, a)), c=0)
     root = held.root()
@@ -158,11 +185,16 @@ def mean_excess(g: Array, k: Array, q: Array, a: Array) -> Arrays:
         nodes = _Nodes.on(f, w, *_path(held, w, root, zero, shift))
         return nodes.integrals(f, nodes.term)
 
-    return tuple(jnp.exp(f.peak(w)) * part for part in _refined(held, sums))
+    return tuple(jnp.exp(f.peak(w)) * part for part in _with_enough_nodes(held, sums))
 
 
-def _refined(f: Integrand, sums: Callable[[Array], list[Array]]) -> list[Array]:
-    """The five sums, on twice the nodes if an integrand still counts at its far singularities."""
+def _with_enough_nodes(f: Integrand, sums: Callable[[Array], list[Array]]) -> list[Array]:
+    """Return the quadrature sums for a contour integral and its four derivatives.
+
+    `sums(shift)` gives them with each node at the fraction `shift` of its interval. As a rule that
+    is 1/2. If any element decays slowly and has distant singularities, the sums at 1/4 and 3/4 are
+    averaged instead, which doubles the number of nodes.
+    """
     passes = 1 + jnp.any((f.a + f.b < _SLOW_DECAY) & (f.q < _FAR)).astype(jnp.int32)
 
     def add(k: Array, totals: list[Array]) -> list[Array]:
@@ -175,7 +207,17 @@ def _refined(f: Integrand, sums: Callable[[Array], list[Array]]) -> list[Array]:
 def _path(
     f: Integrand, w: Array, root: Array, pole: Array, shift: Array
 ) -> tuple[Complex, Complex]:
-    """The nodes ζ on the upper half of the contour w (1 + ζ), a row each, and their weights."""
+    """Return the nodes ζ on the upper half of the hyperbolic contour w (1 + ζ), and their weights.
+
+    Both have shape (nodes, elements). The weights are the steps in ζ, divided by π.
+
+    Args:
+        f: The integrand.
+        w: The saddle point.
+        root: The positive root of 1 + E.
+        pole: w / (1 − w) where the integrand has the factor 1 / (1 − w), and 0 elsewhere.
+        shift: The position of each node within its interval, which is 1/2 for the midpoint rule.
+    """
     _, second, third = f.slopes(w, root)
     # Leaning left, past a singularity of order m, lets it grow again by (1 − lean²)^(−m/2).
     most = jnp.clip(jnp.sqrt(1.5 / (1 + f.m * (third < 0))), _SAFE_LEAN, _MOST_LEAN)
@@ -192,55 +234,76 @@ def _path(
     # In single precision the far nodes would overflow; by the limit they no longer count.
     angle = jnp.minimum(even * t + stretched * stretch, -0.18 * np.log(jnp.finfo(w.dtype).tiny))
     grow = exp_of(angle)
-    shrink = 1 / grow
-    cosh, sinh = (grow + shrink) / 2, (grow - shrink) / 2
+    decay = 1 / grow
+    cosh, sinh = (grow + decay) / 2, (grow - decay) / 2
     step = Complex(across * sinh, up * cosh) * ((even + stretched * slope) / (_NODES * np.pi))
     return Complex(across * (cosh - 1), up * sinh).stored(), step
 
 
 @dataclass(frozen=True)
 class _Nodes:
-    """The integrand on the contour, relative to its peak, and what its derivatives need."""
+    """The integrand at the nodes of the contour, and the factors that its derivatives need.
+
+    The complex arrays have shape (nodes, elements).
+    """
 
     e: Array  # E at the saddle
-    z: Complex
-    term: Complex  # with the weight of its node
+    z: Complex  # the nodes
+    term: Complex  # the integrand over its value at the saddle, times the weight of the node
     gain: Complex  # 1 + E over its value at the saddle, less 1
-    log_gain: Complex
-    over_r: Complex
-    over_c: Complex
+    log_gain: Complex  # log(1 + gain)
+    over_r: Complex  # 1 / R
+    over_c: Complex  # 1 / C
     over_q: Complex  # 1 / (R (1 + E))
 
     @staticmethod
     def on(f: Integrand, w: Array, zeta: Complex, step: Complex) -> "_Nodes":
+        """Evaluate the integrand `f` at the nodes w (1 + ζ), whose weights are `step`."""
         e, *ratios = f.expansion(w)
         r0, c0 = f.r + f.q * w, 1 + f.k * (f.c - w)
-        p, e1, e2, shrink = (ratio[None] for ratio in ratios)
+        p, e1, e2, c_slope = (ratio[None] for ratio in ratios)
         r_ratio, q_gain = zeta * p + 1, zeta * (zeta * -e2 + e1)
-        over_r, over_c = r_ratio.reciprocal(), (zeta * -shrink + 1).reciprocal()
+        over_r, over_c = r_ratio.reciprocal(), (zeta * -c_slope + 1).reciprocal()
         gain, q_ratio = (q_gain * over_r).stored(), r_ratio + q_gain
         log_gain = gain.log1p().stored()
         exponent = log_gain * -f.a[None] - (zeta + 1).log() * f.b[None]
         if f.c:
             exponent -= (q_ratio * over_c).stored().log() * f.m[None]
         return _Nodes(
-            e, (zeta + 1) * w[None], (exponent.exp() * step).stored(), gain, log_gain,
-            over_r * (1 / r0)[None], over_c * (1 / c0)[None],
+            e,
+            (zeta + 1) * w[None],
+            (exponent.exp() * step).stored(),
+            gain,
+            log_gain,
+            over_r * (1 / r0)[None],
+            over_c * (1 / c0)[None],
             q_ratio.reciprocal() * (1 / (r0 * (1 + e)))[None],
-        )  # fmt: skip
+        )
 
     def integrals(self, f: Integrand, terms: Complex) -> list[Array]:
-        """The sum of `terms`, and its derivatives in g, k, q and a through `self.term`."""
-        lever = terms * (self.z * -1 + f.c)
-        pull = (lever * self.over_q).stored()
-        total, plain = _integrate(terms), _integrate(pull)
-        by_k = -(f.a + f.m) * _integrate(pull * self.z)
+        """Return the contour integral of `terms`, and its derivatives in g, k, q and a.
+
+        `terms` is `self.term`, perhaps times a further factor. The derivatives treat that factor as
+        a constant. All five results are relative to w times the integrand at the saddle w.
+        """
+        # The slope is the derivative of log(1 + E) in g, which is (c − z) / (R (1 + E)).
+        times_gap = terms * (self.z * -1 + f.c)
+        times_slope = (times_gap * self.over_q).stored()
+        total, slope_integral = _integrate(terms), _integrate(times_slope)
+        by_k = -(f.a + f.m) * _integrate(times_slope * self.z)
         if f.c:
-            by_k += f.m * _integrate(lever * self.over_c)
-        by_q = (f.m - f.a * self.e) * plain - f.a * (1 + self.e) * _integrate(pull * self.gain)
+            by_k += f.m * _integrate(times_gap * self.over_c)
+        by_q = (f.m - f.a * self.e) * slope_integral - f.a * (1 + self.e) * _integrate(
+            times_slope * self.gain
+        )
         by_a = -jnp.log1p(self.e) * total - _integrate(terms * self.log_gain)
-        return [total, -(f.a + f.m) * plain, by_k, by_q, by_a]
+        return [total, -(f.a + f.m) * slope_integral, by_k, by_q, by_a]
 
 
 def _integrate(terms: Complex) -> Array:
+    """Sum the imaginary parts of weighted terms over the nodes, which lie along the first axis.
+
+    The contour is symmetric about the real axis, so this gives the whole integral from its upper
+    half.
+    """
     return jnp.ones(_NODES, terms.imag.dtype) @ terms.imag

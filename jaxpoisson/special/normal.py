@@ -17,19 +17,28 @@ from jax.scipy.special import erfc, ndtr
 from jaxpoisson.special.differentiable import differentiable
 from jaxpoisson.special.elementwise import Arrays, evaluate_where
 
-_SPLIT = 0.2
-_TERMS = 14
-_BLOCK = 64
+_SPLIT = 0.2  # the v below which the series replaces the quadrature
+_TERMS = 14  # the number of terms of the series
+_BLOCK = 64  # elements whose series are summed at once
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 def orthant_excess(h: Array, k: Array, rho: Array) -> Array:
-    """Φ₂(h, k; ρ) − Φ(h) Φ(k), which up to its sign is the same in all four orthants."""
+    """Return Φ₂(h, k; ρ) − Φ(h) Φ(k), where Φ₂ is the bivariate normal distribution function.
+
+    This is the covariance of the indicators of X ≤ h and Y ≤ k, for standard normal X and Y with
+    correlation ρ. Up to its sign it is the same in all four orthants. The arguments broadcast.
+    """
     return _excess((), tuple(jnp.broadcast_arrays(h, k, rho)))
 
 
 @differentiable
 def _excess(_: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return Φ₂(h, k; ρ) − Φ(h) Φ(k) for `args` = (h, k, ρ), and its three partial derivatives.
+
+    The derivative in h is φ(h) [Φ((k − ρ h) / √(1 − ρ²)) − Φ(k)], and likewise in k. The derivative
+    in ρ is the bivariate normal density, which is taken as 0 at ρ = ±1.
+    """
     # Beyond 40 every term underflows; the limit keeps infinite arguments from giving NaN.
     h, k, rho = jnp.clip(args[0], -40, 40), jnp.clip(args[1], -40, 40), args[2]
     q = (1 - rho) * (1 + rho)
@@ -46,11 +55,16 @@ def _excess(_: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 
 
 def _density(x: Array) -> Array:
+    """Return the standard normal density φ(x)."""
     return jnp.exp(-x * x / 2) / float(np.sqrt(2 * np.pi))
 
 
 @jax.custom_jvp
 def _value(h: Array, k: Array, rho: Array, *_: Array) -> Array:
+    """Return Φ₂(h, k; ρ) − Φ(h) Φ(k) for flat arrays, by the integral in the module's docstring.
+
+    The further arguments are the partial derivatives in h, k and ρ. Only `_value_rule` reads them.
+    """
     sign = jnp.where(rho < 0, -1, jnp.ones_like(rho))
     k, rho = sign * k, sign * rho
     a, b, level = (h + k) ** 2 / 8, (h - k) ** 2 / 8, (h * h + k * k) / 4
@@ -62,19 +76,26 @@ def _value(h: Array, k: Array, rho: Array, *_: Array) -> Array:
 
     end = jnp.sqrt((1 - rho) / (1 + rho))
     zeros = (jnp.zeros_like(h),)
-    (rest,) = evaluate_where(end < _SPLIT, _sharp_part, (a, b, level, end), zeros, _BLOCK)
+    (rest,) = evaluate_where(end < _SPLIT, _series_part, (a, b, level, end), zeros, _BLOCK)
     return sign * (length * (weights @ terms) + rest) / np.pi
 
 
 @_value.defjvp
 def _value_rule(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
-    # The quadrature itself is never differentiated: the exact partial derivatives are at hand.
+    """Return `_value` and its tangent, from the exact partial derivatives among its arguments.
+
+    So the quadrature itself is never differentiated.
+    """
     by_h, by_k, by_rho = primals[3:]
     return _value(*primals), by_h * tangents[0] + by_k * tangents[1] + by_rho * tangents[2]
 
 
-def _sharp_part(a: Array, b: Array, level: Array, end: Array) -> Arrays:
-    """The integral from `end` to the split, with exp(−A v²)/(1 + v²) expanded in powers of v²."""
+def _series_part(a: Array, b: Array, level: Array, end: Array) -> Arrays:
+    """Return the integral of exp(−level − a v² − b / v²) / (1 + v²) over v from `end` to 1/5.
+
+    The factor exp(−a v²) / (1 + v²) is expanded in powers of v², and each term is integrated
+    exactly. The result is a tuple of one flat array.
+    """
     v = jnp.stack([jnp.full_like(end, _SPLIT), jnp.maximum(end, 1e-18)])
     a, b, level = a[None], b[None], level[None]
 
