@@ -1,1 +1,9 @@
-"""The objective of a fit as a function of its estimates, and its maximum."""
+"""The objective of a fit as a function of its vector of estimates, and its maximum.
+
+Read `problem.py` first: it maps the estimates to a field and its rates. The others are:
+
+- `pair_likelihood.py`: the value and derivatives of a sum over pairs, by compiled blocks.
+- `whole_likelihood.py`: the value and derivatives of an objective that takes all sites at once.
+- `averaged.py`: a pairwise objective averaged over draws of an error in each log rate.
+- `maximum.py`: the search for the maximum, from further starts where one may not be enough.
+"""

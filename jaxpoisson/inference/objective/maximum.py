@@ -1,4 +1,4 @@
-"""The maximum of a fit's objective."""
+"""The search for the maximum of a fit's objective, from several starts if need be."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -17,17 +17,19 @@ from jaxpoisson.inference.uncertainty.curvature import on_bound
 
 Likelihood = PairLikelihood | WholeLikelihood
 
-_GAIN = 1e-3  # in log-likelihood, for which another peak is preferred
-_CLOSE = 0.15  # to a peak, in each parameter's units
-_FLAT = 4.0  # the curvature of the log-likelihood in those units
-_IDLE = 0.01  # the curvature below which a parameter has no effect
-_MOST_PAIRS, _SAMPLED_PAIRS = 30_000, 10_000  # beyond the first, starts are compared on a sample
-_FAR = 1.0  # from the origin, in a search that knows no curvature
+# A parameter's unit is a substantial change in it, as `Domain.unit` gives.
+_GAIN = 1e-3  # the gain in log-likelihood for which another peak is preferred
+_CLOSE = 0.15  # the distance in units, in every parameter, within which a peak counts as reached
+_FLAT = 4.0  # the curvature of the log-likelihood, in units, below which a peak counts as flat
+_IDLE = 0.01  # the curvature, in units, below which a parameter has no effect
+_MOST_PAIRS = 30_000  # with more pairs than this, other starts are compared on a sample of them
+_SAMPLED_PAIRS = 10_000  # the size of that sample
+_FAR = 1.0  # a search with no curvature counts as flat if it ends this far from its origin
 
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """Where an optimiser starts and when it stops.
+    """The settings of an optimiser: where it starts, its coordinates, and when it stops.
 
     It moves z from 0, and the unconstrained vector is `origin + axes @ z`. The axes are chosen so
     that the objective divided by `terms` has about unit curvature in z, whatever the data's units.
@@ -41,50 +43,65 @@ class SearchSettings:
     optimizer: Optimizer
 
     def starting_at(self, problem: Problem, estimates: np.ndarray) -> "SearchSettings":
-        """The same search from other estimates."""
+        """Return these settings with their origin moved to `estimates`, or just inside a bound."""
         free = zip(problem.model.domains, estimates, strict=True)
         return replace(self, origin=np.array([domain.unconstrain(x) for domain, x in free]))
 
 
 def likelihood_of(problem: Problem, counts: np.ndarray, pairs: PairList) -> Likelihood:
-    """The objective of a problem for these counts."""
+    """Return the problem's log-likelihood of `counts`, as a function of the estimates.
+
+    It is a sum over `pairs` if the estimator is pairwise, and otherwise takes all sites at once.
+    """
     if problem.estimator.term is None:
         return WholeLikelihood(problem, counts)
     return PairLikelihood(problem, counts, pairs)
 
 
 def maximise(
-    problem: Problem, likelihood: Likelihood, search: SearchSettings,
-    other_origins: Callable[[], Iterable[np.ndarray]], thorough: bool = True,
-) -> Solution:  # fmt: skip
-    """The estimates and their log-likelihood.
+    problem: Problem,
+    likelihood: Likelihood,
+    search: SearchSettings,
+    other_origins: Callable[[], Iterable[np.ndarray]],
+    thorough: bool = True,
+) -> Solution:
+    """Maximise `likelihood`. Return the estimates, their log-likelihood and the search's status.
 
-    A search can end on a plateau or a lower peak. That is likely if it ends flat or on a bound, or
-    if the model has a second Gaussian field. The best of the other origins is then kept. A
-    likelihood of all sites at once is too costly for that, unless its search fails, and so is a
-    search that is not `thorough`. A user's own optimiser gets the one start too.
+    A search can end on a plateau or a lower peak. That is likely if it fails, ends flat or on a
+    bound, or if the model has a second Gaussian field. The search is then repeated from each of the
+    unconstrained vectors that `other_origins()` gives, and the best result is kept.
+
+    There is only one start if the steps ran out, or with a user's own optimiser. A likelihood of
+    all sites at once is costly, so it tries other starts only if the first search fails, as does
+    any search that is not `thorough`.
     """
     best, is_flat = _climb(problem, likelihood, search)
     is_brief = isinstance(likelihood, WholeLikelihood) or not thorough
     if search.optimizer is not None or (is_brief and best.status == Status.CONVERGED):
         return best
-    model, limited = problem.model, best.status == Status.STEP_LIMIT
+    model, ran_out_of_steps = problem.model, best.status == Status.STEP_LIMIT
     is_bound = any(map(on_bound, model.domains, best.params))
-    if limited or not (is_flat or is_bound or len(model.template.gaussian_nuggets()) > 1):
+    if ran_out_of_steps or not (is_flat or is_bound or len(model.template.gaussian_nuggets()) > 1):
         return best
     origins = other_origins()
     if isinstance(likelihood, PairLikelihood) and likelihood.n_pairs > _MOST_PAIRS:
-        rough, nothing = likelihood.thinned(_SAMPLED_PAIRS), best._replace(value=-np.inf)
-        peak = _highest(problem, rough, search, origins, nothing)
+        sampled, no_peak = likelihood.thinned(_SAMPLED_PAIRS), best._replace(value=-np.inf)
+        peak = _highest(problem, sampled, search, origins, no_peak)
         origins = [search.starting_at(problem, peak.params).origin]
     return _highest(problem, likelihood, search, origins, best)
 
 
 def _highest(
-    problem: Problem, likelihood: Likelihood, search: SearchSettings, origins: Iterable[np.ndarray],
+    problem: Problem,
+    likelihood: Likelihood,
+    search: SearchSettings,
+    origins: Iterable[np.ndarray],
     best: Solution,
-) -> Solution:  # fmt: skip
-    """The highest of `best` and the peaks that are reached from the origins."""
+) -> Solution:
+    """Search from each of `origins`, and return the highest of the converged results and `best`.
+
+    A new result must gain 0.001 in log-likelihood to replace `best`, unless that did not converge.
+    """
     for origin in origins:
         with suppress(_AlreadyFound):
             found = _climb(problem, likelihood, replace(search, origin=origin), best)[0]
@@ -95,13 +112,18 @@ def _highest(
 
 
 class _AlreadyFound(Exception):
-    """A search has come close to a peak that is known."""
+    """This exception abandons a search that has come close to a peak that is already known."""
 
 
 def _climb(
     problem: Problem, likelihood: Likelihood, search: SearchSettings, known: Solution | None = None
 ) -> tuple[Solution, bool]:
-    """One search, and whether it failed or ended where the objective is flat."""
+    """Run one search for a maximum of `likelihood`, from `search.origin`.
+
+    Return the solution, which holds the estimates and their log-likelihood, and a flag that is true
+    if the search failed or ended where the objective is flat. Raise `_AlreadyFound` if the search
+    comes close to the converged solution `known` without rising above it.
+    """
     domains, products = problem.model.domains, None
 
     def units(estimates: np.ndarray) -> np.ndarray:
@@ -109,7 +131,9 @@ def _climb(
 
     def evaluate(z: np.ndarray) -> Evaluation:
         nonlocal products
-        estimates, slopes, bends = problem.model.constrain(search.origin + search.axes @ z)
+        estimates, slopes, second_derivatives = problem.model.constrain(
+            search.origin + search.axes @ z
+        )
         value, gradient, products = likelihood(estimates)
         if known and known.status == Status.CONVERGED and value < known.value + _GAIN:
             gaps = np.abs(estimates - known.params) / units(known.params)
@@ -119,11 +143,14 @@ def _climb(
                 raise _AlreadyFound
         curvature = products
         if curvature is not None:
-            # On a bound the map's own bend is all the curvature, so Newton's step goes right there.
-            curvature = slopes[:, None] * curvature * slopes + np.diag(np.abs(gradient * bends))
+            # On a bound all the curvature comes from the second derivative of the map into the
+            # parameter's range. With that term, Newton's step goes straight to the bound.
+            curvature = slopes[:, None] * curvature * slopes + np.diag(
+                np.abs(gradient * second_derivatives)
+            )
             curvature = search.axes.T @ curvature @ search.axes / search.terms
-        downhill = (gradient * slopes) @ search.axes / search.terms
-        return Evaluation(-value / search.terms, -downhill, curvature)
+        gradient_in_z = (gradient * slopes) @ search.axes / search.terms
+        return Evaluation(-value / search.terms, -gradient_in_z, curvature)
 
     start = np.zeros(len(search.origin))
     found = minimize_stepwise(evaluate, start, search.optimizer, search.tolerance, search.max_steps)

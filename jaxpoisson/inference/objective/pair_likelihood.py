@@ -35,16 +35,23 @@ from jaxpoisson.runtime.devices import collect, deal, replicate, rounds, side_by
 
 
 class _Round(NamedTuple):
-    """One block for each device, and the parts of the list of pairs that they hold."""
+    """A round is the blocks of pairs that are evaluated together, one on each device.
+
+    `spans` has the slice of the list of pairs that each block holds.
+    """
 
     block: Block
     spans: list[slice]
 
 
 class PairLikelihood:
-    """The objective for one column of counts."""
+    """A pairwise log-likelihood of one vector of counts, as a function of a fit's estimates.
+
+    Its methods take and return NumPy arrays, and run compiled programs on blocks of `pairs`.
+    """
 
     def __init__(self, problem: Problem, counts: np.ndarray, pairs: PairList) -> None:
+        """Copy the padded design, sites and counts, and the blocks of pairs, to the devices."""
         model, self._n_sites, self._devices = problem.model, len(problem.sites), pairs.devices
         assert problem.estimator.term is not None
         by_site = [predictor.leaf for predictor in model.predictors if predictor.leaf is not None]
@@ -71,22 +78,26 @@ class PairLikelihood:
         self.use_pairs(pairs)
 
     def __call__(self, estimates: np.ndarray) -> Evaluation:
-        """The value, the gradient, and the sum of the outer products of the pairs' scores.
+        """Return the log-likelihood, its gradient, and the sum of outer products of pairs' scores.
 
-        Each pair's probability is a true likelihood, so that sum estimates H.
+        Each pair's probability is a true likelihood, so that weighted sum estimates H, the negative
+        Hessian.
         """
-        value, gradient, products = self._sum(self._scores(estimates, scores.sum_scores))
+        value, gradient, products = self._sum(self._round_function(estimates, scores.sum_scores))
         return Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
-        """The matrix of second derivatives, by automatic differentiation of each pair's term."""
+        """Return the Hessian of the log-likelihood, by automatic differentiation of each term."""
         m = 2 * len(self._design.membership) + 1 + self._n_own
-        chain = partial(scores.sum_hessians, m=m, q=self._n_kernel)
-        matrix = self._sum(self._scores(estimates, chain, order=2))
+        chain_rule = partial(scores.sum_hessians, m=m, q=self._n_kernel)
+        matrix = self._sum(self._round_function(estimates, chain_rule, order=2))
         return (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
 
     def thinned(self, size: int) -> "PairLikelihood":
-        """The objective of a fixed random sample of the pairs, which stands for them all."""
+        """Return this log-likelihood for a random sample of `size` of the pairs.
+
+        The sample has a fixed seed. Its weights are scaled up to the total weight of all the pairs.
+        """
         pairs, n, other = self._pairs, self.n_pairs, copy(self)
         some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
         weight = np.ones(n) if pairs.weight is None else pairs.weight
@@ -95,12 +106,18 @@ class PairLikelihood:
         return other
 
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
-        """A row for each site, with half the gradient of each of its pairs. None may be merged."""
-        of_round = self._scores(estimates, scores.scores_by_site)
+        """Return each site's share of the gradient, with shape (sites, estimates).
+
+        A site's share is half of the weighted score of each of its pairs. The list of pairs must
+        have no merged repeats.
+        """
+        of_round = self._round_function(estimates, scores.scores_by_site)
         total = np.zeros((self._n_sites, len(estimates)))
 
-        def read(turn: _Round) -> list[tuple[Array, Array, Array]]:
-            return collect((turn.block.sites, turn.block.sizes, of_round(turn)), self._devices)
+        def read(one_round: _Round) -> list[tuple[Array, Array, Array]]:
+            return collect(
+                (one_round.block.sites, one_round.block.sizes, of_round(one_round)), self._devices
+            )
 
         for found in side_by_side(read, self._rounds, self._devices):
             for sites, (used, _), sums in found:
@@ -108,7 +125,11 @@ class PairLikelihood:
         return total
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
-        """The gradient for each row of other counts. No pairs may be merged."""
+        """Return the gradient of the log-likelihood for each of several other vectors of counts.
+
+        `surveys` has shape (surveys, sites), and the result (surveys, estimates). The list of pairs
+        must have no merged repeats.
+        """
         parameters, found = self._parameters(estimates), []
         for first in range(0, len(surveys), cases.SURVEYS):
             batch = surveys[first : first + cases.SURVEYS]
@@ -119,7 +140,7 @@ class PairLikelihood:
         return np.vstack(found)
 
     def use_pairs(self, pairs: PairList) -> None:
-        """Make these the pairs of the sum: cut them into blocks, and deal those to the devices."""
+        """Replace the pairs of the sum: cut `pairs` into blocks, and deal those to the devices."""
         self._pairs, self.n_pairs, self._rounds = pairs, len(pairs.i), []
         for pieces in rounds(blocks_of(pairs, self._family.costly), self._devices):
             spans, blocks = map(list, zip(*pieces, strict=True))
@@ -127,35 +148,46 @@ class PairLikelihood:
             self._rounds.append(_Round(deal(blocks, self._devices), spans))
 
     def _parameters(self, estimates: np.ndarray) -> np.ndarray:
-        """The vector that the programs take, which has the fixed parameters and padding too."""
+        """Return the programs' vector of parameters: the estimates, fixed values and padding."""
         parameters = self._fixed.copy()
         parameters[self._places] = estimates
         return parameters
 
     def _inputs(self, parameters: np.ndarray, block: Block, order: int) -> tuple[TermInputs, Array]:
+        """Return the inputs of a block's terms, and its kernel's derivatives up to `order`."""
         return block_inputs(parameters, self._survey, block, structure=self._structure, order=order)
 
-    def _scores(
-        self, estimates: np.ndarray, chain: Callable[..., PyTree], order: int = 1
+    def _round_function(
+        self, estimates: np.ndarray, chain_rule: Callable[..., PyTree], order: int = 1
     ) -> Callable[[_Round], PyTree]:
-        """The function that passes a round of blocks through the three programs, `chain` last."""
+        """Return a function that evaluates one round of blocks at these estimates.
+
+        The function runs `block_inputs` and `pair_terms` with derivatives up to `order`. It returns
+        what `chain_rule`, a program of `pairs/scores.py`, makes of their results.
+        """
         parameters = self._parameters(estimates)
 
-        def of_round(turn: _Round) -> PyTree:
-            inputs, kernel = self._inputs(parameters, turn.block, order)
+        def of_round(one_round: _Round) -> PyTree:
+            inputs, kernel = self._inputs(parameters, one_round.block, order)
             terms = pair_terms(inputs, family=self._family, order=order)
-            return chain(self._design, turn.block, terms, kernel)
+            return chain_rule(self._design, one_round.block, terms, kernel)
 
         return of_round
 
-    def _simulated_scores(self, parameters: np.ndarray, surveys: Array, turn: _Round) -> Array:
-        """The gradient of a round of blocks in each of a batch of surveys."""
-        devices, block, labels = self._devices, turn.block, self._pairs.kinds
-        own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in turn.spans]
+    def _simulated_scores(self, parameters: np.ndarray, surveys: Array, one_round: _Round) -> Array:
+        """Return one round's part of the gradient for each of a batch of simulated surveys.
+
+        `surveys` has shape (padded sites, SURVEYS). The result on each device has shape (SURVEYS,
+        parameters).
+        """
+        devices, block, labels = self._devices, one_round.block, self._pairs.kinds
+        own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in one_round.spans]
         padded = [pad_rows(x.astype(np.int32), chunk_length(PAIRS), -1) for x in own]
         (inputs, kernel), kinds = self._inputs(parameters, block, 1), deal(padded, devices)
         total = deal([np.zeros((cases.SURVEYS, len(parameters)))], devices)
-        for start in range(0, max(x.stop - x.start for x in turn.spans), chunk_length(cases.RUN)):
+        for start in range(
+            0, max(x.stop - x.start for x in one_round.spans), chunk_length(cases.RUN)
+        ):
             for skipped in count():
                 position = np.array([start, skipped], np.int32)
                 found = cases.distinct_cases(surveys, block, kinds, inputs, position)
@@ -168,10 +200,14 @@ class PairLikelihood:
         return total
 
     def _sum(self, of_round: Callable[[_Round], PyTree]) -> PyTree:
-        """Add up the results of all rounds on the devices, in a fixed order, and read the sum."""
+        """Return the sum of `of_round` over all rounds and devices, as NumPy arrays.
 
-        def finished(turn: _Round) -> PyTree:  # waiting keeps few blocks in memory at once
-            return jax.block_until_ready(of_round(turn))
+        The order of the additions is fixed, so the result does not depend on which thread ends
+        first.
+        """
+
+        def finished(one_round: _Round) -> PyTree:  # waiting keeps few blocks in memory at once
+            return jax.block_until_ready(of_round(one_round))
 
         total = reduce(scores.add, side_by_side(finished, self._rounds, self._devices))
         return jax.tree.map(lambda *parts: sum(parts), *collect(total, self._devices))

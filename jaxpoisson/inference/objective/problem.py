@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import take
+from jaxpoisson.arrays import HostOrDevice, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import at_sites
@@ -19,18 +19,18 @@ from jaxpoisson.records import record, static
 
 @record
 class Predictor:
-    """The linear predictor `coefficients @ basis + offset`.
+    """A linear predictor, `coefficients @ basis + offset`.
 
     `basis` has a row for each coefficient and a column for each site. If the predictor is the
     same at all sites it has no second axis, and the result is a scalar.
     """
 
-    basis: Any
-    offset: Any
+    basis: np.ndarray
+    offset: np.ndarray
     leaf: int | None = static()  # the field's leaf that it sets; None for log rate
 
     def by_site(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """The basis and the offset at each of the first `n` sites."""
+        """Return the basis (coefficients, n) and the offset (n,) at the first `n` sites."""
         if self.basis.ndim == 1:
             return np.outer(self.basis, np.ones(n)), np.full(n, self.offset)
         return self.basis[:, :n], self.offset[:n]
@@ -38,28 +38,28 @@ class Predictor:
 
 @record
 class Model:
-    """Maps a vector of estimates to a field and its rate.
+    """A `Model` maps a vector of estimates to a field and its log rate at each site.
 
     The vector holds the coefficients of each predictor, then the free parameters of the field.
     """
 
-    template: CountField
+    template: CountField  # the field, with the values of any fixed parameters
     predictors: tuple[Predictor, ...]
-    free: tuple[tuple[int, Domain], ...] = static()  # leaf and range
+    free: tuple[tuple[int, Domain], ...] = static()  # each free parameter's leaf and range
 
     @property
     def n_coefficients(self) -> int:
-        """The length of the first part of the vector."""
+        """The total number of regression coefficients, which come first in the vector."""
         return sum(len(predictor.basis) for predictor in self.predictors)
 
     @property
     def domains(self) -> list[Domain]:
-        """The range of each estimate."""
+        """The range of values that each estimate may take, in the order of the vector."""
         return [REAL_LINE] * self.n_coefficients + [domain for _, domain in self.free]
 
-    def __call__(self, estimates: Any) -> tuple[CountField, Any]:
-        """The field and the log rate. NumPy arrays in give NumPy arrays out."""
-        values: dict[Any, Any] = {}
+    def __call__(self, estimates: HostOrDevice) -> tuple[CountField, HostOrDevice]:
+        """Return the field and the log rate at these estimates. NumPy arrays give NumPy arrays."""
+        values: dict[Any, HostOrDevice] = {}
         used = 0
         for predictor in self.predictors:
             coefficients = estimates[used : used + len(predictor.basis)]
@@ -69,41 +69,48 @@ class Model:
         return replace_leaves(self.template, values), values[None]
 
     def at_sites(self, estimates: np.ndarray, n: int) -> tuple[CountField, np.ndarray]:
-        """The field and the rate at the first `n` sites, which leaves any padding out."""
+        """Return the field and the rate at the first `n` sites, which leaves out any padding."""
         field, log_rate = self(estimates)
         return at_sites(field, slice(n)), np.broadcast_to(np.exp(take(log_rate, slice(n))), n)
 
     def constrain(self, free: np.ndarray) -> np.ndarray:
-        """Rows of the estimates for unconstrained numbers, and of their two derivatives."""
+        """Map the optimiser's unconstrained vector `free` into the ranges of the p estimates.
+
+        The result has shape (3, p). Its rows are the estimates, and the first and second derivative
+        of each in its own entry of `free`.
+        """
         columns = [domain.constrain(x) for domain, x in zip(self.domains, free, strict=True)]
         return np.array(columns).reshape(-1, 3).T
 
 
 @record
 class Problem:
-    """A model, its sites and an objective. Only the counts are missing."""
+    """A `Problem` holds all that defines a fit's objective except the counts and the pairs."""
 
     model: Model
     sites: Sites
     estimator: Estimator = static()
-    draws: Any = None  # the fixed uniform numbers of a simulated likelihood
+    draws: HostOrDevice | None = None  # the fixed uniform numbers of a simulated likelihood
 
-    def loglik(self, estimates: Array, counts: Array, pairs: PairList) -> Array:
-        """The objective."""
+    def loglik(self, estimates: Array, counts: Array, pairs: PairList | None) -> Array:
+        """Return the estimator's log-likelihood of `counts` at `estimates`, as JAX can trace it.
+
+        `pairs` may be None for an objective that is not a sum over pairs.
+        """
         rest = pairs if self.draws is None else self.draws
         return self.estimator.loglik(*self.field_and_rate(estimates), counts, self.sites, rest)
 
     def by_site(self, estimates: Array, counts: Array) -> Array:
-        """Each site's share of an objective that is no sum over pairs."""
+        """Return each site's term of the log-likelihood, for an estimator that has such terms."""
         assert self.estimator.by_site is not None
         return self.estimator.by_site(*self.field_and_rate(estimates), counts, self.sites, None)
 
     def at(self, estimates: np.ndarray) -> FieldAtSites:
-        """The model at the sites, without any padding."""
+        """Return the field and its rates at these estimates, with the sites, without padding."""
         n = int(self.sites.present.sum())
         return FieldAtSites(*self.model.at_sites(estimates, n), self.sites.select(slice(n)))
 
     def field_and_rate(self, estimates: Array) -> tuple[CountField, Array]:
-        """What the estimates stand for."""
+        """Return the field and the rate (not its log) at these estimates, at the padded sites."""
         field, log_rate = self.model(estimates)
         return field, jnp.exp(log_rate)

@@ -1,14 +1,14 @@
 """An objective that takes all sites at once, as a function of the estimates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpoisson.arrays import HostOrDevice
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.inference.likelihoods.base import Objective
 from jaxpoisson.inference.objective.problem import Problem
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.uncertainty.curvature import stencil
@@ -18,28 +18,34 @@ _BATCH = 50  # surveys that share one factorisation
 
 
 class WholeLikelihood:
-    """The objective for one column of counts. It has the methods of `PairLikelihood`."""
+    """A log-likelihood that takes all sites at once, as a function of a fit's estimates.
+
+    It is for one vector of counts, and is evaluated by the same methods as a `PairLikelihood`.
+    """
 
     def __init__(self, problem: Problem, counts: np.ndarray) -> None:
+        """Keep the problem, and its counts padded to the number of its sites."""
         self._problem, self._counts = problem, counts
 
     def __call__(self, estimates: np.ndarray) -> Evaluation:
-        """The value and gradient. No curvature comes free."""
+        """Return the log-likelihood and its gradient at `estimates`, with no curvature."""
         problem = self._problem
         field, log_rate = problem.model(estimates)
         data = self._counts, problem.sites, problem.draws
         found = _with_gradient(field, log_rate, *data, loglik=problem.estimator.loglik)
         value, (by_field, by_log_rate) = jax.device_get(found)
-        by_leaf: dict[Any, Any] = dict(enumerate(jax.tree.leaves(by_field))) | {None: by_log_rate}
+        by_leaf: dict[int | None, np.ndarray] = dict(enumerate(jax.tree.leaves(by_field)))
+        by_leaf[None] = by_log_rate
         coefficients = [np.dot(p.basis, by_leaf[p.leaf]) for p in problem.model.predictors]
         rest = [float(by_leaf[leaf]) for leaf, _ in problem.model.free]
         return Evaluation(np.float64(value), np.concatenate([*coefficients, rest]))
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
-        """The matrix of second derivatives, by central differences of the exact gradient.
+        """Return the Hessian of the log-likelihood, by central differences of the exact gradient.
 
-        Laplace's approximation carries only the first derivatives of its mode, and the second
-        derivatives of a dense factorisation would hold a matrix for every parameter at once.
+        Automatic differentiation would not do. Laplace's approximation carries only the first
+        derivatives of its mode, and the second derivatives of a dense factorisation would hold a
+        matrix for every parameter at once.
         """
         centre, steps = stencil(self._problem.model.domains, estimates)
         rows = [self(centre + x).gradient - self(centre - x).gradient for x in np.diag(steps)]
@@ -47,11 +53,14 @@ class WholeLikelihood:
         return (slopes + slopes.T) / 2
 
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
-        """A row for each site, with its share of the gradient."""
+        """Return the gradient of each site's term, with shape (padded sites, estimates)."""
         return jax.device_get(_by_site(self._problem, estimates, self._counts))
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
-        """The gradient for each row of other counts."""
+        """Return the gradient of the log-likelihood for each of several other vectors of counts.
+
+        `surveys` has shape (surveys, sites), and the result (surveys, estimates).
+        """
         missing = -len(surveys) % _BATCH, len(self._counts) - surveys.shape[1]
         padded = np.pad(surveys.astype(float), [(0, size) for size in missing])
         batches = np.split(padded, len(padded) // _BATCH)
@@ -61,8 +70,16 @@ class WholeLikelihood:
 
 @program
 def _with_gradient(
-    field: CountField, log_rate: Array, counts: Array, sites: Sites, draws: Any, *, loglik: Any
-) -> Any:
+    field: CountField,
+    log_rate: Array,
+    counts: Array,
+    sites: Sites,
+    draws: HostOrDevice | None,
+    *,
+    loglik: Objective,
+) -> tuple[Array, tuple[CountField, Array]]:
+    """Return the objective `loglik`, and its gradients in the field and in the log rate."""
+
     def objective(field: CountField, log_rate: Array) -> Array:
         return loglik(field, jnp.exp(log_rate), counts, sites, draws)
 
@@ -71,10 +88,12 @@ def _with_gradient(
 
 @program
 def _by_site(problem: Problem, estimates: Array, counts: Array) -> Array:
+    """Return the gradient of each site's term of the log-likelihood, as (sites, estimates)."""
     return jax.jacfwd(problem.by_site)(estimates, counts)
 
 
 @program
 def _scores(problem: Problem, estimates: Array, surveys: Array) -> Array:
+    """Return the log-likelihood's gradient for each row of `surveys`, as (surveys, estimates)."""
     # In forward mode, work that does not depend on the counts is done once for the whole batch.
     return jax.jacfwd(jax.vmap(problem.loglik, (None, 0, None)))(estimates, surveys, None)

@@ -12,12 +12,13 @@ from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.pairs.terms import PAIRS, SITES
 from jaxpoisson.runtime.chunks import chunk_length
 
-_ENOUGH_BLOCKS = 8  # to keep several cores busy
-_LEAST_PAIRS, _LEAST_COSTLY_PAIRS = 3840, 512  # that are worth a block of their own
+_ENOUGH_BLOCKS = 8  # blocks that keep several cores busy
+_LEAST_PAIRS = 3840  # the fewest pairs that are worth a block of their own
+_LEAST_COSTLY_PAIRS = 512  # that number for a field whose pairs are costly
 
 
 class Block(NamedTuple):
-    """Some consecutive pairs of a list, and the sites that they join. The arrays are padded."""
+    """A block holds consecutive pairs of a list and the sites that they join, in padded arrays."""
 
     sites: Array  # (SITES,), their numbers in the survey
     ends: Array  # (2, PAIRS), each pair's two places in `sites`
@@ -26,7 +27,7 @@ class Block(NamedTuple):
 
 
 def blocks_of(pairs: PairList, costly: bool) -> Iterator[tuple[slice, Block]]:
-    """Each block on the host, with the part of the list that it holds.
+    """Cut a list of pairs into blocks. Yield each slice of the list with its `Block`, in NumPy.
 
     On a CPU a short list is spread over several blocks, and more so if its pairs are `costly`.
     """
@@ -39,12 +40,15 @@ def blocks_of(pairs: PairList, costly: bool) -> Iterator[tuple[slice, Block]]:
 
 
 def empty_like(block: Block) -> Block:
-    """A block with no pairs, for a device that has none left to work on."""
+    """Return a block of the same shapes with no pairs in use, for a device that has no work."""
     return block._replace(weight=0 * block.weight, sizes=0 * block.sizes)
 
 
 def _blocks_within(pairs: PairList, span: slice) -> Iterator[tuple[slice, Block]]:
-    """One block of the pairs in `span`, or several if they join too many sites."""
+    """Yield the slice `span` of a list of pairs, with the `Block` that holds those pairs.
+
+    If they join more sites than a block holds, the slice is halved until each part fits.
+    """
     ends, most = np.stack([pairs.i[span], pairs.j[span]]), chunk_length(SITES)
     low, high = int(ends.min()), int(ends.max())
     if high - low < min(most, ends.size):

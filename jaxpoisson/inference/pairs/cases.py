@@ -18,27 +18,35 @@ from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import gather, packed
 
-RUN = 96  # pairs, on a CPU
-SURVEYS = 512  # in a batch
+RUN = 96  # the number of pairs in a run, on a CPU
+SURVEYS = 512  # the number of simulated surveys in a batch
 _SLOTS = 32  # counts that differ by a multiple of this compete for one place in a table
 
 
 class Cases(NamedTuple):
-    """Some of the distinct cases of a run, as many as the costly program takes at once."""
+    """A batch of the distinct combinations of a pair and its two counts, among simulated surveys.
 
-    inputs: TermInputs  # in which each case has two sites of its own
-    place: Array  # (RUN, SURVEYS), the number of the case of each pair in each survey, among those
-    n_left: Array  # the number of cases that come after those
+    Each combination, or case, is evaluated once. A batch is as many as `pair_terms` takes at once.
+    """
+
+    inputs: TermInputs  # a pair for each case, with two sites of its own
+    # With shape (RUN, SURVEYS), the column of `inputs` that stands for each pair in each survey, or
+    # −1 if its case is in another batch.
+    place: Array
+    n_left: Array  # the number of cases in later batches, which is 0 or less after the last
 
 
 @program
 def distinct_cases(
     surveys: Array, block: Block, kinds: Array, inputs: TermInputs, position: Array
 ) -> Cases:
-    """Find the distinct cases of one run.
+    """Return a batch of the distinct cases among a run of consecutive pairs in simulated surveys.
+
+    A case is a kind of pair together with its two counts. Repeats are found by hashing, so a case
+    may be listed more than once, which costs only time.
 
     Args:
-        surveys: The counts, with the shape (sites, SURVEYS).
+        surveys: The simulated counts, with the shape (sites, SURVEYS).
         block, inputs: The pairs, and the inputs of their terms.
         kinds: A label for each pair of the block. Pairs with one label differ only in their counts.
         position: The first pair of the run, and how many batches of its cases to skip.
@@ -87,10 +95,15 @@ def add_cases(
     terms: Array,
     position: Array,
 ) -> Array:
-    """Add the weighted scores of some cases to the gradient of each survey, as (SURVEYS, W).
+    """Add the weighted scores of a batch of cases to each simulated survey's gradient.
 
-    `kernel` holds the block's derivatives from `block_inputs`, `place` is that of the `Cases`, and
-    `terms` is what `pair_terms` made of them.
+    Args:
+        total: The gradients so far, with shape (SURVEYS, parameters), as the result has.
+        design, block: The design matrix and the pairs.
+        kernel: The derivatives of the block's kernel values, from `block_inputs`.
+        place: The column of `terms` for each pair in each survey, from `Cases.place`.
+        terms: The result of `pair_terms` for the cases.
+        position: The argument of `distinct_cases`, whose first entry is the run's first pair.
     """
     ends, weight, kernel = (_in_run(x, position[0]) for x in (block.ends, block.weight, kernel))
     rows = gather(design.matrix, gather(block.sites, ends))
@@ -106,4 +119,5 @@ def add_cases(
 
 
 def _in_run(by_pair: Array, start: Array) -> Array:
+    """Return the run of pairs from `start` on, of an array whose last axis is the pairs."""
     return lax.dynamic_slice_in_dim(by_pair, start, chunk_length(RUN), by_pair.ndim - 1)

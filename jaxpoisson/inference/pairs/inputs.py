@@ -1,7 +1,7 @@
-"""From a model's estimates to the inputs of each pair's term.
+"""The inputs of each pair's term, worked out from a model's estimates.
 
-These programs are small. They depend on the kernel and on the survey's padded size, so that the
-costly program in `terms.py` does not.
+The program here is small. It depends on the kernel and on the survey's padded size, so that the
+costly program in `terms.py` need not.
 """
 
 from typing import NamedTuple
@@ -20,23 +20,27 @@ from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.differentiable import forward_jacobian
 from jaxpoisson.special.elementwise import gather, in_steps
 
-# Sites are padded to the first of these numbers that holds them, and coefficients to the last
-# number. A larger survey cannot afford so much padding, and gets the next powers of two.
-_SITE_CAPACITIES, _COLUMNS, _COLUMNS_IF_LARGE = (4096, 16384), 64, 4
-_SITE_STEP, _KERNEL_STEP, _COLUMN_STEP = 512, 3840, 4  # sites, pairs and columns at once
+# Sites are padded to the first of these numbers that holds them. A larger survey cannot afford so
+# much padding, and gets the next power of two.
+_SITE_CAPACITIES = (4096, 16384)
+_COLUMNS = 64  # the least number of columns to which the design is padded
+_COLUMNS_IF_LARGE = 4  # that number for a survey beyond the site capacities
+_SITE_STEP = 512  # sites whose predictors are evaluated at once
+_KERNEL_STEP = 3840  # pairs whose kernel values are evaluated at once
+_COLUMN_STEP = 4  # columns of the design that one pass of a loop adds
 
 
 class Design(NamedTuple):
-    """The k linear predictors at N sites, as functions of P coefficients. Both are padded."""
+    """The design matrices and offsets of k linear predictors, padded to N sites and P columns."""
 
     matrix: Array  # (N, P), the columns of all the predictors side by side
     membership: Array  # (k, P), which is 1 where a column belongs to a predictor
     offsets: Array  # (k, N)
-    n_columns: Array  # in use
+    n_columns: Array  # the number of columns that are not padding
 
     @staticmethod
     def of(predictors: list[tuple[np.ndarray, np.ndarray]]) -> "Design":
-        """The design on the host, from each predictor's basis (p, n) and offset (n,)."""
+        """Build the design in NumPy, from each predictor's basis (p, n) and offset (n,)."""
         n, widths = len(predictors[0][1]), [len(basis) for basis, _ in predictors]
         size = next((size for size in _SITE_CAPACITIES if n <= size), capacity(n, 1))
         columns = capacity(sum(widths), _COLUMNS if size in _SITE_CAPACITIES else _COLUMNS_IF_LARGE)
@@ -48,7 +52,10 @@ class Design(NamedTuple):
         return Design._make((matrix, membership, offsets, np.int32(sum(widths))))
 
     def predictors(self, coefficients: Array, sites: Array) -> Array:
-        """The linear predictors at the numbered sites, as (k, sites), from the columns in use."""
+        """Return the linear predictors at the sites numbered `sites`, with shape (k, len(sites)).
+
+        `coefficients` has shape (P,). The loop stops after the last column in use.
+        """
         weights = self.membership * coefficients[None]
 
         def add_columns(n: Array, total: Array) -> Array:
@@ -63,7 +70,7 @@ class Design(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """All that a fit's objective reads of its N padded sites."""
+    """The data that a fit's pairwise objective reads, padded to N sites."""
 
     design: Design
     counts: HostOrDevice  # (N,)
@@ -80,14 +87,18 @@ def block_inputs(
     structure: jax.tree_util.PyTreeDef,
     order: int = 1,
 ) -> tuple[TermInputs, Array]:
-    """The inputs of a block's terms, and the derivatives of its kernel values.
+    """Return the inputs of a block's terms, and the derivatives of its kernel values.
 
     Args:
         parameters: The q scalars of the kernel, those of the field, and the P coefficients.
-        survey, block: The data.
-        structure: The kernel's, as a pytree.
-        order: The derivatives are in the kernel's scalars, with the shape (q, PAIRS). With
-            `order=2`, q² rows of second derivatives follow.
+        survey, block: The data at all sites, and the pairs to evaluate.
+        structure: The kernel's structure as a pytree.
+        order: The highest order of the derivatives, 1 or 2.
+
+    Returns:
+        The argument of `pair_terms`, and the derivatives of each pair's kernel value in the
+        kernel's scalars, with shape (q, PAIRS). With `order=2`, q² rows of second derivatives
+        follow.
     """
     design, (arrays, metric) = survey.design, survey.sites.split()
     q, columns = sum(leaf is None for leaf in survey.kernel), design.matrix.shape[1]

@@ -1,6 +1,8 @@
-"""Putting pairs in the order that is cheapest to evaluate. This runs on the host."""
+"""The order in which pairs are cheapest to evaluate, worked out in NumPy.
 
-from typing import Any
+Pairs that are evaluated together wait for the longest of their series. So pairs whose series have
+similar lengths are put side by side. Pairs that are sure to have equal terms are merged.
+"""
 
 import numpy as np
 
@@ -12,47 +14,58 @@ from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.threads import in_parallel
 
 _WINDOW = 2**18  # pairs that are ordered at once
-_SAMPLE = 512
+_SAMPLE = 512  # the first sites or pairs, from which it is judged whether many repeat
 
 
 class PairOrdering:
-    """Makes the list of pairs for any counts at one set of sites.
+    """A `PairOrdering` sorts one set of pairs for quick evaluation, given the counts or their mean.
 
     Args:
         pairs: The pairs.
-        covariates: If a pair's term depends only on its distance, its time lag, and the counts and
-            covariates of its sites: those covariates, an array each.
+        covariates: An array for each covariate, if a pair's term depends only on its distance, its
+            time lag, and the counts and covariates of its sites. Pairs that agree in all of these
+            can then be merged. None rules that out.
     """
 
     def __init__(self, pairs: Pairs, covariates: list[np.ndarray] | None) -> None:
+        """Work out each pair's relative lag, and label the lags if they and the sites repeat."""
         self.pairs = pairs
         self.distance, self.time_lag = pairs.distance, pairs.time_lag
         lags = [lag for lag in (self.distance, self.time_lag) if lag.any()]
         least = np.full(len(pairs), 0.02, np.float32)
-        self._apart = sum(((lag / lag.mean()).astype(np.float32) for lag in lags), least)
+        self._separation = sum(((lag / lag.mean()).astype(np.float32) for lag in lags), least)
         self._covariates = covariates or []
-        self._lag_class: Any = None
+        self._lag_class: np.ndarray | None = None
         if covariates is not None and lags and _has_repeats(covariates):
             self._lag_class = _lag_classes(lags)
 
     def for_counts(self, counts: np.ndarray, mean: np.ndarray) -> PairList:
-        """Pairs grouped by the length of their series, equal counts apart, and repeats merged."""
-        i, j, apart, weight = self.pairs.i, self.pairs.j, self._apart, self.pairs.weights
+        """Return the list of pairs for these `counts`, whose expected values are about `mean`.
+
+        Pairs are grouped by the likely length of their series. Those with two equal counts, which
+        need a second series, are grouped apart. If `merges` is true, pairs with equal terms become
+        one pair with their total weight, so the list is valid for these counts only.
+        """
+        i, j, separation, weight = self.pairs.i, self.pairs.j, self._separation, self.pairs.weights
         if self._lag_class is not None:
             labels = self._pair_labels(label_rows(np.column_stack([counts, *self._covariates])))
             weight = np.bincount(labels, weight)
             chosen = np.empty(len(weight), np.int64)
             chosen[labels] = np.arange(len(i))
-            i, j, apart = i[chosen], j[chosen], apart[chosen]
-        order = _order(i, j, apart, mean, counts)
+            i, j, separation = i[chosen], j[chosen], separation[chosen]
+        order = _order(i, j, separation, mean, counts)
         weight = None if weight is None else weight[order]
         return PairList(i[order], j[order], weight, self.pairs.devices)
 
     def for_any_counts(self, mean: np.ndarray) -> PairList:
-        """Every pair, in an order that suits counts simulated with this mean."""
+        """Return a list of every pair, in an order that suits counts simulated with this `mean`.
+
+        If many pairs have the same lag and covariates, they are put together and labelled by
+        `kinds`. Otherwise pairs are grouped by the likely length of their series.
+        """
         i, j, kinds = self.pairs.i, self.pairs.j, None
         if self._lag_class is None:
-            order = _order(i, j, self._apart, mean, None)
+            order = _order(i, j, self._separation, mean, None)
         else:
             kind = label_rows(np.column_stack([np.zeros(len(mean)), *self._covariates]))
             labels = self._pair_labels(kind)
@@ -63,24 +76,36 @@ class PairOrdering:
 
     @property
     def merges(self) -> bool:
-        """Whether `for_counts` merges repeats."""
+        """Whether `for_counts` merges pairs with equal terms, because lags and sites repeat."""
         return self._lag_class is not None
 
     def _pair_labels(self, of_sites: np.ndarray) -> np.ndarray:
-        """Number the distinct pairs, given numbers for the distinct sites."""
+        """Return an integer label for each pair, given an integer label for each site.
+
+        Two pairs share a label if they have the same lag and the same two site labels, in either
+        order.
+        """
+        assert self._lag_class is not None
         a, b = of_sites[self.pairs.i], of_sites[self.pairs.j]
         both = np.minimum(a, b) * len(of_sites) + np.maximum(a, b)
         return label_rows(np.column_stack([both, self._lag_class]))
 
 
 def _has_repeats(covariates: list[np.ndarray]) -> bool:
-    """Whether many sites are alike, as they are with factors."""
+    """Return whether many sites have the same covariates, as they do when those are factors.
+
+    It is true if there is about one distinct row in eight, or fewer, among the first 512 sites.
+    """
     sample = label_rows(np.column_stack([x[:_SAMPLE] for x in covariates] or [np.zeros(1)]))
     return bool(sample.max() <= len(sample) / 8)
 
 
 def _lag_classes(lags: list[np.ndarray]) -> np.ndarray | None:
-    """Number the distinct lags, if the sites are regular enough for them to repeat."""
+    """Return an integer label for each pair, shared by pairs whose lags agree to 11 digits.
+
+    `lags` holds the distances, the time lags or both. The result is None if over a quarter of the
+    first 512 pairs are distinct, as they are for irregular sites.
+    """
 
     def classes(size: int | None) -> np.ndarray:
         return label_rows(np.column_stack([np.rint(x[:size] * (1e11 / x.max())) for x in lags]))
@@ -90,15 +115,25 @@ def _lag_classes(lags: list[np.ndarray]) -> np.ndarray | None:
 
 
 def _order(
-    i: np.ndarray, j: np.ndarray, apart: np.ndarray, mean: np.ndarray, counts: np.ndarray | None
+    i: np.ndarray,
+    j: np.ndarray,
+    separation: np.ndarray,
+    mean: np.ndarray,
+    counts: np.ndarray | None,
 ) -> np.ndarray:
+    """Return the permutation that sorts the pairs (i, j) by the likely length of their series.
+
+    The length is judged by (mean[i] + mean[j]) / separation, where `separation` is each pair's lag
+    relative to the average. If `counts` are given, pairs with equal counts go last, longest first.
+    Pairs move only within windows of the list.
+    """
     mean = mean.astype(np.float32)
     # With many sites, pairs stay within their block, whose sites are then few and close in memory.
     within = _WINDOW if len(mean) <= chunk_length(SITES) else chunk_length(PAIRS)
     window = max(_WINDOW // within, 1) * within
 
     def order_from(first: int) -> np.ndarray:
-        a, b, gap = (x[first : first + window] for x in (i, j, apart))
+        a, b, gap = (x[first : first + window] for x in (i, j, separation))
         # A series grows with the rate and as the sites close in; a rough ranking is enough.
         length = np.log2((mean[a] + mean[b]) / gap + np.float32(1e-3))
         rank = np.clip(4 * length + 40, 0, 127).astype(np.uint8)

@@ -1,9 +1,11 @@
-"""From each pair's derivatives in its own inputs to sums of derivatives in the model's parameters.
+"""The chain rule from each pair's own inputs to the model's parameters, summed over a block.
 
 A pair's m inputs are as `terms.pair_terms` lists them. The parameters are laid out as the q scalars
-of the kernel, the s scalars of the field, and the P padded coefficients, which make W in all.
-Writing J for a pair's Jacobian from parameters to inputs, and g and h for its first and second
-derivatives in those inputs, its score is Jᵀg. Its Hessian is Jᵀ h J, plus g's entry for the
+of the kernel, the s scalars of the field, and the P padded coefficients, which make W in all. There
+are k linear predictors.
+
+Write J for a pair's Jacobian from parameters to inputs, and g and h for its term's first and second
+derivatives in those inputs. Its score is Jᵀg. Its Hessian is Jᵀ h J, plus g's entry for the
 kernel's value times the Hessian of that value.
 """
 
@@ -24,11 +26,15 @@ from jaxpoisson.special.elementwise import gather
 
 _STEP = 512  # pairs whose scores fit in a CPU's cache
 _PANEL = 16  # rows of a symmetric matrix that are worked out at once
-_WIDTHS = (4, 16)  # a program has a branch for each, so that few coefficients cost little
+# A program has a branch for each of these numbers of columns, so that few coefficients cost little.
+_WIDTHS = (4, 16)
 
 
 class Sums(NamedTuple):
-    """The weighted sums of the pairs' terms, their scores (W,) and their outer products (W, W)."""
+    """Weighted sums over pairs: of their terms, their scores and the scores' outer products.
+
+    With W parameters the shapes are (), (W,) and (W, W).
+    """
 
     value: Array
     gradient: Array
@@ -36,28 +42,46 @@ class Sums(NamedTuple):
 
 
 class Jacobian(NamedTuple):
-    """The derivatives of some pairs' inputs in the parameters."""
+    """The Jacobian J of each of some pairs: the derivatives of its m inputs in the W parameters.
+
+    The inputs are the k linear predictors at each end, the kernel's value and the field's s
+    scalars. The parameters are the kernel's q scalars, those s scalars and the P coefficients. Only
+    the entries of J that are not always 0 or 1 are stored.
+    """
 
     rows: Array  # (2, pairs, P), the design at the two ends
     membership: Array  # (k, P), the predictor to which each column belongs
     kernel: Array  # (q, pairs), the derivatives of the kernel's value
 
     def scores(self, gradient: Array) -> Array:
-        """Jᵀg with the shape (pairs, W), for g with the shape (m, pairs)."""
+        """Return each pair's score Jᵀg in all parameters, with shape (pairs, W).
+
+        `gradient` is g, the derivatives of the pairs' terms in their inputs, with shape (m, pairs).
+        """
         return jnp.hstack([self.in_scalars(gradient).T, self.in_coefficients(gradient)])
 
     def in_scalars(self, gradient: Array) -> Array:
-        """The part of Jᵀg for the scalars of the kernel and the field, as (q + s, pairs)."""
+        """Return each pair's score in the scalars of the kernel and the field, as (q + s, pairs).
+
+        `gradient` holds the derivatives of the pairs' terms in their inputs, as (m, pairs).
+        """
         k = len(self.membership)
         return jnp.concatenate([self.kernel * gradient[2 * k][None], gradient[2 * k + 1 :]])
 
     def in_coefficients(self, gradient: Array) -> Array:
-        """The part of Jᵀg for the coefficients, as (pairs, P)."""
+        """Return each pair's score in the regression coefficients, with shape (pairs, P).
+
+        `gradient` holds the derivatives of the pairs' terms in their inputs, as (m, pairs).
+        """
         parts = [gradient[n][:, None] * columns for n, columns in enumerate(self.of_predictors())]
         return sum(parts[1:], parts[0])
 
     def of_predictors(self) -> list[Array]:
-        """The first 2 k rows of J, each as (pairs, P), without their zeros for the scalars."""
+        """Return the derivatives of the pairs' linear predictors in the coefficients.
+
+        The list has 2 k arrays of shape (pairs, P): the k predictors at the first site, then at the
+        second.
+        """
         if len(self.membership) == 1:
             return list(self.rows)
         return [rows * own[None] for rows in self.rows for own in self.membership]
@@ -65,9 +89,9 @@ class Jacobian(NamedTuple):
 
 @program
 def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sums:
-    """The sums over one block of pairs.
+    """Return a block's weighted sums of the pairs' terms, scores and outer products of scores.
 
-    `terms` is from `pair_terms`, and `kernel` holds the derivatives from `block_inputs`.
+    `terms` is the result of `pair_terms`, and `kernel` holds the derivatives from `block_inputs`.
     """
 
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, _: Array) -> Sums:
@@ -82,29 +106,39 @@ def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sum
 def sum_hessians(
     design: Design, block: Block, terms: Array, kernel: Array, *, m: int, q: int
 ) -> Array:
-    """The Hessian of a block's weighted sum, as (W, W). Both arrays are those of `order=2`."""
+    """Return the Hessian of a block's weighted sum of terms in all parameters, with shape (W, W).
+
+    `terms` is the result of `pair_terms`, and `kernel` holds the derivatives from `block_inputs`,
+    both with `order=2`. A pair has `m` inputs, and the kernel has `q` scalars.
+    """
 
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, kernel: Array) -> Array:
         terms, k = weight[None] * terms, len(jacobian.membership)
         gradient, hessian = terms[1 : 1 + m], terms[1 + m :].reshape(m, m, -1)
         # The coefficients' rows of Jᵀ h J come from the rows of J and of h J for the predictors.
         rows = jacobian.of_predictors()
-        inner = _symmetric_product(rows, [jacobian.in_coefficients(x) for x in hessian[: 2 * k]])
-        edge = reduce(jnp.add, (jacobian.in_scalars(hessian[n]) @ x for n, x in enumerate(rows)))
+        of_coefficients = _symmetric_product(
+            rows, [jacobian.in_coefficients(x) for x in hessian[: 2 * k]]
+        )
+        mixed = reduce(jnp.add, (jacobian.in_scalars(hessian[n]) @ x for n, x in enumerate(rows)))
         half = jax.vmap(jacobian.in_scalars, out_axes=1)(hessian)
-        corner = jax.vmap(jacobian.in_scalars)(half).sum(axis=-1)
-        corner = corner.at[:q, :q].add((kernel[q:] @ gradient[2 * k]).reshape(q, q))
-        return jnp.block([[corner, edge], [edge.T, inner]])
+        of_scalars = jax.vmap(jacobian.in_scalars)(half).sum(axis=-1)
+        of_scalars = of_scalars.at[:q, :q].add((kernel[q:] @ gradient[2 * k]).reshape(q, q))
+        return jnp.block([[of_scalars, mixed], [mixed.T, of_coefficients]])
 
     return _sum_over_block(some_pairs, design, block, terms, kernel, q)
 
 
 @program
 def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) -> Array:
-    """For each site of a block, half of the weighted score of each of its pairs, as (sites, W)."""
+    """Return each site's share of a block's gradient, with shape (sites of the block, W).
+
+    A site's share is half of the weighted score of each of its pairs. `terms` is the result of
+    `pair_terms`, and `kernel` holds the derivatives from `block_inputs`.
+    """
 
     def add_step(n: Array, total: Array) -> Array:
-        ends, weight, own_terms, slopes = _part(n, block, terms, kernel)
+        ends, weight, own_terms, slopes = _pairs_of_step(n, block, terms, kernel)
         rows = gather(design.matrix, gather(block.sites, ends))
         half = Jacobian(rows, design.membership, slopes).scores(weight[None] * own_terms[1:] / 2)
         return total.at[ends].add(jnp.stack([half, half]), mode="promise_in_bounds")
@@ -116,7 +150,7 @@ def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) ->
 
 
 def _add(first: PyTree, second: PyTree) -> PyTree:
-    """The sum of two pytrees of arrays."""
+    """Return the leaf-by-leaf sum of two pytrees of arrays."""
     return jax.tree.map(jnp.add, first, second)
 
 
@@ -131,13 +165,18 @@ def _sum_over_block(
     kernel: Array,
     q: int,
 ) -> PyTree:
-    """Add up `some_pairs(jacobian, weight, terms, kernel)` over the pairs and columns in use."""
+    """Add up `some_pairs(jacobian, weight, terms, kernel)` over a block, a few pairs at a time.
+
+    The Jacobian is cut to the narrowest of a few widths that holds the design's columns in use, and
+    the results are padded back to the full width with zeros. The first `q` rows of `kernel` are its
+    first derivatives.
+    """
     columns = design.matrix.shape[1]
     widths = [*(width for width in _WIDTHS if width < columns), columns]
 
     def with_columns(width: int) -> PyTree:
         def at(n: Array) -> PyTree:
-            ends, weight, own_terms, slopes = _part(n, block, terms, kernel)
+            ends, weight, own_terms, slopes = _pairs_of_step(n, block, terms, kernel)
             index = gather(block.sites, ends)
             rows = design.matrix.at[index, :width].get(mode="promise_in_bounds")
             jacobian = Jacobian(rows, design.membership[:, :width], slopes[:q])
@@ -152,7 +191,11 @@ def _sum_over_block(
 
 
 def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
-    """Σ leftᵀ right, which is known to be symmetric, so that a wide one is half worked out."""
+    """Return Σₙ lefts[n]ᵀ rights[n], a square matrix that the caller knows to be symmetric.
+
+    All arrays have shape (pairs, width). Only the panels of rows that cover the lower triangle are
+    multiplied out.
+    """
     width = lefts[0].shape[1]
     panel = min(width, max(_PANEL, width // 4))
     panels = []
@@ -165,11 +208,15 @@ def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
 
 
 def _n_steps(block: Block) -> Array:
+    """Return the number of steps of the loop that covers a block's pairs in use."""
     return -(-block.sizes[1] // chunk_length(_STEP))
 
 
-def _part(n: Array, block: Block, terms: Array, kernel: Array) -> list[Array]:
-    """The ends, weights, terms and kernel derivatives of step `n`. Pairs of no weight get zeros."""
+def _pairs_of_step(n: Array, block: Block, terms: Array, kernel: Array) -> list[Array]:
+    """Return the ends, weights, terms and kernel derivatives of the pairs in step `n` of a block.
+
+    The terms and derivatives of a pair of weight 0 are set to 0, as they need not be finite.
+    """
     step = chunk_length(_STEP)
     ends, weight, *derivatives = (
         lax.dynamic_slice_in_dim(x, n * step, step, x.ndim - 1)

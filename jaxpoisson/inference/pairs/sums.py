@@ -1,8 +1,10 @@
-"""Sums over pairs of sites, in memory that does not grow with the number of pairs."""
+"""A sum over pairs of sites as one function that JAX can trace and differentiate.
+
+The pairs are taken a chunk at a time, so the intermediate results of only one chunk are in memory.
+"""
 
 from collections.abc import Callable
 from math import ceil
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,40 +13,44 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpoisson.arrays import PyTree, on_cpu
+from jaxpoisson.arrays import HostOrDevice, PyTree, on_cpu
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.records import record, static
+from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.special.elementwise import gather, pad_to_blocks
 
 # term(field, data at one end, data at the other, lag) gives one value a pair.
-Term = Callable[[Any, Any, Any, Lag], Array]
+Term = Callable[[PyTree, PyTree, PyTree, Lag], Array]
 
 
 _CHUNK = 3072  # pairs evaluated at once on a CPU
-_ACCELERATOR_CHUNK = 64 * _CHUNK
+_ACCELERATOR_CHUNK = 64 * _CHUNK  # pairs evaluated at once on an accelerator
 
 
 @record
 class PairList:
-    """Pairs in the order in which they are summed: pair k joins the sites `i[k]` and `j[k]`."""
+    """A `PairList` holds pairs in their order of summation. Pair k joins `i[k]` and `j[k]`."""
 
-    i: Any
-    j: Any
-    weight: Any = None  # how much each pair counts, if not once
-    devices: tuple[Any, ...] = static(default=())  # that share the work
-    # If some pairs have the same lag and the same covariates at each end, a label for each pair.
-    kinds: Any = None
+    i: HostOrDevice
+    j: HostOrDevice
+    weight: HostOrDevice | None = None  # each pair's weight, or None if all are 1
+    devices: Devices = static(default=())  # the devices that share the work
+    # A label for each pair, or None. Pairs with one label have the same lag, and the same
+    # covariates at each end.
+    kinds: np.ndarray | None = None
 
     @staticmethod
     def of(pairs: Pairs) -> "PairList":
-        """All of `pairs`."""
+        """Return the list of all `pairs` in their own order, with their weights and devices."""
         return PairList(pairs.i, pairs.j, weight=pairs.weights, devices=pairs.devices)
 
     def add_up(self, step: Callable[[PyTree, Array, Array, Array], PyTree], like: PyTree) -> PyTree:
-        """Run `totals = step(totals, i, j, weight)` over chunks, from zeros shaped as `like`.
+        """Return the totals from running `totals = step(totals, i, j, weight)` on each chunk.
 
-        Padding has weight 0. Chunks are dealt to the devices in turn, which evens out their work.
+        The totals start as zeros with the shapes of `like`. The last chunks are padded with pairs
+        of weight 0. Chunks are dealt to the devices in turn, which evens out their work, and the
+        devices' totals are added at the end.
         """
         n_devices = max(len(self.devices), 1)
         share = ceil(len(self.i) / n_devices)
@@ -82,56 +88,78 @@ class PairList:
 
 
 def sum_over_pairs(term: Term, field: PyTree, data: PyTree, sites: Sites, pairs: PairList) -> Array:
-    """The sum of `term` over the pairs. Each leaf of `data` is a scalar or has one value a site.
+    """Return the weighted sum over the pairs (i, j) of `term(field, data at i, data at j, lag)`.
 
-    The gradient is gathered in the same pass as the value, so reverse mode stores nothing.
+    Each leaf of `data` is a scalar or has one value a site. The gradient is accumulated in the same
+    pass as the value, so reverse mode stores nothing for each pair.
     """
     arrays, metric = sites.split()
     shared, local = jax.tree.map(jnp.asarray, ((field, metric), (data, arrays)))
     return _sum(shared, local, pairs, term=term)
 
 
-def _weighted(term: Term, shared: PyTree, a: PyTree, b: PyTree, weight: Array) -> Array:
+def _weighted_terms(term: Term, shared: PyTree, a: PyTree, b: PyTree, weight: Array) -> Array:
+    """Return each pair's weight times its `term`, and exactly 0 for a pair of weight 0.
+
+    `shared` is (field, metric). `a` and `b` are (data, coordinates) at the two ends of the pairs.
+    """
     (field, metric), (data_a, at_a), (data_b, at_b) = shared, a, b
     value = term(field, data_a, data_b, Lag(Sites.join(at_a, metric), Sites.join(at_b, metric)))
     return jnp.where(weight > 0, weight * value, 0).astype(_dtype(a))
 
 
-def _pick(local: PyTree, index: Array) -> PyTree:
+def _at_sites(local: PyTree, index: Array) -> PyTree:
+    """Return each leaf of `local` at the sites numbered `index`. A scalar leaf stays as it is."""
     return jax.tree.map(lambda leaf: gather(leaf, index) if leaf.ndim else leaf, local)
 
 
 def _add_at(total: Array, index: Array, values: Array) -> Array:
+    """Return `total` with `values` added at the sites `index`, or to a scalar `total`."""
     if total.ndim == 0:
         return total + values
     return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _dtype(local: PyTree) -> Any:
+def _dtype(local: PyTree) -> np.dtype:
+    """Return the type of a sum over pairs: the common type of the data in (data, coordinates)."""
     return jnp.result_type(*jax.tree.leaves(local[0]))
 
 
 @eqx.filter_custom_jvp
 def _sum(shared: PyTree, local: PyTree, pairs: PairList, *, term: Term) -> Array:
+    """Return the weighted sum of `term` over the pairs, a chunk at a time.
+
+    `shared` is (field, metric), and `local` is (data, coordinates) with one value a site.
+    """
+
     def step(total: Array, i: Array, j: Array, weight: Array) -> Array:
-        return total + _weighted(term, shared, _pick(local, i), _pick(local, j), weight).sum()
+        return (
+            total
+            + _weighted_terms(term, shared, _at_sites(local, i), _at_sites(local, j), weight).sum()
+        )
 
     return pairs.add_up(step, jnp.zeros((), _dtype(local)))
 
 
 @_sum.def_jvp
 def _sum_rule(primals: PyTree, tangents: PyTree, *, term: Term) -> tuple[Array, Array]:
+    """Return a sum over pairs and its directional derivative, as the JVP rule of `_sum`.
+
+    One pass over the chunks accumulates the sum, and its gradient in the inputs that have tangents.
+    The derivative is the inner product of that gradient with the tangents. If the pairs' weights
+    have tangents, each pair's term times its tangent is added.
+    """
     *inputs, pairs = primals
-    moving = jax.tree.map(lambda x, t: None if t is None else x, inputs, list(tangents[:2]))
-    (shared, local), (moving_shared, moving_local) = inputs, moving
+    varied = jax.tree.map(lambda x, t: None if t is None else x, inputs, list(tangents[:2]))
+    (shared, local), (varied_shared, varied_local) = inputs, varied
 
     def step(carry: PyTree, i: Array, j: Array, weight: Array) -> PyTree:
         def chunk_sum(chosen: PyTree) -> Array:
-            common, a, b = eqx.combine(chosen, (shared, _pick(local, i), _pick(local, j)))
-            return _weighted(term, common, a, b, weight).sum()
+            common, a, b = eqx.combine(chosen, (shared, _at_sites(local, i), _at_sites(local, j)))
+            return _weighted_terms(term, common, a, b, weight).sum()
 
         total, by_shared, by_local = carry
-        chosen = moving_shared, _pick(moving_local, i), _pick(moving_local, j)
+        chosen = varied_shared, _at_sites(varied_local, i), _at_sites(varied_local, j)
         value, (to_shared, to_i, to_j) = jax.value_and_grad(chunk_sum)(chosen)
         return (
             total + value,
@@ -139,12 +167,12 @@ def _sum_rule(primals: PyTree, tangents: PyTree, *, term: Term) -> tuple[Array, 
             jax.tree.map(lambda t, a, b: _add_at(_add_at(t, i, a), j, b), by_local, to_i, to_j),
         )
 
-    total, *gradient = pairs.add_up(step, (jnp.zeros((), _dtype(local)), *moving))
+    total, *gradient = pairs.add_up(step, (jnp.zeros((), _dtype(local)), *varied))
     changes = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]))
     change = sum(changes, jnp.zeros_like(total))
     if tangents[2].weight is not None:
-        ends = _pick(local, jnp.asarray(pairs.i)), _pick(local, jnp.asarray(pairs.j))
+        ends = _at_sites(local, jnp.asarray(pairs.i)), _at_sites(local, jnp.asarray(pairs.j))
         change += jnp.vdot(
-            _weighted(term, shared, *ends, jnp.ones(len(pairs.i))), tangents[2].weight
+            _weighted_terms(term, shared, *ends, jnp.ones(len(pairs.i))), tangents[2].weight
         )
     return total, change.astype(total.dtype)

@@ -1,11 +1,16 @@
-"""Each pair's term and its derivatives: the costly code, compiled once for a family.
+"""The pairwise objective, and the compiled program that gives each pair's term and derivatives.
 
-It sees a block of sites and of pairs among them, with the linear predictors and the kernel's values
-already worked out. So it knows nothing of the formula, the kernel, the metric or the survey's size.
+That program, `pair_terms`, is the costly one to compile, and is compiled once for each kind of
+field. It takes a block of sites and of pairs among them, with the linear predictors and the
+kernel's values already worked out. So it does not depend on the formula, the kernel, the metric or
+the size of the survey.
+
+Throughout, k is the number of linear predictors and s the number of the field's scalar parameters
+outside its kernel.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,37 +26,53 @@ from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.differentiable import forward_jacobian
 from jaxpoisson.special.elementwise import gather, in_steps
 
-SITES, PAIRS = 16384, 15360  # the most in a block, on a CPU
-_SITE_STEP, _PAIR_STEP, _COSTLY_STEP = 256, 1280, 256  # the work follows the number in use
+SITES = 16384  # the most sites in a block, on a CPU
+PAIRS = 15360  # the most pairs in a block, on a CPU
+# A block is evaluated in steps, and the loops stop after the last site or pair in use.
+_SITE_STEP = 256  # sites in a step
+_PAIR_STEP = 1280  # pairs in a step
+_COSTLY_STEP = 256  # pairs in a step, for a costly field or for second derivatives
 
 
 class PairTerm(NamedTuple):
-    """A sum over pairs: what is worked out once a site, and then once a pair."""
+    """An objective that is a sum over pairs of sites, defined by two functions.
 
-    prepare: Callable[..., Any]  # of the field, its margin and the counts
-    value: Callable[..., Array]  # of the field, that at both ends, and the lag
+    `prepare(field, margin, counts)` returns a pytree of what is worked out once for each site.
+    `value(field, a, b, lag)` returns each pair's term, where `a` and `b` are that pytree at the two
+    ends of the pairs.
+    """
+
+    prepare: Callable[..., PyTree]
+    value: Callable[..., Array]
 
     def total(
         self, field: CountField, rate: Array, counts: Array, sites: Sites, pairs: PairList
     ) -> Array:
-        """The sum, as one JAX function."""
+        """Return the weighted sum of the terms over `pairs`, in a way that JAX can trace."""
         data = self.prepare(field, field.margin(rate), counts)
         return sum_over_pairs(self.value, shared_part(field), data, sites, pairs)
 
 
 class FieldStructure(NamedTuple):
-    """A field without its kernel or values. It is all that the compiled code depends on."""
+    """A kind of field and its pairwise objective, without the kernel or any parameter's value.
 
-    structure: Any
+    It is the static argument of `pair_terms`, so fields with equal structures share compiled code.
+    """
+
+    structure: jax.tree_util.PyTreeDef  # the field's, with a stand-in for its kernel
     by_site: tuple[int, ...]  # the leaves that a formula sets; the others are scalars
     term: PairTerm
-    costly: bool
+    costly: bool  # whether a pair takes many times the work of a Poisson pair
 
     @staticmethod
     def of(
         field: CountField, by_site: list[int], term: PairTerm
     ) -> tuple["FieldStructure", list[int]]:
-        """The family, and the place of each of its scalars among the leaves of `field`."""
+        """Return the structure of `field`, and the leaf numbers of its scalars outside the kernel.
+
+        `by_site` lists the leaves that linear predictors set. Both lists number the leaves as
+        `jax.tree.leaves(field)` does.
+        """
         leaves, structure = jax.tree.flatten(field)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         kept, structure = jax.tree.flatten(with_given_kernel(numbered))
@@ -60,15 +81,21 @@ class FieldStructure(NamedTuple):
         )
         return family, [leaf for leaf in kept if leaf not in by_site]
 
-    def field(self, by_site: list[Any], scalars: list[Any]) -> CountField:
-        """The field with these values."""
+    def field(self, by_site: Sequence[Array | None], scalars: list[Array]) -> CountField:
+        """Build the field from its per-site leaves and its scalar leaves, each in order.
+
+        Its kernel is a stand-in, which takes a pair's correlation in place of the pair's lag.
+        """
         given, rest = dict(zip(self.by_site, by_site, strict=True)), iter(scalars)
         leaves = [given[k] if k in given else next(rest) for k in range(self.structure.num_leaves)]
         return jax.tree.unflatten(self.structure, leaves)
 
 
 class TermInputs(NamedTuple):
-    """All that the terms of a block of pairs depend on. Unused entries repeat used ones."""
+    """The arrays on which the terms of a block of pairs depend.
+
+    They are padded to fixed shapes. Only the first `sizes` sites and pairs are meaningful.
+    """
 
     scalars: Array  # (s,), the field's own parameters
     by_site: Array  # (k + 1, SITES): the log rate, any other linear predictors, and the counts
@@ -79,14 +106,14 @@ class TermInputs(NamedTuple):
 
 @program
 def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) -> Array:
-    """Each pair's term, with its derivatives in the pair's own few inputs.
+    """Return the term of each pair of a block, with its derivatives in the pair's own inputs.
 
-    The m = 2 k + 1 + s inputs are the predictors at the first site, those at the second, the
-    kernel's value, and the field's scalars.
+    A pair has m = 2 k + 1 + s inputs: the k linear predictors at its first site, the k at its
+    second, the kernel's value, and the field's s scalar parameters.
 
     Returns:
         An array with a column for each pair. Its rows are the term and its m derivatives. With
-        `order=2`, the m² second derivatives follow.
+        `order=2`, the m² second derivatives follow. The pairs' weights are not applied.
     """
     scalars, k = inputs.scalars, len(inputs.by_site) - 1
     table, like = _site_table(family, inputs, order)
@@ -101,12 +128,15 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
         return family.term.value(field, observed(a), observed(b), kernel)
 
     def with_gradient(first: Array, second: Array, correlation: Array, scalars: Array) -> Array:
-        """`first` and `second` are the table's entries, with the axes (leaf, 1 + k + s, pair)."""
+        """Return the terms and their m derivatives, as (1 + m, pairs).
+
+        `first` and `second` are the site table at the two ends, as (leaf, 1 + k + s, pair).
+        """
         own = [jnp.full_like(correlation, scalar) for scalar in scalars]
-        value, pull_back = jax.vjp(term, list(first[:, 0]), list(second[:, 0]), correlation, own)
-        *by_leaf, by_kernel, by_own = pull_back(jnp.ones_like(value))
+        value, term_vjp = jax.vjp(term, list(first[:, 0]), list(second[:, 0]), correlation, own)
+        *by_leaf, by_kernel, by_own = term_vjp(jnp.ones_like(value))
         a, b = (
-            [_chain(partials, end[:, n]) for n in range(1, end.shape[1])]
+            [_chain_rule(partials, end[:, n]) for n in range(1, end.shape[1])]
             for partials, end in zip(by_leaf, (first, second), strict=True)
         )
         by_scalar = (x + y + z for x, y, z in zip(a[k:], b[k:], by_own, strict=True))
@@ -117,7 +147,7 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
         if order == 1:
             return with_gradient(first, second, correlation, scalars)
 
-        def moved(shift: Array) -> Array:
+        def shifted(shift: Array) -> Array:
             at_first, at_second, (of_kernel,), own = jnp.split(shift, [k, 2 * k, 2 * k + 1])
             return with_gradient(
                 _to_first_order(first, jnp.concatenate([at_first, own])),
@@ -126,15 +156,18 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
                 scalars + own,
             )
 
-        rows, slopes = forward_jacobian(moved, jnp.zeros(2 * k + 1 + len(scalars), scalars.dtype))
+        rows, slopes = forward_jacobian(shifted, jnp.zeros(2 * k + 1 + len(scalars), scalars.dtype))
         return jnp.concatenate([rows, slopes[:, 1:].reshape(-1, len(correlation))])
 
     step = chunk_length(_COSTLY_STEP if family.costly or order == 2 else _PAIR_STEP)
     return in_steps(some_pairs, (inputs.ends, inputs.correlation), inputs.sizes[1], step)
 
 
-def _chain(partials: list[Array], slopes: Array) -> Array:
-    """Σ partial · slope, to which a leaf that does not move adds 0 even if its partial is NaN."""
+def _chain_rule(partials: list[Array], slopes: Array) -> Array:
+    """Return the sum over leaves of `partials[leaf] * slopes[leaf]`, with one value a pair.
+
+    A leaf whose slope is 0 adds 0, even if its partial derivative is not finite.
+    """
     parts = [
         jnp.where(jnp.isfinite(partial) | (slope != 0), partial, 0) * slope
         for partial, slope in zip(partials, slopes, strict=True)
@@ -143,17 +176,23 @@ def _chain(partials: list[Array], slopes: Array) -> Array:
 
 
 def _to_first_order(entries: Array, shift: Array) -> Array:
-    """Entries of the table of order 1 after a shift of their inputs, from the table of order 2."""
+    """Return the first-order Taylor expansion `entries[0] + Σₙ shift[n] * entries[1 + n]`.
+
+    Applied to the site table of order 2, it gives the table of order 1 at shifted inputs.
+    """
     return sum((x * entries[1 + n] for n, x in enumerate(shift)), entries[0])
 
 
 def _site_table(family: FieldStructure, inputs: TermInputs, order: int) -> tuple[Array, PyTree]:
-    """What a pair needs of each site, with derivatives in the site's predictors and the scalars.
+    """Tabulate `PairTerm.prepare` at each site of a block, with its derivatives.
+
+    The derivatives are in the site's k linear predictors and the field's s scalars.
 
     Returns:
-        A table with the axes (site, leaf, 1 + k + s), where the last holds the leaf's value and its
-        derivatives. For `order=2` it has a further such axis after the first. Then the pytree that
-        those leaves make up, with shapes in place of values.
+        The table, and the pytree that `prepare` returns, with shapes in place of values. The table
+        has shape (sites, leaves of that pytree, 1 + k + s), where the last axis holds a leaf's
+        value and its derivatives. For `order=2` a further axis of length 1 + k + s comes second,
+        for that table and its own derivatives.
     """
     scalars, k, step = inputs.scalars, len(inputs.by_site) - 1, chunk_length(_SITE_STEP)
     zero = jnp.zeros(k + len(scalars), scalars.dtype)
