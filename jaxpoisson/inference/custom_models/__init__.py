@@ -1,1 +1,5 @@
-"""Estimates and standard errors for a model that the user writes as a JAX function."""
+"""Estimates and standard errors for a model that the user writes as a JAX function.
+
+Read `estimation.py` first: its `estimate` maximises the pairwise likelihood over any pytree of
+parameters. Then `sandwich.py` gives the covariance H⁻¹ J H⁻¹ of those estimates.
+"""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.likelihoods.pairwise import require_pairwise, unchecked_loglik
 from jaxpoisson.inference.optimize.implicit import argmin, with_explicit_data
 from jaxpoisson.inference.optimize.stopping import (
+    Optimizer,
     Status,
     default_tolerance,
     require_search,
@@ -28,11 +29,14 @@ from jaxpoisson.runtime.progress import doing
 
 ModelFunction = Callable[..., tuple[CountField, ArrayLike]]
 
-_STOCHASTIC_STEPS, _LEARNING_RATE = 2000, 0.01
+_STOCHASTIC_STEPS = 2000  # the default number of steps with mini-batches
+_LEARNING_RATE = 0.01  # Adam's first learning rate with mini-batches
 
 
 class Estimate(NamedTuple):
-    """The result of `estimate`. Under `vmap` every array gains the batch's axis.
+    """An `Estimate` holds the result of `estimate`: the parameters, and how the search ended.
+
+    Under `vmap` every array gains the batch's axis.
 
     Attributes:
         params: The estimates, in the structure of the start values.
@@ -49,12 +53,12 @@ class Estimate(NamedTuple):
 
     @property
     def converged(self) -> Array:
-        """Whether the status is 0."""
+        """Whether the gradient fell below the tolerance, so that the status is 0."""
         return self.status == int(Status.CONVERGED)
 
     @property
     def message(self) -> str:
-        """The status of one fit in words, outside `jit`."""
+        """The reason why the search stopped, in words. It needs a single fit, outside `jit`."""
         return Status(int(self.status)).message
 
 
@@ -85,7 +89,7 @@ def estimate(
         counts, pairs: As for `pairwise_loglik`.
         covariates: Arrays with a row a site. With mini-batches, `model` gets only their rows.
         penalty: `penalty(params)` is subtracted from the log-likelihood.
-        optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
+        optimizer: Optimizer optax optimiser. The default is L-BFGS, or Adam with mini-batches.
         batch_size, key: Take each step on this many pairs, drawn afresh, which gives an unbiased
             gradient. All `max_steps` are then taken, and the status is 1 as a rule.
         tolerance: The largest gradient, relative to the objective, that counts as converged: by
@@ -133,7 +137,10 @@ def estimate(
 
 
 def evaluate(model: ModelFunction, params: PyTree, covariates: PyTree) -> tuple[CountField, Array]:
-    """The field and the rate."""
+    """Call a user's `model`, with `covariates` unless they are None, and return its field and rate.
+
+    Raise `ValueError` unless the model returns a tuple of two.
+    """
     found = model(params) if covariates is None else model(params, covariates)
     if not isinstance(found, tuple) or len(found) != 2:
         raise ValueError(f"model must return a field and a rate; got {type(found).__name__}.")
@@ -143,7 +150,11 @@ def evaluate(model: ModelFunction, params: PyTree, covariates: PyTree) -> tuple[
 def checked_start(
     model: ModelFunction, params: PyTree, counts: ArrayLike, pairs: Pairs, covariates: PyTree
 ) -> PyTree:
-    """The parameters as arrays, once the model has been tried on the data."""
+    """Return `params` with its floating-point leaves as JAX arrays, after checking the arguments.
+
+    Raise `ValueError` if there is nothing to estimate, if the model's field and rate do not suit
+    the counts and pairs, or if a covariate lacks a row for each site.
+    """
     params = jax.tree.map(
         lambda x: floats(x)[0] if eqx.is_inexact_array(x) or isinstance(x, float) else x, params
     )
@@ -161,32 +172,51 @@ def checked_start(
 
 @cache
 def _adam(steps: int) -> optax.GradientTransformation:
+    """Return Adam with a learning rate that falls from 0.01 to 0 over `steps`, along a cosine.
+
+    The optimiser is cached, so that equal calls of `estimate` share compiled code.
+    """
     return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max(steps, 1)))
 
 
 def _estimate(
-    model: ModelFunction, penalty: Any, params: PyTree, counts: Array, pairs: Pairs,
-    covariates: PyTree, optimizer: Any, batch_size: int | None, key: Any, tolerance: Any,
+    model: ModelFunction,
+    penalty: Callable[[PyTree], ArrayLike] | None,
+    params: PyTree,
+    counts: Array,
+    pairs: Pairs,
+    covariates: PyTree,
+    optimizer: Optimizer,
+    batch_size: int | None,
+    key: Array | None,
+    tolerance: float | None,
     max_steps: int,
-) -> Estimate:  # fmt: skip
+) -> Estimate:
+    """Maximise the penalised pairwise likelihood, for arguments that `estimate` has checked.
+
+    The loss is (penalty − log-likelihood) / number of pairs. With a `batch_size`, all `max_steps`
+    are stochastic steps, and the loss of all pairs is then evaluated only for the result's value,
+    status and derivatives.
+    """
     start, rest = eqx.partition(params, eqx.is_inexact_array)
     dtype = optax.tree.dtype(start, "highest")
 
     def mean_loss(free: PyTree, batch: Array | None = None) -> Array:
         params = eqx.combine(free, rest)
         if batch is None:
-            value = unchecked_loglik(*evaluate(model, params, covariates), counts, pairs) / len(
-                pairs
-            )
+            total = unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
+            value = total / len(pairs)
         else:
             value = _batch_mean(model, params, counts, pairs, covariates, batch)
-        return ((0 if penalty is None else penalty(params)) / len(pairs) - value).astype(dtype)
+        mean_penalty = (0 if penalty is None else penalty(params)) / len(pairs)
+        return jnp.asarray(mean_penalty - value).astype(dtype)
 
     steps = 0
     if batch_size is not None:
+        assert key is not None
         solver = optax.with_extra_args_support(optimizer)
 
-        def step(state: Any, key: Array) -> tuple[Any, None]:
+        def step(state: PyTree, key: Array) -> tuple[PyTree, None]:
             free, memory = state
             batch = jax.random.randint(key, (batch_size,), 0, len(pairs))
             value, grad = jax.value_and_grad(mean_loss)(free, batch)
@@ -202,17 +232,25 @@ def _estimate(
     tolerance = default_tolerance(dtype) if tolerance is None else tolerance
     found = argmin(loss, start, data, optimizer, tolerance, max_steps)
     params = eqx.combine(found.params, rest)
-    return Estimate(params, -found.value * len(pairs), found.status, found.steps + steps)
+    loglik = jnp.asarray(-found.value * len(pairs))
+    return Estimate(params, loglik, found.status, jnp.asarray(found.steps + steps))
 
 
 _compiled_estimate = eqx.filter_jit(_estimate)
 
 
 def _batch_mean(
-    model: ModelFunction, params: PyTree, counts: Array, pairs: Pairs, covariates: PyTree,
+    model: ModelFunction,
+    params: PyTree,
+    counts: Array,
+    pairs: Pairs,
+    covariates: PyTree,
     batch: Array,
-) -> Array:  # fmt: skip
-    """The mean log-probability of the numbered pairs, from the model at their sites alone."""
+) -> Array:
+    """Return the mean weighted log-probability of the pairs numbered `batch`.
+
+    With covariates, the model is evaluated at the sites of those pairs alone.
+    """
     ends = jnp.concatenate([jnp.asarray(pairs.i)[batch], jnp.asarray(pairs.j)[batch]])
     field, rate = evaluate(model, params, take(covariates, ends))
     if covariates is None:

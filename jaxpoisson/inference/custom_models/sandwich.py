@@ -33,7 +33,9 @@ _BATCH = 10  # simulated surveys whose gradients one call works out
 
 
 class Sandwich(NamedTuple):
-    """The result of `sandwich`. The matrices follow `jax.flatten_util.ravel_pytree`.
+    """A `Sandwich` holds the standard errors and the covariance that `sandwich` returns.
+
+    The matrices list the parameters in the order of `jax.flatten_util.ravel_pytree`.
 
     Attributes:
         std_errors: In the structure of the parameters. One that the data do not determine, as
@@ -60,7 +62,10 @@ def sandwich(
     replicates: int = 500,
     progress: bool = True,
 ) -> Sandwich:
-    """The uncertainty of pairwise estimates, with J from fields simulated at `params`.
+    """Return the sandwich covariance H⁻¹ J H⁻¹ of pairwise estimates, and their standard errors.
+
+    H is the Hessian of the negative pairwise log-likelihood of `counts`. J is the covariance of its
+    gradient over fields simulated at `params`.
 
     It runs under `jit` and `vmap`.
 
@@ -94,9 +99,9 @@ def sandwich(
     loss = eqx.Partial(_loss, model, free, rest, pairs, covariates)
     with doing("working out standard errors", progress):
         draws = simulate(key, *evaluate(model, params, covariates), pairs.sites, int(replicates))
-        _, curvature, spread = measure(loss, point, jnp.asarray(counts, draws.dtype), draws)
-        errors, covariance = jax.block_until_ready(_errors(curvature, spread))
-    return Sandwich(unravel(errors), covariance, curvature, spread)
+        _, curvature, score_variance = measure(loss, point, jnp.asarray(counts, draws.dtype), draws)
+        errors, covariance = jax.block_until_ready(_errors(curvature, score_variance))
+    return Sandwich(unravel(errors), covariance, curvature, score_variance)
 
 
 def _loss(
@@ -108,16 +113,23 @@ def _loss(
     point: Array,
     counts: Array,
 ) -> Array:
-    """The negative pairwise log-likelihood at a vector of the parameters `like`."""
+    """Return the negative pairwise log-likelihood of `counts` at the parameter vector `point`.
+
+    `point` is unflattened to the structure of `like`, and joined with the fixed leaves in `rest`.
+    """
     params = eqx.combine(ravel_pytree(like)[1](point), rest)
     return -unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
 
 
 @program
-def _errors(curvature: Array, spread: Array) -> tuple[Array, Array]:
-    """The standard errors and the covariance H⁻¹ J H⁻¹, from H and J."""
+def _errors(curvature: Array, score_variance: Array) -> tuple[Array, Array]:
+    """Return the standard errors and the covariance H⁻¹ J H⁻¹, from the (p, p) matrices H and J.
+
+    H is inverted on the identified directions only. A parameter that moves along a flat direction
+    of H gets the standard error inf.
+    """
     axes, flat = whitening(curvature)
-    covariance = axes @ (axes.T @ spread @ axes) @ axes.T
+    covariance = axes @ (axes.T @ score_variance @ axes) @ axes.T
     is_flat = undetermined(jnp.eye(len(axes), dtype=axes.dtype), flat)
     return jnp.where(is_flat, jnp.inf, abs(covariance.diagonal()) ** 0.5), covariance
 
@@ -125,14 +137,15 @@ def _errors(curvature: Array, spread: Array) -> tuple[Array, Array]:
 def measure(
     loss: Loss, point: Array, observed: PyTree, simulated: PyTree
 ) -> tuple[Array, Array, Array]:
-    """The gradient of `loss(point, data)` for the observed data, its Hessian H, and its variance J.
+    """Return the gradient and Hessian of `loss(point, observed)`, and the gradient's variance J.
 
-    Each leaf of `simulated` has a row for each data set. Outside `jit`, batches of those are worked
-    on side by side.
+    J is the sample covariance of the gradient over the `simulated` data sets, whose leaves have a
+    row for each. With p parameters the shapes are (p,), (p, p) and (p, p). Outside `jit`, batches
+    of data sets are worked on in parallel.
     """
     if is_traced(loss, point, observed, simulated):  # a cache would keep the tracers of `loss`
-        spread = variability(_gradients(loss, point, simulated))
-        return *_with_hessian(loss, point, observed), spread
+        score_variance = variability(_gradients(loss, point, simulated))
+        return *_with_hessian(loss, point, observed), score_variance
     replicates, gradients = len(jax.tree.leaves(simulated)[0]), eqx.filter_jit(_gradients)
 
     def of_batch(first: int) -> Array:
@@ -147,8 +160,10 @@ def measure(
 
 
 def _with_hessian(loss: Loss, point: Array, data: PyTree) -> tuple[Array, Array]:
+    """Return the gradient and the Hessian of `loss(point, data)` in the vector `point`."""
     return hessian(lambda x: jax.grad(loss)(x, data), point)
 
 
 def _gradients(loss: Loss, point: Array, data_sets: PyTree) -> Array:
+    """Return the gradient of `loss(point, data)` for each of `data_sets`, as (data sets, p)."""
     return lax.map(lambda data: jax.grad(loss)(point, data), data_sets)

@@ -1,29 +1,33 @@
-"""What an estimator is."""
+"""The description of a method of estimation, which a fit reads."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.pairs.terms import PairTerm
 
-# The last argument is a PairList, or the fixed draws of a simulated likelihood.
+# A function of the field, the rate, the counts, the sites and one more argument. That is a
+# `PairList` for a sum over pairs, the fixed draws for a simulated likelihood, and else is ignored.
 Objective = Callable[[CountField, Array, Array, Sites, Any], Array]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator:
-    """An objective, and what a fit needs to know of it."""
+    """An `Estimator` holds a log-likelihood to maximise, and what a fit needs to know about it."""
 
-    title: str
+    title: str  # the method's name in a summary
     loglik: Objective
-    term: PairTerm | None = None  # if it is a sum over pairs
-    by_site: Objective | None = None  # if it is not, the same split into one share a site
+    term: PairTerm | None = None  # each pair's term, if the objective is a sum over pairs
+    by_site: Objective | None = None  # the objective as one term a site, if it has that form
     dense: bool = False  # whether it works on the whole covariance matrix instead of on pairs
     full: bool = False  # whether it is the model's own likelihood, so that J = H
-    refines_coefficients: bool = False  # whether the estimating equation then gives those
-    draws: Callable[[int, int, int], Any] | None = None  # makes those of a simulated objective
-    noise: Callable[..., Any] | None = None  # and its standard error
+    refines_coefficients: bool = False  # whether GEE then estimates the coefficients again
+    # For a simulated likelihood, `draws(seed, sites, number)` makes its fixed uniform numbers, and
+    # `noise`, with the arguments of `loglik`, gives its Monte Carlo standard error.
+    draws: Callable[[int, int, int], np.ndarray] | None = None
+    noise: Callable[..., Array] | None = None

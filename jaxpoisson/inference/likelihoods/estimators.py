@@ -1,7 +1,5 @@
 """The estimators that a fit can be given by name."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,7 +29,8 @@ ESTIMATORS = {
 }
 
 
-def _independent(field: CountField, rate: Array, counts: Array, sites: Sites, _: Any) -> Array:
+def _independent(field: CountField, rate: Array, counts: Array, sites: Sites, _: object) -> Array:
+    """Return the sum of the counts' marginal log-probabilities, which ignores dependence."""
     return jnp.where(sites.present, field.margin(rate).logpmf(counts), 0).sum()
 
 
@@ -41,17 +40,25 @@ INDEPENDENCE = Estimator(title="the independence likelihood", loglik=_independen
 # What method="ml" means for each kind of dependence.
 _FULL = {
     "copula": Estimator(
-        title="simulated likelihood (GHK)", loglik=ghk.loglik, dense=True, full=True,
-        draws=ghk.uniforms, noise=ghk.noise,
+        title="simulated likelihood (GHK)",
+        loglik=ghk.loglik,
+        dense=True,
+        full=True,
+        draws=ghk.uniforms,
+        noise=ghk.noise,
     ),
     "lognormal": Estimator(
         title="Laplace's approximation", loglik=laplace.loglik, dense=True, full=True
     ),
-}  # fmt: skip
+}
 
 
 def method_for(name: str | None, is_penalised: bool) -> str:
-    """The method of a fit, which a formula with smooths or group effects decides."""
+    """Return the name of a fit's method: `name`, or the default if that is None.
+
+    The default is "gee" if the formula has smooths or group effects (`is_penalised`), and otherwise
+    "pairwise". Raise `ValueError` if such a formula is given any method but "gee".
+    """
     if is_penalised and name not in (None, "gee"):
         raise ValueError(
             f"method={brief(name)} cannot fit smooths or group effects, as REML chooses their "
@@ -62,7 +69,10 @@ def method_for(name: str | None, is_penalised: bool) -> str:
 
 
 def named_estimator(name: str | None, dependence: str) -> Estimator:
-    """The estimator called `name`."""
+    """Return the estimator that `method=name` stands for, given the field's kind of `dependence`.
+
+    Raise `ValueError` for an unknown name, or for "ml" if the field has no full likelihood.
+    """
     estimator = choose("method", name, ESTIMATORS | {"ml": _FULL.get(dependence)})
     if estimator is None:
         raise ValueError(

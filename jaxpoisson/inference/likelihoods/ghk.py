@@ -1,15 +1,16 @@
-"""The full likelihood of a copula field, by the Geweke–Hajivassiliou–Keane simulator.
+"""The full likelihood of a copula field, by the Geweke–Hajivassiliou–Keane (GHK) simulator.
 
 The likelihood is the probability that a Gaussian vector lies in a box. Each draw walks through the
 sites, samples the next value inside its interval given those before it, and is weighted by the
 probabilities of those intervals. With the uniform numbers fixed, the result is a smooth function.
 
 Plain draws ignore the sites still to come, and their weights grow more uneven with every site. Here
-they are also conditioned on Gaussian guides for those sites, which the weights allow for.
+they are also conditioned on a guide for each of those sites, which the weights allow for. A guide
+is a noisy Gaussian observation that stands in for the site's interval. It is the site approximation
+of expectation propagation (Minka 2001).
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,32 +31,50 @@ from jaxpoisson.special.normal_tails import (
     reflect_left,
 )
 
-_SHARES = (1.0, 0.8, 0.8, 0.8)  # of the sweeps; any guides leave the result unbiased
+# The damping of each sweep of expectation propagation. Poor guides add noise, but no bias.
+_SHARES = (1.0, 0.8, 0.8, 0.8)
 _BLOCK = 16  # sites whose effect on all later ones is one matrix product; it divides their number
 
 
 def uniforms(seed: int, n_sites: int, draws: int) -> np.ndarray:
-    """A Latin hypercube with a row a site, which removes each site's own share of the noise."""
+    """Return a Latin hypercube of numbers between 0 and 1, with shape (n_sites, draws).
+
+    Each row is a random permutation of the midpoints of `draws` equal strata. That removes each
+    site's own share of the Monte Carlo error.
+    """
     strata = np.broadcast_to(np.arange(draws), (n_sites, draws))
     return (np.random.default_rng(seed).permuted(strata, axis=1) + 0.5) / draws
 
 
-def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Any) -> Array:
-    """The simulated log-likelihood."""
+def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Array) -> Array:
+    """Return the GHK estimate of a copula field's log-likelihood: the log of the mean weight.
+
+    `uniform` holds the fixed uniform numbers, with shape (sites, draws).
+    """
     weights = _log_weights(field, rate, counts, sites, uniform)
     return jax.nn.logsumexp(weights) - np.log(len(weights))
 
 
 @program
-def noise(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Any) -> Array:
-    """The standard error of `loglik` if the draws were independent. It cannot exceed 1."""
+def noise(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Array) -> Array:
+    """Return the Monte Carlo standard error of the GHK log-likelihood, for independent draws.
+
+    For D importance weights w that are scaled to sum to 1, it is √(Σ w² − 1/D), and so is below 1.
+    """
     weights = jax.nn.softmax(_log_weights(field, rate, counts, sites, uniform))
     return jnp.sqrt(jnp.maximum(weights @ weights - 1 / len(weights), 0))
 
 
 def _log_weights(
-    field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Any
+    field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Array
 ) -> Array:
+    """Return the log importance weight of each GHK draw, with shape (draws,).
+
+    The mean of the weights estimates the probability of the counts. A weight is the joint density
+    of all the guides, times one ratio for each site: the probability of its interval over the
+    density of its guide, both given the values drawn so far and the later guides. `uniform` has
+    shape (sites, draws).
+    """
     # Large counts have narrow intervals. Taking them first keeps the weights even.
     order = jnp.argsort(-counts, stable=True)
     latent = field.latent_representation(rate)
@@ -68,8 +87,8 @@ def _log_weights(
     in_interval = partial(latent.evidence, Interval(lower, upper, correction))
     guides, whitener = propagate(in_interval, prior, _SHARES)
     whitener, value, noise = whitener[0], guides.value[0], guides.noise[0]
-    white, scaled = whitener @ value, whitener * noise[None]
-    evidence = (log_density(white) + jnp.log(whitener.diagonal())).sum()
+    whitened, scaled = whitener @ value, whitener * noise[None]
+    evidence = (log_density(whitened) + jnp.log(whitener.diagonal())).sum()
     factor = lax.linalg.cholesky(jnp.diag(noise) - scaled.T @ scaled, symmetrize_input=False)
     n, blocks = len(sites), len(sites) // _BLOCK
 
@@ -79,27 +98,43 @@ def _log_weights(
         own = lax.dynamic_slice_in_dim(columns, first, _BLOCK, axis=1)
         start = lax.dynamic_slice_in_dim(means, first, _BLOCK)
         steps = jnp.eye(_BLOCK, dtype=own.dtype), own, *rows
-        shocks, logs = lax.scan(_one_site, start, steps)[1]
-        return means + columns.T @ shocks, logs.sum(axis=0)
+        innovations, logs = lax.scan(_one_site, start, steps)[1]
+        return means + columns.T @ innovations, logs.sum(axis=0)
 
     rows = factor.T, lower, upper, value, noise, uniform
     steps = jnp.arange(0, n, _BLOCK), *(x.reshape(blocks, _BLOCK, *x.shape[1:]) for x in rows)
-    means = jnp.broadcast_to((value - white @ scaled)[:, None], uniform.shape)
+    means = jnp.broadcast_to((value - whitened @ scaled)[:, None], uniform.shape)
     return evidence + correction.sum() + lax.scan(one_block, means, steps)[1].sum(axis=0)
 
 
 def _one_site(means: Array, step: Arrays) -> tuple[Array, Arrays]:
-    pick, column, lower, upper, guide, noise, uniform = step
-    guided_mean, guided_sd = pick @ means, pick @ column
+    """Draw one site's Gaussian value within its interval, in every GHK draw, as a step of a scan.
+
+    Args:
+        means: The means of a block's sites, given all guides and the values drawn so far, with
+            shape (sites of the block, draws).
+        step: The unit vector that picks this site from the block; its column of the Cholesky factor
+            of the covariance given the guides; the two ends of its interval; its guide's value and
+            variance; and its uniform number in each draw.
+
+    Returns:
+        The updated means, and a pair of arrays of shape (draws,): the standardised innovation of
+        the drawn value, and the log of the site's factor in the importance weight.
+    """
+    unit_vector, column, lower, upper, guide, noise, uniform = step
+    guided_mean, guided_sd = unit_vector @ means, unit_vector @ column
     # The site's own guide is taken out again, and its real interval put in.
     total = noise * noise / (noise - guided_sd**2)
     gap = (guide - guided_mean) * (total / noise)
     mean, sd = guide - gap, guided_sd * jnp.sqrt(total / noise)
-    own = log_density(gap * lax.rsqrt(total)) - jnp.log(total) / 2
+    log_guide_density = log_density(gap * lax.rsqrt(total)) - jnp.log(total) / 2
 
     mirrored, low, high = reflect_left((lower - mean) / sd, (upper - mean) / sd)
     top = log_cdf(high)
     share = -jnp.expm1(log_cdf(low) - top)
     z = quantile_of_log(top + jnp.log1p(-share * jnp.where(mirrored, uniform, 1 - uniform)))
-    shock = (mean + sd * jnp.where(mirrored, -z, z) - guided_mean) / guided_sd
-    return means + column[:, None] * shock[None], (shock, top + jnp.log(share) - own)
+    innovation = (mean + sd * jnp.where(mirrored, -z, z) - guided_mean) / guided_sd
+    return means + column[:, None] * innovation[None], (
+        innovation,
+        top + jnp.log(share) - log_guide_density,
+    )

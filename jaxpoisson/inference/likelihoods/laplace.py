@@ -4,7 +4,7 @@ The log rates f have covariance K. Everything is written in a = K⁻¹ f, so K m
 mode a equals the gradient of the counts' log-probability, whose curvature is the diagonal W.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,40 +12,56 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxpoisson.arrays import PyTree
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.latent import Gated, LatentRepresentation
 from jaxpoisson.fields.lognormal.latent import LogRates
 from jaxpoisson.fields.margins.distributions import Margin, Poisson, ZeroInflated
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.records import record
-from jaxpoisson.special.elementwise import Arrays
 
-_MOST_STEPS = 100
-_STEP_LENGTHS = 0.5 ** np.arange(20)
-_SETTLED = 1e-7  # a change in the log rates; the next one would be its square
+_MOST_STEPS = 100  # the limit on Newton steps towards the mode
+_STEP_LENGTHS = 0.5 ** np.arange(20)  # the fractions of a Newton step that the line search tries
+_SETTLED = 1e-7  # the change in the log rates that ends the search; the next would be its square
+
+_Factors = tuple[Array, Array]  # an LU factorisation and its pivots
+# The steps taken, a, f, whether to ignore negative curvature, whether it is done, and the factors.
+_State = tuple[Array, Array, Array, Array, Array, _Factors]
 
 
 @record
 class _Posterior:
+    """The posterior of a log-Gaussian field's random log rates f, whose prior is N(0, K)."""
+
     latent: LatentRepresentation
     counts: Array
-    present: Array
-    prior: Array
+    present: Array  # false at the sites that only pad the arrays
+    prior: Array  # K, with shape (sites, sites)
 
     def logpmf(self, f: Array) -> Array:
-        margin = _given(self.latent, f)
+        """Return the log-probability of all the counts, given the field's value f at each site."""
+        margin = _conditional_margin(self.latent, f)
         return jnp.where(self.present, margin.logpmf(self.counts), 0).sum()
 
-    def slopes(self, f: Array) -> tuple[Array, Array]:
-        """The gradient of `logpmf`, and W."""
+    def score_and_curvature(self, f: Array) -> tuple[Array, Array]:
+        """Return the gradient in f of log P(counts | f), and minus the diagonal of its Hessian."""
         return jax.jvp(jax.grad(self.logpmf), (f,), (-jnp.ones_like(f),))
 
-    def system(self, w: Array) -> Array:
+    def newton_matrix(self, w: Array) -> Array:
+        """Return I + diag(w) K, for the curvatures `w` and the prior covariance K."""
         return jnp.eye(len(w), dtype=w.dtype) + w[:, None] * self.prior
 
 
-def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: Any) -> Array:
-    """The approximate log-likelihood."""
+def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: object) -> Array:
+    """Return Laplace's approximation to the log-likelihood of a log-Gaussian field.
+
+    At the posterior mode f of the Gaussian field, whose covariance is K, it is
+
+        log P(counts | f) − fᵀ K⁻¹ f / 2 − log det(I + W K) / 2,
+
+    where the diagonal W is minus the Hessian of the first term. The result is NaN if the mode is
+    not found. Its first derivatives are exact, but its second derivatives are not.
+    """
     latent = field.latent_representation(rate)
     variance = _log_rates(latent).sd ** 2
     model = _Posterior(latent, counts, sites.present, variance * field.gaussian_matrix(sites))
@@ -53,40 +69,45 @@ def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: Any) 
     # One more step goes nowhere, but carries the mode's exact first derivatives.
     a += lu_solve(factors, jax.grad(model.logpmf)(model.prior @ a) - a)
     f = model.prior @ a
-    w = model.slopes(f)[1]
+    w = model.score_and_curvature(f)[1]
     # An excess zero has negative curvature. It is eased towards half the prior's precision, since
     # at the whole of it the determinant would vanish, and the approximation would be infinite.
     w = jnp.where(w < 0, jnp.tanh(2 * variance * w) / (2 * variance), w)
-    return model.logpmf(f) - (a @ f + _log_determinant(model.system(w))) / 2
+    return model.logpmf(f) - (a @ f + _log_determinant(model.newton_matrix(w))) / 2
 
 
 def _log_rates(latent: LatentRepresentation) -> LogRates:
+    """Return the log-Gaussian part of a latent representation, without any zero inflation."""
     return cast(LogRates, latent.base if isinstance(latent, Gated) else latent)
 
 
-def _given(latent: LatentRepresentation, f: Array) -> Margin:
-    """The distribution of the counts once the log rates are known."""
+def _conditional_margin(latent: LatentRepresentation, f: Array) -> Margin:
+    """Return the counts' distribution given the field f: Poisson(rate · eᶠ) and any extra zeros."""
     poisson = Poisson(_log_rates(latent).rate * jnp.exp(f))
     return ZeroInflated.of(poisson, latent.probit) if isinstance(latent, Gated) else poisson
 
 
 @jax.custom_jvp
 def _log_determinant(matrix: Array) -> Array:
+    """Return log |det matrix|, by an LU factorisation."""
     return jnp.log(jnp.abs(lu_factor(matrix)[0].diagonal())).sum()
 
 
 _log_determinant.defjvps(lambda change, _, matrix: jnp.vdot(jnp.linalg.inv(matrix).T, change))
 
 
-def _mode(model: _Posterior) -> tuple[Array, Any]:
-    """The mode by Newton's method, or NaN if it is not reached, and the last step's factors."""
+def _mode(model: _Posterior) -> tuple[Array, _Factors]:
+    """Return a = K⁻¹ f at the posterior mode f, and the LU factors of I + W K at the last step.
 
-    def step(state: Arrays) -> Any:
+    The search is Newton's method with a line search. If it does not converge, a is NaN.
+    """
+
+    def step(state: _State) -> _State:
         steps, a, f, cautious, _, _ = state
-        gradient, w = model.slopes(f)
+        gradient, w = model.score_and_curvature(f)
         convex = w < 0
         w = jnp.where(cautious & convex, 0, w)
-        factors = lu_factor(model.system(w))
+        factors = lu_factor(model.newton_matrix(w))
         # The first f is a guess from the counts alone, and not yet K a.
         now = model.prior @ a
         change = lu_solve(factors, gradient + w * (f - now) - a)
@@ -111,6 +132,6 @@ def _mode(model: _Posterior) -> tuple[Array, Any]:
     counts, zeros = model.counts, jnp.zeros_like(model.counts)
     guess = jnp.log((counts + 0.5) / (_log_rates(model.latent).rate + 0.5 * (counts == 0)))
     blank = jnp.zeros_like(model.prior), jnp.zeros(len(counts), jnp.int32)
-    start: Any = 0, zeros, guess, True, False, blank
+    start: PyTree = 0, zeros, guess, True, False, blank
     _, a, _, _, done, factors = lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[4], step, start)
     return jnp.where(done, a, jnp.nan), factors

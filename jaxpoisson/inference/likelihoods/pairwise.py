@@ -1,11 +1,9 @@
-"""The pairwise likelihood."""
-
-from typing import Any
+"""The pairwise likelihood: the sum over pairs of the log joint probability of their two counts."""
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import floats, require_counts, require_rate
+from jaxpoisson.arrays import PyTree, floats, require_counts, require_rate
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins.distributions import Margin
 from jaxpoisson.fields.parts import require_count_field
@@ -17,7 +15,9 @@ from jaxpoisson.runtime.programs import program
 
 
 def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs: Pairs) -> Array:
-    """The sum of the joint log-probabilities of `pairs`, each unordered pair once.
+    """Return the pairwise log-likelihood: the sum of the joint log-probabilities of `pairs`.
+
+    Each unordered pair enters once, times its weight if the pairs have weights.
 
     Args:
         field: The field.
@@ -45,12 +45,14 @@ def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs
 
 
 def unchecked_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs: Pairs) -> Array:
-    """`pairwise_loglik` with no checks."""
+    """Return the pairwise log-likelihood as `pairwise_loglik` does, but without checking input."""
     return _pairwise(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
 
 
-def require_pairwise(field: CountField, rate: ArrayLike, counts: Any, pairs: Pairs) -> None:
-    """Raise unless the arguments suit `pairwise_loglik`. Counts of None pass."""
+def require_pairwise(
+    field: CountField, rate: ArrayLike, counts: ArrayLike | None, pairs: Pairs
+) -> None:
+    """Raise `ValueError` unless the arguments suit `pairwise_loglik`. `counts` may be None."""
     require_count_field(field, "a pairwise likelihood")
     if not isinstance(pairs, Pairs):
         raise ValueError(f"pairs must come from find_pairs; got {type(pairs).__name__}.")
@@ -60,11 +62,13 @@ def require_pairwise(field: CountField, rate: ArrayLike, counts: Any, pairs: Pai
         require_counts(counts, len(pairs.sites))
 
 
-def _observe(field: CountField, margin: Margin, counts: Array) -> Any:
+def _observe(field: CountField, margin: Margin, counts: Array) -> PyTree:
+    """Return what the field's pair probability needs of each site, given its margin and count."""
     return field.observe(margin, counts)
 
 
-def _exact_pair(field: CountField, a: Any, b: Any, lag: Lag) -> Array:
+def _exact_pair(field: CountField, a: PyTree, b: PyTree, lag: Lag) -> Array:
+    """Return the joint log-probability of each pair's counts, from `_observe` at its two ends."""
     return field.pair_logpmf(a, b, lag)
 
 
@@ -75,4 +79,5 @@ EXACT_PAIRS = PairTerm(_observe, _exact_pair)
 def _pairwise(
     field: CountField, rate: Array, counts: Array, sites: Sites, pairs: PairList
 ) -> Array:
+    """Return the weighted sum of the pairs' joint log-probabilities, as one compiled program."""
     return EXACT_PAIRS.total(field, rate, counts, sites, pairs)

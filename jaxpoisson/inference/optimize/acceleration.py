@@ -6,27 +6,31 @@ from jaxpoisson.parameters import Domain
 
 _LONGEST = 1.0  # the most that is added to a plain step, in any coordinate
 _MOST_STRETCH = 30.0  # a step is at most this many times as long as the plain one
-_CUTOFF = 1e-2  # past steps that differ by less than this share teach nothing new
+_CUTOFF = 1e-2  # singular values below this share of the largest are dropped in the least squares
 
 
 class Anderson:
-    """Proposes where to apply a map next, from where it has taken the last few points.
+    """An `Anderson` accelerator proposes the next point of a fixed-point iteration x ← F(x).
 
-    The points are values of parameters with these `domains`. They are worked on in units in which
-    1 is a substantial change, which is the log scale for a positive parameter.
+    It remembers the last few points and their images under F (Anderson 1965). The points are values
+    of parameters with these `domains`. They are worked on in units in which 1 is a substantial
+    change, which is the log scale for a positive parameter.
     """
 
     def __init__(self, domains: list[Domain]) -> None:
+        """Start with no record of past steps."""
         self._domains = domains
         self._points: list[np.ndarray] = []
         self._images: list[np.ndarray] = []
         self._stretch = 1.0
 
     def propose(self, point: np.ndarray, image: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        """The next point, given that the map took `point` to `image`.
+        """Record that F took `point` to `image`, and return the point at which to apply F next.
 
-        It is the fixed point of the linear map that fits the recent steps. A step's length is
-        measured as `distance` measures it.
+        That is the fixed point of the linear map that fits the recent steps by least squares, where
+        a step d has the length ‖metric @ d‖. If that fixed point lies against the direction of the
+        plain step, the plain step is lengthened instead. The move is limited in size, and the
+        result is clipped to the parameters' ranges.
         """
         point, image = self._in_units(point), self._in_units(image)
         self._points, self._images = (
@@ -51,14 +55,19 @@ class Anderson:
         return self._from_units(image + extra / shortening)
 
     def distance(self, first: np.ndarray, second: np.ndarray, metric: np.ndarray) -> float:
-        """The length of the product of `metric` with the difference of two points, in units."""
+        """Return ‖metric @ (first − second)‖, after both points are converted by `_in_units`."""
         return float(np.linalg.norm(metric @ (self._in_units(first) - self._in_units(second))))
 
     def _in_units(self, values: np.ndarray) -> np.ndarray:
+        """Return the parameters on a scale where 1 is a substantial change.
+
+        That is the log of a positive parameter. The others are divided by their `Domain.unit`.
+        """
         each = zip(self._domains, values, strict=True)
         return np.array([np.log(x) if d.logarithmic else x / d.unit(x) for d, x in each])
 
     def _from_units(self, point: np.ndarray) -> np.ndarray:
+        """Return the parameter values that `_in_units` maps to `point`, clipped to their ranges."""
         each = zip(self._domains, point, strict=True)
         values = [np.exp(x) if d.logarithmic else x * d.unit(x) for d, x in each]
         return np.clip(values, [d.lower for d in self._domains], [d.upper for d in self._domains])

@@ -1,4 +1,4 @@
-"""An objective that JAX cannot trace, since Python drives the programs that evaluate it."""
+"""Adapters for an objective that JAX cannot trace, since Python drives its compiled programs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,11 @@ from jax import Array
 
 
 class Evaluation(NamedTuple):
-    """An objective at one point. `curvature` is any positive matrix that resembles its Hessian."""
+    """An `Evaluation` holds an objective's value and gradient at one point.
+
+    The optional `curvature` is a positive semi-definite matrix that approximates the Hessian, or
+    the negative Hessian if the objective is to be maximised.
+    """
 
     value: np.floating
     gradient: np.ndarray
@@ -20,16 +24,19 @@ Evaluate = Callable[[np.ndarray], Evaluation]
 
 
 class CannotBeTraced(Exception):
-    """An optimiser's update has called the objective while it was being compiled."""
+    """This exception signals that an optimiser called the objective while being compiled."""
 
 
 def refuse_to_be_traced(point: Array) -> Array:
-    """Stands for the objective in a compiled update, to find out whether that needs it."""
+    """Raise `CannotBeTraced`. This stands in for the objective, to see if an optimiser calls it."""
     raise CannotBeTraced
 
 
 def as_differentiable(evaluate: Evaluate) -> Callable[[Array], Array]:
-    """The objective's value as a function that `jax.grad` accepts, outside `jit`."""
+    """Wrap `evaluate` as a function that returns its value, and that `jax.grad` accepts.
+
+    The derivative is the gradient that `evaluate` returns. The function works only outside `jit`.
+    """
 
     def at(point: Array) -> tuple[Array, Array]:
         with jax.disable_jit(False):
@@ -45,7 +52,10 @@ def as_differentiable(evaluate: Evaluate) -> Callable[[Array], Array]:
 
 
 def remembering_last(evaluate: Evaluate) -> Evaluate:
-    """`evaluate`, which is not repeated at the point where a line search has just ended."""
+    """Wrap `evaluate` so that a second call in a row at one point reuses the first result.
+
+    That saves an evaluation at the point where a line search has just ended.
+    """
     last: dict[bytes, Evaluation] = {}
 
     def remembered(point: np.ndarray) -> Evaluation:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,34 +13,38 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxpoisson.arrays import PyTree
 from jaxpoisson.inference.optimize.loop import minimize
-from jaxpoisson.inference.optimize.stopping import Solution
+from jaxpoisson.inference.optimize.stopping import Optimizer, Solution
 from jaxpoisson.inference.uncertainty.information import hessian, whitening
 
 Loss = Callable[[PyTree, PyTree], Array]
 
-_MOST_FOR_HESSIAN = (
-    500  # parameters whose Hessian is formed; beyond, conjugate gradients do without
-)
+# The most parameters whose Hessian is formed. With more, conjugate gradients solve without it.
+_MOST_FOR_HESSIAN = 500
 
 
 def argmin(
     loss: Loss,
     start: PyTree,
     data: PyTree,
-    optimizer: Any,
+    optimizer: Optimizer,
     tolerance: Array | float,
     max_steps: Array | int,
 ) -> Solution:
-    """Minimise `loss(params, data)`. Derivatives in `data` skip the optimiser's steps.
+    """Minimise `loss(params, data)` from `start`, with a result that is differentiable in `data`.
 
-    They hold at a minimum, and leave alone any direction in which the loss is flat.
+    The derivatives come from the implicit function theorem, and not from the optimiser's steps. So
+    they hold only at a minimum. They are zero along any direction in which the loss is flat.
     """
     held = lax.stop_gradient((start, tolerance, max_steps))
     return _argmin(data, *held, loss=loss, optimizer=optimizer)
 
 
 def with_explicit_data(loss: Callable[[PyTree], Array], like: PyTree) -> tuple[Loss, list[Array]]:
-    """A loss as a function of its parameters and of the arrays that it closes over, and those."""
+    """Turn the arrays that `loss(params)` closes over into an explicit second argument.
+
+    Return the function of `(params, data)`, and the list `data` of those arrays. `like` has the
+    structure and shapes of the parameters.
+    """
     traced = jax.make_jaxpr(loss)(like)
 
     def evaluate(params: PyTree, data: list[Array]) -> Array:
@@ -52,17 +55,26 @@ def with_explicit_data(loss: Callable[[PyTree], Array], like: PyTree) -> tuple[L
 
 
 def _evaluate(traced: ClosedJaxpr, params: PyTree, data: list[Array]) -> Array:
+    """Return the value of a loss that was traced to a jaxpr, at `params` and `data`."""
     return jaxpr_as_fun(traced)(*jax.tree.leaves((params, data)))[0]
 
 
 @eqx.filter_custom_jvp
-def _argmin(data: PyTree, *search: Any, loss: Loss, optimizer: Any) -> Solution:
+def _argmin(data: PyTree, *search: PyTree, loss: Loss, optimizer: Optimizer) -> Solution:
+    """Minimise `loss(params, data)` in `params`. `search` is (start, tolerance, max_steps)."""
     start, tolerance, max_steps = search
     return minimize(lambda params: loss(params, data), start, optimizer, tolerance, max_steps)
 
 
 @_argmin.def_jvp
-def _argmin_rule(primals: Any, tangents: Any, *, loss: Loss, optimizer: Any) -> Any:
+def _argmin_rule(
+    primals: PyTree, tangents: PyTree, *, loss: Loss, optimizer: Optimizer
+) -> tuple[Solution, Solution]:
+    """Return the minimum of a loss and its tangent in the data, as the JVP rule of `_argmin`.
+
+    If a change of the data changes the loss's gradient by dg, the minimiser moves by −H⁻¹ dg, where
+    H is the Hessian. The minimum value changes as the loss does at fixed parameters.
+    """
     found, data = _argmin(*primals, loss=loss, optimizer=optimizer), primals[0]
     point, unravel = ravel_pytree(found.params)
 
@@ -72,20 +84,23 @@ def _argmin_rule(primals: Any, tangents: Any, *, loss: Loss, optimizer: Any) -> 
     def gradient(point: Array) -> Array:
         return value_and_gradient(point, data)[1]
 
-    rise, pull = eqx.filter_jvp(lambda d: value_and_gradient(point, d), (data,), tangents[:1])[1]
-    rise, pull = (
-        jnp.zeros_like(x) if t is None else t for t, x in ((rise, found.value), (pull, point))
+    d_value, d_gradient = eqx.filter_jvp(
+        lambda d: value_and_gradient(point, d), (data,), tangents[:1]
+    )[1]
+    d_value, d_gradient = (
+        jnp.zeros_like(x) if t is None else t
+        for t, x in ((d_value, found.value), (d_gradient, point))
     )
     if point.size <= _MOST_FOR_HESSIAN:
         axes = whitening(hessian(gradient, point)[1])[0]
-        move = -axes @ (axes.T @ pull)
+        d_params = -axes @ (axes.T @ d_gradient)
     else:
         # Reverse mode cannot transpose JAX's cg itself, so the solve is declared symmetric.
-        move = -lax.custom_linear_solve(
+        d_params = -lax.custom_linear_solve(
             lambda v: jax.jvp(gradient, (point,), (v,))[1],
-            pull,
+            d_gradient,
             lambda product, right: cg(product, right, tol=1e-8)[0],
             symmetric=True,
         )
-    still = jax.tree.map(lambda _: None, found)
-    return found, still._replace(params=unravel(move), value=rise)
+    no_tangents = jax.tree.map(lambda _: None, found)
+    return found, no_tangents._replace(params=unravel(d_params), value=d_value)

@@ -32,24 +32,28 @@ from jaxpoisson.inference.optimize.quasi_newton import Preconditioner, Trial
 from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status, status_of
 from jaxpoisson.runtime.programs import program
 
-_MOST_TRIALS = 25  # along one direction
-_DAMPING = 0.3  # of the curvature, in units of the gradient
+_MOST_TRIALS = 25  # the most step lengths that are tried along one direction
+_DAMPING = 0.3  # this times the gradient's largest entry is added to the curvature's diagonal
 _LEAST_SIZE = 72  # parameters are padded to this number, so that one program serves every model
 
 
 class _State(NamedTuple):
-    point: PyTree  # the last that was accepted
-    value: Array
-    gradient: PyTree
-    memory: optax.OptState
+    """The state of a minimisation between two evaluations of the objective."""
+
+    point: PyTree  # the last point that was accepted
+    value: Array  # the objective there
+    gradient: PyTree  # its gradient there
+    memory: optax.OptState  # the optimiser's own state
     candidate: PyTree  # the point to evaluate next
-    trials: Array  # refused since the last step
-    idle: Array  # directions in a row that led nowhere
-    steps: Array  # −1 until the start has been evaluated
+    trials: Array  # the number of candidates refused along the current direction
+    idle: Array  # the number of directions in a row that led to no accepted step
+    steps: Array  # the number of accepted steps, which is −1 until the start has been evaluated
     status: Array  # the `Status` if the search ended here
 
 
 class _Limits(NamedTuple):
+    """The limits that end a search: the tolerance for the relative gradient, and the most steps."""
+
     tolerance: ArrayLike
     max_steps: ArrayLike
 
@@ -63,7 +67,8 @@ def minimize(
 ) -> Solution:
     """Minimise a JAX function of any pytree, in one loop that JAX can transform.
 
-    The search stops once no component of the gradient exceeds `tolerance` times the objective.
+    The search converges once no component of the gradient exceeds `tolerance` times the size of the
+    objective. An `optimizer` of None stands for L-BFGS.
     """
     point, unravel = ravel_pytree(start)
     dtype, limits = point.dtype, _Limits(tolerance, max_steps)
@@ -122,6 +127,7 @@ def minimize_stepwise(
 
 
 def _start(point: PyTree, *, optimizer: Optimizer = None) -> _State:
+    """Return the state of a search that is about to evaluate its start, `point`."""
     zero, status = jnp.int32(0), jnp.int32(Status.STEP_LIMIT)
     value = jnp.zeros((), optax.tree.dtype(point, "highest"))
     gradient, memory = optax.tree.zeros_like(point), _empty_memory(point, optimizer)
@@ -129,12 +135,14 @@ def _start(point: PyTree, *, optimizer: Optimizer = None) -> _State:
 
 
 def _empty_memory(point: PyTree, optimizer: Optimizer) -> optax.OptState:
+    """Return an optimiser's own state before its first step. None stands for L-BFGS."""
     if optimizer is None:
         return quasi_newton.empty_memory(point)
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(point))
 
 
 def _is_unfinished(state: _State, limits: _Limits) -> Array:
+    """Return whether a search should go on: it has steps left, and has not converged or failed."""
     return (state.status == int(Status.STEP_LIMIT)) & (state.steps < limits.max_steps)
 
 
@@ -148,7 +156,13 @@ def _step(
     optimizer: Optimizer = None,
     loss: Callable[[PyTree], Array] | None = None,
 ) -> _State:
-    """Take in the objective's value and gradient at the candidate, and choose the next one."""
+    """Return a search's next state, given the objective's value and gradient at its candidate.
+
+    The default optimiser accepts the candidate if it lowers the objective enough, and then proposes
+    an L-BFGS step. Otherwise it shortens the move, and after 25 refusals restarts along the
+    steepest descent. A user's `optimizer` accepts every candidate, and may call `loss` for a line
+    search of its own.
+    """
 
     def with_status(state: _State) -> _State:
         flat = ravel_pytree(state.gradient)[0]
@@ -183,7 +197,7 @@ def _step(
 def _update(
     state: _State, optimizer: optax.GradientTransformation, loss: Callable[[PyTree], Array] | None
 ) -> _State:
-    """Let a user's optimiser choose the candidate, which is always accepted."""
+    """Return the state with the next candidate that a user's optax optimiser proposes."""
     extra = {"value": state.value, "grad": state.gradient, "value_fn": loss}
     solver = optax.with_extra_args_support(optimizer)
     updates, memory = solver.update(state.gradient, state.memory, state.point, **extra)
@@ -199,14 +213,21 @@ def _update(
 
 
 def _final_line_search(memory: optax.OptState) -> optax.ScaleByZoomLinesearchState | None:
-    """The state of a line search that ends an optimiser's chain, with the value that it found."""
+    """Return the state of the zoom line search that ends an optax chain, or None if there is none.
+
+    That state holds the objective's value and gradient at the point where the line search ended.
+    """
     while type(memory) is tuple and memory:
         memory = memory[-1]
     return memory if isinstance(memory, optax.ScaleByZoomLinesearchState) else None
 
 
 def _preconditioner(found: Evaluation, size: int, dtype: np.dtype) -> Preconditioner:
-    """The factors of the curvature, padded to `size` with the identity."""
+    """Return the Cholesky factor of the damped `found.curvature`, and the factor's inverse.
+
+    Both are padded to (size, size) with the identity. They are the identity throughout if the
+    curvature is missing, not finite or not positive definite.
+    """
     root, inverse = np.eye(size, dtype=dtype), np.eye(size, dtype=dtype)
     if found.curvature is not None and np.isfinite(found.curvature.sum() + found.gradient.sum()):
         # Damping keeps a direction with neither slope nor curvature from taking over the step.
@@ -223,7 +244,7 @@ def _step_of_user(
     evaluate: Callable[[np.ndarray], Evaluation],
     *args: PyTree,
 ) -> _State:
-    """`_step` with a user's optimiser, for an objective that JAX cannot trace.
+    """Run `_step(*args)` with a user's optimiser, for an objective that JAX cannot trace.
 
     The update is compiled, unless it calls the objective, as a line search does. It then runs one
     operation at a time, so that it can hand the objective actual numbers.

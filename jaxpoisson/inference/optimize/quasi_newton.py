@@ -17,19 +17,20 @@ from jaxpoisson.arrays import HostOrDevice
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 _LONGEST_TRIAL = 0.5  # a longer first trial could land on a plateau, where the gradient vanishes
-_DECREASE, _FLATTENING = 1e-4, 0.9  # of Wolfe's conditions
+_DECREASE = 1e-4  # Wolfe's first constant: the share of the predicted decrease that is required
+_FLATTENING = 0.9  # Wolfe's second constant: the share of the slope that may remain
 _ROUNDING = 1e-10  # values this close, relatively, are told apart by their slopes
 
 
 class Preconditioner(NamedTuple):
-    """The Cholesky factor L of a matrix that resembles the Hessian, and the inverse of L."""
+    """A preconditioner holds the Cholesky factor L of an approximate Hessian, and L's inverse."""
 
     root: HostOrDevice
     inverse_root: HostOrDevice
 
 
 class Trial(NamedTuple):
-    """A move that was tried, with the rise of the objective and its gradients at both ends."""
+    """A `Trial` holds an attempted move, the objective's rise, and its gradients at both ends."""
 
     move: Array
     rise: Array
@@ -43,15 +44,16 @@ class Trial(NamedTuple):
 
 
 def empty_memory(point: Array) -> optax.ScaleByLBFGSState:
-    """The state of L-BFGS before any step."""
+    """Return the state of L-BFGS before any step, for a vector like `point`."""
     memory = _LBFGS.init(point)
     return memory._replace(weights_memory=memory.weights_memory.astype(point.dtype))
 
 
 def is_improvement(trial: Trial, value: Array) -> Array:
-    """Whether a move from a point with this `value` meets Armijo's condition.
+    """Return whether to accept a trial move from a point where the objective is `value`.
 
-    Near a minimum the values differ by rounding alone, and the slope must have eased instead.
+    The move must point downhill and meet Armijo's condition of sufficient decrease. Near a minimum
+    the values differ by rounding alone, and then it is enough that the slope has flattened.
     """
     slope, new_slope = trial.slopes
     rounding = max(_ROUNDING, 30 * float(jnp.finfo(trial.move.dtype).eps))
@@ -66,7 +68,11 @@ def next_move(
     preconditioner: Preconditioner | None,
     was_shortened: Array,
 ) -> tuple[Array, optax.ScaleByLBFGSState]:
-    """The move to try after `trial` was accepted, and the memory with that step in it."""
+    """Return the L-BFGS move to try after `trial` was accepted, and the updated memory.
+
+    The move's length is limited by that of the last one. `was_shortened` says whether the last move
+    was accepted only after backtracking, in which case the next is not forced to be longer.
+    """
     slope, new_slope = trial.slopes
     # Where the objective is concave a step teaches no curvature, so L-BFGS is told of none.
     is_convex = new_slope > slope
@@ -89,20 +95,31 @@ def next_move(
 
 
 def shorter_move(trial: Trial) -> Array:
-    """The move to try after `trial` was refused: to the minimum of a parabola, within limits."""
+    """Return the move to try after `trial` was refused, which is 0.1 to 0.5 times that move.
+
+    Within those limits it goes to the minimum of the parabola through the two values and first
+    slope.
+    """
     slope = trial.slopes[0]
     return trial.move * jnp.fmin(jnp.fmax(slope / (2 * (slope - trial.rise)), 0.1), 0.5)
 
 
 def steepest_move(gradient: Array) -> Array:
-    """The move with which a search starts again, when shorter moves have not helped."""
+    """Return the steepest descent move, minus the gradient, shortened to a length of at most 0.5.
+
+    A search restarts with this move when backtracking has not helped.
+    """
     return _with_length(-gradient, 0, _LONGEST_TRIAL)
 
 
 def _in_coordinates(
     memory: optax.ScaleByLBFGSState, for_steps: Array, for_gradients: Array
 ) -> optax.ScaleByLBFGSState:
-    """The memory with its rows of steps, and of gradients, multiplied by these matrices."""
+    """Return the L-BFGS memory after a linear change of coordinates.
+
+    Its steps are multiplied on the right by the matrix `for_steps`, and its gradients by
+    `for_gradients`.
+    """
     with jax.default_matmul_precision("highest"):
         return memory._replace(
             updates=memory.updates @ for_gradients,
@@ -112,6 +129,6 @@ def _in_coordinates(
 
 
 def _with_length(move: Array, shortest: Array | float, longest: Array | float) -> Array:
-    """`move`, stretched or shrunk to a length between the two limits."""
+    """Return `move`, rescaled if need be so that its norm is between `shortest` and `longest`."""
     length = jnp.maximum(jnp.linalg.norm(move), jnp.finfo(move.dtype).tiny)
     return move * (jnp.minimum(jnp.maximum(length, shortest), longest) / length)

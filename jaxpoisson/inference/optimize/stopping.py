@@ -6,17 +6,21 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxpoisson.arrays import PyTree, require_whole
+from jaxpoisson.arrays import HostOrDevice, PyTree, require_whole
 from jaxpoisson.messages import brief
 
 Optimizer: TypeAlias = optax.GradientTransformation | None  # None stands for the default
-_MOST_IDLE = 3  # directions in a row that may fail
+_MOST_IDLE = 3  # a search has stalled once this many directions in a row have failed
 
 
 class Status(IntEnum):
-    """Why the optimiser stopped."""
+    """A `Status` says why a search stopped, and `message` gives the reason in words.
+
+    The optimiser gives the first four. A fit gives `UNSETTLED` if its rounds with group effects do
+    not agree, and `RUNAWAY` if the kernel's scale ran far beyond the survey.
+    """
 
     CONVERGED = 0
     STEP_LIMIT = 1
@@ -32,7 +36,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
-        """The reason in words."""
+        """The reason why the search stopped, in words, with a remedy if it failed."""
         return (
             "the gradient is below the tolerance",
             "the step limit was reached before the gradient was small; raise max_steps",
@@ -47,16 +51,22 @@ class Status(IntEnum):
 
 
 class Solution(NamedTuple):
-    """Where an optimiser ended. `status` is a `Status` held as a number."""
+    """A `Solution` holds the parameters where an optimiser ended, and the objective's value there.
+
+    It also has the number of `steps` taken, and the `status`, a `Status` held as a number.
+    """
 
     params: PyTree
-    value: Any
-    steps: Any
-    status: Any
+    value: HostOrDevice | float
+    steps: HostOrDevice | int
+    status: Any  # an int on the host, and an array under JAX
 
 
 def require_search(optimizer: Optimizer, max_steps: int | None) -> None:
-    """Raise unless each is usable, or None for the default."""
+    """Raise `ValueError` unless `optimizer` is optax's and `max_steps` is a whole number from 0 up.
+
+    Either may be None, for the default.
+    """
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"optimizer must come from optax, as optax.adam(0.05) does; got {brief(optimizer)}."
@@ -66,21 +76,27 @@ def require_search(optimizer: Optimizer, max_steps: int | None) -> None:
 
 
 def step_limit(optimizer: Optimizer, max_steps: int | None) -> int:
-    """`max_steps`, or a default that allows for a first-order optimiser."""
+    """Return `max_steps`, or if that is None, 500 for the default optimiser and 10,000 for others.
+
+    A user's optimiser may be of first order, and so need many more steps.
+    """
     if max_steps is None:
         return 500 if optimizer is None else 10_000
     return int(max_steps)
 
 
-def default_tolerance(dtype: Any) -> float:
-    """A gradient that can be reached in this precision."""
+def default_tolerance(dtype: DTypeLike) -> float:
+    """Return the default tolerance for the relative gradient: 1e-7, or 3e-4 in single precision."""
     return 1e-7 if jnp.finfo(dtype).bits == 64 else 3e-4
 
 
 def status_of(value: Array, gradient: Array, tolerance: ArrayLike, idle: Array) -> Array:
-    """The `Status` of a search that ends here, after `idle` directions in a row have failed.
+    """Return the `Status`, as a number, that a search would have if it ended at this point.
 
-    It has converged if no component of the gradient exceeds `tolerance` times the objective.
+    It has converged if no component of the gradient exceeds `tolerance` times max(|value|, 0.01).
+    Otherwise it has stalled if `idle`, the number of directions in a row that have failed, is 3 or
+    more. `NOT_FINITE` overrides both. `STEP_LIMIT` means that none of these holds, so the search
+    could go on.
     """
     size = abs(gradient).max(initial=0) / jnp.maximum(abs(value), 0.01)
     code = jnp.where(idle >= _MOST_IDLE, int(Status.STALLED), int(Status.STEP_LIMIT))

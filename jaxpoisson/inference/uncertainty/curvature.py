@@ -1,4 +1,4 @@
-"""From curvature and gradient variance to standard errors, minding bounds and flat directions."""
+"""The inverse of a fit's Hessian, and Wald intervals, allowing for bounds and flat directions."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,22 @@ import numpy as np
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.parameters import Domain
 
-_ON_BOUND = 1e-4  # as a share of the range
-_LEAST_CURVATURE = 0.02  # of the log-likelihood, for a change of one unit
-_STEP, _LEAST_STEP = 1e-4, 1e-6  # of a substantial change in the parameter
-_SHARE_OF_ROOM = 0.01  # curvature can change quickly near a bound, so steps shrink there
+_ON_BOUND = 1e-4  # an estimate within this share of its range from an end is on the bound
+# A parameter's unit is a substantial change in it, as `Domain.unit` gives.
+_LEAST_CURVATURE = 0.02  # the curvature of the log-likelihood, in units, that counts as flat
+_STEP = 1e-4  # the usual step of a finite difference, in units
+_LEAST_STEP = 1e-6  # the shortest step, in units
+# The longest step as a share of the distance to a bound, near which curvature can change quickly.
+_SHARE_OF_ROOM = 0.01
 
 
 def on_bound(domain: Domain, value: float) -> bool:
-    """Whether an estimate is at an end of its range."""
+    """Return whether an estimate is at an end of a range with two finite ends, to within 0.01%."""
     return domain.closed and not _ON_BOUND < domain.share(value) < 1 - _ON_BOUND
 
 
 def just_inside(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
-    """The estimates, with any that is on a bound moved a hair's breadth into its range.
+    """Return the estimates, with any that is on a bound moved very slightly into its range.
 
     A second derivative need not exist on the bound itself, as at a correlation of exactly 1.
     """
@@ -27,7 +30,11 @@ def just_inside(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
 
 
 def stencil(domains: list[Domain], estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and the steps of differences that stay inside every parameter's range."""
+    """Return the centre and each parameter's step for central differences near `estimates`.
+
+    The steps shrink near a bound. The centre is the estimates, moved if need be to two steps inside
+    each parameter's range.
+    """
     units = np.array([domain.unit(x) for domain, x in zip(domains, estimates, strict=True)])
     lower, upper = np.array([(domain.lower, domain.upper) for domain in domains]).T
     room = np.minimum(estimates - lower, upper - estimates)
@@ -37,18 +44,32 @@ def stencil(domains: list[Domain], estimates: np.ndarray) -> tuple[np.ndarray, n
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Hessian, split into the directions that the data determine and those they do not."""
+    """A `Curvature` holds the Hessian H of a negative log-likelihood, and its generalised inverse.
 
-    inverse: np.ndarray  # of H on the determined directions
-    hessian: np.ndarray
-    flat: np.ndarray  # orthonormal columns, in units
-    units: np.ndarray
+    It also records the flat directions, in which the data do not identify the parameters.
+    """
+
+    inverse: np.ndarray  # the inverse of H on the identified directions, with shape (p, p)
+    hessian: np.ndarray  # H, with zeros in the rows and columns of parameters that are held fixed
+    flat: np.ndarray  # columns that span the other directions, in the parameters divided by `units`
+    units: np.ndarray  # a substantial change in each parameter
 
     @staticmethod
     def split(
         hessian: np.ndarray, units: np.ndarray, bound: np.ndarray, noise: float
     ) -> "Curvature":
-        """`noise` is the curvature that an optimiser leaves behind when it stops on a plateau."""
+        """Split a Hessian into its identified and flat directions, and invert it on the first.
+
+        A parameter whose curvature is not finite is held fixed, and counts as flat. So are all
+        those on a bound, if H with them is flat or indefinite.
+
+        Args:
+            hessian: H, the Hessian of the negative log-likelihood, with shape (p, p).
+            units: A substantial change in each parameter.
+            bound: Whether each estimate is on a bound of its range.
+            noise: The curvature, in units, that an optimiser leaves when it stops on a plateau. A
+                direction with no more curvature than this, or than 0.02, is flat.
+        """
         scaled = hessian * np.outer(units, units)
         least = max(_LEAST_CURVATURE, noise)
         # The objective need not be concave across a bound. If it is not, the estimate is held.
@@ -66,20 +87,33 @@ class Curvature:
         return Curvature(inverse, np.where(np.outer(kept, kept), hessian, 0), flat, units)
 
     def undetermined(self, rows: np.ndarray) -> np.ndarray:
-        """Which of the linear combinations `rows` of the estimates move along a flat direction."""
+        """Return whether each of the linear combinations `rows @ estimates` is not identified.
+
+        A combination is not identified if it moves along a flat direction of the Hessian.
+        """
         return information.undetermined(rows * self.units, self.flat)
 
     def influence(self, scores: np.ndarray) -> np.ndarray:
-        """What each row of scores moves the estimates by. Their covariance is H⁻¹ J H⁻¹."""
+        """Return `scores @ H⁻¹`: the first-order change in the estimates for each row of scores.
+
+        If the rows have the covariance J, the results have the sandwich covariance H⁻¹ J H⁻¹.
+        """
         return np.where(self.inverse.any(axis=0), scores, 0) @ self.inverse
 
     def effective_parameters(self, covariance: np.ndarray) -> float:
-        """tr(J H⁻¹), the penalty of the composite information criteria."""
+        """Return tr(J H⁻¹), the effective number of parameters in composite information criteria.
+
+        `covariance` is the sandwich H⁻¹ J H⁻¹ of the estimates, from which J is recovered.
+        """
         return float(np.trace(self.inverse @ self.hessian @ covariance @ self.hessian))
 
 
 def interval(domain: Domain, value: float, half_width: float) -> tuple[float, float]:
-    """A Wald interval inside the range, formed on the log scale for a positive parameter."""
+    """Return the Wald interval `value` ± `half_width`, clipped to the parameter's range.
+
+    For a positive parameter it is formed on the log scale by the delta method, which gives
+    value · exp(±half_width / value).
+    """
     if domain.logarithmic:
         with np.errstate(over="ignore"):
             factor = np.exp(half_width / value)

@@ -1,4 +1,4 @@
-"""H, J and the flat directions.
+"""The Hessian H, the variance J of the gradient, and the directions in which H is flat.
 
 The algebra on these p × p matrices takes JAX's arrays in the array layer. In the table layer it
 takes NumPy's, since a program would have to be compiled for every number of parameters.
@@ -7,7 +7,7 @@ takes NumPy's, since a program would have to be compiled for every number of par
 from collections.abc import Callable
 from functools import partial
 from math import ceil
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +17,21 @@ from jaxpoisson.arrays import namespace
 from jaxpoisson.special.differentiable import forward_jacobian
 
 LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
-_LEAST_INFORMATION = 0.02  # of a coefficient; a level with no counts has less
-_COLUMNS = 64  # of a Hessian, at once
-_MOST_NOISE = 0.2  # of a unit curvature: one parameter far from its minimum must not hide the rest
+# A combination of coefficients with less information is not identified, as a level with no counts.
+_LEAST_INFORMATION = 0.02
+_COLUMNS = 64  # the most columns of a Hessian that one pass works out
+# The cap on the noise that a negative eigenvalue of the scaled H implies. Without it, one parameter
+# far from its minimum would make every direction look flat.
+_MOST_NOISE = 0.2
+
+_Matrix = TypeVar("_Matrix", Array, np.ndarray)
 
 
 def hessian(gradient: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """The gradient at `point` and its Jacobian there, by forward-mode differentiation.
+    """Return the gradient (p,) and the Hessian (p, p) at `point`, given the function `gradient`.
 
-    Many columns share one pass, in which each pair's second derivatives are worked out once.
+    The Hessian is the symmetrised Jacobian of `gradient`, by forward-mode differentiation. Many
+    columns share one pass, in which each pair's second derivatives are worked out once.
     """
     p = point.size
     passes = ceil(p / _COLUMNS)
@@ -36,24 +42,29 @@ def hessian(gradient: Callable[[Array], Array], point: Array) -> tuple[Array, Ar
     return slope[0], (matrix + matrix.T) / 2
 
 
-def variability(scores: Any) -> Any:
-    """J, from the gradient on each of many simulated surveys."""
+def variability(scores: _Matrix) -> _Matrix:
+    """Return J, the sample covariance of the gradient, from `scores` of shape (surveys, p)."""
     centred = scores - scores.mean(axis=0, keepdims=True)
     return centred.T @ centred / (len(scores) - 1)
 
 
-def whitening(curvature: Any, units: Any = None, least: Any = None) -> tuple[Any, Any]:
-    """The directions that the data determine, and those in which the objective is flat.
+def whitening(
+    curvature: _Matrix, units: _Matrix | None = None, least: float | None = None
+) -> tuple[_Matrix, _Matrix]:
+    """Split the parameter space into directions that a Hessian H identifies, and flat ones.
+
+    The directions are the eigenvectors of H after each parameter is scaled by its unit.
 
     Args:
-        curvature: H.
-        units: A substantial change in each parameter. By default, its curvature sets that.
-        least: The curvature, in those units, below which a direction is flat. By default, the noise
-            in H, which shows in its rounding and in any negative eigenvalue.
+        curvature: H, with shape (p, p).
+        units: A substantial change in each parameter. By default it is 1 / √|Hᵢᵢ|.
+        least: The eigenvalue up to which a direction is flat. By default it is the noise in H,
+            which shows in its rounding and in any negative eigenvalue.
 
     Returns:
-        Columns W with Wᵀ H W = I, and orthonormal columns, in units, that span the flat directions.
-        Each has a column of zeros for every direction of the other kind.
+        Two (p, p) matrices. The first, W, has Wᵀ H W = I on the identified directions, so W Wᵀ is
+        the inverse of H on them. The second has orthonormal columns that span the flat directions,
+        in the scaled parameters. Each has a column of zeros for every direction of the other kind.
     """
     xp = namespace(curvature)
     if units is None:
@@ -63,17 +74,24 @@ def whitening(curvature: Any, units: Any = None, least: Any = None) -> tuple[Any
     if least is None:
         noise = xp.minimum(-2 * values[0], _MOST_NOISE)
         least = xp.maximum(xp.finfo(values.dtype).eps ** 0.6 * values[-1], noise)
-    firm = values > least
-    stretch = firm / xp.sqrt(xp.where(firm, values, 1))
-    return units[:, None] * vectors * stretch[None], vectors * ~firm[None]
+    identified = values > least
+    inverse_root = identified / xp.sqrt(xp.where(identified, values, 1))
+    return units[:, None] * vectors * inverse_root[None], vectors * ~identified[None]
 
 
 def determined_axes(information: np.ndarray) -> np.ndarray:
-    """A root of the inverse of the coefficients' information, without its flat directions."""
+    """Return a square matrix W such that W Wᵀ is a pseudo-inverse of an information matrix.
+
+    Eigenvectors whose eigenvalue is at most 0.02 count as not identified, and get columns of zeros.
+    """
     return whitening(information, np.ones(len(information)), _LEAST_INFORMATION)[0]
 
 
-def undetermined(rows: Any, flat: Any) -> Any:
-    """Which linear combinations `rows` of the parameters, in units, move along a flat direction."""
+def undetermined(rows: _Matrix, flat: _Matrix) -> _Matrix:
+    """Return, for each of `rows`, whether that linear combination of parameters is not identified.
+
+    That is so if more than 5% of the row's length lies in the flat directions, which are the
+    orthonormal columns of `flat`. Both matrices are in the scaled parameters of `whitening`.
+    """
     norm = namespace(flat).linalg.norm
     return norm(rows @ flat, axis=1) > LEAST_LOADING * norm(rows, axis=1)

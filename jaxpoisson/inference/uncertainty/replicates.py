@@ -21,11 +21,12 @@ from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
 
-_PACKED_ROWS = 4  # of a call on a CPU, where each waits for the slowest of them
-_MOST_ROWS = 50
-_GRADES = 8  # into which the sites are sorted, for each factor of e in their rates
+# One call of the simulator draws several rows, and a row holds one survey or several side by side.
+_PACKED_ROWS = 4  # rows in a call on a CPU, where each waits for the slowest of them
+_MOST_ROWS = 50  # the most rows in any call
+_GRADES = 8  # classes into which the sites are sorted, for each factor of e in their rates
 _BATCH_VALUES = 2**21  # counts held at once
-_AFFORDABLE = 1e9  # in units of one normal deviate
+_AFFORDABLE = 1e9  # the most work for a simulated sandwich, in draws of one normal deviate
 
 
 def simulated_batches(
@@ -83,7 +84,10 @@ def simulated_counts(
     factors: np.ndarray | None = None,
     devices: Devices = (),
 ) -> np.ndarray:
-    """All the surveys of `simulated_batches` at once, with shape (replicates, sites)."""
+    """Simulate `replicates` surveys from `model`, and return the counts as (replicates, sites).
+
+    `factors` has a row for each survey, which scales its rates. The `devices` share the work.
+    """
     n = len(model.sites)
     require_memory(8 * replicates * n, f"{replicates:,} surveys of {n:,} sites", "Ask for fewer.")
     with doing("simulating"):
@@ -94,9 +98,12 @@ def simulated_counts(
 def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...], np.ndarray, int]:
     """Choose how the surveys are laid out in a call of the simulator.
 
+    Small surveys are packed side by side into arrays of one fixed length, so that one compiled
+    program serves them all. A large survey has a row to itself.
+
     Returns:
-        The samplers; the place of each site in their fields, with shape (surveys in a row, sites);
-        and the number of rows in a call.
+        The samplers of the Gaussian fields; the position of each site in a row of their draws, with
+        shape (surveys in a row, sites); and the number of rows in a call.
     """
     field, sites, n = model.field, model.sites.relative_to(model.sites), len(model.sites)
     if n > dense_limits.SIMULATION:
@@ -118,7 +125,10 @@ def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...],
 
 
 def _at_places(field: CountField, places: np.ndarray, size: int) -> CountField:
-    """The field without its kernel, and with its per-site attributes laid out in `size` places."""
+    """Return the field without its kernel, with its per-site values laid out in a row of `size`.
+
+    `places` gives each site's position in that row, with shape (surveys in a row, sites).
+    """
     site = np.zeros(size, int)
     site[places] = np.arange(places.shape[1])
     field = jax.tree.map(lambda leaf: np.asarray(leaf, float), without_kernel(field))
@@ -131,14 +141,16 @@ def _at_places(field: CountField, places: np.ndarray, size: int) -> CountField:
 def _draw(
     seed: Array, rate: Array, field: CountField, samplers: tuple[Sampler, ...], *, size: int
 ) -> Array:
+    """Return `size` rows of counts simulated from the field, with `seed` as a random key's data."""
     return field.draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), rate, samplers, size)
 
 
 def simulation_is_affordable(
     n_sites: int, pair_cost: float, fields: float, replicates: int
 ) -> bool:
-    """Whether the simulated sandwich takes seconds rather than minutes.
+    """Return whether the simulated sandwich should take seconds rather than minutes.
 
-    A replicate draws `fields` Gaussian fields, and its pairs cost `pair_cost` Poisson ones.
+    Each of the `replicates` draws `fields` Gaussian fields at `n_sites` sites, and evaluates pairs
+    that together cost as much as `pair_cost` pairs of a Poisson field.
     """
     return replicates * (fields * n_sites * (1 + n_sites / 350) + 12 * pair_cost) <= _AFFORDABLE
