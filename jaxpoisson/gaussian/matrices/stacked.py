@@ -10,23 +10,29 @@ from jax import Array, lax
 from jaxpoisson.arrays import on_cpu
 from jaxpoisson.gaussian.matrices.triangular import inverse_cholesky
 
-_HALVINGS = 2  # each doubles the code to compile
-_SMALLEST = 8  # rows, up to which a matrix is not halved
+_SMALLEST = 8  # a matrix of up to this many rows is not split in two
 
 
-def stacked_inverse_cholesky(matrices: Array) -> Array:
-    """L⁻¹ for the lower triangular L with L Lᵀ = matrix, for shape (..., rows, rows).
+def stacked_inverse_cholesky(matrices: Array, halvings: int = 2) -> Array:
+    """Return the inverse L⁻¹ of the lower Cholesky factor L of each matrix in a stack.
 
-    The result holds NaN for a matrix that is not positive definite.
+    The symmetric `matrices` and the result have shape (..., rows, rows). The result holds NaN for a
+    matrix that is not positive definite. A CPU splits the matrices into blocks up to `halvings`
+    times, which runs faster, but doubles the code to compile each time.
     """
     if not on_cpu():
         return inverse_cholesky(matrices)
     stack = matrices.reshape(-1, *matrices.shape[-2:])
-    return _by_halves(stack, _HALVINGS).reshape(matrices.shape)
+    return _by_halves(stack, halvings).reshape(matrices.shape)
 
 
 def _by_halves(stack: Array, halvings: int) -> Array:
-    """Factorise the first diagonal block, and then its Schur complement."""
+    """Return the inverse Cholesky factors of a stack of shape (matrices, rows, rows), by blocks.
+
+    For the matrix [[A, Cᵀ], [C, B]], let W be the inverse factor of A, and S the inverse factor of
+    the Schur complement B − C A⁻¹ Cᵀ. The result is [[W, 0], [−S C A⁻¹, S]]. W and S are found
+    likewise, to a depth of `halvings`.
+    """
     if not halvings or stack.shape[-1] <= _SMALLEST:
         return _by_elimination(stack)
     half = stack.shape[-1] // 2
@@ -37,10 +43,12 @@ def _by_halves(stack: Array, halvings: int) -> Array:
 
 
 def _by_elimination(stack: Array) -> Array:
-    """Gaussian elimination in place, vectorised along the stack.
+    """Return the inverse Cholesky factors of a stack of matrices, by Gaussian elimination.
 
-    Below the diagonal, each column that is cleared takes the same column of the unit triangular
-    inverse. The diagonal is left with the pivots.
+    The stack has shape (matrices, rows, rows), and each step is vectorised along it. Write a matrix
+    as M D Mᵀ, with M unit lower triangular and D diagonal. Elimination in place leaves M⁻¹ below
+    the diagonal and the pivots D on it, and the result is M⁻¹ with each row divided by the square
+    root of its pivot.
     """
     size = stack.shape[-1]
     row_number = jnp.arange(size)[:, None]

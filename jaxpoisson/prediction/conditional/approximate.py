@@ -1,7 +1,10 @@
 """Joint draws from the approximate predictive distribution, which suits counts of any size.
 
-Its Gaussian fields are those of expectation propagation. An unconditional draw of a field and of
-its readings' noise is corrected by the weights that predict it.
+Expectation propagation replaces the counts by normal pseudo-observations y of each Gaussian field,
+so the field's mean at the new sites is W y for some kriging weights W. To draw the field there,
+draw it unconditionally at all sites as g, with noise e for the pseudo-observations, and take
+
+    W y + g_new − W (g_observed + e).
 """
 
 from collections.abc import Callable
@@ -9,14 +12,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from jaxpoisson import dense_limits
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix
-from jaxpoisson.gaussian.matrices.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
+from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor, sparse_rows
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
@@ -28,20 +30,35 @@ from jaxpoisson.prediction.predictive.tiled import correlation_matrices
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 
-_EARLIER = 30  # neighbours, beyond that
+_NEIGHBORS = 30  # the earlier sites on which each is conditioned, where the factor is sparse
 
 
 def approximate_draws(
-    rng: np.random.Generator, posterior: Posterior, new: LatentSites, size: int,
+    rng: np.random.Generator,
+    posterior: Posterior,
+    new: LatentSites,
+    size: int,
     by_draw: LatentRepresentation | None = None,
-) -> np.ndarray:  # fmt: skip
-    """`size` draws of the counts at all new places, one a row. `by_draw` has a link for each."""
+) -> np.ndarray:
+    """Draw the counts at new sites jointly, from the approximate predictive distribution.
+
+    Args:
+        rng: The source of random numbers.
+        posterior: The Gaussian fields given the survey, by expectation propagation.
+        new: The new sites, with the map from their Gaussian fields to their counts.
+        size: The number of draws.
+        by_draw: Takes the place of that map if the rates differ between the draws. Its leaves have
+            shape (size, new sites).
+
+    Returns:
+        The counts, with shape (size, new sites).
+    """
     n, m, n_fields = len(posterior.counts), len(new.sites), new.latent.n_fields
     request = f"{size:,} draws of {n + m:,} sites"
     require_memory(8 * (2 * n_fields + 2) * size * (n + m), request, "Ask for fewer.")
     places = posterior.places.joined(new)
-    free = [
-        _colouring(posterior.kernel, places, k)(rng.standard_normal((n + m, size)))
+    unconditional = [
+        _root_product(posterior.kernel, places, k)(rng.standard_normal((n + m, size)))
         for k in range(n_fields)
     ]
     errors, draws = rng.standard_normal((n_fields, n, size)), np.empty((size, m), np.int32)
@@ -50,9 +67,9 @@ def approximate_draws(
         assert chunk.weights is not None
         (near, noise), fields = chunk.readings.by_place(), []
         for k, weights in enumerate(chunk.weights):
-            readings = _rows(weights, near, n) @ free[k][:n]
-            readings += _rows(weights * np.sqrt(noise[k]), near, n) @ errors[k]
-            fields.append((chunk.mean[k][:, None] + free[k][n + chunk.index] - readings).T)
+            kriged = sparse_rows(weights, near, n) @ unconditional[k][:n]
+            kriged += sparse_rows(weights * np.sqrt(noise[k]), near, n) @ errors[k]
+            fields.append((chunk.mean[k][:, None] + unconditional[k][n + chunk.index] - kriged).T)
         chance = list(rng.standard_normal((2, *fields[0].shape)))
         latent = chunk.latent if by_draw is None else take(by_draw, np.s_[:, chunk.index])
         counts = in_chunks(_counts, latent, fields, chance, length=1024)
@@ -62,8 +79,14 @@ def approximate_draws(
     return draws
 
 
-def _colouring(kernel: Kernel, places: LatentSites, k: int) -> Callable[[np.ndarray], np.ndarray]:
-    """What turns columns of white noise into field k."""
+def _root_product(
+    kernel: Kernel, places: LatentSites, k: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that turns white noise into draws of Gaussian field k at the places.
+
+    Its argument and its result have shape (places, draws). It multiplies by the Cholesky factor of
+    the field's correlation matrix, or for many places by Vecchia's approximation to that.
+    """
     size = len(places.sites)
     if size <= dense_limits.APPROXIMATE_CONDITIONING or isinstance(places.sites.metric, Graph):
         require_dense(size, "conditional simulation", "Ask for fewer rows.", 12)
@@ -72,25 +95,20 @@ def _colouring(kernel: Kernel, places: LatentSites, k: int) -> Callable[[np.ndar
             raise not_positive_definite(kernel)
         return lambda noise: (root @ TiledMatrix.from_host(noise)).to_host()
 
-    def among(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    def correlations(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return places.select(i).host_correlations(places.select(j), kernel)[k]
 
-    order, near = earlier_neighbors(in_ranges(kernel, places.sites), _EARLIER)
-    weights, variance = regressions(among, among, near)
-    if not variance.min() > 0:
+    factor = sparse_factor(single_sites(in_ranges(kernel, places.sites), _NEIGHBORS), correlations)
+    if not factor.sd.min() > 0:
         raise not_positive_definite(kernel)
-    rank = np.argsort(order)
-    lower = sparse.eye_array(size) - _rows(
-        weights[order], rank[near[order]] * (near[order] >= 0), size
-    )
-    return lambda noise: spsolve_triangular(lower, np.sqrt(variance)[order, None] * noise)[rank]
-
-
-def _rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
-    starts = np.arange(0, values.size + 1, values.shape[1])
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
+    return factor.solve
 
 
 @program
 def _counts(latent: LatentRepresentation, fields: list[Array], chance: list[Array]) -> Array:
+    """Return the counts that follow from the values of the Gaussian fields, element by element.
+
+    `fields` has an array for each field. `chance` has two arrays of independent standard normals,
+    for any randomness that is left once the fields are known.
+    """
     return latent.counts(jnp.stack(fields), jnp.stack(chance))

@@ -1,20 +1,28 @@
 """A Gaussian field's precision at the observed sites, and its regression at new ones.
 
-Few sites, or traced ones, get dense matrices. Many get nearest neighbours. Results are in single
-precision, and act on the last axis of an array.
+Few sites, or traced ones, get dense matrices. Many get Vecchia's approximation to the precision,
+and kriging from the nearest observations. The results are in single precision.
 """
 
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import PyTree, Scalar, as_type, double_precision, is_traced, pad_rows
+from jaxpoisson.arrays import (
+    HostOrDevice,
+    PyTree,
+    Scalar,
+    as_type,
+    double_precision,
+    is_traced,
+    pad_rows,
+)
 from jaxpoisson.gaussian.matrices.triangular import cholesky_and_inverse
-from jaxpoisson.gaussian.matrices.vecchia import JITTER, earlier_neighbors, regressions
+from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets, single_sites
+from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, SparseFactor, sparse_factor
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -28,35 +36,38 @@ from jaxpoisson.runtime.programs import program
 
 T = TypeVar("T")
 
-_EARLIER = 16  # neighbours of an observation, in a sparse precision
-_SINGLE_JITTER = 1e-4
+_NEIGHBORS = 16  # the earlier observations on which each is conditioned, in a sparse precision
+_SINGLE_JITTER = 1e-4  # takes the place of `JITTER` in single precision
 _SAME = 1e-12  # a correlation this close to 1 makes two sites one
-_MARGIN = 1.3  # by which the steps stay inside their bound; at the bound, companions never mix
+# The steps D stay this factor below their bound, at which the auxiliary fields would never mix.
+_MARGIN = 1.3
 
 
 @record
 class Weights:
-    """A matrix with a row for each result. If `columns` is given, it places each row's entries."""
+    """A dense or sparse matrix W, which multiplies the last axis of an array."""
 
-    values: Any
-    columns: Any = None
+    values: HostOrDevice  # with shape (rows, entries in a row)
+    columns: HostOrDevice | None = None  # the column of each entry, or None if the matrix is dense
 
     def __call__(self, x: Array) -> Array:
+        """Return W x for each vector x along the last axis."""
         if self.columns is None:
             return jnp.matmul(x, self.values.T, precision="highest")
         rows = x.reshape(-1, x.shape[-1]).T
 
-        def add(total: Array, entries: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, entries: tuple[HostOrDevice, HostOrDevice]) -> tuple[Array, None]:
             return total + entries[0][:, None] * rows[entries[1]], None
 
         zeros = jnp.zeros((len(self.values), rows.shape[1]), x.dtype)
         return lax.scan(add, zeros, (self.values.T, self.columns.T))[0].T.reshape(*x.shape[:-1], -1)
 
     def transposed(self, x: Array) -> Array:
-        """The product with the transpose of a square matrix that has `columns`."""
+        """Return Wᵀ x for each vector x along the last axis. W must be sparse and square."""
+        assert self.columns is not None
         rows = x.reshape(-1, x.shape[-1]).T
 
-        def add(total: Array, entries: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, entries: tuple[HostOrDevice, HostOrDevice]) -> tuple[Array, None]:
             return total.at[entries[1]].add(entries[0][:, None] * rows), None
 
         total = lax.scan(add, jnp.zeros_like(rows), (self.values.T, self.columns.T))[0]
@@ -65,57 +76,71 @@ class Weights:
 
 @record
 class Precision:
-    """The precision Q, and a diagonal D, `step`, for which D⁻¹ − Q is positive definite."""
+    """A Gaussian field's precision matrix Q, with the step sizes of the Markov chains.
 
-    weights: Weights  # dense, Q; sparse, the U of Q = UᵀU
-    step: Any
+    The steps form a diagonal matrix D for which D⁻¹ − Q is positive definite. That holds because
+    each 1 / Dᵢᵢ exceeds the sum of the absolute values in row i of Q.
+    """
+
+    weights: Weights  # Q itself if it is dense, and else the sparse U for which Q = UᵀU
+    step: HostOrDevice  # the diagonal of D, with shape (sites,)
 
     def relaxed(self, x: Array) -> Array:
-        """x − D Q x: each site moved part of the way to its mean given the others."""
-        pull = self.weights(x)
-        pull = pull if self.weights.columns is None else self.weights.transposed(pull)
-        return x - self.step[None, None] * pull
+        """Return x − D Q x, which moves each site part of the way to its mean given the others.
+
+        `x` has shape (fields, chains, sites), Q is the precision and D the diagonal of steps.
+        """
+        product = self.weights(x)
+        product = product if self.weights.columns is None else self.weights.transposed(product)
+        return x - self.step[None, None] * product
 
 
 @record
 class Regression:
-    """The field at new sites given the observed ones."""
+    """A regression holds the mean and sd of a Gaussian field at new sites, given observed ones."""
 
-    weights: Weights
-    sd: Any
-    twin: Any  # an observation at which the field must be the same, or −1
+    weights: Weights  # the kriging weights, with a row for each new site
+    sd: HostOrDevice  # the conditional standard deviation at each new site
+    twin: HostOrDevice  # an observation at which the field must have the same value, or −1
 
 
 class ObservedField:
-    """One Gaussian field at the observed sites, which unrelated ones pad to the number `size`."""
+    """One Gaussian field at the observed sites, with its `precision` and its kriging weights.
+
+    Args:
+        kernel, nugget: The correlation between different sites is (1 − nugget) × kernel.
+        sites: The observed sites.
+        size: The number of sites in the results, which independent ones pad at the end.
+        neighbors: The number of observations from which each new site is kriged. With None, all
+            are used and the precision is exact; otherwise it is Vecchia's approximation.
+    """
 
     def __init__(
         self, kernel: Kernel, nugget: Scalar, sites: Sites, size: int, neighbors: int | None
     ) -> None:
-        """Without `neighbors` every observation is used."""
         self._kernel, self._nugget, self._sites = kernel, nugget, sites
         self._size, self._neighbors = size, neighbors
         self.precision = self._dense() if neighbors is None else self._sparse()
 
     def regression(self, new: Sites) -> Regression:
-        """At other sites."""
+        """Return the field's kriging weights and conditional sds at the `new` sites."""
         if self._neighbors is None:
             cross = self._correlations(new, self._padded_sites())
             root = as_type(self._root, cross) if is_traced(cross) else self._root
             return _known(_run(_dense_regression, root, cross, np.int32(len(self._sites))))
-        nearest = neighbor_search(self._kernel, self._sites, new)
-        near = nearest(np.arange(len(new)), min(self._neighbors, len(self._sites)))
-        weights, variance = regressions(self._among, partial(self._among, rows=new), near)
-        if np.isnan(variance).any():
-            raise not_positive_definite(self._kernel)
-        closest = self._among(np.arange(len(new))[:, None], near[:, :1], new).ravel()
+        n, index = len(self._sites), np.arange(len(new))
+        near = neighbor_search(self._kernel, self._sites, new)(index, min(self._neighbors, n))
+        sets = ConditioningSets(n + index[:, None], near)
+        factor = self._sparse_factor(self._sites.joined(new), sets)
+        closest = self._correlations(new.select(index[:, None]), self._sites.select(near[:, :1]))
         return Regression(
-            Weights(weights.astype(np.float32), near.astype(np.int32)),
-            np.sqrt(np.maximum(variance, 0)).astype(np.float32),
-            np.where(closest >= 1 - _SAME, near[:, 0], -1),
+            Weights(factor.regression_weights().astype(np.float32), near.astype(np.int32)),
+            factor.sd.astype(np.float32),
+            np.where(closest.ravel() >= 1 - _SAME, near[:, 0], -1),
         )
 
     def _dense(self) -> Precision:
+        """Return the exact precision, and keep the inverse Cholesky factor for `regression`."""
         n, sites = len(self._sites), self._padded_sites()
         remedy = "Use method='local', with a field that is not traced."
         require_dense(n, "conditional simulation", remedy, 8)
@@ -127,27 +152,45 @@ class ObservedField:
         return precision
 
     def _padded_sites(self) -> Sites:
+        """Return the observed sites, with the last one repeated up to the padded size."""
         return self._sites.select(np.minimum(np.arange(self._size), len(self._sites) - 1))
 
     def _sparse(self) -> Precision:
-        near = earlier_neighbors(in_ranges(self._kernel, self._sites), _EARLIER)[1]
-        weights, variance = regressions(self._among, self._among, near)
-        if not variance.min() > 0:
-            raise not_positive_definite(self._kernel)
-        weights, variance = pad_rows(weights, self._size, 0), pad_rows(variance, self._size, 1)
-        columns = np.column_stack([np.arange(self._size), pad_rows(near.clip(0), self._size, 0)])
-        root = np.column_stack([np.ones(self._size), -weights]) / np.sqrt(variance)[:, None]
+        """Return Vecchia's approximation UᵀU to the precision, with the chains' step sizes.
+
+        The steps come from the row sums of |U|ᵀ|U|, which bound those of |UᵀU|.
+        """
+        sets = single_sites(in_ranges(self._kernel, self._sites), _NEIGHBORS)
+        factor = self._sparse_factor(self._sites, sets)
+        by_site, padding = np.argsort(factor.sites), np.arange(len(self._sites), self._size)
+        root, columns = (
+            pad_rows(x[by_site], self._size, 0) for x in (factor.values, factor.columns)
+        )
+        root[padding, 0], columns[padding, 0] = 1, padding  # rows of the identity matrix
         bound = np.bincount(columns.ravel(), (abs(root) * abs(root).sum(axis=1)[:, None]).ravel())
         return Precision(
             Weights(root.astype(np.float32), columns.astype(np.int32)),
             (1 / (_MARGIN * bound)).astype(np.float32),
         )
 
-    def _among(self, i: np.ndarray, j: np.ndarray, rows: Sites | None = None) -> np.ndarray:
-        rows = self._sites if rows is None else rows
-        return self._correlations(rows.select(i), self._sites.select(j))
+    def _sparse_factor(self, sites: Sites, sets: ConditioningSets) -> SparseFactor:
+        """Return the rows of the field's sparse inverse Cholesky factor, for these `sets`.
 
-    def _correlations(self, rows: Sites, columns: Sites) -> Any:
+        The sets hold numbers of `sites`. A kernel that is not positive definite raises ValueError.
+        """
+        factor = sparse_factor(
+            sets, lambda i, j: self._correlations(sites.select(i), sites.select(j))
+        )
+        if not factor.sd.min() > 0:
+            raise not_positive_definite(self._kernel)
+        return factor
+
+    def _correlations(self, rows: Sites, columns: Sites) -> HostOrDevice:
+        """Return (1 − nugget) × kernel between each of the sites `rows` and each of `columns`.
+
+        Sites of shapes (..., a) and (..., b) give shape (..., a, b). Unless something is traced,
+        the result is a NumPy array in double precision.
+        """
         lag = Lag.between(rows, columns)
         if is_traced(self._kernel, self._nugget, rows, columns):
             return lax.stop_gradient((1 - self._nugget) * self._kernel.correlation(lag))
@@ -155,13 +198,16 @@ class ObservedField:
             return (1 - float(self._nugget)) * correlations(self._kernel, lag)
 
 
-def can_use_neighbors(kernel: Kernel, nuggets: Any, *sites: Sites) -> bool:
-    """Whether the host can search for them."""
-    return not (is_traced(kernel, nuggets, sites) or isinstance(sites[0].metric, Graph))
+def can_use_neighbors(kernel: Kernel, nuggets: tuple[Scalar, ...], sites: Sites) -> bool:
+    """Return whether near neighbours can be searched for on the host.
+
+    That needs sites with coordinates, and a kernel, nuggets and sites that are not traced.
+    """
+    return not (is_traced(kernel, nuggets, sites) or isinstance(sites.metric, Graph))
 
 
 def _run(function: program, *args: Array | np.ndarray | np.generic) -> PyTree:
-    """A program's results, which are computed in double precision unless they are traced."""
+    """Call a compiled function, in double precision unless its arguments are traced."""
     if is_traced(args):
         return function(*args)
     with double_precision():
@@ -169,13 +215,17 @@ def _run(function: program, *args: Array | np.ndarray | np.generic) -> PyTree:
 
 
 def _known(results: T) -> T:
-    """The results on the host, unless they are traced."""
+    """Copy a pytree of arrays to the host, or return it unchanged if it is traced."""
     return results if is_traced(results) else jax.device_get(results)
 
 
 @program
 def _dense_precision(correlations: Array, n: Array) -> tuple[Array, Precision]:
-    """The inverse Cholesky factor and the precision, for `n` sites and unrelated padding."""
+    """Return the inverse Cholesky factor of a correlation matrix, and its `Precision`.
+
+    Only the first `n` sites are real, and the others are made independent. The diagonal is set to 1
+    plus a jitter.
+    """
     used, identity = jnp.arange(len(correlations)) < n, jnp.eye(len(correlations), dtype=bool)
     jitter = JITTER if correlations.dtype == np.float64 else _SINGLE_JITTER
     matrix = jnp.where(identity, 1 + jitter, correlations)
@@ -188,7 +238,12 @@ def _dense_precision(correlations: Array, n: Array) -> tuple[Array, Precision]:
 
 @program
 def _dense_regression(root: Array, cross: Array, n: Array) -> Regression:
-    """The regression on the first `n` sites, from correlations of shape (new sites, sites)."""
+    """Return the simple kriging of a Gaussian field at new sites, from the first `n` observed.
+
+    `root` is the inverse Cholesky factor of the observed sites' correlation matrix R, and `cross`
+    holds the correlations C, with shape (new sites, sites). The weights are C R⁻¹, and the
+    variances are 1 − diag(C R⁻¹ Cᵀ).
+    """
     cross = jnp.where(jnp.arange(len(root))[None] < n, cross, 0)
     whitened = jnp.matmul(cross, root.T, precision="highest")
     weights = jnp.matmul(whitened, root, precision="highest").astype(np.float32)
