@@ -1,9 +1,12 @@
 """Expectation propagation: a Gaussian field given one non-Gaussian observation a site.
 
-Each observation is replaced by a site approximation, a noisy reading of the field at its site. It
-is chosen so that, given all the others, it leaves the field there with the same mean and variance
-as the real observation would (Minka 2001). Arrays have a row for each of several independent
-Gaussian fields, and the sites along their last axis.
+Each observation is replaced by a normal pseudo-observation, or site approximation: a noisy reading
+of the field at its site. The cavity distribution of a site is the field there, given all the other
+pseudo-observations. Each is chosen so that, combined with its cavity, it gives the field the same
+mean and variance as the real observation would (Minka 2001). A sweep updates all of them at once.
+
+Arrays have a row for each of several independent Gaussian fields, and the sites along their last
+axis. The whitener is the inverse Cholesky factor of the pseudo-observations' covariance.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,57 +28,77 @@ T = TypeVar("T")
 # The log-probability of each site's observation, given the means and variances of its fields.
 Evidence = Callable[[Array, Array], Array]
 
-_LEAST = 1e-5  # of a reading's noise and of its precision, which keeps the algebra well scaled
+# A floor on a pseudo-observation's noise variance and on its precision, which keeps the algebra
+# well scaled.
+_LEAST = 1e-5
 
 
 class Cavity(NamedTuple):
-    """The mean and variance of the fields at each site, given the readings at all the others."""
+    """A cavity holds the fields' mean and variance at each site, leaving out its observation.
+
+    The fields are conditioned on the pseudo-observations at all other sites. Both arrays have shape
+    (fields, ..., sites).
+    """
 
     mean: HostOrDevice
     variance: HostOrDevice
 
     def change_from(self, other: "Cavity") -> HostOrDevice:
-        """The largest change in a mean plus a standard deviation, over the fields and the sites."""
+        """Return the largest |change in mean| + |change in sd| between two cavity distributions.
+
+        The maximum is over the fields and the sites, so there is one value for each group of sites.
+        """
         xp = namespace(self.mean)
         sd, other_sd = xp.sqrt(self.variance), xp.sqrt(other.variance)
         return (abs(self.mean - other.mean) + abs(sd - other_sd)).max(axis=(0, -1))
 
 
 class Schedule(NamedTuple):
-    """How far each sweep moves the site approximations, and when the sweeps stop."""
+    """A schedule sets the damping of expectation propagation, and when its sweeps stop."""
 
     whole_steps: int | HostOrDevice  # the number of sweeps before the steps are damped
-    tolerance: float | HostOrDevice  # for `Cavity.change_from`
+    tolerance: float | HostOrDevice  # the sweeps stop once `Cavity.change_from` is at most this
 
     def share(self, sweep: int | Array) -> HostOrDevice:
-        """The share of a whole step that a sweep takes, where the first is number 0.
+        """Return the fraction of a full update that sweep number `sweep` takes, counting from 0.
 
-        Sites that all move at once can overshoot. Shrinking steps always settle.
+        It is 1 for the first `whole_steps` sweeps, and then 0.8, falling by 5% a sweep. Sites that
+        all move at once can overshoot, but shrinking steps always settle.
         """
         xp, damped = namespace(sweep), sweep - self.whole_steps
         return xp.where(damped < 0, 1.0, 0.8 * 0.95**damped)
 
 
-# For a start from the readings that each observation would give if it were the only one.
+# The schedule for a start at which each observation was matched as if it were the only one.
 COLD_START = Schedule(0, 1e-4)
-# For a start near the answer, where whole steps leave a small share of the last change.
+# The schedule for a start near the answer, where undamped steps converge quickly.
 WARM_START = Schedule(4, 1e-3)
 
 
 @record
 class SiteApproximations:
-    """Readings of the fields, as their precisions and precision-weighted values."""
+    """Normal pseudo-observations of Gaussian fields, which stand for the real observations.
 
-    precision: HostOrDevice
-    weighted_value: HostOrDevice
+    Each is a field's value at a site plus independent noise. Both arrays have shape (fields, ...,
+    sites).
+    """
+
+    precision: HostOrDevice  # the reciprocal of the noise variance
+    weighted_value: HostOrDevice  # the precision times the value
 
     @staticmethod
     def matching(
         evidence: Evidence, mean: HostOrDevice, variance: HostOrDevice
     ) -> "SiteApproximations":
-        """The readings for observations of fields with the given distribution.
+        """Return the pseudo-observations that match the moments that the real ones would give.
 
-        An observation that would widen the distribution only moves it.
+        The fields' cavity distribution has the given `mean` m and `variance` v, and `evidence(m,
+        v)` is the log-probability ℓ of each real observation under it. With the score s = ∂ℓ/∂m and
+        the curvature c = −∂²ℓ/∂m² = s² − 2 ∂ℓ/∂v, the precision is τ = c / (1 − v c), and the
+        precision-weighted value is s + τ (m + v s).
+
+        A negative c is taken as 0, so an observation that would widen the distribution only moves
+        it. τ is kept between about `_LEAST` and its reciprocal.
         """
         score, by_variance = jax.grad(lambda *x: evidence(*x).sum(), (0, 1))(mean, variance)
         curvature = jnp.maximum(score * score - 2 * by_variance, 0)
@@ -85,40 +108,56 @@ class SiteApproximations:
 
     @property
     def value(self) -> HostOrDevice:
+        """The value of each pseudo-observation."""
         return self.weighted_value / self.precision
 
     @property
     def noise(self) -> HostOrDevice:
+        """The noise variance of each pseudo-observation."""
         return 1 / self.precision
 
     def covariance(self, prior: Array) -> Array:
-        """The covariance of the readings, given that of the fields."""
+        """Return the pseudo-observations' covariance, `prior` + diag(noise variances).
+
+        `prior` is the covariance of the fields, with shape (fields, ..., sites, sites).
+        """
         identity = jnp.broadcast_to(jnp.eye(prior.shape[-1], dtype=prior.dtype), prior.shape)
         return prior + identity * self.noise[..., None]
 
     def cavity(self, whitener: Array) -> Cavity:
-        """The cavity distributions, given the inverse Cholesky factor of `covariance`."""
+        """Return the fields' distribution at each site, given the other pseudo-observations.
+
+        `whitener` is the inverse Cholesky factor of the pseudo-observations' covariance.
+        """
         weights = whitener.mT @ (whitener @ self.value[..., None])
         return self.cavity_from((whitener * whitener).sum(axis=-2), weights[..., 0])
 
     def cavity_from(self, diagonal: HostOrDevice, weights: HostOrDevice) -> Cavity:
-        """The cavity distributions, from the inverse of the readings' covariance.
+        """Return the fields' distribution at each site, by the leave-one-out formulas.
 
-        `diagonal` is the diagonal of that inverse, and `weights` its product with the readings.
+        Let y be the pseudo-observations and K their covariance. `diagonal` is diag(K⁻¹), and
+        `weights` is K⁻¹ y. The mean is y − weights / diagonal, and the variance is 1 / diagonal
+        less the noise variance, kept above zero.
         """
         variance = namespace(diagonal).maximum(1 / diagonal - self.noise, _LEAST / 100)
         return Cavity(self.value - weights / diagonal, variance)
 
     def towards(self, other: "SiteApproximations", share: HostOrDevice) -> "SiteApproximations":
-        """A step of the given share of the way to `other`."""
+        """Return the pseudo-observations moved the fraction `share` of the way to `other`.
+
+        The step is linear in the precisions and in the precision-weighted values.
+        """
         return jax.tree.map(lambda a, b: a + share * (b - a), self, other)
 
 
-# `SiteApproximations.matching` for some numbered groups, given their cavities' means and variances.
+# Takes the numbers of some groups and their cavities' means and variances, and returns
+# `SiteApproximations.matching` for the observations in those groups.
 Match = Callable[[Array, HostOrDevice, HostOrDevice], SiteApproximations]
 
 
 class _State(NamedTuple):
+    """The state between sweeps: pseudo-observations, and the last whitener and cavity computed."""
+
     sites: SiteApproximations
     whitener: Array
     cavity: Cavity
@@ -127,10 +166,18 @@ class _State(NamedTuple):
 def propagate(
     evidence: Evidence, prior: Array, shares: Sequence[float]
 ) -> tuple[SiteApproximations, Array]:
-    """The site approximations of one group and their whitener, after one sweep for each share.
+    """Run a fixed number of sweeps of expectation propagation on one set of sites.
 
-    The number of sweeps is fixed, which keeps the result smooth and differentiable. `prior` has
-    shape (fields, sites, sites).
+    The fixed number keeps the result smooth and differentiable.
+
+    Args:
+        evidence: Gives each observation's log-probability from its fields' means and variances.
+        prior: The fields' correlation matrices, with shape (fields, sites, sites).
+        shares: The fraction of a full update that each sweep takes.
+
+    Returns:
+        The pseudo-observations, with shape (fields, sites), and the inverse Cholesky factor of
+        their covariance, with the shape of `prior`.
     """
 
     def sweep(state: _State, share: Array) -> tuple[_State, None]:
@@ -153,15 +200,20 @@ def propagate_in_groups(
     schedule: Schedule,
     block: int,
 ) -> tuple[SiteApproximations, Array]:
-    """The site approximations and whiteners of separate groups, each swept until it has settled.
+    """Run expectation propagation on separate groups of sites, until each group has converged.
 
     Args:
-        match: The readings for the cavities of `block` numbered groups.
-        prior: The fields' covariance in such groups, with shape (fields, block, sites, sites).
-        start: The first readings, with shape (fields, groups, sites).
+        match: Gives the pseudo-observations of `block` numbered groups, from their cavities.
+        prior: Gives the fields' covariance in such groups, with shape
+            (fields, block, sites, sites).
+        start: The first pseudo-observations, with shape (fields, groups, sites).
         count: The number of groups in use. The others only pad the arrays, and cost no work.
-        schedule: The steps and the tolerance.
+        schedule: The damping and the tolerance.
         block: The number of groups that are worked on at once.
+
+    Returns:
+        The pseudo-observations, and the inverse Cholesky factors of their covariances, with shape
+        (fields, groups, sites, sites).
     """
     zeros = jnp.zeros_like(start.precision)
     _, n_groups, n_sites = zeros.shape

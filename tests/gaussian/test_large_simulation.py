@@ -1,3 +1,5 @@
+"""The circulant and patchwork samplers of large surveys."""
+
 import jax
 import numpy as np
 import pytest

@@ -22,18 +22,23 @@ from jaxpoisson.runtime.threads import in_parallel
 
 Blocks = Callable[[np.ndarray, np.ndarray], Array]  # from `rows` and `columns` to their values
 
-BLOCK = 32  # sites along a side
-_BATCHES = 4  # in a tile, so that several cores can share even a small survey
+BLOCK = 32  # the number of sites along each side of a block
+_BATCHES = 4  # the batches in a tile, so that several cores can share even a small survey
 
 
 def batch_size() -> int:
-    """The number of blocks that one call of a program works out."""
+    """Return the number of square blocks in a batch, which one compiled call computes."""
     return (tile_size() // BLOCK) ** 2 // _BATCHES
 
 
 def kernel_blocks(kernel: Kernel, sites: Sites, factor: float = 1.0) -> Blocks:
-    """The kernel's values times `factor`, with zeros for padding and for a site with itself."""
-    if isinstance(sites.metric, Graph):  # whose kernels work on the matrix of all areas at once
+    """Return a function that evaluates `factor` times the kernel, for a batch of blocks.
+
+    That function takes the site numbers of the rows and of the columns, each of shape (batch,
+    BLOCK), and returns shape (batch, BLOCK, BLOCK) on the device. An entry is 0 between a site and
+    itself, and where a number is the padding −1.
+    """
+    if isinstance(sites.metric, Graph):  # a graph's kernel gives the matrix of all areas at once
         whole = correlations(kernel, Lag.between(sites, sites))
         whole = np.pad(factor * whole, (0, 1))
         np.fill_diagonal(whole, 0)
@@ -47,7 +52,11 @@ def kernel_blocks(kernel: Kernel, sites: Sites, factor: float = 1.0) -> Blocks:
 
 
 def lower_tiles(blocks: Blocks, n: int) -> TiledMatrix:
-    """The matrix over `n` sites. The blocks above its diagonal are left as zeros."""
+    """Assemble the lower triangle of a symmetric n × n matrix on the device.
+
+    `blocks(rows, columns)` gives the entries for a batch of square blocks. The blocks above the
+    diagonal are requested as padding, and so are zero.
+    """
     strips = tile_indices(n).astype(np.int32).reshape(-1, tile_size() // BLOCK, BLOCK)
     places = [(i, j) for i in range(len(strips)) for j in range(i + 1)]
     down, across = np.indices((strips.shape[1],) * 2).reshape(2, _BATCHES, -1)
@@ -66,6 +75,11 @@ def lower_tiles(blocks: Blocks, n: int) -> TiledMatrix:
 def _kernel_values(
     kernel: Kernel, start: Sites, end: Sites, rows: Array, columns: Array, factor: Array
 ) -> Array:
+    """Return `factor` times the kernel between the sites `start` and `end` of each block.
+
+    `rows` and `columns` number those sites, and have shape (batch, BLOCK). The result has shape
+    (batch, BLOCK, BLOCK), and is 0 where the two numbers are equal or either is −1.
+    """
     a, b = rows[:, :, None], columns[:, None]
     values = factor * kernel.correlation(Lag.between(start, end))
     return jnp.where((a != b) & (a >= 0) & (b >= 0), values, 0)
@@ -73,6 +87,7 @@ def _kernel_values(
 
 @program
 def _tile(batches: list[Array]) -> Array:
+    """Join batches of square blocks, which are listed row after row, into one square tile."""
     side = tile_size() // BLOCK
     grid = jnp.concatenate(batches).reshape(side, side, BLOCK, BLOCK)
     return grid.swapaxes(1, 2).reshape(tile_size(), tile_size())

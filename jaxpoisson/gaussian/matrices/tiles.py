@@ -23,25 +23,28 @@ NARROW = 16  # the width of the tiles of a matrix that has few columns
 
 
 def tile_size() -> int:
-    """The number of rows in a tile, which suits a CPU's cache or fills an accelerator."""
+    """Return the number of rows in a tile, which suits a CPU's cache or fills an accelerator."""
     return 256 if on_cpu() else 1024
 
 
 def tile_indices(size: int) -> np.ndarray:
-    """The numbers below `size`, with shape (tiles, `tile_size()`). The number −1 pads the end."""
+    """Return the numbers 0 to `size` − 1, laid out with a row for each tile.
+
+    The shape is (tiles, `tile_size()`), and −1 pads the last row.
+    """
     side = tile_size()
     return pad_rows(np.arange(size), side * ceil(size / side), -1).reshape(-1, side)
 
 
 @record
 class TiledMatrix:
-    """A matrix on the device. It supports `a @ b` and `a.T`, and is never changed in place.
+    """A matrix that is stored on the device as tiles of one shape, and never changed in place.
 
-    A tile that is missing from `tiles` is zero, and costs no work. The entries of a tile that lie
-    beyond `shape` must be zero.
+    It supports `a @ b` and `a.T`. A tile that is missing from `tiles` is zero, and costs no work.
+    The entries of a tile that lie beyond `shape` must be zero.
     """
 
-    tiles: dict[tuple[int, int], Array]  # by their row and column among the tiles
+    tiles: dict[tuple[int, int], Array]  # keyed by their row and column in the grid of tiles
     shape: tuple[int, int] = static()
     is_transposed: bool = static(default=False)  # whether each tile is stored as its transpose
 
@@ -49,7 +52,7 @@ class TiledMatrix:
     def build(
         shape: tuple[int, int], tile: Callable[[int, int], Array], lower: bool = False
     ) -> "TiledMatrix":
-        """The matrix whose square tile in row i and column j of the tiles is `tile(i, j)`.
+        """Return the matrix that has the square tile `tile(i, j)` in row i and column j of tiles.
 
         `lower` leaves out the tiles above the diagonal, which `Cholesky.of` does not read.
         """
@@ -59,7 +62,7 @@ class TiledMatrix:
 
     @staticmethod
     def from_host(matrix: np.ndarray, narrow: bool = False) -> "TiledMatrix":
-        """Copy a matrix to the device. `narrow` gives its tiles only `NARROW` columns."""
+        """Copy a NumPy matrix to the device. `narrow` gives its tiles only `NARROW` columns."""
         height, width = tile_size(), NARROW if narrow else tile_size()
         rows, columns = ceil(matrix.shape[0] / height), ceil(matrix.shape[1] / width)
         padded = np.zeros((rows * height, columns * width), matrix.dtype)
@@ -69,7 +72,7 @@ class TiledMatrix:
         return TiledMatrix(tiles, (matrix.shape[0], matrix.shape[1]))
 
     def to_host(self) -> np.ndarray:
-        """Copy the matrix to the host."""
+        """Return the whole matrix as a NumPy array."""
         tiles = jax.device_get(self.tiles)
         matrix = np.zeros(self.shape, next(iter(tiles.values())).dtype if tiles else float)
         for (i, j), stored in tiles.items():
@@ -81,7 +84,7 @@ class TiledMatrix:
 
     @property
     def T(self) -> "TiledMatrix":
-        """The transpose, which shares this matrix's memory."""
+        """The transposed matrix, which shares this matrix's memory."""
         tiles = {(j, i): tile for (i, j), tile in self.tiles.items()}
         return TiledMatrix(tiles, (self.shape[1], self.shape[0]), not self.is_transposed)
 
@@ -97,7 +100,7 @@ class TiledMatrix:
         return TiledMatrix(tiles, (self.shape[0], other.shape[1]))
 
     def column_squares(self) -> np.ndarray:
-        """The sum of the squares in each column, on the host."""
+        """Return the sum of the squared entries in each column, as a NumPy vector."""
         sums, axis = dict[int, Array](), int(self.is_transposed)
         for (_, j), tile in sorted(self.tiles.items()):
             total = sums[j] if j in sums else np.zeros(tile.shape[1 - axis], tile.dtype)
@@ -105,24 +108,25 @@ class TiledMatrix:
         return _joined(sums, self.shape[1])
 
     def diagonal(self) -> np.ndarray:
-        """The diagonal of a matrix with square tiles, on the host."""
+        """Return the matrix's diagonal as a NumPy vector. Its tiles must be square."""
         parts = {i: _diagonal(tile) for (i, j), tile in self.tiles.items() if i == j}
         return _joined(parts, min(self.shape))
 
 
 @record
 class Cholesky:
-    """The lower triangular L for which L Lᵀ is a given matrix."""
+    """A tiled Cholesky factorisation holds the lower triangular L for which L Lᵀ is a matrix."""
 
-    lower: TiledMatrix
-    inverses: list[Array]  # of the tiles on the diagonal of L
+    lower: TiledMatrix  # L
+    inverses: list[Array]  # the inverse of each tile on the diagonal of L
 
     @staticmethod
     def of(matrix: TiledMatrix, added: np.ndarray | float = 0.0) -> "Cholesky":
-        """Factorise a symmetric matrix, after adding `added` to its diagonal.
+        """Return the Cholesky factorisation of a symmetric matrix with `added` on its diagonal.
 
-        Only the lower triangle is read, and all its tiles must be present. If the matrix is not
-        positive definite, `lower.diagonal()` ends in NaN, which the caller must check.
+        `added` is one number or one for each row, and is added to the entries that are there. Only
+        the lower triangle is read, and all its tiles must be present. If the sum is not positive
+        definite, `lower.diagonal()` ends in NaN, which the caller must check.
         """
         n, tiles, inverses = matrix.shape[0], dict[tuple[int, int], Array](), list[Array]()
         if matrix.is_transposed:
@@ -145,7 +149,10 @@ class Cholesky:
         return Cholesky(TiledMatrix(tiles, matrix.shape), inverses)
 
     def solve(self, right: TiledMatrix, transposed: bool = False) -> TiledMatrix:
-        """L⁻¹ `right`, or L⁻ᵀ `right` if `transposed`. `right` must not be a transpose."""
+        """Return L⁻¹ `right` for the Cholesky factor L, or L⁻ᵀ `right` if `transposed`.
+
+        `right` must not be the `.T` of another matrix.
+        """
         if right.is_transposed or right.shape[0] != self.lower.shape[0]:
             raise ValueError(f"the right side needs {self.lower.shape[0]} rows, untransposed.")
         factor = self.lower.T if transposed else self.lower
@@ -163,7 +170,7 @@ class Cholesky:
         return replace(right, tiles=tiles)
 
     def inverse(self) -> TiledMatrix:
-        """L⁻¹, which is lower triangular too."""
+        """Return the inverse L⁻¹ of the Cholesky factor, which is lower triangular too."""
         identity = jax.device_put(np.eye(tile_size(), dtype=self.inverses[0].dtype))
         diagonal = {(i, i): identity for i in range(len(self.inverses))}
         return self.solve(TiledMatrix(diagonal, self.lower.shape))
@@ -172,7 +179,10 @@ class Cholesky:
 def _add_product(
     transposed: tuple[bool, bool], total: Array | None, a: Array, b: Array, sign: int = 1
 ) -> Array:
-    """`total + sign * a @ b`, with `a` and `b` transposed as chosen. A total of None is zero."""
+    """Return `total + sign * a @ b` for tiles, where a total of None stands for zero.
+
+    `transposed` says whether to transpose `a`, and whether to transpose `b`, before multiplying.
+    """
     if total is not None:
         return _combine(total, a, b, np.array([1, sign], np.int8), transposed=transposed)
     # The same program serves, with any array of the right shape in the place of the total.
@@ -182,7 +192,10 @@ def _add_product(
 
 
 def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
-    """A host vector from its numbered parts. A part that is missing is zero."""
+    """Concatenate parts of equal length into a NumPy vector, cut to the length `size`.
+
+    The keys give the positions of the parts, and a part that is missing is zero.
+    """
     vector = np.zeros(size)
     for k, values in jax.device_get(parts).items():
         part = vector[k * len(values) : (k + 1) * len(values)]
@@ -194,6 +207,11 @@ def _joined(parts: dict[int, Array], size: int) -> np.ndarray:
 def _combine(
     total: Array, a: Array, b: Array, signs: Array, *, transposed: tuple[bool, bool]
 ) -> Array:
+    """Return `total + signs[1] * a @ b` for tiles, leaving out `total` if `signs[0]` is 0.
+
+    `transposed` says whether to transpose `a` and `b` first. The signs are data, so that all cases
+    share their compiled code.
+    """
     a, b = a.T if transposed[0] else a, b.T if transposed[1] else b
     product = signs[1].astype(total.dtype) * jnp.matmul(a, b, precision="highest")
     return jnp.where(signs[0] == 0, product, total + product)
@@ -201,16 +219,21 @@ def _combine(
 
 @program
 def _add_squares(total: Array, tile: Array, *, axis: int) -> Array:
+    """Return `total` plus the sums of a tile's squared entries along `axis`."""
     return total + (tile * tile).sum(axis=axis)
 
 
 @program
 def _diagonal(tile: Array) -> Array:
+    """Return the diagonal of one tile."""
     return tile.diagonal()
 
 
 @program
 def _factorise(tile: Array, added: Array, used: Array) -> tuple[Array, Array]:
-    """A tile's Cholesky factor and its inverse, with zeros in the rows that are not `used`."""
+    """Return the Cholesky factor of `tile` + diag(`added`), and the inverse of that factor.
+
+    `used` marks the leading rows, which are not padding. Both results are zero in the other rows.
+    """
     lower, inverse = cholesky_and_inverse(tile + jnp.diag(jnp.where(used, added, 1)), used.sum())
     return jnp.where(used[:, None], lower, 0), jnp.where(used[:, None], inverse, 0)

@@ -1,4 +1,4 @@
-"""Cholesky factors and their inverses, for use within programs."""
+"""Cholesky factors and their inverses, for use within compiled code."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,23 +6,29 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxpoisson.arrays import on_cpu
 
-_BLOCK = 32  # rows that one matrix product eliminates
+_BLOCK = 32  # the number of rows that one matrix product eliminates
 
 
 def inverse_cholesky(matrices: Array) -> Array:
-    """L⁻¹ for the lower triangular L with L Lᵀ = matrix, along the last two axes."""
+    """Return the inverse L⁻¹ of the lower Cholesky factor L of each matrix, by JAX's routines.
+
+    The matrices lie along the last two axes. One that is not positive definite gives NaN.
+    """
     identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
     factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
     return solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True)
 
 
 def cholesky_and_inverse(matrix: Array, size: Array | None = None) -> tuple[Array, Array]:
-    """The Cholesky factor L of one matrix, and L⁻¹. Only the matrix's lower triangle is read.
+    """Return the lower Cholesky factor L of one matrix, and L⁻¹.
+
+    Only the matrix's lower triangle is read. If it is not positive definite, both diagonals end in
+    NaN. If `size` is given, only that many leading rows are needed, and the others may be left as
+    zeros.
 
     LAPACK's threads wait by spinning, which is very slow on a busy machine, and their number
-    changes the rounding. So a CPU uses Gaussian elimination, which turns [matrix, I] into
-    [Lᵀ, L⁻¹]. If the matrix is not positive definite, both diagonals end in NaN. Rows from
-    `size` on may be left as zeros.
+    changes the rounding. So where the rows are a multiple of 32, a CPU uses Gaussian elimination,
+    which turns [matrix, I] into [Lᵀ, L⁻¹].
     """
     n, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     if not on_cpu() or n % _BLOCK:

@@ -7,16 +7,16 @@ from jax import Array
 
 
 class Sampler(eqx.Module):
-    """Draws a Gaussian field at fixed sites. Each site's variance is exactly 1."""
+    """A sampler draws a Gaussian field at fixed sites, with mean 0 and variance 1 at each."""
 
     @abstractmethod
     def draw(self, key: Array, size: int) -> Array:
-        """`size` independent fields, one a row."""
+        """Return `size` independent draws of the Gaussian field, with shape (size, sites)."""
 
     @property
     @abstractmethod
     def n_sites(self) -> int:
-        """Length of one field."""
+        """The number of sites, which is the length of one drawn field."""
 
     @property
     @abstractmethod
@@ -25,14 +25,23 @@ class Sampler(eqx.Module):
 
     @property
     def least_batch(self) -> int:
-        """A number of fields that repays reading the sampler, for a loop of unknown length."""
+        """The fewest fields that are worth drawing at once, for a loop of unknown length.
+
+        Each call of `draw` reads all of the sampler's arrays, however few fields it returns.
+        """
         return min(16, self.batch)
 
     def only_at(self, wanted: Array) -> "Sampler":
-        """A sampler that may save work by drawing zeros at the sites that are not `wanted`."""
+        """Return a sampler that need only be right at the sites where the mask `wanted` is true.
+
+        It may save work by drawing zeros elsewhere. The default is this sampler, unchanged.
+        """
         return self
 
 
 def fields_at_once(values_a_field: int) -> int:
-    """An even batch size that keeps one batch of fields near 128 MiB."""
+    """Return how many fields to draw at once, if each takes `values_a_field` numbers of 8 bytes.
+
+    The result is even and from 2 to 128, and keeps a batch within 128 MiB if it can.
+    """
     return 2 * max(1, min(64, 2**23 // values_a_field))

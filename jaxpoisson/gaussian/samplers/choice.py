@@ -18,12 +18,17 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.kernels.ranges import in_ranges
 
-_CHECKED_SITES = 250
-_TOLERATED = 0.01  # root mean square error in the correlation of close sites
+_CHECKED_SITES = 250  # the number of sites at which the patchwork sampler is checked
+_TOLERATED = 0.01  # the root mean square error in close correlations that brings no warning
 
 
 def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = False) -> Sampler:
-    """An exact sampler where one is cheap, or `exact` asks for it, and the patchwork otherwise."""
+    """Return a sampler of the Gaussian field whose correlation is (1 − nugget) × kernel.
+
+    The sampler is dense for few sites, on a graph, and for traced arguments. Otherwise a regular
+    grid gets circulant embedding, if one exists. Other sites get the dense sampler up to
+    `dense_limits.SIMULATION`, or if `exact`, and the approximate patchwork sampler beyond.
+    """
     if (
         len(sites) <= dense_limits.SIMULATION_ON_A_GRID
         or isinstance(sites.metric, Graph)
@@ -35,7 +40,7 @@ def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = F
             return on_grid
         if not exact and len(sites) > dense_limits.SIMULATION:
             sampler = PatchworkSampler(kernel, nugget, sites)
-            _require_accuracy(sampler, kernel, nugget, sites)
+            _check_accuracy(sampler, kernel, nugget, sites)
             return sampler
     return DenseSampler(kernel, nugget, sites)
 
@@ -48,16 +53,24 @@ def correlation_errors(
     i: np.ndarray,
     j: np.ndarray,
 ) -> np.ndarray:
-    """The sampler's correlation less the model's, for pairs of different sites."""
+    """Return the patchwork sampler's correlation minus the model's, for pairs of sites.
+
+    Pair k consists of the sites `i[k]` and `j[k]`, which must differ.
+    """
     with double_precision():
         wanted = correlations(kernel, Lag(sites.select(i), sites.select(j)))
     return sampler.correlation(i, j) - (1 - float(nugget)) * wanted
 
 
-def _require_accuracy(
+def _check_accuracy(
     sampler: PatchworkSampler, kernel: Kernel, nugget: Scalar, sites: Sites
 ) -> None:
-    if np.isnan(jax.device_get(sampler.stretch)).any():
+    """Warn if the patchwork sampler's correlations between close sites are off by over 0.01.
+
+    That is the root mean square error between a sample of the sites and four near neighbours of
+    each. A kernel that is not positive definite raises ValueError.
+    """
+    if np.isnan(jax.device_get(sampler.row_scale)).any():
         raise not_positive_definite(kernel)
     points = in_ranges(kernel, sites)
     some = np.random.default_rng(0).choice(len(sites), _CHECKED_SITES, replace=False)

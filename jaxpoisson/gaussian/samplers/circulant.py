@@ -14,23 +14,32 @@ from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 
-_OFF_GRID = 1e-6  # in steps
-_MOST_CELLS_A_SITE = 8  # sparser sites count as scattered
-_MOST_CELLS = 2**25
+_OFF_GRID = 1e-6  # how far a site may lie from a point of the grid, in steps
+_MOST_CELLS_A_SITE = 8  # if a grid has more cells for each site, the sites count as scattered
+_MOST_CELLS = 2**25  # the size of the largest torus
 _NEGLIGIBLE = 1e-10  # a correlation that may wrap round the torus
 _EXACT = 1e-8  # the largest error in any correlation that an embedding may leave
 
 
 class CirculantSampler(Sampler):
-    """Wraps the grid on a torus, where the Fourier transform diagonalises the correlation."""
+    """An exact sampler of a stationary Gaussian field at sites on a regular grid.
 
-    amplitude: Array  # the root of each eigenvalue, scaled to give unit variance
+    The grid is embedded in a larger torus. There the correlation matrix is circulant, so its
+    eigenvalues are the Fourier transform of one row. A field is the transform of white noise times
+    their square roots, mixed with independent noise for the nugget.
+    """
+
+    amplitude: Array  # √(eigenvalue / sum of the eigenvalues), with the shape of the torus
     cell: Array  # each site's place in the flattened torus
     nugget: Array
 
     @staticmethod
     def build(kernel: Kernel, nugget: Scalar, sites: Sites) -> "CirculantSampler | None":
-        """The sampler, if the sites lie on a grid that has an exact embedding of modest size."""
+        """Return a circulant sampler for the sites, or None if they have no suitable embedding.
+
+        The sites must lie on a regular grid, which may have gaps. The torus is doubled until its
+        negative eigenvalues are negligible, and the result is None if it grows too large first.
+        """
         from scipy import fft
 
         grid = _find_grid(sites)
@@ -40,7 +49,7 @@ class CirculantSampler(Sampler):
         shape = [int(index.max()) + 1 for index in indices]
         torus = [
             min(2 * m - 1, m + lag)
-            for m, lag in zip(shape, _memory(kernel, sites, steps, shape), strict=True)
+            for m, lag in zip(shape, _support_in_steps(kernel, sites, steps, shape), strict=True)
         ]
         while prod(torus) <= min(_MOST_CELLS, 128 * len(sites)):
             torus = [fft.next_fast_len(size) for size in torus]
@@ -77,7 +86,11 @@ class CirculantSampler(Sampler):
 
 
 def _find_grid(sites: Sites) -> tuple[list[float], list[np.ndarray]] | None:
-    """The step along each axis, time included, and each site's index there."""
+    """Find the regular grid on which the sites lie, or return None if they fill none well.
+
+    The result is the grid's step along each axis, and for each axis the index of every site. Time,
+    if there is any, is the last axis. Only Euclidean sites can have a grid.
+    """
     if not isinstance(sites.metric, Euclidean):
         return None
     steps, indices, cells = [], [], 1.0
@@ -99,24 +112,35 @@ def _find_grid(sites: Sites) -> tuple[list[float], list[np.ndarray]] | None:
     return steps, indices
 
 
-def _memory(kernel: Kernel, sites: Sites, steps: list[float], shape: list[int]) -> list[int]:
-    """Along each axis, the number of steps from which on every correlation is negligible."""
+def _support_in_steps(
+    kernel: Kernel, sites: Sites, steps: list[float], shape: list[int]
+) -> list[int]:
+    """Return, for each axis of a grid, the lag from which on every correlation is negligible.
+
+    The grid has the spacings `steps` and the size `shape`. The lags are counted in steps, and are
+    at most that size.
+    """
     torus = [2 * m - 1 for m in shape]
     matters = np.abs(_on_torus(kernel, sites, steps, torus)) > _NEGLIGIBLE
     lags = []
     for axis, size in enumerate(torus):
         others = tuple(k for k in range(len(torus)) if k != axis)
-        lags.append(int(np.abs(_signed(size))[matters.any(axis=others)].max()) + 1)
+        lags.append(int(np.abs(_signed_lags(size))[matters.any(axis=others)].max()) + 1)
     return lags
 
 
-def _signed(size: int) -> np.ndarray:
+def _signed_lags(size: int) -> np.ndarray:
+    """Return the lag from 0 to each place on a circle of `size` places: 0, 1, …, −2, −1."""
     return (np.arange(size) + size // 2) % size - size // 2
 
 
 def _on_torus(kernel: Kernel, sites: Sites, steps: list[float], torus: list[int]) -> np.ndarray:
-    """The correlation of each cell with the first, the short way round."""
-    offsets = np.ix_(*(step * _signed(size) for step, size in zip(steps, torus, strict=True)))
+    """Return the kernel's correlation between each cell of a torus and its first cell.
+
+    The torus has the spacings `steps`, and both it and the result have the shape `torus`. Lags go
+    the short way round. `sites` gives only the metric, and says which axis is time.
+    """
+    offsets = np.ix_(*(step * _signed_lags(size) for step, size in zip(steps, torus, strict=True)))
     axes, time = offsets[: len(sites.axes)], None if sites.time is None else offsets[-1]
     ends = Sites.join((axes, time, None), sites.metric)
     with double_precision():

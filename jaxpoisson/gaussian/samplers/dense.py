@@ -15,9 +15,9 @@ from jaxpoisson.runtime.programs import program
 
 
 class DenseSampler(Sampler):
-    """Multiplies white noise by a square root of the correlation matrix."""
+    """An exact sampler that multiplies white noise by a square root of the correlation matrix."""
 
-    root: Array
+    root: Array  # with shape (sites, sites); root @ root.T is the correlation matrix
 
     def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
         remedy = "Large fields are simulated without exact=True, from a field that is not traced."
@@ -40,7 +40,7 @@ class DenseSampler(Sampler):
 
 
 def not_positive_definite(kernel: Kernel) -> ValueError:
-    """The error for a kernel that no Gaussian field has."""
+    """Return the error to raise when a kernel's correlation matrix is not positive definite."""
     return ValueError(
         f"the {type(kernel).__name__} kernel is not positive definite at these sites, so no "
         "Gaussian field has its correlation. Check its formula and its parameters."
@@ -48,7 +48,11 @@ def not_positive_definite(kernel: Kernel) -> ValueError:
 
 
 def matrix_root(matrix: Array) -> Array:
-    """A square root of a correlation matrix that may be singular. NaN if it is indefinite."""
+    """Return a matrix A for which A Aᵀ is the given correlation matrix, which may be singular.
+
+    A is the Cholesky factor if that exists, and else the symmetric square root, with its rows
+    scaled to length 1. It holds NaN if an eigenvalue is negative by more than rounding.
+    """
 
     def by_eigenvalues() -> Array:
         # Repeated sites and very smooth kernels leave eigenvalues that are zero up to rounding.
@@ -65,6 +69,11 @@ def matrix_root(matrix: Array) -> Array:
 
 @program
 def _root(kernel: Kernel, nugget: Scalar, sites: Sites) -> Array:
+    """Return a square root A of the sites' correlation matrix A Aᵀ, with no gradient.
+
+    That matrix is (1 − nugget) × kernel off the diagonal, and 1 on it.
+    """
+
     def entry(i: Array, j: Array) -> Array:
         return (1 - nugget) * kernel.correlation(Lag(sites.select(i), sites.select(j)))
 

@@ -22,35 +22,44 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.runtime.programs import program
 
-_PLACES = 5120  # in a field: a whole number of tiles, called its slots
-_STACK = 15  # tiles of the root in one array
-_JITTERS = 1e-12, 1e-8  # tried in turn, as repeated sites and smooth kernels give singular matrices
-_NEGLIGIBLE = 1e-12  # in the root, whose products would be too small for single precision
+_PLACES = 5120  # the length of a field; each run of `tile_size()` places is called a slot
+_STACK = 15  # the number of tiles of the Cholesky factor that share one array
+# Added to the diagonal in turn, as repeated sites and smooth kernels give singular matrices.
+_JITTERS = 1e-12, 1e-8
+_NEGLIGIBLE = 1e-12  # smaller entries of the factor are dropped, as their products could underflow
 
 
 def packed_places(n: int) -> np.ndarray:
-    """The place of each of `n` sites in each copy of the survey, with shape (copies, n)."""
+    """Return where each of `n` sites lies in a `PackedSampler`'s field, for each copy.
+
+    The shape is (copies of the survey, n). A copy starts at a tile's edge, unless several fit in
+    one tile.
+    """
     width = tile_size() * ceil(n / tile_size())
     starts = np.add.outer(np.arange(_PLACES // width) * width, np.arange(width // n) * n)
     return starts.reshape(-1, 1) + np.arange(n)
 
 
 class PackedSampler(Sampler):
-    """Multiplies white noise by the tiles of a Cholesky factor, in single precision for speed.
+    """A sampler whose field holds independent copies of one survey, side by side.
 
-    The places left over between the copies get random values too, of a variance up to 1, so that
-    any loop over draws ends. The sampler needs JAX's 64-bit types.
+    It multiplies white noise by the tiles of a Cholesky factor, in single precision for speed. The
+    places left over between the copies get random values too, of a variance up to 1, so that any
+    loop over draws ends. The sampler needs JAX's 64-bit types.
     """
 
     # The transposed tiles of the lower triangle, row after row, in stacks. The stacks that a small
     # survey does not need repeat the first one, and so take no memory.
     stacks: tuple[Array, ...]
-    width: Array  # the number of slots that one copy takes
+    width: Array  # the number of slots that one copy takes, or 1 if several copies share a slot
     wanted: Array  # whether each slot must be drawn
 
     @staticmethod
     def of(kernel: Kernel, nugget: float, sites: Sites) -> "PackedSampler":
-        """The sampler for up to 5,000 sites, laid out as `packed_places` says."""
+        """Return the sampler of the correlation (1 − nugget) × kernel, at up to 5,120 sites.
+
+        `packed_places` says where each copy of the sites lies in its fields.
+        """
         n, slots = len(sites), _PLACES // tile_size()
         root, tiles = _root(kernel, nugget, sites), []
         for (i, j), tile in sorted(root.tiles.items()):
@@ -114,7 +123,11 @@ class PackedSampler(Sampler):
 
 
 def _root(kernel: Kernel, nugget: float, sites: Sites) -> TiledMatrix:
-    """The Cholesky factor of the sites' correlation matrix."""
+    """Return the Cholesky factor of the sites' correlation matrix, (1 − nugget) × kernel.
+
+    The diagonal is 1 plus the first of `_JITTERS` that makes the matrix positive definite. If none
+    does, this raises ValueError.
+    """
     matrix = lower_tiles(kernel_blocks(kernel, sites, 1 - nugget), len(sites))
     for jitter in _JITTERS:
         root = Cholesky.of(matrix, 1 + jitter).lower
@@ -125,7 +138,10 @@ def _root(kernel: Kernel, nugget: float, sites: Sites) -> TiledMatrix:
 
 @program
 def _packed_tile(tile: Array, period: Array) -> Array:
-    """The transpose of a tile, with its first `period` rows and columns repeated diagonally."""
+    """Return a tile's transpose in single precision, with its leading block repeated.
+
+    The block has `period` rows and columns. Its copies fill the diagonal, and all else is zero.
+    """
     copy, site = jnp.divmod(jnp.arange(len(tile), dtype=period.dtype), period)
     values = tile[site[None], site[:, None]]
     is_kept = (copy[None] == copy[:, None]) & (jnp.abs(values) >= _NEGLIGIBLE)
@@ -134,18 +150,21 @@ def _packed_tile(tile: Array, period: Array) -> Array:
 
 @program
 def _stack(tiles: list[Array]) -> Array:
+    """Join tiles into one array of shape (tiles, rows, columns)."""
     return jnp.stack(tiles)
 
 
 def _read(stack: Array, index: Array) -> Array:
+    """Return `stack[index]` for a traced index that is not negative."""
     return lax.dynamic_index_in_dim(stack, index, keepdims=False, allow_negative_indices=False)
 
 
 def _normals(seed: Array, first: Array, size: int) -> Array:
-    """`size` normal deviates in single precision, from place `first` of the stream of `seed`.
+    """Return `size` standard normals in single precision, from a counter-based generator.
 
-    The generator is SplitMix64 (Steele, Lea and Flood 2014). On a CPU it is several times faster
-    than JAX's own, both to run and to compile.
+    They start at position `first` of the stream that `seed` defines. The generator is SplitMix64
+    (Steele, Lea and Flood 2014). On a CPU it is several times faster than JAX's own, both to run
+    and to compile.
     """
     z = seed + (first + lax.iota(jnp.uint64, size)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)

@@ -10,7 +10,6 @@ those between patches are approximate.
 """
 
 from math import ceil
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import Scalar, double_precision
+from jaxpoisson.arrays import PyTree, Scalar, double_precision
 from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -29,28 +28,35 @@ from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
 _PATCH = 128  # the most sites in a patch
-_HALO = 96  # sites taken from right around it, in the plane
-_A_LEVEL = 40  # sites taken from each coarser level, in the plane
-_IN_DEPTH = 3  # how many times more of both a patch needs in more dimensions
-_THINNING = 4  # how many times fewer sites each level has
-_FAR = 2.0  # in practical ranges: levels that only add sites beyond this are left out
-_GROUP_PATCHES, _MOST_GROUPS = 256, 16  # groups of patches are worked on side by side
+_HALO = 96  # the sites that a patch takes from right around it, in the plane
+_PER_LEVEL = 40  # the sites around it that a patch takes from each coarser level, in the plane
+_BEYOND_THE_PLANE = 3  # multiplies both of those numbers in three or more dimensions
+_THINNING = 4  # how many times fewer sites each level has than the last
+_FAR = 2.0  # no coarser level is added once nearly all patches reach this many practical ranges
+_GROUP_PATCHES = 256  # the number of patches that one compiled call factorises, as a rule
+_MOST_GROUPS = 16  # the most such calls; a larger survey has more patches in each
 _JITTER = 1e-9  # a least nugget, which keeps repeated sites and smooth kernels factorisable
 
 
 class PatchworkSampler(Sampler):
-    """Multiplies white noise by a sparse square root, stored patch by patch."""
+    """An approximate sampler for many sites, which multiplies white noise by a sparse matrix.
 
-    # For each group: (patches, sites in a patch, sources), in single precision to halve the memory;
+    The matrix approximates a Cholesky factor of the correlation matrix, and is stored patch by
+    patch. A patch's sources are the sites whose noise it uses: its own and some around it.
+    """
+
+    # For each group of patches, the rows of the square root, with shape (patches, sites in a patch,
+    # sources). They are in single precision to halve the memory.
     weights: tuple[Array, ...]
-    sources: tuple[Array, ...]  # and (patches, sources), the noise that each column multiplies
+    # For each group, the entry of the noise that each column multiplies: (patches, sources).
+    sources: tuple[Array, ...]
     place: Array  # each site's row among all patches' rows
-    stretch: Array  # brings each site's row back to length 1 after rounding
+    row_scale: Array  # the factor that brings each site's row back to length 1 after rounding
 
     def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
         points = in_ranges(kernel, sites)
         dimension = points.shape[1] - isinstance(sites.metric, Chordal)
-        members, sources, used = _layout(points, _IN_DEPTH if dimension > 2 else 1)
+        members, sources, used = _layout(points, _BEYOND_THE_PLANE if dimension > 2 else 1)
         request = f"Simulating {len(sites):,} sites"
         require_memory(5 * members.size * sources.shape[1], request, "Simulate fewer sites.")
         n_groups = int(np.clip(len(members) // _GROUP_PATCHES, 1, _MOST_GROUPS))
@@ -76,10 +82,10 @@ class PatchworkSampler(Sampler):
         noise = np.argsort(np.argsort(place)).astype(np.int32)
         self.sources = tuple(jax.device_put(noise[sources[group]]) for group in groups)
         self.place = jax.device_put(place)
-        self.stretch = jax.device_put(1 / np.ravel(lengths)[place])
+        self.row_scale = jax.device_put(1 / np.ravel(lengths)[place])
 
     def draw(self, key: Array, size: int) -> Array:
-        noise = jax.random.normal(key, (self.n_sites, size), self.stretch.dtype)
+        noise = jax.random.normal(key, (self.n_sites, size), self.row_scale.dtype)
 
         def one_patch(patch: tuple[Array, Array]) -> Array:
             weights, sources = patch
@@ -87,7 +93,7 @@ class PatchworkSampler(Sampler):
 
         groups = zip(self.weights, self.sources, strict=True)
         values = jnp.concatenate([lax.map(one_patch, group) for group in groups]).reshape(-1, size)
-        return (values[self.place] * self.stretch[:, None]).T
+        return (values[self.place] * self.row_scale[:, None]).T
 
     @property
     def n_sites(self) -> int:
@@ -98,9 +104,9 @@ class PatchworkSampler(Sampler):
         return max(fields_at_once(self.n_sites), 16)  # each batch reads all the weights
 
     def correlation(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """The correlation that the draws have between sites `i` and `j`."""
-        weights, sources, place, stretch = jax.tree.map(
-            np.asarray, (self.weights, self.sources, self.place, self.stretch)
+        """Return the correlation that this sampler's draws have between sites `i[k]` and `j[k]`."""
+        weights, sources, place, row_scale = jax.tree.map(
+            np.asarray, (self.weights, self.sources, self.place, self.row_scale)
         )
 
         def row(at: int) -> tuple[np.ndarray, np.ndarray]:
@@ -111,15 +117,24 @@ class PatchworkSampler(Sampler):
         for (a, from_a), (b, from_b) in zip(map(row, place[i]), map(row, place[j]), strict=True):
             _, in_a, in_b = np.intersect1d(from_a, from_b, return_indices=True)
             products.append(a[in_a] @ b[in_b])
-        return np.array(products) * stretch[i] * stretch[j]
+        return np.array(products) * row_scale[i] * row_scale[j]
 
 
 def _layout(points: np.ndarray, breadth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each patch's sites, its sources from coarse to fine, and which of those are not padding."""
+    """Divide the points into compact patches, and choose the sites whose noise each patch uses.
+
+    Those sources are the patch's own sites, and the nearest ones in each of a series of ever
+    thinner subsets of all sites. `breadth` multiplies the number taken from around the patch.
+
+    Returns:
+        The site numbers of each patch, with shape (patches, sites in a patch), where a short patch
+        repeats its last site; those of its sources from coarse to fine, with shape
+        (patches, sources); and a mask of that shape, which is false for padding.
+    """
     n = len(points)
     in_tree = cKDTree(points, leafsize=2).indices
     edges = np.array([0, n])
-    while np.diff(edges).max() > _PATCH:  # the tree's own halving
+    while np.diff(edges).max() > _PATCH:  # halve the sites as the tree does
         edges = np.sort(np.concatenate([edges, edges[:-1] + np.diff(edges) // 2]))
     places = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
     members = in_tree[places]
@@ -138,7 +153,7 @@ def _layout(points: np.ndarray, breadth: int) -> tuple[np.ndarray, np.ndarray, n
         if wanted >= level or np.quantile(reach, 0.02) > _FAR:
             break
         inside = members.shape[1] * (level // _THINNING) // n
-        level, wanted = level // _THINNING, inside + breadth * _A_LEVEL
+        level, wanted = level // _THINNING, inside + breadth * _PER_LEVEL
 
     ranks = np.sort(np.hstack(chosen), axis=1)
     ranks[:, 1:][ranks[:, 1:] == ranks[:, :-1]] = n
@@ -150,7 +165,12 @@ def _layout(points: np.ndarray, breadth: int) -> tuple[np.ndarray, np.ndarray, n
 def _around(
     points: np.ndarray, low: np.ndarray, high: np.ndarray, wanted: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points closest to each box, and the distance of the last of them."""
+    """Find the `wanted` points closest to each of some boxes, among those near its centre.
+
+    `low` and `high` are the boxes' corners, with shape (boxes, dimensions). The results are the
+    numbers of those points, with shape (boxes, wanted), and the distance from each box to the
+    farthest of them, with shape (boxes, 1).
+    """
     tree = cKDTree(points, balanced_tree=False)
 
     def search(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,9 +190,21 @@ def _around(
 def _factorise(
     kernel: Kernel, nugget: Scalar, sources: Sites, used: Array, rows: Array
 ) -> tuple[Array, Array]:
+    """Return each patch's rows of the Cholesky factor of its sources' correlation matrix.
+
+    Args:
+        kernel, nugget: The correlation between different sites is (1 − nugget) × kernel.
+        sources: The sites whose noise each patch uses, with shape (patches, sources).
+        used: False for the sources that are only padding, with the same shape.
+        rows: The positions of the patch's own sites among its sources.
+
+    Returns:
+        The rows in single precision, with shape (patches, sites in a patch, sources), and the
+        length of each row after that rounding.
+    """
     arrays, metric = sources.split()
 
-    def one_patch(patch: tuple[Any, Array, Array]) -> tuple[Array, Array]:
+    def one_patch(patch: tuple[PyTree, Array, Array]) -> tuple[Array, Array]:
         arrays, used, rows = patch
         local = Sites.join(arrays, metric)
         matrix = (1 - jnp.maximum(nugget, _JITTER)) * kernel.correlation(Lag.between(local, local))
