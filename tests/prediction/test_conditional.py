@@ -169,7 +169,9 @@ def test_traced_counts_need_a_bound():
         jax.jit(lambda y: jp.simulate_conditional(KEY, POISSON, 2.0, y, X, 2.0, X))(np.ones(3))
 
 
-def test_new_sites_may_be_traced_while_the_observed_ones_are_known():
+@pytest.mark.parametrize("most_dense", [1536, 1])
+def test_new_sites_may_be_traced_while_the_observed_ones_are_known(most_dense, monkeypatch):
+    monkeypatch.setattr("jaxpoisson.dense_limits.EXACT_CONDITIONING", most_dense)
     field, coords = jp.CopulaField(KERNEL, 0.0), np.array([[5.0, 5.0], [5.5, 5.0]])
 
     def draws(new):

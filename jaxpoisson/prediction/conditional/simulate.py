@@ -1,7 +1,5 @@
 """Conditional simulation in the array layer."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from jaxpoisson.arrays import floats, is_traced, require, require_whole
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import sample_size
+from jaxpoisson.geometry.sites import Coordinates
 from jaxpoisson.prediction.conditional.sampler import (
     SWEEPS,
     ConditionalSampler,
@@ -26,9 +25,9 @@ def simulate_conditional(
     field: CountField,
     rate: ArrayLike,
     counts: ArrayLike,
-    coords: Any,
+    coords: Coordinates,
     new_rate: ArrayLike,
-    new_coords: Any,
+    new_coords: Coordinates,
     sample_shape: int | tuple[int, ...] = (),
     *,
     new_field: CountField | None = None,
@@ -36,7 +35,7 @@ def simulate_conditional(
     max_count: int | None = None,
     return_r_hat: bool = False,
     progress: bool = True,
-) -> Any:
+) -> Array | tuple[Array, Array]:
     """Simulate counts at new sites jointly, given observed ones, by Markov chain Monte Carlo.
 
     Four chains run over the Gaussian fields behind the observed counts, and there is a warning if
@@ -55,7 +54,7 @@ def simulate_conditional(
 
     Returns:
         An array of shape `(*sample_shape, new sites)`. Under `jit`, where invalid input cannot
-        raise an error, it gives the count −1.
+        raise an error, it gives the count −1. With `return_r_hat`, a pair of that array and R̂.
 
     Example:
         >>> field, key = jp.PoissonField(jp.kernels.Exponential(1.0)), jax.random.key(0)
@@ -78,13 +77,16 @@ def simulate_conditional(
     if size * len(new_sites) == 0:
         empty = jnp.zeros((*shape, len(new_sites)), jnp.int32)
         return (empty, jnp.ones(())) if return_r_hat else empty
-    # What is known stays so under `jit`, where the host can still search for neighbours.
+    # Arguments that are not traced stay known under `jit`, so the host can search for neighbours.
     with jax.ensure_compile_time_eval():
         given = floats(rate, new_rate, counts)
     rate, new_rate, counts = (x if is_traced(x) else np.asarray(x) for x in given)
     observed, new = FieldAtSites(field, rate, sites), FieldAtSites(new_field, new_rate, new_sites)
+    method = "dense" if is_traced(new_sites) else "auto"  # traced sites have no known neighbours
     with doing("simulating", progress):
-        sampler = ConditionalSampler(key, observed, counts, sweeps=sweeps, max_count=max_count)
+        sampler = ConditionalSampler(
+            key, observed, counts, method, sweeps=sweeps, max_count=max_count
+        )
         draws, r_hat = sampler.joint(new, size), sampler.r_hat(new)
     warn_unless_mixed(r_hat, stacklevel=2)
     draws = jnp.asarray(draws).reshape(*shape, len(new_sites))
