@@ -1,7 +1,6 @@
-"""Figures from draws of the count at each site."""
+"""Predictive means, quantiles and scores, from draws of the count at each site."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,26 +8,37 @@ from jaxpoisson.prediction.predictive.forecast import CountDistributions
 
 
 class DrawnForecast:
-    """The methods of a `Forecast`, for the frequencies of draws with a column for each site."""
+    """The empirical distribution of the draws at each site, with the methods of a `Forecast`.
+
+    Args:
+        draws: Simulated counts, with shape (draws, sites).
+        approximate: A distribution at the same sites, which only `logpmf` needs.
+    """
 
     def __init__(self, draws: np.ndarray, approximate: CountDistributions | None = None) -> None:
-        """`approximate` counts as one more draw in `logpmf`, so that no count is impossible."""
         self._sorted, self._approximate = np.sort(draws.T, axis=1), approximate
         self.mean, self.variance = self._sorted.mean(axis=1), self._sorted.var(axis=1)
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        """For each level, the least counts at which the distribution function reaches it."""
+        """Return the least counts at which the empirical distribution function reaches each level.
+
+        The shape is (levels, sites).
+        """
         ranks = np.ceil(np.multiply(levels, self._sorted.shape[1])).astype(int)
         return self._sorted[:, ranks - 1].T.astype(np.int64)
 
-    def log_tails(self, counts: Any) -> np.ndarray:
-        """log P(N ≤ count) and log P(N > count)."""
+    def log_tails(self, counts: np.ndarray) -> np.ndarray:
+        """Return log P(N ≤ count) and log P(N > count) at each site, with shape (2, sites)."""
         below = (self._sorted <= counts[:, None]).mean(axis=1)
         with np.errstate(divide="ignore"):
             return np.log([below, 1 - below])
 
-    def logpmf(self, counts: Any) -> np.ndarray:
-        """The log-probabilities of counts."""
+    def logpmf(self, counts: np.ndarray) -> np.ndarray:
+        """Return the log of the smoothed frequency of each site's count among the draws.
+
+        The approximate distribution p counts as one more draw, so that no count is impossible. The
+        frequency is (draws equal to the count + p(count)) / (draws + 1).
+        """
         assert self._approximate is not None
         with np.errstate(divide="ignore"):
             drawn = np.log((self._sorted == counts[:, None]).sum(axis=1))
@@ -36,7 +46,10 @@ class DrawnForecast:
         return total - np.log(self._sorted.shape[1] + 1)
 
     def ranked_probability_score(self, counts: np.ndarray) -> np.ndarray:
-        """E|N − count| − E|N − N′| / 2."""
+        """Return each site's ranked probability score, E|N − count| − E|N − N′| / 2.
+
+        N and N′ are taken independently from the site's draws (Gneiting and Raftery 2007).
+        """
         size = self._sorted.shape[1]
         half_gap = self._sorted @ (2.0 * np.arange(size) + 1 - size) / size**2
         return np.abs(self._sorted - counts[:, None]).mean(axis=1) - half_gap

@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy.special import ndtri
 
 from jaxpoisson import dense_limits
-from jaxpoisson.arrays import choose, is_traced, require_whole, take
+from jaxpoisson.arrays import HostOrDevice, Scalar, choose, is_traced, require_whole, take
 from jaxpoisson.fields.construction import Construction, Groups
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
@@ -27,17 +27,21 @@ from jaxpoisson.prediction.conditional.precision import (
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
-SWEEPS = 800
-DRAWS = 2048  # of each site on its own
-MOST_COUNT = 500  # of a renewal field
-MOST_R_HAT = 1.1
-_CHUNK, _SMALL_CHUNK = 256, 8  # sites
-_KEPT = (64, 32, 16, 8)  # states of each chain: the most that fit in this many values
-_STATE_VALUES = 2**27
+SWEEPS = 800  # the default length of each chain
+DRAWS = 2048  # the number of draws of each site's marginal distribution
+MOST_COUNT = 500  # the largest count of a renewal field on which the chains can condition
+MOST_R_HAT = 1.1  # a larger split R̂ means that the chains disagree
+_CHUNK = 256  # the number of new sites whose marginal distributions are drawn at once
+_SMALL_CHUNK = 8  # takes the place of `_CHUNK` if there are no more new sites than this
+_KEPT = (64, 32, 16, 8)  # the choices for the number of states kept from each chain
+_STATE_VALUES = 2**27  # the largest choice is taken whose states have at most this many values
 
 
 class NoExactSampler(ValueError):
-    """Only the approximate predictive distribution can be drawn from."""
+    """The error raised when the exact conditional sampler cannot serve a field or its counts.
+
+    `cause` says why. The approximate predictive distribution can still be drawn from.
+    """
 
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
@@ -48,20 +52,31 @@ class NoExactSampler(ValueError):
 
 
 class ConditionalSampler:
-    """Runs the chains, and extends their states to any new sites.
+    """A sampler of the counts at new sites, given the observed counts.
+
+    Building it runs Markov chains of the Gaussian fields at the observed sites. Its methods then
+    krige the chains' states to new sites, add the conditional noise, and form the counts.
 
     Args:
         key: A JAX random key.
-        observed, counts: The survey.
-        method, neighbors: As for `Fit.predict`.
+        observed: The field, with its rates at the observed sites.
+        counts: The observed counts, with shape (sites,).
+        method: "dense" uses all observations and "local" near ones. "auto" chooses by their number.
+        neighbors: The number of observations from which the local method kriges each new site.
         sweeps: The length of each chain, a third of it warm-up.
-        max_count: A bound on the counts, which may be traced if it is given.
+        max_count: A bound on the counts, which a renewal field needs if they are traced.
     """
 
     def __init__(
-        self, key: Array, observed: FieldAtSites, counts: Any, method: str = "auto",
-        neighbors: int = 32, sweeps: int = SWEEPS, max_count: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        key: Array,
+        observed: FieldAtSites,
+        counts: HostOrDevice,
+        method: str = "auto",
+        neighbors: int = 32,
+        sweeps: int = SWEEPS,
+        max_count: int | None = None,
+    ) -> None:
         require_whole("sweeps", sweeps, 1)
         field, n = observed.field, len(observed.sites)
         if not field.has_construction:
@@ -84,10 +99,15 @@ class ConditionalSampler:
         chain_key, self._key = jax.random.split(key)
         cycles = sweeps / CYCLE / 3
         self._states, possible = run_chains(
-            chain_key, construction, counts[padded][None], tuple(f.precision for f in self._fields),
-            np.int32(ceil(cycles)), np.int32(max(round(2 * cycles / kept), 1)),
-            n_fields=n_fields, kept=kept,
-        )  # fmt: skip
+            chain_key,
+            construction,
+            counts[padded][None],
+            tuple(f.precision for f in self._fields),
+            np.int32(ceil(cycles)),
+            np.int32(max(round(2 * cycles / kept), 1)),
+            n_fields=n_fields,
+            kept=kept,
+        )
         if not is_traced(possible) and not np.all(possible):
             site = np.argmin(possible)
             raise ValueError(f"the count {counts[site]:g} cannot occur at its site's rate.")
@@ -95,21 +115,26 @@ class ConditionalSampler:
         self._valid = xp.all(possible) & (max_count is None or xp.max(counts) <= max_count)
 
     def joint(self, new: FieldAtSites, size: int, factors: np.ndarray | None = None) -> Any:
-        """`size` draws of all new sites together, one a row, whose rates `factors` may scale."""
+        """Return `size` joint draws of the counts at the new sites, with shape (size, sites).
+
+        `factors`, of that shape too, multiply the rates of each draw. The result is a NumPy array
+        unless it is traced.
+        """
         require_simulable(new.rate)
         samplers = build_samplers(new.field, self._observed.sites.joined(new.sites))
         regressions = tuple(field.regression(new.sites) for field in self._fields)
         key = jax.random.fold_in(self._key, 0)
-        draws = _joint(
+        draws = _joint_draws(
             key, new.construction(factors), self._states, regressions, samplers, size=size
         )
         return self._finished(draws, new, regressions)
 
-    def each(self, new: FieldAtSites, variance: Any = 0.0) -> Iterator[np.ndarray]:
-        """Many draws of each site on its own, a column a site, for some of the sites at a time.
+    def each(self, new: FieldAtSites, variance: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
+        """Yield draws from each new site's marginal distribution, for successive chunks of sites.
 
-        Each log rate may have a further normal error of this `variance`. `worst_r_hat` then
-        covers these sites.
+        A chunk has shape (`DRAWS`, sites in it). Its rows are not joint draws. `variance` gives
+        each site's log rate a further normal error of that variance. The attribute `worst_r_hat` is
+        raised to the largest split R̂ of the counts drawn so far.
         """
         m, length = len(new.sites), _chunk(new)
         normal = np.random.default_rng(0).permutation(ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
@@ -117,32 +142,45 @@ class ConditionalSampler:
         def some(first: int) -> tuple[np.ndarray, float]:
             index = np.minimum(np.arange(first, first + length), m - 1)
             factors = (
-                np.exp(np.outer(normal, np.sqrt(variance[index]))) if np.any(variance) else None
+                np.exp(np.outer(normal, np.sqrt(take(variance, index))))
+                if np.any(variance)
+                else None
             )
-            draws = self._each(new.select(index), factors)
-            return draws[:, : m - first], float(_r_hat(draws, states=self._states[0].shape[1]))
+            draws = self._marginal(new.select(index), factors)
+            return np.asarray(draws)[:, : m - first], float(
+                _r_hat(draws, states=self._states[0].shape[1])
+            )
 
         for draws, r_hat in in_parallel(some, range(0, m, length)):
             self.worst_r_hat = max(self.worst_r_hat, r_hat)
             yield draws
 
-    def r_hat(self, new: FieldAtSites) -> Any:
-        """The largest split R̂ of the counts at a sample of the new sites."""
+    def r_hat(self, new: FieldAtSites) -> Array:
+        """Return the largest split R̂ of the drawn counts, over up to 256 of the new sites."""
         index = np.linspace(0, len(new.sites) - 1, _chunk(new)).round().astype(int)
-        return _r_hat(self._each(new.select(index)), states=self._states[0].shape[1])
+        return _r_hat(self._marginal(new.select(index)), states=self._states[0].shape[1])
 
-    def _each(self, new: FieldAtSites, factors: np.ndarray | None = None) -> Any:
+    def _marginal(self, new: FieldAtSites, factors: np.ndarray | None = None) -> HostOrDevice:
+        """Return draws of each new site's marginal distribution, with shape (`DRAWS`, sites).
+
+        `factors` multiply the rates of each draw.
+        """
         require_simulable(new.rate)
         regressions = tuple(field.regression(new.sites) for field in self._fields)
-        draws = _each(
+        draws = _marginal_draws(
             jax.random.fold_in(self._key, 1), new.construction(factors), self._states, regressions
         )
         return self._finished(draws, new, regressions)
 
     def _finished(
         self, draws: Array, new: FieldAtSites, regressions: tuple[Regression, ...]
-    ) -> Any:
-        """With no nugget, a second observation like one already made repeats its count."""
+    ) -> HostOrDevice:
+        """Return the draws, with the observed count at every new site that must repeat one.
+
+        A site must if it coincides with an observation, has its rate and other attributes, and
+        there is no nugget or other chance. Rates too large to simulate raise ValueError. Under a
+        trace, where nothing can be raised, impossible observed counts make every draw −1.
+        """
         traced = is_traced(draws, self._valid)
         xp, twin, old = jnp if traced else np, regressions[0].twin, self._observed
         same = xp.all(xp.stack([x.twin >= 0 for x in regressions]), axis=0)
@@ -155,8 +193,11 @@ class ConditionalSampler:
         return xp.where(self._valid, draws, -1)
 
 
-def warn_unless_mixed(r_hat: Any, stacklevel: int) -> None:
-    """Warn if the chains disagree."""
+def warn_unless_mixed(r_hat: Scalar, stacklevel: int) -> None:
+    """Warn if the split R̂ of the Markov chains is above `MOST_R_HAT`, or is NaN.
+
+    A traced value passes unseen. `stacklevel` is counted from the caller.
+    """
     if not is_traced(r_hat) and not r_hat <= MOST_R_HAT:
         warnings.warn(
             f"the sampler's chains disagree (R-hat is {r_hat:.2f}, above {MOST_R_HAT}), so these "
@@ -168,16 +209,25 @@ def warn_unless_mixed(r_hat: Any, stacklevel: int) -> None:
 
 
 def _chunk(new: FieldAtSites) -> int:
+    """Return the number of new sites to draw at once, which is smaller if there are very few."""
     return _CHUNK if len(new.sites) > _SMALL_CHUNK else _SMALL_CHUNK
 
 
 def _rounded_up(size: int, least: int) -> int:
-    """One of two sizes to each doubling, so that similar surveys share their compiled code."""
+    """Round `size` up to a power of two or 1.5 times one, in steps of at least `least`.
+
+    Surveys of similar size then share their compiled code.
+    """
     step = max(least, 1 << max(size.bit_length() - 2, 0))
     return step * ceil(size / step)
 
 
-def _n_fields(construction: Construction, counts: Any, max_count: int | None) -> int:
+def _n_fields(construction: Construction, counts: HostOrDevice, max_count: int | None) -> int:
+    """Return the number of Gaussian fields in the first group that the chains must follow.
+
+    For a renewal field it grows with the largest count, or with `max_count` if that is given, and
+    is rounded up. A count above `MOST_COUNT` then raises `NoExactSampler`.
+    """
     if construction.n_fields(0) == construction.n_fields(1):
         return construction.n_fields(0)
     if max_count is None:
@@ -193,6 +243,11 @@ def _n_fields(construction: Construction, counts: Any, max_count: int | None) ->
 
 
 def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | None:
+    """Check the options, and return the number of neighbours to krige from, or None for all.
+
+    The method "auto" uses neighbours beyond `dense_limits.EXACT_CONDITIONING` observations, if they
+    can be searched for.
+    """
     choose("method", method, dict.fromkeys(("auto", "dense", "local")))
     require_whole("neighbors", neighbors, 1)
     field, sites = observed.field, observed.sites
@@ -206,11 +261,29 @@ def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | Non
 
 
 @program
-def _joint(
-    key: Array, construction: Construction, states: Groups, regressions: tuple[Regression, ...],
-    samplers: tuple[Sampler, ...], *, size: int,
-) -> Array:  # fmt: skip
-    """An unconditional field is corrected by kriging its difference from a state."""
+def _joint_draws(
+    key: Array,
+    construction: Construction,
+    states: Groups,
+    regressions: tuple[Regression, ...],
+    samplers: tuple[Sampler, ...],
+    *,
+    size: int,
+) -> Array:
+    """Return joint draws of the counts at the new sites, with shape (size, new sites).
+
+    Each Gaussian field is drawn unconditionally at all sites as g, and then conditioned on a state
+    x of the chains by kriging: g_new + W (x − g_observed). Fields that the chains do not follow are
+    unconstrained by the counts, and stay unconditional.
+
+    Args:
+        key: A JAX random key.
+        construction: How the counts at the new sites follow from the Gaussian fields.
+        states: The chains' states for each group of fields, with shape (fields, states, sites).
+        regressions: The kriging weights W of each group.
+        samplers: Draw each group's fields at the observed sites followed by the new ones.
+        size: The number of draws.
+    """
     n, (_, n_states, padded) = samplers[0].n_sites - len(regressions[0].sd), states[0].shape
     batches = ceil(size / samplers[0].batch)
     batch = ceil(size / batches)
@@ -223,12 +296,12 @@ def _joint(
         rows = chosen[numbers]
         own = jax.tree.map(lambda x: x[numbers] if x.ndim == 2 and len(x) > 1 else x, construction)
 
-        def gaussians(group: int, k: Any) -> Array:
+        def gaussians(group: int, k: int | Array) -> Array:
             fresh = jax.random.fold_in(jax.random.fold_in(key, group), k)
-            free = samplers[group].draw(fresh, batch).astype(jnp.float32)
-            gap = states[group][k, rows] - jnp.pad(free[:, :n], ((0, 0), (0, padded - n)))
+            unconditional = samplers[group].draw(fresh, batch).astype(jnp.float32)
+            gap = states[group][k, rows] - jnp.pad(unconditional[:, :n], ((0, 0), (0, padded - n)))
             correction = regressions[group].weights(gap)
-            return free[:, n:] + jnp.where(k < len(states[group]), correction, 0)
+            return unconditional[:, n:] + jnp.where(k < len(states[group]), correction, 0)
 
         return own.counts(jax.random.fold_in(key, len(states)), gaussians)
 
@@ -237,13 +310,18 @@ def _joint(
 
 
 @program
-def _each(
+def _marginal_draws(
     key: Array, construction: Construction, states: Groups, regressions: tuple[Regression, ...]
 ) -> Array:
-    """The states take turns. All sites share the noise, whose pairs are of opposite signs."""
+    """Return draws of the count at each new site on its own, with shape (`DRAWS`, new sites).
+
+    Draw r uses the chains' state number r mod states. Each Gaussian field is its kriged mean under
+    that state, plus its conditional sd times a standard normal. All sites share those normals,
+    which come in antithetic pairs, so the rows are not joint draws.
+    """
     n_states = states[0].shape[1]
 
-    def gaussians(group: int, k: Any) -> Array:
+    def gaussians(group: int, k: int | Array) -> Array:
         own = jax.random.fold_in(jax.random.fold_in(key, group), k)
         noise = jax.random.normal(own, (DRAWS // n_states // 2, n_states, 1), jnp.float32)
         known, regression = k < len(states[group]), regressions[group]
@@ -256,8 +334,13 @@ def _each(
 
 @program
 def _r_hat(draws: Array, *, states: int) -> Array:
-    """Gelman and Rubin's statistic, with each chain split in two."""
+    """Return the largest split R̂ of Gelman and Rubin, over the columns of `draws`.
+
+    Row r of `draws` comes from the chains' state number r mod `states`. Each chain is split in two,
+    and R̂ = √(1 + B / (W + 0.01)), where B is the variance of the halves' means and W the mean of
+    their variances. The 0.01 allows for a count that hardly ever varies.
+    """
     halves = draws.astype(jnp.float32).reshape(-1, 2, states // CHAINS // 2, CHAINS, draws.shape[1])
     within = halves.var(axis=(0, 2)).mean(axis=(0, 1))
     between = halves.mean(axis=(0, 2)).var(axis=(0, 1), ddof=1)
-    return jnp.sqrt(1 + between / (within + 0.01)).max()  # a count may hardly ever vary
+    return jnp.sqrt(1 + between / (within + 0.01)).max()
