@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import Scalar, require, take
-from jaxpoisson.fields.construction import Construction
+from jaxpoisson.fields.count_map import CountMap
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed
 from jaxpoisson.gaussian.samplers.base import Sampler
@@ -161,12 +162,15 @@ class CountField(Field):
 
     @property
     def has_construction(self) -> bool:
-        """Whether `construction` was written for this class's `draw`."""
-        owner = next(base for base in type(self).__mro__ if "draw" in vars(base))
-        return "construction" in vars(owner)
+        """Whether `count_map` describes this class's `draw`, so that the exact sampler applies.
 
-    def construction(self, rate: Array) -> Construction:
-        """`draw` as a function of its Gaussian fields, from which it is conditioned on counts."""
+        It does not for a user's field, nor for a subclass that overrides `draw`.
+        """
+        owner = next(base for base in type(self).__mro__ if "draw" in vars(base))
+        return "count_map" in vars(owner)
+
+    def count_map(self, rate: Array) -> CountMap:
+        """Return the exact map from Gaussian fields to the counts. Only built-in fields have one."""
         raise NotImplementedError
 
     def draw_cost(self, max_rate: float) -> float:
@@ -176,3 +180,24 @@ class CountField(Field):
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
         """Rough values for counts with about this mean, and variance mean + spread · mean²."""
         return Start(0.0, {}, 0.0)
+
+
+class MappedField(CountField):
+    """A built-in count field, whose simulation and prediction both come from its `count_map`."""
+
+    @abstractmethod
+    def count_map(self, rate: Array) -> CountMap:
+        """Return the exact map from Gaussian fields to the counts at this rate."""
+
+    def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
+        """Draw one Gaussian field for each of `size` realisations, and map it to counts.
+
+        A field whose map reads more than one Gaussian field overrides this.
+        """
+        count_map = self.count_map(rate)
+        field_key, noise_key = (key, key) if count_map.determines_count else jax.random.split(key)
+        gaussian = samplers[0].draw(field_key, size)
+        return count_map.counts_from(noise_key, lambda group, k: gaussian)
+
+    def latent_representation(self, rate: Array) -> LatentRepresentation:
+        return self.count_map(rate).for_prediction()

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpoisson.arrays import is_traced, take
+from jaxpoisson.arrays import as_type, is_traced, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.parts import at_sites
+from jaxpoisson.fields.parts import at_sites, without_kernel
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.records import record
 
@@ -36,4 +37,7 @@ class FieldAtSites:
         xp = jnp if is_traced(self.rate) else np
         rate = xp.broadcast_to(self.rate, (1, len(self.sites)))
         rate = rate if factors is None else rate * factors
-        return at_sites(self.field, None).construction(rate)
+        # With one type for every parameter, all fields of a class share the compiled sampler.
+        field = without_kernel(at_sites(self.field, None))
+        field = jax.tree.map(lambda leaf: as_type(leaf, rate), field)
+        return Construction(field.count_map(rate).for_sampler())

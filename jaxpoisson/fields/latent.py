@@ -1,119 +1,235 @@
-"""How the counts of a field depend on unit Gaussian fields, for the purpose of prediction.
+"""Count maps with a fixed number of latent Gaussian fields, which prediction can integrate over.
 
-A copula or log-Gaussian field is such a function of one Gaussian field. A renewal field is built
-from endlessly many, and is represented by a copula with its own margins and like dependence.
+A copula or log-Gaussian field is exactly such a function of one Gaussian field, and excess zeros
+add a second. A renewal field has no bound on its number of Gaussian fields, so it is predicted
+through a copula with the same margins and similar dependence (`renewal/latent.py`).
 """
 
 from abc import abstractmethod
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.arrays import HostOrDevice
+from jaxpoisson.arrays import HostOrDevice, PyTree, Scalar, as_type
+from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups
 from jaxpoisson.fields.margins import Margin, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at
 from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
+_START_MARGIN = 0.1  # how far inside a limit on a Gaussian field a Markov chain starts
 
-class LatentRepresentation(eqx.Module):
-    """Each leaf has one value a site. Means and variances have a row for each Gaussian field."""
+
+class LatentRepresentation(CountMap):
+    """A latent representation gives each count as a function of `n_fields` unit Gaussian fields.
+
+    `counts` states that function. Each leaf is a scalar or holds one value a site. The arguments
+    `fields`, `mean` and `variance` have shape (n_fields, sites).
+    """
 
     @property
     def n_fields(self) -> int:
-        """The number of Gaussian fields."""
+        """The number of latent Gaussian fields."""
         return 1
 
-    @property
-    def determines_count(self) -> bool:
-        """Whether the Gaussian fields leave nothing to chance."""
-        return True
+    @abstractmethod
+    def counts(self, fields: Array, chance: Array) -> Array:
+        """Return the count at each site for these values of the latent fields, or −1 if invalid.
+
+        `chance` holds independent standard normal deviates for the randomness that the fields
+        leave: its first row for Poisson noise, and its last row for independent excess zeros.
+        """
 
     @abstractmethod
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
-        """Each field's correlation between different observations, given the kernel's.
+        """Return each latent field's correlation between these sites and those of `other`.
+
+        `kernel` holds the kernel's values for the same pairs, before any nugget. The two members
+        of a pair are different observations, even if they share a location.
 
         This runs within a JAX program. If it cannot be traced, as when it calls NumPy, it is
         given NumPy arrays on the host instead, which is slower.
         """
 
-    def observe(self, counts: Array) -> Any:
-        """What `evidence` needs of the counts."""
-        return counts
-
     @abstractmethod
-    def evidence(self, observed: Any, mean: Array, variance: Array) -> Array:
-        """The log-probability of each count, up to a constant, if the fields are normal so."""
+    def evidence(self, observed: PyTree, mean: Array, variance: Array) -> Array:
+        """Return each observed count's log-probability, averaged over normal latent fields.
+
+        The fields are independent, with this `mean` and `variance`. The result may omit a term
+        that depends on neither. `observed` comes from `observe`.
+        """
 
     @abstractmethod
     def given(self, mean: Array, variance: Array) -> Margin:
-        """The distribution of the counts, if the fields are normal so."""
+        """Return each count's distribution when the latent fields are independent normals.
 
-    def counts(self, fields: Array, chance: Array) -> Array:
-        """Counts for values of the fields. Two rows of normal deviates settle all the rest."""
-        return count_at(self.given(fields, jnp.full_like(fields, 1e-12)), chance[0])
+        With the fields' posterior `mean` and `variance`, this is the predictive distribution.
+        """
+
+    def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
+        """Return `counts` at the first Gaussian field, with normal deviates drawn from `key`."""
+        fields = gaussians(0, 0).astype(jnp.result_type(*jax.tree.leaves(self)))[None]
+        if self.determines_count:
+            return self.counts(fields, jnp.zeros_like(fields))
+        return self.counts(fields, jax.random.normal(key, fields.shape, fields.dtype))
+
+    def for_prediction(self) -> "LatentRepresentation":
+        return self
 
 
 class Ranks(LatentRepresentation):
-    """The count has the same rank in `margin` as the Gaussian field has."""
+    """A Gaussian copula: each count has the same rank in its margin as a Gaussian field G has.
+
+    The count is F⁻¹(Φ(G)), where F is the distribution function of `margin` and Φ that of the
+    standard normal. Between two different observations, G has the kernel's correlation times
+    1 − `nugget`. A subclass can change that by overriding `correlations(other, kernel)`.
+    """
 
     margin: Margin
-    nugget: Array
+    nugget: Scalar
+
+    def counts(self, fields: Array, chance: Array) -> Array:
+        return count_at(self.margin, fields[0])
+
+    def marginal(self) -> Margin:
+        return self.margin
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         return [(1 - self.nugget) * kernel]
 
-    def observe(self, counts: Array) -> Any:
+    def observe(self, counts: Array) -> Interval:
+        """Return the interval of values of the Gaussian field that give each count."""
         return Interval.of(self.margin, counts, self.margin.logpmf(counts))
 
-    def evidence(self, observed: Any, mean: Array, variance: Array) -> Array:
+    def evidence(self, observed: Interval, mean: Array, variance: Array) -> Array:
+        """Return the log-probability that a normal variable lies in each count's interval."""
         ends = ((end - mean[0]) * lax.rsqrt(variance[0]) for end in observed[:2])
         return log_between(*ends) + observed.correction
 
     def given(self, mean: Array, variance: Array) -> Margin:
         return Ranked.of(self.margin, mean[0], jnp.sqrt(variance[0]))
 
-    def counts(self, fields: Array, chance: Array) -> Array:
-        return count_at(self.margin, fields[0])
+    def log_likelihood(self, observed: Interval, groups: Groups) -> Array:
+        """Return 0 where the Gaussian field lies in the count's interval, and −∞ elsewhere."""
+        value = groups[0][0].astype(observed.lower.dtype)
+        inside = (observed.lower < value) & (value <= observed.upper)
+        return jnp.where(inside & jnp.isfinite(observed.correction), 0.0, -jnp.inf)
+
+    def start(self, key: Array, observed: Interval, groups: Groups) -> Groups:
+        """Return the Gaussian field, clipped to a little inside each count's interval."""
+        edge = jnp.minimum((observed.upper - observed.lower) / 4, _START_MARGIN)
+        ends = (observed.lower + edge, observed.upper - edge)
+        return (jnp.clip(groups[0], *(end.astype(groups[0].dtype)[None] for end in ends)),)
 
 
 class Gated(LatentRepresentation):
-    """The count of `base`, set to zero where one more Gaussian field exceeds −probit."""
+    """Zero inflation: the count of `base`, set to 0 where a further Gaussian field Z ≥ −`probit`.
 
-    base: LatentRepresentation
-    probit: Array
-    nugget: Array | None  # None for independent zeros, which need no field
+    An excess zero so has probability Φ(probit). Z is the last latent field, and the exact
+    sampler's last group. Its `observed` is a pair: whether each count is 0, and the base's own.
+    """
+
+    base: CountMap
+    probit: Scalar
+    nugget: Scalar | None  # of Z; None for independent zeros, which need no latent field
 
     @property
     def n_fields(self) -> int:
-        return self.base.n_fields + (self.nugget is not None)
+        return self.base.for_prediction().n_fields + (self.nugget is not None)
 
     @property
     def determines_count(self) -> bool:
         return self.base.determines_count and self.nugget is not None
 
+    def counts(self, fields: Array, chance: Array) -> Array:
+        counts = self.base.for_prediction().counts(fields, chance)
+        return with_excess_zeros(
+            counts, (chance if self.nugget is None else fields)[-1], self.probit
+        )
+
+    def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
+        """Return the base's counts, with excess zeros where the second group's field is high."""
+        return with_excess_zeros(
+            self.base.counts_from(key, gaussians), gaussians(1, 0), self.probit
+        )
+
+    def marginal(self) -> Margin:
+        return ZeroInflated.of(self.base.marginal(), self.probit)
+
+    def for_prediction(self) -> LatentRepresentation:
+        return replace(self, base=self.base.for_prediction())
+
+    def for_sampler(self) -> Self:
+        """Return the map for the exact sampler, where independent zeros are a field of nugget 1."""
+        nugget = as_type(1.0, self.probit) if self.nugget is None else self.nugget
+        return replace(self, base=self.base.for_sampler(), nugget=nugget)
+
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         own = [] if self.nugget is None else [(1 - self.nugget) * kernel]
-        return self.base.correlations(other.base, kernel) + own
+        return self.base.for_prediction().correlations(other.base.for_prediction(), kernel) + own
 
-    def observe(self, counts: Array) -> Any:
+    def observe(self, counts: Array) -> tuple[Array, PyTree]:
         return counts == 0, self.base.observe(counts)
 
-    def evidence(self, observed: Any, mean: Array, variance: Array) -> Array:
-        probit = self._probit(mean, variance)
-        kept = log_cdf(-probit) + self.base.evidence(observed[1], mean, variance)
-        return jnp.logaddexp(kept, jnp.where(observed[0], log_cdf(probit), -jnp.inf))
+    def evidence(self, observed: tuple[Array, PyTree], mean: Array, variance: Array) -> Array:
+        """Return log[(1 − p) P(base = count) + p 1{count = 0}], where p = P(excess zero)."""
+        is_zero, of_base = observed
+        probit = self._probit_given(mean, variance)
+        kept = log_cdf(-probit) + self.base.for_prediction().evidence(of_base, mean, variance)
+        return jnp.logaddexp(kept, jnp.where(is_zero, log_cdf(probit), -jnp.inf))
 
     def given(self, mean: Array, variance: Array) -> Margin:
-        return ZeroInflated.of(self.base.given(mean, variance), self._probit(mean, variance))
+        base = self.base.for_prediction().given(mean, variance)
+        return ZeroInflated.of(base, self._probit_given(mean, variance))
 
-    def counts(self, fields: Array, chance: Array) -> Array:
-        counts, gate = self.base.counts(fields, chance), chance if self.nugget is None else fields
-        return jnp.where((gate[-1] + self.probit >= 0) & (counts > 0), 0, counts)
+    def n_constrained(self, max_count: int) -> int:
+        return self.base.n_constrained(max_count)
 
-    def _probit(self, mean: Array, variance: Array) -> Array:
+    def blocks(self, observed: tuple[Array, PyTree], k: Array) -> list[Array]:
+        return self.base.blocks(observed[1], k)
+
+    def log_likelihood(self, observed: tuple[Array, PyTree], groups: Groups) -> Array:
+        """Return the base's log-likelihood, or at an excess zero 0 for a count of 0 and else −∞."""
+        is_zero, of_base = observed
+        kept = self.base.log_likelihood(of_base, groups[:-1])
+        dropped = _is_excess_zero(groups[-1][0], self.probit)
+        return jnp.where(dropped, jnp.where(is_zero, 0, -jnp.inf), kept)
+
+    def start(self, key: Array, observed: tuple[Array, PyTree], groups: Groups) -> Groups:
+        """Return first states in which each observed zero is an excess zero or not at random.
+
+        Its odds of being one are those given the site's own count: p / ((1 − p) P(base = 0)),
+        where p = Φ(probit).
+        """
+        (is_zero, of_base), probit = observed, jnp.asarray(self.probit)
+        key, zero_key = jax.random.split(key)
+        log_base_zero = self.base.marginal().logpmf(jnp.zeros_like(probit))
+        log_odds = log_cdf(probit) - log_cdf(-probit) - log_base_zero
+        dropped = is_zero & (jax.random.logistic(zero_key, groups[-1].shape[1:]) < log_odds)
+        limit = -probit.astype(groups[0].dtype)
+        zero_field = jnp.where(
+            dropped,
+            jnp.maximum(groups[-1][0], limit + _START_MARGIN),
+            jnp.minimum(groups[-1][0], limit - _START_MARGIN),
+        )
+        (moved,) = self.base.start(key, of_base, groups[:-1])
+        return jnp.where(dropped[None], groups[0], moved), zero_field[None]
+
+    def _probit_given(self, mean: Array, variance: Array) -> Array:
+        """Return Φ⁻¹(P(excess zero)) when the latent fields have this mean and variance."""
         if self.nugget is None:
-            return self.probit
+            return jnp.asarray(self.probit)
         return (self.probit + mean[-1]) * lax.rsqrt(variance[-1])
+
+
+def with_excess_zeros(counts: Array, gaussian: Array, probit: Scalar) -> Array:
+    """Return the counts, set to 0 where `gaussian` ≥ −`probit`. The invalid count −1 stays."""
+    return jnp.where(_is_excess_zero(gaussian, probit) & (counts > 0), 0, counts)
+
+
+def _is_excess_zero(gaussian: Array, probit: Scalar) -> Array:
+    """Return where `gaussian` ≥ −`probit`, compared in the Gaussian field's precision."""
+    return gaussian >= -jnp.broadcast_to(probit, gaussian.shape).astype(gaussian.dtype)

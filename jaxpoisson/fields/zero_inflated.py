@@ -6,14 +6,12 @@ from functools import partial
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, as_type, floats
+from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.fields.base import CountField, Start
-from jaxpoisson.fields.construction import Construction, ExcessZeros
-from jaxpoisson.fields.latent import Gated, LatentRepresentation
+from jaxpoisson.fields.latent import Gated, with_excess_zeros
 from jaxpoisson.fields.margins import Margin, Observed, ZeroInflated
 from jaxpoisson.fields.margins.distributions import log_mixture
 from jaxpoisson.fields.parts import require_count_field
@@ -103,27 +101,31 @@ class ZeroInflatedField(CountField):
         within = (a.kept * b.kept + excess) * self.base.pair_covariance(a.base, b.base, lag)
         return within + excess * a.base.mean() * b.base.mean()
 
-    def latent_representation(self, rate: Array) -> LatentRepresentation:
-        nugget = None if self.zero_nugget is None else jnp.asarray(self.zero_nugget)
-        return Gated(self.base.latent_representation(rate), jnp.asarray(self.zero_probit), nugget)
-
     def gaussian_nuggets(self) -> tuple[Scalar, ...]:
         return *self.base.gaussian_nuggets(), 1.0 if self.zero_nugget is None else self.zero_nugget
 
-    def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
-        count_key, zero_key = jax.random.split(key)
-        counts = self.base.draw(count_key, rate, samplers[:-1], size)
-        gaussian = samplers[-1].draw(zero_key, size)
-        dropped = gaussian + jnp.broadcast_to(self.zero_probit, gaussian.shape) >= 0
-        return jnp.where(dropped & (counts > 0), 0, counts)
+    def count_map(self, rate: Array) -> Gated:
+        return Gated(self.base.count_map(rate), self.zero_probit, self.zero_nugget)
 
     @property
     def has_construction(self) -> bool:
         return super().has_construction and self.base.has_construction
 
-    def construction(self, rate: Array) -> Construction:
-        probit = as_type(self.zero_probit, rate)
-        return ExcessZeros(self.base.construction(rate), self.base.margin(rate), probit)
+    def latent_representation(self, rate: Array) -> Gated:
+        """Return the base field's own latent representation, with excess zeros over it.
+
+        This does not go through `count_map`, since the base may be a user's field that has none.
+        """
+        return Gated(self.base.latent_representation(rate), self.zero_probit, self.zero_nugget)
+
+    def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
+        """Draw `size` realisations with the base field's own `draw`, and add the excess zeros.
+
+        This does not go through `count_map`, since the base may be a user's field that has none.
+        """
+        count_key, zero_key = jax.random.split(key)
+        counts = self.base.draw(count_key, rate, samplers[:-1], size)
+        return with_excess_zeros(counts, samplers[-1].draw(zero_key, size), self.zero_probit)
 
     def check_sites(self, sites: Sites) -> None:
         require_count_field(self.base, "zero inflation")

@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import Scalar, floats, take
-from jaxpoisson.fields.base import CountField, Start
-from jaxpoisson.fields.construction import Construction, SameRank
+from jaxpoisson.fields.base import MappedField, Start
 from jaxpoisson.fields.copula.covariance import count_covariance
-from jaxpoisson.fields.latent import LatentRepresentation, Ranks
+from jaxpoisson.fields.latent import Ranks
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed, Poisson, ZeroInflated
-from jaxpoisson.fields.margins.normal_scores import Interval, count_at
+from jaxpoisson.fields.margins.normal_scores import Interval
 from jaxpoisson.fields.start_values import shape_start, zero_start
-from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
@@ -24,7 +22,7 @@ from jaxpoisson.parameters import Bounds
 from jaxpoisson.special.rectangle import log_rectangle
 
 
-class CopulaField(CountField):
+class CopulaField(MappedField):
     """Counts that have, at each site, the same rank in their margin as one Gaussian field has.
 
     Args:
@@ -80,14 +78,8 @@ class CopulaField(CountField):
         matrix = count_covariance(take(margin, np.s_[:, None]), take(margin, np.s_[None]), rho)
         return with_diagonal(matrix, diagonal, sites)
 
-    def latent_representation(self, rate: Array) -> LatentRepresentation:
-        return Ranks(self.margin(rate), jnp.asarray(self.nugget))
-
-    def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
-        return count_at(self.margin(rate), samplers[0].draw(key, size).astype(rate.dtype))
-
-    def construction(self, rate: Array) -> Construction:
-        return SameRank(self.margin(rate))
+    def count_map(self, rate: Array) -> Ranks:
+        return Ranks(self.margin(rate), self.nugget)
 
     def draw_cost(self, max_rate: float) -> float:
         return 100

@@ -3,28 +3,22 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, as_type, floats
-from jaxpoisson.fields.base import CountField, Start
-from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.latent import LatentRepresentation
-from jaxpoisson.fields.lognormal.construction import RandomRate
+from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.fields.base import MappedField, Start
 from jaxpoisson.fields.lognormal.latent import LogRates
 from jaxpoisson.fields.lognormal.margin import PoissonLognormal
-from jaxpoisson.fields.margins import Margin, Observed, Poisson
-from jaxpoisson.fields.margins.normal_scores import count_at
+from jaxpoisson.fields.margins import Margin, Observed
 from jaxpoisson.fields.start_values import usable_spread
-from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.special.poisson_lognormal import log_pair_average
 
 
-class LogGaussianField(CountField):
+class LogGaussianField(MappedField):
     """Independent Poisson counts with mean rate · exp(σ G), given a unit Gaussian field G.
 
     The mean count is rate · exp(σ² / 2).
@@ -64,18 +58,8 @@ class LogGaussianField(CountField):
     def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
         return a.mean() * b.mean() * jnp.expm1(self.variance * self.gaussian_correlation(lag))
 
-    def latent_representation(self, rate: Array) -> LatentRepresentation:
-        return LogRates(*floats(rate, self.variance**0.5, self.nugget))
-
-    def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
-        field_key, count_key = jax.random.split(key)
-        factor = jnp.exp(jnp.sqrt(self.variance) * samplers[0].draw(field_key, size))
-        mean = (factor * jnp.broadcast_to(rate, factor.shape)).astype(rate.dtype)
-        # JAX's own Poisson sampler works in single precision, which distorts large counts.
-        return count_at(Poisson(mean), jax.random.normal(count_key, mean.shape, mean.dtype))
-
-    def construction(self, rate: Array) -> Construction:
-        return RandomRate(rate, as_type(self.variance, rate) ** 0.5)
+    def count_map(self, rate: Array) -> LogRates:
+        return LogRates(rate, self.variance**0.5, self.nugget)
 
     def draw_cost(self, max_rate: float) -> float:
         return 100

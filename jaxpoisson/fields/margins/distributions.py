@@ -1,13 +1,14 @@
 """The Poisson and negative binomial distributions, and excess zeros over either."""
 
 from abc import abstractmethod
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtr
 
+from jaxpoisson.arrays import PyTree, Scalar
 from jaxpoisson.special.beta import count_tails
 from jaxpoisson.special.gamma import log_rising
 
@@ -47,7 +48,7 @@ class Observed(eqx.Module, Generic[M]):
     margin: M
     count: Array
     logpmf: Array
-    extra: Any = None  # whatever else a field needs
+    extra: PyTree = None  # whatever else a field needs
 
 
 def split_impossible(count: Array, rate: Array) -> tuple[Array, Array, Array]:
@@ -110,9 +111,9 @@ class ZeroInflated(Margin):
     kept: Array
 
     @staticmethod
-    def of(base: Margin, probit: Array) -> "ZeroInflated":
+    def of(base: Margin, probit: Scalar) -> "ZeroInflated":
         """Inflate `base`."""
-        return ZeroInflated(base, probit, ndtr(probit), ndtr(-probit))
+        return ZeroInflated(base, jnp.asarray(probit), ndtr(probit), ndtr(-probit))
 
     def logpmf(self, count: Array) -> Array:
         return log_mixture((self.kept, self.base.logpmf(count)), ((count == 0) * self.dropped, 0))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar, choose
 from jaxpoisson.fields.base import Field
-from jaxpoisson.fields.renewal.arrivals import count_arrivals, exponential_fields, gamma_fields
+from jaxpoisson.fields.renewal.arrivals import draw_arrivals, exponential_fields, gamma_fields
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.kernels import Kernel
 
@@ -57,4 +57,4 @@ class RenewalField(Field):
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         waits = partial(_WAITS[self.waiting], self.shape)
-        return count_arrivals(key, waits, rate, samplers[0], size)
+        return draw_arrivals(key, waits, rate, samplers[0], size)

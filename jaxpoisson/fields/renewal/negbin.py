@@ -3,24 +3,16 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, as_type, floats
-from jaxpoisson.fields.base import CountField, Start
-from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.fields.base import MappedField, Start
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed
 from jaxpoisson.fields.renewal.arrivals import (
     MOST_SQUARES,
-    count_arrivals,
-    exponential_fields,
-    gamma_fields,
 )
-from jaxpoisson.fields.renewal.construction import Arrivals, gamma_table
-from jaxpoisson.fields.renewal.latent import RenewalRanks
+from jaxpoisson.fields.renewal.count_map import Arrivals
 from jaxpoisson.fields.renewal.negbin_pair import count_covariance, pair_logpmf
 from jaxpoisson.fields.start_values import shape_start
 from jaxpoisson.gaussian.samplers.base import Sampler
@@ -28,7 +20,7 @@ from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 
 
-class NegativeBinomialField(CountField):
+class NegativeBinomialField(MappedField):
     """A Poisson field whose rate is multiplied by a gamma field of mean 1 with the same kernel.
 
     Args:
@@ -59,17 +51,11 @@ class NegativeBinomialField(CountField):
     def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
         return count_covariance(self.gaussian_correlation(lag), a.rate, b.rate, a.shape)
 
-    def latent_representation(self, rate: Array) -> LatentRepresentation:
-        return RenewalRanks.of(self.margin(rate), self.nugget, rate, self.shape)
+    def count_map(self, rate: Array) -> Arrivals:
+        return Arrivals(self.margin(rate), rate, self.nugget, self.shape)
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
-        gamma_key, wait_key = jax.random.split(key)
-        gamma = gamma_fields(self.shape, gamma_key, samplers[0], size)
-        horizon = gamma * jnp.broadcast_to(rate, gamma.shape)
-        return count_arrivals(wait_key, exponential_fields, horizon, samplers[0], size)
-
-    def construction(self, rate: Array) -> Construction:
-        return Arrivals(rate, gamma_table(as_type(self.shape, rate)))
+        return self.count_map(rate).draw(key, samplers[0], size)
 
     def draw_cost(self, max_rate: float) -> float:
         shape = float(self.shape)

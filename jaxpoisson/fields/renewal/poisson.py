@@ -5,13 +5,9 @@ from typing import Any
 from jax import Array
 
 from jaxpoisson.arrays import Scalar
-from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.construction import Construction
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.base import MappedField
 from jaxpoisson.fields.margins import Margin, Observed, Poisson
-from jaxpoisson.fields.renewal.arrivals import count_arrivals, exponential_fields
-from jaxpoisson.fields.renewal.construction import Arrivals
-from jaxpoisson.fields.renewal.latent import RenewalRanks
+from jaxpoisson.fields.renewal.count_map import Arrivals
 from jaxpoisson.fields.renewal.poisson_covariance import count_covariance
 from jaxpoisson.fields.renewal.poisson_pair import pair_logpmf
 from jaxpoisson.gaussian.samplers.base import Sampler
@@ -19,7 +15,7 @@ from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 
 
-class PoissonField(CountField):
+class PoissonField(MappedField):
     """Counts with Poisson margins, from Poisson processes whose waiting times are correlated.
 
     Args:
@@ -56,11 +52,8 @@ class PoissonField(CountField):
             self.gaussian_correlation(lag), a.rate, b.rate, equal=a.rate.ndim + b.rate.ndim == 0
         )
 
-    def latent_representation(self, rate: Array) -> LatentRepresentation:
-        return RenewalRanks.of(Poisson(rate), self.nugget, rate)
+    def count_map(self, rate: Array) -> Arrivals:
+        return Arrivals(Poisson(rate), rate, self.nugget)
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
-        return count_arrivals(key, exponential_fields, rate, samplers[0], size)
-
-    def construction(self, rate: Array) -> Construction:
-        return Arrivals(rate)
+        return self.count_map(rate).draw(key, samplers[0], size)

@@ -1,0 +1,152 @@
+"""The count map of the Poisson and negative binomial renewal fields."""
+
+from dataclasses import replace
+from math import inf
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.arrays import Scalar, is_traced
+from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups
+from jaxpoisson.fields.margins import Margin
+from jaxpoisson.fields.renewal.arrivals import (
+    MOST_SQUARES,
+    count_arrivals,
+    draw_arrivals,
+    exponential_fields,
+    exponential_from,
+    gamma_fields,
+    half_sum_of_squares,
+)
+from jaxpoisson.fields.renewal.gamma_table import GammaTable, gamma_table
+from jaxpoisson.fields.renewal.latent import RenewalRanks
+from jaxpoisson.gaussian.samplers.base import Sampler
+
+
+class Arrivals(CountMap):
+    """Each count is the number of arrivals before a horizon, with Exp(1) waiting times.
+
+    A waiting time is the mean of two squared Gaussian fields. The horizon is `rate`, times a gamma
+    field of mean 1 if there is a `shape`. All the Gaussian fields are in one group: first those
+    of the gamma field, and then two for each waiting time in turn.
+
+    The exact sampler asks for Gaussian fields one at a time, through `counts_from`. That would
+    slow simulation down, so `draw` feeds the same `count_arrivals` with fields drawn in batches.
+    """
+
+    margin: Margin
+    rate: Array
+    nugget: Scalar
+    shape: Scalar | None = None  # of the gamma field; None for Poisson counts
+    table: GammaTable | None = None  # of the gamma field, which `for_sampler` adds
+
+    def draw(self, key: Array, sampler: Sampler, size: int) -> Array:
+        """Draw `size` independent fields of counts, with shape (size, sites)."""
+        horizon = self.rate
+        if self.shape is not None:
+            gamma_key, key = jax.random.split(key)
+            gamma = gamma_fields(self.shape, gamma_key, sampler, size)
+            horizon = gamma * jnp.broadcast_to(self.rate, gamma.shape)
+        return draw_arrivals(key, exponential_fields, horizon, sampler, size)
+
+    def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
+        """Return the number of arrivals that these Gaussian fields give. Call `for_sampler` first."""
+
+        def gaussian(k: Array) -> Array:
+            return gaussians(0, k).astype(self.rate.dtype)
+
+        def next_wait(k: Array, unfinished: Array) -> tuple[Array, Array]:
+            return k + 2, exponential_from(gaussian(k), gaussian(k + 1))[None]
+
+        first = jnp.int32(self._n_squares)
+        gamma_sum = [] if self.shape is None else [half_sum_of_squares(gaussian, first)]
+        horizon = jnp.broadcast_to(self._horizon(*gamma_sum), jax.eval_shape(gaussian, first).shape)
+        return count_arrivals(horizon, next_wait, first)
+
+    def marginal(self) -> Margin:
+        return self.margin
+
+    def for_prediction(self) -> RenewalRanks:
+        """Return a Gaussian copula with the same margins and similar dependence."""
+        shape = inf if self.shape is None else self.shape
+        return RenewalRanks.of(self.margin, self.nugget, self.rate, shape)
+
+    def for_sampler(self) -> Self:
+        """Return the map with a table of its gamma field, if it has such a field."""
+        return self if self.shape is None else replace(self, table=gamma_table(self.shape))
+
+    def n_constrained(self, max_count: int) -> int:
+        """Return the number of Gaussian fields in the gamma field and `max_count` + 1 waits."""
+        squares = MOST_SQUARES if is_traced(self._n_squares) else int(np.asarray(self._n_squares))
+        return squares + 2 * (max_count + 1)
+
+    def observe(self, counts: Array) -> Array:
+        return counts.astype(jnp.int32)
+
+    def blocks(self, observed: Array, k: Array) -> list[Array]:
+        """Return masks over the field numbers `k`, for a count n at each site.
+
+        The first marks the fields of the n waiting times that end before the horizon, and the
+        second those of the next waiting time. If there is a gamma field, a third marks its fields.
+        """
+        among_waits, end = k - self._n_squares, 2 * observed[None]
+        within = (among_waits >= 0) & (among_waits < end)
+        passing = (among_waits >= end) & (among_waits < end + 2)
+        return [within, passing] if self.shape is None else [within, passing, among_waits < 0]
+
+    def log_likelihood(self, observed: Array, groups: Groups) -> Array:
+        """Return 0 where the horizon lies between arrivals n and n + 1, for a count n; else −∞."""
+        _, (within, passing, *gamma_sum) = self._half_sums(observed, groups[0])
+        horizon = self._horizon(*gamma_sum)
+        return jnp.where((within <= horizon) & (horizon < within + passing), 0.0, -jnp.inf)
+
+    def start(self, key: Array, observed: Array, groups: Groups) -> Groups:
+        """Return the fields, with each block rescaled to a size that is likely given the count.
+
+        For a count n and a shape a, the gamma field is put near its posterior mean
+        (a + n) / (a + rate). Arrival n is put where the last of n uniform times would fall, and
+        arrival n + 1 beyond the horizon.
+        """
+        (fields,), n = groups, observed.astype(self.rate.dtype)
+        blocks, sums = self._half_sums(observed, fields)
+        share, surplus = jax.random.uniform(key, (2, fields.shape[1], 1), n.dtype, 0.1, 0.9)
+        gamma_sum = []
+        if self.table is not None:
+            # A lone Gaussian field cannot change its sign within a patch of high counts, so a
+            # random sign would leave borders there that never move.
+            fields = fields.at[0].set(jnp.where(self._n_squares == 1, abs(fields[0]), fields[0]))
+            a = self.table.shape
+            jitter = 3 * (surplus - 0.5) * lax.rsqrt(jnp.maximum(a + n, 1))
+            gamma_sum = [self.table.half_sum((a + n) / (a + self.rate) * jnp.exp(jitter))]
+        horizon = self._horizon(*gamma_sum)
+        within = jnp.where(n > 0, horizon * share ** (1 / jnp.maximum(n, 1)), 0)
+        passing = jnp.maximum(sums[1], horizon - within + surplus)
+        for block, now, wanted in zip(blocks, sums, [within, passing, *gamma_sum], strict=True):
+            factor = jnp.sqrt(wanted / jnp.maximum(now, 1e-30)).astype(fields.dtype)
+            fields = jnp.where(block, fields * factor[None], fields)
+        # Arrivals cannot come at the rate 0.
+        return (jnp.where(((n > 0) & (self.rate == 0))[None], jnp.nan, fields),)
+
+    @property
+    def _n_squares(self) -> Array | int:
+        """The number of Gaussian fields in the gamma field, or 0 if there is none."""
+        if self.shape is None:
+            return 0
+        assert self.table is not None, "call for_sampler first"
+        return self.table.squares
+
+    def _half_sums(self, observed: Array, fields: Array) -> tuple[list[Array], list[Array]]:
+        """Return the masks of `blocks`, and half of each block's sum of squared fields.
+
+        `fields` has shape (fields, chains, sites), and each half sum has shape (chains, sites).
+        """
+        blocks = self.blocks(observed, jnp.arange(len(fields), dtype=jnp.int32)[:, None, None])
+        sums = [jnp.where(block, fields**2, 0).sum(axis=0) / 2 for block in blocks]
+        return blocks, [x.astype(self.rate.dtype) for x in sums]
+
+    def _horizon(self, *gamma_sum: Array) -> Array:
+        """Return the rate, times the gamma field if its half sum of squares is given."""
+        return self.rate if self.table is None else self.rate * self.table.value(*gamma_sum)
