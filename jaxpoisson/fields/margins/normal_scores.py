@@ -1,5 +1,6 @@
-"""The link between a count and a unit normal variable with the same rank."""
+"""The correspondence between a count and the standard normal value of the same rank."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,15 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.fields.margins.distributions import Margin
+from jaxpoisson.fields.margins.distributions import Margin, Poisson
 from jaxpoisson.special.normal_tails import log_between, log_cdf, quantile_of_log
 
 ENDLESS = 1e5  # stands for an infinite normal score, whose derivatives would be NaN
-_LARGEST_COUNT = 2**31 - 1
+_LARGEST_COUNT = 2**31 - 1  # that fits 32 bits
+
+Bracket = tuple[Array, Array]  # (low, high), for a whole number with low < number ≤ high
 
 
 def normal_score(margin: Margin, count: Array) -> Array:
-    """The z at which Φ(z) = P(N ≤ count), for whole counts from −1 up."""
+    """Return the normal score Φ⁻¹(P(N ≤ count)) under `margin`, for whole counts from −1 up.
+
+    An infinite score is returned as ±`ENDLESS`.
+    """
     below, above = margin.log_tails(jnp.maximum(count, 0))
     left = below < above
     tail = jnp.where(left, below, above)
@@ -25,10 +31,11 @@ def normal_score(margin: Margin, count: Array) -> Array:
 
 
 class Interval(NamedTuple):
-    """The normal values that give a count.
+    """An interval holds the standard normal values z that give one count n in a Gaussian copula.
 
-    Rounding could close a very narrow interval, so it is widened about its centre, and
-    `correction` is the log of the count's probability over that of the interval.
+    Its ends are Φ⁻¹(F(n − 1)) and Φ⁻¹(F(n)), for the margin's distribution function F. Rounding
+    could close a very narrow interval, so such a one is widened about its centre. `correction`
+    makes up for that: it is log P(N = n) − log(Φ(upper) − Φ(lower)).
     """
 
     lower: Array
@@ -37,7 +44,7 @@ class Interval(NamedTuple):
 
     @staticmethod
     def of(margin: Margin, count: Array, logpmf: Array) -> "Interval":
-        """The interval of each count, given its log-probability."""
+        """Return the interval of normal values that give each count, given its log-probability."""
         count = jnp.where(jnp.isfinite(logpmf), count, 0)
         lower, upper = jax.vmap(partial(normal_score, margin))(jnp.stack([count - 1, count]))
         pad = jnp.maximum(jnp.finfo(lower.dtype).eps ** 0.25 - (upper - lower), 0) / 2
@@ -46,23 +53,64 @@ class Interval(NamedTuple):
 
 
 def count_at(margin: Margin, z: Array) -> Array:
-    """The count whose interval holds `z`, by doubling and then bisection. It is −1 if invalid."""
+    """Return the quantile of `margin` at the level Φ(z): the least n with P(N ≤ n) ≥ Φ(z).
+
+    The leaves of `margin` must broadcast to the shape of `z`, which the result has. The count is
+    −1 where the margin is invalid, or the count would not fit 32 bits.
+    """
     margin, z = lax.stop_gradient((jax.tree.map(lambda a: jnp.broadcast_to(a, z.shape), margin), z))
-    tail = log_cdf(-jnp.abs(z))
+    log_tail = log_cdf(-jnp.abs(z))
     guess = jnp.floor(margin.mean() + jnp.sqrt(margin.variance()) * jnp.maximum(z, 0))
     valid = (margin.mean() >= 0) & (guess < _LARGEST_COUNT)
 
-    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket  # the count is above low, and at most high
-        probe = jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 1, guess), (low + high + 1) // 2)
-        below, above = margin.log_tails(probe)
-        short = jnp.where(z < 0, below < tail, above > tail)
-        return jnp.where(short, probe, low), jnp.where(short, high, probe)
+    def is_too_low(count: Array) -> Array:
+        below, above = margin.log_tails(count)
+        return jnp.where(z < 0, below < log_tail, above > log_tail)
 
-    def unfinished(bracket: tuple[Array, Array]) -> Array:
-        low, high = bracket
-        return jnp.any(high - low > jnp.maximum(1, 2 * jnp.finfo(z.dtype).eps * low))
-
-    start = jnp.full_like(z, -1), jnp.where(valid, jnp.inf, jnp.zeros_like(z))
-    count = lax.while_loop(unfinished, narrow, start)[1]
+    if type(margin) is Poisson:
+        rate = jnp.where(valid, margin.rate, 0).astype(z.dtype)
+        bracket = _poisson_bracket(rate, jnp.where(valid, z, 0))
+    else:
+        bracket = jnp.full_like(z, -1), jnp.where(valid, jnp.inf, jnp.zeros_like(z))
+    count = _search(is_too_low, bracket, guess)
     return jnp.where(valid & (count < _LARGEST_COUNT), count, -1).astype(jnp.int32)
+
+
+def _poisson_bracket(rate: Array, z: Array) -> Bracket:
+    """Return a bracket that leaves two candidates for the Poisson quantile at the level Φ(z).
+
+    The signed root of the deviance, r(k) = sign(k − λ) √(2 (k log(k / λ) − k + λ)), bounds the
+    distribution function: Φ(r(k)) ≤ P(N ≤ k) ≤ Φ(r(k + 1)). So if k is the least whole number with
+    r(k) ≥ z, the quantile is k − 1 or k. A value of r costs one logarithm, far less than a tail
+    probability. The search for k starts from 2 (√k − √λ) ≤ r(k) ≤ (k − λ) / √λ.
+    """
+
+    def is_too_low(k: Array) -> Array:
+        excess = k - rate
+        deviance = 2 * (jnp.where(k > 0, k * jnp.log1p(excess / rate), 0) - excess)
+        return jnp.sign(excess) * deviance < z * jnp.abs(z)
+
+    root = jnp.sqrt(rate)
+    low = jnp.fmax(jnp.floor(rate + root * z) - 1, -1)
+    high = jnp.ceil(jnp.maximum(root + z / 2, 0) ** 2)
+    k = _search(is_too_low, (low, jnp.minimum(high, 2.0 * _LARGEST_COUNT)), low)
+    return jnp.maximum(k - 2, -1), k
+
+
+def _search(is_too_low: Callable[[Array], Array], bracket: Bracket, guess: Array) -> Array:
+    """Return the least whole number in each bracket at which `is_too_low` is false, by bisection.
+
+    Where the bracket's upper end is infinite, the search first tries `guess`, and then doubles it.
+    """
+
+    def narrow(bracket: Bracket) -> Bracket:
+        low, high = bracket
+        probe = jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 1, guess), (low + high + 1) // 2)
+        too_low = is_too_low(probe)
+        return jnp.where(too_low, probe, low), jnp.where(too_low, high, probe)
+
+    def unfinished(bracket: Bracket) -> Array:
+        low, high = bracket
+        return jnp.any(high - low > jnp.maximum(1, 2 * jnp.finfo(low.dtype).eps * low))
+
+    return lax.while_loop(unfinished, narrow, bracket)[1]
