@@ -1,4 +1,4 @@
-"""What a field of your own is built from. docs/extending.md shows how."""
+"""The classes from which you build a count field of your own. docs/extending.md shows how."""
 
 from jaxpoisson.fields.base import CountField, Start
 from jaxpoisson.fields.latent import Ranks

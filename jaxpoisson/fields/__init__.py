@@ -1,1 +1,17 @@
-"""Random fields, one file a model: margin, pair probability, covariance, simulation."""
+"""The random fields: each one's margin, pair probability, covariance and map to counts.
+
+Read `base.py` first, for what every field provides, and then `renewal/poisson.py`.
+
+- `renewal/`, `copula/`, `lognormal/`: the three kinds of dependence, each with its fields.
+- `zero_inflated.py`: excess zeros over any count field.
+- `margins/`: the distribution of the count at one site.
+- `count_map.py`: the one description of how a field's counts follow from Gaussian fields.
+- `latent.py`: the count maps that prediction can use, the Gaussian copula among them.
+- `construction.py`: a count map in the form that the exact sampler reads.
+- `simulation.py`, `covariance.py`: the public `simulate` and `covariance`.
+- `covariance_tiles.py`: the counts' covariances in blocks of a fixed size, for fits.
+- `families.py`: the fields that `fit` offers by name.
+- `start_values.py`: start values for a shape and for excess zeros.
+- `parts.py`: functions that select part of a field, or compute its moments.
+- `field_at_sites.py`: a field together with its rates and sites.
+"""

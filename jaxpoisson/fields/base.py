@@ -1,10 +1,10 @@
-"""What every field provides."""
+"""The base classes of all fields, which say what a field must provide."""
 
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Generic
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxpoisson.arrays import Scalar, require, take
 from jaxpoisson.fields.count_map import CountMap
 from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed
+from jaxpoisson.fields.margins.distributions import M
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.matrices import symmetric_matrix
 from jaxpoisson.geometry.sites import Lag, Sites
@@ -25,14 +26,22 @@ from jaxpoisson.parameters import Bounds, Parametric, named_parameters
 
 # Release 0.1.0 had these hooks under other names, and a subclass may use either.
 _FORMER_NAMES = {
-    "_rho": "gaussian_correlation", "_margin": "margin", "_pair_logpmf": "pair_logpmf",
-    "_covariance": "pair_covariance", "_draw": "draw", "_link": "latent_representation",
+    "_rho": "gaussian_correlation",
+    "_margin": "margin",
+    "_pair_logpmf": "pair_logpmf",
+    "_covariance": "pair_covariance",
+    "_draw": "draw",
+    "_link": "latent_representation",
     "_start": "start_values",
-}  # fmt: skip
+}
 
 
 class Field(Parametric):
-    """A random field built from copies of a Gaussian field with correlation `kernel`."""
+    """A field is a random process built from independent copies of a unit Gaussian field.
+
+    Two different observations of that Gaussian field have the correlation (1 − `nugget`) ·
+    `kernel`.
+    """
 
     if TYPE_CHECKING:  # a subclass may provide these as attributes or as properties
 
@@ -47,7 +56,8 @@ class Field(Parametric):
 
     bounds: ClassVar[Bounds] = {"nugget": (0.0, 1.0)}
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
+        """Give each hook of a subclass both its present name and its name in release 0.1.0."""
         super().__init_subclass__(**options)
         for former, name in _FORMER_NAMES.items():
             if name not in vars(cls) and former in vars(cls):
@@ -56,13 +66,16 @@ class Field(Parametric):
                 setattr(cls, former, inspect.getattr_static(cls, name))
 
     def gaussian_correlation(self, lag: Lag, nugget: Scalar | None = None) -> Array:
-        """The Gaussian correlation of two different observations."""
+        """Return (1 − nugget) · kernel(lag), two different observations' Gaussian correlation.
+
+        The nugget is the field's own, unless another is given.
+        """
         rho = (1 - (self.nugget if nugget is None else nugget)) * self.kernel.correlation(lag)
         # A smooth kernel can round to just above 1 at a tiny distance.
         return jnp.where((rho > 1) & (rho < 1 + 1000 * jnp.finfo(rho.dtype).eps), 1, rho)
 
     def gaussian_matrix(self, sites: Sites) -> Array:
-        """The correlation matrix of the Gaussian field."""
+        """Return the Gaussian field's correlation matrix at these sites, of unit diagonal."""
         return symmetric_matrix(
             lambda i, j: self.gaussian_correlation(Lag(sites.select(i), sites.select(j))),
             1.0,
@@ -70,15 +83,19 @@ class Field(Parametric):
         )
 
     def gaussian_nuggets(self) -> tuple[Scalar, ...]:
-        """The nugget of each Gaussian field that `draw` needs a sampler for."""
+        """Return the nugget of each kind of Gaussian field for which `draw` needs a sampler."""
         return (self.nugget,)
 
     @abstractmethod
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
-        """`size` realisations, one a row."""
+        """Draw `size` independent realisations of the field, with shape (size, sites).
+
+        `rate` is a scalar or holds one value a site. `samplers` has a sampler of Gaussian fields
+        for each of `gaussian_nuggets`.
+        """
 
     def check_sites(self, sites: Sites) -> None:
-        """Raise unless the field is valid at these sites."""
+        """Raise unless the kernel is valid at these sites and every parameter is in its range."""
         if not isinstance(self.kernel, Kernel):
             raise ValueError(f"kernel must be one of jaxpoisson.kernels; got {brief(self.kernel)}.")
         self.kernel.check_sites(sites)
@@ -93,54 +110,68 @@ class Field(Parametric):
 
 @dataclass(frozen=True)
 class Start:
-    """Rough values for a fit, from a regression that ignores dependence."""
+    """A start holds rough values of a field's parameters, from which a fit begins its search.
 
-    shift: float  # the log of rate / mean
-    values: Mapping[str, float]  # attributes by name
-    spread: float  # the part of the squared coefficient of variation that a random rate explains
+    They come from a Poisson regression that ignores dependence.
+
+    Args:
+        shift: The logarithm of the field's rate over the mean count. It is added to the
+            regression's log mean.
+        values: Start values of the field's own attributes, by name.
+        spread: The squared coefficient of variation of the field's random rate, or 0 if it has
+            none. The fit scales its first steps for counts of variance mean + spread · mean².
+    """
+
+    shift: float
+    values: Mapping[str, float]
+    spread: float
 
 
-class CountField(Field):
-    """A field of counts whose pair probabilities and covariance are known.
+class CountField(Field, Generic[M]):
+    """A count field has known pair probabilities and covariances, so that it can be fitted.
 
-    docs/extending.md lists what a subclass writes, with an example.
+    docs/extending.md lists what a subclass writes, with an example. The optional type parameter is
+    the class of the field's margins.
     """
 
     @property
     def pair_cost(self) -> float:
-        """The time of a pair's probability, in units of the Poisson field's."""
+        """The rough time of one pair's probability, as a multiple of the Poisson field's."""
         return 15
 
     @property
     def regressors(self) -> Mapping[str, str]:
-        """The attributes that a formula sets site by site, by the prefix of its coefficients."""
+        """The attributes that a formula sets site by site, keyed by their coefficients' prefix."""
         return {}
 
     @abstractmethod
     def margin(self, rate: Array) -> Margin:
-        """The distribution at each site."""
+        """Return the marginal distribution of the count at each site, given the rate there."""
 
-    def observe(self, margin: Margin, counts: Array) -> Observed[Any]:
-        """What `pair_logpmf` needs of each site."""
+    def observe(self, margin: M, counts: Array) -> Observed[M]:
+        """Return the counts with their margins, and all else that `pair_logpmf` needs."""
         return margin.observe(counts)
 
     @abstractmethod
-    def pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
-        """Joint log-probability of two different observations."""
+    def pair_logpmf(self, a: Observed[M], b: Observed[M], lag: Lag) -> Array:
+        """Return the joint log-probability of two different observations that are `lag` apart."""
 
     @abstractmethod
-    def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
-        """Covariance of two different observations, given their margins.
+    def pair_covariance(self, a: M, b: M, lag: Lag) -> Array:
+        """Return the covariance of two different counts with margins `a` and `b`, `lag` apart.
 
         A scalar leaf must have the same value in both margins.
         """
 
     @abstractmethod
     def latent_representation(self, rate: Array) -> LatentRepresentation:
-        """The counts as a function of Gaussian fields, from which they are predicted."""
+        """Return the counts as a function of a few latent Gaussian fields, for use in prediction.
 
-    def covariance_matrix(self, margin: Margin, sites: Sites, diagonal: Array) -> Array:
-        """The matrix of covariances between different observations, with the given diagonal."""
+        The function may approximate the field's dependence, but must have its margins.
+        """
+
+    def covariance_matrix(self, margin: M, sites: Sites, diagonal: Array) -> Array:
+        """Return the covariance matrix of the counts at these sites, with `diagonal` as given."""
 
         def entry(i: Array, j: Array) -> Array:
             lag = Lag(sites.select(i), sites.select(j))
@@ -149,6 +180,7 @@ class CountField(Field):
         return symmetric_matrix(entry, diagonal, sites)
 
     def check_sites(self, sites: Sites) -> None:
+        """Raise unless the field is valid at these sites, and its per-site attributes fit them."""
         super().check_sites(sites)
         for name in self.regressors.values():
             value = getattr(self, name)
@@ -170,20 +202,28 @@ class CountField(Field):
         return "count_map" in vars(owner)
 
     def count_map(self, rate: Array) -> CountMap:
-        """Return the exact map from Gaussian fields to the counts. Only built-in fields have one."""
+        """Return the exact map from Gaussian fields to counts. Only built-in fields have one."""
         raise NotImplementedError
 
     def draw_cost(self, max_rate: float) -> float:
-        """About how many Gaussian fields one realisation takes."""
+        """Return the rough cost of one realisation, as a number of Gaussian fields drawn.
+
+        The default suits a renewal field, which takes two for each arrival at the largest rate.
+        """
         return 2 * (max_rate + 5 * max_rate**0.5 + 5)
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
-        """Rough values for counts with about this mean, and variance mean + spread · mean²."""
+        """Return rough values of the field's own parameters, from which a fit begins.
+
+        `mean` holds each count's fitted mean under a Poisson regression, and the counts vary about
+        it with variance about mean + `spread` · mean². The default leaves the parameters as they
+        are.
+        """
         return Start(0.0, {}, 0.0)
 
 
-class MappedField(CountField):
-    """A built-in count field, whose simulation and prediction both come from its `count_map`."""
+class MappedField(CountField[M]):
+    """A mapped field is a count field whose simulation and prediction come from its `count_map`."""
 
     @abstractmethod
     def count_map(self, rate: Array) -> CountMap:

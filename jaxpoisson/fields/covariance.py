@@ -1,20 +1,18 @@
 """The covariance matrix of any count field."""
 
-from typing import Any
-
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import floats, require_rate
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import require_count_field
-from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.programs import program
 
 
-def covariance(field: CountField, rate: ArrayLike, coords: Any) -> Array:
-    """The covariance matrix of the counts.
+def covariance(field: CountField, rate: ArrayLike, coords: Coordinates) -> Array:
+    """Return the covariance matrix of a field's counts at some sites.
 
     Args:
         field: The field.
@@ -40,5 +38,6 @@ def covariance(field: CountField, rate: ArrayLike, coords: Any) -> Array:
 
 @program
 def _covariance(field: CountField, rate: Array, sites: Sites) -> Array:
+    """Return the counts' covariance matrix, of shape (sites, sites), with no check of the input."""
     margin = field.margin(rate)
     return field.covariance_matrix(margin, sites, margin.variance())

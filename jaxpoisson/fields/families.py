@@ -1,8 +1,8 @@
-"""The fields that a fit can be given by name."""
+"""The table of fields that `fit` offers by name, through `family=` and `dependence=`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.base import CountField
@@ -19,7 +19,7 @@ _NUGGET = 0.2  # where the search for a nugget starts; the other starts come fro
 
 
 class Family(NamedTuple):
-    """What builds a field from a kernel, and what a summary says of it."""
+    """A family holds a function that builds a field from a kernel, and its title in a summary."""
 
     build: Build
     title: str | None = None
@@ -27,14 +27,28 @@ class Family(NamedTuple):
 
 
 def _inflated(base: Family, zero_nugget: float | None, wider: str | None = None) -> Family:
+    """Return the zero-inflated version of the family `base`.
+
+    `zero_nugget` is where the search for that parameter starts, or None for independent zeros.
+    """
+
     def build(kernel: Kernel) -> CountField:
         return ZeroInflatedField(base.build(kernel), 0.0, zero_nugget)
 
     return Family(build, f"zero-inflated {base.title}", wider)
 
 
-def _copula(margin: str, wider: str | None = None, **own: Any) -> Family:
-    build = partial(CopulaField, nugget=_NUGGET, **own)
+def _copula(
+    margin: str,
+    wider: str | None = None,
+    shape: float | None = None,
+    zero_probit: float | None = None,
+) -> Family:
+    """Return a family of Gaussian copula fields, whose title names the `margin`.
+
+    `shape` and `zero_probit` are passed to `CopulaField`, and are None if the margin lacks them.
+    """
+    build = partial(CopulaField, nugget=_NUGGET, shape=shape, zero_probit=zero_probit)
     return Family(build, f"{margin} Gaussian copula field", wider)
 
 
@@ -46,7 +60,7 @@ _LOGNORMAL = Family(
     partial(LogGaussianField, nugget=_NUGGET, variance=1.0), "Poisson log-Gaussian field"
 )
 
-# By dependence, then by family.
+# The keys are the values of `fit`'s options: first `dependence`, and then `family`.
 FAMILIES: dict[str, dict[str, Family]] = {
     "renewal": {
         "poisson": _POISSON,
@@ -65,7 +79,10 @@ FAMILIES: dict[str, dict[str, Family]] = {
 
 
 def named_family(dependence: str, family: str | Build) -> Family:
-    """The family with these names, or that of a user's own field."""
+    """Return the family that `fit`'s options `dependence` and `family` select, or else raise.
+
+    `family` is a name, or a user's function that builds a field from a kernel.
+    """
     families = choose("dependence", dependence, FAMILIES)
     if callable(family):
         if dependence != BASELINE:

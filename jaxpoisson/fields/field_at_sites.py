@@ -1,12 +1,10 @@
-"""A field with its rates and its sites."""
-
-from typing import Any
+"""A count field together with its rates and its sites."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpoisson.arrays import as_type, is_traced, take
+from jaxpoisson.arrays import HostOrDevice, as_type, is_traced, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.construction import Construction
 from jaxpoisson.fields.parts import at_sites, without_kernel
@@ -16,24 +14,27 @@ from jaxpoisson.records import record
 
 @record
 class FieldAtSites:
-    """All that the distribution of some counts depends on."""
+    """A field, its rates and its sites, which together fix the joint distribution of the counts."""
 
     field: CountField
-    rate: Any  # a scalar, or one value a site
+    rate: HostOrDevice  # a scalar, or one value a site
     sites: Sites
 
-    def select(self, index: Any) -> "FieldAtSites":
-        """The sites at a NumPy-style index."""
+    def select(self, index: object) -> "FieldAtSites":
+        """Return the field, rates and sites for the subset of sites at a NumPy-style index."""
         field, rate = at_sites(self.field, index), take(self.rate, index)
         return FieldAtSites(field, rate, self.sites.select(index))
 
     @property
-    def by_site(self) -> list[Any]:
-        """The rate, and the field's attributes that may vary by site."""
+    def by_site(self) -> list[HostOrDevice]:
+        """A list of the rate and each of the field's attributes that may vary by site."""
         return [self.rate, *(getattr(self.field, name) for name in self.field.regressors.values())]
 
     def construction(self, factors: np.ndarray | None = None) -> Construction:
-        """The counts as a function of the Gaussian fields. `factors` scale each draw's rates."""
+        """Return the map from Gaussian fields to the counts at these sites, for the exact sampler.
+
+        `factors`, with shape (draws, sites), multiplies the rates separately for each draw.
+        """
         xp = jnp if is_traced(self.rate) else np
         rate = xp.broadcast_to(self.rate, (1, len(self.sites)))
         rate = rate if factors is None else rate * factors

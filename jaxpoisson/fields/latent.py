@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.arrays import HostOrDevice, PyTree, Scalar, as_type
+from jaxpoisson.arrays import HostOrDevice, PyTree, Scalar
 from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups
 from jaxpoisson.fields.margins import Margin, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at
@@ -164,7 +164,8 @@ class Gated(LatentRepresentation):
 
     def for_sampler(self) -> Self:
         """Return the map for the exact sampler, where independent zeros are a field of nugget 1."""
-        nugget = as_type(1.0, self.probit) if self.nugget is None else self.nugget
+        one = jnp.result_type(self.probit).type(1)  # typed like a nugget, to share compiled code
+        nugget = one if self.nugget is None else self.nugget
         return replace(self, base=self.base.for_sampler(), nugget=nugget)
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:

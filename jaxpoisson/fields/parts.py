@@ -1,12 +1,12 @@
-"""What the package takes from any count field."""
+"""Functions that check a count field, select a part of it, or compute its moments."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.base import CountField
@@ -17,8 +17,8 @@ from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 
 
-def require_count_field(field: Any, purpose: str) -> None:
-    """Raise unless `field` is a count field."""
+def require_count_field(field: object, purpose: str) -> None:
+    """Raise unless `field` is a `CountField`. The message says that `purpose` needs one."""
     if not isinstance(field, CountField):
         raise ValueError(
             f"{purpose} needs a field with known pair probabilities, such as "
@@ -27,43 +27,60 @@ def require_count_field(field: Any, purpose: str) -> None:
 
 
 def has_costly_pairs(field: CountField) -> bool:
-    """Whether a pair takes many times the work of a Poisson pair."""
+    """Return whether a pair's probability takes at least ten times the work of a Poisson pair's."""
     return field.pair_cost >= 10
 
 
 def shared_part(field: CountField) -> CountField:
-    """The field without its per-site attributes, which the margin carries."""
+    """Return the field with None for each attribute that may vary by site, as `zero_probit` may.
+
+    The pair methods read such attributes from the margins, so they still work.
+    """
     return replace(field, **dict.fromkeys(field.regressors.values())) if field.regressors else field
 
 
 def without_kernel(field: CountField) -> CountField:
-    """The field for work at single sites, whose compiled code then serves every kernel."""
+    """Return the field with None for its kernel, for work on one site at a time.
+
+    Code that is compiled for the result then serves every kernel.
+    """
     return eqx.tree_at(lambda field: field.kernel, field, None)
 
 
 def with_given_kernel(field: CountField) -> CountField:
-    """The field that takes the kernel's values in place of a lag."""
+    """Return the field with a kernel that returns its argument unchanged.
+
+    The pair methods of the result take the real kernel's values in place of a lag, so that their
+    compiled code serves every kernel.
+    """
     return eqx.tree_at(lambda field: field.kernel, field, GivenKernel())
 
 
-def at_sites(field: CountField, index: Any) -> CountField:
-    """The field at some of its sites."""
+def at_sites(field: CountField, index: object) -> CountField:
+    """Return the field with each of its per-site attributes indexed by a NumPy-style `index`."""
     values = {name: take(getattr(field, name), index) for name in field.regressors.values()}
     return replace(field, **values)
 
 
 def regular_covariance(field: CountField, margin: Margin, sites: Sites) -> Array:
-    """Covariance of the counts. A count that cannot vary gets variance 1 and no neighbours."""
+    """Return the covariance matrix of the counts, with 1 in place of each variance that is 0.
+
+    A count that cannot vary, as at the rate 0, would otherwise make the matrix singular.
+    """
     variance = margin.variance()
     return field.covariance_matrix(margin, sites, jnp.where(variance == 0, 1, variance))
 
 
-def margin_moments(field: CountField, rate: Any) -> np.ndarray:
-    """A row of means and a row of variances."""
+def margin_moments(field: CountField, rate: ArrayLike) -> np.ndarray:
+    """Return the counts' marginal means and variances on the host, with shape (2, sites).
+
+    The shape is (2,) if the rate and the field's attributes are all scalars.
+    """
     return in_chunks(_moments, without_kernel(field), rate, length=4096)
 
 
 @program
 def _moments(field: CountField, rate: Array) -> Array:
+    """Return the counts' marginal means and variances at these rates, with shape (2, sites)."""
     margin = field.margin(rate)
     return jnp.stack([margin.mean(), margin.variance()])

@@ -1,7 +1,6 @@
-"""Simulation of any field."""
+"""Unconditional simulation of any field: the public `simulate`, and its steps."""
 
 from math import ceil, prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import floats, require, require_rate
+from jaxpoisson.arrays import HostOrDevice, floats, require, require_rate
 from jaxpoisson.fields.base import Field
 from jaxpoisson.fields.renewal.arrivals import max_rate
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.gaussian.samplers.choice import choose_sampler
-from jaxpoisson.geometry.sites import Sites, as_sites
+from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
@@ -24,13 +23,13 @@ def simulate(
     key: Array,
     field: Field,
     rate: ArrayLike,
-    coords: Any,
+    coords: Coordinates,
     sample_shape: int | tuple[int, ...] = (),
     *,
     exact: bool = False,
     progress: bool = True,
 ) -> Array:
-    """Simulate a field by its renewal construction.
+    """Simulate independent realisations of a field at some sites.
 
     Args:
         key: A JAX random key.
@@ -43,8 +42,8 @@ def simulate(
         progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
 
     Returns:
-        An array of shape `(*sample_shape, sites)`. Time grows with the largest rate. Under `jit`,
-        where invalid input cannot raise an error, it gives the count −1.
+        An array of shape `(*sample_shape, sites)`. A renewal field takes longer as the largest rate
+        grows. Under `jit`, where invalid input cannot raise an error, it gives the count −1.
 
     Example:
         >>> field = jp.PoissonField(jp.kernels.Exponential(1.0))
@@ -65,8 +64,11 @@ def simulate(
     return counts.reshape(*shape, len(sites))
 
 
-def sample_size(sample_shape: Any, n_sites: int) -> tuple[tuple[int, ...], int]:
-    """The shape of a batch of replicates and their number, which must fit in memory."""
+def sample_size(sample_shape: int | tuple[int, ...], n_sites: int) -> tuple[tuple[int, ...], int]:
+    """Return `sample_shape` as a tuple, and the number of replicates that it asks for.
+
+    Raise if the shape is invalid, or if that many replicates of `n_sites` do not fit in memory.
+    """
     shape = tuple(np.atleast_1d(sample_shape).tolist())
     if not all(isinstance(length, int) and length >= 0 for length in shape):
         raise ValueError(f"sample_shape must hold whole numbers from 0 up; got {sample_shape}.")
@@ -76,14 +78,17 @@ def sample_size(sample_shape: Any, n_sites: int) -> tuple[tuple[int, ...], int]:
     return shape, size
 
 
-def require_simulable(rate: Any) -> None:
-    """Raise if a rate is too large for its precision."""
+def require_simulable(rate: HostOrDevice) -> None:
+    """Raise if any rate is too large to simulate in its floating-point type."""
     limit = max_rate(rate.dtype)
     require("rate", rate, lambda x: x <= limit, f"at most {limit:g} to simulate in {rate.dtype}")
 
 
 def build_samplers(field: Field, sites: Sites, exact: bool = False) -> tuple[Sampler, ...]:
-    """A sampler for each Gaussian field that `field` is made from."""
+    """Return a sampler of Gaussian fields at these sites for each of the field's nuggets.
+
+    `exact` forbids the approximate sampler that a large survey would otherwise get.
+    """
     return tuple(
         choose_sampler(field.kernel, nugget, sites, exact) for nugget in field.gaussian_nuggets()
     )
@@ -93,7 +98,10 @@ def build_samplers(field: Field, sites: Sites, exact: bool = False) -> tuple[Sam
 def draw(
     key: Array, field: Field, rate: Array, samplers: tuple[Sampler, ...], *, size: int
 ) -> Array:
-    """`size` realisations, in groups small enough to keep the working memory fixed."""
+    """Draw `size` realisations of the field, with shape (size, sites).
+
+    They are drawn in batches, so that the working memory does not grow with `size`.
+    """
     groups = ceil(size / max(samplers[0].batch // 2, 1))
     group = ceil(size / groups)
     draws = lax.map(lambda k: field.draw(k, rate, samplers, group), jax.random.split(key, groups))

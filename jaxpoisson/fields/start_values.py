@@ -1,4 +1,8 @@
-"""Start values for the parameters that several fields share."""
+"""Start values for the parameters that several fields share: a shape, and excess zeros.
+
+Here `spread` is a moment estimate of overdispersion: the counts have a variance of about mean +
+spread · mean².
+"""
 
 from collections.abc import Callable
 
@@ -9,25 +13,40 @@ from jaxpoisson.fields.base import Start
 
 
 def usable_spread(spread: float) -> float:
-    """A moment estimate of the rate's squared coefficient of variation, kept off the plateaus."""
+    """Return an estimate of overdispersion, (variance − mean) / mean², clipped to [0.01, 20].
+
+    Outside that range the likelihood is nearly flat, and a fit would start slowly.
+    """
     return min(max(spread, 0.01), 20.0)
 
 
 def shape_start(spread: float) -> Start:
-    """The start of a negative binomial margin."""
+    """Return the start of a negative binomial margin, whose shape is 1 / `spread` after clipping.
+
+    `spread` is an estimate of the overdispersion, (variance − mean) / mean².
+    """
     return Start(0.0, {"shape": 1 / usable_spread(spread)}, usable_spread(spread))
 
 
 def zero_start(
     counts: np.ndarray, mean: np.ndarray, spread: float, base_start: Callable[[float], Start]
 ) -> Start:
-    """The start of a zero-inflated margin, given how its base starts for any spread."""
-    # The share of excess zeros at which Poisson counts would have the observed number of zeros.
+    """Return start values for a zero-inflated margin: `zero_probit`, and those of its base.
+
+    The share of excess zeros is the least, on a grid, at which zero-inflated Poisson counts would
+    have as many zeros as were observed. It is reduced if the base is overdispersed too.
+
+    Args:
+        counts: The observed counts.
+        mean: Their fitted means under a Poisson regression.
+        spread: Their overdispersion, (variance − mean) / mean².
+        base_start: A function that gives the base margin's start for any overdispersion.
+    """
     zeros = np.mean(counts == 0)
     for share in np.linspace(0.05, 0.95, 19):
         if share + (1 - share) * np.exp(-mean / (1 - share)).mean() >= zeros:
             break
-    if base_start(spread).spread > 0:  # a random rate explains some of them
+    if base_start(spread).spread > 0:  # a random rate explains some of the zeros
         share *= 0.6
     base = base_start(spread * (1 - share) - share)
     values = {**base.values, "zero_probit": float(special.ndtri(share))}

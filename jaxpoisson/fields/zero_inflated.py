@@ -1,9 +1,9 @@
-"""Excess zeros over any count field."""
+"""The zero-inflated field, which adds excess zeros to any count field."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -23,8 +23,8 @@ from jaxpoisson.parameters import Bounds
 from jaxpoisson.special.normal import orthant_excess
 
 
-class ZeroInflatedField(CountField):
-    """A count field set to zero wherever a second, independent Gaussian field is high.
+class ZeroInflatedField(CountField[ZeroInflated]):
+    """A zero-inflated field sets counts to 0 where a second, independent Gaussian field is high.
 
     Args:
         base: The counts before inflation. `rate` is their mean.
@@ -57,7 +57,7 @@ class ZeroInflatedField(CountField):
 
     @property
     def nugget(self) -> Scalar:
-        """The nugget of the counts."""
+        """The nugget of the base field."""
         return self.base.nugget
 
     @property
@@ -72,22 +72,33 @@ class ZeroInflatedField(CountField):
         rate, probit = floats(rate, self.zero_probit)
         return ZeroInflated.of(self.base.margin(rate), probit)
 
-    def observe(self, margin: Any, counts: Array) -> Observed[Any]:
-        """A pair needs the log-probability before inflation, so that is the one attached."""
+    def observe(self, margin: ZeroInflated, counts: Array) -> Observed[ZeroInflated]:
+        """Return the base field's observations, with the zero-inflated margin in place of its own.
+
+        Their `logpmf` stays the log-probability before inflation, which is what a pair needs.
+        """
         return replace(self.base.observe(margin.base, counts), margin=margin)
 
-    def _excess(self, a: ZeroInflated, b: ZeroInflated, lag: Lag) -> Scalar:
-        """The covariance of the two indicators of an excess zero."""
+    def _zero_covariance(self, a: ZeroInflated, b: ZeroInflated, lag: Lag) -> Scalar:
+        """Return the covariance of the indicators of an excess zero at two sites `lag` apart."""
         if self.zero_nugget is None:
             return 0.0
         return orthant_excess(
             *floats(a.probit, b.probit, self.gaussian_correlation(lag, self.zero_nugget))
         )
 
-    def pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+    def pair_logpmf(self, a: Observed[ZeroInflated], b: Observed[ZeroInflated], lag: Lag) -> Array:
+        """Return the joint log-probability of counts n and m, a mixture over the excess zeros.
+
+        With b₁₀ the probability that the first site keeps its base count and the second does not,
+        and so on, and with P the base field's probabilities, it is the logarithm of
+
+            b₁₁ P(n, m) + 1{m = 0} b₁₀ P(n) + 1{n = 0} b₀₁ P(m) + 1{n = m = 0} b₀₀.
+        """
         i, j = a.margin, b.margin
-        both = self.base.pair_logpmf(replace(a, margin=i.base), replace(b, margin=j.base), lag)
-        excess = self._excess(i, j, lag)
+        base_a, base_b = (Observed(x.margin.base, x.count, x.logpmf, x.extra) for x in (a, b))
+        both = self.base.pair_logpmf(base_a, base_b, lag)
+        excess = self._zero_covariance(i, j, lag)
         zero_i, zero_j = a.count == 0, b.count == 0
         return log_mixture(
             (i.kept * j.kept + excess, both),
@@ -96,12 +107,18 @@ class ZeroInflatedField(CountField):
             ((zero_i & zero_j) * (i.dropped * j.dropped + excess), 0),
         )
 
-    def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
-        excess = self._excess(a, b, lag)
+    def pair_covariance(self, a: ZeroInflated, b: ZeroInflated, lag: Lag) -> Array:
+        """Return the covariance of two zero-inflated counts, b₁₁ Cov(Nᵢ, Nⱼ) + c E(Nᵢ) E(Nⱼ).
+
+        Here N is the base count, b₁₁ is the probability that neither site has an excess zero, and c
+        is the covariance of the two indicators of an excess zero.
+        """
+        excess = self._zero_covariance(a, b, lag)
         within = (a.kept * b.kept + excess) * self.base.pair_covariance(a.base, b.base, lag)
         return within + excess * a.base.mean() * b.base.mean()
 
     def gaussian_nuggets(self) -> tuple[Scalar, ...]:
+        """Return the base field's nuggets and then that of the zeros, which is 1 if independent."""
         return *self.base.gaussian_nuggets(), 1.0 if self.zero_nugget is None else self.zero_nugget
 
     def count_map(self, rate: Array) -> Gated:
@@ -128,6 +145,7 @@ class ZeroInflatedField(CountField):
         return with_excess_zeros(counts, samplers[-1].draw(zero_key, size), self.zero_probit)
 
     def check_sites(self, sites: Sites) -> None:
+        """Raise unless the base is a count field without excess zeros, and all is valid here."""
         require_count_field(self.base, "zero inflation")
         if self.base.regressors:
             raise ValueError("the base of a zero-inflated field must not be zero-inflated itself.")

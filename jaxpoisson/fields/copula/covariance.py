@@ -5,8 +5,6 @@ the covariance is Σₖ ρᵏ hₖ h′ₖ, with hₖ = Σₜ φ(zₜ) Heₖ₋�
 ρ = ±1, where the covariances of all pairs of steps are added up instead.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,22 +16,31 @@ from jaxpoisson.special.elementwise import Arrays, evaluate_where
 from jaxpoisson.special.normal import orthant_excess
 from jaxpoisson.special.normal_tails import log_density
 
-_ORDERS = 256
-_STEPS = 16  # taken at once
-_LAST_SCORE = 10.0
-_BLOCK = 4
+_ORDERS = 256  # terms of Mehler's series
+_STEPS = 16  # successive counts that one pass of a loop takes
+_LAST_SCORE = 10.0  # the normal score beyond which further counts add nothing
+_BLOCK = 4  # pairs that share a loop over all pairs of steps
+
+_Pair = tuple[Array, Array]  # two successive terms of the Hermite recurrence
+# The next count, whether any margin reaches beyond it, and the coefficients so far.
+_SeriesState = tuple[Array, Array, Array]
+# The next count of each margin, whether any pairs of steps are left, and the sum so far.
+_StepsState = tuple[Array, Array, Array, Array]
 
 
 def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
-    """Covariance of counts with the margins `a` and `b`, whose leaves broadcast against `rho`."""
-    first, second = _coefficients(a), _coefficients(b)
+    """Return the covariance of two counts with margins `a` and `b` under a Gaussian copula.
+
+    `rho` is the copula's correlation, and the margins' leaves broadcast against it. The result is
+    Mehler's series Σₖ ρᵏ hₖ h′ₖ, or a direct sum where that has not converged.
+    """
+    first, second = _hermite_coefficients(a), _hermite_coefficients(b)
     shape = jnp.broadcast_shapes(first.shape[1:], second.shape[1:], rho.shape)
     rho = jnp.broadcast_to(rho, shape).astype(first.dtype)
 
     def horner(total: Array, pair: Arrays) -> tuple[Array, None]:
-        return rho * (
-            total + jnp.broadcast_to(pair[0], shape) * jnp.broadcast_to(pair[1], shape)
-        ), None
+        product = jnp.broadcast_to(pair[0], shape) * jnp.broadcast_to(pair[1], shape)
+        return rho * (total + product), None
 
     series = lax.scan(horner, jnp.zeros_like(rho), (first, second), reverse=True, unroll=4)[0]
 
@@ -41,38 +48,47 @@ def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
     bound = jnp.abs(rho) ** (2 * _ORDERS)
     for margin, terms in ((a, first), (b, second)):
         bound *= jnp.broadcast_to(1 - (terms**2).sum(axis=0) / margin.variance(), shape)
-    hard = bound > jnp.finfo(rho.dtype).eps / 1e4
+    inaccurate = bound > jnp.finfo(rho.dtype).eps / 1e4
     leaves, structure = jax.tree.flatten((a, b))
 
     def exact(*flat: Array) -> Array:
         def block(rho: Array, *leaves: Array) -> Arrays:
             a, b = jax.tree.unflatten(structure, leaves)
-            return (_over_steps(a, b, rho),)
+            return (_sum_over_steps(a, b, rho),)
 
         return evaluate_where(flat[0] > 0, block, flat[1:], (jnp.zeros_like(flat[1]),), _BLOCK)[0]
 
-    flat = (jnp.broadcast_to(x, shape).ravel().astype(rho.dtype) for x in (hard, rho, *leaves))
-    return jnp.where(hard, by_forward_mode(exact)(*flat).reshape(shape), series)
+    flat = (
+        jnp.broadcast_to(x, shape).ravel().astype(rho.dtype) for x in (inaccurate, rho, *leaves)
+    )
+    return jnp.where(inaccurate, by_forward_mode(exact)(*flat).reshape(shape), series)
 
 
-def _scores(margin: Margin, first: Array, like: Array) -> Array:
-    """The normal scores of the next counts, along a new first axis."""
+def _next_scores(margin: Margin, first: Array, like: Array) -> Array:
+    """Return the normal scores Φ⁻¹(P(N ≤ t)) of the `_STEPS` counts t from `first` up.
+
+    The result has shape (_STEPS, *like.shape), and the type of `like`.
+    """
     counts = first + jnp.arange(_STEPS, dtype=like.dtype)
     return jax.vmap(lambda count: normal_score(margin, jnp.full_like(like, count)))(counts)
 
 
-def _coefficients(margin: Margin) -> Array:
-    """h₁, h₂, ... along a new first axis."""
+def _hermite_coefficients(margin: Margin) -> Array:
+    """Return the coefficients h₁, h₂, ... of a count in the orthonormal Hermite polynomials.
+
+    The count is taken as a function of its standard normal variable. With zₜ the normal score of
+    the count t, hₖ = Σₜ φ(zₜ) Heₖ₋₁(zₜ) / √k!. The result has shape (_ORDERS, *sites).
+    """
     leaves, structure = jax.tree.flatten(margin)
 
     def expand(*leaves: Array) -> Array:
         margin, like = jax.tree.unflatten(structure, leaves), leaves[0]
 
-        def add_steps(state: Any) -> Any:
+        def add_steps(state: _SeriesState) -> _SeriesState:
             first, _, total = state
-            z = _scores(margin, first, like)
+            z = _next_scores(margin, first, like)
 
-            def next_order(pair: Any, k: Array) -> tuple[Any, Array]:
+            def next_order(pair: _Pair, k: Array) -> tuple[_Pair, Array]:
                 before, now = pair
                 after = (z * now - jnp.sqrt(k - 1) * before) * lax.rsqrt(k)
                 return (now, after), now.sum(axis=0) * lax.rsqrt(k)
@@ -81,20 +97,28 @@ def _coefficients(margin: Margin) -> Array:
             terms = lax.scan(next_order, (jnp.zeros_like(z), jnp.exp(log_density(z))), orders)[1]
             return first + _STEPS, jnp.any(z[-1] < _LAST_SCORE), total + terms
 
-        start = jnp.zeros((), like.dtype), True, jnp.zeros((_ORDERS, *like.shape), like.dtype)
+        zeros = jnp.zeros((_ORDERS, *like.shape), like.dtype)
+        start = jnp.zeros((), like.dtype), jnp.asarray(True), zeros
         return lax.while_loop(lambda state: state[1], add_steps, start)[2]
 
     return by_forward_mode(expand)(*jnp.broadcast_arrays(*leaves))
 
 
-def _over_steps(a: Margin, b: Margin, rho: Array) -> Array:
-    def advance(state: Any) -> Any:
+def _sum_over_steps(a: Margin, b: Margin, rho: Array) -> Array:
+    """Return the covariance of two counts under a Gaussian copula, by a sum over pairs of counts.
+
+    With zₛ and z′ₜ the normal scores of the counts s and t under the margins `a` and `b`, it is Σₛ
+    Σₜ [Φ₂(zₛ, z′ₜ; ρ) − Φ(zₛ) Φ(z′ₜ)]. `rho` and the margins' leaves are flat arrays.
+    """
+
+    def advance(state: _StepsState) -> _StepsState:
         row, column, _, total = state
-        x, y = _scores(a, row, rho), _scores(b, column, rho)
+        x, y = _next_scores(a, row, rho), _next_scores(b, column, rho)
         total += orthant_excess(x[:, None], y[None], rho[None, None]).sum(axis=(0, 1))
         more_rows, more_columns = (jnp.any(z[-1] < _LAST_SCORE) for z in (x, y))
         row, column = row + ~more_columns * _STEPS, more_columns * (column + _STEPS)
         return row, column, more_rows | more_columns, total
 
     zero = jnp.zeros((), rho.dtype)
-    return lax.while_loop(lambda s: s[2], advance, (zero, zero, True, jnp.zeros_like(rho)))[3]
+    start: _StepsState = zero, zero, jnp.asarray(True), jnp.zeros_like(rho)
+    return lax.while_loop(lambda state: state[2], advance, start)[3]

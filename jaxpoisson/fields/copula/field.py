@@ -1,7 +1,7 @@
 """The Gaussian copula field."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,8 +22,10 @@ from jaxpoisson.parameters import Bounds
 from jaxpoisson.special.rectangle import log_rectangle
 
 
-class CopulaField(MappedField):
-    """Counts that have, at each site, the same rank in their margin as one Gaussian field has.
+class CopulaField(MappedField[Margin]):
+    """A Gaussian copula field: each count has the same rank in its margin as a Gaussian field.
+
+    The count is F⁻¹(Φ(G)), for the margin's distribution function F and a unit Gaussian field G.
 
     Args:
         kernel, nugget: As for `PoissonField`.
@@ -58,21 +60,23 @@ class CopulaField(MappedField):
             return base
         return ZeroInflated.of(base, floats(rate, self.zero_probit)[1])
 
-    def observe(self, margin: Margin, counts: Array) -> Observed[Any]:
+    def observe(self, margin: Margin, counts: Array) -> Observed[Margin]:
+        """Return the observations, with each count's `Interval` of normal values as `extra`."""
         logpmf = margin.logpmf(counts)
         return Observed(margin, counts, logpmf, Interval.of(margin, counts, logpmf))
 
-    def pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+    def pair_logpmf(self, a: Observed[Margin], b: Observed[Margin], lag: Lag) -> Array:
+        """Return the log-probability that a bivariate normal falls in the two counts' intervals."""
         rectangle = log_rectangle(
             a.extra[:2], b.extra[:2], self.gaussian_correlation(lag).astype(a.logpmf.dtype)
         )
         return rectangle + a.extra.correction + b.extra.correction
 
-    def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
+    def pair_covariance(self, a: Margin, b: Margin, lag: Lag) -> Array:
         return count_covariance(a, b, self.gaussian_correlation(lag))
 
     def covariance_matrix(self, margin: Margin, sites: Sites, diagonal: Array) -> Array:
-        # Rows against columns, so that each site's expansion is made once and not once a pair.
+        # Broadcasting rows against columns finds each site's Hermite coefficients only once.
         apart = ~jnp.eye(len(sites), dtype=bool)
         rho = jnp.where(apart, self.gaussian_correlation(Lag.between(sites, sites)), 0)
         matrix = count_covariance(take(margin, np.s_[:, None]), take(margin, np.s_[None]), rho)

@@ -1,7 +1,5 @@
 """The Poisson log-Gaussian field."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +16,15 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.special.poisson_lognormal import log_pair_average
 
 
-class LogGaussianField(MappedField):
-    """Independent Poisson counts with mean rate · exp(σ G), given a unit Gaussian field G.
+class LogGaussianField(MappedField[PoissonLognormal]):
+    """A Poisson log-Gaussian field, whose log rate is a Gaussian field.
 
-    The mean count is rate · exp(σ² / 2).
+    Given a unit Gaussian field G, the counts are independent and Poisson with mean
+    rate · exp(σ G). The mean count is therefore rate · exp(σ² / 2).
 
     Args:
         kernel, nugget: As for `PoissonField`.
-        variance: σ².
+        variance: σ², the variance of the log rate.
 
     Example:
         >>> field = jp.LogGaussianField(jp.kernels.Exponential(1.0), variance=0.5)
@@ -44,18 +43,30 @@ class LogGaussianField(MappedField):
     def margin(self, rate: Array) -> Margin:
         return PoissonLognormal(*floats(rate, self.variance))
 
-    def observe(self, margin: Any, counts: Array) -> Observed[Any]:
-        possible, factor = margin.factor(counts)
-        return Observed(margin, counts, margin.logpmf(counts), (possible, factor))
+    def observe(self, margin: PoissonLognormal, counts: Array) -> Observed[PoissonLognormal]:
+        """Return the observations, with the result of the margin's `log_factor` as `extra`."""
+        return Observed(margin, counts, margin.logpmf(counts), margin.log_factor(counts))
 
-    def pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+    def pair_logpmf(
+        self, a: Observed[PoissonLognormal], b: Observed[PoissonLognormal], lag: Lag
+    ) -> Array:
+        """Return the log of two Poisson probabilities' product, averaged over their log rates.
+
+        The average over the bivariate normal is taken by Gauss–Hermite quadrature.
+        """
         (n, first), (m, second) = a.extra, b.extra
         args = floats(
-            n, m, a.margin.rate, b.margin.rate, a.margin.spread, self.gaussian_correlation(lag)
+            n,
+            m,
+            a.margin.rate,
+            b.margin.rate,
+            a.margin.log_variance,
+            self.gaussian_correlation(lag),
         )
         return first + second + log_pair_average(*args)
 
-    def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
+    def pair_covariance(self, a: PoissonLognormal, b: PoissonLognormal, lag: Lag) -> Array:
+        """Return the covariance E(Nᵢ) E(Nⱼ) (exp(σ² ρ) − 1), for the Gaussian correlation ρ."""
         return a.mean() * b.mean() * jnp.expm1(self.variance * self.gaussian_correlation(lag))
 
     def count_map(self, rate: Array) -> LogRates:
@@ -65,6 +76,7 @@ class LogGaussianField(MappedField):
         return 100
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
+        """Return the start σ² = log(1 + spread), which matches the counts' overdispersion."""
         spread = usable_spread(spread)
         variance = float(np.log1p(spread))
         return Start(-variance / 2, {"variance": variance}, spread)

@@ -14,38 +14,53 @@ from jaxpoisson.fields.margins.distributions import split_impossible
 from jaxpoisson.special.normal_tails import log_cdf
 from jaxpoisson.special.poisson_lognormal import log_average
 
+# The Gauss–Hermite rule for an integral over the normal log rate.
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
-_GAMMA_NODES = np.arange(-44, 16) * 0.4  # for log G, in standard deviations from its mode
-_NARROW = 0.25  # the ratio of the two variances below which f is the one integrated over
+# The nodes of an even rule over the log of a gamma variable, in standard deviations from its mode.
+_GAMMA_NODES = np.arange(-44, 16) * 0.4
+# The ratio of the log rate's variance to the log gamma variable's, below which the integral is
+# taken over the log rate.
+_NARROW = 0.25
 
 
 class PoissonLognormal(Margin):
-    """A Poisson count with mean rate · exp(f), for normal f with mean 0 and variance `spread`."""
+    """A Poisson log-normal count is Poisson(rate · exp(f)), with f ~ N(0, `log_variance`)."""
 
     rate: Array
-    spread: Array
+    log_variance: Array
 
-    def factor(self, count: Array) -> tuple[Array, Array]:
-        """The counts, with impossible ones set to 0, and the log of rate^count / count!."""
+    def log_factor(self, count: Array) -> tuple[Array, Array]:
+        """Return the counts with impossible ones set to 0, and log(rate^count / count!).
+
+        The second is the part of the log-probability that needs no integral. It is −∞ for an
+        impossible count.
+        """
         impossible, count, power = split_impossible(count, self.rate)
         value = jnp.where(impossible, -jnp.inf, power - gammaln(count + 1))
         return count, jnp.where(self.rate >= 0, value, jnp.nan)
 
     def logpmf(self, count: Array) -> Array:
-        count, factor = self.factor(count)
-        return factor + log_average(*floats(count, self.rate, self.spread))
+        """Return log[rate^n / n! · E exp(n f − rate · exp(f))] at the count n, by quadrature."""
+        count, log_factor = self.log_factor(count)
+        return log_factor + log_average(*floats(count, self.rate, self.log_variance))
 
     def mean(self) -> Array:
-        return self.rate * jnp.exp(self.spread / 2)
+        return self.rate * jnp.exp(self.log_variance / 2)
 
     def variance(self) -> Array:
-        return self.mean() * (1 + self.mean() * jnp.expm1(self.spread))
+        return self.mean() * (1 + self.mean() * jnp.expm1(self.log_variance))
 
     def log_tails(self, count: Array) -> tuple[Array, Array]:
-        # N ≤ count when the next arrival G, a gamma variable, is after the time rate · exp(f). The
-        # rule runs over the narrower of f and log G, in which the other's tail is smooth.
-        count, rate, spread = jnp.broadcast_arrays(*floats(count, self.rate, self.spread))
-        sd, shape = jnp.sqrt(spread), count + 1
+        """Return log P(N ≤ count) and log P(N > count), by quadrature in one variable.
+
+        N ≤ count exactly when a Gamma(count + 1) variable G, the time of the next arrival, exceeds
+        rate · exp(f). The quadrature runs over the narrower of f and log G, because the other's
+        tail probability is smooth on that scale.
+        """
+        count, rate, log_variance = jnp.broadcast_arrays(
+            *floats(count, self.rate, self.log_variance)
+        )
+        sd, shape = jnp.sqrt(log_variance), count + 1
 
         def over_normal(node: Array, weight: Array) -> Array:
             return jnp.stack(Poisson(rate * jnp.exp(sd * node)).log_tails(count)) + jnp.log(weight)
@@ -61,7 +76,7 @@ class PoissonLognormal(Margin):
 
             return lax.cond(needed.any(), add_up, lambda: jnp.stack([rate, rate]))
 
-        narrow = spread * shape < _NARROW
+        narrow = log_variance * shape < _NARROW
         by_normal = integral(narrow, over_normal, _NORMAL_NODES, _NORMAL_WEIGHTS)
         tails = jnp.where(narrow[None], by_normal, integral(~narrow, over_gamma, _GAMMA_NODES))
         below, above = tails - logsumexp(tails, axis=0, keepdims=True)

@@ -1,4 +1,9 @@
-"""The distribution of the count at each site."""
+"""Margins: the distribution of the count at each site, taken on its own.
+
+Read `distributions.py` first, for the base class and the common distributions. `normal_scores.py`
+converts between counts and normal values of the same rank. `ranked.py` has the predictive
+distribution under a Gaussian copula.
+"""
 
 from jaxpoisson.fields.margins.distributions import (
     Margin,

@@ -1,4 +1,4 @@
-"""The Poisson and negative binomial distributions, and excess zeros over either."""
+"""The base class of margins, the Poisson and negative binomial ones, and zero inflation."""
 
 from abc import abstractmethod
 from typing import Generic, Self, TypeVar
@@ -12,30 +12,33 @@ from jaxpoisson.arrays import PyTree, Scalar
 from jaxpoisson.special.beta import count_tails
 from jaxpoisson.special.gamma import log_rising
 
-_POISSON_SHAPE = 1e30
+_POISSON_SHAPE = 1e30  # a shape at which the negative binomial is Poisson, to rounding
 
 
 class Margin(eqx.Module):
-    """A count distribution. Each leaf is a scalar or holds one value a site."""
+    """A margin is the distribution of the count at each site, taken on its own.
+
+    Each attribute is a scalar or holds one value a site, and the methods work elementwise.
+    """
 
     @abstractmethod
     def logpmf(self, count: Array) -> Array:
-        """Log-probability of `count`."""
+        """Return log P(N = count), which is −∞ for a count that cannot occur."""
 
     @abstractmethod
     def mean(self) -> Array:
-        """Expected count."""
+        """Return the expected count."""
 
     @abstractmethod
     def variance(self) -> Array:
-        """Variance of the count."""
+        """Return the variance of the count."""
 
     @abstractmethod
     def log_tails(self, count: Array) -> tuple[Array, Array]:
-        """log P(N ≤ count) and log P(N > count), for whole counts from 0 up."""
+        """Return log P(N ≤ count) and log P(N > count), for whole counts from 0 up."""
 
     def observe(self, count: Array) -> "Observed[Self]":
-        """Attach counts, with their log-probabilities."""
+        """Return the counts together with this margin and their log-probabilities under it."""
         return Observed(self, count, self.logpmf(count))
 
 
@@ -43,16 +46,21 @@ M = TypeVar("M", bound=Margin)
 
 
 class Observed(eqx.Module, Generic[M]):
-    """Counts with what can be worked out once a site instead of once a pair."""
+    """An observation holds counts, their margins, and values computed once a site for all pairs."""
 
     margin: M
     count: Array
     logpmf: Array
-    extra: PyTree = None  # whatever else a field needs
+    extra: PyTree = None  # whatever else the field's `pair_logpmf` needs of each site
 
 
 def split_impossible(count: Array, rate: Array) -> tuple[Array, Array, Array]:
-    """Which counts cannot occur; the counts with those set to 0; and count · log(rate)."""
+    """Find the counts that cannot occur at this rate, and compute log(rate^count) safely.
+
+    Returns:
+        A mask of the counts that are negative, fractional, infinite, or positive at the rate 0;
+        the counts with those set to 0; and count · log(rate), which is 0 for a count of 0.
+    """
     impossible = (count < 0) | (count > jnp.floor(count)) | jnp.isinf(count)
     impossible |= (count > 0) & (rate == 0)
     count = jnp.where(impossible, 0, count)
@@ -103,16 +111,16 @@ class NegativeBinomial(Margin):
 
 
 class ZeroInflated(Margin):
-    """A count from `base`, replaced by zero with probability `dropped` = Φ(probit)."""
+    """A zero-inflated distribution: a count from `base`, set to 0 with probability Φ(`probit`)."""
 
     base: Margin
     probit: Array
-    dropped: Array
-    kept: Array
+    dropped: Array  # Φ(probit), the probability of an excess zero
+    kept: Array  # Φ(−probit), which stays accurate where 1 − dropped would not
 
     @staticmethod
     def of(base: Margin, probit: Scalar) -> "ZeroInflated":
-        """Inflate `base`."""
+        """Return the distribution `base` with excess zeros of probability Φ(`probit`)."""
         return ZeroInflated(base, jnp.asarray(probit), ndtr(probit), ndtr(-probit))
 
     def logpmf(self, count: Array) -> Array:
@@ -130,7 +138,10 @@ class ZeroInflated(Margin):
 
 
 def log_mixture(*parts: tuple[Array, Array | float]) -> Array:
-    """log Σ weight · exp(value). A weight that is zero, or below it by rounding, drops out."""
+    """Return log Σ weight · exp(value) over the (weight, value) pairs in `parts`, elementwise.
+
+    A part whose weight is zero, or negative through rounding, is left out.
+    """
     values = [jnp.where(weight <= 0, -jnp.inf, value) for weight, value in parts]
     top = values[0]
     for value in values[1:]:

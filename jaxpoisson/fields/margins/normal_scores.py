@@ -69,20 +69,22 @@ def count_at(margin: Margin, z: Array) -> Array:
 
     if type(margin) is Poisson:
         rate = jnp.where(valid, margin.rate, 0).astype(z.dtype)
-        bracket = _poisson_bracket(rate, jnp.where(valid, z, 0))
+        bound = _poisson_bound(rate, jnp.where(valid, z, 0))
+        lower = jnp.maximum(bound - 1, 0)
+        count = jnp.where(is_too_low(lower), bound, lower)
     else:
         bracket = jnp.full_like(z, -1), jnp.where(valid, jnp.inf, jnp.zeros_like(z))
-    count = _search(is_too_low, bracket, guess)
+        count = _search(is_too_low, bracket, guess)
     return jnp.where(valid & (count < _LARGEST_COUNT), count, -1).astype(jnp.int32)
 
 
-def _poisson_bracket(rate: Array, z: Array) -> Bracket:
-    """Return a bracket that leaves two candidates for the Poisson quantile at the level Φ(z).
+def _poisson_bound(rate: Array, z: Array) -> Array:
+    """Return a k such that the quantile of Poisson(λ = `rate`) at the level Φ(z) is k − 1 or k.
 
     The signed root of the deviance, r(k) = sign(k − λ) √(2 (k log(k / λ) − k + λ)), bounds the
-    distribution function: Φ(r(k)) ≤ P(N ≤ k) ≤ Φ(r(k + 1)). So if k is the least whole number with
-    r(k) ≥ z, the quantile is k − 1 or k. A value of r costs one logarithm, far less than a tail
-    probability. The search for k starts from 2 (√k − √λ) ≤ r(k) ≤ (k − λ) / √λ.
+    distribution function: Φ(r(k)) ≤ P(N ≤ k) ≤ Φ(r(k + 1)). The result is the least whole number
+    with r(k) ≥ z. A value of r costs one logarithm, far less than a tail probability. The search
+    for k starts from the bounds 2 (√k − √λ) ≤ r(k) ≤ (k − λ) / √λ.
     """
 
     def is_too_low(k: Array) -> Array:
@@ -93,8 +95,7 @@ def _poisson_bracket(rate: Array, z: Array) -> Bracket:
     root = jnp.sqrt(rate)
     low = jnp.fmax(jnp.floor(rate + root * z) - 1, -1)
     high = jnp.ceil(jnp.maximum(root + z / 2, 0) ** 2)
-    k = _search(is_too_low, (low, jnp.minimum(high, 2.0 * _LARGEST_COUNT)), low)
-    return jnp.maximum(k - 2, -1), k
+    return _search(is_too_low, (low, high), low)
 
 
 def _search(is_too_low: Callable[[Array], Array], bracket: Bracket, guess: Array) -> Array:
@@ -105,7 +106,8 @@ def _search(is_too_low: Callable[[Array], Array], bracket: Bracket, guess: Array
 
     def narrow(bracket: Bracket) -> Bracket:
         low, high = bracket
-        probe = jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 1, guess), (low + high + 1) // 2)
+        middle = jnp.ceil((low + high) / 2)
+        probe = jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 1, guess), middle)
         too_low = is_too_low(probe)
         return jnp.where(too_low, probe, low), jnp.where(too_low, high, probe)
 

@@ -1,4 +1,4 @@
-"""The count that has the rank of a normal variable with any mean and variance."""
+"""The predictive distribution of a count under a Gaussian copula."""
 
 from collections.abc import Callable
 
@@ -11,21 +11,29 @@ from jaxpoisson.fields.margins.normal_scores import Interval, count_at, normal_s
 from jaxpoisson.special.elementwise import Arrays
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
-_REACH = 6.5  # standard deviations, beyond which a sum over counts has nothing left to add
-_TERMS = 256
+_REACH = 6.5  # standard deviations of the normal variable that the sums for the moments cover
+_TERMS = 256  # about how many terms those sums take once the range of counts is wide
 
 
 class Ranked(Margin):
-    """F⁻¹(Φ(Z)), for the distribution function F of `base` and a normal Z."""
+    """The distribution of F⁻¹(Φ(Z)), for Z ~ N(`centre`, `sd`²) and F that of the margin `base`.
+
+    It is a count's predictive distribution under a Gaussian copula, if the latent Gaussian field
+    has that normal posterior.
+    """
 
     base: Margin
     centre: Array
     sd: Array
-    moments: tuple[Array, Array]
+    moments: tuple[Array, Array]  # the mean and the variance of the count
 
     @staticmethod
     def of(base: Margin, centre: Array, sd: Array) -> "Ranked":
-        """The distribution, with its mean and variance worked out."""
+        """Return the distribution of F⁻¹(Φ(Z)) for Z ~ N(`centre`, `sd`²), with its moments.
+
+        F is the distribution function of `base`. The moments are sums of P(N > count) over the
+        counts.
+        """
         ends = jnp.stack([centre - _REACH * sd, centre + _REACH * sd])
         low, high = count_at(base, ends).astype(centre.dtype)
 
@@ -53,9 +61,11 @@ class Ranked(Margin):
 
 
 def sum_over_counts(terms: Callable[[Array], Array], low: Array, high: Array, size: int) -> Array:
-    """The sum of `terms(count)`, which may add first axes, for low ≤ count < high.
+    """Return the sum of `terms(count)` over the whole numbers low ≤ count < high, elementwise.
 
-    It is exact up to 3 · size terms. Beyond, a term stands for an odd number of counts around it.
+    `terms` may add leading axes to the shape of its argument. The sum is exact for fewer than 3 ·
+    `size` counts. Over a wider range, one term stands for a run of counts around it (the midpoint
+    rule), which is at most 1 / `size` of the range and 1 / 32 of the count.
     """
     widest = (high - low) / size
 

@@ -19,7 +19,7 @@ def bivariate_logpmf(
     rho: ArrayLike,
     shape: ArrayLike | None = None,
 ) -> Array:
-    """Log-probability that two sites of a renewal field hold the counts `n` and `m`.
+    """Return the log-probability that two sites of a renewal field hold the counts `n` and `m`.
 
     Args:
         n, m: The counts. A negative or fractional count has probability 0.
@@ -54,12 +54,14 @@ def bivariate_logpmf(
 
 @jax.jit
 def _poisson(*inputs: Array) -> Array:
+    """Return log P(n, m) of the Poisson field, for the inputs (n, m, rate_i, rate_j, rho)."""
     n, m, rate_i, rate_j, rho = jnp.broadcast_arrays(*inputs)
     return poisson_pair.pair_logpmf(Poisson(rate_i).observe(n), Poisson(rate_j).observe(m), rho)
 
 
 @jax.jit
 def _negbin(*inputs: Array) -> Array:
+    """Return log P(n, m) of the negative binomial field, for (n, m, rate_i, rate_j, rho, shape)."""
     n, m, rate_i, rate_j, rho, shape = jnp.broadcast_arrays(*inputs)
     a, b = NegativeBinomial(rate_i, shape), NegativeBinomial(rate_j, shape)
     return negbin_pair.pair_logpmf(a.observe(n), b.observe(m), rho)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import Scalar, is_traced
+from jaxpoisson.arrays import Scalar, floats, is_traced
 from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups
-from jaxpoisson.fields.margins import Margin
+from jaxpoisson.fields.margins import Margin, NegativeBinomial, Poisson
 from jaxpoisson.fields.renewal.arrivals import (
     MOST_SQUARES,
     count_arrivals,
@@ -37,7 +37,6 @@ class Arrivals(CountMap):
     slow simulation down, so `draw` feeds the same `count_arrivals` with fields drawn in batches.
     """
 
-    margin: Margin
     rate: Array
     nugget: Scalar
     shape: Scalar | None = None  # of the gamma field; None for Poisson counts
@@ -53,7 +52,7 @@ class Arrivals(CountMap):
         return draw_arrivals(key, exponential_fields, horizon, sampler, size)
 
     def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
-        """Return the number of arrivals that these Gaussian fields give. Call `for_sampler` first."""
+        """Return the number of arrivals that these Gaussian fields give, after `for_sampler`."""
 
         def gaussian(k: Array) -> Array:
             return gaussians(0, k).astype(self.rate.dtype)
@@ -67,12 +66,14 @@ class Arrivals(CountMap):
         return count_arrivals(horizon, next_wait, first)
 
     def marginal(self) -> Margin:
-        return self.margin
+        if self.shape is None:
+            return Poisson(self.rate)
+        return NegativeBinomial(*floats(self.rate, self.shape))
 
     def for_prediction(self) -> RenewalRanks:
         """Return a Gaussian copula with the same margins and similar dependence."""
         shape = inf if self.shape is None else self.shape
-        return RenewalRanks.of(self.margin, self.nugget, self.rate, shape)
+        return RenewalRanks.of(self.marginal(), self.nugget, self.rate, shape)
 
     def for_sampler(self) -> Self:
         """Return the map with a table of its gamma field, if it has such a field."""

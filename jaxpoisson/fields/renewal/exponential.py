@@ -1,6 +1,4 @@
-"""The field of waiting times."""
-
-from typing import Any
+"""The exponential field, which is one waiting time of the Poisson field."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +10,15 @@ from jaxpoisson.arrays import Scalar, floats, is_traced, require
 from jaxpoisson.fields.base import Field
 from jaxpoisson.fields.renewal.arrivals import exponential_fields
 from jaxpoisson.gaussian.samplers.base import Sampler
-from jaxpoisson.geometry.sites import as_sites
+from jaxpoisson.geometry.sites import Coordinates, as_sites
 from jaxpoisson.kernels import Exponential, Kernel
 
 
 class ExponentialField(Field):
-    """Exponential margins with mean 1 / rate and correlation ρ²: (G₁² + G₂²) / (2 rate).
+    """An exponential field holds one waiting time at each site, with mean 1 / rate.
+
+    It is (G₁² + G₂²) / (2 rate), for independent unit Gaussian fields G₁ and G₂ with correlation ρ.
+    Its own correlation is ρ².
 
     Args:
         kernel, nugget: As for `PoissonField`.
@@ -42,12 +43,12 @@ class ExponentialField(Field):
     def bivariate_logpdf(
         w_i: ArrayLike, w_j: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike, rho: ArrayLike
     ) -> Array:
-        """Joint log-density at two sites whose Gaussian correlation is `rho`. It broadcasts.
+        """Return the joint log-density of the waiting times at two sites, elementwise.
 
         Args:
             w_i, w_j: The two waiting times.
             rate_i, rate_j: The inverses of their means.
-            rho: Strictly between −1 and 1.
+            rho: The correlation of the underlying Gaussian field, strictly between −1 and 1.
 
         Returns:
             The log-density, in the shape of the arguments.
@@ -63,13 +64,13 @@ class ExponentialField(Field):
         _require_positive("rate_j", rate_j)
         require("rho", rho, lambda x: np.abs(x) < 1, "strictly between -1 and 1 for a density")
         w_i, w_j, rate_i, rate_j, rho = jnp.broadcast_arrays(*floats(w_i, w_j, rate_i, rate_j, rho))
-        dependence = _dependence(rate_i * w_i, rate_j * w_j, rho)
-        return _margin_logpdf(w_i, rate_i) + _margin_logpdf(w_j, rate_j) + dependence
+        dependence = _log_density_ratio(rate_i * w_i, rate_j * w_j, rho)
+        return _exponential_logpdf(w_i, rate_i) + _exponential_logpdf(w_j, rate_j) + dependence
 
-    def line_logpdf(self, values: ArrayLike, rate: ArrayLike, coords: Any) -> Array:
-        """Joint log-density of `values` at distinct sites on a line, given in any order.
+    def line_logpdf(self, values: ArrayLike, rate: ArrayLike, coords: Coordinates) -> Array:
+        """Return the joint log-density of `values` at distinct sites on a line, in any order.
 
-        It needs the exponential kernel and no nugget, which make the field a Markov chain.
+        The field must have the exponential kernel and no nugget, which make it a Markov chain.
 
         Args:
             values: One waiting time a site.
@@ -102,19 +103,27 @@ class ExponentialField(Field):
         order = jnp.argsort(position)
         unit = (rate * values)[order]
         rho = self.kernel(jnp.diff(jnp.asarray(position)[order]))
-        return _margin_logpdf(values, rate).sum() + _dependence(unit[:-1], unit[1:], rho).sum()
+        return (
+            _exponential_logpdf(values, rate).sum()
+            + _log_density_ratio(unit[:-1], unit[1:], rho).sum()
+        )
 
 
 def _require_positive(name: str, rate: ArrayLike) -> None:
+    """Raise unless every element of `rate` is finite and above 0. The message calls it `name`."""
     require(name, rate, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
 
 
-def _margin_logpdf(w: Array, rate: Array) -> Array:
+def _exponential_logpdf(w: Array, rate: Array) -> Array:
+    """Return the log-density at `w` of the exponential distribution with mean 1 / `rate`."""
     return jnp.where(w < 0, -jnp.inf, jnp.log(rate) - rate * w)
 
 
-def _dependence(a: Array, b: Array, rho: Array) -> Array:
-    """The joint log-density of two Exp(1) values less their own log-densities."""
+def _log_density_ratio(a: Array, b: Array, rho: Array) -> Array:
+    """Return log[f(a, b) / (f(a) f(b))] for Kibble's (1941) bivariate Exp(1) distribution.
+
+    With r = ρ² and q = 1 − r, it is log I₀(2 √(r a b) / q) − r (a + b) / q − log q.
+    """
     a, b = jnp.where(a < 0, 0, a), jnp.where(b < 0, 0, b)
     r, q = rho * rho, (1 - rho) * (1 + rho)
     # log I₀(2√s) is smooth in s, though its two factors are not at s = 0.

@@ -13,19 +13,20 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.special.elementwise import gather
 
-_NODES = 1024
+_NODES = 1024  # in the grid of each distribution
 _SIDE = 4  # nodes on each side of a point that is interpolated
-_STENCIL = list(range(2 * _SIDE))
+_STENCIL = list(range(2 * _SIDE))  # the offsets of those nodes from the first of them
 _REACH = 55.0  # the grid ends where the log-density has fallen by at least this
 _SERIES = 0.01  # the size of u below which exp(u) − 1 − u comes from its Taylor series
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # Gauss–Legendre, for each cell
 
 
 def change_gamma_shape(x: Array, shape: ArrayLike, new_shape: ArrayLike) -> Array:
-    """Map Gamma(`shape`) values to the same quantiles of Gamma(`new_shape`).
+    """Return the Gamma(`new_shape`) quantiles at the ranks that `x` has in Gamma(`shape`).
 
-    In double precision the result has about nine digits. The map is constant beyond the grid,
-    where each tail has a probability below 1e-20.
+    Both distributions have scale 1, and both shapes are scalars. In double precision the result
+    has about nine digits. The map is constant beyond the grid, where each tail has a probability
+    below 1e-20.
     """
     shapes = jnp.stack([jnp.asarray(a, x.dtype) for a in (shape, new_shape)])
     # Each grid is u = unit · sinh(first + step · position), so that it is finest at the mode.
@@ -49,7 +50,11 @@ def change_gamma_shape(x: Array, shape: ArrayLike, new_shape: ArrayLike) -> Arra
 
 
 def _log_odds(shape: Array, unit: Array, first: Array, step: Array) -> Array:
-    """The log odds of falling below each node, with shape (distributions, nodes)."""
+    """Return log[P(X ≤ x) / P(X > x)] at each node x of a grid, for two gamma distributions.
+
+    Node k is at log(x / shape) = unit · sinh(first + step · k). Each argument has shape (2, 1, 1),
+    and the result has shape (2, _NODES).
+    """
     # One cell ends at each node, and one more follows the last. Each has four Gauss points.
     positions = np.arange(_NODES + 1)[None, None] + (_POINTS[None, :, None] - 1) / 2
     angle = first + step * jnp.asarray(positions, shape.dtype)
@@ -68,16 +73,23 @@ def _log_odds(shape: Array, unit: Array, first: Array, step: Array) -> Array:
 
 
 def _sinh(x: Array) -> Array:
-    """JAX's own is slower to compile and to run, for a relative accuracy near 0 not needed here."""
+    """Return sinh(x), with a small absolute error but not a small relative one near 0.
+
+    JAX's own function is more accurate there, but slower to compile and to run.
+    """
     return (jnp.exp(x) - 1 / jnp.exp(x)) / 2
 
 
 def _arcsinh(x: Array) -> Array:
+    """Return arcsinh(x), with a small absolute error but not a small relative one near 0."""
     return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(1 + x * x))
 
 
 def _polynomial(nodes: list[Array] | list[int], values: list[Array] | list[int], x: Array) -> Array:
-    """The polynomial through some points at `x`, by Neville's algorithm."""
+    """Return the value at `x` of the polynomial through the points (nodes[k], values[k]).
+
+    It works elementwise, by Neville's algorithm.
+    """
     level = [jnp.asarray(value, x.dtype) for value in values]
     for span in range(1, len(nodes)):
         level = [

@@ -16,7 +16,10 @@ from jaxpoisson.kernels import Kernel
 
 
 def weibull_fields(shape: float, key: Array, sampler: Sampler, size: int) -> Array:
-    """Fields with Weibull margins of mean 1, as powers of exponential fields."""
+    """Draw `size` independent fields with Weibull margins of mean 1, with shape (size, sites).
+
+    Each is E^(1 / shape) / Γ(1 + 1 / shape), for a field E with Exp(1) margins.
+    """
     return jnp.exp(jnp.log(exponential_fields(key, sampler, size)) / shape - lgamma(1 + 1 / shape))
 
 
@@ -27,7 +30,9 @@ _WAITS: dict[str, Callable[[float, Array, Sampler, int], Array]] = {
 
 
 class RenewalField(Field):
-    """Counts of arrivals in unit time, with gamma or Weibull waiting times of mean 1 / rate.
+    """A renewal field counts arrivals in unit time, with gamma or Weibull waiting times.
+
+    The waiting times have mean 1 / rate. The field can be simulated, but not fitted.
 
     Args:
         kernel, nugget: As for `PoissonField`.
@@ -51,6 +56,7 @@ class RenewalField(Field):
     shape: float = eqx.field(default=1.0, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
+        """Raise unless `waiting` names a known distribution and `shape` is finite and positive."""
         choose("waiting time", self.waiting, _WAITS)
         if not 0 < self.shape < inf:
             raise ValueError(f"shape must be finite and above 0; got {self.shape}.")

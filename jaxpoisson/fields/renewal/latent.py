@@ -1,4 +1,4 @@
-"""The copula that stands for a renewal field in prediction."""
+"""The Gaussian copula that approximates a renewal field in prediction."""
 
 from math import inf
 from typing import Self
@@ -12,27 +12,40 @@ from jaxpoisson.fields.margins.distributions import Margin
 
 
 class RenewalRanks(Ranks):
-    """A copula with the correlation r (a + b r + c g(r)), for r = ρ² and shares a + b + c = 1.
+    """A Gaussian copula with the margins of a renewal field, and approximately its dependence.
 
-    The share a is about the correlation of the counts' normal scores over r, for small r. The
-    rest is b for a gamma field, and c for arrivals, whose counts part like √(1 − r) as r leaves 1.
-    So does g(r) ∝ 1 − √(1 − t² r), while t < 1 allows for the roughness that rounding to whole
-    numbers adds anyway. Every term is a series in r with positive weights, so positive definite.
+    Let r = ρ², for the renewal field's Gaussian correlation ρ. The copula has the correlation r (a
+    + b r + c g(r)), with shares a + b + c = 1 that depend on the rate and the shape.
+
+    For small r, the normal scores of two counts have a correlation of about a r. Of the rest, b is
+    due to the gamma field and c to the arrivals. Two counts of arrivals lose correlation like √(1 −
+    r) as r falls from 1, and so does g(r) = (1 − √(1 − t² r)) / (1 − √(1 − t²)). Taking t < 1
+    allows for the roughness that rounding to whole numbers adds anyway. Every term is a power
+    series in r with positive coefficients, so the correlation is positive definite.
     """
 
-    shares: tuple[Array, Array, Array]
-    t: Array
+    shares: tuple[Array, Array, Array]  # a, b and c
+    t: Array  # √(rate / (rate + 0.05))
 
     @staticmethod
     def of(margin: Margin, nugget: Scalar, rate: Array, shape: Scalar = inf) -> "RenewalRanks":
-        """For Poisson arrivals whose rate is multiplied by a gamma field of this shape."""
+        """Return the copula that approximates a renewal field with this margin, nugget and rate.
+
+        `shape` is that of the gamma field that multiplies the rate, and is infinite for a Poisson
+        field.
+        """
         rate, shape = floats(rate, shape)
         from_arrivals = 1 / (1 + rate / shape)  # as a share of the variance
-        c, b = from_arrivals * _nonlinear(rate), (1 - from_arrivals) * _nonlinear(shape)
+        c, b = from_arrivals * _nonlinear_share(rate), (1 - from_arrivals) * _nonlinear_share(shape)
         shares = jnp.maximum(1 - b - c, 0), b, c
         return RenewalRanks(margin, jnp.asarray(nugget), shares, jnp.sqrt(rate / (rate + 0.05)))
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
+        """Return a list of one array, the copula's correlation r (a + b r + c g(r)) at r = ρ².
+
+        Here ρ = (1 − nugget) · `kernel`. For two sites with different rates, each share is the
+        geometric mean of theirs, and t² is the product of their t.
+        """
         r, sqrt = ((1 - self.nugget) * kernel) ** 2, namespace(kernel).sqrt
         a, b, c = (sqrt(x) * sqrt(y) for x, y in zip(self.shares, other.shares, strict=True))
         first, second = (sqrt(1 + sqrt(1 - t * t)) for t in (self.t, other.t))
@@ -40,6 +53,9 @@ class RenewalRanks(Ranks):
         return [r * (a + b * r + c * g)]
 
 
-def _nonlinear(size: Array) -> Array:
-    """1 − a, for Poisson counts with this rate and also for a gamma field with this shape."""
+def _nonlinear_share(size: Array) -> Array:
+    """Return 1 / √(1 + 4.5 size), the share of a normal-score correlation not linear in ρ².
+
+    This approximation serves both Poisson counts of rate `size` and a gamma field of shape `size`.
+    """
     return lax.rsqrt(1 + 4.5 * size)

@@ -1,6 +1,6 @@
 """The negative binomial renewal field."""
 
-from typing import Any
+from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
@@ -13,6 +13,7 @@ from jaxpoisson.fields.renewal.arrivals import (
     MOST_SQUARES,
 )
 from jaxpoisson.fields.renewal.count_map import Arrivals
+from jaxpoisson.fields.renewal.latent import RenewalRanks
 from jaxpoisson.fields.renewal.negbin_pair import count_covariance, pair_logpmf
 from jaxpoisson.fields.start_values import shape_start
 from jaxpoisson.gaussian.samplers.base import Sampler
@@ -20,7 +21,7 @@ from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 
 
-class NegativeBinomialField(MappedField):
+class NegativeBinomialField(MappedField[NegativeBinomial]):
     """A Poisson field whose rate is multiplied by a gamma field of mean 1 with the same kernel.
 
     Args:
@@ -45,19 +46,26 @@ class NegativeBinomialField(MappedField):
     def margin(self, rate: Array) -> Margin:
         return NegativeBinomial(*floats(rate, self.shape))
 
-    def pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+    def pair_logpmf(
+        self, a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], lag: Lag
+    ) -> Array:
         return pair_logpmf(a, b, self.gaussian_correlation(lag))
 
-    def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
+    def pair_covariance(self, a: NegativeBinomial, b: NegativeBinomial, lag: Lag) -> Array:
         return count_covariance(self.gaussian_correlation(lag), a.rate, b.rate, a.shape)
 
     def count_map(self, rate: Array) -> Arrivals:
-        return Arrivals(self.margin(rate), rate, self.nugget, self.shape)
+        return Arrivals(rate, self.nugget, self.shape)
+
+    def latent_representation(self, rate: Array) -> RenewalRanks:
+        """Return the count map's copula with this field's `margin`, which a subclass may change."""
+        return replace(self.count_map(rate).for_prediction(), margin=self.margin(rate))
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return self.count_map(rate).draw(key, samplers[0], size)
 
     def draw_cost(self, max_rate: float) -> float:
+        """Return about how many Gaussian fields the gamma field and the longest horizon take."""
         shape = float(self.shape)
         largest = max_rate * (1 + 3 / shape**0.5 + 5 / shape)
         return min(2 * shape, MOST_SQUARES) + super().draw_cost(largest)

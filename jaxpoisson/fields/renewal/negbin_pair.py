@@ -1,8 +1,9 @@
 """The joint probability and the covariance of two counts of the negative binomial field.
 
-Both are the integral of `special.lauricella`. With r = ρ², q = 1 − r, l = λ/a and u = μ/a, its
-arguments are g = r (l − u)/(1 + u) and k = q l for the probability, and g = l − u and
-k = q l (1 + u) for the covariance, which for λ ≤ μ is r (λ − I + λ μ / a).
+Both come from the contour integral I of `special.lauricella`. Let λ and μ be the two rates, a the
+shape, r = ρ², q = 1 − r, l = λ/a and u = μ/a. For the probability, the integral's arguments are g =
+r (l − u)/(1 + u) and k = q l. For the covariance they are g = l − u and k = q l (1 + u).
+docs/model.md gives the integral.
 """
 
 import jax
@@ -15,11 +16,16 @@ from jaxpoisson.special.differentiable import differentiable
 from jaxpoisson.special.elementwise import Arrays, evaluate_where, in_blocks
 from jaxpoisson.special.lauricella import log_conditional, mean_excess
 
-_BLOCK = 128  # pairs whose nodes fit in the cache
+_BLOCK = 128  # pairs evaluated together, whose quadrature nodes fit in a CPU's cache
 
 
 def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rho: Array) -> Array:
-    """log P(n, m) from two observations whose own log-probabilities are already known."""
+    """Return the joint log-probability of two counts of the negative binomial field.
+
+    `rho` is the correlation of the underlying Gaussian field, and all arguments broadcast. For
+    counts n ≥ m the result is log P(m) + log P(n | m), whose first term the observations already
+    hold.
+    """
     count_i, count_j, rate_i, rate_j, rho, shape = jnp.broadcast_arrays(
         *floats(a.count, b.count, a.margin.rate, b.margin.rate, rho, a.margin.shape)
     )
@@ -46,7 +52,7 @@ def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rh
         for value in (jnp.maximum(count_i, count_j), jnp.minimum(count_i, count_j), lam, mu, q)
     )
     args = r * (lam - mu) / (shape + mu), q_used * lam / shape, q_used, shape
-    joint = jnp.where(swap, a.logpmf, b.logpmf) + _conditional((n, m), args)
+    joint = jnp.where(swap, a.logpmf, b.logpmf) + _log_conditional((n, m), args)
     value = jnp.where(
         regular, joint, jnp.where(possible, limit, jax.lax.stop_gradient(independent))
     )
@@ -54,25 +60,39 @@ def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rh
 
 
 @differentiable
-def _conditional(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+def _log_conditional(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return log P(n | m) for the negative binomial field, and its derivative in each of `args`.
+
+    `counts` is (n, m) with n ≥ m, and `args` is the contour integral's (g, k, q, a). After
+    decoration the function returns the value alone.
+    """
     value, *partials = in_blocks(log_conditional, (*counts, *args), _BLOCK)
     return value, tuple(partials)
 
 
 def count_covariance(rho: Array, rate_i: Array, rate_j: Array, shape: Array) -> Array:
-    """Covariance of two counts."""
+    """Return the covariance of two counts of the negative binomial field, elementwise.
+
+    For rates λ ≤ μ and Gaussian correlation ρ it is ρ² (λ − I + λ μ / shape), where I is the
+    contour integral `special.lauricella.mean_excess`.
+    """
     rho, rate_i, rate_j, shape = jnp.broadcast_arrays(*floats(rho, rate_i, rate_j, shape))
     swap = rate_i > rate_j
     low, high = jnp.where(swap, rate_j, rate_i), jnp.where(swap, rate_i, rate_j)
     r, q = rho * rho, (1 - rho) * (1 + rho)
     needed = (r > 0) & (q > 0) & (low > 0)
     args = (low - high) / shape, q * low / shape * (1 + high / shape), q, shape
-    value = r * (low - _unshared((needed,), args) + low * high / shape)
+    value = r * (low - _mean_excess((needed,), args) + low * high / shape)
     return jnp.where((q >= 0) & (low >= 0) & (shape > 0), value, jnp.nan)
 
 
 @differentiable
-def _unshared(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+def _mean_excess(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return the integral I in the negative binomial covariance, and its derivatives in `args`.
+
+    `args` is the integral's (g, k, q, a). `fixed` holds a mask of the elements that are needed, and
+    the others get 0. After decoration the function returns the value alone.
+    """
     zeros = (jnp.zeros_like(args[0]),) * 5
     value, *partials = evaluate_where(fixed[0], mean_excess, args, zeros, _BLOCK)
     return value, tuple(partials)

@@ -1,7 +1,5 @@
 """The Poisson random field."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxpoisson.arrays import Scalar
@@ -15,8 +13,11 @@ from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel
 
 
-class PoissonField(MappedField):
-    """Counts with Poisson margins, from Poisson processes whose waiting times are correlated.
+class PoissonField(MappedField[Poisson]):
+    """A Poisson random field: spatially dependent counts whose margins are exactly Poisson.
+
+    Each count is the number of arrivals of a Poisson process up to the time `rate`. The processes
+    at nearby sites have correlated waiting times, each the mean of two squared Gaussian fields.
 
     Args:
         kernel: Correlation of the underlying Gaussian field.
@@ -44,16 +45,16 @@ class PoissonField(MappedField):
     def margin(self, rate: Array) -> Margin:
         return Poisson(rate)
 
-    def pair_logpmf(self, a: Observed[Any], b: Observed[Any], lag: Lag) -> Array:
+    def pair_logpmf(self, a: Observed[Poisson], b: Observed[Poisson], lag: Lag) -> Array:
         return pair_logpmf(a, b, self.gaussian_correlation(lag))
 
-    def pair_covariance(self, a: Any, b: Any, lag: Lag) -> Array:
+    def pair_covariance(self, a: Poisson, b: Poisson, lag: Lag) -> Array:
         return count_covariance(
             self.gaussian_correlation(lag), a.rate, b.rate, equal=a.rate.ndim + b.rate.ndim == 0
         )
 
     def count_map(self, rate: Array) -> Arrivals:
-        return Arrivals(Poisson(rate), rate, self.nugget)
+        return Arrivals(rate, self.nugget)
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         return self.count_map(rate).draw(key, samplers[0], size)

@@ -4,7 +4,9 @@ With r = ρ², q = 1 − r and rates λ ≤ μ it is r λ S, where the shared fr
 
     1 − exp(−x − y) Φ(2, 2; x, x y),  x = λ/q,  y = μ/q,
 
-or 1 − exp(−z)(I₀(z) + I₁(z)) with z = 2λ/q when the rates are equal.
+or 1 − exp(−z)(I₀(z) + I₁(z)) with z = 2λ/q when the rates are equal. Φ is Humbert's confluent
+function. These are forms of Theorem 1 and Corollary 1 of Morales-Navarrete, Bevilacqua,
+Caamaño-Carrillo and Castro (2024).
 """
 
 import jax
@@ -22,14 +24,15 @@ from jaxpoisson.special.humbert_series import humbert_series, is_short
 
 _BLOCK = 256  # pairs that share a loop
 
-# Taylor coefficients of 1 − ₁F₁(1/2; 2; −2z), for small z, where the Bessel form cancels.
-_SMALL = 0.125
+_SMALL = 0.125  # the z below which the Bessel form cancels, and a Taylor series replaces it
+
+# The Taylor coefficients of S = 1 − ₁F₁(1/2; 2; −2z), from the first power of z up.
 _K = np.arange(12)
 _TAYLOR = -np.cumprod(-(2 * _K + 1) / ((_K + 1) * (_K + 2)))
 
 
 def count_correlation(rho: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike | None = None) -> Array:
-    """Correlation of the counts at two sites of a Poisson field.
+    """Return the correlation of the counts at two sites of a Poisson field.
 
     Args:
         rho: The correlation of the underlying Gaussian field, from −1 to 1.
@@ -57,16 +60,21 @@ def count_correlation(rho: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike | Non
 
 
 def count_covariance(rho: Array, rate_i: Array, rate_j: Array, *, equal: bool) -> Array:
-    """Covariance of two counts. `equal` promises equal rates, which is cheaper."""
+    """Return the covariance of two counts of the Poisson field, elementwise.
+
+    It is ρ² · min(rate_i, rate_j) · S, for the Gaussian correlation ρ and a fraction S between 0
+    and 1 that the module's docstring defines. `equal` promises equal rates, which is cheaper.
+    """
     # Beyond a kernel's support ρ and its derivatives vanish, so S is not needed there.
     if equal:
         rho, rate = jnp.broadcast_arrays(*floats(rho, (rate_i + rate_j) / 2))
-        return rho * rho * rate * _shared_equal((rho != 0,), (rate, rho))
+        return rho * rho * rate * _shared_fraction_equal((rho != 0,), (rate, rho))
     rho, low, high = _ordered(*floats(rho, rate_i, rate_j))
-    return rho * rho * low * _shared((rho != 0,), (low, high, rho))
+    return rho * rho * low * _shared_fraction((rho != 0,), (low, high, rho))
 
 
 def _ordered(*inputs: Array) -> Arrays:
+    """Return (rho, smaller rate, larger rate), broadcast, from (rho, rate_i, rate_j)."""
     rho, rate_i, rate_j = jnp.broadcast_arrays(*inputs)
     swap = rate_i > rate_j
     return rho, jnp.where(swap, rate_j, rate_i), jnp.where(swap, rate_i, rate_j)
@@ -74,12 +82,18 @@ def _ordered(*inputs: Array) -> Arrays:
 
 @jax.jit
 def _equal_correlation(*inputs: Array) -> Array:
+    """Return the correlation of two Poisson-field counts of one rate, from (rho, rate)."""
     rho, rate = jnp.broadcast_arrays(*inputs)
-    return rho * rho * _shared_equal((jnp.ones(rho.shape, bool),), (rate, rho))
+    return rho * rho * _shared_fraction_equal((jnp.ones(rho.shape, bool),), (rate, rho))
 
 
 @differentiable
-def _shared_equal(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+def _shared_fraction_equal(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return S = Cov / (ρ² λ) for two Poisson-field counts of rate λ, and its derivatives.
+
+    `args` is (λ, ρ), and the derivatives are in those. `fixed` holds a mask of the elements that
+    are needed. After decoration the function returns the value alone.
+    """
     (needed,), (rate, rho) = fixed, args
     q = (1 - rho) * (1 + rho)
     over_q = 1 / jnp.where(q > 0, q, 1)
@@ -91,7 +105,7 @@ def _shared_equal(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 
 
 def _bessel_form(z: Array) -> Arrays:
-    """S and dS/dz."""
+    """Return S(z) = 1 − exp(−z) (I₀(z) + I₁(z)) and its derivative, exp(−z) I₁(z) / z."""
     small = z < _SMALL
     low, high = jnp.where(small, z, 0), jnp.where(small, 1, z)
     value = slope = jnp.zeros_like(z)
@@ -106,14 +120,20 @@ def _bessel_form(z: Array) -> Arrays:
 
 @jax.jit
 def _unequal_correlation(*inputs: Array) -> Array:
+    """Return the correlation of two Poisson-field counts, for the inputs (rho, rate_i, rate_j)."""
     rho, low, high = _ordered(*inputs)
     ratio = jnp.where(high == 0, 1, low / jnp.where(high == 0, 1, high))
-    shared = _shared((jnp.ones(rho.shape, bool),), (low, high, rho))
+    shared = _shared_fraction((jnp.ones(rho.shape, bool),), (low, high, rho))
     return rho * rho * safe_sqrt(ratio) * shared
 
 
 @differentiable
-def _shared(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+def _shared_fraction(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return S = Cov / (ρ² λ) for two Poisson-field counts of rates λ ≤ μ, and its derivatives.
+
+    `args` is (λ, μ, ρ), and the derivatives are in those. `fixed` holds a mask of the elements that
+    are needed. After decoration the function returns the value alone.
+    """
     (needed,), (low, high, rho) = fixed, args
     q = (1 - rho) * (1 + rho)
     over_q = 1 / jnp.where(q > 0, q, 1)
@@ -139,6 +159,10 @@ def _shared(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 
 
 def _log_rest_by_contour(low: Array, high: Array, q: Array) -> Arrays:
+    """Return log(1 − S) by a contour integral, and its derivatives in `low`, `high` and `q`.
+
+    S = Cov / (ρ² · low) for two counts of the Poisson field with rates low ≤ high, and q = 1 − ρ².
+    """
     zero = jnp.zeros_like(q)
     value, by_low, by_high, by_q = log_integral(zero + 2, zero, low, high, q, zero, thinned=False)
     return value - jnp.log(low), by_low - 1 / low, by_high, by_q

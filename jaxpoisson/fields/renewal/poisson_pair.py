@@ -5,6 +5,10 @@ with r = ρ², q = 1 − r, x = λᵢ/q and y = λⱼ/q, it is
 
     −r (x + y) − m log q + log[Φ(n − m + 1, n + 1; r x, r x y)
                                + 1{n = m} r y / (n + 1) Φ(1, n + 2; r y, r x y)].
+
+Φ is Humbert's confluent function. This equals Theorem 2 of Morales-Navarrete, Bevilacqua,
+Caamaño-Carrillo and Castro (2024), but has only positive terms; see docs/model.md. In the code,
+`lam` is the rate λᵢ of the larger count, `mu` is λⱼ, and `by_x` is a derivative in x.
 """
 
 import jax
@@ -23,7 +27,12 @@ _BLOCK = 128  # pairs that share a loop
 
 
 def pair_logpmf(a: Observed[Poisson], b: Observed[Poisson], rho: Array) -> Array:
-    """log P(n, m) from two observations whose own log-probabilities are already known."""
+    """Return the joint log-probability of two counts of the Poisson field.
+
+    `rho` is the correlation of the underlying Gaussian field, and all arguments broadcast. The
+    result is the sum of the two marginal log-probabilities, which the observations hold, and a term
+    for their dependence.
+    """
     independent = a.logpmf + b.logpmf
     possible = jnp.isfinite(independent)
     n, m, rate_i, rate_j = (
@@ -36,6 +45,11 @@ def pair_logpmf(a: Observed[Poisson], b: Observed[Poisson], rho: Array) -> Array
 
 @differentiable
 def _dependence(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+    """Return log[P(n, m) / (P(n) P(m))] for the Poisson field, and its derivatives in `args`.
+
+    `counts` is (n, m) and `args` is (rate_i, rate_j, rho). Each pair takes a series if that is
+    short, and else a contour integral. After decoration the function returns the value alone.
+    """
     (count_i, count_j), (rate_i, rate_j, rho) = counts, args
     # The larger count goes first. Among equal counts the larger rate does, so that the second
     # series is never longer than the first.
@@ -56,7 +70,11 @@ def _dependence(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 def _by_series(
     needed: Array, n: Array, m: Array, lam: Array, mu: Array, r: Array, q: Array
 ) -> Arrays:
-    """The dependence term and its derivatives in λ, μ and r."""
+    """Return log[P(n, m) / (P(n) P(m))] by Humbert's series, and its derivatives in λ, μ and r.
+
+    The counts n ≥ m have the rates λ = `lam` and μ = `mu`, and r = ρ² = 1 − q. All arguments are
+    flat arrays, and the results are valid only where `needed` is true.
+    """
     over_q = 1 / q
     x, y = lam * over_q, mu * over_q
     tie = needed & (n == m)
@@ -87,7 +105,11 @@ def _by_series(
 
 
 def _by_contour(n: Array, m: Array, lam: Array, mu: Array, q: Array) -> Arrays:
-    """The same four values at a fixed cost, perfect correlation included."""
+    """Return log[P(n, m) / (P(n) P(m))] by a contour integral, and its derivatives in λ, μ and r.
+
+    The counts n ≥ m have the rates λ = `lam` and μ = `mu`, and r = ρ² = 1 − q. The cost does not
+    depend on the arguments, and perfect correlation, q = 0, is allowed.
+    """
     # At q = 0 both sites watch one Poisson process. The larger count then needs the larger rate,
     # and equal rates need equal counts. The integral has no saddle in those two cases.
     no_saddle = (q == 0) & (lam <= mu)
