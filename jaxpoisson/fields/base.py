@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import Scalar, require, take
-from jaxpoisson.fields.count_map import CountMap
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import CountMap, LatentRepresentation
 from jaxpoisson.fields.margins import Margin, Observed
 from jaxpoisson.fields.margins.distributions import M
 from jaxpoisson.gaussian.samplers.base import Sampler

@@ -1,7 +1,8 @@
 """The one description of how a field's counts follow from Gaussian fields.
 
 Simulation applies the map to freshly drawn Gaussian fields. The exact sampler applies it to fields
-that are conditioned on the observed counts. Prediction integrates it over normal posteriors.
+that are conditioned on the observed counts. Prediction integrates it over normal posteriors, which
+needs a map with a fixed number of Gaussian fields: a `LatentRepresentation`.
 
 The Gaussian fields come in groups, one for each of the count field's `gaussian_nuggets`. The
 exact sampler holds a group as an array of shape (fields, chains, sites), in single precision. Only
@@ -11,16 +12,15 @@ that varies by site, have shape (1, sites).
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxpoisson.arrays import PyTree
+from jaxpoisson.arrays import HostOrDevice, PyTree
 from jaxpoisson.fields.margins import Margin
-
-if TYPE_CHECKING:
-    from jaxpoisson.fields.latent import LatentRepresentation
 
 Groups = tuple[Array, ...]
 # A function of (group, k) that returns field number k of that group, with shape (draws, sites).
@@ -88,3 +88,60 @@ class CountMap(eqx.Module):
 
         Each site is moved on its own, without regard to its neighbours.
         """
+
+
+class LatentRepresentation(CountMap):
+    """A latent representation gives each count as a function of `n_fields` unit Gaussian fields.
+
+    `counts` states that function. Each leaf is a scalar or holds one value a site. The arguments
+    `fields`, `mean` and `variance` have shape (n_fields, sites).
+    """
+
+    @property
+    def n_fields(self) -> int:
+        """The number of latent Gaussian fields."""
+        return 1
+
+    @abstractmethod
+    def counts(self, fields: Array, chance: Array) -> Array:
+        """Return the count at each site for these values of the latent fields, or −1 if invalid.
+
+        `chance` holds independent standard normal deviates for the randomness that the fields
+        leave: its first row for Poisson noise, and its last row for independent excess zeros.
+        """
+
+    @abstractmethod
+    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
+        """Return each latent field's correlation between these sites and those of `other`.
+
+        `kernel` holds the kernel's values for the same pairs, before any nugget. The two members
+        of a pair are different observations, even if they share a location.
+
+        This runs within a JAX program. If it cannot be traced, as when it calls NumPy, it is
+        given NumPy arrays on the host instead, which is slower.
+        """
+
+    @abstractmethod
+    def evidence(self, observed: PyTree, mean: Array, variance: Array) -> Array:
+        """Return each observed count's log-probability, averaged over normal latent fields.
+
+        The fields are independent, with this `mean` and `variance`. The result may omit a term
+        that depends on neither. `observed` comes from `observe`.
+        """
+
+    @abstractmethod
+    def given(self, mean: Array, variance: Array) -> Margin:
+        """Return each count's distribution when the latent fields are independent normals.
+
+        With the fields' posterior `mean` and `variance`, this is the predictive distribution.
+        """
+
+    def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
+        """Return `counts` at the first Gaussian field, with normal deviates drawn from `key`."""
+        fields = gaussians(0, 0).astype(jnp.result_type(*jax.tree.leaves(self)))[None]
+        if self.determines_count:
+            return self.counts(fields, jnp.zeros_like(fields))
+        return self.counts(fields, jax.random.normal(key, fields.shape, fields.dtype))
+
+    def for_prediction(self) -> "LatentRepresentation":
+        return self

@@ -1,11 +1,10 @@
-"""Count maps with a fixed number of latent Gaussian fields, which prediction can integrate over.
+"""Two latent representations that several fields share: the Gaussian copula, and excess zeros.
 
-A copula or log-Gaussian field is exactly such a function of one Gaussian field, and excess zeros
-add a second. A renewal field has no bound on its number of Gaussian fields, so it is predicted
-through a copula with the same margins and similar dependence (`renewal/latent.py`).
+A copula field is exactly such a function of one Gaussian field, and excess zeros add a second. A
+renewal field has no bound on its number of Gaussian fields, so it is predicted through a copula
+with the same margins and similar dependence (`renewal/latent.py`).
 """
 
-from abc import abstractmethod
 from dataclasses import replace
 from typing import Self
 
@@ -14,70 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, Scalar
-from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups
+from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups, LatentRepresentation
 from jaxpoisson.fields.margins import Margin, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at
 from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
 _START_MARGIN = 0.1  # how far inside a limit on a Gaussian field a Markov chain starts
-
-
-class LatentRepresentation(CountMap):
-    """A latent representation gives each count as a function of `n_fields` unit Gaussian fields.
-
-    `counts` states that function. Each leaf is a scalar or holds one value a site. The arguments
-    `fields`, `mean` and `variance` have shape (n_fields, sites).
-    """
-
-    @property
-    def n_fields(self) -> int:
-        """The number of latent Gaussian fields."""
-        return 1
-
-    @abstractmethod
-    def counts(self, fields: Array, chance: Array) -> Array:
-        """Return the count at each site for these values of the latent fields, or −1 if invalid.
-
-        `chance` holds independent standard normal deviates for the randomness that the fields
-        leave: its first row for Poisson noise, and its last row for independent excess zeros.
-        """
-
-    @abstractmethod
-    def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
-        """Return each latent field's correlation between these sites and those of `other`.
-
-        `kernel` holds the kernel's values for the same pairs, before any nugget. The two members
-        of a pair are different observations, even if they share a location.
-
-        This runs within a JAX program. If it cannot be traced, as when it calls NumPy, it is
-        given NumPy arrays on the host instead, which is slower.
-        """
-
-    @abstractmethod
-    def evidence(self, observed: PyTree, mean: Array, variance: Array) -> Array:
-        """Return each observed count's log-probability, averaged over normal latent fields.
-
-        The fields are independent, with this `mean` and `variance`. The result may omit a term
-        that depends on neither. `observed` comes from `observe`.
-        """
-
-    @abstractmethod
-    def given(self, mean: Array, variance: Array) -> Margin:
-        """Return each count's distribution when the latent fields are independent normals.
-
-        With the fields' posterior `mean` and `variance`, this is the predictive distribution.
-        """
-
-    def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
-        """Return `counts` at the first Gaussian field, with normal deviates drawn from `key`."""
-        fields = gaussians(0, 0).astype(jnp.result_type(*jax.tree.leaves(self)))[None]
-        if self.determines_count:
-            return self.counts(fields, jnp.zeros_like(fields))
-        return self.counts(fields, jax.random.normal(key, fields.shape, fields.dtype))
-
-    def for_prediction(self) -> "LatentRepresentation":
-        return self
 
 
 class Ranks(LatentRepresentation):

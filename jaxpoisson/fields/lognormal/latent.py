@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpoisson.arrays import HostOrDevice, Scalar, floats
-from jaxpoisson.fields.count_map import Groups
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import Groups, LatentRepresentation
 from jaxpoisson.fields.lognormal.margin import PoissonLognormal
 from jaxpoisson.fields.margins.distributions import Margin, Poisson
 from jaxpoisson.fields.margins.normal_scores import count_at
