@@ -52,7 +52,8 @@ def scored(name: str, table: pd.DataFrame) -> Iterator[tuple[str, list[float]]]:
             plan = FoldPlan(state_of(fit), "kfold", 5, 0.9, False, 0, False)
             for _ in range(1 + (name == "lansing")):  # the first run compiles
                 start = time.perf_counter()
-                scores = plan.run(state_of(fit), label, as_glm=label == "GLM").scores
+                predictions = plan.run(state_of(fit), label, as_glm=label == "GLM")
+            scores = plan.scores(predictions, np.ones(len(predictions), bool))
             yield f"{label} {family}", [*scores, time.perf_counter() - start]
 
     splits = [(table.drop(held), table.iloc[held]) for held in plan.folds.values()]
