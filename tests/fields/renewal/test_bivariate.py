@@ -41,7 +41,7 @@ def reference_errors(dtype):
 def test_reference_table():
     regime, errors = reference_errors(np.float64)
     assert len(errors) == 800
-    assert errors[:, 0].max() < 1e-9
+    assert errors[:, 0].max() < 1e-10  # as the README claims
     assert errors[regime != "near_one", 1:].max() < 1e-6
     assert errors[regime == "near_one", 1:].max() < 1e-4
 
