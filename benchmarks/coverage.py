@@ -69,9 +69,11 @@ def long_range_fit(job: tuple[str, int, pd.DataFrame]) -> list[float]:
     import gpboost
 
     model = gpboost.GPModel(
-        gp_coords=table[["x", "y"]], cov_function="exponential", likelihood="poisson",
+        gp_coords=table[["x", "y"]],
+        cov_function="exponential",
+        likelihood="poisson",
         num_parallel_threads=1,
-    )  # fmt: skip
+    )
     model.fit(table["count"].to_numpy(float), np.column_stack([np.ones(SITES), table.u, table.w]))
     return [np.nan, *(np.ravel(model.get_coef())[1:3] - TRUTH[1:]), *[np.nan] * 3]
 

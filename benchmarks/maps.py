@@ -39,9 +39,11 @@ def large_map(_: Path | None) -> None:
     import gpboost
 
     model = gpboost.GPModel(
-        gp_coords=table[["x", "y"]], cov_function="exponential", likelihood="negative_binomial",
+        gp_coords=table[["x", "y"]],
+        cov_function="exponential",
+        likelihood="negative_binomial",
         gp_approx="vecchia",
-    )  # fmt: skip
+    )
     model.fit(table["count"].to_numpy(float), np.column_stack([np.ones(len(table)), table.u]))
     design, start = np.column_stack([np.ones(len(grid)), grid.u]), time.perf_counter()
     model.predict(X_pred=design, gp_coords_pred=grid[["x", "y"]], predict_var=True)

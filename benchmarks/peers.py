@@ -34,15 +34,20 @@ def gpboost(splits: list[Split], formula: str) -> list[pd.DataFrame]:
         start, (counts, design) = time.perf_counter(), model_matrix(formula, old)
         offsets = [np.log(x.exposure).to_numpy() if "exposure" in x else None for x in (old, new)]
         model = gpboost.GPModel(
-            gp_coords=old[["x", "y"]], cov_function="exponential", likelihood="negative_binomial",
+            gp_coords=old[["x", "y"]],
+            cov_function="exponential",
+            likelihood="negative_binomial",
             gp_approx="vecchia" if len(old) > 1000 else "none",
-        )  # fmt: skip
+        )
         model.fit(np.ravel(counts).astype(float), np.asarray(design, float), offset=offsets[0])
         latent = model.predict(
             X_pred=np.asarray(design.model_spec.get_model_matrix(new), float),
-            gp_coords_pred=new[["x", "y"]], predict_var=True, predict_response=False,
-            offset=offsets[0], offset_pred=offsets[1],
-        )  # fmt: skip
+            gp_coords_pred=new[["x", "y"]],
+            predict_var=True,
+            predict_response=False,
+            offset=offsets[0],
+            offset_pred=offsets[1],
+        )
         columns = {"log_mean": latent["mu"], "error": np.sqrt(latent["var"])}
         columns |= {"shape": np.ravel(model.get_aux_pars())[0]}
         found.append(pd.DataFrame(columns).assign(seconds=time.perf_counter() - start))

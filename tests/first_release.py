@@ -48,24 +48,40 @@ def tables():
     TREES.to_csv("trees.csv", index=False)
     many = jp.fit_many("~ 1", jp.read_survey("trees.csv"), ["hickory", "maple"], se=None, **OPTIONS)
     sids = jp.fit(
-        "count ~ 1", jp.datasets.nc_sids(), coords=("lon", "lat"), metric="great_circle",
-        exposure="exposure", se=None,
-    )  # fmt: skip
+        "count ~ 1",
+        jp.datasets.nc_sids(),
+        coords=("lon", "lat"),
+        metric="great_circle",
+        exposure="exposure",
+        se=None,
+    )
     checked = jp.cross_validate(fit, "kfold", folds=2, level=0.8, seed=1, progress=False)
     drawn = [
-        fit.bse, fit.conf_int(0.9)[["lower", "upper"]], fit.cov_params(), fit.aic, fit.bic,
-        fit.simulate(3, seed=1), fit.residuals("quantile", seed=1), fit.coverage(simulations=20),
-        fit.variogram(residuals=True, simulations=20), checked.scores, checked.predictions["mean"],
+        fit.bse,
+        fit.conf_int(0.9)[["lower", "upper"]],
+        fit.cov_params(),
+        fit.aic,
+        fit.bic,
+        fit.simulate(3, seed=1),
+        fit.residuals("quantile", seed=1),
+        fit.coverage(simulations=20),
+        fit.variogram(residuals=True, simulations=20),
+        checked.scores,
+        checked.predictions["mean"],
         jp.compare([fit], "blocks", folds=2),
         fit.predict_total(NEW, 0.8)[["mean", "mse", "lower", "upper"]],
-    ]  # fmt: skip
+    ]
     plots = [
-        jp.plots.data(TREES, "maple"), jp.plots.prediction(fit, TREES, exceed=0),
-        jp.plots.uncertainty(fit, TREES), jp.plots.variogram(fit, simulations=20),
-        jp.plots.residuals(fit, "pearson"), jp.plots.rootogram(fit),
-        *np.ravel(jp.plots.diagnostics(fit)), jp.plots.correlation(fit.field, 2.0),
+        jp.plots.data(TREES, "maple"),
+        jp.plots.prediction(fit, TREES, exceed=0),
+        jp.plots.uncertainty(fit, TREES),
+        jp.plots.variogram(fit, simulations=20),
+        jp.plots.residuals(fit, "pearson"),
+        jp.plots.rootogram(fit),
+        *np.ravel(jp.plots.diagnostics(fit)),
+        jp.plots.correlation(fit.field, 2.0),
         jp.plots.bivariate(fit.field, 2.0, 50.0, max_count=5),
-    ]  # fmt: skip
+    ]
     plt.close("all")
     return {
         "params": [fit.params, jp.load("oaks.fit").params, fit.field.kernel.scale],
@@ -93,9 +109,13 @@ def arrays():
     found = jp.estimate(model, jnp.array([0.0, 4.0]), COUNTS, pairs, offset)
     errors = jp.sandwich(key, model, found.params, COUNTS, pairs, offset, replicates=20)
     drawn = [
-        jp.simulate(key, field, 2.0, XY, (3,), exact=True), found.steps, found.message,
-        errors.std_errors, errors.covariance, errors.variability,
-    ]  # fmt: skip
+        jp.simulate(key, field, 2.0, XY, (3,), exact=True),
+        found.steps,
+        found.message,
+        errors.std_errors,
+        errors.covariance,
+        errors.variability,
+    ]
     return {
         "pair": [jp.bivariate_logpmf(3, 1, 2.0, 1.5, 0.7, shape) for shape in (None, 2.0)],
         "correlation": [jp.count_correlation(0.7, 2.0), jp.count_correlation(0.7, 2.0, 3.0)],
@@ -116,11 +136,23 @@ def fields_and_kernels():
     k, near = jp.kernels, XY[:2]
     a, b = k.Exponential(100.0), k.Askey(300.0, power=3)
     in_space = [
-        a, b, k.Matern32(50.0), k.Matern52(50.0), k.Matern(50.0, smoothness=1.2),
-        k.PoweredExponential(90.0, power=1.5), k.Cauchy(90.0, decay=2.0), k.Spherical(300.0),
-        k.Wendland(300.0, smoothness=1.0), k.Anisotropic(a, angle=0.4, ratio=0.3),
-        k.Sum(a, b, weight=0.3), k.Product(a, b), a + b, a * b, Rational(80.0), Cross(200.0),
-    ]  # fmt: skip
+        a,
+        b,
+        k.Matern32(50.0),
+        k.Matern52(50.0),
+        k.Matern(50.0, smoothness=1.2),
+        k.PoweredExponential(90.0, power=1.5),
+        k.Cauchy(90.0, decay=2.0),
+        k.Spherical(300.0),
+        k.Wendland(300.0, smoothness=1.0),
+        k.Anisotropic(a, angle=0.4, ratio=0.3),
+        k.Sum(a, b, weight=0.3),
+        k.Product(a, b),
+        a + b,
+        a * b,
+        Rational(80.0),
+        Cross(200.0),
+    ]
     timed = jp.Sites(near, time=np.array([0.0, 1.0]), metric="euclidean")
     areas = jp.Sites(np.array([0, 1]), metric=jp.Graph({0: [1], 1: [0, 2], 2: [1]}))
     cases = [(kernel, near) for kernel in in_space] + [

@@ -21,15 +21,39 @@ TABLE = covariates(np.random.default_rng(1)).assign(
 )
 NEW = TABLE[:40].assign(x=lambda t: t.x + 13)
 NUMBERS = [
-    "{0}", "I({0}^2)", "I({0} * {0} * {0})", "I({0} - {0}.mean())", "I({0} / np.std({0}))",
-    "I(center({0}) * center({0}))", "scale({0})", "poly({0}, 2)", "ns({0}, df=3)", "bs({0}, df=4)",
-    "cr({0}, df=3)", "sqrt(abs({0}))", "I({0} > {0}.median())", "I(-{0})", "C({0} > mean({0}))",
+    "{0}",
+    "I({0}^2)",
+    "I({0} * {0} * {0})",
+    "I({0} - {0}.mean())",
+    "I({0} / np.std({0}))",
+    "I(center({0}) * center({0}))",
+    "scale({0})",
+    "poly({0}, 2)",
+    "ns({0}, df=3)",
+    "bs({0}, df=4)",
+    "cr({0}, df=3)",
+    "sqrt(abs({0}))",
+    "I({0} > {0}.median())",
+    "I(-{0})",
+    "C({0} > mean({0}))",
     "log1p({0} - np.min({0}))",
-]  # fmt: skip
+]
 OTHERS = [
-    "g", "h", "stratum", "flag", "C(year)", "factor(year)", "C(g, Sum)", "C(stratum, Helmert)",
-    "I(g == 'q')", "I(h > 'lo')", "date", "C(date.dt.quarter)", "poly(date, 2)", "offset(log(a))",
-]  # fmt: skip
+    "g",
+    "h",
+    "stratum",
+    "flag",
+    "C(year)",
+    "factor(year)",
+    "C(g, Sum)",
+    "C(stratum, Helmert)",
+    "I(g == 'q')",
+    "I(h > 'lo')",
+    "date",
+    "C(date.dt.quarter)",
+    "poly(date, 2)",
+    "offset(log(a))",
+]
 
 
 def generated(rng):

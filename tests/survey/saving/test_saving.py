@@ -214,17 +214,43 @@ FEW = TREES.iloc[:40:5]
 DAYS = pd.date_range("2024-03-27", periods=8)  # across a change of the clocks
 OSLO, GAPS = DAYS.tz_localize("dateutil/Europe/Oslo"), [1, None, 3, 4, 5, 6, 7, 8]
 ZONES = [
-    "UTC", "Europe/Oslo", "+01:30", "dateutil/Europe/Oslo", tz.tzutc(), tz.tzlocal(),
-    tz.tzoffset(None, 3600), tz.tzoffset("A", -3630),
+    "UTC",
+    "Europe/Oslo",
+    "+01:30",
+    "dateutil/Europe/Oslo",
+    tz.tzutc(),
+    tz.tzlocal(),
+    tz.tzoffset(None, 3600),
+    tz.tzoffset("A", -3630),
     datetime.timezone(datetime.timedelta(hours=1), "CET"),
     datetime.timezone(-datetime.timedelta(seconds=3605)),
-]  # fmt: skip
+]
 ODD_LABELS = [
-    None, np.nan, pd.NaT, pd.NA, 1, True, 10**30, -np.inf, b"a", "\ud800", OSLO[0], (),
-    pd.Timedelta(1), pd.Period("2024-01"), datetime.time(3), decimal.Decimal("1.10"),
-    uuid.UUID(int=1), datetime.date(1500, 1, 1), pd.Interval(0, 1), ("a", (1, None)), "", "1", 0.5,
+    None,
+    np.nan,
+    pd.NaT,
+    pd.NA,
+    1,
+    True,
+    10**30,
+    -np.inf,
+    b"a",
+    "\ud800",
+    OSLO[0],
+    (),
+    pd.Timedelta(1),
+    pd.Period("2024-01"),
+    datetime.time(3),
+    decimal.Decimal("1.10"),
+    uuid.UUID(int=1),
+    datetime.date(1500, 1, 1),
+    pd.Interval(0, 1),
+    ("a", (1, None)),
+    "",
+    "1",
+    0.5,
     pd.Timedelta(days=1),
-]  # fmt: skip
+]
 INDEXES = [
     *(DAYS.tz_localize(zone) for zone in ZONES),
     *(pd.Index(ODD_LABELS[k : k + 8], dtype=object) for k in (0, 8, 16)),
@@ -261,11 +287,20 @@ def test_indexes_of_every_kind(index, tmp_path):
 def test_numpy_options_and_numbered_columns(time, tmp_path):
     table = FEW.assign(t=time).rename(columns={"x": 0, "y": 1, "t": 2})
     fit = unfitted(
-        table, coords=[0, 1], time=2, metric=Euclidean(), seed=np.uint8(3), draws=np.float32(4),
-        max_distance=np.inf, neighbors=np.int8(3), max_lag=np.timedelta64(3, "D"),
-        family=np.str_("negbin"), tolerance=np.array(0.1), fixed={"nugget": np.float16(0.5)},
+        table,
+        coords=[0, 1],
+        time=2,
+        metric=Euclidean(),
+        seed=np.uint8(3),
+        draws=np.float32(4),
+        max_distance=np.inf,
+        neighbors=np.int8(3),
+        max_lag=np.timedelta64(3, "D"),
+        family=np.str_("negbin"),
+        tolerance=np.array(0.1),
+        fixed={"nugget": np.float16(0.5)},
         kernel=jp.kernels.Gneiting(np.float32(9), np.int64(2), power=0.5),
-    )  # fmt: skip
+    )
     again = reloaded(fit, tmp_path)
     pd.testing.assert_frame_equal(
         state_of(again).setup.frame.table, state_of(fit).setup.frame.table
