@@ -90,4 +90,4 @@ def test_a_former_hook_overrides_the_parent_and_can_call_it():
         jp.simulate(key, f(kernel), 9.0, [0.0, 1.0]) for f in (jp.PoissonField, Doubled)
     )
     assert_array_equal(doubled, 2 * plain)
-    assert not Doubled(kernel).has_construction
+    assert not Doubled(kernel).has_exact_sampler

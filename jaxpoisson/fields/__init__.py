@@ -7,7 +7,6 @@ Read `base.py` first, for what every field provides, and then `renewal/poisson.p
 - `margins/`: the distribution of the count at one site.
 - `count_map.py`: the one description of how a field's counts follow from Gaussian fields.
 - `latent.py`: the count maps of the Gaussian copula and of excess zeros.
-- `construction.py`: a count map in the form that the exact sampler reads.
 - `simulation.py`, `covariance.py`: the public `simulate` and `covariance`.
 - `covariance_tiles.py`: the counts' covariances in blocks of a fixed size, for fits.
 - `families.py`: the fields that `fit` offers by name.

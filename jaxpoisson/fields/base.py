@@ -192,7 +192,7 @@ class CountField(Field, Generic[M]):
                 )
 
     @property
-    def has_construction(self) -> bool:
+    def has_exact_sampler(self) -> bool:
         """Whether `count_map` describes this class's `draw`, so that the exact sampler applies.
 
         It does not for a user's field, nor for a subclass that overrides `draw`.

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpoisson.arrays import HostOrDevice, as_type, is_traced, take
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.construction import Construction
+from jaxpoisson.fields.count_map import CountMap
 from jaxpoisson.fields.parts import at_sites, without_kernel
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.records import record
@@ -30,7 +30,7 @@ class FieldAtSites:
         """A list of the rate and each of the field's attributes that may vary by site."""
         return [self.rate, *(getattr(self.field, name) for name in self.field.regressors.values())]
 
-    def construction(self, factors: np.ndarray | None = None) -> Construction:
+    def count_map(self, factors: np.ndarray | None = None) -> CountMap:
         """Return the map from Gaussian fields to the counts at these sites, for the exact sampler.
 
         `factors`, with shape (draws, sites), multiplies the rates separately for each draw.
@@ -41,4 +41,4 @@ class FieldAtSites:
         # With one type for every parameter, all fields of a class share the compiled sampler.
         field = without_kernel(at_sites(self.field, None))
         field = jax.tree.map(lambda leaf: as_type(leaf, rate), field)
-        return Construction(field.count_map(rate).for_sampler())
+        return field.count_map(rate).for_sampler()

@@ -125,8 +125,8 @@ class ZeroInflatedField(CountField[ZeroInflated]):
         return Gated(self.base.count_map(rate), self.zero_probit, self.zero_nugget)
 
     @property
-    def has_construction(self) -> bool:
-        return super().has_construction and self.base.has_construction
+    def has_exact_sampler(self) -> bool:
+        return super().has_exact_sampler and self.base.has_exact_sampler
 
     def latent_representation(self, rate: Array) -> Gated:
         """Return the base field's own latent representation, with excess zeros over it.

@@ -14,7 +14,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxpoisson.arrays import PyTree
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.latent import Gated, LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
+from jaxpoisson.fields.latent import Gated
 from jaxpoisson.fields.lognormal.latent import LogRates
 from jaxpoisson.fields.margins.distributions import Margin, Poisson, ZeroInflated
 from jaxpoisson.geometry.sites import Sites

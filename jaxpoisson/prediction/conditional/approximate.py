@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpoisson import dense_limits
 from jaxpoisson.arrays import take
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor, sparse_rows

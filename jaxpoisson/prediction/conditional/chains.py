@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.fields.construction import Construction, Groups
+from jaxpoisson.fields.count_map import CountMap, Groups
 from jaxpoisson.prediction.conditional.precision import Precision
 from jaxpoisson.runtime.programs import program
 
@@ -41,7 +41,7 @@ class _State(NamedTuple):
 @program
 def run_chains(
     key: Array,
-    construction: Construction,
+    count_map: CountMap,
     counts: Array,
     precisions: tuple[Precision, ...],
     warm_up: Array,
@@ -54,7 +54,7 @@ def run_chains(
 
     Args:
         key: A JAX random key.
-        construction: How the counts follow from the Gaussian fields.
+        count_map: How the counts follow from the Gaussian fields.
         counts: The observed counts, with shape (1, sites).
         precisions: The precision matrix of each group of Gaussian fields.
         warm_up: The number of cycles of sweeps that are discarded.
@@ -66,8 +66,8 @@ def run_chains(
         The states of each group, with shape (fields, kept × CHAINS, sites), where state s comes
         from chain s mod CHAINS; and a mask of the sites whose counts have positive probability.
     """
-    observed = construction.observe(counts)
-    blocks = construction.blocks(observed, jnp.arange(n_fields, dtype=jnp.int32)[:, None, None])
+    observed = count_map.observe(counts)
+    blocks = count_map.blocks(observed, jnp.arange(n_fields, dtype=jnp.int32)[:, None, None])
     start_key, noise_key, fresh_key, key = jax.random.split(key, 4)
 
     def move(
@@ -78,12 +78,12 @@ def run_chains(
             own, chance = jax.random.split(jax.random.fold_in(key, k))
             auxiliaries.append(auxiliary := 2 * precision.relaxed(groups[k]) - old)
             proposal = propose(own, groups[k], auxiliary, precision.step)
-            log_ratio = construction.log_likelihood(
+            log_ratio = count_map.log_likelihood(
                 observed, (*groups[:k], proposal, *groups[k + 1 :])
             )
             accepted = log_ratio > -jnp.inf
-            if not construction.determines_count:
-                log_ratio -= construction.log_likelihood(observed, tuple(groups))
+            if not count_map.determines_count:
+                log_ratio -= count_map.log_likelihood(observed, tuple(groups))
                 accepted = log_ratio > -jax.random.exponential(chance, log_ratio.shape)
             refused = groups[k]
             if len(refused) > 1:
@@ -121,8 +121,8 @@ def run_chains(
 
     sizes = [n_fields] + [1] * (len(precisions) - 1)
     noise = jax.random.normal(noise_key, (sum(sizes), CHAINS, counts.shape[1]), jnp.float32)
-    groups = construction.start(start_key, observed, tuple(jnp.split(noise, sizes[:-1])))
-    possible = (construction.log_likelihood(observed, groups) > -jnp.inf).all(axis=0)
+    groups = count_map.start(start_key, observed, tuple(jnp.split(noise, sizes[:-1])))
+    possible = (count_map.log_likelihood(observed, groups) > -jnp.inf).all(axis=0)
     ends = (warm_up + spacing * jnp.arange(kept + 1)).astype(jnp.int32).at[0].set(0)
     states = lax.scan(advance, _State(groups, groups), jnp.stack([ends[:-1], ends[1:]], axis=1))[1]
     return tuple(

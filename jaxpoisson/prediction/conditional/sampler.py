@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from jaxpoisson import dense_limits
 from jaxpoisson.arrays import HostOrDevice, Scalar, choose, is_traced, require_whole, take
-from jaxpoisson.fields.construction import Construction, Groups
+from jaxpoisson.fields.count_map import CountMap, Groups
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
 from jaxpoisson.gaussian.samplers.base import Sampler
@@ -79,12 +79,12 @@ class ConditionalSampler:
     ) -> None:
         require_whole("sweeps", sweeps, 1)
         field, n = observed.field, len(observed.sites)
-        if not field.has_construction:
+        if not field.has_exact_sampler:
             raise NoExactSampler(f"{type(field).__name__} has no exact sampler.")
         size = _rounded_up(n, 64)
         padded = np.minimum(np.arange(size), n - 1)
-        construction = observed.select(padded).construction()
-        n_fields = _n_fields(construction, counts, max_count)
+        count_map = observed.select(padded).count_map()
+        n_fields = _n_fields(count_map, counts, max_count)
         values = n_fields * CHAINS * size
         kept = next((k for k in _KEPT if k * values <= _STATE_VALUES), _KEPT[-1])
         request = f"conditional simulation from {n:,} sites with {n_fields:,} Gaussian fields"
@@ -100,7 +100,7 @@ class ConditionalSampler:
         cycles = sweeps / CYCLE / 3
         self._states, possible = run_chains(
             chain_key,
-            construction,
+            count_map,
             counts[padded][None],
             tuple(f.precision for f in self._fields),
             np.int32(ceil(cycles)),
@@ -125,7 +125,7 @@ class ConditionalSampler:
         regressions = tuple(field.regression(new.sites) for field in self._fields)
         key = jax.random.fold_in(self._key, 0)
         draws = _joint_draws(
-            key, new.construction(factors), self._states, regressions, samplers, size=size
+            key, new.count_map(factors), self._states, regressions, samplers, size=size
         )
         return self._finished(draws, new, regressions)
 
@@ -168,7 +168,7 @@ class ConditionalSampler:
         require_simulable(new.rate)
         regressions = tuple(field.regression(new.sites) for field in self._fields)
         draws = _marginal_draws(
-            jax.random.fold_in(self._key, 1), new.construction(factors), self._states, regressions
+            jax.random.fold_in(self._key, 1), new.count_map(factors), self._states, regressions
         )
         return self._finished(draws, new, regressions)
 
@@ -186,7 +186,7 @@ class ConditionalSampler:
         same = xp.all(xp.stack([x.twin >= 0 for x in regressions]), axis=0)
         for a, b in zip(old.by_site, new.by_site, strict=True):
             same &= xp.isclose(take(xp.asarray(a), twin), b, rtol=1e-9, atol=0)
-        same &= new.construction().determines_count
+        same &= new.count_map().determines_count
         draws = xp.where(same[None], xp.asarray(self._counts)[twin].astype(np.int32)[None], draws)
         if not traced and draws.min() < 0:
             raise ValueError("the rates at the new sites are too large to simulate.")
@@ -222,14 +222,14 @@ def _rounded_up(size: int, least: int) -> int:
     return step * ceil(size / step)
 
 
-def _n_fields(construction: Construction, counts: HostOrDevice, max_count: int | None) -> int:
+def _n_fields(count_map: CountMap, counts: HostOrDevice, max_count: int | None) -> int:
     """Return the number of Gaussian fields in the first group that the chains must follow.
 
     For a renewal field it grows with the largest count, or with `max_count` if that is given, and
     is rounded up. A count above `MOST_COUNT` then raises `NoExactSampler`.
     """
-    if construction.n_fields(0) == construction.n_fields(1):
-        return construction.n_fields(0)
+    if count_map.n_constrained(0) == count_map.n_constrained(1):
+        return count_map.n_constrained(0)
     if max_count is None:
         if is_traced(counts):
             raise ValueError("the counts are traced, so give a bound on them as max_count=.")
@@ -239,7 +239,7 @@ def _n_fields(construction: Construction, counts: HostOrDevice, max_count: int |
             f"the exact sampler follows every arrival, and cannot mix with counts above "
             f"{MOST_COUNT}; the largest is {max_count:,}."
         )
-    return _rounded_up(construction.n_fields(max_count), 8)
+    return _rounded_up(count_map.n_constrained(max_count), 8)
 
 
 def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | None:
@@ -263,7 +263,7 @@ def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | Non
 @program
 def _joint_draws(
     key: Array,
-    construction: Construction,
+    count_map: CountMap,
     states: Groups,
     regressions: tuple[Regression, ...],
     samplers: tuple[Sampler, ...],
@@ -278,7 +278,7 @@ def _joint_draws(
 
     Args:
         key: A JAX random key.
-        construction: How the counts at the new sites follow from the Gaussian fields.
+        count_map: How the counts at the new sites follow from the Gaussian fields.
         states: The chains' states for each group of fields, with shape (fields, states, sites).
         regressions: The kriging weights W of each group.
         samplers: Draw each group's fields at the observed sites followed by the new ones.
@@ -294,7 +294,7 @@ def _joint_draws(
     def some(given: tuple[Array, Array]) -> Array:
         key, numbers = given
         rows = chosen[numbers]
-        own = jax.tree.map(lambda x: x[numbers] if x.ndim == 2 and len(x) > 1 else x, construction)
+        own = jax.tree.map(lambda x: x[numbers] if x.ndim == 2 and len(x) > 1 else x, count_map)
 
         def gaussians(group: int, k: int | Array) -> Array:
             fresh = jax.random.fold_in(jax.random.fold_in(key, group), k)
@@ -303,7 +303,7 @@ def _joint_draws(
             correction = regressions[group].weights(gap)
             return unconditional[:, n:] + jnp.where(k < len(states[group]), correction, 0)
 
-        return own.counts(jax.random.fold_in(key, len(states)), gaussians)
+        return own.counts_from(jax.random.fold_in(key, len(states)), gaussians)
 
     draws = lax.map(some, (jax.random.split(key, batches), draw.reshape(batches, batch)))
     return draws.reshape(batches * batch, -1)[:size]
@@ -311,7 +311,7 @@ def _joint_draws(
 
 @program
 def _marginal_draws(
-    key: Array, construction: Construction, states: Groups, regressions: tuple[Regression, ...]
+    key: Array, count_map: CountMap, states: Groups, regressions: tuple[Regression, ...]
 ) -> Array:
     """Return draws of the count at each new site on its own, with shape (`DRAWS`, new sites).
 
@@ -329,7 +329,7 @@ def _marginal_draws(
         sd = jnp.where(known, regression.sd, 1)
         return (mean[None] + sd[None, None] * jnp.concatenate([noise, -noise])).reshape(DRAWS, -1)
 
-    return construction.counts(jax.random.fold_in(key, len(states)), gaussians)
+    return count_map.counts_from(jax.random.fold_in(key, len(states)), gaussians)
 
 
 @program

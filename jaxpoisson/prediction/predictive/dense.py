@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, take
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix, tile_indices, tile_size
 from jaxpoisson.gaussian.propagation import COLD_START, WARM_START, Cavity, SiteApproximations
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite

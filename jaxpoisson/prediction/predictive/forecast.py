@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.margins.normal_scores import count_at
 from jaxpoisson.fields.margins.ranked import sum_over_counts

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, on_cpu, pad_rows, take
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.gaussian.propagation import (
     COLD_START,
     Schedule,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpoisson.arrays import take
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.gaussian.propagation import SiteApproximations
 from jaxpoisson.prediction.predictive.places import LatentSites
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import HostOrDevice, PyTree
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.gaussian.propagation import Cavity, SiteApproximations
 from jaxpoisson.prediction.predictive.places import CHUNK
 from jaxpoisson.records import record

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import HostOrDevice, take
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.latent import LatentRepresentation
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.parts import without_kernel
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites

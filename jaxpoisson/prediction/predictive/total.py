@@ -23,8 +23,8 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import HostOrDevice, take
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent import LatentRepresentation
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.memory import require_memory
