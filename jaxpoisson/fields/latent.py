@@ -67,7 +67,7 @@ class Ranks(LatentRepresentation):
         return (jnp.clip(groups[0], *(end.astype(groups[0].dtype)[None] for end in ends)),)
 
 
-class Gated(LatentRepresentation):
+class ExcessZeros(LatentRepresentation):
     """Zero inflation: the count of `base`, set to 0 where a further Gaussian field Z ≥ −`probit`.
 
     An excess zero so has probability Φ(probit). Z is the last latent field, and the exact

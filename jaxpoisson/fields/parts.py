@@ -62,7 +62,7 @@ def at_sites(field: CountField, index: object) -> CountField:
     return replace(field, **values)
 
 
-def regular_covariance(field: CountField, margin: Margin, sites: Sites) -> Array:
+def nonsingular_covariance(field: CountField, margin: Margin, sites: Sites) -> Array:
     """Return the covariance matrix of the counts, with 1 in place of each variance that is 0.
 
     A count that cannot vary, as at the rate 0, would otherwise make the matrix singular.

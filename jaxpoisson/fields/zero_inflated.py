@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.fields.base import CountField, Start
-from jaxpoisson.fields.latent import Gated, with_excess_zeros
+from jaxpoisson.fields.latent import ExcessZeros, with_excess_zeros
 from jaxpoisson.fields.margins import Margin, Observed, ZeroInflated
 from jaxpoisson.fields.margins.distributions import log_mixture
 from jaxpoisson.fields.parts import require_count_field
@@ -121,19 +121,21 @@ class ZeroInflatedField(CountField[ZeroInflated]):
         """Return the base field's nuggets and then that of the zeros, which is 1 if independent."""
         return *self.base.gaussian_nuggets(), 1.0 if self.zero_nugget is None else self.zero_nugget
 
-    def count_map(self, rate: Array) -> Gated:
-        return Gated(self.base.count_map(rate), self.zero_probit, self.zero_nugget)
+    def count_map(self, rate: Array) -> ExcessZeros:
+        return ExcessZeros(self.base.count_map(rate), self.zero_probit, self.zero_nugget)
 
     @property
     def has_exact_sampler(self) -> bool:
         return super().has_exact_sampler and self.base.has_exact_sampler
 
-    def latent_representation(self, rate: Array) -> Gated:
+    def latent_representation(self, rate: Array) -> ExcessZeros:
         """Return the base field's own latent representation, with excess zeros over it.
 
         This does not go through `count_map`, since the base may be a user's field that has none.
         """
-        return Gated(self.base.latent_representation(rate), self.zero_probit, self.zero_nugget)
+        return ExcessZeros(
+            self.base.latent_representation(rate), self.zero_probit, self.zero_nugget
+        )
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
         """Draw `size` realisations with the base field's own `draw`, and add the excess zeros.

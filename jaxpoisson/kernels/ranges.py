@@ -38,7 +38,7 @@ def practical_ranges(kernel: Kernel, metric: str) -> Ranges:
     return ranges
 
 
-def in_ranges(kernel: Kernel, sites: Sites, like: Sites | None = None) -> np.ndarray:
+def range_scaled_points(kernel: Kernel, sites: Sites, like: Sites | None = None) -> np.ndarray:
     """Return the sites' coordinates divided by the kernel's longest practical range.
 
     The result has the shape (sites, axes). Any times make one more column, divided by the longest

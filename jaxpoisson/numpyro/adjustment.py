@@ -23,7 +23,7 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import potential_energy
 
 from jaxpoisson.arrays import choose, is_count, is_traced, require, require_whole
-from jaxpoisson.inference.custom_models.sandwich import measure
+from jaxpoisson.inference.custom_models.sandwich import gradient_hessian_variance
 from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Solution, Status, default_tolerance
 from jaxpoisson.inference.uncertainty.information import whitening
@@ -205,7 +205,7 @@ def adjust(
     # A survey that counts s times adds s times its variance to J, and not s² times.
     root_weights = [jnp.broadcast_to(jnp.sqrt(w), (int(replicates), *w.shape)) for w in weights]
     simulated = [d.astype(c.dtype) for d, c in zip(draws, counts, strict=True)], root_weights
-    measured = measure(loss, found.params, (counts, weights), simulated)
+    measured = gradient_hessian_variance(loss, found.params, (counts, weights), simulated)
     peak, contraction, weight = _peak_and_adjustments(found.params, *measured)
     score_corrections = []
     if adjustment == "curvature":

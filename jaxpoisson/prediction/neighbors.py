@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels.base import Kernel
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 
 
 def neighbor_search(
@@ -21,6 +21,6 @@ def neighbor_search(
     practical range, so that the nearest observations are roughly the most correlated.
     """
     with jax.ensure_compile_time_eval():
-        tree = cKDTree(in_ranges(kernel, sites), balanced_tree=False)
-        targets = in_ranges(kernel, new_sites, like=sites)
+        tree = cKDTree(range_scaled_points(kernel, sites), balanced_tree=False)
+        targets = range_scaled_points(kernel, new_sites, like=sites)
     return lambda index, k: tree.query(targets[index], np.arange(1, k + 1))[1]

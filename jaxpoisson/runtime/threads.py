@@ -53,7 +53,7 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 
 @contextmanager
-def rehearsing(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) -> Iterator[None]:
+def precompiling(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) -> Iterator[None]:
     """While the block runs, let other threads compile programs that it will need later.
 
     `tasks()` lists calls that run those programs on trivial data. They are made once in a process

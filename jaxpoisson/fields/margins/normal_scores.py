@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpoisson.fields.margins.distributions import Margin, Poisson
 from jaxpoisson.special.normal_tails import log_between, log_cdf, quantile_of_log
 
-ENDLESS = 1e5  # stands for an infinite normal score, whose derivatives would be NaN
+INFINITE_SCORE = 1e5  # stands for an infinite normal score, whose derivatives would be NaN
 _LARGEST_COUNT = 2**31 - 1  # that fits 32 bits
 
 Bracket = tuple[Array, Array]  # (low, high), for a whole number with low < number ≤ high
@@ -20,14 +20,14 @@ Bracket = tuple[Array, Array]  # (low, high), for a whole number with low < numb
 def normal_score(margin: Margin, count: Array) -> Array:
     """Return the normal score Φ⁻¹(P(N ≤ count)) under `margin`, for whole counts from −1 up.
 
-    An infinite score is returned as ±`ENDLESS`.
+    An infinite score is returned as ±`INFINITE_SCORE`.
     """
     below, above = margin.log_tails(jnp.maximum(count, 0))
     left = below < above
     tail = jnp.where(left, below, above)
     certain = tail == -jnp.inf
-    z = jnp.where(certain, -ENDLESS, quantile_of_log(jnp.where(certain, -1, tail)))
-    return jnp.where(count < 0, -ENDLESS, jnp.where(left, z, -z))
+    z = jnp.where(certain, -INFINITE_SCORE, quantile_of_log(jnp.where(certain, -1, tail)))
+    return jnp.where(count < 0, -INFINITE_SCORE, jnp.where(left, z, -z))
 
 
 class Interval(NamedTuple):

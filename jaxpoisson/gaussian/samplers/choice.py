@@ -16,7 +16,7 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 
 _CHECKED_SITES = 250  # the number of sites at which the patchwork sampler is checked
 _TOLERATED = 0.01  # the root mean square error in close correlations that brings no warning
@@ -72,7 +72,7 @@ def _check_accuracy(
     """
     if np.isnan(jax.device_get(sampler.row_scale)).any():
         raise not_positive_definite(kernel)
-    points = in_ranges(kernel, sites)
+    points = range_scaled_points(kernel, sites)
     some = np.random.default_rng(0).choice(len(sites), _CHECKED_SITES, replace=False)
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     i, j = np.repeat(some, 4), tree.query(points[some], [2, 4, 8, 32])[1].ravel()

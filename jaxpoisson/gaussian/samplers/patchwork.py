@@ -22,7 +22,7 @@ from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
@@ -54,7 +54,7 @@ class PatchworkSampler(Sampler):
     row_scale: Array  # the factor that brings each site's row back to length 1 after rounding
 
     def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
-        points = in_ranges(kernel, sites)
+        points = range_scaled_points(kernel, sites)
         dimension = points.shape[1] - isinstance(sites.metric, Chordal)
         members, sources, used = _layout(points, _BEYOND_THE_PLANE if dimension > 2 else 1)
         request = f"Simulating {len(sites):,} sites"

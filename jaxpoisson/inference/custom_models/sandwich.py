@@ -99,7 +99,9 @@ def sandwich(
     loss = eqx.Partial(_loss, model, free, rest, pairs, covariates)
     with doing("working out standard errors", progress):
         draws = simulate(key, *evaluate(model, params, covariates), pairs.sites, int(replicates))
-        _, curvature, score_variance = measure(loss, point, jnp.asarray(counts, draws.dtype), draws)
+        _, curvature, score_variance = gradient_hessian_variance(
+            loss, point, jnp.asarray(counts, draws.dtype), draws
+        )
         errors, covariance = jax.block_until_ready(_errors(curvature, score_variance))
     return Sandwich(unravel(errors), covariance, curvature, score_variance)
 
@@ -134,7 +136,7 @@ def _errors(curvature: Array, score_variance: Array) -> tuple[Array, Array]:
     return jnp.where(is_flat, jnp.inf, abs(covariance.diagonal()) ** 0.5), covariance
 
 
-def measure(
+def gradient_hessian_variance(
     loss: Loss, point: Array, observed: PyTree, simulated: PyTree
 ) -> tuple[Array, Array, Array]:
     """Return the gradient and Hessian of `loss(point, observed)`, and the gradient's variance J.

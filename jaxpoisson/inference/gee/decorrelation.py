@@ -24,7 +24,7 @@ from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_factor
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense
 
 _MOST_NARROW = 3 * NARROW  # the number of columns beyond which square tiles are quicker
@@ -152,7 +152,7 @@ def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> SparseDecorrel
     def correlations(rows: np.ndarray, columns: np.ndarray) -> Array:
         return blocks(pad_rows(rows, batch, -1), pad_rows(columns, batch, -1))
 
-    sets = patches(in_ranges(field.kernel, sites), BLOCK)
+    sets = patches(range_scaled_points(field.kernel, sites), BLOCK)
     factor = sparse_factor(sets, correlations, _diagonal(sites), batch)
     _require_nonsingular(factor.sd)
     return SparseDecorrelation(factor.matrix())

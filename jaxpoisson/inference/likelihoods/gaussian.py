@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins.distributions import Margin
-from jaxpoisson.fields.parts import regular_covariance
+from jaxpoisson.fields.parts import nonsingular_covariance
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.inference.likelihoods.multinormal import conditional_logpdfs, normal_logpdf
 from jaxpoisson.inference.pairs.terms import PairTerm
@@ -48,7 +48,7 @@ def _moments(field: CountField, rate: Array, counts: Array, sites: Sites) -> tup
     margin = field.margin(rate)
     present = jnp.ones(len(sites), bool) if sites.present is None else sites.present
     residual = jnp.where(present, counts - margin.mean(), 0)
-    return residual, regular_covariance(field, margin, sites), present
+    return residual, nonsingular_covariance(field, margin, sites), present
 
 
 def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: object) -> Array:

@@ -15,7 +15,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxpoisson.arrays import PyTree
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.count_map import LatentRepresentation
-from jaxpoisson.fields.latent import Gated
+from jaxpoisson.fields.latent import ExcessZeros
 from jaxpoisson.fields.lognormal.latent import LogRates
 from jaxpoisson.fields.margins.distributions import Margin, Poisson, ZeroInflated
 from jaxpoisson.geometry.sites import Sites
@@ -79,13 +79,13 @@ def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: objec
 
 def _log_rates(latent: LatentRepresentation) -> LogRates:
     """Return the log-Gaussian part of a latent representation, without any zero inflation."""
-    return cast(LogRates, latent.base if isinstance(latent, Gated) else latent)
+    return cast(LogRates, latent.base if isinstance(latent, ExcessZeros) else latent)
 
 
 def _conditional_margin(latent: LatentRepresentation, f: Array) -> Margin:
     """Return the counts' distribution given the field f: Poisson(rate · eᶠ) and any extra zeros."""
     poisson = Poisson(_log_rates(latent).rate * jnp.exp(f))
-    return ZeroInflated.of(poisson, latent.probit) if isinstance(latent, Gated) else poisson
+    return ZeroInflated.of(poisson, latent.probit) if isinstance(latent, ExcessZeros) else poisson
 
 
 @jax.custom_jvp

@@ -22,7 +22,7 @@ from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor, s
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense, require_memory
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
@@ -63,9 +63,9 @@ def approximate_draws(
     ]
     errors, draws = rng.standard_normal((n_fields, n, size)), np.empty((size, m), np.int32)
     for chunk in posterior.at(new, weights=True):
-        assert chunk.readings is not None
+        assert chunk.conditioning_sets is not None
         assert chunk.weights is not None
-        (near, noise), fields = chunk.readings.by_place(), []
+        (near, noise), fields = chunk.conditioning_sets.by_place(), []
         for k, weights in enumerate(chunk.weights):
             kriged = sparse_rows(weights, near, n) @ unconditional[k][:n]
             kriged += sparse_rows(weights * np.sqrt(noise[k]), near, n) @ errors[k]
@@ -98,7 +98,9 @@ def _root_product(
     def correlations(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return places.select(i).host_correlations(places.select(j), kernel)[k]
 
-    factor = sparse_factor(single_sites(in_ranges(kernel, places.sites), _NEIGHBORS), correlations)
+    factor = sparse_factor(
+        single_sites(range_scaled_points(kernel, places.sites), _NEIGHBORS), correlations
+    )
     if not factor.sd.min() > 0:
         raise not_positive_definite(kernel)
     return factor.solve

@@ -28,7 +28,7 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.neighbors import neighbor_search
 from jaxpoisson.records import record
@@ -160,7 +160,7 @@ class ObservedField:
 
         The steps come from the row sums of |U|ᵀ|U|, which bound those of |UᵀU|.
         """
-        sets = single_sites(in_ranges(self._kernel, self._sites), _NEIGHBORS)
+        sets = single_sites(range_scaled_points(self._kernel, self._sites), _NEIGHBORS)
         factor = self._sparse_factor(self._sites, sets)
         by_site, padding = np.argsort(factor.sites), np.arange(len(self._sites), self._size)
         root, columns = (

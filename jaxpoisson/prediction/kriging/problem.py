@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
-from jaxpoisson.fields.parts import regular_covariance
+from jaxpoisson.fields.parts import nonsingular_covariance
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.records import record
 
@@ -45,7 +45,7 @@ class KrigingProblem:
 
     def covariance(self) -> Array:
         """Return the observations' covariance matrix V, with 1 in place of a variance of 0."""
-        return regular_covariance(self.field, self.margin, self.sites)
+        return nonsingular_covariance(self.field, self.margin, self.sites)
 
     def residuals(self) -> Array:
         """Return y − μ, the observed counts less their means."""

@@ -23,7 +23,7 @@ from jaxpoisson.gaussian.propagation import (
 )
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.kernels.ranges import in_ranges
+from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.prediction.neighbors import neighbor_search
 from jaxpoisson.prediction.predictive.local_programs import (
     Chunk,
@@ -101,7 +101,7 @@ class LocalPosterior:
         """
 
         def again(chunk: LatentMoments) -> _Neighborhoods:
-            old = chunk.readings
+            old = chunk.conditioning_sets
             assert old is not None
             return _Neighborhoods(chunk.index, old.near, old.group, old.approximations)
 
@@ -123,7 +123,9 @@ class LocalPosterior:
             return _Neighborhoods(index, *_distinct_rows(np.sort(near.astype(np.int32), axis=1)))
 
         # Close places share most of their neighbours, so they are taken together.
-        order = cKDTree(in_ranges(self._kernel, new.sites, like=self._places.sites)).indices
+        order = cKDTree(
+            range_scaled_points(self._kernel, new.sites, like=self._places.sites)
+        ).indices
         return in_parallel(find, (order[i] for i in chunk_indices(len(order), self._length)))
 
     def _moments(

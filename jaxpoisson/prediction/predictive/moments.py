@@ -59,12 +59,15 @@ class LatentMoments:
     mean: np.ndarray
     variance: np.ndarray
     copied: np.ndarray
-    readings: ConditioningSets | None = None
+    conditioning_sets: ConditioningSets | None = None
     weights: np.ndarray | None = None
 
     @staticmethod
     def joined(chunks: Iterable["LatentMoments"]) -> "LatentMoments":
-        """Return the chunks as one record, sorted by `index`, without `readings` or `weights`."""
+        """Return the chunks as one record, sorted by `index`.
+
+        The record has no `conditioning_sets` or `weights`.
+        """
         parts = [(c.index, c.latent, c.mean, c.variance, c.copied) for c in chunks]
         whole = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
         return LatentMoments(*take(whole, np.s_[..., np.argsort(whole[0])]))

@@ -97,9 +97,9 @@ class Totals:
             means[rows] = mean
             nonlinear_variance[rows] = count_variance - (slope**2 * variance).sum(axis=0)
 
-            assert chunk.readings is not None
+            assert chunk.conditioning_sets is not None
             contribution = (self._units[rows] * slope)[:, :, None] * chunk.weights
-            near, noise = chunk.readings.by_place()
+            near, noise = chunk.conditioning_sets.by_place()
             where = (groups[rows, None] * size[2] + near).ravel()
             for k in range(size[0]):
                 np.add.at(observation_weights[k].reshape(-1), where, contribution[k].ravel())

@@ -146,7 +146,7 @@ class ParameterMap:
             np.linalg.inv(to_named)[:, levels],
         )
 
-    def plain_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
+    def unpenalised_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
         """Return the names and design columns of a predictor's free, unpenalised coefficients.
 
         `prefix` names the predictor, and is "" for the log rate. The matrix has a row for each row

@@ -48,7 +48,7 @@ def redundant_groups(setup: FitSetup) -> dict[str, str]:
     found, earlier = {}, dict[str, np.ndarray]()
     for block in (block for block in parameters.blocks if block.group is not None):
         indicators = matrix[:, np.isin(parameters.coefficients[""], block.penalised)]
-        basis = np.linalg.qr(parameters.plain_columns("", setup.arrays)[1])[0]
+        basis = np.linalg.qr(parameters.unpenalised_columns("", setup.arrays)[1])[0]
         levels = pd.factorize(setup.arrays.levels[block.label])[0]
         twins = [label for label, other in earlier.items() if np.array_equal(levels, other)]
         if np.isclose(((basis.T @ indicators) ** 2).sum(), len(matrix), rtol=1e-10, atol=0):

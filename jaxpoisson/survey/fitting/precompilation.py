@@ -17,7 +17,7 @@ from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
-from jaxpoisson.runtime.threads import rehearsing
+from jaxpoisson.runtime.threads import precompiling
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 _MOST_SITES = 4096  # a larger survey takes longer to fit than to compile for
@@ -35,7 +35,7 @@ def precompiling_errors(setup: FitSetup) -> AbstractContextManager[None]:
     if not (is_wanted and is_small and setup.parameters.free):
         return nullcontext()
     kind = jax.tree.structure(setup.parameters.model.template), setup.estimator.term
-    return rehearsing(kind, partial(_warm_up_calls, setup))
+    return precompiling(kind, partial(_warm_up_calls, setup))
 
 
 def _warm_up_calls(whole: FitSetup) -> list[Callable[[], object]]:

@@ -235,7 +235,7 @@ class FitSetup:
         frame = replace(self.frame, table=self.frame.table.iloc[rows])
         unidentified: list[str] = []
         for prefix in arrays.matrices:
-            names, matrix = self.parameters.plain_columns(prefix, arrays)
+            names, matrix = self.parameters.unpenalised_columns(prefix, arrays)
             unidentified += compress(names, redundant_columns(matrix))
         start = self.parameters.checked("start", options.start)
         options = replace(options, start={n: x for n, x in start.items() if n not in unidentified})
@@ -253,7 +253,7 @@ class FitSetup:
         known = np.ones(len(new.sites), bool)
         for prefix, names in self.parameters.coefficients.items():
             if (unidentified := np.isin(names, self.undetermined)).any():
-                kept = np.isin(names, self.parameters.plain_columns(prefix, new)[0])
+                kept = np.isin(names, self.parameters.unpenalised_columns(prefix, new)[0])
                 old, matrix = self.arrays.matrices[prefix], new.matrices[prefix]
                 aliases = Aliases.of(old[:, kept], old[:, unidentified])
                 known &= aliases.hold(matrix[:, kept], matrix[:, unidentified])

@@ -49,7 +49,7 @@ class ZeroLevels:
     def __init__(self, setup: FitSetup, counts: np.ndarray) -> None:
         """Find the levels that have only zeros among `counts`, which are in the set-up's order."""
         self._setup, self.names = setup, list[str]()
-        self._columns = setup.parameters.plain_columns
+        self._columns = setup.parameters.unpenalised_columns
         members: list[np.ndarray] = []
         for prefix, design in setup.schema.designs.items():
             basis = None

@@ -20,7 +20,7 @@ from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditione
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior, devices_for_rows
 from jaxpoisson.runtime.devices import Devices
-from jaxpoisson.runtime.threads import rehearsing
+from jaxpoisson.runtime.threads import precompiling
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -192,7 +192,7 @@ def _precompiling_forecast(places: LatentSites, devices: Devices) -> AbstractCon
         Forecast(unconditioned(places.select(np.s_[:1]))).quantiles([0.5])
 
     kind = jax.tree.structure(places.latent)
-    return nullcontext() if devices else rehearsing(kind, lambda: [forecast_one])
+    return nullcontext() if devices else precompiling(kind, lambda: [forecast_one])
 
 
 def _columns(

@@ -1,7 +1,7 @@
 """The order of the sites in Vecchia's approximation, and the neighbours that each is given.
 
 The functions take points of shape (sites, dimensions), and measure Euclidean distances between
-them. `kernels.ranges.in_ranges` gives such points for any sites that have coordinates.
+them. `kernels.ranges.range_scaled_points` gives such points for any sites that have coordinates.
 """
 
 from math import ceil
