@@ -150,8 +150,7 @@ def read_counts(values: pd.Series) -> np.ndarray:
     """Return a column of counts as floats.
 
     Raises:
-        ValueError: Unless all are whole numbers from 0 to `MOST_COUNT`, and at least one is above
-            0.
+        ValueError: Unless all are whole numbers from 0 to 10⁹, and at least one is above 0.
     """
     rule = "whole numbers from 0 up"
     counts = numbers(
@@ -182,8 +181,9 @@ def read_time(values: pd.Series, seasons: bool = False) -> tuple[np.ndarray, boo
     """Return a time column as floats, and whether it held dates or durations.
 
     Dates become days since 1970 and durations become days. Numbers stay as they are, unless all of
-    them read as dates such as 20240630. If `seasons` is true, text such as "2003-04" becomes its
-    first year, 2003, and the column may also give that year as a number.
+    them read as dates such as 20240630, in which case they count as dates. If `seasons` is true,
+    text such as "2003-04" becomes its first year, 2003, and the column may also give that year as a
+    number.
     """
     require_complete(values)
     if seasons and values.dtype.kind not in "iuf":
@@ -214,8 +214,8 @@ def lag_as_number(
 ) -> float | None:
     """Return a time lag as a number. A duration such as "14D" becomes days, here 14.0.
 
-    A number or None is returned unchanged. `dates` says whether the survey's times are dates; if
-    they are not, a duration is an error.
+    A number or None is returned unchanged. `dates` says whether the fitted table's times are dates
+    or durations; if they are not, a duration is an error.
     """
     if not isinstance(lag, str | datetime.timedelta | np.timedelta64):
         return lag

@@ -15,8 +15,8 @@ _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")  # times of d
 def season_years(values: pd.Series) -> pd.Series:
     """Return the first year of each season in a column, and NaN for any other value.
 
-    A season names two consecutive years: ["2003-04", "2003/2004", "2003-07"] gives [2003, 2003,
-    NaN].
+    A season names two consecutive years: ["2003-04", "2003/2004", "2003-07"] gives
+    [2003, 2003, NaN].
     """
     parts = values.astype("string").str.extract(_SEASON).astype(float)
     first, second = parts[0], parts[1]
@@ -26,6 +26,7 @@ def season_years(values: pd.Series) -> pd.Series:
 def are_seasons(values: pd.Series) -> bool:
     """Return whether a column is text whose distinct values are mostly seasons, such as 2003-04.
 
+    A season names two consecutive years, and more than half of the distinct values must do so.
     2003-04 alone could be April, but a column of months has at most one such value in each year.
     """
     if values.dtype.kind not in "OUT" or isinstance(values.dtype, pd.PeriodDtype):

@@ -47,10 +47,10 @@ def widened(values: pd.Series) -> pd.Series:
 
 
 def conform_column(values: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Convert a new table's column to the kind of `fitted`, the same column in the survey.
+    """Convert a new table's column to the kind of `fitted`, the same column in the fit.
 
-    The kinds are dates, durations, booleans, numbers and factor levels. For example, the text ["1",
-    "2"] becomes integers if the survey had integers. Values that cannot be converted raise a
+    The kinds are dates, durations, booleans, numbers and factor levels. For example, the text
+    ["1", "2"] becomes integers if `fitted` has integers. Values that cannot be converted raise a
     `ValueError`.
     """
     kind = fitted.dtype.kind
@@ -113,11 +113,13 @@ def _equivalent_forms(value: Level) -> list[object]:
 
 
 def _as_levels(values: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Replace each of a new column's values by the level of the survey's `fitted` that it matches.
+    """Recode a new table's column to the levels of `fitted`, the same column in the fit.
 
-    A value that matches none is an error, except for new text in an unordered column of text. That
-    is kept, because the formula may only compare it, as in `I(gear == "trawl")`. If the formula
-    uses the column as a factor, `Variable` refuses the new level.
+    A value matches a level that equals it, or else one that it spells in another type: 2.0, "2" and
+    "02" all become the level 2, and "true" becomes True. A value that matches none is an error,
+    except for new text in an unordered column of text. That is kept, because the formula may only
+    compare it, as in `I(gear == "trawl")`. If the formula uses the column as a factor, `Variable`
+    refuses the new level.
     """
     is_categorical = isinstance(fitted.dtype, pd.CategoricalDtype)
     levels = fitted.cat.categories if is_categorical else pd.Index(fitted.unique(), object)
@@ -140,10 +142,10 @@ def _as_levels(values: pd.Series, fitted: pd.Series) -> pd.Series:
 def _as_dates(
     values: pd.Series, dtype: np.dtype | pd.DatetimeTZDtype | pd.PeriodDtype
 ) -> pd.Series:
-    """Convert a new table's column to `dtype`, the type of the survey's dates or periods.
+    """Convert a new table's column to `dtype`, the type of the dates or periods in the fit.
 
-    Dates with no time zone are taken to be in the survey's zone. If the survey had no zone, dates
-    that have one are converted to UTC.
+    If `dtype` has a time zone, the dates are converted to it when all have a zone of their own, and
+    are otherwise taken to be in it. If `dtype` has none, dates with a zone are converted to UTC.
     """
     if values.dtype == dtype:
         return values

@@ -38,7 +38,8 @@ class ModelFrame:
         coords: The names of the coordinate columns.
         crs: The coordinate reference system of a GeoDataFrame's points, as well-known text.
         in_degrees: Whether that system is one of longitude and latitude.
-        legacy: Whether formulas are read as they were in format 1 of saved fits; see `Code`.
+        legacy: Whether formulas are read as in the oldest saved fits (format 1), where ^ is an
+            exclusive or, and arithmetic has the columns' own types.
         seasons: Whether the times are seasons such as 2003-04.
     """
 
@@ -54,14 +55,17 @@ class ModelFrame:
     def learn(
         table: Table, coords: object, roles: Mapping[str, object], variables: Sequence[str]
     ) -> "ModelFrame":
-        """Build the model frame of a survey. Incomplete rows are dropped, with a warning.
+        """Cut a table down to the columns that a model uses, and drop incomplete rows.
+
+        A row is incomplete if one of those columns has no value there. Dropping any gives a
+        warning.
 
         Args:
             table: The user's table.
             coords: The names of one to three coordinate columns. None means a GeoDataFrame's
                 points, or else "x" and "y".
-            roles: The columns that must exist, keyed by who asks for each, as in {"exposure=":
-                "area"}. A value of None is skipped.
+            roles: The columns that must exist, keyed by who asks for each, as in
+                {"exposure=": "area"}. A value of None is skipped.
             variables: The names that the formulas use. Those that are not columns are ignored.
         """
         frame, crs, in_degrees = as_table(table), None, False
@@ -88,8 +92,9 @@ class ModelFrame:
     ) -> tuple[pd.DataFrame, np.ndarray, pd.Index]:
         """Select the columns and complete rows of a new table, with a warning if rows are dropped.
 
-        Those of `variables` that were columns in the fit must be columns here too, unless they are
-        `optional`.
+        The columns are those named in `variables` that the fitted table had, and those named in
+        `optional` that this table has. It is an error if one of the former is absent, unless it is
+        also `optional`. A row is complete if none of these columns has a missing value there.
 
         Returns:
             The complete rows, of which there may be none; a boolean mask of those among all the

@@ -35,11 +35,13 @@ class ModelArrays:
     count.
 
     Attributes:
-        sites: The place, and any time, of each row.
+        sites: The location, and any time, of each row.
         matrices: The design matrix of each linear predictor, with shape (rows, coefficients).
         offsets: The offset of each predictor that has one, with shape (rows,). The mean's includes
             the log exposure.
-        levels: For each group term, by its label, the number of each row's level.
+        levels: For each random-intercept term, by a label such as "(1 | vessel)", the index of each
+            row's level. It is −1 if the level is not given, and beyond the fitted levels' indices
+            if the level is new.
     """
 
     sites: Sites
@@ -53,7 +55,7 @@ class ModelArrays:
         return [*self.offsets.values(), *(x for m in self.matrices.values() for x in m.T)]
 
     def order(self) -> np.ndarray:
-        """Return row numbers that sort by time and place, with ties broken by the covariates.
+        """Return row numbers that sort by time and location, with ties broken by covariates.
 
         The sorted sites and covariates do not depend on the order of the table's rows.
         """
@@ -71,7 +73,7 @@ class ModelArrays:
 
 @dataclass(frozen=True)
 class TableSchema:
-    """A schema records how the survey was read, so that new tables are read in the same way.
+    """A schema records how the fitted table was read, so that new ones are read alike.
 
     Attributes:
         coords: The names of the coordinate columns.
@@ -83,7 +85,7 @@ class TableSchema:
         formulas: The formula of each linear predictor, keyed by the prefix of its coefficients'
             names, which is "" for the mean count.
         designs: What builds each predictor's design matrix, under the same keys.
-        covariates: The survey's columns that the designs read, by name.
+        covariates: The fitted table's columns that the right sides of the formulas read, by name.
     """
 
     coords: tuple[str, ...]
@@ -107,10 +109,11 @@ class TableSchema:
         most_columns: int | None = None,
         seasons: bool = False,
     ) -> tuple["TableSchema", ModelArrays]:
-        """Return the schema of a survey, and the survey's own sites, design matrices and offsets.
+        """Return the schema of a table to be fitted, and its sites, design matrices and offsets.
 
-        `most_columns` limits the width of each design matrix. `TableSchema` describes the other
-        arguments.
+        `coords`, `time` and `exposure` name columns, and `metric` measures distance. `formulas` is
+        keyed by the prefix of its coefficients' names, "" for the mean count. `most_columns` limits
+        the width of each design matrix. `seasons` says that the times are such as 2003-04.
         """
         metric = metric if isinstance(metric, Metric) else choose("metric", metric, METRICS)
         designs = {p: predictor_design(f.right, table, most_columns) for p, f in formulas.items()}
@@ -145,7 +148,7 @@ class TableSchema:
         return set(self.covariates) - read - {self.exposure}
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return a new table's covariates, converted to the types and levels of the survey's.
+        """Return a new table's covariates, converted to the types and levels of the fit.
 
         Columns that only name groups are left as they are, since they may have new levels.
         """
@@ -176,8 +179,8 @@ class TableSchema:
         """Return the arrays for population-level prediction, which ignores some group effects.
 
         `groups` has the labels of those terms, such as "(1 | vessel)". Their columns of the mean's
-        design matrix become 0 and their levels `ANY_LEVEL`, as if the table did not name the
-        groups.
+        design matrix become 0 and their level indices −1 (`ANY_LEVEL`), as if the table did not
+        name the groups.
         """
         kept = ~np.isin(self.designs[""].terms, list(groups))
         levels = {label: np.full(len(arrays.sites), ANY_LEVEL) for label in groups}
@@ -190,8 +193,10 @@ class TableSchema:
     def looks_like_degrees(self, sites: Sites) -> bool:
         """Return whether coordinates that are treated as planar seem to be longitude and latitude.
 
-        The two columns must lie in the range of degrees. Then either a name suggests degrees, or
-        the values are far from the origin for their spread, and are not all multiples of 0.5.
+        There must be two coordinates, both within ±360 and one within ±90. Then either a name
+        suggests degrees, as "lon" does, or the values are far from the origin and are not all
+        multiples of 0.5. Far means that both axes stay over 2 from zero, and one stays further from
+        it than the longer side of the sites' bounding box.
         """
         if not isinstance(self.metric, Euclidean) or len(self.coords) != 2:
             return False

@@ -34,8 +34,8 @@ class Code:
         logical: If the text has a ^, the tree with that read as Python's exclusive or.
         columns: The name of the column that each identifier in the trees stands for.
         safe: Whether it uses only what `vocabulary` lists, and so can be evaluated without `eval`.
-        legacy: Whether it means what it did in format 1 of saved fits, where ^ was always an
-            exclusive or, and arithmetic had the columns' own types.
+        legacy: Whether it means what it did in the oldest saved fits (format 1), where ^ was always
+            an exclusive or, and arithmetic had the columns' own types.
         is_group: Whether it is a random intercept, such as (1 | vessel).
     """
 
@@ -61,11 +61,12 @@ class Code:
 
     @staticmethod
     def of_text(text: str, columns: frozenset[str], legacy: bool) -> "Code":
-        """Parse an expression such as "log(depth+1)", and find its columns and whether it is safe.
+        """Parse an expression such as "log(depth+1)", and find the columns that it reads.
 
         That example has the label "log(depth + 1)" and the one column "depth". `columns` has the
         table's column names in lower case, which tell a column such as sea.temp from an attribute.
-        `Code` explains `legacy`.
+        If `legacy`, ^ is an exclusive or and not a power, as in the oldest saved fits. The result
+        is marked `safe` if it can be evaluated without `eval`.
         """
         try:
             trees, written = _trees(text, columns, _IN_EXPRESSIONS)
@@ -171,7 +172,8 @@ def _trees(
 def _label(tree: ast.expr, written: Mapping[str, str], power: str) -> str:
     """Write a syntax tree as text with regular spacing, for the names of coefficients.
 
-    Each alias is replaced by its name in `written`, and Python's ** by the symbol `power`.
+    An identifier that is a key of `written`, such as _column_0_, is replaced by the column's name
+    there, and Python's ** by the symbol `power`.
     """
 
     def restore(match: re.Match[str]) -> str:
@@ -222,9 +224,10 @@ def _variables(node: ast.AST, columns: frozenset[str], setting: bool = False) ->
 def _is_safe(node: ast.AST, columns: Mapping[str, str]) -> bool:
     """Return whether a syntax tree can be evaluated from `vocabulary` alone, without `eval`.
 
-    Every node must be a constant, a column, a list, an operator, or a listed function, method or
-    part of a date. `columns` is keyed by the identifiers that stand for columns. Arithmetic on a
-    written list, such as [0] * 10**9, is not safe, nor is a keyword that starts with an underscore.
+    `vocabulary` is the fixed list of what a saved formula may use. Every node must be a constant, a
+    column, a list, an operator, or a listed function, method or part of a date. `columns` is keyed
+    by the identifiers that stand for columns. Arithmetic on a written list, such as [0] * 10**9, is
+    not safe, nor is a keyword that starts with an underscore.
     """
     parts: list[ast.expr]
     match node:

@@ -43,23 +43,25 @@ class Cells:
 class Design:
     """A design builds the design matrix of one side of a formula, for the survey or a new table.
 
-    It learns the factor levels, knots and other state of its terms from the survey, and reuses them
-    when it is called on a new table. The ordinary terms' columns come first, then the linear parts
-    of smooths, and last the penalised columns of smooths and groups.
+    It learns the factor levels, knots and other state of its terms from the survey, which is the
+    table being fitted, and reuses them when it is called on a new table. The ordinary terms'
+    columns come first, then the linear parts of smooths, and last the ridge-penalised columns of
+    smooths and random intercepts.
 
     Args:
         side: The parsed terms.
         survey: The table to learn from.
-        most_columns: The most columns allowed, before those of empty cells are dropped. By default
-            the limit grows with the number of rows.
+        most_columns: The most columns allowed. By default the ordinary terms may have about
+            max(rows, 2000) before those of empty cells are dropped, and the whole matrix three
+            times that.
 
     Attributes:
         names: The name of each column's coefficient.
         terms: The label of each column's term, or "" for the intercept.
-        blocks: A `Block` for each smooth curve and each group term.
+        blocks: A `Block` with the coefficients' names for each smooth curve and each group term.
         n_plain: The number of columns with no penalty, which come first.
         dropped: The names of the coefficients that are left out because empty cells of an
-            interaction leave them undetermined.
+            interaction make them inestimable.
         in_survey: The survey's matrix, with shape (rows, coefficients), and its offset, with shape
             (rows,), or None.
     """
@@ -116,9 +118,10 @@ class Design:
         return self._with_penalised(matrix, table), offset
 
     def levels(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Return the number of each row's level in each group term, keyed by the term's label.
+        """Return the index of each row's level in each random-intercept term, by its label.
 
-        `Groups.levels` explains how new and absent levels are numbered.
+        The fitted levels count from 0, and new levels get higher indices. Every row gets −1 if the
+        table lacks one of the term's columns.
         """
         return {x.label: x.levels(table) for x in self._penalised if isinstance(x, Groups)}
 
@@ -132,7 +135,8 @@ class Design:
     def containing(self, term: str) -> list[str]:
         """Return the labels of the higher-order interactions that contain the term labelled `term`.
 
-        Variables match if they are equivalent, so "gear" is contained in "C(gear):depth".
+        Two variables count as the same if they read the same columns and, with a constant, span the
+        same space. So "gear" is contained in "C(gear):depth".
         """
         variables = {":".join(self._labels(x)): self._labels(x) for x in self._terms}
         return [
@@ -223,8 +227,8 @@ class Design:
     def _require_size(self, rows: int, most: int) -> None:
         """Raise, before the matrix is built, if it would exceed `most` columns or the memory.
 
-        The check uses lower bounds on the width. It also limits the number of factors in one
-        interaction.
+        The check uses lower bounds on the width, and `rows` is the matrix's height. It also refuses
+        an interaction of more than 8 factors or bases of several columns.
         """
         least, term_widths = 0, []
         for term in self._terms:
@@ -239,7 +243,7 @@ class Design:
         require_memory(32 * rows * least, "The design matrix", "Use fewer terms or levels.")
 
     def _needs_no_coding(self) -> bool:
-        """Return whether every term is the intercept or one numeric column, and needs no coding."""
+        """Return whether every term is the intercept or one numeric column, with no contrasts."""
         one_each = all(len(term.factors) == 1 for term in self._terms)
         values = (variable.in_survey for variable in self._variables.values())
         return one_each and all(type(x) is np.ndarray and x.ndim == 1 for x in values)

@@ -30,9 +30,9 @@ _MOST_TRIED = 2000  # the most rows that are evaluated in shuffled order, for th
 class Expression:
     """An expression evaluates one variable of a formula, with what it learnt from the survey.
 
-    A part that summarises the rows, such as `depth.mean()`, keeps the value that it had in the
-    survey, and each transform keeps its state, such as its knots. So a new row's value does not
-    depend on the other rows of its table.
+    The survey is the table being fitted. A part that summarises the rows, such as `depth.mean()`,
+    keeps the value that it had in the survey, and each transform keeps its state, such as its
+    knots. So a new row's value does not depend on the other rows of its table.
 
     Attributes:
         code: The parsed variable.
@@ -65,18 +65,18 @@ class Expression:
     def _passes_rowwise_check(self, table: pd.DataFrame) -> bool:
         """Return whether each row's value is found not to depend on the other rows.
 
-        The check is made once on the survey. An expression that runs arbitrary Python is also
-        checked on `table`.
+        The check evaluates rows shuffled, in subsets and alone. It is made once on the fitted
+        table. An expression that runs arbitrary Python is also checked on `table`.
         """
         return self._is_rowwise_in_survey and (self.code.safe or self._is_rowwise(table))
 
     @cached_property
     def _is_rowwise_in_survey(self) -> bool:
-        """Return whether the survey's rows keep their values when shuffled, thinned or alone."""
+        """Return whether the fitted rows evaluate the same when shuffled, halved or alone."""
         return self._is_rowwise(self._survey)
 
     def _is_rowwise(self, table: pd.DataFrame) -> bool:
-        """Return whether a table's rows keep their values when shuffled, thinned or alone.
+        """Return whether a table's rows evaluate the same when shuffled, halved or alone.
 
         This is a spot check, which catches terms such as lag(x) or x.cumsum(). The rows tried alone
         are a few random ones, the first and last, and those with the extreme values.
@@ -98,8 +98,9 @@ class Expression:
     def _evaluate(self, table: pd.DataFrame, learning: bool = False) -> Any:
         """Evaluate the expression on a table, and raise unless each row gets a value.
 
-        The result is a column, a matrix, a dict of columns or `Categories`. If `learning`, the
-        table is the survey, and summaries such as `depth.mean()` are stored for later tables.
+        The result is a column, a matrix, a dict of columns, or a factor as `Categories`. If
+        `learning`, the table is the one being fitted, and summaries such as `depth.mean()` are
+        stored for later tables.
         """
         names = {
             identifier: column(table, name, "the formula").reset_index(drop=True).copy()
@@ -119,8 +120,8 @@ class Expression:
     def _is_python(self, name: str) -> bool:
         """Return whether a name has a meaning without being a column.
 
-        It has if it is a Python built-in, a function of the vocabulary, or a variable that the
-        expression binds in a lambda or a comprehension.
+        It has if it is a Python built-in, a function that formulas provide, such as poly, or a
+        variable that the expression binds in a lambda or a comprehension.
         """
         nodes = list(ast.walk(self._tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -130,9 +131,9 @@ class Expression:
     def _value(self, node: ast.expr, names: dict[str, pd.Series], survey_rows: int | None) -> Any:
         """Evaluate one node of the syntax tree recursively, with the columns in `names`.
 
-        `survey_rows` is the survey's number of rows while learning from it, and otherwise None.
-        While learning, a result that has no entry for each row, such as a mean, is stored, and
-        later calls return the stored value.
+        `survey_rows` is the fitted table's number of rows while learning from it, and otherwise
+        None. While learning, a result that has no entry for each row, such as a mean, is stored,
+        and later calls return the stored value.
         """
         if node in self._summaries:
             return self._summaries[node]
@@ -187,8 +188,9 @@ class Expression:
     def _operate(self, operator: ast.operator, left: Any, right: Any) -> Any:
         """Apply a binary operator, such as + or **, to two evaluated operands.
 
-        An exclusive or needs booleans, except in a legacy formula. Lists and strings follow
-        Python's own rules if the expression is not `safe`.
+        An exclusive or needs booleans, except in a `legacy` formula, one from the oldest saved
+        fits. Lists and strings follow Python's own rules if the expression may run any Python (is
+        not `safe`).
         """
         if isinstance(operator, ast.BitXor):
             if not self.code.legacy and not kind_of(left) == kind_of(right) == "b":
@@ -201,9 +203,10 @@ class Expression:
         return elementwise(function, left, right, widen=not self.code.legacy)
 
     def _call(self, node: ast.Call, args: list[object], options: dict[str, object]) -> object:
-        """Call the vocabulary's function that `node` names, with evaluated arguments.
+        """Call the function in `vocabulary.FUNCTIONS` that `node` names, on evaluated arguments.
 
-        A transform such as poly or scale also gets the state that is kept for this node.
+        A transform such as poly or scale also gets a dict that is kept for this node, in which it
+        stores what it learns from the fitted table, such as a mean.
         """
         name = vocabulary.dotted(node.func)
         function = vocabulary.FUNCTIONS[name]
@@ -220,7 +223,7 @@ class Expression:
     def _python_function(
         self, node: ast.expr, evaluate: Callable[[ast.expr], vocabulary.Function]
     ) -> vocabulary.Function:
-        """Return the Python function that `node` names, for a call outside the vocabulary.
+        """Return the Python function that `node` names, if not one in `vocabulary.FUNCTIONS`.
 
         A bare name is looked up without the table's columns, so a column of the same name does not
         hide it. Another node, such as a method, is passed to `evaluate`.
@@ -233,7 +236,7 @@ class Expression:
         return self._run_python(node, {})
 
     def _run_python(self, node: ast.expr, names: dict[str, object]) -> Any:
-        """Evaluate a node with Python's `eval`, with the vocabulary and `names` in scope.
+        """Evaluate a node with Python's `eval`, with formulas' functions and `names` in scope.
 
         This is the one place where a formula's text is run. It raises for an expression that is
         marked `safe`, as all of a saved fit's are.
@@ -287,7 +290,8 @@ def _by_row(values: object) -> np.ndarray:
 def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     """Return whether two arrays have the same shape and values, with floats equal up to rounding.
 
-    Missing values in the same places count as equal.
+    Floats may differ by a relative 1e-6, plus 1e-9 times the larger of 1 and the largest finite
+    |b|. Missing values in the same positions count as equal.
     """
     if a.shape != b.shape:
         return False

@@ -23,7 +23,7 @@ ANY_LEVEL = -1  # the level number of every row in a table that lacks the group'
 class Block(NamedTuple):
     """A block names the coefficients of one smooth curve or of one group term.
 
-    Its penalised coefficients share one standard deviation.
+    Its penalised coefficients are independent N(0, sd²) random effects, with one sd for the block.
 
     Attributes:
         label: The name of the curve or the term, such as "s(depth)" or "(1 | vessel)".
@@ -52,8 +52,9 @@ Columns = list[tuple[np.ndarray, np.ndarray]]
 class Smooth:
     """A smooth, `s(x, k=, by=, period=)`, builds the columns of a penalised cubic spline in x.
 
-    There is one curve, or with by= one for each level of a factor, all with the same knots.
-    `blocks` has a `Block` for each curve.
+    There is one curve, or with by= one for each level of a factor, all with the same knots. The
+    knots come from `survey`, the table being fitted. `blocks` has a `Block` for each curve, which
+    names its coefficients.
     """
 
     def __init__(self, code: Code, survey: pd.DataFrame) -> None:
@@ -94,9 +95,10 @@ class Smooth:
         return [] if self._by is None else list(self._by.code.columns.values())
 
     def __call__(self, table: pd.DataFrame) -> Columns:
-        """Return each curve's unpenalised and penalised design columns, for any table.
+        """Return for each curve a pair of design matrices: its linear part and its penalised part.
 
-        With by=, a curve's columns are 0 in the rows of the other levels.
+        With k knots their shapes are (rows, 1) and (rows, k − 2), or (rows, 0) and (rows, k − 1)
+        for a periodic curve. With by=, a curve's columns are 0 in the rows of the other levels.
         """
         linear, penalised = self._spline(self._finite(self._x(table), table.index))
         if self._by is None:
@@ -115,8 +117,8 @@ class Smooth:
 class Groups:
     """A group term, `(1 | a)` or `(1 | a:b)`, builds the indicator columns of random intercepts.
 
-    There is a column for each level, or combination of levels, that occurs in the survey. `blocks`
-    has the term's one `Block`.
+    There is a column for each level, or combination of levels, that occurs in `survey`, the table
+    being fitted. `blocks` has one `Block`, which names the term's coefficients.
     """
 
     def __init__(self, code: Code, survey: pd.DataFrame) -> None:
@@ -142,10 +144,10 @@ class Groups:
         self.blocks = [Block(self.label, [], names, ":".join(self.factor_columns), levels)]
 
     def levels(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the number of each row's level, from 0 in the order of the survey's levels.
+        """Return the index of each row's level, from 0 in the order of the fitted levels.
 
-        Levels that the survey lacked get higher numbers, equal for rows that share a level. If the
-        table lacks one of the term's columns, every row gets `ANY_LEVEL`.
+        Levels that the fitted table lacked get higher indices, equal for rows that share a level.
+        If the table lacks one of the term's columns, every row gets −1 (`ANY_LEVEL`).
         """
         if not set(self.factor_columns) <= set(table.columns):
             return np.full(len(table), ANY_LEVEL)
@@ -156,7 +158,8 @@ class Groups:
     def __call__(self, table: pd.DataFrame) -> Columns:
         """Return one pair: no unpenalised columns, and the indicators, with shape (rows, levels).
 
-        A row whose level is new or absent is 0 in every column.
+        A row whose level is new is 0 in every column, as are all rows if the table lacks one of the
+        term's columns.
         """
         request = f"{self.label} with {len(self._cells):,} levels"
         require_memory(32 * len(table) * len(self._cells), request, "Use fewer rows or levels.")

@@ -13,7 +13,8 @@ _COLLINEAR = 1e-10
 def redundant_columns(matrix: np.ndarray) -> np.ndarray:
     """Return a boolean for each column: whether it is a linear combination of those before it.
 
-    The method is Gram–Schmidt orthogonalisation from left to right. A column of zeros is redundant.
+    The method is Gram–Schmidt orthogonalisation from left to right. A column is redundant if its
+    residual has at most 1e-10 of its norm, and so is a column of zeros.
     """
     basis, rank = np.empty((min(matrix.shape), len(matrix))), 0
     redundant = np.ones(matrix.shape[1], bool)
@@ -30,8 +31,9 @@ def redundant_columns(matrix: np.ndarray) -> np.ndarray:
 class Aliases(NamedTuple):
     """The aliases of a design say how its dropped columns follow from the kept ones.
 
-    The relation is lost = kept @ weights, where `weights` has shape (kept columns, dropped
-    columns).
+    With `lost` the dropped columns, and `weights` of shape (kept columns, dropped columns),
+
+        lost = kept @ weights.
     """
 
     weights: np.ndarray
@@ -44,6 +46,7 @@ class Aliases(NamedTuple):
     def hold(self, kept: np.ndarray, lost: np.ndarray) -> np.ndarray:
         """Return for each new row whether lost = kept @ weights holds, up to rounding.
 
+        `kept` and `lost` are the rows' entries in the design columns that the fit kept and dropped.
         Only in such rows can the linear predictor be estimated from the survey.
         """
         size = np.abs(kept) @ np.abs(self.weights) + np.abs(lost)

@@ -136,8 +136,8 @@ def smooth_error(code: Code, cause: str) -> ValueError:
 def _constant(node: ast.expr | None, default: object) -> Any:
     """Return the value of a literal argument, such as 5, -1, "cr" or TRUE, without evaluating it.
 
-    An absent argument gives `default`. Another expression is returned as its syntax node, which
-    the caller's checks then refuse.
+    An absent argument, a `node` of None, gives `default`. Another expression is returned as its
+    syntax node, which the caller's checks then refuse.
     """
     match node:
         case None:

@@ -7,16 +7,20 @@ from formulaic.transforms import cyclic_cubic_spline, natural_cubic_spline
 class PenalisedSpline:
     """A penalised spline is a cubic spline basis, split into a linear part and a penalised part.
 
-    A curve is f(x) = β · line(x) + Z(x) b. Its roughness, the integral of f″², is proportional to
-    ‖b‖², so the smoothing penalty is that of independent normal coefficients b.
+    With line(x) a centred linear function of x, and Z the penalised columns, a curve is
 
-    The cubic basis B is whitened by R⁻¹, where RᵀR = ∫ B″ᵀ B″. Its least-squares fit on the
+        f(x) = β · line(x) + Z(x) b.
+
+    Its roughness, the integral of f″², is proportional to ‖b‖², so the smoothing penalty is that of
+    independent normal coefficients b.
+
+    The cubic basis B is replaced by B R⁻¹, where RᵀR = ∫ B″ᵀ B″. Its least-squares fit on the
     constant and the line is then subtracted, so over the survey every column sums to 0, and Z is
     orthogonal to the line. Last, Z is scaled so that the mean squared norm of its rows in the
     survey is 1.
 
     Args:
-        x: The covariate in the survey, with shape (rows,).
+        x: The covariate in the survey, the table being fitted, with shape (rows,).
         k: The number of knots.
         period: None for a natural spline, which is straight beyond the data, and has its knots at
             quantiles of the distinct x. Otherwise the curve repeats with this period, has evenly
@@ -63,17 +67,19 @@ class PenalisedSpline:
         return (x - self._low) / self._span if self._period is None else x / self._period % 1
 
     def _null_space(self, unit: np.ndarray) -> np.ndarray:
-        """Return the curves with no roughness at the rescaled x: a constant and a centred line.
+        """Return the curves with no roughness at `unit`: a constant and a centred line.
 
-        The shape is (rows, 2). A periodic spline has only the constant, with shape (rows, 1).
+        `unit` is x rescaled so that its fitted range, or one period, is 0 to 1. The shape is
+        (rows, 2). A periodic spline has only the constant, with shape (rows, 1).
         """
         line = [unit - self._centre] if self._period is None else []
         return np.column_stack([np.ones(len(unit)), *line])
 
     def _basis(self, unit: np.ndarray) -> np.ndarray:
-        """Return a basis of the cubic splines that are 0 at both end knots, at the rescaled x.
+        """Return a basis of the cubic splines that are 0 at both end knots, at `unit`.
 
-        There is one column for each interior knot, which is 1 at that knot and 0 at the others.
+        `unit` is x rescaled so that the end knots are 0 and 1. There is one column for each
+        interior knot, which is 1 at that knot and 0 at the others.
         """
         basis = natural_cubic_spline if self._period is None else cyclic_cubic_spline
         found = basis(unit, knots=self._knots[1:-1], lower_bound=0, upper_bound=1, _state={})

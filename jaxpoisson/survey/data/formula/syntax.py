@@ -88,7 +88,8 @@ def parse(text: str, columns: Collection[object] = (), legacy: bool = False) -> 
     Args:
         text: The formula.
         columns: The table's column names, which tell a column such as sea.temp from an attribute.
-        legacy: Whether to read the text as in format 1 of saved fits; see `Code`.
+        legacy: Whether to read the text as in the oldest saved fits (format 1), where ^ inside a
+            term is an exclusive or, and arithmetic has the columns' own types.
     """
     return _parse(text, frozenset(str(name).strip().casefold() for name in columns), legacy)
 
@@ -97,7 +98,8 @@ def parse(text: str, columns: Collection[object] = (), legacy: bool = False) -> 
 def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
     """Parse a formula for a table with these lower-case column names, and cache the result.
 
-    formulaic expands the operators, and sees only a placeholder for each variable.
+    formulaic expands the operators, and sees only a placeholder for each variable. If `legacy`, ^
+    inside a term is an exclusive or, as in the oldest saved fits.
     """
     codes: dict[str, Code] = {}  # by the placeholder that formulaic sees
     try:
@@ -126,8 +128,8 @@ def _with_placeholders(
     """Return a formula's text with a placeholder in place of each variable and group term.
 
     "count ~ log(depth) + (1 | boat)" becomes "term_0 ~ term_1 + ( term_2 )". Each placeholder's
-    parsed `Code` is added to `codes`. `columns` has the table's column names in lower case, and
-    `Code` explains `legacy`.
+    parsed `Code` is added to `codes`. `columns` has the table's column names in lower case. If
+    `legacy`, ^ inside a term is an exclusive or, as in the oldest saved fits.
     """
     words: list[str] = []
     placeholders: dict[str, str] = {}
@@ -205,7 +207,7 @@ def _self_crossed(tree: ASTNode | Token | None, codes: Mapping[str, Code]) -> tu
     """Return the labels of variables that a formula crosses with themselves, as in x^2 or x*x.
 
     The same pass over formulaic's syntax tree bounds the number of terms that each operator would
-    generate, and raises if that exceeds `_MOST_TERMS`, before anything is expanded. `codes` has the
+    generate, and raises if that exceeds 20,000, before anything is expanded. `codes` has the
     variable behind each placeholder.
     """
     nodes = [tree]
@@ -232,7 +234,7 @@ def _self_crossed(tree: ASTNode | Token | None, codes: Mapping[str, Code]) -> tu
 
 
 def _degree(exponent: object) -> int:
-    """Return the n of (a + b)^n from its token, and raise unless it is from 1 to `_MOST_DEGREE`."""
+    """Return the n of (a + b)^n from its token, and raise unless it is from 1 to 20."""
     text = getattr(exponent, "token", "")
     if not re.fullmatch(r"[0-9]{1,2}", text) or not 1 <= int(text) <= _MOST_DEGREE:
         raise ValueError(

@@ -45,8 +45,9 @@ def polynomial(
 ) -> FactorValues:
     """Return the polynomial basis poly(x, degree), with `degree` columns and no constant.
 
-    The columns are orthonormal in the survey, or are the plain powers of x if `raw`. The degree may
-    not exceed the survey's number of rows, or `_MOST_COLUMNS`.
+    The columns are orthonormal in the fitted table, or are the plain powers of x if `raw`. The
+    degree may not exceed that table's number of rows, or 1,000. `_state` keeps the polynomials for
+    new tables.
     """
     _require_size("degree", degree, min(_MOST_COLUMNS, _state.setdefault("rows", len(x))))
     return poly(_column(x), degree, raw, _state=_state)
@@ -60,9 +61,10 @@ def b_spline(
     *args: object,
     **options: object,
 ) -> FactorValues:
-    """Return formulaic's B-spline basis bs(x), after checking that its size is within the limits.
+    """Return formulaic's B-spline basis bs(x), after checking its size.
 
-    `df` is the number of columns, and `knots` are the interior knots.
+    `df` is the number of columns, and `knots` are the interior knots. There may be at most 1,000 of
+    either, and `degree` is at most 20. The other arguments go to formulaic.
     """
     _require_basis(df, knots)
     _require_size("degree", degree, _MOST_SPLINE_DEGREE)
@@ -70,10 +72,10 @@ def b_spline(
 
 
 def cubic_spline(name: str) -> Callable[..., FactorValues]:
-    """Return the function for formulaic's cubic spline basis `name`, with its size limited.
+    """Return the function for formulaic's cubic spline basis `name`, up to 1,000 df or knots.
 
     "cr" and "cs" are natural splines, and "cc" is cyclic. If the basis sums to 1 in every row of
-    the survey, it loses a column beside an intercept, as a factor does.
+    the fitted table, it loses a column beside an intercept, as a factor does.
     """
 
     def spline(
@@ -97,8 +99,9 @@ def natural_spline(
 ) -> FactorValues:
     """Return a natural cubic spline basis that spans the same curves as R's ns(x, df).
 
-    The curves are 0 at the survey's least x, and straight beyond its range. Without `knots`, there
-    are `df` columns, and df − 1 interior knots at equally spaced quantiles of x.
+    The curves are 0 at the fitted table's least x, and straight beyond its range. Without `knots`,
+    there are `df` columns, and df − 1 interior knots at equally spaced quantiles of x. `_state`
+    keeps the knots for new tables.
     """
     _require_basis(df, knots)
     x = _column(x)
@@ -113,7 +116,8 @@ def natural_spline(
 def rescaling(name: str) -> Callable[..., object]:
     """Return the function for formulaic's transform `name`: "center", "scale" or "standardize".
 
-    The function converts dates to days, and accepts only single numbers as its settings.
+    The function subtracts the fitted table's mean, and the last two also divide by its standard
+    deviation. It converts dates to days, and accepts only single numbers as its settings.
     """
 
     def rescale(x: object, *args: float, **options: float) -> object:
@@ -133,7 +137,7 @@ def _column(x: Operand) -> np.ndarray:
 
 
 def _require_basis(df: int | None, knots: ArrayLike | None) -> None:
-    """Raise if a spline's `df`, or its number of knots, is outside 0 to `_MOST_COLUMNS`."""
+    """Raise if a spline's `df`, or its number of knots, is outside 0 to 1,000."""
     _require_size("df", 0 if df is None else df, _MOST_COLUMNS)
     _require_size("the number of knots", 0 if knots is None else np.size(knots), _MOST_COLUMNS)
 

@@ -24,8 +24,8 @@ VariableValues: TypeAlias = pd.Categorical | np.ndarray | FactorValues | pd.Data
 class Variable:
     """A variable evaluates a column or an expression, such as log(depth), as numbers or a factor.
 
-    The survey decides which of the two it is, and what a factor's levels are. New tables must
-    agree.
+    The survey, the table being fitted, decides which of the two it is, and what a factor's levels
+    are. New tables must agree.
 
     Attributes:
         code: The parsed column or expression.
@@ -46,7 +46,7 @@ class Variable:
         self.in_survey = self._read(values, survey.index)
 
     def __call__(self, table: pd.DataFrame) -> Any:
-        """Return the variable's values in a new table, in the same form as `in_survey`."""
+        """Return the values in a new table: numbers, or a categorical with the fitted levels."""
         return self._read(self._expression(table), table.index)
 
     @property

@@ -28,7 +28,7 @@ Function = Callable[..., object]
 def dotted(node: ast.AST) -> str:
     """Return the name that a syntax node spells, such as "log" or "np.log", or "" if it is none.
 
-    A name with a dot counts only if it starts with one of `MODULES`.
+    A name with a dot counts only if it starts with "np" or "contr".
     """
     match node:
         case ast.Name(name):
@@ -49,7 +49,7 @@ def _log(x: Operand, base: float) -> Numbers:
 
 
 def _without_growth(function: Function, *args: Operand, **options: Operand) -> object:
-    """Call a function, but raise first if its arguments would broadcast beyond the largest one."""
+    """Call a function, but raise if its arguments broadcast to more elements than any one has."""
     require_no_growth(*args, *options.values())
     return function(*args, **options)
 
@@ -63,7 +63,7 @@ def _where(condition: Operand, yes: Operand, no: Operand) -> object:
 
 
 def _round(x: Operand, decimals: int = 0) -> Numbers:
-    """Round x to a number of decimal places, which must be within the range of a float."""
+    """Round x to a number of decimal places, which must be from −308 to 308."""
     require_decimals(decimals)
     return np.round(as_number(x, widen=False), decimals)
 

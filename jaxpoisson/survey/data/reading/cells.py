@@ -100,7 +100,7 @@ def ends_in_totals(table: pd.DataFrame, written: pd.DataFrame) -> bool:
 
 
 def _is_short(text: pd.Series) -> bool:
-    """Return whether every cell is short enough to be a number or a date."""
+    """Return whether every cell is short enough for a number or a date: 400 characters at most."""
     return not (text.str.len() > LONGEST_VALUE).any()
 
 
@@ -172,7 +172,8 @@ def _mask_missing_codes(text: pd.Series, values: pd.Series, codes: list[str]) ->
     """Return a column's numbers `values`, with NaN for the user's missing-value `codes`.
 
     The result has an integer type if every cell of `text` is written as an integer and none is
-    missing. A minimum such as −999, which looks like an undeclared code, gives a warning.
+    missing. A minimum of −999, −9999 or −99999, which looks like an undeclared code, gives a
+    warning.
     """
     values = values.mask(values.isin(pd.to_numeric(pd.Series(codes), errors="coerce")))
     if values.min() in _SUSPECT_CODES:
@@ -188,8 +189,8 @@ def _mask_missing_codes(text: pd.Series, values: pd.Series, codes: list[str]) ->
 def _labels_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
     """Convert a column of text to dates or booleans if every cell allows that, or else to labels.
 
-    Dates and labels may have missing values. Dates whose order of day and month is unclear stay
-    text.
+    Dates and labels may have missing values. `dayfirst` says whether 01/02/2024 is in February. If
+    it is None and no cell settles the order, such dates stay text.
     """
     present = text.mask(is_missing(text, True))
     may_be_dates = present.notna().any() and _is_short(text)

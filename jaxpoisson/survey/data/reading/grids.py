@@ -141,7 +141,7 @@ def _first_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _abridged(text: str) -> str:
-    """Return the first rows of a text, with "x" for each quoted cell or bracketed list of numbers.
+    """Return a text's first 200 rows or so, with "x" for each quoted cell or list of numbers.
 
     This hides the punctuation inside cells, such as a polygon's commas, from the search for the
     delimiter. Quoted numbers are kept: `1;"a, b";(2, 3);"4"` becomes `1;x;x;"4"`.
@@ -158,7 +158,7 @@ def _abridged(text: str) -> str:
 
 
 def _likeliest_delimiter(text: str) -> str:
-    """Return the delimiter that splits the first rows into the most cells that are numbers.
+    """Return the delimiter that splits the first 200 rows into the most cells that are numbers.
 
     A space is chosen only if no other delimiter gives a number. If none gives one, the result is
     the tab, semicolon, bar or comma that is commonest in the first line.
@@ -181,10 +181,11 @@ def _is_number(cell: str) -> bool:
 
 
 def _width(text: str, delimiter: str) -> int:
-    """Return the largest number of cells in any of the first rows of a delimited text.
+    """Return the largest number of cells in any of the first 200 rows of a delimited text.
 
     Raises:
-        ValueError: If a very long row seems to have been split inside brackets.
+        ValueError: If a row of over 1,000 cells has a cell that opens a bracket and does not close
+            it, and so seems to have been split inside a value.
     """
     rows = _first_rows(text, delimiter)
     for line, row in rows:
@@ -198,7 +199,11 @@ def _width(text: str, delimiter: str) -> int:
 
 
 def _require_no_quoted_rows(grid: pd.DataFrame, delimiter: str) -> None:
-    """Raise if a cell holds rows of the table, as it does between two stray quotes."""
+    """Raise if a cell holds rows of the table, as it does between two stray quotes.
+
+    That is so if most of the cell's inner lines split at `delimiter` into as many parts as the grid
+    has columns, with two or more numbers among them.
+    """
     for _, column in grid.items():
         for line, cell in column[column.str.contains("\n", regex=False, na=False)].items():
             if cell.rstrip().endswith((")", "]", "}")):  # a geometry, set out on several lines
@@ -212,7 +217,8 @@ def _require_no_quoted_rows(grid: pd.DataFrame, delimiter: str) -> None:
 def from_sheet(values: pd.DataFrame) -> pd.DataFrame:
     """Return a worksheet's cells as a grid of text, to be read as those of a text file are.
 
-    A number such as 1.234 is written "1.234e0". Rows are numbered from 1.
+    A number such as 1.234 is written "1.234e0", so that its point cannot be taken for a thousands
+    separator. Rows are numbered from 1.
     """
 
     def as_text(value: object) -> str:
@@ -229,7 +235,7 @@ def from_sheet(values: pd.DataFrame) -> pd.DataFrame:
 def holds_numbers(grid: pd.DataFrame) -> bool:
     """Return whether a worksheet looks like data, and not like notes.
 
-    That is so if at least three of its first rows have two or more numbers each.
+    That is so if at least three of its first 200 rows have two or more numbers each.
     """
     return bool((_numeric(grid[:_SAMPLE]).sum(axis=1) >= 2).sum() >= 3)
 
@@ -280,9 +286,11 @@ def _numeric(grid: pd.DataFrame) -> np.ndarray:
 def _find_header(top: pd.DataFrame) -> int:
     """Return the position, from 0, of the header among the first rows of a grid.
 
-    The data start at the first row that has enough numbers and filled cells, judged by the lower
-    half of `top`. The header is the row above that with the most distinct cells. If no row is above
-    the data, or none looks like data, the header is row 0, which must not be all numbers.
+    The data start at the first row with two numbers or marks such as NA, and over half the usual
+    number of filled cells. One number is enough if the usual row has no more. "Usual" is the median
+    over the lower half of `top`. Of the rows above the data, the header is the one with the most
+    distinct cells. If no row is above the data, or none looks like data, the header is row 0, which
+    must not be all numbers.
     """
     filled, numeric = (top != "").to_numpy(bool), _numeric(top)
     marked_missing = (

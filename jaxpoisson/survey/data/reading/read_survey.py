@@ -113,7 +113,7 @@ def read_lines(
 
 
 def _require_size(path: Path, size: int) -> None:
-    """Raise if `size`, the number of bytes in the file at `path`, is above `MOST_BYTES`."""
+    """Raise if `size`, the bytes in the file at `path` or in its unpacked form, is over 1 GiB."""
     if size > MOST_BYTES:
         raise ValueError(
             f"{path.name} holds {size / 2**30:,.1f} GiB, and the limit is 1 GiB. Leave out the "
@@ -138,7 +138,8 @@ def _workbook(path: Path, sheet: str | int | None) -> pd.DataFrame:
     """Return one worksheet of an xlsx file as a grid of text cells.
 
     `sheet` is a name, or a number from 0. If it is None, the one sheet that looks like data is
-    chosen, or the first if none does. It is an error if several do.
+    chosen, or the first if none does. It is an error if several do. A sheet looks like data if
+    three of its first 200 rows have two or more numbers each.
     """
     try:
         with zipfile.ZipFile(path) as archive:
