@@ -58,7 +58,8 @@ def write(file: IO[bytes], header: str, arrays: Mapping[str, np.ndarray]) -> Non
 class Archive:
     """An `Archive` reads the members of an open zip file, each only when it is asked for.
 
-    Creating one raises `Damaged` if a member has an unknown compression or cannot fit in the file.
+    Creating one raises `Damaged` if a member is compressed other than by deflate, or if the
+    members' claimed sizes or offsets do not fit in the file.
     """
 
     def __init__(self, file: IO[bytes]) -> None:
@@ -72,7 +73,10 @@ class Archive:
             raise Damaged("its parts do not fit in it")
 
     def header(self) -> Json:
-        """Return the parsed JSON header. Raise `Damaged` if it is too long or too deeply nested."""
+        """Return the parsed JSON header. Raise `Damaged` if it is too long or too deeply nested.
+
+        The limits are 16 MiB plus 100 times the size of the file, and 100 levels.
+        """
         size = self._zip.getinfo(HEADER).file_size
         if size > _HEADER_BYTES + _HEADER_RATIO * self._size:
             raise Damaged("its header is far too long")

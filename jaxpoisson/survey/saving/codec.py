@@ -46,7 +46,9 @@ def put(arrays: Arrays, values: ArrayInput) -> str:
 def write_column(values: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Json]:
     """Return the header's entry for a column or an index, and add its values to `arrays`.
 
-    The entry also records a nullable or Arrow type, and the frequency of an index of times.
+    The entry is a dict for the saved fit's JSON header, which says how the values are encoded and
+    names their arrays. It also records a nullable or Arrow type, and the frequency of an index of
+    times.
     """
     dtype, name = values.dtype, str(values.dtype)
     if isinstance(values, pd.Series):  # an index cannot hold half precision
@@ -183,7 +185,10 @@ def _codes(codes: np.ndarray, least: int, levels: int) -> np.ndarray:
 def read_index(
     entry: Mapping[str, Json], names: list[Json], arrays: Mapping[str, np.ndarray]
 ) -> pd.Index:
-    """Rebuild a table's index from its `entry`, and name its levels by the encoded `names`."""
+    """Rebuild a table's index from its `entry`, and name its levels by the encoded `names`.
+
+    `entry` is what `write_column` put in a saved fit's header, and names some of the `arrays`.
+    """
     return read_column(entry, arrays, len(names) == 1).set_names(list(map(read_label, names)))
 
 
@@ -226,7 +231,8 @@ def read_kernel(entry: Any) -> Any:
 def write_metric(metric: str | Metric, arrays: Arrays) -> Json:
     """Encode a metric as its name, or a graph as its labels and the names of three new `arrays`.
 
-    Raise a ValueError for a metric of the user's own.
+    Those arrays are the graph's distances in steps, its eigenvalues and its eigenvectors. Raise a
+    ValueError for a metric of the user's own.
     """
     if isinstance(metric, Graph):
         parts = {name: put(arrays, getattr(metric, name)) for name in _GRAPH_ARRAYS}

@@ -22,8 +22,11 @@ _BYTES_A_DRAW = 64  # the memory for one draw at one site; the original fit need
 def require_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     """Raise `Damaged` unless the arrays of a saved fit hold values that a fit could have.
 
-    That covers the counts, the mask of complete rows, the design matrices, the standard errors and
-    any graph. It also raises if a simulated likelihood's draws would not fit in memory.
+    The counts must be whole, from 0 to 10⁹, not all 0, and as many as the rows marked complete. The
+    design matrices must be finite. The estimates' covariance may have no NaN or negative variance,
+    and the coefficients' degrees of freedom must be at least 1. A graph must have symmetric
+    distances and orthonormal eigenvectors. It also raises if a simulated likelihood's draws would
+    not fit in memory.
     """
     counts, errors, graph = arrays[header["counts"]], header["errors"], header["metric"]
     rules = {
@@ -56,7 +59,8 @@ def require_names(values: Mapping[str, float], parameters: ParameterMap) -> None
 def require_params(values: Mapping[str, float], parameters: ParameterMap, converged: bool) -> None:
     """Raise unless each saved parameter has a value at which an optimiser could have stopped.
 
-    The rules are stricter for a fit that `converged`.
+    The value must be in the parameter's range. If that range is open, its ends and NaN are allowed
+    only for a fit that has not `converged`.
     """
     for name, value in values.items():
         if not _is_estimate(value, parameters.domains[name], converged):
@@ -68,7 +72,11 @@ def require_params(values: Mapping[str, float], parameters: ParameterMap, conver
 
 
 def require_shrinkage(shrinkage: Shrinkage | None, parameters: ParameterMap) -> None:
-    """Raise `Damaged` unless `shrinkage` has possible REML results for each smooth and group."""
+    """Raise `Damaged` unless `shrinkage` has possible REML results for each smooth and group.
+
+    Each standard deviation must be above 1e-9, and every figure between −1e-6 and 1e100. None is
+    right only for a model with no smooths or random intercepts.
+    """
     figures = np.ones((1, 0)) if shrinkage is None else np.array(shrinkage)
     is_possible = (figures > -1e-6).all() and (figures < 1e100).all() and (figures[0] > 1e-9).all()
     if figures.shape[1] != len(parameters.blocks) or not is_possible:

@@ -58,24 +58,25 @@ def _whole(value: Json) -> bool:
 
 
 def _text(pattern: str) -> _Rule:
-    """Return the rule that a value is a string, all of which matches the regular expression."""
+    """Return the check that a JSON value is a string that matches the regex `pattern` in full."""
     return lambda value: isinstance(value, str) and bool(re.fullmatch(pattern, value))
 
 
 def _or_none(rule: _Rule) -> _Rule:
-    """Return the rule that a value is null or else meets `rule`."""
+    """Return the check that a JSON value is null or else meets `rule`."""
     return lambda value: value is None or rule
 
 
 def _each(rule: _Rule) -> _Rule:
-    """Return the rule that a value is an object, with any keys, whose values all meet `rule`."""
+    """Return the check that a JSON value is an object, with any keys, whose values meet `rule`."""
     return lambda value: isinstance(value, dict) and {f"{key}?": rule for key in value}
 
 
 def _column(length: str | None) -> _Rule:
-    """Return the rule for an entry from `codec.write_column`.
+    """Return the check that a JSON value describes a column, as `codec.write_column` does.
 
-    `length` names the axis whose length the column must have, or is None for any length.
+    `length` names an axis, such as "rows", and all arrays with that axis must have the same length.
+    None allows any length.
     """
 
     def rule(entry: Json) -> _Rule:
@@ -97,9 +98,9 @@ def _column(length: str | None) -> _Rule:
 
 
 def _kernel(base: type) -> _Rule:
-    """Return the rule for an encoded kernel: a custom one, or one of our subclasses of `base`.
+    """Return the check that a JSON value encodes a user's kernel or a built-in subclass of `base`.
 
-    One of ours must have a value of the right kind for each of its attributes.
+    A built-in one must have a number or a kernel, as its class declares, for each attribute.
     """
 
     def attribute(field: dataclasses.Field) -> _Rule:
@@ -122,7 +123,7 @@ def _kernel(base: type) -> _Rule:
 
 
 def _setting(value: Json) -> bool:
-    """Return whether a JSON value can be a kernel's static setting: above 0 and below 2³¹."""
+    """Return whether a JSON value can be a kernel's unestimated setting: between 0 and 2³¹."""
     return _number(value) and 0 < value < 2**31
 
 
@@ -197,7 +198,8 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
     """Read and check an archive's header. Return it, and the type and shape of each array it names.
 
     The keys that an older format lacks are filled in. A ValueError is raised if the file is not a
-    saved fit or has a newer format, and `Damaged` if it breaks a rule or contradicts itself.
+    saved fit or has a newer format, and `Damaged` if a key is missing, a value has the wrong type
+    or shape, or the header contradicts itself.
     """
     header = archive.header()
     if not isinstance(header, dict) or header.get("format") != FORMAT:
@@ -261,7 +263,9 @@ class _Walk:
     def check(self, value: Json, rule: _Rule, place: str) -> None:
         """Raise `Damaged` unless `value` meets `rule`. No array may be named twice.
 
-        `place` is the value's path in the header, such as ".options.seed", for the message.
+        A rule is a type; a dict or a tuple with a rule for each key or item; a list with one rule
+        for all items; an `_Array`; or a function of the value that returns a Boolean or another
+        rule. `place` is the value's path in the header, such as ".options.seed", for the message.
         """
         while callable(rule) and not isinstance(rule, type):
             rule = rule(value)

@@ -54,8 +54,8 @@ def read(file: IO[bytes], kernel: Kernel | None) -> FitState:
 def printable(message: str) -> str:
     """Return `message` as one short line that is safe in a terminal, whatever text it quotes.
 
-    A long message loses its middle, colour codes are removed, and other unprintable characters
-    become spaces.
+    A message keeps only its first and last 200 characters, colour codes are removed, and other
+    unprintable characters become spaces.
     """
     if len(message) > 2 * _MESSAGE_END:
         message = f"{message[:_MESSAGE_END]} ... {message[-_MESSAGE_END:]}"
@@ -99,11 +99,11 @@ def _setup(
     options: Options,
     rounding: float = _ROUNDING,
 ) -> FitSetup:
-    """Build a fit's set-up from its saved table and options, and check it against the file.
+    """Rebuild a saved fit's sites, design matrices and model, and check them against the file.
 
     Factor codings and transforms are learnt again from the columns. A ValueError is raised if a
-    formula is not safe to evaluate, if the parameters' names differ, or if a design matrix differs
-    from the saved one by more than `rounding` times the largest value in the column.
+    formula would need `eval`, if the parameters' names differ, or if a design matrix differs from
+    the saved one by more than `rounding` times the largest value in the column.
     """
     for text in options.formulas(header["formula"]).values():
         parse(text, frame.table.columns, frame.legacy).require_safe()
@@ -129,10 +129,12 @@ def _setup(
 def _migrated(
     header: Mapping[str, Any], arrays: codec.Arrays, frame: ModelFrame, options: Options
 ) -> FitSetup:
-    """Build the set-up of a fit in format 1, with the reading of its formula that it was fitted by.
+    """Rebuild the sites, design matrices and model of a fit saved in the oldest format, 1.
 
-    The release that wrote format 1 read a few terms differently. The present reading is tried
-    first, and then the old one, with a warning if they differ by more than rounding.
+    The release that wrote format 1 read ^ as an exclusive or and exp10(x) as x**10, and did
+    arithmetic in a column's own type. The present reading of the formula is used if it gives the
+    saved design matrices. Otherwise the old one is, with a warning unless the two agree to single
+    precision.
     """
     try:
         return _setup(header, arrays, frame, options)
@@ -166,7 +168,11 @@ def _frame(header: Mapping[str, Any], arrays: codec.Arrays) -> ModelFrame:
 
 
 def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> FitState:
-    """Check a saved fit's estimates, and join them, its counts and its errors to its `setup`."""
+    """Return the whole fit, from its rebuilt model `setup` and its saved results.
+
+    Those are the estimates, standard errors and REML results, with the counts. Impossible estimates
+    or REML results raise `Damaged`.
+    """
     parameters, status, errors = setup.parameters, Status(header["status"]), header["errors"]
     values = {name: float(value) for name, value in header["params"].items()}
     contents.require_params(values, parameters, status.is_maximum)

@@ -26,7 +26,7 @@ _ACCESS_LIST = "system.posix_acl_access"  # the extended attribute with a file's
 
 
 def save(state: FitState, path: str | PathLike[str]) -> None:
-    """Write a fit to the file `path`, or raise a ValueError if it would not load as it is now.
+    """Write a fit to the file `path`, or raise a ValueError if it would not load back unchanged.
 
     The archive is built and read back in memory first, so a failure leaves any old file untouched.
     """
@@ -45,9 +45,10 @@ def save(state: FitState, path: str | PathLike[str]) -> None:
 
 
 def _require_same(state: FitState, content: IO[bytes], kernel: Kernel | None) -> None:
-    """Raise unless the archive `content` loads with the fit's own table and number of pairs.
+    """Raise unless the archive `content` loads with the fit's table and number of site pairs.
 
-    A loss then shows while the fit is still at hand. `kernel` is the fit's, if its class is custom.
+    Anything that the file fails to keep then shows while the fit is still at hand. `kernel` is the
+    fit's, if its class is custom.
     """
     try:
         again = reader.read(content, kernel)
@@ -125,7 +126,8 @@ def _copy_permissions(path: Path, old: os.stat_result, draft: int) -> None:
 def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
     """Return the header of a fit's file, and add to `arrays` each array that the header names.
 
-    Raise a ValueError if the fit has a formula, a field or a metric that a file cannot hold.
+    Raise a ValueError if the fit has code that a file cannot hold: a formula that needs `eval`, or
+    a random field or a metric of the user's own.
     """
     setup, errors, shrinkage = state.setup, state.errors, state.shrinkage
     frame, options = setup.frame, setup.options
