@@ -89,7 +89,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 
 def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
-    """Add the options for totals and for conditional simulation to the predict subcommand."""
+    """Add predict's options for sums of counts over rows, and for conditional simulation."""
     add = command.add_argument_group("totals").add_argument
     add("--total", action="store_true", help="predict the sum over the rows")
     add("--by", type=_names, metavar="COLUMN,...", help="a sum for each group, such as each year")

@@ -57,8 +57,9 @@ def fit(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     """Predict from a saved fit at the rows of a file, and write CSV to a file or standard output.
 
-    Each row has its input columns, its prediction and any conditional draws. With --total, --by or
-    --units, the output has the predicted totals instead.
+    Each row has its input columns, its prediction, and any --draws of its count given the observed
+    counts. With --total, --by or --units, the output instead has the predicted sum of the counts
+    over all rows, or over each --by group.
     """
     _require_outputs([args.file, args.fit], args.output)
     is_total = args.total or args.by is not None or args.units is not None
@@ -100,10 +101,11 @@ def predict(args: Namespace) -> None:
 def _totals(
     fitted: "jp.Fit", table: pd.DataFrame, written: pd.DataFrame, args: Namespace
 ) -> pd.DataFrame:
-    """Return the predicted total over a table's rows, in one row, or a row for each --by group.
+    """Predict the sum of the counts over a table's rows, or over those of each --by group.
 
-    Each group's labels are taken from `written`, which has the table's cells as they are to be
-    printed.
+    The result has a row for each sum, with its mean, mean squared prediction error and prediction
+    interval. Each group's labels are taken from `written`, which has the table's cells as they are
+    to be printed.
     """
     if args.by is None:
         return fitted.predict_total(table, args.level, units=args.units).to_frame().T
@@ -119,8 +121,9 @@ def _draws(
 ) -> pd.DataFrame:
     """Return joint draws of the counts at `rows`, given the observed counts.
 
-    The columns are draw_1, draw_2 and so on. `options` has `sweeps` and `seed`, if the user gave
-    them.
+    The columns are draw_1, draw_2 and so on. The draws come from Markov chains, or with
+    --approximate from an approximation that needs none. `options` has `sweeps`, the length of each
+    chain, and `seed`, if the user gave them.
     """
     require_whole("--draws", args.draws, 1)
     exact = not args.approximate
@@ -134,7 +137,7 @@ def _draws(
 def demo(args: Namespace) -> None:
     """Fit black oak in Lansing Woods, print the summary, and save three maps as one image.
 
-    The maps show the data, the prediction and its uncertainty.
+    The maps show the counts, the predicted mean and its root mean squared prediction error.
     """
     _require_outputs([], args.plot)
     _require_image(args.plot)
@@ -175,7 +178,7 @@ def _require_outputs(inputs: list[str], *outputs: str | None) -> None:
 
 
 def _require_image(name: str | None) -> None:
-    """Raise if a file name is given whose suffix is not that of a supported image format."""
+    """Raise if a file name is given that does not end in .png, .pdf, .svg, .jpg or .jpeg."""
     if name and Path(name).suffix.lower() not in _IMAGES:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(_IMAGES)}.")
 
@@ -196,10 +199,11 @@ def _escape_formula(cell: object) -> object:
 
 
 def _as_json(fitted: "jp.Fit") -> dict[str, object]:
-    """Return a fit's estimates, convergence, sizes and notes as a dict that JSON can hold.
+    """Return a fit's estimates, convergence and the summary's notes as a dict that JSON can hold.
 
-    Standard errors, p-values, intervals, AIC and BIC are included if the fit has standard errors. A
-    number that is infinite or NaN becomes None.
+    It also has `loglik`, and the numbers of sites and of pairs. Standard errors, p-values, 95%
+    confidence limits, AIC and BIC are included if the fit has standard errors. A number that is
+    infinite or NaN becomes None.
     """
 
     def finite(values: pd.Series | Mapping[str, float]) -> dict[str, float | None]:
