@@ -1,13 +1,12 @@
-"""Plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns those axes.
+"""Plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns those axes."""
 
-The source has one file for each kind of plot. Read `maps.py` first.
-
-- `maps.py`: maps of the counts, the predictions and their errors.
-- `effects.py`: a covariate's effect and an index of abundance, with intervals.
-- `checks.py`: variograms, residuals and rootograms, which check a fit.
-- `models.py`: a field's correlation and joint probabilities, which need no data.
-- `style.py`: the colours, axes and labels that all plots share.
-"""
+# The source has one file for each kind of plot. Read `maps.py` first.
+#
+# - `maps.py`: maps of the counts, the predictions and their errors.
+# - `effects.py`: a covariate's effect and an index of abundance, with intervals.
+# - `checks.py`: variograms, residuals and rootograms, which check a fit.
+# - `models.py`: a field's correlation and joint probabilities, which need no data.
+# - `style.py`: the colours, axes and labels that all plots share.
 
 from jaxpoisson.plots.checks import diagnostics, residuals, rootogram, variogram
 from jaxpoisson.plots.effects import effect, index

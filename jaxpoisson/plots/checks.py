@@ -19,10 +19,14 @@ _MOST_POINTS = 2000  # a normal quantile plot is thinned to about this many, exc
 
 
 def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: Any) -> Axes:
-    """Plot a semivariogram, with any envelope. Each direction and time lag gets a colour.
+    """Plot an empirical semivariogram. Each direction and time lag gets a colour.
+
+    For a fit it is that of the counts, or with `residuals=True` of the Pearson residuals. A band
+    shows the pointwise envelope of data simulated from the fit, and a dashed line their mean.
 
     Args:
-        source: A `Fit`, or a table that `variogram` returned.
+        source: A `Fit`, or a table that `jaxpoisson.variogram` or `Fit.variogram` returned. A table
+            gets a band only if it holds an envelope.
         options: The keyword arguments of `Fit.variogram`, if `source` is a fit.
         ax: The matplotlib axes to draw on, or None for new ones.
 
@@ -86,7 +90,10 @@ def residuals(fit: Fit, kind: str = "quantile", *, seed: int = 0, ax: Axes | Non
 
     Args:
         fit: A `Fit`.
-        kind, seed: As for `Fit.residuals`.
+        kind: "quantile" for randomised quantile residuals from the marginal distributions,
+            "left_out" for those from the leave-one-out predictive distributions, "pearson", or
+            "response" for count − mean.
+        seed: The seed of the randomisation.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -111,9 +118,8 @@ def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Plot a hanging rootogram, which compares each count's observed and expected frequency.
 
     The bar of the observed frequency hangs from the curve of the expected one, both as square
-    roots.
-
-    A bar that ends below zero marks counts that are more common than the model expects.
+    roots. The expected frequency sums the sites' fitted marginal probabilities. A bar that ends
+    below zero marks counts that are more common than the model expects.
 
     Args:
         fit: A `Fit`.
@@ -154,11 +160,14 @@ def diagnostics(
     """Plot four checks of a fit in one panel.
 
     They are a map of the quantile residuals, the semivariogram of the Pearson residuals, a normal
-    Q-Q plot of the leave-one-out residuals, and the rootogram.
+    Q-Q plot of the leave-one-out quantile residuals, and a rootogram of the counts' observed and
+    expected frequencies. For areas on a graph, the residuals are plotted by area in place of the
+    map.
 
     Args:
         fit: A `Fit`.
-        seed: Seed of the residuals and of the envelope.
+        seed: The seed of the residuals' randomisation, and of the simulations for the
+            semivariogram's envelope.
         ax: Four axes, or None for a new figure.
 
     Returns:

@@ -29,14 +29,15 @@ def effect(
 ) -> Axes:
     """Plot the expected count against a covariate, with a confidence band and a rug of the data.
 
-    A factor gets a point and a bar for each level.
+    The expected count is the marginal mean from the formula, whatever was counted nearby. A factor,
+    or a covariate with two values, gets a point and a bar for each level.
 
     Args:
         fit: A `Fit`.
         column: A column that the formulas use.
         at: Values of other columns. By default each covariate and any exposure is at its median in
-            the survey, each factor is at its commonest level, and the curve is the mean over the
-            population of any group's levels.
+            the fitted table, each factor is at its commonest level, and the mean is averaged over
+            the normal distribution of any random intercepts.
         level: The confidence level of the band or the bars.
         ax: The matplotlib axes to draw on, or None for new ones.
 
@@ -91,7 +92,9 @@ def effect(
 
 
 def index(totals: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot totals by group with their intervals, such as an index of abundance by year.
+    """Plot predicted sums of counts by group, such as an index of abundance by year.
+
+    Each point is the predicted mean of a sum, and its bar is the prediction interval.
 
     Args:
         totals: The result of `Fit.predict_total` with `by=`. If that names several columns, the

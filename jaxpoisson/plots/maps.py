@@ -28,12 +28,13 @@ def data(
     coords: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map the counts of a fit, or a `column` of a table. Visits to one place are averaged.
+    """Map the counts of a fit, or a `column` of a table. Rows at one location are averaged.
 
     Args:
         source: A `Fit`, or a table.
         column: The column of a table to map.
-        coords: The coordinates of a table, as for `fit`.
+        coords: The names of a table's coordinate columns. The default is a GeoDataFrame's points,
+            or else "x" and "y".
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -55,13 +56,14 @@ def data(
 def prediction(
     fit: Fit, table: Table | None = None, *, exceed: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Map the predicted mean, or the probability of exceeding a count.
+    """Map the mean of a new count given the observed ones, or its chance of passing `exceed`.
 
     Args:
         fit: A `Fit`.
-        table: Rows with the coordinates and covariates. A model with no covariates needs none,
-            and is mapped on a grid over the survey. Without a group's column, the map is that of
-            the population of its levels.
+        table: Rows with the coordinates and covariates. A model that needs only one or two
+            coordinates can do without, and is mapped on a grid over the fitted sites' bounding box.
+            Without the column of a random intercept, the map averages over that intercept's
+            distribution.
         exceed: Map the probability of more than this count.
         ax: The matplotlib axes to draw on, or None for new ones.
 
@@ -86,10 +88,15 @@ def prediction(
 
 
 def uncertainty(fit: Fit, table: Table | None = None, *, ax: Axes | None = None) -> Axes:
-    """Map the root mean squared error of the predictions.
+    """Map the root mean squared prediction error of a new count at each location.
+
+    That is the standard deviation of its predictive distribution, given the observed counts and
+    with the parameters taken as known. It is not a comparison with any observed value.
 
     Args:
-        fit, table: As for `prediction`.
+        fit: A `Fit`.
+        table: Rows with the coordinates and covariates. A model that needs only one or two
+            coordinates can do without, and is mapped on a grid over the fitted sites' bounding box.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -136,8 +143,8 @@ def _require_map(setup: FitSetup) -> None:
 def _rows_to_map(setup: FitSetup, table: Table | None) -> pd.DataFrame:
     """Return the rows at which to predict: the complete rows of `table`, or else a regular grid.
 
-    The grid covers the survey's bounding box. It serves only a model that needs nothing but one or
-    two coordinates, and any other raises `ValueError`.
+    The grid has about 4,000 points, and covers the fitted sites' bounding box. It serves only a
+    model that needs nothing but one or two coordinates, and any other raises `ValueError`.
     """
     _require_map(setup)
     if table is not None:

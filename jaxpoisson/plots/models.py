@@ -30,12 +30,14 @@ def correlation(
 ) -> Axes:
     """Plot the correlation of the counts against distance, for one rate or several.
 
-    The kernel is drawn dashed. Distance is along the first axis, at time lag 0.
+    The kernel, which is the correlation of the latent Gaussian fields before any nugget, is drawn
+    dashed. Distance is along the first axis, at time lag 0.
 
     Args:
-        field: A count field.
-        rate: One rate, or several.
-        max_distance: The end of the axis. By default it follows the practical range.
+        field: A count field, such as a `PoissonField`.
+        rate: The mean count at both sites, before any excess zeros. Several give a curve each.
+        max_distance: The end of the axis. By default it is 1.2 times the distance at which the
+            kernel, or its longest-ranged part, falls to 0.05.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -75,11 +77,15 @@ def bivariate(
 ) -> Axes:
     """Plot the joint probabilities of two counts, or how they differ from the field `minus`.
 
+    The colour of the cell (n, m) shows P(N₁ = n, N₂ = m) for two sites at one time.
+
     Args:
         field: A count field.
-        rate, distance: The rate at both sites, and the distance between them.
+        rate, distance: The mean count at both sites, before any excess zeros, and the distance
+            between them along the first axis.
         minus: A field whose probabilities are subtracted.
-        max_count: The end of both axes.
+        max_count: The end of both axes, at most 500. By default it is the mean count plus three
+            standard deviations, rounded up.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -137,7 +143,7 @@ def _lag(distance: Array) -> Lag:
 
 @program
 def _correlation_curves(field: CountField, rate: Array, distance: Array) -> tuple[Array, Array]:
-    """Return the correlation of two counts with one rate, and the kernel, at each distance."""
+    """Return the correlation of two counts with one rate, and the kernel's, at each distance."""
     margin, lag = field.margin(rate), _lag(distance)
     of_counts = field.pair_covariance(margin, margin, lag) / margin.variance()
     return of_counts, field.kernel.correlation(lag)
