@@ -35,7 +35,8 @@ def correlation(
 
     Args:
         field: A count field, such as a `PoissonField`.
-        rate: The mean count at both sites, before any excess zeros. Several give a curve each.
+        rate: The rate at both sites. It is the mean count before any excess zeros, or for a
+            log-normal field the median of the Poisson mean. Several rates give a curve each.
         max_distance: The end of the axis. By default it is 1.2 times the distance at which the
             kernel, or its longest-ranged part, falls to 0.05.
         ax: The matplotlib axes to draw on, or None for new ones.
@@ -81,8 +82,9 @@ def bivariate(
 
     Args:
         field: A count field.
-        rate, distance: The mean count at both sites, before any excess zeros, and the distance
-            between them along the first axis.
+        rate, distance: The rate at both sites, and the distance between them along the first axis.
+            The rate is the mean count before any excess zeros, or for a log-normal field the median
+            of the Poisson mean.
         minus: A field whose probabilities are subtracted.
         max_count: The end of both axes, at most 500. By default it is the mean count plus three
             standard deviations, rounded up.
