@@ -205,18 +205,19 @@ class FoldPlan:
         return predictions.set_axis(setup.frame.table.index[predictions.index])
 
     def scores(self, predictions: pd.DataFrame, rows: np.ndarray) -> pd.Series:
-        """Return the overall scores of the `predictions` that the Boolean mask `rows` picks.
+        """Return the mean scores of the `predictions` that the Boolean mask `rows` picks.
 
-        They are the RMSE, MAE, log score, ranked probability score and coverage. With "holdout",
-        the RMSE is the mean of the repeats' RMSEs.
+        They are the RMSE, MAE, log score, ranked probability score and the prediction intervals'
+        coverage. With the scheme "holdout", the RMSE is the mean of the repeats' RMSEs.
         """
         return scores.overall(predictions[rows], self.scheme == "holdout")
 
     def _fit_without(self, state: FitState, rows: np.ndarray, as_glm: bool) -> FitState:
         """Return the fit from which to predict the fold at the table's positions `rows`.
 
-        That is a refit to the other rows, or with "future" to the earlier ones. With "loo" every
-        row is kept, since `left_out` removes each in turn. `as_glm` fits independent counts.
+        That is a refit to the other rows, or with the scheme "future" to the earlier ones. With
+        "loo" every row is kept, since `left_out` removes each in turn. `as_glm` fits independent
+        counts.
         """
         if self.scheme == "loo" and not as_glm:
             return state
@@ -244,7 +245,7 @@ class FoldPlan:
             state: The fit to all the rows.
             model: The fit without this fold.
             rows: The positions of the fold's rows in the table.
-            as_glm: Whether to ignore the counts nearby.
+            as_glm: Whether to predict from the marginal distributions, ignoring the counts nearby.
             rng: The generator that randomises the probability integral transform.
             faults: The record to add to.
 
@@ -281,7 +282,8 @@ class FoldPlan:
         """Return the predictive distributions of the counts at `new`, and the sampler's worst R̂.
 
         The distributions are conditional on the counts that `model` was fitted to, unless `as_glm`
-        is set. R̂ is 1 unless the plan is `exact`, since no chains are run otherwise.
+        is set. If the plan is `exact`, they come from Markov chains, and R̂ is the largest split R̂
+        of those. Otherwise they come from expectation propagation, and R̂ is 1.
         """
         if as_glm:
             return forecast_of(model, new, unconditioned(latent_sites(model, new))), 1
@@ -297,11 +299,13 @@ class FoldPlan:
     def _score(
         self, forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        """Return the columns of a prediction for held-out `counts`, with the scores of each.
+        """Return the predictions and the scores of held-out `counts`, as columns by name.
 
-        Beside `mean`, `mse`, `lower` and `upper` they are `log_score`, which is −log P(count);
-        `rps`, the ranked probability score; and `pit`, a uniform draw between P(N < count) and P(N
-        ≤ count).
+        For a count y, let N have its predictive distribution in `forecast`. Then `mean` and `mse`
+        are the mean and the variance of N, and `lower` and `upper` are its quantiles at
+        (1 ∓ level) / 2 for the plan's `level`. The scores are `log_score`, which is −log P(N = y);
+        `rps`, the ranked probability score; and `pit`, a uniform draw from `rng` between P(N < y)
+        and P(N ≤ y).
         """
         return {
             **interval_columns(forecast, self.level),
@@ -338,7 +342,8 @@ def _folds_from_labels(frame: ModelFrame, labels: FoldLabels) -> dict[Hashable, 
 def _glm_options(state: FitState) -> Options:
     """Return the options that fit the same family and formula to independent counts.
 
-    A coefficient, shape or group standard deviation that the user fixed stays fixed.
+    A coefficient, negative binomial shape or group standard deviation that the user fixed stays
+    fixed. The kernel's parameters, which have no effect here, are fixed at their estimates.
     """
     parameters = state.setup.parameters
     known = [*(n for names in parameters.coefficients.values() for n in names), "shape"]

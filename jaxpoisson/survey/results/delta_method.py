@@ -21,13 +21,15 @@ class DeltaMethod:
 
     The coefficients are stepped along the eigenvectors of their covariance, in the orthonormal
     basis of the design, so the steps do not depend on how the formula is coded. The other
-    parameters are stepped one at a time. A direction with no variance gets no step, and nor does an
-    undetermined parameter of the field.
+    parameters are stepped one at a time. A direction with no variance gets no step. Nor does a
+    parameter of the field, such as a scale, that has an infinite standard error because the data do
+    not identify it.
 
     Args:
         state: The fit.
         step: For the coefficients, the largest change that a step makes in a linear predictor or a
-            penalised coefficient. For another parameter, the step as a share of `Domain.unit`.
+            penalised coefficient. For another parameter, the step as a share of its value if it
+            must be positive, else of the width of its range if that is finite, and else of 1.
 
     Attributes:
         perturbed: For each step, the values of all the parameters after it, by name.
@@ -66,7 +68,7 @@ class DeltaMethod:
         ]
 
     def variance(self, changes: np.ndarray) -> np.ndarray:
-        """Return the variance that the estimates' errors give to each of several quantities.
+        """Return the delta-method variance of each of several functions of the estimates.
 
         `changes` has shape (steps, quantities): row k is their value at `perturbed[k]`, minus their
         value at the estimates.
@@ -86,8 +88,12 @@ def degrees_of_freedom_of(state: FitState, rows: np.ndarray) -> np.ndarray:
     """Return Satterthwaite's degrees of freedom for linear combinations of the estimates.
 
     `rows` has shape (combinations, free parameters), and multiplies the optimiser's vector of
-    estimates. Only its columns for the coefficients are used. If the fit's coefficients have no
-    degrees of freedom of their own, every combination gets the one value of its standard errors.
+    estimates. Only its columns for the coefficients are used. The result has a value for each
+    combination.
+
+    Satterthwaite's method applies only to sandwich and bootstrap errors. Otherwise all combinations
+    get the same degrees of freedom: about the number of windows less one for subsampling, and
+    infinity for errors from the Hessian of a full likelihood.
     """
     errors, parameters, small_sample = state.require_errors(), state.setup.parameters, None
     if errors.coefficient_dof is None:

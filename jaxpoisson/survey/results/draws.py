@@ -34,7 +34,7 @@ def simulate(
         conditional: Whether to draw the counts given the observed ones.
         exact: Whether conditional draws come from Markov chains, in place of the normal
             approximation to the latent fields' posterior.
-        sweeps: The length of each chain.
+        sweeps: The number of iterations of each chain, including its warm-up.
         seed: The seed of all the draws.
     """
     require_whole("n", n, 0)

@@ -19,9 +19,10 @@ _NO_VARIATION = 0.01  # a group term with no more effective degrees of freedom t
 def group_sds(state: FitState) -> pd.DataFrame:
     """Return a table of the standard deviations of the group terms, indexed by `sd_<group>`.
 
-    The columns are the `estimate`, which is 0 if the effects are shrunk to nearly nothing; the
-    `variance_error`, which is the standard error of its square; and the number of `levels`. A fit
-    with no group terms gives an empty table.
+    The columns are the `estimate`, which is reported as 0 if it is on its lower bound or the
+    effects have at most 0.01 effective degrees of freedom; the `variance_error`, which is the
+    standard error of its square; and the number of `levels`. A fit with no group terms gives an
+    empty table.
     """
     rows, fixed = {}, state.setup.parameters.fixed_sd
     for k, block in enumerate(state.setup.parameters.blocks):
@@ -45,9 +46,12 @@ def sd_intervals(state: FitState, level: float) -> pd.DataFrame:
     """Return the `lower` and `upper` confidence limits of each group term's standard deviation.
 
     They are the limits of a balanced one-way analysis of variance whose estimate of sd² has the
-    same standard error. With ν = levels − 1, the variance of a level's observed mean there is τ =
-    se(sd²) √(ν / 2), and its estimate is distributed as τ χ²(ν) / ν. So a limit for sd² is sd² + τ
-    (ν / q − 1), or 0 if that is negative, where q is a quantile of χ²(ν).
+    same standard error. With ν = levels − 1, the variance of a level's observed mean there is
+    τ = se(sd²) √(ν / 2), and its estimate is distributed as τ χ²(ν) / ν. So the limits for sd are
+
+        √max(0, sd² + τ (ν / q − 1)),
+
+    where q is the quantile of χ²(ν) at (1 ± level) / 2.
     """
     sds = group_sds(state)
     variance, dof = sds.estimate**2, sds.levels - 1
@@ -96,7 +100,8 @@ def penalised_tests(state: FitState) -> dict[str, tuple[float, int, list[str]]]:
 
     Each test is a χ² statistic, its degrees of freedom, and the names of the coefficients tested. A
     group term is tested as if it were unpenalised, and is left out if that leaves nothing to test.
-    A curve has Wood's (2013) test, with its effective degrees of freedom, less 0.05, rounded up.
+    A curve has Wood's (2013) test, whose rank is ⌈edf − 0.05⌉ for its effective degrees of freedom
+    edf.
     """
     parameters, tests = state.setup.parameters, {}
     curves = {block.label: edf for block, edf in smooths(state)}

@@ -24,7 +24,8 @@ def expected(
 ) -> pd.DataFrame:
     """Return the marginal mean count at each row of a table, with its confidence interval.
 
-    Where a group's effect is unknown, with variance v, the mean is multiplied by exp(v / 2).
+    If a row's level of a group is new or not given, the mean is averaged over that level's normal
+    random effect. With variance v, that multiplies it by exp(v / 2).
 
     Args:
         state: The fit.
@@ -50,7 +51,7 @@ def expected(
 def _mean(
     state: FitState, new: ModelArrays, values: Mapping[str, float] | None = None
 ) -> np.ndarray:
-    """Return the marginal mean count at each row of `new`, with any unknown group effects at 0.
+    """Return the marginal mean count at each row of `new`, with unseen levels' effects at 0.
 
     The parameters are the fit's, unless other `values` are given.
     """
@@ -63,11 +64,12 @@ def _relative_errors(
 ) -> np.ndarray:
     """Return the standard error and the confidence limits of each expected count, divided by it.
 
-    Let v be the variance of the log of `mean` by the delta method, and w the variance of the
-    effects of the row's new levels. The mean of a new level is as uncertain as that level's effect.
-    The mean over a whole population of levels is not, but it rests on their estimated standard
-    deviation, whose error is added to v. With t a quantile of Student's distribution, the three
-    rows of the result, of shape (3, rows), are
+    Let v be the variance of the log of `mean` by the delta method, and w the variance of the random
+    effects of the row's new levels, which the table names but the survey did not have. The mean of
+    a new level is as uncertain as that level's effect. The mean over a whole population of levels
+    is not, but it rests on their estimated standard deviation, whose error is added to v. With t
+    the quantile of Student's distribution at (1 + level) / 2, the three rows of the result, of
+    shape (3, rows), are
 
         √(v + exp(w) − 1),    exp(−t √(v + w) − w / 2),    exp(t √(v + w) − w / 2).
     """

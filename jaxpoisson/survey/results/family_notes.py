@@ -45,9 +45,12 @@ def family_notes(state: FitState) -> list[str]:
 def _overdispersion(state: FitState) -> list[str]:
     """Return a note if the counts vary clearly more than the family allows, and else no note.
 
-    With μ and v the fitted means and variances, both the ratio Σ (y − μ)² / Σ v and the statistic Σ
-    ((y − μ)² − v) / √Σ (v + 2 v²) must be large. That statistic is about standard normal for
-    independent Poisson counts. Only a family that has a wider one to suggest is tested.
+    With y the counts, and μ and v their fitted means and variances, there is a note if
+
+        Σ (y − μ)² / Σ v ≥ 1.2   and   Σ ((y − μ)² − v) / √Σ (v + 2 v²) ≥ 4.
+
+    The second statistic is about standard normal for independent Poisson counts. Only a family that
+    has a negative binomial counterpart to suggest is tested.
     """
     setup = state.setup
     if (wider := setup.family.wider) is None:
@@ -85,6 +88,9 @@ def shape_remarks(shape: float, error: float | None, narrower: str) -> list[str]
 def zero_remarks(probit: np.ndarray, error: np.ndarray | None) -> list[str]:
     """Return notes that give the share of excess zeros, and say if it cannot be told from zero.
 
+    That is so if it is below 0.0001 in every row, or if it averages under 0.2 and is within two
+    standard errors of 0 in every row.
+
     Args:
         probit: The probit of the share, as a scalar or with a value for each row.
         error: The standard error of that probit in each row, or None if the fit has no errors.
@@ -106,7 +112,7 @@ def _probit_errors(state: FitState) -> np.ndarray | None:
     """Return the standard error of the probit of an excess zero, in each row of the fit's table.
 
     It is √(xᵀ V x), for the row x of the design and the coefficients' covariance V. Every error is
-    infinite if any of those coefficients is undetermined. A fit without errors gives None.
+    infinite if the data do not identify one of those coefficients. A fit without errors gives None.
     """
     if state.errors is None:
         return None

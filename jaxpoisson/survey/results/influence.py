@@ -24,8 +24,10 @@ _HUGE = 20  # a count is huge if it is over this many times the upper decile of 
 def influence_notes(state: FitState) -> list[str]:
     """Return a note for each row whose removal moves a coefficient by over one standard error.
 
-    Only the coefficients of the log rate are checked, and only the three likeliest rows, each by a
-    refit. A fit without standard errors gets no notes.
+    Only the coefficients of the log rate are checked, and at most three rows, each by a refit. Huge
+    counts come first, which are those over 20 times the upper decile of the positive counts. Then
+    come the rows with the largest one-step approximation to the change, if that exceeds half a
+    standard error. A fit without standard errors gets no notes.
     """
     if state.errors is None:
         return []
@@ -63,9 +65,13 @@ def influence_notes(state: FitState) -> list[str]:
 def _one_step_changes(state: FitState, names: pd.Index) -> np.ndarray:
     """Approximate the change in the named coefficients from leaving out each row (Pregibon 1981).
 
-    The counts are taken as independent. With dᵢ the standardised derivatives of mean i, eᵢ its
-    Pearson residual, P = Σ dᵢ dᵢᵀ plus any penalty, and the leverage hᵢ = dᵢᵀ P⁻¹ dᵢ, the change is
-    −P⁻¹ dᵢ eᵢ / (1 − hᵢ). The result has shape (rows, names), in the set-up's order.
+    The counts are taken as independent. Let dᵢ be the gradient of mean i in the coefficients,
+    divided by the count's standard deviation, and eᵢ the Pearson residual. With P = Σ dᵢ dᵢᵀ plus
+    any penalty, and the leverage hᵢ = dᵢᵀ P⁻¹ dᵢ, the change is
+
+        −P⁻¹ dᵢ eᵢ / (1 − hᵢ).
+
+    The result has shape (rows, names), with the rows sorted as in `state.counts`.
     """
     parameters = state.setup.parameters
     equation = Equation(parameters.model, None, state.counts, parameters.penalty)

@@ -10,7 +10,7 @@ from jaxpoisson.survey.results import effects
 
 
 def estimates(state: FitState) -> pd.Series:
-    """Return the parameters that a user sees, by name and on their natural scales.
+    """Return the parameters that a summary lists, by name and on their natural scales.
 
     They include fixed parameters and the standard deviations of group terms, but not the
     coefficients of smooths or the effects of single levels.
@@ -24,10 +24,10 @@ def estimates(state: FitState) -> pd.Series:
 
 
 def covariance_table(state: FitState) -> pd.DataFrame:
-    """Return the covariance matrix of the parameters that a user sees, labelled by their names.
+    """Return the covariance matrix of the estimates that a summary lists, labelled by name.
 
-    A fixed parameter has variance 0, and an undetermined one has variance inf. The standard
-    deviation of a group term is given a variance, but no covariance with the others.
+    A fixed parameter has variance 0, and one that the data do not identify has variance inf. The
+    standard deviation of a group term is given a variance, but no covariance with the others.
     """
     names, free = state.setup.parameters.public, state.setup.parameters.free
     table = pd.DataFrame(state.require_errors().covariance, free, free)
@@ -39,13 +39,13 @@ def covariance_table(state: FitState) -> pd.DataFrame:
 
 
 def std_errors(state: FitState) -> pd.Series:
-    """Return the standard error of each parameter that a user sees, which is 0 if it is fixed."""
+    """Return the standard error of each parameter that a summary lists, or 0 if it is fixed."""
     covariance = covariance_table(state)
     return pd.Series(np.sqrt(np.diag(covariance)), covariance.index, name="std_error")
 
 
 def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
-    """Return the `lower` and `upper` confidence limits of each parameter that a user sees.
+    """Return the `lower` and `upper` confidence limits of each parameter that a summary lists.
 
     They are Wald intervals with Student's t quantiles, formed on the log scale for a positive
     parameter and cut to the parameter's range. The standard deviations of group terms have the χ²
@@ -66,8 +66,9 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
 def degrees_of_freedom(state: FitState) -> pd.Series:
     """Return the degrees of freedom of the t distribution for each parameter's interval, by name.
 
-    The free coefficients have Satterthwaite's, if those were computed. The other parameters share
-    the one value that goes with the method of the standard errors.
+    With sandwich or bootstrap errors, the free regression coefficients have Satterthwaite's degrees
+    of freedom. With subsampling, every parameter has about the number of windows less one. All
+    others are infinite.
     """
     errors, parameters = state.require_errors(), state.setup.parameters
     found = pd.Series(errors.degrees_of_freedom, parameters.names, float)
@@ -92,7 +93,9 @@ def p_values(state: FitState) -> pd.Series:
 def information_criteria(state: FitState) -> tuple[float, float]:
     """Return the composite AIC and BIC: −2 loglik + 2 p, and −2 loglik + p log(sites).
 
-    Here p is the effective number of parameters, tr(J H⁻¹).
+    Here loglik is the maximised composite log-likelihood, H is minus its Hessian, and J is the
+    variance of its gradient. The effective number of parameters p is tr(J H⁻¹), plus a term for the
+    effective degrees of freedom of any smooths and group effects.
     """
     deviance, size = -2 * state.loglik, state.require_errors().effective_parameters
     return deviance + 2 * size, deviance + float(np.log(state.setup.n_sites)) * size

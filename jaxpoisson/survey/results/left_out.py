@@ -2,10 +2,12 @@
 
 The parameters that a summary shows are held. But a row also has a large part in its own group's
 effect, and can have one in a smooth, so those coefficients are moved to where they would be without
-it. In the working linear model of the estimating equation that has a closed form. Let Q be the
-inverse of the counts' correlation matrix, e the standardised residuals, D the standardised
-derivatives of the means in those coefficients, and P = Dᵀ Q D + S their precision. With gᵢ for row
-i of Q D, leaving out row i changes the coefficients by −P⁻¹ gᵢ (Q e)ᵢ / (Qᵢᵢ − gᵢᵀ P⁻¹ gᵢ).
+it. In the working linear model of the GEE, that has a closed form. Let Q be the inverse of the
+counts' correlation matrix, e the standardised residuals, D the standardised derivatives of the
+means in those coefficients, S their penalty matrix, and P = Dᵀ Q D + S their precision. With gᵢ for
+row i of Q D, leaving out row i changes the coefficients by
+
+    −P⁻¹ gᵢ (Q e)ᵢ / (Qᵢᵢ − gᵢᵀ P⁻¹ gᵢ).
 
 The neighbours' residuals change too, so the prediction of count i moves by gᵢᵀ / Qᵢᵢ times that, in
 its standard deviations. The move is applied to its log rate. Where it is too large for a linear
@@ -36,7 +38,7 @@ _REFITS = 5  # the most refits; each leaves out several such rows at once
 
 
 def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
-    """Return the leave-one-out predictive distribution of each count, in the set-up's order.
+    """Return the leave-one-out predictive distribution of each count in `state.counts`.
 
     The parameters that a summary shows are held at their estimates, but each row is taken out of
     any smooths and group effects. If `conditioned` is false, the counts nearby are ignored, as a
@@ -77,13 +79,14 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
 def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Approximate the change in each row's prediction if smooths and groups are fitted without it.
 
-    The module's docstring derives the closed form, in the working linear model.
+    This uses the closed form for deleting one observation from the working linear model of the
+    penalised GEE, which the module's docstring gives.
 
     Returns:
-        Three arrays with a value for each row, in the set-up's order. The first is the change to
-        apply to its log rate. The second is the variance to add to its log rate, from group levels
-        that have no other row. The third says whether the change is too large for the linear
-        approximation.
+        Three arrays with a value for each row, sorted as in `state.counts`. The first is the change
+        to apply to its log rate. The second is the variance to add to its log rate, from group
+        levels that have no other row. The third says whether the row's own fitted log rate changes
+        by more than 0.7, which is too much for the linear approximation.
     """
     setup, parameters, n = state.setup, state.setup.parameters, state.setup.n_sites
     stages, sd = Stages.of(setup, setup.in_table_order(state.counts)), state.require_shrinkage().sd

@@ -21,8 +21,8 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 def predictive_values(state: FitState) -> dict[str, float]:
     """Return the parameters that predictions use, by name.
 
-    They are the estimates, except that a factor level with only zeros gets the rate of half a
-    count, in place of its estimated rate of 0.
+    They are the estimates, except that a factor level with only zeros gets the rate at which its
+    rows together expect half a count, in place of its estimated rate of 0.
     """
     return state.zero_levels.for_prediction(state.values)[0]
 
@@ -32,7 +32,8 @@ def field_at(
 ) -> FieldAtSites:
     """Return the fitted field, with its rates and sites, at the rows that `arrays` describes.
 
-    The parameters are those of `predictive_values`, unless other `values` are given.
+    The parameters are `values`, or by default the estimates, adjusted so that a factor level with
+    only zeros expects half a count in all.
     """
     field, rate = state.setup.parameters.field_and_rate(values or predictive_values(state), arrays)
     return FieldAtSites(field, rate, arrays.sites)
@@ -85,9 +86,9 @@ def read_new(
 ) -> NewRows:
     """Read and check a table to predict at, and return the rows that can be predicted.
 
-    A row with a missing value, or with a rate beyond the largest count, is left out with a warning.
-    If no complete row has a rate within that limit, a ValueError is raised. There are also warnings
-    of implausible covariates or sites, and of levels that had only zeros.
+    A row with a missing value, or with a rate above 10⁹, is left out with a warning. If no complete
+    row has a rate within that limit, a ValueError is raised. There are also warnings of implausible
+    covariates or sites, and of levels that had only zeros.
 
     Args:
         state: The fit.
@@ -95,8 +96,8 @@ def read_new(
         needs_coordinates: If false, the table needs no coordinates or time, and every row is put at
             one of the survey's sites.
         population: The labels of group terms whose levels are ignored, even if the table has them.
-        all_rows_for: A purpose that needs every row, such as "a total". A row that would be left
-            out then raises a ValueError.
+        all_rows_for: A purpose that needs every row, such as "a simulation". A row that would be
+            left out then raises a ValueError.
     """
     setup = state.setup
     rows, used, index = read_columns(setup, table, needs_coordinates)
@@ -133,10 +134,11 @@ def read_new(
 def rates_within_limit(
     state: FitState, new: ModelArrays, labels: pd.Index
 ) -> tuple[np.ndarray, str | None]:
-    """Check each new row's rate, averaged over unknown group effects, against the limit.
+    """Check that each new row's rate is at most 10⁹, the largest count that the package handles.
 
-    The limit is the largest count that the package handles. Return a Boolean mask of the rows that
-    pass, and a message that names the others by their `labels`, or None if all pass.
+    The rate is first averaged over the random effects of any group levels that the fit has not
+    seen. Return a Boolean mask of the rows that pass, and a message that names the others by their
+    `labels`, or None if all pass.
     """
     rate = np.broadcast_to(field_at(state, new).rate, len(labels))
     unseen = UnseenLevels(state, new)

@@ -45,7 +45,7 @@ def model_notes(state: FitState) -> list[str]:
 
 
 def _design_notes(state: FitState) -> list[str]:
-    """Return notes on coefficients dropped for empty cells, and on levels that have only zeros."""
+    """Return notes on empty cells of interactions, and on factor levels that have only zeros."""
     designs, notes = state.setup.schema.designs, []
     if dropped := [prefix + name for prefix, d in designs.items() for name in d.dropped]:
         notes.append(
@@ -64,9 +64,9 @@ def _design_notes(state: FitState) -> list[str]:
 def _station_notes(state: FitState) -> list[str]:
     """Return a note for each group term that is hard to tell from the field.
 
-    That can happen when each level is one place, such as a station, and the field also correlates
-    the visits to a place. There is a note if the field has an estimated shape or variance too, or
-    if the interval of the group's standard deviation reaches 0.
+    That can happen when each level is one place, such as a station, and the Gaussian field also
+    correlates the visits to a place, by 0.3 or more. There is a note if the field has an estimated
+    shape or variance too, or if the interval of the group's standard deviation reaches 0.
     """
     setup, notes = state.setup, []
     has_own_variance = bool({"shape", "variance"} & {*setup.parameters.free})
@@ -105,7 +105,7 @@ def _correlation_between_visits(state: FitState) -> float:
 
 
 def _duplicate_row_notes(state: FitState) -> list[str]:
-    """Return a note if the nugget is near 0 and rows repeat another's site, time and count.
+    """Return a note if the nugget is at most 0.01 and rows repeat a site, time and count above 0.
 
     With no nugget, a field whose Gaussian values determine the counts makes such equal counts
     certain. So rows that were entered twice outweigh the other pairs, and pull the nugget to 0.
@@ -126,8 +126,9 @@ def _duplicate_row_notes(state: FitState) -> list[str]:
 def _extreme_scale_notes(state: FitState) -> list[str]:
     """Return a note for each estimated scale, in space or time, that is in effect 0 or infinite.
 
-    A scale is infinite if its practical range is over 10,000 times the longest lag of the fit's
-    pairs, and 0 if that range is under half of the shortest positive lag.
+    The practical range is the lag at which the correlation falls to 0.05. A scale is infinite if
+    that range is over 10,000 times the longest lag of the fit's pairs, and 0 if that range is under
+    half of the shortest positive lag.
 
     This only describes the estimate, whether or not it does harm. `scale_ran_away` in
     `fitting/runaway.py` decides something else: whether the fit counts as converged. It looks at
@@ -158,8 +159,10 @@ def _extreme_scale_notes(state: FitState) -> list[str]:
 def _long_range_notes(state: FitState) -> list[str]:
     """Return notes on a practical range that is a large share of the survey's extent.
 
-    Such a range leaves the intercept poorly determined, and lets method="gee" improve the slopes.
-    If the search found no maximum, the only note is that any estimating equation went unsolved.
+    That range is the distance at which the correlation falls to 0.05, and the extent is the
+    diagonal of the sites' bounding box. A share over 0.5 leaves the intercept poorly determined,
+    and one over 0.2 lets method="gee" improve the slopes. If the optimiser found no maximum, the
+    only note is, for method="gee", that the GEE went unsolved.
     """
     setup, notes = state.setup, []
     if not state.status.is_maximum and state.status is not Status.UNSETTLED:

@@ -1,4 +1,4 @@
-"""Prediction of a new count at each row of a table, given the counts that were fitted."""
+"""Prediction of a new count at each row of a table, given the observed counts."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -45,9 +45,10 @@ class PredictOptions:
 def latent_sites(
     state: FitState, arrays: ModelArrays, values: Mapping[str, float] | None = None
 ) -> LatentSites:
-    """Return the sites of `arrays`, with the way in which Gaussian fields give the count at each.
+    """Return the sites of `arrays`, with the law of each count given the latent Gaussians.
 
-    The parameters are those of `predictive_values`, unless other `values` are given.
+    The parameters are `values`, or by default the estimates, adjusted so that a factor level with
+    only zeros expects half a count in all.
     """
     model = field_at(state, arrays, values)
     return LatentSites.of(model.field, model.rate, model.sites)
@@ -56,7 +57,7 @@ def latent_sites(
 def posterior_of(
     state: FitState, method: str = "auto", neighbors: int = 32, devices: Devices | None = None
 ) -> Posterior:
-    """Return the normal approximation to the latent Gaussian fields, given the fitted counts.
+    """Return the approximate normal posterior of the latent Gaussian fields, given the counts.
 
     It comes from expectation propagation (Minka 2001). `method`, `neighbors` and `devices` are as
     for `Fit.predict`.
@@ -69,9 +70,10 @@ def posterior_of(
 def sampler_of(
     state: FitState, seed: int, sweeps: int = SWEEPS, method: str = "auto", neighbors: int = 32
 ) -> ConditionalSampler:
-    """Return a Markov chain sampler of new counts, given the fitted ones.
+    """Return a Markov chain sampler of new counts, given the observed ones.
 
-    Each chain runs for `sweeps` sweeps. `method` and `neighbors` are as for `Fit.predict`.
+    Each chain runs for `sweeps` iterations, including its warm-up. `method` and `neighbors` are as
+    for `Fit.predict`.
     """
     observed, key = field_at(state, state.setup.arrays), jax.random.key(seed)
     return ConditionalSampler(key, observed, state.counts, method, neighbors, sweeps)
@@ -94,24 +96,29 @@ def forecast_of(
 
 
 def interval_columns(forecast: CountDistributions, level: float) -> dict[str, np.ndarray]:
-    """Return the `mean`, the variance as `mse`, and the `lower` and `upper` prediction limits.
+    """Return the predictive `mean`, the predictive variance as `mse`, and `lower` and `upper`.
 
-    The limits are the quantiles at (1 ∓ level) / 2. `within_limit` tells which rows are valid.
+    The last two are the predictive quantiles at (1 ∓ level) / 2. `within_limit` tells which rows
+    are valid.
     """
     lower, upper = forecast.quantiles([(1 - level) / 2, (1 + level) / 2])
     return {"mean": forecast.mean, "mse": forecast.variance, "lower": lower, "upper": upper}
 
 
 def within_limit(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return a mask of the rows of a prediction whose distribution stays below the largest count.
+    """Return a mask of the rows of a prediction whose distribution stays below 10⁹.
 
-    In the other rows of `columns`, the `mean` or `mse` is not finite, or `upper` is negative.
+    That is the largest count that the package handles. In the other rows of `columns`, the `mean`
+    or `mse` is not finite, or `upper` is negative.
     """
     return np.isfinite(columns["mean"]) & np.isfinite(columns["mse"]) & (columns["upper"] >= 0)
 
 
 def beyond_limit(labels: pd.Index) -> str:
-    """Return the message that the predicted counts in the rows `labels` could exceed the limit."""
+    """Return a message that the predicted counts in the rows `labels` could exceed 10⁹.
+
+    That is the largest count that the package handles.
+    """
     return (
         f"in {name_rows(labels)} a predicted count could exceed the limit of {MOST_COUNT:,}. Check "
         "that the covariates and exposures have the units they had in the fit, and that no group "
@@ -126,7 +133,7 @@ def predict(
     exceed: float | Sequence[float],
     how: PredictOptions,
 ) -> pd.DataFrame:
-    """Predict a new count at each row of `table`, given the fitted counts and parameters.
+    """Predict a new count at each row of `table`, given the observed counts and the estimates.
 
     Args:
         state: The fit.
@@ -136,8 +143,9 @@ def predict(
         how: The choice of predictor: expectation propagation, kriging or conditional draws.
 
     Returns:
-        The columns `mean`, `mse`, `lower` and `upper`, or the first two alone for kriging, with the
-        table's index. A row that cannot be predicted has missing values.
+        The predictive `mean`, the predictive variance as `mse`, and the prediction limits `lower`
+        and `upper`, with the table's index. Kriging gives only its predictor as `mean` and the
+        kriging variance as `mse`. A row that cannot be predicted has missing values.
     """
     require_level(level)
     thresholds = np.ravel(np.asarray(exceed, float))
@@ -184,8 +192,9 @@ def predict(
 def _precompiling_forecast(places: LatentSites, devices: Devices) -> AbstractContextManager[None]:
     """Return a context in which another thread compiles the programs of a forecast ahead of need.
 
-    That thread forecasts the first of `places`, and drops the result. The context does nothing if
-    the rows are shared among `devices`.
+    That thread computes a predictive distribution at the first site of `places`, so that JAX
+    compiles the code, and drops the result. The context does nothing if the rows are shared among
+    `devices`.
     """
 
     def forecast_one() -> None:
@@ -200,7 +209,8 @@ def _columns(
 ) -> dict[str, np.ndarray]:
     """Return the columns of a prediction, from `forecasts` for consecutive runs of its rows.
 
-    They are those of `interval_columns`, and P(count > threshold) under each name in `exceedances`.
+    They are the `mean`, the variance as `mse`, the limits `lower` and `upper` of the central
+    interval of probability `level`, and P(count > threshold) under each name in `exceedances`.
     """
     parts = []
     for forecast in forecasts:
@@ -212,7 +222,10 @@ def _columns(
 
 
 def _krige(state: FitState, new: ModelArrays, method: str, neighbors: int) -> dict[str, np.ndarray]:
-    """Return the best linear predictor of the counts at `new` as `mean`, with its `mse`."""
+    """Return the best linear predictor of the counts at `new` as `mean`, and its error.
+
+    The error, `mse`, is the kriging variance. `method` and `neighbors` are as for `krige`.
+    """
     old, there = field_at(state, state.setup.arrays), field_at(state, new)
     mean, mse = krige(
         old.field,

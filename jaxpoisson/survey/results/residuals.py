@@ -18,7 +18,7 @@ from jaxpoisson.survey.results.prediction import latent_sites
 
 
 def margins(state: FitState) -> Forecast:
-    """Return the fitted marginal distribution of each count, in the set-up's order."""
+    """Return the fitted marginal distribution of each count in `state.counts`."""
     return Forecast(unconditioned(latent_sites(state, state.setup.arrays, state.values)))
 
 
@@ -92,7 +92,7 @@ def coverage(state: FitState, level: float, simulations: int, seed: int) -> floa
 
 
 def rootogram(state: FitState) -> pd.DataFrame:
-    """Return how many counts fall in each class of values, and how many the margins expect."""
+    """Return how many counts fall in each class of values, and how many the fit expects there."""
     return scores.rootogram(margins(state), state.counts)
 
 
@@ -108,6 +108,6 @@ def _mean_and_sd(state: FitState) -> tuple[np.ndarray, np.ndarray]:
 def _simulated(state: FitState, size: int, seed: int) -> Iterator[np.ndarray]:
     """Yield `size` surveys simulated from the fit, in batches of shape (surveys, sites).
 
-    The sites are in the set-up's order.
+    The sites are sorted as in `state.counts`.
     """
     return simulated_batches(seed, state.setup.problem.at(state.estimates), size)

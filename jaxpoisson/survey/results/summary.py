@@ -126,7 +126,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     """Return the summary's table of estimates, as rows of text, and the notes that go with it.
 
     The first row has the headings. The notes name the parameters that are on a bound, that have an
-    infinite standard error, or that are barely determined.
+    infinite standard error, or that are positive with a standard error of over twice the estimate.
     """
     parameters = state.setup.parameters
     fitted = named_parameters(state.field, state.setup.schema.metric.name)

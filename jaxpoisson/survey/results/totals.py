@@ -32,15 +32,17 @@ def predict_total(
 ) -> pd.Series | pd.DataFrame:
     """Predict the sum of new counts over the rows of `table`, or over each group of them.
 
-    The mean squared error has three parts: the variance given the parameters, the variance from
-    their estimation by the delta method, and the variance from the effects of unseen groups.
+    The mean squared prediction error, `mse`, has three parts: the variance given the parameters,
+    the variance from their estimation by the delta method, and the variance from the effects of
+    unseen groups.
 
     Args:
         state: The fit.
         table: The rows to sum over, all of which must be complete.
         level: The probability of the prediction interval.
         by: The column or columns whose values name the groups, or None for one total.
-        units: The column with the number of plots that each row stands for, or None for one each.
+        units: The column with the number of samples, each of the row's exposure, that each row
+            stands for, or None for one each.
         method, neighbors: As for `Fit.predict`.
 
     Returns:
@@ -85,12 +87,12 @@ def predict_total(
 def _interval(
     mean: np.ndarray, mse: np.ndarray, is_lognormal: np.ndarray, level: float
 ) -> np.ndarray:
-    """Return the prediction limits of totals with this `mean` and `mse`, with shape (2, totals).
+    """Return prediction limits for sums of counts, as an array of shape (2, sums).
 
-    They are the quantiles at (1 ∓ level) / 2 of the gamma distribution with that mean and variance,
-    or of the log-normal one where `is_lognormal`. That is for totals that unknown group effects
-    make so uncertain that a gamma distribution would have nearly all of its probability at 0. If
-    the mean or the error is 0, both limits are the mean.
+    They are the quantiles at (1 ∓ level) / 2 of the gamma distribution with this `mean` and the
+    variance `mse`, or of the log-normal one where `is_lognormal`. That is for sums that the random
+    effects of unseen groups make so uncertain that a gamma distribution would have nearly all of
+    its probability at 0. If `mean` or `mse` is 0, both limits are the mean.
     """
     ends, varies = np.array([mean, mean]), (mse > 0) & (mean > 0)
     mean, tails = mean[varies], np.array([[1 - level], [1 + level]]) / 2

@@ -19,19 +19,21 @@ from jaxpoisson.survey.results.effects import group_sds
 
 
 class _Term(NamedTuple):
-    """A `_Term` describes the unknown effects of one `(1 | group)` term in the rows of a table."""
+    """A `_Term` describes one `(1 | group)` term's effects at levels that the fit has not seen."""
 
     name: str  # the name of its standard deviation, such as "sd_vessel"
     sd: float  # the estimate of that standard deviation
     variance_error: float  # the standard error of sd²
-    draw: np.ndarray  # the number of each row's draw, or −1 if its level is in the survey
+    draw: np.ndarray  # the index of each row's random effect, or −1 if its level is in the survey
     is_population: bool  # whether the table has no column for it
 
 
 class UnseenLevels:
-    """This class describes the unknown group effects in the rows `new`, given the fit `state`.
+    """The random effects, in the rows `new`, of group levels that the fit `state` has not seen.
 
-    An instance is false if there are none. A term whose standard deviation is 0 has none.
+    They are independent N(0, sd²) on the log rate, with each term's estimated sd. Rows that name
+    the same new level share one. If the table lacks a group's column, each row has its own. An
+    instance is false if there are no such effects. A term whose standard deviation is 0 has none.
 
     Attributes:
         variance: The variance that the effects add to each row's log rate.
@@ -70,13 +72,15 @@ class UnseenLevels:
         return bool(self._terms)
 
     def describe(self, row: int) -> str:
-        """Return text such as "sd_vessel = 2.1", for the terms with an unknown effect in `row`."""
+        """Return text such as "sd_vessel = 2.1", for the terms whose level in `row` is unseen."""
         return " and ".join(f"{x.name} = {x.sd:.3g}" for x in self._terms if x.draw[row] >= 0)
 
     def factors(self, seed: int, size: int) -> np.ndarray | None:
-        """Draw the unknown effects `size` times, and return the factors exp(effects) on the rates.
+        """Draw the effects of unseen levels `size` times, and return their factors on the rates.
 
-        The result has shape (size, rows), or is None if no row has an unknown effect.
+        Each effect is an independent N(0, sd²) draw with its term's estimated sd, shared by the
+        rows of its level. A row's factor is exp of the sum of its effects, or 1 if it has none. The
+        result has shape (size, rows), or is None if no row has an unseen level.
         """
         if not self:
             return None
@@ -91,16 +95,21 @@ class UnseenLevels:
     def variance_of_sums(
         self, slopes: np.ndarray, totals: np.ndarray, plots: np.ndarray
     ) -> np.ndarray:
-        """Return the variance that the unknown effects add to each of several totals.
+        """Return the variance that the effects of unseen levels add to each of several sums.
 
-        Two samples with means a and b have the covariance a b (exp(v) − 1), where v is the variance
-        of the effects that they share. And exp(v) − 1 is the sum, over each non-empty set of the
-        shared terms, of Π (exp(sd²) − 1). So each set of terms adds that product times the squared
-        sum of the means, for each cell of samples that share all of its effects.
+        The sums are of predicted counts. Two samples with means a and b have the covariance
+
+            a b (exp(v) − 1),
+
+        where v is the variance of the effects that they share. And exp(v) − 1 is the sum, over each
+        non-empty set of the shared terms, of Π (exp(sd²) − 1). So each set of terms adds that
+        product times the squared sum of the means, for each cell of samples that share all of its
+        effects.
 
         Args:
-            slopes: The derivative of each row's mean total in its log rate, which stands for a.
-            totals: The number of the total that each row belongs to.
+            slopes: The derivative of each row's contribution to its sum with respect to its log
+                rate. It is used as that row's mean.
+            totals: The index of the sum that each row belongs to.
             plots: The number of samples that each row stands for.
         """
         variance = np.zeros(totals.max() + 1)

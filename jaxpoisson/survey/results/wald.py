@@ -33,7 +33,8 @@ def wald_tests(state: FitState) -> pd.DataFrame:
     """Return a table of type II Wald F tests, with a row for each term of the formulas.
 
     The columns are `F`, `df`, `denominator_df` and `p_value`. Intercepts and fixed coefficients are
-    not tested. A warning names any term whose test loses undetermined coefficients.
+    not tested. A warning names any term with coefficients that cannot be tested because the data do
+    not identify them.
     """
     parameters, tests = state.setup.parameters, {}
     is_undetermined = np.isinf(state.require_errors().covariance.diagonal())
@@ -116,7 +117,8 @@ def _solve(covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _undetermined_directions(state: FitState) -> np.ndarray:
     """Return the directions in which the data do not determine the free parameters, as columns.
 
-    They move only factor levels whose counts are all zero, or one parameter of infinite variance.
+    Each changes either only the predictors of factor levels whose counts are all zero, or only one
+    parameter whose variance is infinite.
     """
     directions = state.zero_levels.directions
     is_flat = np.isinf(state.require_errors().covariance.diagonal()) & ~directions.any(axis=1)
@@ -141,7 +143,9 @@ def _penalised_tests(state: FitState) -> dict[str, Test]:
     """Return the Wald tests of the smooth curves and the group terms, keyed by their labels.
 
     A group term's test does not use its estimated standard deviation, so it has infinite
-    denominator degrees of freedom. A curve has those of its coefficients.
+    denominator degrees of freedom. For a curve, they are those of the t intervals of its
+    coefficients. Each test is the χ² statistic, its degrees of freedom, and an array of denominator
+    degrees of freedom.
     """
     groups = {block.label for block in state.setup.parameters.blocks if block.group is not None}
     dof = degrees_of_freedom(state)
