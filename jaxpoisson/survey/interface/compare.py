@@ -22,7 +22,7 @@ def cross_validate(
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
-    """Score the predictions of counts that the model has not seen.
+    """Cross-validate a fit: predict held-out counts from the others, and score the predictions.
 
     Args:
         fit: The model and its data.
@@ -35,12 +35,15 @@ def cross_validate(
             place of a scheme, a label for each row: the rows with one label are held out together.
         level: The probability of the prediction intervals, whose coverage is scored.
         exact: Whether to score `predict(exact=True)` in place of the default predictor.
-        seed: Seed of the folds, of any draws and of the `pit`.
+        seed: Seed of the folds, of any draws, and of the randomised probability integral transform,
+            `pit`.
         progress: Whether a long run shows a progress bar.
 
     Returns:
-        The overall `scores`, and the `predictions` with a row for each held-out count. A row that
-        cannot be predicted gets missing values, and a warning names it and counts the others.
+        The overall `scores`, and the `predictions` with a row for each held-out count. The scores
+        are the RMSE, MAE, mean negative log-probability, ranked probability score and coverage. A
+        row that cannot be predicted gets missing values, and is named in a warning and left out of
+        the scores.
 
     Example:
         >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -73,8 +76,8 @@ def compare(
         scheme, folds, level, exact, seed, progress: As for `cross_validate`.
 
     Returns:
-        The scores, with a row for each fit, then one for the GLM of each family and formula.
-        All are taken over the same rows: those that every model could predict.
+        The scores of `cross_validate`, with a row for each fit, then one for the GLM of each family
+        and formula. All are taken over the same rows: those that every model could predict.
 
     Example:
         >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())

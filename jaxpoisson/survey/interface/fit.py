@@ -74,29 +74,33 @@ def fit(
         exposure: Name of a column of area or effort, which multiplies the rate.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
             distances in km; or a `Graph` of areas.
-        family: "poisson"; "negbin" for counts that vary more; "zip" or "zinb" for excess zeros.
-            Or what builds a field of your own from a kernel, such as its class.
-        dependence: "renewal", the paper's field; "copula", a Gaussian copula; or "lognormal",
-            Poisson counts with a Gaussian log rate.
+        family: "poisson"; "negbin" for counts that vary more; "zip" or "zinb" for excess zeros. For
+            a field of your own, pass a class or function that builds it from a kernel.
+        dependence: "renewal", the field of the reference below, which counts renewals whose waiting
+            times are correlated between sites; "copula", a Gaussian copula; or "lognormal", Poisson
+            counts with a Gaussian log rate.
         zero_formula: The model for the probit of an excess zero, such as "~ depth".
-        kernel: A name, or a kernel whose values are start values. The default is "exponential",
-            or "car" on a graph.
-        max_distance, max_lag, neighbors: Which pairs to use, as in `find_pairs`. With dates,
-            `max_lag` can also be a duration such as "14D".
+        kernel: The correlation function of the latent Gaussian fields: a name, or a kernel whose
+            values are start values. The default is "exponential", or "car" on a graph.
+        max_distance, max_lag, neighbors: Which pairs of rows enter the pairwise likelihood, as in
+            `find_pairs`. With dates, `max_lag` can also be a duration such as "14D".
         pair_weights: A function from those pairs to their weights, such as
             `lambda pairs: np.exp(-pairs.distance / 100)`. Their `i` and `j` number the rows used.
-        method: "pairwise"; "gee", which then sharpens the coefficients by the field's covariance;
-            "gaussian_pairwise" or "gaussian_ml"; or "ml", the full likelihood of a copula or
-            log-Gaussian field. The default is "pairwise", or "gee" if the formula has a smooth or
-            group effects.
+        method: "pairwise", the pairwise likelihood; "gee", which then estimates the coefficients
+            again by GEE with the fitted covariance; "gaussian_pairwise" or "gaussian_ml", which
+            treat the counts as normal with the model's means and covariances; or "ml", the full
+            likelihood of a copula or log-Gaussian field. The default is "pairwise", or "gee" if the
+            formula has a smooth or group effects.
         draws: The number of draws that simulate a copula's full likelihood.
         fixed: Values to hold, by name, such as {"nugget": 0}.
         start: Values to start from, by name. The rest come from the data.
         optimizer: Any optax optimiser. The default is L-BFGS.
-        tolerance: The fit has converged when its scaled gradient is below this.
+        tolerance: The fit has converged when no component of the log-likelihood's gradient, in the
+            optimiser's rescaled parameters, exceeds this times the absolute log-likelihood.
         max_steps: The most optimiser steps: 500 by default, or 10,000 with your own optimiser.
-        se: "sandwich", "subsampling", "bootstrap" or None. "auto" is the sandwich unless its
-            simulations would be too costly, and then subsampling.
+        se: The method of the standard errors: "sandwich", "subsampling", "bootstrap" or None.
+            "auto" is the sandwich unless its simulations would be too costly, and then subsampling.
+            A full likelihood uses its Hessian in place of the sandwich.
         replicates: Simulated fields for the sandwich or the bootstrap. The default is 200, or 500
             for the sandwich of a Poisson or zero-inflated Poisson renewal field.
         seed: Seed of those simulations, and of the draws.
@@ -182,8 +186,9 @@ def read_frame(
 def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
     """Return the set-up of a fit, which is all that does not depend on the counts.
 
-    It warns of anything in the survey that seems to be misread. It also warns of a group term that
-    is redundant beside another term, and holds its standard deviation at 0 unless that is fixed.
+    It warns of likely mistakes in the input, such as degrees used as planar coordinates. It also
+    warns of a group term that is redundant beside another term, and holds its standard deviation at
+    0 unless that is fixed.
     """
     setup = FitSetup.learn(formula, frame, options)
     require_method(setup)

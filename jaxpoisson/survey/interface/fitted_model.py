@@ -35,10 +35,12 @@ class Fit:
     """A `Fit` is a model fitted to a table of counts, as `fit` and `load` return it.
 
     Attributes:
-        loglik: The maximised objective, with each unordered pair counted once.
-        n_pairs: The number of pairs of rows in that objective.
-        converged: Whether the gradient fell below the tolerance, at a scale that has not run far
-            beyond the survey's extent.
+        loglik: The maximised log-likelihood of the fit's method, by default the pairwise one, with
+            each unordered pair counted once.
+        n_pairs: The number of pairs of rows in that log-likelihood.
+        converged: Whether the gradient fell below the tolerance. It is also false if the kernel's
+            scale grew so long that the correlation exceeds 0.9 across the whole survey, while the
+            counts have local pattern.
         message: Why the optimiser stopped.
 
     Example:
@@ -69,9 +71,10 @@ class Fit:
 
     @property
     def field(self) -> CountField:
-        """The fitted random field can be passed to the functions of the array layer.
+        """This is the random field with its fitted parameters, for functions such as `krige`.
 
-        Its values that vary by site are in the order of the table's rows.
+        Parameters that vary by site, such as the probit of an excess zero, are in the order of the
+        table's rows.
         """
         return self._state.field
 
@@ -97,6 +100,9 @@ class Fit:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals that stay inside each parameter's range.
+
+        They are Wald intervals with Student's t quantiles, formed on the log scale for a positive
+        parameter. The standard deviation of a group term has a χ² interval.
 
         Args:
             level: The probability that an interval holds the true value.
@@ -151,8 +157,9 @@ class Fit:
     def aic(self) -> float:
         """The composite AIC is −2 loglik + 2 tr(J H⁻¹), and less is better.
 
-        H is the Hessian of the negative objective, and J is the variance of its gradient. Compare
-        only fits with the same method and pairs.
+        H is minus the Hessian of the log-likelihood that was maximised, and J is the variance of
+        its gradient. Smooths and group effects add to the trace, by a multiple of their effective
+        degrees of freedom. Compare only fits with the same method and pairs.
         """
         return information_criteria(self._state)[0]
 
@@ -160,8 +167,9 @@ class Fit:
     def bic(self) -> float:
         """The composite BIC is −2 loglik + log(sites) tr(J H⁻¹), and less is better.
 
-        H is the Hessian of the negative objective, and J is the variance of its gradient. Compare
-        only fits with the same method and pairs.
+        H is minus the Hessian of the log-likelihood that was maximised, and J is the variance of
+        its gradient. Smooths and group effects add to the trace, by a multiple of their effective
+        degrees of freedom. Compare only fits with the same method and pairs.
         """
         return information_criteria(self._state)[1]
 
@@ -198,19 +206,24 @@ class Fit:
         seed: int = 0,
         devices: Sequence[jax.Device] | None = None,
     ) -> pd.DataFrame:
-        """Predict a new count at each row of `table`, with the parameters as known.
+        """Predict a new count at each row of `table`, given the observed counts.
+
+        The parameters are taken as known. By default the posterior of the latent Gaussian fields is
+        approximated by expectation propagation.
 
         Args:
             table: It needs the fit's coordinates, covariates, time and exposure. Without a group's
-                column, it means the population of that group's levels. By default it is the rows
-                that were fitted.
+                column, the prediction is averaged over that group's random effects. By default it
+                is the rows that were fitted.
             level: The probability that a count is from `lower` to `upper`, at least.
             exceed: Thresholds. Each adds a column such as `exceed_5`, for P(count > 5).
             linear: Give the best linear predictor instead, which can be negative, with its `mse`
                 and nothing else.
-            exact: Give the model's optimal predictor instead, from 2,048 conditional draws.
-            method: "dense" uses every observation and "local" the nearest `neighbors`. "auto"
-                chooses by their number. The linear predictor has the methods of `krige`.
+            exact: Estimate the exact conditional distribution instead, from 2,048 Markov chain
+                draws.
+            method: "dense" uses every observation and "local" the nearest `neighbors`. "auto" is
+                dense on a graph and for up to 1,536 observations. The linear predictor has the
+                methods of `krige`.
             neighbors: The number of observations that "local" uses.
             sweeps, seed: For `exact=True`, as in `simulate`.
             devices: JAX devices that share the rows, unless `linear` or `exact` is set. By default
@@ -219,9 +232,9 @@ class Fit:
                 `jax.distributed`.
 
         Returns:
-            The `mean`, `mse`, `lower` and `upper` of a count distribution, with the table's index.
-            A row with a missing value, or with a rate too large to work with, gets missing values
-            and a warning.
+            The predictive `mean`, the predictive variance as `mse`, and the prediction limits
+            `lower` and `upper`, with the table's index. A row with a missing value, or whose count
+            could exceed 10⁹, gets missing values and a warning.
 
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -256,7 +269,8 @@ class Fit:
                 of the row's exposure. It need not be whole.
 
         Returns:
-            The `mean`, `mse`, `lower` and `upper` of the sum: a series, or with `by` a data frame
+            The predicted sum as `mean`, its mean squared prediction error as `mse`, and the
+            prediction limits `lower` and `upper`. They form a series, or with `by` a data frame
             with a row for each group.
 
         Example:
@@ -293,7 +307,10 @@ class Fit:
             return expected(self._state, table, level)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
-        """Return a residual for each count. Those from the margins keep the data's dependence.
+        """Return a residual for each count.
+
+        Every kind but "left_out" compares a count with its marginal distribution, so those
+        residuals are still correlated between nearby sites.
 
         Args:
             kind: "quantile" (randomised: each is standard normal if the model is right), "pearson"
@@ -334,7 +351,8 @@ class Fit:
             options: The keyword arguments of `variogram`.
 
         Returns:
-            The table of `variogram`, with the envelope as `lower`, `expected` and `upper`.
+            The table of `variogram`, with the pointwise envelope as `lower` and `upper`, and the
+            mean of the simulated semivariances as `expected`.
 
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -352,7 +370,8 @@ class Fit:
             simulations, seed: The number of surveys, and their seed.
 
         Returns:
-            A share from 0 to 1. One well below `level` shows a family that is too narrow.
+            A share from 0 to 1. One well below `level` shows that the counts vary more than the
+            family allows.
 
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -414,8 +433,9 @@ class Fit:
             table: The rows to simulate, as for `predict`.
             conditional: Whether to draw them given the observed counts.
             exact: Whether conditional draws come from Markov chains, with a warning if those
-                disagree. False takes the approximate distribution of `predict`, for huge counts.
-            sweeps: The length of each chain.
+                disagree. False draws from the normal approximation to the latent fields' posterior
+                that `predict` uses, which also works for huge counts.
+            sweeps: The number of iterations of each chain, including its warm-up.
             seed: The surveys' seed.
 
         Returns:
