@@ -69,8 +69,8 @@ class Options:
         """Return the formula of each linear predictor, keyed by the prefix of its coefficients.
 
         The log rate has the prefix "" and gets `formula`. The probit of an excess zero has "zero_"
-        and gets any `zero_formula`. Every other predictor is an intercept alone. Raise if the
-        family is unknown, or `zero_formula` is not valid for it.
+        and gets any `zero_formula`. Every other predictor is an intercept alone. Raise if there is
+        no such family, or `zero_formula` is not valid for it.
         """
         named_family(self.dependence, self.family)
         formulas = {"": formula} | dict.fromkeys(_prefixes(self.dependence, self.family), "1")

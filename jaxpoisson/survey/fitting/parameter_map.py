@@ -31,13 +31,14 @@ class ParameterMap:
         free: The names that are not fixed, in the order of the estimates.
         fixed: The values of the other names.
         public: The parameters that a user sees, and may name in `fixed=`.
-        coefficients: The names of each predictor's coefficients, keyed by its prefix.
+        coefficients: The names of each predictor's coefficients, keyed by its prefix: "" for the
+            log rate, and "zero_" for the probit of an excess zero.
         of_field: The field's own parameters, such as the nugget and the kernel's scale.
         domains: The range of each name.
         blocks: The penalised terms, which are smooths and group effects.
         penalised: The names of the coefficients that have a penalty.
         fixed_sd: The standard deviations of group effects that the user has fixed.
-        model: The function from estimates to a field and its log rate.
+        model: The function from estimates to a field with those parameters, and its log rates.
         to_named: The square matrix whose product with the estimates is the free parameters.
     """
 
@@ -52,12 +53,12 @@ class ParameterMap:
     ) -> None:
         """Name the parameters of `field` and of the designs, and check the user's `fixed` values.
 
-        Per-site arrays are padded to `size` sites. The coefficients named in `undetermined` are
-        fixed at 0.
+        Per-site arrays are padded to `size` sites. `undetermined` names coefficients that these
+        rows do not identify, which are fixed at 0.
         """
         field = jax.tree.map(lambda leaf: np.asarray(leaf, float), field)
         found = named_parameters(field, arrays.sites.metric.name)
-        # For each predictor's prefix, the leaf of the field that it sets, or None for the log rate.
+        # For each predictor's prefix, the field's pytree leaf that it sets; None for the log rate.
         self._leaves = {"": None} | {
             prefix: found.pop(attribute).leaf for prefix, attribute in field.regressors.items()
         }
@@ -115,7 +116,7 @@ class ParameterMap:
 
     @property
     def is_penalised(self) -> np.ndarray:
-        """A mask over the estimates, true at the places of the penalised coefficients."""
+        """A mask over the estimates, true for the coefficients that have a penalty."""
         return np.isin(self.free, self.penalised)
 
     @property
@@ -207,7 +208,7 @@ class ParameterMap:
     def field_and_rate(
         self, params: Mapping[str, float], arrays: ModelArrays
     ) -> tuple[CountField, np.ndarray]:
-        """Return the field and the rate that the named parameters give at the rows of `arrays`.
+        """Return the random field with the parameters `params`, and its rate, at `arrays`' rows.
 
         The rate has one value for each row, or is a scalar if its predictor is an intercept alone.
         """
@@ -239,8 +240,8 @@ class ParameterMap:
         """Return a linear predictor in orthogonal columns, and the map to its coefficients.
 
         If the free columns at the n sites are X = QR, the predictor's basis is √n Qᵀ, padded to
-        `size` sites. The matrix is √n R⁻¹, and turns this predictor's estimates into its named
-        coefficients. Fixed coefficients become part of the offset.
+        `size` sites. The map is the matrix √n R⁻¹, which turns this predictor's estimates into its
+        named coefficients. Fixed coefficients become part of the offset.
         """
         names = self.coefficients[prefix]
         matrix, offset = self._design(prefix, arrays)

@@ -25,7 +25,7 @@ _MOSTLY_FAR = 10  # or if the median one is this many away
 
 
 def check_survey(setup: FitSetup) -> None:
-    """Warn if the formula, the coordinates or the factor levels seem to be misread."""
+    """Warn of likely mistakes in the formula, coordinates, factor levels or fixed group sds."""
     checks = (
         _self_crossed_terms,
         _unprojected_degrees,
@@ -62,13 +62,22 @@ def redundant_groups(setup: FitSetup) -> dict[str, str]:
 
 
 def check_new_covariates(setup: FitSetup, rows: pd.DataFrame) -> None:
-    """Warn of each covariate that has a value in `rows` far outside its range in the survey."""
+    """Warn of each covariate that has a value in `rows` far outside its range in the survey.
+
+    A value is far if it lies more than three widths of the range beyond it, or lies beyond it and
+    is a common code for missing data.
+    """
     for message in far_covariates(setup, rows, "the survey's"):
         warnings.warn(message, stacklevel=5)
 
 
 def check_new_sites(setup: FitSetup, new: ModelArrays) -> None:
-    """Warn if the sites to predict at are far from the survey, or have far larger exposures."""
+    """Warn if the sites to predict at are far from the survey, or have far larger exposures.
+
+    Far means over 5 diagonals from the survey's bounding box for the nearest site, or over 10 for
+    the median one. The exposures are too large if their median exceeds both the survey's largest
+    and five times its median.
+    """
     for message in (*_far_sites(setup, new.sites), *_large_cells(setup, new)):
         warnings.warn(message, stacklevel=5)
 
@@ -86,8 +95,8 @@ def _self_crossed_terms(setup: FitSetup) -> list[str]:
 def _cycles_without_period(setup: FitSetup) -> list[str]:
     """Return a warning for each cyclic smooth of an integer column that is given no period.
 
-    Such a smooth takes the smallest and largest values for one point, which months 1 and 12 are
-    not.
+    Such a smooth treats the smallest and largest values as the same point of the cycle, which is
+    wrong for months 1 and 12.
     """
     messages = []
     for code in setup.schema.designs[""].side.penalised:
@@ -134,8 +143,8 @@ def _unprojected_degrees(setup: FitSetup) -> list[str]:
 def _suspect_levels(setup: FitSetup) -> list[str]:
     """Return warnings about columns whose factor levels are probably not what the user meant.
 
-    These are levels that are spelt almost alike, and integers or dates that are stored as Python
-    objects, each of which becomes a level.
+    These are levels that differ only in case, spacing, Unicode form or final punctuation, and
+    integers or dates that are stored as Python objects, each of which becomes a level.
     """
     messages, sides = [], [design.side for design in setup.schema.designs.values()]
     bare = {code.column for side in sides for code in side.codes.values()}

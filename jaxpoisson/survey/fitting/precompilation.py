@@ -27,8 +27,8 @@ def precompiling_errors(setup: FitSetup) -> AbstractContextManager[None]:
     """Return a context in which other threads compile the programs of the sandwich errors.
 
     The context does nothing unless the fit is pairwise, may use sandwich errors, has free
-    parameters and at most 4,096 sites, and runs on the default device. Each kind of model is
-    compiled for once in a process.
+    parameters and at most 4,096 sites, and runs on the default device. A process does this only
+    once for each kind of model.
     """
     is_wanted = setup.options.se in ("auto", "sandwich") and setup.estimator.term is not None
     is_small = setup.n_sites <= _MOST_SITES and not setup.ordering.pairs.devices

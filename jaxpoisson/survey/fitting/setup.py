@@ -64,7 +64,7 @@ class FitTask:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """The objective, as a function of the estimates."""
+        """The log-likelihood to maximise, often a pairwise one, as a function of the estimates."""
         return likelihood_of(self.problem, self.counts, self.pairs)
 
     def starting_at(self, estimates: np.ndarray) -> "FitTask":
@@ -84,7 +84,7 @@ class FitSetup:
         order: The table's row for each of the sorted rows.
         arrays: The sites, design matrices and offsets, in the set-up's order.
         parameters: The map between the named parameters and the vector of estimates.
-        estimator: The objective that is maximised.
+        estimator: The kind of log-likelihood that is maximised, such as the pairwise one.
         cutoff: The rule by which pairs are chosen.
         ordering: The pairs, and the order in which to evaluate them.
         start_finder: The function from counts to start values.
@@ -156,10 +156,10 @@ class FitSetup:
 
     @cached_property
     def problem(self) -> Problem:
-        """The model, the padded sites and the objective, in the form that compiled code reads.
+        """The model, the padded sites and the kind of likelihood, as compiled code reads them.
 
-        It is built on first use, so that loading a fit does not draw a simulated likelihood's
-        numbers.
+        It is built on first use, so that loading a fit does not draw the random numbers of a
+        simulated likelihood.
         """
         size, make = self._size, self.estimator.draws
         draws = make and make(int(self.options.seed), size, int(self.options.draws))
@@ -246,9 +246,9 @@ class FitSetup:
     def determines(self, new: ModelArrays) -> np.ndarray:
         """Return a mask of the rows of `new` whose linear predictors are estimable.
 
-        A row is estimable if its prediction does not depend on the value at which the
-        `undetermined` coefficients are held. So it must share the linear relations among the fitted
-        design's columns.
+        Coefficients that the fitted rows do not identify are held at 0. A row is estimable if its
+        prediction does not depend on that choice, so it must share the linear relations among the
+        fitted design's columns.
         """
         known = np.ones(len(new.sites), bool)
         for prefix, names in self.parameters.coefficients.items():
@@ -268,7 +268,7 @@ class FitSetup:
 
     @property
     def n_pairs(self) -> int:
-        """The number of pairs in the objective, which is all n(n − 1)/2 for a dense one."""
+        """The number of pairs in the likelihood: all n(n − 1)/2 if it uses the whole covariance."""
         if self.estimator.dense:
             return self.n_sites * (self.n_sites - 1) // 2
         return len(self.ordering.pairs)
@@ -288,9 +288,9 @@ class FitSetup:
     def task(self, counts: np.ndarray, errors: np.ndarray | None = None) -> FitTask:
         """Return the task of fitting these counts, which are given in the table's order.
 
-        The task has start values and the pairs in their cheapest order. `errors` may hold draws of
-        an error in each log rate, with shape (draws, sites) in the set-up's order. The objective is
-        then averaged over those draws.
+        The task has start values and the pairs in the order that is fastest to evaluate. `errors`
+        may hold draws of an error in each log rate, with shape (draws, sites) in the set-up's
+        order. The log-likelihood is then averaged over those draws.
         """
         counts, options = counts[self.order], self.options
         origin, axes, mean = self.start_finder(counts)
@@ -325,10 +325,10 @@ class FitSetup:
         return replace(task, counts=pad_rows(counts.astype(float), self._size, 0))
 
     def solve(self, task: FitTask, rough: bool = False) -> Solution:
-        """Maximise the task's objective, and return the estimates, their value and the status.
+        """Maximise the task's log-likelihood. Return the estimates, the maximum and the status.
 
-        A `rough` search stops within a small share of a standard error, and tries other starts only
-        if it fails.
+        A `rough` search has a tolerance of at least 1e-5 for the relative gradient, and tries other
+        starts only if it fails.
         """
         search = task.search
         if rough:
@@ -344,10 +344,11 @@ class FitSetup:
         return side_by_side(function, items, self.ordering.pairs.devices)
 
     def _pairs(self) -> Pairs:
-        """Return the pairs that meet the cut-off, with any distant pairs added and any weights.
+        """Return the pairs of sites for the likelihood, with any weights.
 
-        The weights are the user's. Without those, a pairwise fit with the default cut-off weighs
-        down the pairs of a location that was visited far more often than the others.
+        They are those within `cutoff`, and if `has_distant_pairs`, some drawn at random from the
+        whole survey. The weights are the user's. Without those, a pairwise fit with the default
+        cut-off weighs down the pairs of a location that was visited far more often than the others.
         """
         pairs, weights = self.cutoff.find(self.arrays.sites), self.options.pair_weights
         if self.has_distant_pairs:
@@ -364,8 +365,8 @@ class FitSetup:
     def _require_distinct(self, index: pd.Index) -> None:
         """Raise if the nugget is fixed at 0 and two rows share a place and a time.
 
-        The model would force their counts to agree. A field whose counts have noise of their own is
-        exempt. `index` holds the table's row labels, for the message.
+        The model would force their counts to agree. A field whose counts are still random given the
+        latent Gaussian values is exempt. `index` holds the table's row labels, for the message.
         """
         if self.parameters.fixed.get("nugget") != 0:
             return

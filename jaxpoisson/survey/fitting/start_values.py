@@ -26,7 +26,8 @@ class StartFinder:
         parameters: The model's parameters.
         ordering: The pairs of sites, with their distances and time lags.
         given: Start values from the user, by name.
-        trust_scales: Whether the kernel's scales came from the user, and so are kept if plausible.
+        trust_scales: Whether the kernel's scales came from the user, and so are kept if they are
+            from 1/2 to 50 times the values that the data suggest.
 
     Attributes:
         typical_distance: The lower quartile of the pairs' positive distances, or else 1.
@@ -118,10 +119,11 @@ class StartFinder:
     def _field_values(self, counts: np.ndarray, mean: np.ndarray) -> dict[str, float]:
         """Return start values of the field's parameters by name, with scales that suit the data.
 
-        Each free scale is set so that its kernel has, at the typical distance or time lag, the
-        correlation seen in close pairs. Each further scale in space, or in time, is made three
-        times longer again. A user's scale is kept if it is from 1/2 to 50 times the matching value.
-        Other parameters keep the field's own values.
+        `mean` has the counts' fitted means. Each free scale is set so that its kernel has, at the
+        lower quartile of the pairs' distances or time lags, the correlation seen in close pairs. If
+        there are several scales in space, or in time, the second is then tripled, the third
+        multiplied by 9, and so on. A user's scale is kept if it is from 1/2 to 50 times the value
+        that gives that correlation. Other parameters keep the field's own values.
         """
         level = self._kernel_level(counts, mean)
         values, replaced = {}, {False: 0, True: 0}
@@ -146,9 +148,10 @@ class StartFinder:
     def _kernel_level(self, counts: np.ndarray, mean: np.ndarray) -> float:
         """Return a moment estimate of the kernel's value at close pairs, clipped to [0.25, 0.9].
 
-        Let r be the correlation of the Pearson residuals over the closer half of the pairs. The
-        estimate k solves r = c ((1 − nugget) k)², where c = 1 − 1/√(1 + 4m) for the average mean
-        count m.
+        Let r be the correlation of the Pearson residuals over the closer half of the pairs. With m
+        the average of the fitted means `mean`, the estimate k solves
+
+            r = (1 − 1/√(1 + 4m)) ((1 − nugget) k)².
         """
         residual = (counts - mean) / np.sqrt(mean + 1e-3 * mean.mean())
         correlation = np.mean(residual[self._i] * residual[self._j]) / (

@@ -30,7 +30,7 @@ class FitState:
     counts: np.ndarray  # in the set-up's order, which is sorted by time and place
     values: Mapping[str, float]  # every parameter, by name
     estimates: np.ndarray  # the free parameters, as the vector that `ParameterMap` describes
-    loglik: float  # the maximum of the objective, which is usually a pairwise log-likelihood
+    loglik: float  # the maximised log-likelihood, which is usually a pairwise one
     status: Status  # why the optimiser stopped
     steps: int  # how many steps the optimiser took
     errors: StandardErrors | None  # None if they were not asked for, or the search failed
@@ -52,7 +52,7 @@ class FitState:
 
     @cached_property
     def field(self) -> CountField:
-        """The fitted field. Per-site values follow the table's rows."""
+        """The random field with its fitted parameters. Per-site ones follow the table's rows."""
         return self.field_and_rate(self.setup.arrays.select(np.argsort(self.setup.order)))[0]
 
     @cached_property
@@ -61,7 +61,7 @@ class FitState:
         return ZeroLevels(self.setup, self.counts)
 
     def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, np.ndarray]:
-        """Return the fitted field and the fitted rate at the rows of `arrays`, which may be new."""
+        """Return the random field with its fitted parameters, and its rate, at `arrays`' rows."""
         return self.setup.parameters.field_and_rate(self.values, arrays)
 
     def require_errors(self) -> StandardErrors:
@@ -121,10 +121,10 @@ def fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
 
 
 def _fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
-    """Run the stages of a fit, work out any standard errors, and return the fit's state.
+    """Maximise the likelihood, solve any GEE, and return the state with any standard errors.
 
-    `counts` are in the table's order. A fit whose scale has grown without limit is marked as not
-    converged.
+    `counts` are in the table's order. A fit whose kernel's scale has grown without limit is marked
+    as not converged.
     """
     stages = Stages.of(setup, counts)
     maximum, solved = stages.run()

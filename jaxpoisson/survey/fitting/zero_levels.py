@@ -43,7 +43,8 @@ class ZeroLevels:
     other row's, so that its estimate diverges. The object is true if there is any such level.
 
     Attributes:
-        names: Such as "C(year) = 2019". A cell within a level that is named is left out.
+        names: A description of each such level, such as "C(year) = 2019". A cell within a level
+            that is named is left out.
     """
 
     def __init__(self, setup: FitSetup, counts: np.ndarray) -> None:
@@ -112,10 +113,11 @@ class ZeroLevels:
     def for_prediction(self, values: Mapping[str, float]) -> tuple[dict[str, float], np.ndarray]:
         """Return parameters that give each all-zero cell half a count, and their covariance.
 
-        The first result is `values` with the diverging coefficients made finite. The second is the
-        uncertainty of those new values, to be added to the covariance of the free parameters. It is
-        the inverse Fisher information of the half counts, with shape (free parameters, free
-        parameters).
+        A cell is a set of rows that lie in just the same all-zero factor levels, and their expected
+        counts are made to sum to 1/2. The first result is `values` with the diverging coefficients
+        made finite. The second is the uncertainty of those new values, to be added to the
+        covariance of the free parameters. It is the inverse Fisher information of the half counts,
+        with shape (free parameters, free parameters).
         """
         values, free = dict(values), self._setup.parameters.free
         covariance = np.zeros((len(free), len(free)))
@@ -163,10 +165,10 @@ class ZeroLevels:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the probits of an excess zero for the rows of all-zero levels, and their weights.
 
-        A row whose rate is free to explain its zeros gets the median probit of the survey's other
-        rows, with weight 0. In any other, the probability of an excess zero is set so that its cell
-        expects half a positive count, but is at least 1/2. Its weight is its share of that half
-        count's Fisher information about the probit.
+        A row whose zeros a coefficient of the rate can explain, by diverging, gets the median
+        probit of the survey's other rows, with weight 0. In any other, the probability of an excess
+        zero is set so that its cell expects half a positive count, but is at least 1/2. Its weight
+        is its share of that half count's Fisher information about the probit.
         """
         rate = np.exp(self._predictor("", values)[self._rows])
         expected_positives = np.bincount(self._cell, -np.expm1(-rate))[self._cell]
