@@ -60,10 +60,10 @@ def future(
 ) -> list[np.ndarray]:
     """Return the row numbers of the sites at each of the last `folds` times, the earliest first.
 
-    If those times hold too few of the sites, as dates and decimal years often do, each fold is a
-    period of several times instead. `counted` says that whole-numbered times are counted units such
-    as years, and not dates. Such times stand alone unless they hold a very small share. At least
-    two times are left before the first fold.
+    If those times hold on average under 1/30 of the sites each, as dates and decimal years often
+    do, each fold is a period of several times instead. `counted` says that whole-numbered times are
+    counted units such as years, and not dates. For such times the threshold is 1/100. At least two
+    times are left before the first fold.
     """
     if sites.time is None:
         raise ValueError("scheme='future' needs a fit with time=.")
@@ -85,8 +85,10 @@ def _period_starts(times: np.ndarray, shares: np.ndarray, periods: int) -> np.nd
     """Return the position in `times` at which each of the last `periods` periods starts.
 
     `times` holds the distinct times in order, and `shares` the share of the sites at each. Going
-    back from the end, a period starts after the first long gap in time that gives it a fair share
-    of the sites. So the seasons of a yearly survey are kept whole.
+    back from the end, a period may start wherever it would hold from 5% to 30% of the sites, or
+    less if there are many periods. Each such start follows a gap in time, and the latest is taken
+    whose gap is at least half the longest of those gaps. So the seasons of a yearly survey are kept
+    whole.
     """
     least, most = min(_LEAST_IN_PERIOD, 0.4 / periods), min(_MOST_IN_PERIOD, 0.8 / periods)
     starts = [len(times)]

@@ -27,8 +27,9 @@ def rootogram(forecast: Forecast, counts: np.ndarray) -> pd.DataFrame:
     """Return a table of the observed and the expected number of sites in each class of counts.
 
     Its columns are `first` and `last`, the ends of the class, and `observed` and `expected`. Zero
-    is a class of its own, the next have equal widths, and the last holds all larger counts. The
-    expected numbers sum the sites' probabilities under `forecast` (Kleiber and Zeileis 2016).
+    is a class of its own, up to 40 classes of equal width then reach the largest observed count,
+    and the last holds all larger counts. The expected numbers sum the sites' probabilities under
+    `forecast` (Kleiber and Zeileis 2016).
     """
     width = max(1, np.ceil(counts.max() / _MOST_CLASSES))
     last = np.arange(0, counts.max() + width, width)
@@ -46,9 +47,10 @@ def rootogram(forecast: Forecast, counts: np.ndarray) -> pd.DataFrame:
 def overall(predictions: pd.DataFrame, by_fold: bool) -> pd.Series:
     """Return the summary scores of a table of held-out predictions, which has a row for each count.
 
-    They are the root mean squared error `rmse`, the mean absolute error `mae`, the means of the
-    columns `log_score` and `rps`, and the `coverage` of the intervals from `lower` to `upper`. With
-    `by_fold`, `rmse` is the mean of the folds' own values, and otherwise it pools all rows.
+    `rmse` and `mae` are the root mean square and the mean absolute value of `count` − `mean`.
+    `log_score` and `rps` (the ranked probability score) are the means of those columns. `coverage`
+    is the share of the counts that lie from `lower` to `upper`, ends included. With `by_fold`,
+    `rmse` is the mean of the folds' own values, and otherwise it pools all rows.
     """
     counts = predictions["count"]
     error = counts - predictions["mean"]

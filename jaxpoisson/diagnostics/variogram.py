@@ -35,11 +35,15 @@ def variogram(
     Args:
         values: One number a site.
         coords: An array with one row a site, or `Sites`.
-        max_distance: The end of the last bin. The default is a third of the sites' extent.
-        bins: The number of bins, of equal width. Pairs at one location get a further one.
-        directions: Split the pairs into this many equal sectors, the first centred on east.
+        max_distance: The end of the last bin. The default is a third of the diagonal of the sites'
+            bounding box, or on a graph a third of its diameter, rounded up.
+        bins: The number of bins, of equal width. Pairs at one location get a further bin.
+        directions: Split the pairs into this many sectors, each 180° / `directions` wide and the
+            first centred on east. Opposite directions count as one.
         max_lag: For sites with times, the end of the last of three bins of time lag, which follow
-            one for lag 0. The default spans about two visits.
+            one for lag 0. The default is twice the median gap between successive visits to a
+            location. If fewer than half of the n rows are revisits, it is the larger of twice the
+            median gap between distinct times, and the duration over n^(1/3).
         max_pairs: Beyond about this many pairs, those of a random sample of the sites are used.
 
     Returns:
@@ -113,7 +117,11 @@ class Bins:
         return np.maximum(np.transpose(sums), 0) / (2 * self._sizes)
 
     def table(self, values: np.ndarray) -> pd.DataFrame:
-        """Return the semivariogram of one value at each site, as the table of `variogram`."""
+        """Return the semivariogram of one value at each site, with a row for each bin.
+
+        The columns are the bin's mean `distance`, its `semivariance` and its number of `pairs`,
+        after `direction` and `lag` if the bins are split by those.
+        """
         found = {"semivariance": self.semivariances(values[None])[0], "pairs": self._sizes}
         return pd.DataFrame(self._columns | found)
 
@@ -122,7 +130,8 @@ def _limits(sites: Sites, max_distance: float | None, max_lag: float | None) -> 
     """Return a semivariogram's largest distance and time lag, checked and with defaults filled in.
 
     The default distance is a third of the diagonal of the sites' bounding box, or of a graph's
-    diameter. The time lag is infinite for sites without times.
+    diameter. The default time lag is `default_max_lag`, about twice the usual gap between visits.
+    The time lag is infinite for sites without times.
     """
     if len(sites) < 2:
         raise ValueError(f"a variogram needs at least two sites; got {len(sites)}.")
