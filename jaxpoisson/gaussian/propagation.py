@@ -34,9 +34,10 @@ _LEAST = 1e-5
 
 
 class Cavity(NamedTuple):
-    """A cavity holds the fields' mean and variance at each site, leaving out its observation.
+    """The cavity distributions of expectation propagation, which leave out one site at a time.
 
-    The fields are conditioned on the pseudo-observations at all other sites. Both arrays have shape
+    Each is the normal distribution of a latent Gaussian field at a site, given the Gaussian
+    approximations to the likelihood terms of all other sites. Both arrays have shape
     (fields, ..., sites).
     """
 
@@ -46,7 +47,8 @@ class Cavity(NamedTuple):
     def change_from(self, other: "Cavity") -> HostOrDevice:
         """Return the largest |change in mean| + |change in sd| between two cavity distributions.
 
-        The maximum is over the fields and the sites, so there is one value for each group of sites.
+        The arrays have shape (fields, ..., sites), and the maximum is over their first and last
+        axes.
         """
         xp = namespace(self.mean)
         sd, other_sd = xp.sqrt(self.variance), xp.sqrt(other.variance)
@@ -62,8 +64,8 @@ class Schedule(NamedTuple):
     def share(self, sweep: int | Array) -> HostOrDevice:
         """Return the fraction of a full update that sweep number `sweep` takes, counting from 0.
 
-        It is 1 for the first `whole_steps` sweeps, and then 0.8, falling by 5% a sweep. Sites that
-        all move at once can overshoot, but shrinking steps always settle.
+        It is 1 for the first `whole_steps` sweeps, and then 0.8, falling by 5% a sweep. Updates of
+        all sites at once can overshoot, but shrinking steps always settle.
         """
         xp, damped = namespace(sweep), sweep - self.whole_steps
         return xp.where(damped < 0, 1.0, 0.8 * 0.95**damped)
@@ -77,10 +79,10 @@ WARM_START = Schedule(4, 1e-3)
 
 @record
 class SiteApproximations:
-    """Normal pseudo-observations of Gaussian fields, which stand for the real observations.
+    """The Gaussian approximations to the likelihood terms, in expectation propagation.
 
-    Each is a field's value at a site plus independent noise. Both arrays have shape (fields, ...,
-    sites).
+    Each is written as a pseudo-observation: a latent Gaussian field's value at a site plus
+    independent normal noise. Both arrays have shape (fields, ..., sites).
     """
 
     precision: HostOrDevice  # the reciprocal of the noise variance
@@ -90,12 +92,16 @@ class SiteApproximations:
     def matching(
         evidence: Evidence, mean: HostOrDevice, variance: HostOrDevice
     ) -> "SiteApproximations":
-        """Return the pseudo-observations that match the moments that the real ones would give.
+        """Return Gaussian approximations to the likelihood terms, by moment matching.
 
-        The fields' cavity distribution has the given `mean` m and `variance` v, and `evidence(m,
-        v)` is the log-probability ℓ of each real observation under it. With the score s = ∂ℓ/∂m and
-        the curvature c = −∂²ℓ/∂m² = s² − 2 ∂ℓ/∂v, the precision is τ = c / (1 − v c), and the
-        precision-weighted value is s + τ (m + v s).
+        Each latent field at a site has the normal cavity distribution with `mean` m and `variance`
+        v, and `evidence(m, v)` is the log-probability ℓ of the site's observation under it. The
+        approximation gives the field the same posterior mean and variance as the observation does.
+        Its precision τ and its precision-weighted value ν follow from the score s and the curvature
+        c:
+
+            s = ∂ℓ/∂m,    c = −∂²ℓ/∂m² = s² − 2 ∂ℓ/∂v,
+            τ = c / (1 − v c),    ν = s + τ (m + v s).
 
         A negative c is taken as 0, so an observation that would widen the distribution only moves
         it. τ is kept between about `_LEAST` and its reciprocal.
@@ -108,42 +114,46 @@ class SiteApproximations:
 
     @property
     def value(self) -> HostOrDevice:
-        """The value of each pseudo-observation."""
+        """The mean of each Gaussian approximation to a likelihood term, read as a noisy datum."""
         return self.weighted_value / self.precision
 
     @property
     def noise(self) -> HostOrDevice:
-        """The noise variance of each pseudo-observation."""
+        """The variance of each Gaussian approximation to a likelihood term, 1 / precision."""
         return 1 / self.precision
 
     def covariance(self, prior: Array) -> Array:
-        """Return the pseudo-observations' covariance, `prior` + diag(noise variances).
+        """Return `prior` + diag(`noise`), the covariance of the latent fields observed with noise.
 
-        `prior` is the covariance of the fields, with shape (fields, ..., sites, sites).
+        `prior` is the Gaussian fields' covariance, with shape (fields, ..., sites, sites).
         """
         identity = jnp.broadcast_to(jnp.eye(prior.shape[-1], dtype=prior.dtype), prior.shape)
         return prior + identity * self.noise[..., None]
 
     def cavity(self, whitener: Array) -> Cavity:
-        """Return the fields' distribution at each site, given the other pseudo-observations.
+        """Return the latent fields' mean and variance at each site, given all the other sites.
 
-        `whitener` is the inverse Cholesky factor of the pseudo-observations' covariance.
+        The data are the pseudo-observations `value`, each a Gaussian field plus normal noise.
+        `whitener` is the inverse Cholesky factor of their covariance matrix.
         """
         weights = whitener.mT @ (whitener @ self.value[..., None])
         return self.cavity_from((whitener * whitener).sum(axis=-2), weights[..., 0])
 
     def cavity_from(self, diagonal: HostOrDevice, weights: HostOrDevice) -> Cavity:
-        """Return the fields' distribution at each site, by the leave-one-out formulas.
+        """Return the latent fields' mean and variance at each site, by the leave-one-out formulas.
 
-        Let y be the pseudo-observations and K their covariance. `diagonal` is diag(K⁻¹), and
-        `weights` is K⁻¹ y. The mean is y − weights / diagonal, and the variance is 1 / diagonal
-        less the noise variance, kept above zero.
+        Let y be the pseudo-observations `value`, each a Gaussian field plus normal noise, and K
+        their covariance matrix. `diagonal` is diag(K⁻¹), and `weights` is K⁻¹ y. Then
+
+            mean = y − weights / diagonal,    variance = 1 / diagonal − noise variance,
+
+        and the variance is kept above zero.
         """
         variance = namespace(diagonal).maximum(1 / diagonal - self.noise, _LEAST / 100)
         return Cavity(self.value - weights / diagonal, variance)
 
     def towards(self, other: "SiteApproximations", share: HostOrDevice) -> "SiteApproximations":
-        """Return the pseudo-observations moved the fraction `share` of the way to `other`.
+        """Return these approximations moved the fraction `share` of the way to `other`.
 
         The step is linear in the precisions and in the precision-weighted values.
         """
@@ -156,7 +166,11 @@ Match = Callable[[Array, HostOrDevice, HostOrDevice], SiteApproximations]
 
 
 class _State(NamedTuple):
-    """The state between sweeps: pseudo-observations, and the last whitener and cavity computed."""
+    """The state between two sweeps of expectation propagation.
+
+    It holds the Gaussian approximations to the likelihood terms, and the last computed inverse
+    Cholesky factor of their covariance (`whitener`) and cavity distributions.
+    """
 
     sites: SiteApproximations
     whitener: Array
@@ -168,7 +182,9 @@ def propagate(
 ) -> tuple[SiteApproximations, Array]:
     """Run a fixed number of sweeps of expectation propagation on one set of sites.
 
-    The fixed number keeps the result smooth and differentiable.
+    Each observation's likelihood is approximated by a pseudo-observation: a latent Gaussian field's
+    value at its site plus normal noise. The fixed number of sweeps keeps the result smooth and
+    differentiable.
 
     Args:
         evidence: Gives each observation's log-probability from its fields' means and variances.
@@ -202,8 +218,12 @@ def propagate_in_groups(
 ) -> tuple[SiteApproximations, Array]:
     """Run expectation propagation on separate groups of sites, until each group has converged.
 
+    Each observation's likelihood is approximated by a pseudo-observation: a latent Gaussian field's
+    value at its site plus normal noise.
+
     Args:
-        match: Gives the pseudo-observations of `block` numbered groups, from their cavities.
+        match: Takes the numbers of `block` groups and their cavity means and variances, and gives
+            their moment-matched pseudo-observations.
         prior: Gives the fields' covariance in such groups, with shape
             (fields, block, sites, sites).
         start: The first pseudo-observations, with shape (fields, groups, sites).

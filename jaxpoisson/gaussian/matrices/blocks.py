@@ -87,7 +87,7 @@ def _kernel_values(
 
 @program
 def _tile(batches: list[Array]) -> Array:
-    """Join batches of square blocks, which are listed row after row, into one square tile."""
+    """Join batches of square blocks, which are listed row after row, into one square matrix."""
     side = tile_size() // BLOCK
     grid = jnp.concatenate(batches).reshape(side, side, BLOCK, BLOCK)
     return grid.swapaxes(1, 2).reshape(tile_size(), tile_size())

@@ -38,7 +38,7 @@ def tile_indices(size: int) -> np.ndarray:
 
 @record
 class TiledMatrix:
-    """A matrix that is stored on the device as tiles of one shape, and never changed in place.
+    """An immutable matrix that is stored on the device as tiles, which are blocks of one shape.
 
     It supports `a @ b` and `a.T`. A tile that is missing from `tiles` is zero, and costs no work.
     The entries of a tile that lie beyond `shape` must be zero.
@@ -115,18 +115,18 @@ class TiledMatrix:
 
 @record
 class Cholesky:
-    """A tiled Cholesky factorisation holds the lower triangular L for which L Lᵀ is a matrix."""
+    """The Cholesky factorisation L Lᵀ of a matrix, with the lower triangular L stored in tiles."""
 
     lower: TiledMatrix  # L
     inverses: list[Array]  # the inverse of each tile on the diagonal of L
 
     @staticmethod
     def of(matrix: TiledMatrix, added: np.ndarray | float = 0.0) -> "Cholesky":
-        """Return the Cholesky factorisation of a symmetric matrix with `added` on its diagonal.
+        """Return the Cholesky factorisation of a symmetric matrix plus diag(`added`).
 
-        `added` is one number or one for each row, and is added to the entries that are there. Only
-        the lower triangle is read, and all its tiles must be present. If the sum is not positive
-        definite, `lower.diagonal()` ends in NaN, which the caller must check.
+        `added` is one number or one for each row. Only the lower triangle is read, and all its
+        tiles must be present. If the sum is not positive definite, `lower.diagonal()` ends in NaN,
+        which the caller must check.
         """
         n, tiles, inverses = matrix.shape[0], dict[tuple[int, int], Array](), list[Array]()
         if matrix.is_transposed:

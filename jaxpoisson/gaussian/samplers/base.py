@@ -21,13 +21,13 @@ class Sampler(eqx.Module):
     @property
     @abstractmethod
     def batch(self) -> int:
-        """A number of fields that is efficient to draw at once, and fits in memory."""
+        """A number of draws that is efficient to make at once, and fits in memory."""
 
     @property
     def least_batch(self) -> int:
-        """The fewest fields that are worth drawing at once, for a loop of unknown length.
+        """The fewest draws worth making at once, when it is not known how many will be needed.
 
-        Each call of `draw` reads all of the sampler's arrays, however few fields it returns.
+        Each call of `draw` reads all of the sampler's arrays, however few draws it returns.
         """
         return min(16, self.batch)
 

@@ -25,9 +25,10 @@ _TOLERATED = 0.01  # the root mean square error in close correlations that bring
 def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = False) -> Sampler:
     """Return a sampler of the Gaussian field whose correlation is (1 − nugget) × kernel.
 
-    The sampler is dense for few sites, on a graph, and for traced arguments. Otherwise a regular
-    grid gets circulant embedding, if one exists. Other sites get the dense sampler up to
-    `dense_limits.SIMULATION`, or if `exact`, and the approximate patchwork sampler beyond.
+    The sampler is dense for up to `dense_limits.SIMULATION_ON_A_GRID` sites, on a graph, and for
+    traced arguments. Otherwise a regular grid gets circulant embedding, if one exists. Other sites
+    get the dense sampler up to `dense_limits.SIMULATION`, or if `exact`, and beyond that the
+    approximate `PatchworkSampler`, which factorises patches of nearby sites.
     """
     if (
         len(sites) <= dense_limits.SIMULATION_ON_A_GRID
@@ -53,7 +54,7 @@ def correlation_errors(
     i: np.ndarray,
     j: np.ndarray,
 ) -> np.ndarray:
-    """Return the patchwork sampler's correlation minus the model's, for pairs of sites.
+    """Return the correlation of the sampler's draws minus (1 − nugget) × kernel, for site pairs.
 
     Pair k consists of the sites `i[k]` and `j[k]`, which must differ.
     """
@@ -67,8 +68,9 @@ def _check_accuracy(
 ) -> None:
     """Warn if the patchwork sampler's correlations between close sites are off by over 0.01.
 
-    That is the root mean square error between a sample of the sites and four near neighbours of
-    each. A kernel that is not positive definite raises ValueError.
+    The error is the root mean square difference from (1 − nugget) × kernel, over the pairs of 250
+    random sites with four near neighbours each. A kernel that is not positive definite raises
+    ValueError.
     """
     if np.isnan(jax.device_get(sampler.row_scale)).any():
         raise not_positive_definite(kernel)

@@ -30,7 +30,7 @@ class CirculantSampler(Sampler):
     """
 
     amplitude: Array  # √(eigenvalue / sum of the eigenvalues), with the shape of the torus
-    cell: Array  # each site's place in the flattened torus
+    cell: Array  # each site's index in the flattened torus
     nugget: Array
 
     @staticmethod
@@ -38,7 +38,8 @@ class CirculantSampler(Sampler):
         """Return a circulant sampler for the sites, or None if they have no suitable embedding.
 
         The sites must lie on a regular grid, which may have gaps. The torus is doubled until its
-        negative eigenvalues are negligible, and the result is None if it grows too large first.
+        negative eigenvalues are negligible, and the result is None if it first exceeds 2²⁵ cells,
+        or 128 cells for each site.
         """
         from scipy import fft
 
@@ -64,6 +65,13 @@ class CirculantSampler(Sampler):
         return None
 
     def draw(self, key: Array, size: int) -> Array:
+        """Return `size` independent draws of the Gaussian field, with shape (size, sites).
+
+        The Fourier transform of complex white noise times `amplitude` gives two fields G, as its
+        real and imaginary parts. With independent standard normals e, a draw is
+
+            √(1 − nugget) G + √nugget e.
+        """
         field_key, nugget_key = jax.random.split(key)
         shape, dtype = self.amplitude.shape, self.amplitude.dtype
         real, imag = jax.random.normal(field_key, (2, (size + 1) // 2, *shape), dtype)
@@ -86,10 +94,11 @@ class CirculantSampler(Sampler):
 
 
 def _find_grid(sites: Sites) -> tuple[list[float], list[np.ndarray]] | None:
-    """Find the regular grid on which the sites lie, or return None if they fill none well.
+    """Find the regular grid on which the sites lie, or return None if there is none.
 
     The result is the grid's step along each axis, and for each axis the index of every site. Time,
-    if there is any, is the last axis. Only Euclidean sites can have a grid.
+    if there is any, is the last axis. Only Euclidean sites can have a grid, and they must number at
+    least an eighth of its cells.
     """
     if not isinstance(sites.metric, Euclidean):
         return None
@@ -117,8 +126,8 @@ def _support_in_steps(
 ) -> list[int]:
     """Return, for each axis of a grid, the lag from which on every correlation is negligible.
 
-    The grid has the spacings `steps` and the size `shape`. The lags are counted in steps, and are
-    at most that size.
+    Negligible means at most 1e-10 in size. The grid has the spacings `steps` and the size `shape`.
+    The lags are counted in steps, and are at most that size.
     """
     torus = [2 * m - 1 for m in shape]
     matters = np.abs(_on_torus(kernel, sites, steps, torus)) > _NEGLIGIBLE
@@ -130,7 +139,7 @@ def _support_in_steps(
 
 
 def _signed_lags(size: int) -> np.ndarray:
-    """Return the lag from 0 to each place on a circle of `size` places: 0, 1, …, −2, −1."""
+    """Return the lag from 0 to each point on a circle of `size` points: 0, 1, …, −2, −1."""
     return (np.arange(size) + size // 2) % size - size // 2
 
 

@@ -27,6 +27,7 @@ class DenseSampler(Sampler):
             raise not_positive_definite(kernel)
 
     def draw(self, key: Array, size: int) -> Array:
+        """Return `size` draws of `root` times standard normal noise, with shape (size, sites)."""
         noise = jax.random.normal(key, (size, self.n_sites), self.root.dtype)
         return jnp.matmul(noise, self.root.T, precision="highest")
 

@@ -1,8 +1,8 @@
 """Exact sampling with arrays whose shapes do not depend on the number of sites.
 
-A field has a fixed number of places, which hold as many independent copies of the survey as fit
-side by side. So one compiled simulator serves every survey of up to 5,000 sites, and a small
-survey wastes none of its work.
+A draw is a vector of 5,120 entries, called places, which hold as many independent copies of the
+survey as fit side by side. So one compiled simulator serves every survey of up to 5,000 sites, and
+a small survey wastes none of its work.
 """
 
 from dataclasses import replace
@@ -30,10 +30,10 @@ _NEGLIGIBLE = 1e-12  # smaller entries of the factor are dropped, as their produ
 
 
 def packed_places(n: int) -> np.ndarray:
-    """Return where each of `n` sites lies in a `PackedSampler`'s field, for each copy.
+    """Return the index of each of `n` sites in a `PackedSampler`'s draw, for each copy of them.
 
-    The shape is (copies of the survey, n). A copy starts at a tile's edge, unless several fit in
-    one tile.
+    A draw has 5,120 entries, and holds independent copies of the survey side by side. The shape is
+    (copies, n). A copy starts at a multiple of `tile_size()`, unless several fit in that length.
     """
     width = tile_size() * ceil(n / tile_size())
     starts = np.add.outer(np.arange(_PLACES // width) * width, np.arange(width // n) * n)
@@ -41,11 +41,12 @@ def packed_places(n: int) -> np.ndarray:
 
 
 class PackedSampler(Sampler):
-    """A sampler whose field holds independent copies of one survey, side by side.
+    """A sampler whose every draw holds independent Gaussian fields at one survey, side by side.
 
-    It multiplies white noise by the tiles of a Cholesky factor, in single precision for speed. The
-    places left over between the copies get random values too, of a variance up to 1, so that any
-    loop over draws ends. The sampler needs JAX's 64-bit types.
+    A draw has 5,120 entries, in runs of `tile_size()` called slots. The sampler multiplies white
+    noise by the tiles of a Cholesky factor, in single precision for speed. The entries left over
+    between the copies get random values too, of a variance up to 1, so that any loop over draws
+    ends. The sampler needs JAX's 64-bit types.
     """
 
     # The transposed tiles of the lower triangle, row after row, in stacks. The stacks that a small
@@ -58,7 +59,8 @@ class PackedSampler(Sampler):
     def of(kernel: Kernel, nugget: float, sites: Sites) -> "PackedSampler":
         """Return the sampler of the correlation (1 − nugget) × kernel, at up to 5,120 sites.
 
-        `packed_places` says where each copy of the sites lies in its fields.
+        Each draw holds as many independent copies of the field as fit in 5,120 entries, at the
+        indices that `packed_places` gives.
         """
         n, slots = len(sites), _PLACES // tile_size()
         root, tiles = _root(kernel, nugget, sites), []
@@ -73,6 +75,7 @@ class PackedSampler(Sampler):
         return PackedSampler(tuple(stacks), width, wanted)
 
     def only_at(self, wanted: Array) -> "PackedSampler":
+        """Return a sampler that draws only the tiles that the entries in the mask `wanted` need."""
         # The factor is triangular, so a slot needs the noise of those before it in its copy.
         slot, own = jnp.arange(len(self.wanted)), wanted.reshape(len(self.wanted), -1).any(axis=1)
         copy = slot // self.width
@@ -80,6 +83,11 @@ class PackedSampler(Sampler):
         return replace(self, wanted=(follows & own[None]).any(axis=1))
 
     def draw(self, key: Array, size: int) -> Array:
+        """Return `size` independent draws, with shape (size, 5120).
+
+        Each holds one or more copies of the survey's Gaussian field, at the indices that
+        `packed_places` gives. A copy is the Cholesky factor times standard normal noise.
+        """
         slots, side = len(self.wanted), self.stacks[0].shape[-1]
         high, low = jax.random.key_data(key).astype(jnp.uint64)[:2]
         seed, every = high << 32 | low, jnp.arange(slots, dtype=jnp.int32)

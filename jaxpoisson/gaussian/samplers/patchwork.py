@@ -85,6 +85,11 @@ class PatchworkSampler(Sampler):
         self.row_scale = jax.device_put(1 / np.ravel(lengths)[place])
 
     def draw(self, key: Array, size: int) -> Array:
+        """Return `size` independent draws of the Gaussian field, with shape (size, sites).
+
+        Each is the sparse approximate Cholesky factor times standard normal noise. The variances
+        are exactly 1, and the correlations between patches of sites are approximate.
+        """
         noise = jax.random.normal(key, (self.n_sites, size), self.row_scale.dtype)
 
         def one_patch(patch: tuple[Array, Array]) -> Array:

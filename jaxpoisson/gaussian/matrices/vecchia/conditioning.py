@@ -20,8 +20,8 @@ _CANDIDATES_OF_A_PATCH = 8
 class ConditioningSets(NamedTuple):
     """A sequence of groups of sites, each with the earlier sites on which it is conditioned.
 
-    Both arrays hold site numbers, and −1 fills the places that are left over. Only the last group
-    may have too few members, but any group may have too few neighbours.
+    These define Vecchia's approximation. Both arrays hold site numbers, and are padded with −1.
+    Only the last group may have too few members, but any group may have too few neighbours.
     """
 
     members: np.ndarray  # with shape (groups, sites in a group)
@@ -29,9 +29,10 @@ class ConditioningSets(NamedTuple):
 
 
 def single_sites(points: np.ndarray, n_neighbors: int) -> ConditioningSets:
-    """Return groups of one site each, with up to `n_neighbors` of the nearest earlier sites.
+    """Return Vecchia conditioning sets of up to `n_neighbors` nearest earlier sites for each site.
 
-    The order is random, with a fixed seed. The neighbours of a site are listed nearest first.
+    Each site is a group of its own. The order of the sites is random, with a fixed seed. The
+    neighbours of a site are listed nearest first.
     """
     order = np.random.default_rng(0).permutation(len(points))
     neighbors, first = np.full((len(points), n_neighbors), -1), 1
@@ -50,8 +51,8 @@ def single_sites(points: np.ndarray, n_neighbors: int) -> ConditioningSets:
 def patches(points: np.ndarray, size: int) -> ConditioningSets:
     """Return compact groups of `size` sites, each with up to `size` sites of earlier groups.
 
-    A group's neighbours are the earlier sites closest to its bounding box, among the points
-    nearest to the centre of that box.
+    These are conditioning sets for Vecchia's approximation. A group's neighbours are the earlier
+    sites closest to its bounding box, among the points nearest to the centre of that box.
     """
     order = _compact_order(points, np.arange(len(points)), size)
     members = pad_rows(order, size * ceil(len(order) / size), -1).reshape(-1, size)

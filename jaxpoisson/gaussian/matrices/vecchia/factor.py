@@ -37,8 +37,10 @@ _BATCH = 256  # the default number of groups that a CPU factorises at once
 class SparseFactor:
     """The rows of a sparse inverse Cholesky factor U, on the host, in the order of conditioning.
 
-    Each row has an entry for every member of its group, followed by one for every neighbour. An
-    entry that is not needed is zero, and has a valid column.
+    UᵀU is Vecchia's approximation to a precision matrix, in which each group of sites is
+    conditioned on a few earlier neighbours. Each row has an entry for every site in its group,
+    followed by one for every neighbour. An entry that is not needed is zero, and has a valid
+    column.
     """
 
     sites: np.ndarray  # the site of each row, with shape (rows,)
@@ -49,13 +51,17 @@ class SparseFactor:
     sd: np.ndarray
 
     def matrix(self) -> sparse.csr_array:
-        """Return U as a square matrix, whose column j is for site j. Every site must have a row."""
+        """Return the sparse inverse Cholesky factor as a square matrix, with column j for site j.
+
+        The rows are in the order of conditioning, and every site must have one.
+        """
         return sparse_rows(self.values, self.columns, len(self.sites))
 
     def solve(self, noise: np.ndarray) -> np.ndarray:
         """Return U⁻¹ `noise`, with a row for each site. Both have shape (sites, draws).
 
-        Columns of independent standard normals become fields with the covariance (UᵀU)⁻¹.
+        U is this sparse inverse Cholesky factor. Columns of independent standard normals become
+        fields with the covariance (UᵀU)⁻¹.
         """
         from scipy.sparse.linalg import spsolve_triangular
 
@@ -78,7 +84,10 @@ def sparse_factor(
     variances: np.ndarray | float = 1 + JITTER,
     batch: int | None = None,
 ) -> SparseFactor:
-    """Compute the rows of the sparse inverse Cholesky factor for every member of the groups.
+    """Return Vecchia's sparse inverse Cholesky factor U of a covariance or correlation matrix.
+
+    U has a row for each site in `sets.members`. If those are all the sites, UᵀU approximates the
+    matrix's inverse.
 
     Args:
         sets: The groups of sites, and the neighbours on which each group is conditioned.
@@ -115,7 +124,8 @@ def sparse_factor(
 def sparse_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
     """Return the matrix of `width` columns with `values[i, k]` in row i and column `columns[i, k]`.
 
-    Entries that share a place add up. The matrix may share its memory with the arguments.
+    Entries that share a row and a column add up. The matrix may share its memory with the
+    arguments.
     """
     starts = np.arange(0, values.size + 1, values.shape[1])
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
@@ -127,10 +137,11 @@ def _group_rows(
 ) -> tuple[Array, Array]:
     """Return the rows of the sparse inverse Cholesky factor for a batch of groups, and their sds.
 
-    Let A be the matrix of a group's k neighbours, B the matrix of its m members, and C the block
-    between them. Given the neighbours, the members have the regression weights C A⁻¹ and the
-    covariance B − C A⁻¹ Cᵀ. If S is the inverse Cholesky factor of that covariance, the group's
-    rows are [S, −S C A⁻¹], and the conditional standard deviations are 1 / diag(S).
+    In Vecchia's approximation, a group's m sites (its members) are conditioned on k neighbours. Let
+    A be the covariance matrix of the neighbours, B that of the members, and C the block between
+    them. Given the neighbours, the members have the regression weights C A⁻¹ and the covariance
+    B − C A⁻¹ Cᵀ. If S is the inverse Cholesky factor of that covariance, the group's rows are
+    [S, −S C A⁻¹], and the conditional standard deviations are 1 / diag(S).
 
     Args:
         among_neighbors, cross, among_members: A, C and B, with shapes (groups, k, k),
