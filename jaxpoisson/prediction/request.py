@@ -1,4 +1,4 @@
-"""The checks of arguments that the array layer's predictors share."""
+"""The checks of arguments that `krige` and `simulate_conditional` share."""
 
 from jax.typing import ArrayLike
 

@@ -42,12 +42,15 @@ def approximate_draws(
 ) -> np.ndarray:
     """Draw the counts at new sites jointly, from the approximate predictive distribution.
 
+    The latent Gaussian fields are drawn from the normal posterior that expectation propagation
+    gives, by correcting unconditional draws with kriging. The counts then follow from those fields.
+
     Args:
         rng: The source of random numbers.
         posterior: The Gaussian fields given the survey, by expectation propagation.
         new: The new sites, with the map from their Gaussian fields to their counts.
         size: The number of draws.
-        by_draw: Takes the place of that map if the rates differ between the draws. Its leaves have
+        by_draw: Takes the place of that map if the rates differ between the draws. Its arrays have
             shape (size, new sites).
 
     Returns:
@@ -82,10 +85,12 @@ def approximate_draws(
 def _root_product(
     kernel: Kernel, places: LatentSites, k: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that turns white noise into draws of Gaussian field k at the places.
+    """Return a function that turns white noise into draws of Gaussian field k at some sites.
 
-    Its argument and its result have shape (places, draws). It multiplies by the Cholesky factor of
-    the field's correlation matrix, or for many places by Vecchia's approximation to that.
+    The sites are those of `places`, and the function's argument and result have shape
+    (sites, draws). It multiplies by the Cholesky factor of the field's correlation matrix, or by
+    Vecchia's approximation to that beyond `dense_limits.APPROXIMATE_CONDITIONING` sites that are
+    not on a graph.
     """
     size = len(places.sites)
     if size <= dense_limits.APPROXIMATE_CONDITIONING or isinstance(places.sites.metric, Graph):

@@ -32,7 +32,11 @@ _TINY = 1e-30  # keeps a denominator from zero
 
 
 class _State(NamedTuple):
-    """The chains' state holds the Gaussian fields and their auxiliary fields, group by group."""
+    """The chains' state: the latent Gaussian fields, and an auxiliary variable for each value.
+
+    Each is a tuple with an array of shape (fields, chains, sites) for each group of fields that
+    share a nugget.
+    """
 
     groups: Groups
     auxiliaries: Groups
@@ -51,6 +55,11 @@ def run_chains(
     kept: int,
 ) -> tuple[Groups, Array]:
     """Sample the Gaussian fields at the observed sites given the counts, by `CHAINS` chains.
+
+    The chains use auxiliary variables, given which the sites are independent
+    (Marnissi and others 2018). A sweep updates all sites at once, and a cycle has on average
+    `CYCLE` sweeps. A group is a set of independent Gaussian fields that share a nugget, and so a
+    precision matrix.
 
     Args:
         key: A JAX random key.
@@ -133,8 +142,12 @@ def run_chains(
 def _fresh_auxiliary(key: Array, precision: Precision, fields: Array) -> Array:
     """Draw the auxiliary field given the Gaussian `fields` g, approximately, for the warm-up.
 
-    The exact draw is g − DQg + √(I − DQ) e, with the precision Q, the steps D and e ~ N(0, D). Here
-    I − 0.65 DQ stands for the square root.
+    With the precision matrix Q, the diagonal matrix D of step sizes and e ~ N(0, D), the exact draw
+    is
+
+        g − DQg + √(I − DQ) e.
+
+    Here I − 0.65 DQ stands for the square root.
     """
     noise = (
         jax.random.normal(key, fields.shape, fields.dtype) * jnp.sqrt(precision.step)[None, None]
@@ -166,8 +179,9 @@ def _crank_nicolson(key: Array, fields: Array, centre: Array, step: Array) -> Ar
 def _mirrored(blocks: list[Array], fields: Array, centre: Array, proposal: Array) -> Array:
     """Reflect each block of `fields` in the line through the origin and its `centre`.
 
-    That keeps the block's length and its distance from the centre. `blocks` holds masks along the
-    first axis, and the fields that are in none take their values from `proposal`.
+    A block is the vector of several Gaussian fields' values at one site. The reflection keeps the
+    block's length and its distance from the centre. `blocks` holds masks along the first axis, and
+    the fields that are in none take their values from `proposal`.
     """
     return _in_blocks(blocks, 2 * _projection(blocks, fields, centre) - fields, proposal)
 
@@ -175,8 +189,10 @@ def _mirrored(blocks: list[Array], fields: Array, centre: Array, proposal: Array
 def _rotated(blocks: list[Array], fields: Array, centre: Array, proposal: Array) -> Array:
     """Rotate each block of `fields` about the line through the origin and its `centre`.
 
-    The block ends on the side of that line where `proposal` lies, and keeps its length and its
-    distance from the centre. The fields that are in no block take their values from `proposal`.
+    A block is the vector of several Gaussian fields' values at one site, which a mask in `blocks`
+    picks along the first axis. It ends on the side of that line where `proposal` lies, and keeps
+    its length and its distance from the centre. The fields that are in no block take their values
+    from `proposal`.
     """
     along = _projection(blocks, fields, centre)
     side = proposal - _projection(blocks, proposal, centre)

@@ -12,7 +12,8 @@ class DrawnForecast:
 
     Args:
         draws: Simulated counts, with shape (draws, sites).
-        approximate: A distribution at the same sites, which only `logpmf` needs.
+        approximate: A predictive distribution at the same sites, with which `logpmf` smooths the
+            frequencies of the draws. No other method needs it.
     """
 
     def __init__(self, draws: np.ndarray, approximate: CountDistributions | None = None) -> None:
@@ -28,7 +29,7 @@ class DrawnForecast:
         return self._sorted[:, ranks - 1].T.astype(np.int64)
 
     def log_tails(self, counts: np.ndarray) -> np.ndarray:
-        """Return log P(N ≤ count) and log P(N > count) at each site, with shape (2, sites)."""
+        """Return log P(N ≤ count) and log P(N > count) among the draws, with shape (2, sites)."""
         below = (self._sorted <= counts[:, None]).mean(axis=1)
         with np.errstate(divide="ignore"):
             return np.log([below, 1 - below])
@@ -36,8 +37,10 @@ class DrawnForecast:
     def logpmf(self, counts: np.ndarray) -> np.ndarray:
         """Return the log of the smoothed frequency of each site's count among the draws.
 
-        The approximate distribution p counts as one more draw, so that no count is impossible. The
-        frequency is (draws equal to the count + p(count)) / (draws + 1).
+        The distribution p that was given as `approximate` counts as one more draw, so that no count
+        is impossible. The frequency is
+
+            (draws equal to the count + p(count)) / (draws + 1).
         """
         assert self._approximate is not None
         with np.errstate(divide="ignore"):

@@ -97,7 +97,7 @@ class Precision:
 
 @record
 class Regression:
-    """A regression holds the mean and sd of a Gaussian field at new sites, given observed ones."""
+    """The simple kriging of a Gaussian field at new sites: its weights and conditional sds."""
 
     weights: Weights  # the kriging weights, with a row for each new site
     sd: HostOrDevice  # the conditional standard deviation at each new site
@@ -110,7 +110,8 @@ class ObservedField:
     Args:
         kernel, nugget: The correlation between different sites is (1 − nugget) × kernel.
         sites: The observed sites.
-        size: The number of sites in the results, which independent ones pad at the end.
+        size: The number of rows in the precision matrix. Those beyond the observed sites are
+            padding, and independent of all others.
         neighbors: The number of observations from which each new site is kriged. With None, all
             are used and the precision is exact; otherwise it is Vecchia's approximation.
     """
@@ -140,7 +141,10 @@ class ObservedField:
         )
 
     def _dense(self) -> Precision:
-        """Return the exact precision, and keep the inverse Cholesky factor for `regression`."""
+        """Return the inverse of the correlation matrix, with the Markov chains' step sizes.
+
+        The inverse Cholesky factor is kept for `regression`.
+        """
         n, sites = len(self._sites), self._padded_sites()
         remedy = "Use method='local', with a field that is not traced."
         require_dense(n, "conditional simulation", remedy, 8)
@@ -158,7 +162,7 @@ class ObservedField:
     def _sparse(self) -> Precision:
         """Return Vecchia's approximation UᵀU to the precision, with the chains' step sizes.
 
-        The steps come from the row sums of |U|ᵀ|U|, which bound those of |UᵀU|.
+        Each step is 1 / (`_MARGIN` × a row sum of |U|ᵀ|U|). Those sums bound the row sums of |UᵀU|.
         """
         sets = single_sites(range_scaled_points(self._kernel, self._sites), _NEIGHBORS)
         factor = self._sparse_factor(self._sites, sets)

@@ -38,9 +38,10 @@ _STATE_VALUES = 2**27  # the largest choice is taken whose states have at most t
 
 
 class NoExactSampler(ValueError):
-    """The error raised when the exact conditional sampler cannot serve a field or its counts.
+    """The error raised when Markov chain Monte Carlo cannot draw new counts given observed ones.
 
-    `cause` says why. The approximate predictive distribution can still be drawn from.
+    `cause` says why: the field has no such sampler, or a count is above `MOST_COUNT`. The
+    approximate predictive distribution, from expectation propagation, can still be drawn from.
     """
 
     def __init__(self, cause: str) -> None:
@@ -61,10 +62,12 @@ class ConditionalSampler:
         key: A JAX random key.
         observed: The field, with its rates at the observed sites.
         counts: The observed counts, with shape (sites,).
-        method: "dense" uses all observations and "local" near ones. "auto" chooses by their number.
+        method: "dense" uses all observations and "local" near ones. "auto" is local beyond
+            `dense_limits.EXACT_CONDITIONING` observations, unless on a graph or traced.
         neighbors: The number of observations from which the local method kriges each new site.
-        sweeps: The length of each chain, a third of it warm-up.
-        max_count: A bound on the counts, which a renewal field needs if they are traced.
+        sweeps: The number of updates of all sites in each chain. About a third are warm-up.
+        max_count: A bound on the counts, which a renewal field such as `PoissonField` needs if they
+            are traced.
     """
 
     def __init__(
@@ -117,8 +120,8 @@ class ConditionalSampler:
     def joint(self, new: FieldAtSites, size: int, factors: np.ndarray | None = None) -> Any:
         """Return `size` joint draws of the counts at the new sites, with shape (size, sites).
 
-        `factors`, of that shape too, multiply the rates of each draw. The result is a NumPy array
-        unless it is traced.
+        They are conditional on the observed counts. `factors`, of that shape too, multiply the
+        rates of each draw. The result is a NumPy array unless it is traced.
         """
         require_simulable(new.rate)
         samplers = build_samplers(new.field, self._observed.sites.joined(new.sites))
@@ -130,7 +133,7 @@ class ConditionalSampler:
         return self._finished(draws, new, regressions)
 
     def each(self, new: FieldAtSites, variance: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
-        """Yield draws from each new site's marginal distribution, for successive chunks of sites.
+        """Yield draws of each new count given the observed ones, for successive chunks of sites.
 
         A chunk has shape (`DRAWS`, sites in it). Its rows are not joint draws. `variance` gives
         each site's log rate a further normal error of that variance. The attribute `worst_r_hat` is
@@ -161,9 +164,9 @@ class ConditionalSampler:
         return _r_hat(self._marginal(new.select(index)), states=self._states[0].shape[1])
 
     def _marginal(self, new: FieldAtSites, factors: np.ndarray | None = None) -> HostOrDevice:
-        """Return draws of each new site's marginal distribution, with shape (`DRAWS`, sites).
+        """Return draws of each new count given the observed ones, with shape (`DRAWS`, sites).
 
-        `factors` multiply the rates of each draw.
+        The rows are not joint draws. `factors`, of the same shape, multiply the rates of each draw.
         """
         require_simulable(new.rate)
         regressions = tuple(field.regression(new.sites) for field in self._fields)
@@ -178,8 +181,9 @@ class ConditionalSampler:
         """Return the draws, with the observed count at every new site that must repeat one.
 
         A site must if it coincides with an observation, has its rate and other attributes, and
-        there is no nugget or other chance. Rates too large to simulate raise ValueError. Under a
-        trace, where nothing can be raised, impossible observed counts make every draw −1.
+        there is no nugget or other chance. A draw of −1, which marks a rate too large to simulate,
+        raises ValueError. Under a trace, where nothing can be raised, an observed count that is
+        impossible or above `max_count` makes every draw −1.
         """
         traced = is_traced(draws, self._valid)
         xp, twin, old = jnp if traced else np, regressions[0].twin, self._observed
@@ -209,7 +213,7 @@ def warn_unless_mixed(r_hat: Scalar, stacklevel: int) -> None:
 
 
 def _chunk(new: FieldAtSites) -> int:
-    """Return the number of new sites to draw at once, which is smaller if there are very few."""
+    """Return the number of new sites to draw at once: 256, or 8 if there are no more than 8."""
     return _CHUNK if len(new.sites) > _SMALL_CHUNK else _SMALL_CHUNK
 
 
@@ -223,10 +227,12 @@ def _rounded_up(size: int, least: int) -> int:
 
 
 def _n_fields(count_map: CountMap, counts: HostOrDevice, max_count: int | None) -> int:
-    """Return the number of Gaussian fields in the first group that the chains must follow.
+    """Return the number of latent Gaussian fields that the observed counts constrain.
 
-    For a renewal field it grows with the largest count, or with `max_count` if that is given, and
-    is rounded up. A count above `MOST_COUNT` then raises `NoExactSampler`.
+    Only the first group is counted, where a group is the fields that share a nugget. For a renewal
+    field, which builds each waiting time from further Gaussian fields, the number grows with the
+    largest count, or with `max_count` if that is given, and is rounded up. A count above
+    `MOST_COUNT` then raises `NoExactSampler`.
     """
     if count_map.n_constrained(0) == count_map.n_constrained(1):
         return count_map.n_constrained(0)
@@ -279,7 +285,8 @@ def _joint_draws(
     Args:
         key: A JAX random key.
         count_map: How the counts at the new sites follow from the Gaussian fields.
-        states: The chains' states for each group of fields, with shape (fields, states, sites).
+        states: The chains' states for each group of fields that share a nugget, with shape
+            (fields, states, sites).
         regressions: The kriging weights W of each group.
         samplers: Draw each group's fields at the observed sites followed by the new ones.
         size: The number of draws.
@@ -315,9 +322,11 @@ def _marginal_draws(
 ) -> Array:
     """Return draws of the count at each new site on its own, with shape (`DRAWS`, new sites).
 
-    Draw r uses the chains' state number r mod states. Each Gaussian field is its kriged mean under
-    that state, plus its conditional sd times a standard normal. All sites share those normals,
-    which come in antithetic pairs, so the rows are not joint draws.
+    `states` holds the Markov chains' draws of the latent Gaussian fields at the observed sites,
+    `regressions` kriges those to the new sites, and `count_map` turns fields into counts. Draw r
+    uses the chains' state number r mod states. Each Gaussian field is its kriged mean under that
+    state, plus its conditional sd times a standard normal. All sites share those normals, which
+    come in antithetic pairs, so the rows are not joint draws.
     """
     n_states = states[0].shape[1]
 

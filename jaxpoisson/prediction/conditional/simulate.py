@@ -1,4 +1,4 @@
-"""Conditional simulation in the array layer."""
+"""The public function `simulate_conditional`, which draws new counts given observed ones."""
 
 import jax
 import jax.numpy as jnp
@@ -39,18 +39,24 @@ def simulate_conditional(
     """Simulate counts at new sites jointly, given observed ones, by Markov chain Monte Carlo.
 
     Four chains run over the Gaussian fields behind the observed counts, and there is a warning if
-    they disagree. Beyond 1,536 observations, nearest neighbours stand in for all, unless the
-    field or the sites are traced.
+    they disagree. Beyond 1,536 observations, each site is conditioned only on near neighbours,
+    unless the sites are on a graph, or they or the field are traced.
 
     Args:
         key: A JAX random key.
-        field, rate, counts, coords, new_rate, new_coords, new_field: As for `krige`.
+        field: The count field, whose parameters are treated as known.
+        rate, counts, coords: The rates (or one for all), counts and sites of the observations.
+        new_rate, new_coords: The rates (or one for all) and sites of the counts to simulate.
         sample_shape: Shape of the batch of draws, which share the chains.
-        sweeps: The length of each chain.
-        max_count: A bound on the counts, which a renewal field needs if they are traced.
-        return_r_hat: Also return the largest R̂ of the new counts, which should be below 1.1. Under
-            `jit` this takes the place of the warning.
-        progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
+        new_field: The field at the new sites, if it has an attribute that varies by site, such as
+            `zero_probit`.
+        sweeps: The number of updates of all sites in each chain. About a third are warm-up.
+        max_count: A bound on the observed counts, which a renewal field such as `PoissonField`
+            needs if they are traced.
+        return_r_hat: Also return the largest split R̂ of the counts at up to 256 of the new sites,
+            which should be below 1.1. Under `jit` this takes the place of the warning.
+        progress: Whether a call of over two seconds shows that it is running, on a terminal or in a
+            notebook.
 
     Returns:
         An array of shape `(*sample_shape, new sites)`. Under `jit`, where invalid input cannot

@@ -40,24 +40,28 @@ def krige(
     """Predict counts at new sites by the best linear predictor, treating the parameters as known.
 
     This is simple kriging. If the observed counts y have means μ and covariance matrix V, and a new
-    count has mean μ₀, variance σ₀² and covariances c with y, then the prediction is μ₀ + cᵀ V⁻¹ (y
-    − μ), and its mean squared error is σ₀² − cᵀ V⁻¹ c.
+    count has mean μ₀, variance σ₀² and covariances c with y, then the prediction and its mean
+    squared error are::
+
+        μ₀ + cᵀ V⁻¹ (y − μ)    and    σ₀² − cᵀ V⁻¹ c.
 
     Args:
         field: The count field, which gives the means and covariances.
-        rate, counts, coords: The rates (or one for all), counts and places of the observations.
-        new_rate, new_coords: The rates (or one for all) and places of the counts to predict.
+        rate, counts, coords: The rates (or one for all), counts and sites of the observations.
+        new_rate, new_coords: The rates (or one for all) and sites of the counts to predict.
         new_field: The field at the new sites, if it has an attribute that varies by site, such
             as `zero_probit`.
         method: "dense" and "sparse" use every observation, the second for a kernel of compact
             support and outside `jit`. "local" uses the nearest `neighbors`. "auto" is dense up to
-            5,000 observations, then sparse where that is affordable, and else local.
+            5,000 observations, then sparse if that takes under about 2e10 multiplications, and else
+            local. On a graph, or with traced coordinates, it is always dense.
         neighbors: The number of observations that "local" uses.
         progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
 
     Returns:
-        The prediction and its mean squared error. Being linear, the prediction can be negative.
-        A new site is a new observation, so with a nugget it differs from one at the same place.
+        The prediction and its mean squared error under the model, each with one value for each new
+        site. Being linear, the prediction can be negative. A new site is a new observation, so with
+        a nugget it differs from one at the same place.
 
     Example:
         >>> field = jp.PoissonField(jp.kernels.Exponential(1.0))
@@ -93,10 +97,11 @@ def krige(
 
 
 def _broadcast_where_different(new: Margin, old: Margin, size: int) -> Margin:
-    """Return the margin `new` with each leaf broadcast to `size` sites, unless `old` shares it.
+    """Return the distribution `new` with its parameters broadcast to `size` sites.
 
-    A leaf stays a scalar only if it is known to equal a scalar in `old`. A field's
-    `pair_covariance` assumes that a scalar leaf has the same value in both of its margins.
+    A parameter stays a scalar only if it is known to equal a scalar in `old`, because a field's
+    `pair_covariance` assumes that a scalar parameter has the same value in both of the marginal
+    distributions that it is given.
     """
 
     def broadcast(a: Array, b: Array) -> Array:
@@ -109,7 +114,9 @@ def _broadcast_where_different(new: Margin, old: Margin, size: int) -> Margin:
 def _solve(problem: KrigingProblem, method: str, neighbors: int) -> tuple[Array, Array]:
     """Return the kriging predictions and mean squared errors from the solver that `method` names.
 
-    "auto" is settled here. A method that cannot serve traced input or a graph raises `ValueError`.
+    "auto" is dense up to `dense_limits.KRIGING` observations, on a graph and at traced sites.
+    Otherwise it is sparse if nothing is traced and `is_affordable` holds, and else local. A method
+    that cannot serve traced input or a graph raises `ValueError`.
     """
     can_search = not (
         is_traced(problem.sites, problem.new_sites) or isinstance(problem.sites.metric, Graph)

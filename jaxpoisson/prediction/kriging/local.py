@@ -22,7 +22,8 @@ def krige_local(problem: KrigingProblem, neighbors: int) -> tuple[Array, Array]:
     """Return each new site's kriging prediction and mean squared error, from nearby counts only.
 
     Each site gets the best linear predictor from its nearest `neighbors` observations, and that
-    predictor's exact error. A prediction is NaN if its neighbours' covariance matrix is singular.
+    predictor's exact mean squared error. A prediction is NaN if its neighbours' covariance matrix
+    is singular.
     """
     neighbors, size = min(neighbors, len(problem.sites)), len(problem.new_sites)
     require_dense(neighbors, "local kriging", "Use fewer neighbors.")

@@ -60,8 +60,11 @@ class KrigingProblem:
     def predictions(self, index: Array, adjustment: Array, explained: Array) -> tuple[Array, Array]:
         """Return the predictions and their mean squared errors at the new sites `index`.
 
-        They are each count's mean plus `adjustment`, and its variance less `explained`. Those two
-        come from `kriging_terms`.
+        They are each count's mean plus `adjustment`, and its variance less `explained`. For a new
+        count's covariances c with the observed counts y, which have means μ and covariance matrix
+        V,
+
+            adjustment = cᵀ V⁻¹ (y − μ)    and    explained = cᵀ V⁻¹ c.
         """
         new = take(self.new_margin, index)
         mse = jnp.maximum(new.variance() - explained, 0)  # it is below 0 only by rounding
@@ -84,8 +87,9 @@ def kriging_terms(lower: Array, whitened_residuals: Array, cross: Array) -> tupl
     """Return cᵀ V⁻¹ (y − μ) and cᵀ V⁻¹ c, for each column c of the covariances `cross`.
 
     The first is what the observations add to a new count's mean, and the second is the part of its
-    variance that they explain. `lower` and `whitened_residuals` are L and L⁻¹ (y − μ), for the
-    observations' covariance matrix V = L Lᵀ. `cross` has shape (observations, new sites).
+    variance that they explain. `lower` and `whitened_residuals` are L and L⁻¹ (y − μ), for observed
+    counts y with means μ and covariance matrix V = L Lᵀ. `cross` has shape
+    (observations, new sites).
     """
     whitened = solve_triangular(lower, cross, lower=True)
     return whitened_residuals @ whitened, (whitened**2).sum(axis=0)

@@ -27,7 +27,10 @@ _MarginsAndSites = tuple[Margin, Sites]
 
 
 def is_affordable(problem: KrigingProblem) -> bool:
-    """Return whether the kernel has compact support, and sparse kriging would take only seconds."""
+    """Return whether the kernel has compact support, and sparse kriging would take only seconds.
+
+    The limit is `_AFFORDABLE` multiplications, estimated for the factorisation and all the solves.
+    """
     if not np.isfinite(problem.field.kernel.support):
         return False
     entries = _factor_size(problem)
@@ -91,8 +94,9 @@ def _radius(problem: KrigingProblem) -> float:
 def _factor_size(problem: KrigingProblem) -> float:
     """Estimate the number of nonzero entries in the triangular factor of the covariance matrix.
 
-    If each of n sites has on average k within the kernel's support, the estimate is n k (1 + log₂(n
-    / k)) / 2, and at most the n² / 2 of a dense factor.
+    If each of n sites has on average k within the kernel's support, the estimate is
+
+        min(n k (1 + log₂(n / k)) / 2, n² / 2).
     """
     points, n = problem.sites.points(), len(problem.sites)
     some = np.random.default_rng(0).choice(n, min(n, _SAMPLE), replace=False)
@@ -105,7 +109,8 @@ def _covariances(
 ) -> np.ndarray:
     """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b` for each k, in NumPy.
 
-    The pairs are padded to chunks of one length, so that one compiled program serves any number.
+    `a` and `b` each hold marginal distributions and sites. The pairs are padded to chunks of one
+    length, so that one compiled program serves any number.
     """
     values = np.empty(len(i))
     for first in range(0, len(i), _CHUNK):
@@ -119,7 +124,10 @@ def _covariances(
 def _covariances_of_chunk(
     field: CountField, a: _MarginsAndSites, i: Array, b: _MarginsAndSites, j: Array
 ) -> Array:
-    """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b`, for one chunk of k."""
+    """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b`, for one chunk of k.
+
+    `a` and `b` each hold the counts' marginal distributions and their sites.
+    """
     (margin_a, sites_a), (margin_b, sites_b) = a, b
     lag = Lag(sites_a.select(i), sites_b.select(j))
     return field.pair_covariance(take(margin_a, i), take(margin_b, j), lag)

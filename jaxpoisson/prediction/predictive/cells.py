@@ -24,6 +24,7 @@ _FROM_CENTRE = (0.178, 0.309, 0.399, 0.472, 0.550)
 class Cells(NamedTuple):
     """The prior second moments of each Gaussian field's average over the plots of each cell.
 
+    A cell is a square of a prediction grid, and a plot is a sampling unit in it, with one count.
     Both arrays have shape (fields, cells), and are 1 for a cell of one plot.
 
     Attributes:
@@ -37,9 +38,11 @@ class Cells(NamedTuple):
 
     @staticmethod
     def of(kernel: Kernel, places: LatentSites, units: np.ndarray) -> "Cells":
-        """Return the moments for cells that are centred on `places` and hold `units` plots each.
+        """Return the moments of the Gaussian fields' averages over the cells of a grid.
 
-        For u ≥ 1 plots, each moment is ρ + (1 − ρ) / u. Here ρ is the mean correlation between two
+        The cells are squares centred on the sites of `places`, and hold `units` plots
+        (sampling units) each. For u ≥ 1 plots, the average's variance and its covariance with the
+        centre each have the form ρ + (1 − ρ) / u. Here ρ is the mean correlation between two
         different plots of the cell, or between a plot and the centre.
         """
         sites, latent = places.sites, places.latent

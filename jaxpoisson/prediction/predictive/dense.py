@@ -2,8 +2,10 @@
 
 For one field, let R be its correlation matrix at the observed sites, z the pseudo-observations, and
 D the diagonal matrix of their noise variances. Write R + D = L Lᵀ, and call L⁻¹ the whitener. At a
-new site that has correlations c with the observed ones, the field has the posterior mean cᵀ (R +
-D)⁻¹ z and the posterior variance 1 − |L⁻¹ c|².
+new site that has correlations c with the observed ones, the field has the posterior mean and
+variance
+
+    cᵀ (R + D)⁻¹ z    and    1 − |L⁻¹ c|².
 """
 
 from collections.abc import Iterator
@@ -41,7 +43,7 @@ _Item = tuple[LatentRepresentation, TileSide | Tiles]
 
 
 class _Sums(NamedTuple):
-    """Running sums over the tiles of observations, for one tile of new sites."""
+    """The kriging sums for one block of new sites, accumulated over blocks of observations."""
 
     mean: HostOrDevice  # the posterior mean, with shape (fields, sites)
     explained: HostOrDevice  # the prior variance less the posterior variance, with the same shape
@@ -51,12 +53,14 @@ class _Sums(NamedTuple):
 class DensePosterior:
     """The posterior of the Gaussian fields given all counts, by expectation propagation.
 
-    The constructor updates all pseudo-observations at once, in damped sweeps, until their cavity
-    distributions settle (Minka 2001).
+    Each count's likelihood is approximated by pseudo-observations: the latent fields' values at its
+    site plus normal noise. The constructor updates them all at once, in damped sweeps, until the
+    cavity distributions settle (Minka 2001).
 
     Args:
         kernel: The correlation function of the Gaussian fields.
-        places, counts: The observed sites with their latent representation, and their counts.
+        places, counts: The observed sites with the map from the fields to a count at each, and
+            their counts.
         start: Pseudo-observations to start from. They must be near the answer, since the first
             steps from them are not damped.
     """
@@ -80,9 +84,15 @@ class DensePosterior:
                 break
 
     def at(self, new: LatentSites, devices: Devices, weights: bool) -> Iterator[LatentMoments]:
-        """Yield the fields' posterior means and variances at `new`, one tile of sites at a time.
+        """Yield the latent Gaussian fields' posterior means and variances at the sites `new`.
 
-        With `weights`, each chunk also has the kriging weights of all pseudo-observations.
+        Each chunk covers up to `tile_size()` consecutive sites, and its moments have shape
+        (fields, sites), with a row for each field on which a count depends. `devices` share the
+        chunks.
+
+        The means are kriged from pseudo-observations, the noisy Gaussian data that stand for the
+        counts in expectation propagation. With `weights`, each chunk also has those kriging
+        weights, with shape (fields, sites, observations).
         """
         n, on_host = len(self._counts), new.need_host()
         sides, chunks = sides_of(self._places), tile_indices(len(new.sites))
@@ -131,9 +141,10 @@ class DensePosterior:
             )
 
     def left_out(self, devices: Devices) -> Iterator[LatentMoments]:
-        """Yield one chunk with the fields' posterior at each observed site, given the other counts.
+        """Yield the Gaussian fields' posterior at each observed site, given the other counts.
 
-        That is the site's cavity distribution, which is already known, so `devices` is not used.
+        All sites come in one chunk. Their means and variances are those of the cavity distributions
+        of expectation propagation, which are already known, so `devices` is not used.
         """
         n, (mean, variance) = len(self._counts), map(np.asarray, self._cavity)
         yield LatentMoments(np.arange(n), self._places.latent, mean, variance, np.full(n, -1.0))
@@ -146,21 +157,23 @@ class DensePosterior:
         chunks: list[LatentMoments],
         devices: Devices,
     ) -> Iterator[LatentMoments]:
-        """Return the fields' posterior at `new` under a slightly different `kernel` and `places`.
+        """Return the Gaussian fields' posterior at `new`, in chunks, under nearby parameters.
 
-        Expectation propagation restarts from the present pseudo-observations. Only the local method
-        needs the earlier `chunks`.
+        `kernel` and the observed sites `places` carry the changed parameters. Expectation
+        propagation restarts from its present solution. `chunks` is not used, and is there to match
+        `LocalPosterior.moved`.
         """
         return DensePosterior(kernel, places, self._counts, self._approximations).at(
             new, devices, False
         )
 
     def _condition(self, priors: list[TiledMatrix], sites: SiteApproximations) -> None:
-        """Store the pseudo-observations `sites`, with their whiteners, weights and cavities.
+        """Condition on the likelihood approximations `sites`, and store the results.
 
-        For a field with the correlation matrix R in `priors`, pseudo-observations z and noise
-        variances D, the whitener is L⁻¹ for L Lᵀ = R + D, and the weights are (R + D)⁻¹ z. A
-        `ValueError` is raised if R + D is not positive definite.
+        They act as observations z of each Gaussian field, with a diagonal noise covariance D. Let R
+        be the field's correlation matrix in `priors`, and L Lᵀ = R + D. This stores `sites`, L⁻¹,
+        the weights (R + D)⁻¹ z and the leave-one-out (cavity) distributions. A `ValueError` is
+        raised if R + D is not positive definite.
         """
         self._approximations, self._whiteners, diagonals, weights = sites, [], [], []
         for prior, noise, value in zip(priors, sites.noise, sites.value, strict=True):
@@ -184,14 +197,14 @@ def _add_tile(
     observations: Observations,
     weights: Array,
 ) -> _Sums:
-    """Return `sums` with the terms of one tile of observations added.
+    """Return the kriging `sums` with the terms of one tile, or block, of observations added.
 
     Args:
         sums: The posterior means and explained variances from the earlier tiles.
-        new: The latent representation of the new sites.
+        new: How the counts at the new sites depend on the latent Gaussian fields.
         cross: For each field, the correlations c, with shape (observations, new sites).
         whitened: For each field, this tile's rows of L⁻¹ c, where L Lᵀ is the covariance matrix of
-            all pseudo-observations z.
+            all pseudo-observations z, the noisy Gaussian data that stand for the counts.
         observations: The tile's observations.
         weights: Their elements of (L Lᵀ)⁻¹ z, with shape (fields, observations).
     """

@@ -69,7 +69,8 @@ class Forecast:
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
         """Return the least k with P(N ≤ k) ≥ level, with shape (levels, sites).
 
-        The result is −1 where the distribution is invalid, or its counts are too large.
+        The result is −1 where the distribution is invalid, as with a NaN rate, or where the
+        quantile would not fit a 32-bit integer.
         """
         found = [self._at_each_site(_quantile, ndtri(level)) for level in levels]
         return self._unless_copied(np.array(found), self._copied).astype(np.int64)
@@ -92,7 +93,8 @@ class Forecast:
     def ranked_probability_score(self, counts: np.ndarray) -> np.ndarray:
         """Return the ranked probability score Σₖ (P(N ≤ k) − 1{count ≤ k})² at each site.
 
-        Lower is better (Gneiting and Raftery 2007). P(N ≤ k) is taken as 0 or 1 far in the tails.
+        Lower is better (Gneiting and Raftery 2007). P(N ≤ k) is taken as 0 or 1 beyond the
+        quantiles at the levels Φ(−4) and Φ(4).
         """
         low, high = (self._at_each_site(_quantile, z) for z in (-_REACH, _REACH))
         inside = np.clip(counts, low, high)
@@ -119,8 +121,9 @@ def distribution(
 ) -> tuple[Margin, np.ndarray]:
     """Return the counts' predictive distribution, given normal posteriors of the Gaussian fields.
 
-    `mean` and `variance` have shape (fields, sites). The second result holds the counts' means and
-    variances, with shape (2, sites).
+    `latent` says how each count depends on the fields, whose posterior `mean` and `variance` have
+    shape (fields, sites). The second result holds the counts' means and variances, with shape
+    (2, sites).
     """
     return in_chunks(_given, latent, list(mean), list(variance), length=CHUNK, devices=devices)
 
@@ -131,7 +134,8 @@ def _given(
 ) -> tuple[Margin, Array]:
     """Return one chunk's predictive distribution, and its means and variances as two rows.
 
-    `mean` and `variance` hold the posterior moments of each Gaussian field.
+    `latent` says how each count depends on the Gaussian fields. `mean` and `variance` hold the
+    posterior moments of each field.
     """
     margin = latent.given(jnp.stack(mean), jnp.stack(variance))
     return margin, jnp.stack([margin.mean(), margin.variance()])
@@ -159,8 +163,11 @@ def _logpmf(margin: Margin, counts: Array) -> Array:
 def _ranked_score(margin: Margin, low: Array, counts: Array, high: Array) -> Array:
     """Return the terms of the ranked probability score from `low` up to `high`, summed.
 
-    For N from `margin`, that is Σ P(N ≤ k)² over low ≤ k < count, plus Σ P(N > k)² over count ≤ k <
-    high. A long sum is approximated in strides.
+    For N from `margin`, that is
+
+        Σ P(N ≤ k)² over low ≤ k < count, plus Σ P(N > k)² over count ≤ k < high.
+
+    A sum of 192 terms or more may be approximated by the midpoint rule.
     """
 
     def part(side: Array, first: Array, last: Array) -> Array:

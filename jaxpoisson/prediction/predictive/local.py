@@ -61,9 +61,12 @@ _Item = tuple[Chunk, ChunkSites, Correlations | None]
 class LocalPosterior:
     """The posterior of the Gaussian fields at any site, given the counts that are nearest to it.
 
+    It is a normal approximation, from expectation propagation within each set of neighbours.
+
     Args:
         kernel: The correlation function of the Gaussian fields.
-        places, counts: The observed sites with their latent representation, and their counts.
+        places, counts: The observed sites with the map from the fields to a count at each, and
+            their counts.
         neighbors: The number of observations on which each site is conditioned.
     """
 
@@ -76,14 +79,20 @@ class LocalPosterior:
         self._length = n_blocks() * max(min(most, most * _ENTRIES // neighbors**2), 1)
 
     def at(self, new: LatentSites, devices: Devices, weights: bool) -> Iterator[LatentMoments]:
-        """Return the fields' posterior means and variances at `new`, in chunks of nearby sites.
+        """Return the Gaussian fields' posterior means and variances at the sites `new`, in chunks.
 
-        The kriging weights cost nothing more, so the chunks have them whatever `weights` is.
+        A chunk holds nearby sites, and its moments have shape (fields, sites). `devices` share the
+        chunks. The kriging weights of each site's neighbours cost nothing more, so the chunks have
+        them whatever `weights` is.
         """
         return self._moments(new, self._search(new, skip_own=False), devices)
 
     def left_out(self, devices: Devices) -> Iterator[LatentMoments]:
-        """Return the fields' posterior at each observed site, given the nearest other counts."""
+        """Return the Gaussian fields' posterior at each observed site, without its own count.
+
+        Each site is conditioned on the nearest other counts. The means and variances come in
+        chunks, which `devices` share.
+        """
         return self._moments(self._places, self._search(self._places, skip_own=True), devices)
 
     def moved(
@@ -94,10 +103,11 @@ class LocalPosterior:
         chunks: list[LatentMoments],
         devices: Devices,
     ) -> Iterator[LatentMoments]:
-        """Return the fields' posterior at `new` under a slightly different `kernel` and `places`.
+        """Return the Gaussian fields' posterior at `new`, in chunks, under nearby parameters.
 
-        `chunks` is what `at` gave. Each site keeps its neighbours from there, and expectation
-        propagation restarts from the pseudo-observations there.
+        `kernel` and the observed sites `places` carry the changed parameters, and `chunks` is what
+        `at` gave under the old ones. Each site keeps its neighbours from there, and expectation
+        propagation restarts from the solution there.
         """
 
         def again(chunk: LatentMoments) -> _Neighborhoods:
@@ -111,7 +121,8 @@ class LocalPosterior:
     def _search(self, new: LatentSites, skip_own: bool) -> Iterator[_Neighborhoods]:
         """Find each new site's nearest observations, and return the sites in grouped chunks.
 
-        With `skip_own`, `new` must be the observed sites, and none is its own neighbour.
+        The sites of a chunk that have the same neighbours form a group. With `skip_own`, `new` must
+        be the observed sites, and none is its own neighbour.
         """
         nearest = neighbor_search(self._kernel, self._places.sites, new.sites)
 
@@ -122,7 +133,7 @@ class LocalPosterior:
                 near = np.take_along_axis(near, order[:, :-1], axis=1)
             return _Neighborhoods(index, *_distinct_rows(np.sort(near.astype(np.int32), axis=1)))
 
-        # Close places share most of their neighbours, so they are taken together.
+        # Close sites share most of their neighbours, so they are taken together.
         order = cKDTree(
             range_scaled_points(self._kernel, new.sites, like=self._places.sites)
         ).indices
@@ -131,9 +142,10 @@ class LocalPosterior:
     def _moments(
         self, new: LatentSites, neighborhoods: Iterable[_Neighborhoods], devices: Devices
     ) -> Iterator[LatentMoments]:
-        """Yield the fields' posterior for each chunk of `new` in `neighborhoods`, in their order.
+        """Yield the Gaussian fields' posterior for each chunk of `new` in `neighborhoods`.
 
-        A `ValueError` is raised if the covariance matrix of a group is not positive definite.
+        The chunks keep their order. A `ValueError` is raised if the covariance matrix of a set of
+        neighbours is not positive definite.
         """
         kernel, on_host = replicate(self._kernel, devices), new.need_host()
 
@@ -160,10 +172,11 @@ class LocalPosterior:
             yield LatentMoments(index, latent, mean, variance, copied[0], sets, weights)
 
     def _chunk(self, new: LatentSites, found: _Neighborhoods) -> tuple[Chunk, ChunkSites]:
-        """Return the programs' input for the chunk `found`, padded to fixed shapes.
+        """Return the input of `condition_chunk` for the chunk `found`, padded to fixed shapes.
 
-        The first part holds the observations, the groups and their starting pseudo-observations.
-        The second holds the coordinates of the observed and the new sites.
+        The first part holds the observations, the groups of new sites that share their neighbours,
+        and the start of expectation propagation in each group. The second holds the coordinates of
+        the observed and the new sites.
         """
         length, (n_groups, k) = self._length, found.near.shape
         used, members = np.unique(found.near, return_inverse=True)

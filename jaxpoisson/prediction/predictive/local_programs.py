@@ -37,9 +37,11 @@ from jaxpoisson.special.elementwise import gather, in_steps
 class Layout:
     """A layout says where each group's correlations are stored, in a stack of square matrices.
 
-    Matrix t relates the observations `rows[t]` to the observations `columns[t]`, and the first
-    `n_matrices` are in use. Members i and j of group g have their correlation at `row_offsets[g, i]
-    + column_offsets[g, j]` in the flattened stack.
+    A group is the new sites that share their nearest observations, which are its members. Matrix t
+    relates the observations `rows[t]` to the observations `columns[t]`, and the first `n_matrices`
+    are in use. Members i and j of group g have their correlation in the flattened stack at
+
+        row_offsets[g, i] + column_offsets[g, j].
     """
 
     rows: HostOrDevice
@@ -52,9 +54,10 @@ class Layout:
     def of(members: np.ndarray, n_groups: int, n_used: int) -> "Layout":
         """Return whichever of two layouts needs fewer matrices of correlations.
 
-        One has a matrix for each of the `n_groups` groups. The other cuts the correlation matrix of
-        all `n_used` observations into tiles, which saves work if the groups overlap much. `members`
-        numbers each group's observations, with shape (padded groups, members).
+        One has a matrix for each of the `n_groups` groups, or sets of neighbouring observations.
+        The other cuts the correlation matrix of all `n_used` observations into tiles, which saves
+        work if the groups overlap much. `members` numbers each group's observations, with shape
+        (padded groups, members).
         """
         length, k = members.shape
         side, within = ceil(n_used / k), np.arange(k, dtype=np.int32)
@@ -70,16 +73,21 @@ class Layout:
 
 @record
 class Chunk:
-    """A chunk holds the programs' input for some nearby new sites, padded to fixed shapes.
+    """The input for conditioning some nearby new sites on their neighbours, in fixed shapes.
+
+    New sites that have the same nearest observations form a group, and those observations are its
+    members. Expectation propagation runs in each group, after a pilot run in the first few that
+    improves the start.
 
     Attributes:
         observations: The observations that any of the new sites needs.
         members: Each group's row numbers in `observations`, with shape (groups, members).
         layout: Where the correlations among each group's members are stored.
-        start: The first pseudo-observations, with shape (fields, groups, members).
+        start: The first Gaussian approximations to the members' likelihoods, with shape
+            (fields, groups, members).
         n_groups: Two numbers: the groups in the pilot run, which may be none, and all in use.
         schedule: The step lengths and the tolerance of the main run.
-        new: The latent representation of the new sites.
+        new: How the counts at the new sites depend on the latent Gaussian fields.
         group: The number of each new site's group.
         n_places: The number of new sites that are not padding.
     """
@@ -106,7 +114,7 @@ class ChunkSites(NamedTuple):
     new: Sites
 
     def places(self, chunk: Chunk) -> tuple[LatentSites, LatentSites]:
-        """Return the observed and the new sites, with their latent representations in `chunk`."""
+        """Return the observed and the new sites, each with its map from fields to counts."""
         observed = LatentSites(self.observed, chunk.observations.latent)
         return observed, LatentSites(self.new, chunk.new)
 
@@ -117,8 +125,8 @@ class Correlations(NamedTuple):
     Attributes:
         among: The correlations among observations, in the stack that a `Layout` describes, with
             shape (fields, matrices, members, members).
-        cross: The correlations of each new site with its group's members, with shape (fields,
-            sites, 1, members).
+        cross: The correlations of each new site with its nearest observations (the members), with
+            shape (fields, sites, 1, members).
     """
 
     among: HostOrDevice
@@ -126,14 +134,14 @@ class Correlations(NamedTuple):
 
 
 def n_blocks() -> int:
-    """Return the number of blocks into which the programs' loops divide a chunk."""
+    """Return the number of blocks in which compiled loops work through a chunk of new sites."""
     return 64 if on_cpu() else 8
 
 
 def chunk_correlations_on_host(kernel: Kernel, chunk: Chunk, sites: ChunkSites) -> Correlations:
     """Return the correlations among a chunk's observations and with its new sites, in NumPy.
 
-    This replaces `chunk_correlations` for sites whose correlations a program cannot compute.
+    This replaces `chunk_correlations` for sites whose correlations JAX cannot trace, as on a graph.
     """
     (old, new), layout = sites.places(chunk), chunk.layout
     rows, columns = (old.select(x[: layout.n_matrices]) for x in (layout.rows, layout.columns))
@@ -155,7 +163,7 @@ def _first_rows(
 
 @program
 def chunk_correlations(kernel: Kernel, chunk: Chunk, sites: ChunkSites) -> Correlations:
-    """Return the fields' correlations among a chunk's observations, and with its new sites."""
+    """Return the Gaussian fields' correlations among a chunk's observations and with new sites."""
     (old, new), layout = sites.places(chunk), chunk.layout
 
     def among(matrices: Array) -> Array:
@@ -176,7 +184,9 @@ def chunk_correlations(kernel: Kernel, chunk: Chunk, sites: ChunkSites) -> Corre
 def condition_chunk(chunk: Chunk, correlations: Correlations) -> PyTree:
     """Return the posterior of the Gaussian fields at each new site of a chunk, given its group.
 
-    Let z be a group's pseudo-observations, L Lᵀ their covariance matrix, and c their correlations
+    A group is the new sites that share their nearest observations, which are its members.
+    Expectation propagation replaces the members' counts by pseudo-observations z, which are a
+    field's values plus normal noise. Let L Lᵀ be their covariance matrix, and c their correlations
     with a new site. The site's kriging weights are w = (L Lᵀ)⁻¹ c.
 
     Returns:
@@ -205,11 +215,12 @@ def condition_chunk(chunk: Chunk, correlations: Correlations) -> PyTree:
 
 
 def _propagate(chunk: Chunk, among: HostOrDevice) -> tuple[SiteApproximations, Array]:
-    """Run expectation propagation in every group, and return pseudo-observations and whiteners.
+    """Run expectation propagation separately in each of a chunk's groups of observations.
 
-    A whitener is the inverse Cholesky factor of the covariance matrix of a group's
-    pseudo-observations, and they have shape (fields, groups, members, members). `among` is
-    `Correlations.among`. A pilot run on the first few groups gives the main run its start.
+    The results are the Gaussian approximations to the likelihood terms, and for each group the
+    inverse Cholesky factor of its prior covariance plus their noise variances, with shape
+    (fields, groups, members, members). `among` holds the prior correlations, in the order of
+    `chunk.layout`. A pilot run on the first few groups gives the main run its start.
     """
     layout, (length, k) = chunk.layout, chunk.members.shape
     flat = jnp.reshape(among, (len(among), -1))
@@ -236,8 +247,9 @@ def _propagate(chunk: Chunk, among: HostOrDevice) -> tuple[SiteApproximations, A
 def _averaged_over_groups(
     sites: SiteApproximations, members: HostOrDevice, count: Array
 ) -> SiteApproximations:
-    """Return the pseudo-observations, each replaced by its mean over the first `count` groups.
+    """Average each observation's Gaussian likelihood approximation over the first `count` groups.
 
+    The groups are overlapping sets of observations, and the means are of the natural parameters.
     `sites` has shape (fields, groups, members), and `members` says which observation each entry
     belongs to. An observation that is in none of those groups keeps its entries.
     """

@@ -1,6 +1,6 @@
 """The predictive distribution of counts whose log rates have a further normal error.
 
-Such an error is the unknown effect of a group's level that the survey lacks.
+Such an error is the random effect of a level of a grouping factor that the survey lacks.
 """
 
 from collections.abc import Iterable, Sequence
@@ -106,7 +106,7 @@ class MixedForecast:
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
         """Return the least k with P(N ≤ k) ≥ level, with shape (levels, sites).
 
-        The result is −1 where the distribution is invalid.
+        The result is −1 where the distribution is invalid, as with a NaN rate.
         """
         found, sd = [], np.sqrt(np.nan_to_num(self.variance))
         for level in levels:  # by bisection, between Cantelli's bounds
@@ -133,8 +133,8 @@ class MixedForecast:
     def ranked_probability_score(self, counts: np.ndarray) -> np.ndarray:
         """Return the ranked probability score Σₖ (P(N ≤ k) − 1{count ≤ k})² at each site.
 
-        P(N ≤ k) is taken as 0 or 1 outside the central 99.6% of the distribution. If that range is
-        wide, one evaluation stands for a run of consecutive k.
+        P(N ≤ k) is taken as 0 or 1 outside the central 99.6% of the distribution. If that range
+        holds over 200 counts, one evaluation stands for a run of consecutive k.
         """
         low, high = self.quantiles([0.002, 0.998])
         stride, score = np.ceil((high + 1 - low) / _TERMS), np.zeros(len(counts))
@@ -149,6 +149,7 @@ class MixedForecast:
     def _average(self, logs: np.ndarray) -> np.ndarray:
         """Return the mixture's log-probabilities at each site, from those at each of its nodes.
 
-        The nodes are along the last axis of `logs`, and the sites along that of the result.
+        Each is log Σ w exp(`logs`) over the site's quadrature nodes, which have the weights w. The
+        nodes are along the last axis of `logs`, and the sites along that of the result.
         """
         return np.logaddexp.reduceat(logs + self._log_weights, self._first, axis=-1)

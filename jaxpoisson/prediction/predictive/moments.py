@@ -16,8 +16,9 @@ from jaxpoisson.prediction.predictive.places import LatentSites
 class ConditioningSets:
     """The sets of observations on which new sites are conditioned, with their pseudo-observations.
 
-    New sites that use the same observations form a group, and share one set. The dense method has a
-    single group, whose set holds every observation.
+    A pseudo-observation is a latent Gaussian field's value plus normal noise, and stands for a
+    count. New sites that use the same observations form a group, and share one set, whose elements
+    are its members. The dense method has a single group, whose set holds every observation.
 
     Attributes:
         near: The row numbers of each group's observations, with shape (groups, members).
@@ -31,10 +32,11 @@ class ConditioningSets:
     group: np.ndarray
 
     def by_place(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the observations that each new site uses, and their pseudo-observations' noise.
+        """Return the observations that each new site uses, and their noise variances.
 
-        The first array holds row numbers, with shape (sites, members). The second holds noise
-        variances, with shape (fields, sites, members).
+        The first array holds row numbers, with shape (sites, members). The second holds the
+        variances of the Gaussian approximations to their likelihoods, with shape
+        (fields, sites, members).
         """
         return self.near[self.group], np.asarray(self.approximations.noise)[:, self.group]
 
@@ -49,7 +51,8 @@ class LatentMoments:
         mean, variance: The fields' posterior moments, with shape (fields, sites).
         copied: The observed count that each site's count must equal, or −1 if there is none. A
             count is copied when there is no nugget and the site repeats an observation exactly.
-        readings: The pseudo-observations on which the sites were conditioned, if they were kept.
+        conditioning_sets: The observations on which the sites were conditioned, as the noisy
+            Gaussian data that stand for them in expectation propagation. It may be None.
         weights: The kriging weight of each of those in `mean`, with shape (fields, sites, members).
             It may be None unless it was asked for.
     """
@@ -74,7 +77,7 @@ class LatentMoments:
 
 
 def unconditioned(places: LatentSites) -> Iterator[LatentMoments]:
-    """Yield one chunk with the Gaussian fields' prior at all `places`: mean 0 and variance 1.
+    """Yield one chunk with the Gaussian fields' prior at every site: mean 0 and variance 1.
 
     A forecast from this chunk gives the counts' marginal distributions.
     """

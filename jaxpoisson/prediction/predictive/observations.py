@@ -22,7 +22,7 @@ LEAST_VARIANCE = 1e-9  # the floor on a Gaussian field's posterior variance
 class Observations:
     """Observed counts, with the way in which each depends on the Gaussian fields at its site.
 
-    Each leaf has one value for each count.
+    Each array in it has one value for each count.
     """
 
     latent: LatentRepresentation
@@ -31,26 +31,27 @@ class Observations:
 
     @staticmethod
     def of(latent: LatentRepresentation, counts: np.ndarray) -> "Observations":
-        """Return the record of `counts` under the representation `latent`, as NumPy arrays."""
+        """Return `counts` with `latent`, their map from the Gaussian fields, as NumPy arrays."""
         counts = np.asarray(counts, float)
         return Observations(latent, counts, in_chunks(_observe, latent, counts, length=CHUNK))
 
     def matching(self, mean: HostOrDevice, variance: HostOrDevice) -> SiteApproximations:
-        """Return each count's pseudo-observations, given the mean and variance of its cavity.
+        """Return Gaussian approximations to each count's likelihood, by moment matching.
 
-        This is the moment matching of expectation propagation. The cavity is the normal
-        distribution of the fields at a site given all other sites. A pseudo-observation gives it
-        the same posterior mean and variance as the count does. `mean` and `variance` have shape
-        (fields, counts). This is for use within a compiled program.
+        This is the update of expectation propagation. `mean` and `variance`, with shape
+        (fields, counts), give the cavity: the normal distribution of the latent fields at a site,
+        given all other sites. The approximation gives each field the same posterior mean and
+        variance as the count does. This is for use within a compiled program.
         """
         evidence = partial(self.latent.evidence, self.observed)
         return SiteApproximations.matching(evidence, mean, variance)
 
     def pseudo_observations(self, cavity: Cavity | None = None) -> SiteApproximations:
-        """Return the pseudo-observations that match each count's moments, as NumPy arrays.
+        """Return Gaussian approximations to each count's likelihood, as NumPy arrays.
 
-        This runs `matching` for any number of counts. The default `cavity` is the fields' standard
-        normal prior, which treats each count as if it were the only one.
+        Each gives the latent fields the same posterior mean and variance as the count does, when
+        their prior is `cavity`. The default is the standard normal, which treats each count as if
+        it were the only one.
         """
         if cavity is None:
             zeros = np.zeros((self.latent.n_fields, len(self.counts)))
@@ -61,10 +62,10 @@ class Observations:
         """Return for each new site the observed count that it must equal, or −1 if there is none.
 
         A new count equals an observed one if the Gaussian fields determine the counts, every field
-        has correlation 1 between the two, and they have the same latent representation (and so the
-        same rate). That needs a nugget of 0.
+        has correlation 1 between the two, and both counts are the same function of the fields, and
+        so have the same rate. That needs a nugget of 0. `new` holds the new sites' functions.
 
-        `correlations` has shape (fields, new sites, observations), and the leaves of these
+        `correlations` has shape (fields, new sites, observations), and the arrays of these
         observations must broadcast to its last two axes. This is for use within a compiled program.
         """
         none = jnp.full(correlations.shape[1], -1.0)
@@ -83,7 +84,7 @@ class Observations:
 
 @program
 def _observe(latent: LatentRepresentation, counts: Array) -> PyTree:
-    """Return what `latent.evidence` needs of the counts, for one chunk of sites."""
+    """Return one chunk of counts in the form that the likelihood `latent.evidence` takes."""
     return latent.observe(counts)
 
 
@@ -91,5 +92,8 @@ def _observe(latent: LatentRepresentation, counts: Array) -> PyTree:
 def _matching(
     observations: Observations, mean: list[Array], variance: list[Array]
 ) -> SiteApproximations:
-    """Return one chunk's pseudo-observations, given each field's cavity means and variances."""
+    """Return moment-matched Gaussian approximations to the likelihoods of one chunk of counts.
+
+    `mean` and `variance` hold each latent field's cavity moments, in expectation propagation.
+    """
     return observations.matching(jnp.stack(mean), jnp.stack(variance))

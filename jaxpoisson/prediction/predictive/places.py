@@ -30,7 +30,7 @@ ELEMENTS = 2048  # the number of sites in one call of an elementwise program tha
 class LatentSites:
     """A set of sites, with the way in which the count at each depends on the Gaussian fields.
 
-    Variables of this type are called places. Each leaf of `latent` has one value for each site.
+    Variables of this type are called places. Each array in `latent` has one value for each site.
     """
 
     sites: Sites
@@ -38,16 +38,19 @@ class LatentSites:
 
     @staticmethod
     def of(field: CountField, rate: ArrayLike, sites: Sites) -> "LatentSites":
-        """Return the sites with the latent representation of `field` at `rate`, as NumPy arrays."""
+        """Return the sites, with the map from Gaussian fields to counts that `field` has at `rate`.
+
+        The map's parameters are NumPy arrays, with one value for each site.
+        """
         latent = latent_of(field, rate)
         return LatentSites(sites, jax.tree.map(lambda a: np.broadcast_to(a, len(sites)), latent))
 
     def select(self, index: object) -> "LatentSites":
-        """Return the sites at a NumPy-style index, with their latent representation."""
+        """Return the sites at a NumPy-style index, with their maps from fields to counts."""
         return LatentSites(self.sites.select(index), take(self.latent, index))
 
     def joined(self, other: "LatentSites") -> "LatentSites":
-        """Return these sites followed by those of `other`, with their latent representations."""
+        """Return these sites followed by those of `other`, with their maps to counts."""
         latent = jax.tree.map(lambda *x: np.concatenate(x), self.latent, other.latent)
         return LatentSites(self.sites.joined(other.sites), latent)
 
@@ -64,14 +67,15 @@ class LatentSites:
     def host_correlations(self, other: "LatentSites", kernel: Kernel) -> np.ndarray:
         """Return each Gaussian field's correlations with the sites of `other`, in NumPy.
 
-        The values and shapes are those of `correlations`. This runs outside compiled programs, so
-        it also serves sites for which `need_host` is true.
+        Sites of shapes (..., a) and (..., b) give shape (fields, ..., a, b), and a nugget lowers
+        every entry. This runs outside compiled programs, so unlike `correlations` it also serves a
+        graph, and code that JAX cannot trace.
         """
         values = correlations(kernel, Lag.between(self.sites, other.sites))
         return np.stack(_by_field(self.latent, other.latent, values))
 
     def need_host(self) -> bool:
-        """Return whether the fields' correlations must be computed outside compiled programs.
+        """Return whether the Gaussian fields' correlations must be computed outside compiled code.
 
         They must on a graph, whose kernel works on the matrix of all areas, and for a user's latent
         representation that JAX cannot trace, as when it calls NumPy.
@@ -87,9 +91,10 @@ class LatentSites:
 
 
 def latent_of(field: CountField, rate: ArrayLike) -> LatentRepresentation:
-    """Return the latent representation of `field` at `rate`, with NumPy leaves of one shape.
+    """Return the map from latent Gaussian fields to counts that `field` has at `rate`.
 
-    That shape is the rate's, broadcast against any attribute of the field that varies by site.
+    Its parameters are NumPy arrays of one shape: the rate's, broadcast against any attribute of the
+    field that varies by site.
     """
     return in_chunks(_latent, *as_floats((without_kernel(field), rate)), length=ELEMENTS)
 
@@ -100,7 +105,7 @@ def chunk_indices(size: int, length: int) -> list[np.ndarray]:
 
 
 def as_floats(tree: T) -> T:
-    """Return a kernel, field or other pytree with every leaf converted to a NumPy float array.
+    """Return a kernel, field or other pytree with every parameter converted to a NumPy float array.
 
     A program is then not compiled again merely because a parameter was given as an integer.
     """
@@ -112,14 +117,15 @@ def _by_field(
 ) -> list[HostOrDevice]:
     """Return each Gaussian field's correlation matrix, given the matrix of the kernel's values.
 
-    `rows` has leaves of shape (..., a), `columns` (..., b), and `kernel` has shape (..., a, b).
+    `rows` and `columns` map the fields to the counts at sites of shapes (..., a) and (..., b), and
+    `kernel` has shape (..., a, b).
     """
     return take(rows, np.s_[..., None]).correlations(take(columns, np.s_[..., None, :]), kernel)
 
 
 @program
 def _latent(field: CountField, rate: Array) -> LatentRepresentation:
-    """Return the field's latent representation, with every leaf broadcast to the rate's shape."""
+    """Return the map from Gaussian fields to counts, with its parameters in the shape of `rate`."""
     return jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, rate.shape), field.latent_representation(rate)
     )

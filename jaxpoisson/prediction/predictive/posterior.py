@@ -27,11 +27,13 @@ class Posterior:
 
     Args:
         kernel: The correlation function of the Gaussian fields.
-        places, counts: The observed sites with their latent representation, and their counts.
+        places, counts: The observed sites with the map from the fields to a count at each, and
+            their counts.
         method: "dense" conditions on all observations, and "local" on the nearest to each new site.
             "auto" is dense on a graph and up to `dense_limits.PREDICTION` observations.
         neighbors: The number of observations that "local" uses for each site.
-        devices: The devices that share the new sites. By default a large map uses all local ones.
+        devices: The devices that share the new sites. By default, 50,000 sites or more use all
+            local devices.
     """
 
     def __init__(
@@ -59,24 +61,29 @@ class Posterior:
             self._solver = LocalPosterior(kernel, places, counts, neighbors)
 
     def at(self, new: LatentSites, weights: bool = False) -> Iterator[LatentMoments]:
-        """Return the fields' posterior means and variances at `new`, in chunks of any order.
+        """Return the Gaussian fields' posterior means and variances at the sites `new`, in chunks.
 
-        With `weights`, each chunk also has the kriging weights of the pseudo-observations.
+        The chunks come in any order, and their moments have shape (fields, sites). With `weights`,
+        each also has the kriging weights that give its means from the pseudo-observations, the
+        noisy Gaussian data that stand for the counts in expectation propagation.
         """
         return self._solver.at(new, self._devices_for(new), weights)
 
     def left_out(self) -> Iterator[LatentMoments]:
-        """Return the fields' posterior at each observed site without its own count, in chunks."""
+        """Return the Gaussian fields' posterior at each observed site, without its own count.
+
+        The means and variances come in chunks of any order.
+        """
         return self._solver.left_out(self._devices_for(self.places))
 
     def moved(
         self, observed: FieldAtSites, new: LatentSites, chunks: list[LatentMoments]
     ) -> Iterator[LatentMoments]:
-        """Return the fields' posterior at `new` again, under slightly different parameters.
+        """Return the Gaussian fields' posterior at `new` under slightly different parameters.
 
         This serves finite differences. `observed` is the survey's model under the new parameters,
-        and `chunks` is what `at` gave under the old ones. The neighbours are kept, and the old
-        pseudo-observations start the iteration.
+        and `chunks` is what `at` gave under the old ones. The neighbours are kept, and expectation
+        propagation restarts from the old solution.
         """
         places = LatentSites.of(observed.field, observed.rate, observed.sites)
         return self._solver.moved(
@@ -91,7 +98,7 @@ class Posterior:
 def devices_for_rows(chosen: Sequence[jax.Device] | None, n_rows: int) -> Devices:
     """Return the devices that share a prediction of `n_rows` sites.
 
-    They are the `chosen` ones if any were given, and else all local devices for a large map. An
-    empty tuple stands for the default device alone.
+    They are the `chosen` ones if any were given, and else all local devices from 50,000 sites up.
+    An empty tuple stands for the default device alone.
     """
     return devices_for(chosen, n_rows >= _WORTH_SHARING)

@@ -27,15 +27,16 @@ class TileSide:
 
     @staticmethod
     def of(places: LatentSites, index: np.ndarray, first: int = 0) -> "TileSide":
-        """Return the side that holds `places` at `index`, which is one row of `tile_indices`.
+        """Return the sites of `places` at `index`, as the rows or the columns of one tile.
 
-        `first` is added to the sites' numbers, which keeps new sites distinct from observed ones.
+        `index` has the length `tile_size()`, with −1 for padding. `first` is added to the sites'
+        numbers, which keeps new sites distinct from observed ones.
         """
         return TileSide(places.select(index), np.where(index < 0, -1, first + index))
 
 
 def sides_of(places: LatentSites) -> list[TileSide]:
-    """Split `places` into consecutive sides of `tile_size()` sites, of which the last is padded."""
+    """Split the sites `places` into consecutive runs of `tile_size()`, and pad the last run."""
     return [TileSide.of(places, index) for index in tile_indices(len(places.sites))]
 
 
@@ -49,10 +50,11 @@ def correlation_tile(kernel: Kernel, rows: TileSide, columns: TileSide) -> list[
 
 
 def host_tiles(kernel: Kernel, rows: Sequence[TileSide], columns: Sequence[TileSide]) -> Tiles:
-    """Return the fields' correlation tiles for every side in `rows` and every side in `columns`.
+    """Return the Gaussian fields' correlations between each run of sites in `rows` and `columns`.
 
-    Each equals the result of `correlation_tile`, but is computed in NumPy, for sites whose
-    correlations cannot be computed within a program.
+    Key (i, j) has a square matrix for each field, between `rows[i]` and `columns[j]`. An entry is 1
+    between a site and itself, and 0 at padding. Unlike `correlation_tile`, this works in NumPy, for
+    sites whose correlations JAX cannot trace.
     """
     a, b = (reduce(LatentSites.joined, [x.places for x in sides]) for sides in (rows, columns))
     side, matrices = tile_size(), a.host_correlations(b, kernel)
@@ -64,7 +66,7 @@ def host_tiles(kernel: Kernel, rows: Sequence[TileSide], columns: Sequence[TileS
 
 
 def correlation_matrices(kernel: Kernel, places: LatentSites) -> list[TiledMatrix]:
-    """Return each Gaussian field's correlation matrix at `places`, on the device.
+    """Return each Gaussian field's correlation matrix at the sites `places`, on the device.
 
     The tiles above the diagonal are left out.
     """

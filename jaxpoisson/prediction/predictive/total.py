@@ -43,7 +43,11 @@ _STEP = 0.002  # the change in a linear predictor, such as the log rate, in a fi
 
 
 def require_total_size(size: int) -> None:
-    """Raise if `size`, the number of new and observed sites in a total, is too large."""
+    """Raise `ValueError` if a predicted sum of counts involves more than 100,000 sites.
+
+    `size` is the number of sites that are summed, plus the observations used to predict them. The
+    work for the sum's mean squared error grows as the square of that number.
+    """
     if size > _MOST_SITES:
         raise ValueError(
             f"this total involves at least {size:,} sites, with the observations near them, and "
@@ -54,6 +58,9 @@ def require_total_size(size: int) -> None:
 class Totals:
     """The predicted sum of the counts in each group of cells, with the parameters treated as known.
 
+    A cell is a square of a prediction grid. It holds plots, which are sampling units with one count
+    each.
+
     Args:
         posterior: The posterior of the Gaussian fields, given the survey.
         new: The field, the rate of one plot in each cell, and the cells' centres.
@@ -61,8 +68,10 @@ class Totals:
         units: The number of plots in each cell, which need not be whole.
 
     Attributes:
-        mean: The predicted total of each group.
-        mse: The mean squared error of each, which includes the covariances between plots.
+        mean: The predictive mean of the sum of the counts in each group.
+        mse: The expected squared difference between each sum and its `mean`, under the model. It
+            includes the covariances between plots, with the counts linearised in the Gaussian
+            fields.
     """
 
     def __init__(
@@ -116,14 +125,15 @@ class Totals:
 
     @property
     def by_log_rate(self) -> np.ndarray:
-        """The derivative of each cell's predicted total with respect to that cell's log rate."""
+        """The derivative of each cell's predicted sum of counts with respect to its log rate."""
         return self._units * self._predictor_slopes[0]
 
     def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
-        """Return the change in each group's predicted total under slightly different parameters.
+        """Return the change in each group's predicted sum of counts under nearby parameters.
 
         `observed` and `new` are the models of the survey and of the cells under those parameters.
-        The change is to first order. It includes that of the Gaussian fields' posterior.
+        The change is to first order. It includes the effect of the change in the Gaussian fields'
+        posterior.
         """
         places, change = LatentSites.of(new.field, new.rate, new.sites), self._direct_change(new)
         for chunk in self._posterior.moved(observed, places, self._chunks):
@@ -137,8 +147,9 @@ class Totals:
     def _predictor_slopes(self) -> list[np.ndarray]:
         """The derivatives of a plot's predicted count with respect to each linear predictor.
 
-        The list has an array over the cells for the log rate, and then one for each of the field's
-        `regressors`. They are forward differences, with the Gaussian fields' posterior held fixed.
+        The list has an array over the cells for the log rate, and then one for each other attribute
+        of the field that has a formula, such as `zero_probit`. They are forward differences, with
+        the Gaussian fields' posterior held fixed.
         """
         field, rate = self._new.field, self._new.rate
         fields = [
@@ -165,9 +176,10 @@ class Totals:
         return change
 
     def _mean_change(self, field: CountField, rate: ArrayLike) -> np.ndarray:
-        """Return a plot's predicted count in each cell under `field` and `rate`, less the present.
+        """Return the change in one plot's predicted count in each cell, under `field` and `rate`.
 
-        The Gaussian fields' posterior is held fixed.
+        The change is from the model that the constructor was given. The Gaussian fields' posterior
+        is held fixed.
         """
         latent = LatentSites.of(field, rate, self._new.sites).latent
         return distribution(latent, self._mean, self._plot_variance)[1][0] - self._plot_mean
@@ -177,9 +189,11 @@ class Totals:
     ) -> float:
         """Return the variance of Σ_c u_c s_c Z̄_c − Σⱼ aⱼ Zⱼ, summed over the Gaussian fields Z.
 
-        This is one total's linearised error, without the pseudo-observations' noise. The cells c
-        are those at `rows`, with u_c plots, slopes s_c and field averages Z̄_c.
-        `observation_weights` holds the aⱼ, with shape (fields, observations).
+        This is the linearised error of one predicted sum of counts, apart from the noise of the
+        Gaussian data that stand for the observed counts. The cells c are those at `rows`. Each has
+        u_c plots (sampling units), the field average Z̄_c, and the slope s_c of its predicted count
+        in the field. Zⱼ is the field at observation j, and `observation_weights` holds its weight
+        aⱼ in the prediction, with shape (fields, observations).
         """
         used = np.flatnonzero(np.any(observation_weights, axis=0))
         require_total_size(len(used) + len(rows))
@@ -205,8 +219,9 @@ def _linearised(chunk: LatentMoments, cells: Cells) -> tuple[np.ndarray, np.ndar
 
         - The predicted count at each cell's centre.
         - The Gaussian fields' posterior variance at a typical plot, with shape (fields, cells). It
-          is the centre's, but at least what the variation within the cell leaves unknown.
-        - The moments and derivatives that `_with_slopes` gives at that variance.
+          is the centre's, but at least 1 − `cells.with_centre`, for the variation within the cell.
+        - The count's mean and variance at that variance, and their derivatives with respect to
+          each field's mean and variance, with shape (1 + 2 · fields, 2, cells).
     """
     variance = np.maximum(chunk.variance, 1 - cells.with_centre[:, chunk.index])
     found = in_chunks(_with_slopes, chunk.latent, list(chunk.mean), list(variance), length=CHUNK)
@@ -221,8 +236,8 @@ def _linearised(chunk: LatentMoments, cells: Cells) -> tuple[np.ndarray, np.ndar
 def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list[Array]) -> Array:
     """Return each count's predictive mean and variance, and their derivatives.
 
-    `mean` and `variance` hold the posterior moments of each Gaussian field. The result has shape (1
-    + 2 · fields, 2, sites), with the count's mean and variance along the middle axis. The first
+    `mean` and `variance` hold the posterior moments of each Gaussian field. The result has shape
+    (1 + 2 · fields, 2, sites), with the count's mean and variance along the middle axis. The first
     axis has their values, their derivatives with respect to each field's mean, and then those with
     respect to each field's variance.
     """
@@ -249,11 +264,11 @@ class _Terms(NamedTuple):
 
 
 def _quadratic_form(kernel: Kernel, places: LatentSites, terms: _Terms) -> float:
-    """Return the prior variance wᵀ C w of a weighted sum of the Gaussian fields at `places`.
+    """Return the prior variance wᵀ C w of a weighted sum of the Gaussian fields at some sites.
 
     w is `terms.weight`. C has `terms.variance` on its diagonal, and elsewhere the correlations
-    between `places`, capped by `terms.largest_covariance`. The fields are independent, so their
-    variances add. C is never held whole.
+    between the sites `places`, capped by `terms.largest_covariance`. The fields are independent, so
+    their variances add. C is never held whole.
     """
     sides, on_host = sides_of(places), places.need_host()
     parts = [(take(terms, np.s_[:, side.numbers]), side.numbers) for side in sides]
@@ -278,6 +293,7 @@ def _add_covariances(
 ) -> Array:
     """Return `total` plus one tile's share of the quadratic form wᵀ C w, over all fields.
 
+    That is the variance of a sum of Gaussian fields' values, with weights w and covariances C.
     `tiles` holds each field's correlations between the terms `rows` and `columns`. `i` and `j` are
     their sites' numbers, with −1 for padding. C is symmetric, so a tile off its diagonal counts
     twice.
