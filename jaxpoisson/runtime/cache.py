@@ -24,7 +24,7 @@ _PROCESSOR_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implem
 
 
 def read(description: str) -> bytes | None:
-    """Return the bytes that are stored under the key `description`.
+    """Return the bytes that the disk cache holds under the key `description`.
 
     The result is None if the entry is missing, fails its checksum, or could be written by others.
     """
@@ -39,9 +39,10 @@ def read(description: str) -> bytes | None:
 
 
 def write(description: str, content: bytes) -> None:
-    """Store `content` under the key `description`, and delete old entries if the cache is full.
+    """Store `content` in the disk cache under the key `description`. A failure is ignored.
 
-    Other processes see either the whole entry or what was there before. A failure is ignored.
+    Other processes see either the whole entry or what was there before. The least recently used
+    entries are deleted if the cache then exceeds `MOST_BYTES`.
     """
     with suppress(OSError):
         if (path := _path(description)) is None:

@@ -20,7 +20,7 @@ _ACCELERATOR_WIDENING = 64  # how many times longer a chunk is on an accelerator
 def chunk_length(on_a_cpu: int) -> int:
     """Return the number of elements to work on at once, given the number that suits a CPU's cache.
 
-    That is `on_a_cpu` itself on a CPU, and a fixed multiple of it on an accelerator.
+    That is `on_a_cpu` itself on a CPU, and 64 times as many on an accelerator.
     """
     return on_a_cpu if on_cpu() else on_a_cpu * _ACCELERATOR_WIDENING
 
@@ -34,9 +34,9 @@ def in_chunks(
     chunks run on several threads.
 
     Args:
-        function: An elementwise program. It gets `args` with flat leaves of one length, and each of
-            its results must have that length as its last axis.
-        args: Pytrees whose leaves all broadcast to one shape. In each result that is returned, this
+        function: An elementwise compiled function. It gets `args` with flat arrays of one length,
+            and each of its results must have that length as its last axis.
+        args: Pytrees whose arrays all broadcast to one shape. In each result that is returned, this
             shape takes the place of the last axis.
         length: The length of a chunk on a CPU. An accelerator gets longer ones.
         devices: The devices that share the chunks. With none, the default device does all the work.

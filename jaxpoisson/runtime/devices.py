@@ -34,8 +34,8 @@ SHARDED = PartitionSpec(_AXIS)  # the layout of an array whose first axis runs o
 def devices_for(chosen: Sequence[jax.Device] | None, is_large: bool) -> Devices:
     """Return the devices to work on: those `chosen`, or else all local ones if the work is large.
 
-    The result is empty, which means the default device, if the work is small, if there is only one
-    device, or within `jax.default_device`.
+    If none are chosen, the result is empty unless `is_large`. It is also empty if there is only one
+    local device, or within `jax.default_device`. An empty result stands for the default device.
     """
     if chosen is not None:
         return tuple(dict.fromkeys(chosen))
@@ -49,8 +49,9 @@ def share_out(
 ) -> Iterator[PyTree]:
     """Yield `function(item)` for each item, in order and as NumPy arrays, using all the devices.
 
-    The items are NumPy pytrees of one shape. `function` gets them on the devices, one on each, and
-    may only pass them through programs.
+    The items are pytrees of NumPy arrays, all with the same shapes. `function` gets them stacked,
+    with one on each device. It may only pass them through functions decorated with `program`, which
+    run on each device's own item.
     """
 
     def run(pieces: list[PyTree]) -> list[PyTree]:
@@ -71,7 +72,7 @@ def side_by_side(function: Callable[[T], R], items: Iterable[T], devices: Device
     """Return an iterator of `function(item)` for each item, in order, computed on threads.
 
     If the devices belong to several processes, it uses one thread, because all the processes must
-    then launch their programs in the same order.
+    then launch their compiled code in the same order.
     """
     return map(function, items) if _spans_processes(devices) else in_parallel(function, items)
 
@@ -108,20 +109,20 @@ def collect(tree: PyTree, devices: Devices) -> list[PyTree]:
 
 
 def shared_mesh(sharding: Sharding) -> Mesh | None:
-    """Return the mesh of a sharding that this module made, and None for any other sharding."""
+    """Return the device mesh of a sharding made by `deal` or `replicate`, or else None."""
     if isinstance(sharding, NamedSharding) and isinstance(mesh := sharding.mesh, Mesh):
         return mesh if mesh.axis_names == (_AXIS,) else None
     return None
 
 
 def is_sharded(leaf: object) -> bool:
-    """Return whether `leaf` is an array whose first axis this module has split over devices."""
+    """Return whether `leaf` is an array whose first axis `deal` has split over devices."""
     sharding = getattr(leaf, "sharding", None)
     return isinstance(sharding, NamedSharding) and _AXIS in sharding.spec
 
 
 def _put(tree: PyTree, devices: Devices, spec: PartitionSpec) -> PyTree:
-    """Copy a pytree to the devices, which may span processes, with each leaf laid out by `spec`."""
+    """Copy a pytree to the devices, which may span processes, each array laid out by `spec`."""
     sharding = NamedSharding(_mesh(devices), spec)
     if not _spans_processes(devices):
         return jax.device_put(tree, sharding)

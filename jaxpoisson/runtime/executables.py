@@ -34,9 +34,9 @@ _IRRELEVANT = re.compile(
 
 
 class Executable(NamedTuple):
-    """An executable is machine code from the leaves of the arguments to those of the result.
+    """The machine code of a function, which maps a flat list of arrays to another.
 
-    `results` is the pytree structure in which to put the leaves that `compiled` returns.
+    `results` is the pytree structure in which to put the arrays that `compiled` returns.
     """
 
     compiled: Callable[..., list[Array]]
@@ -119,8 +119,9 @@ def build(
 ) -> Executable:
     """Compile `function` for arguments with these shapes and dtypes, and return the executable.
 
-    It is also stored on disk under `key`, unless that is None, the cache is off, or code has been
-    replaced in this process. `platform` is that of the devices, such as "cpu".
+    It is also stored on disk under `key`, unless that is None, the cache is off, or some of the
+    package's code has been patched in this process. `platform` is that of the devices, such as
+    "cpu".
     """
     from jax.experimental.serialize_executable import serialize
 

@@ -37,7 +37,7 @@ _rebound: set[str] = set()  # the names that were later found bound to something
 
 
 class _Untrackable(Exception):
-    """This is raised on reaching an object whose changes a digest could miss."""
+    """This is raised on reaching an object whose changes `fingerprint` could miss."""
 
 
 def fingerprint(*roots: object) -> str | None:
@@ -55,9 +55,9 @@ def fingerprint(*roots: object) -> str | None:
 
 
 def code_has_changed() -> bool:
-    """Return whether anything that a digest has covered was later replaced in this process.
+    """Return whether any code that `fingerprint` has hashed was later replaced in this process.
 
-    JAX may then still hold traces of the earlier code, so new programs must not be kept on disk.
+    JAX may then still hold traces of the earlier code, so newly compiled code must not be stored.
     """
     return bool(_rebound)
 

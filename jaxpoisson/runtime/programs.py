@@ -68,7 +68,9 @@ class program:
     ) -> executables.Executable | None:
         """Return the machine code for these arguments, or None if they must be left to `jax.jit`.
 
-        The answer is remembered for each structure, set of leaf signatures and static arguments.
+        `leaves` and `structure` are the flattened positional arguments, and `signatures` has their
+        shapes, dtypes and devices. The answer is remembered for each combination of `structure`,
+        `signatures` and the keyword arguments `static`.
         """
         if not executables.is_tested() or _is_debugging():
             return None
@@ -82,7 +84,7 @@ class program:
     def _prepare(
         self, leaves: list[ArrayLike], structure: jax.tree_util.PyTreeDef, static: Static
     ) -> executables.Executable | None:
-        """Load from disk, or else compile, the machine code for arguments with these leaves.
+        """Load from disk, or else compile, the machine code for these flattened arguments.
 
         Return None if the user has placed an argument elsewhere or set a mesh, or if the call is
         sharded while there are several processes.
@@ -169,7 +171,7 @@ def _traceable(
 ) -> Callable[..., PyTree]:
     """Return `function` with its static arguments bound, as a function of the positional ones.
 
-    `sharded` says which leaves of the arguments have one piece on each device of `mesh`. If any do,
+    `sharded` says which arrays of the arguments have one piece on each device of `mesh`. If any do,
     each device runs the function on its own pieces, and the results gain a first axis of devices.
     """
     plain = update_wrapper(partial(function, **dict(static)), function, ["__name__"], [])
@@ -201,9 +203,10 @@ def _jitted(
     mesh: Mesh | None,
     sharded: tuple[bool, ...],
 ) -> Callable[..., PyTree]:
-    """Return `jax.jit` of `function`, with its static arguments bound and this layout on devices.
+    """Return `jax.jit` of `function`, with the keyword arguments `static` bound.
 
-    It serves the calls that cannot use stored machine code.
+    `sharded` says which arrays of the positional arguments have one piece on each device of `mesh`.
+    The result serves the calls that cannot use stored machine code.
     """
     traceable = _traceable(function, static, mesh, sharded)
 

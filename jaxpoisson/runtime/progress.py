@@ -78,8 +78,9 @@ _line = contextvars.ContextVar[StatusLine | bool | None]("status_line", default=
 def doing(activity: str | None, progress: bool | None = None) -> Iterator[None]:
     """Show `activity`, such as "compiling", in the status line while the block runs.
 
-    A public call passes `progress` to say whether there is to be a line, and the outermost such
-    call decides. An activity of None blanks the line, to make way for a progress bar.
+    A function that users call passes `progress` to say whether there is to be a line, and the
+    outermost such call decides. The line appears after two seconds, on a terminal or in a notebook.
+    An activity of None blanks it, to make way for a progress bar.
     """
     require_running()
     line, token, mark = _line.get(), None, object()
@@ -102,7 +103,7 @@ def doing(activity: str | None, progress: bool | None = None) -> Iterator[None]:
 
 
 def counted(items: Iterable[T], name: str, total: int, unit: str) -> Iterator[T]:
-    """Yield the items, with a progress bar if the public call under way has a status line.
+    """Yield the items, with a progress bar if an enclosing `doing` block shows a status line.
 
     The bar is labelled `name`, and counts up to `total` in `unit`. A worker thread shows none.
     """

@@ -33,8 +33,8 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Yield `function(item)` for each item, in the items' order, computed on several threads.
 
     Only a few items are under way at once. A call from within one of these threads stays on that
-    thread. If the caller stops, as after Ctrl-C, each piece that is under way ends at its next call
-    of a program.
+    thread. If the caller stops, as after Ctrl-C, each item that is under way is cancelled at its
+    next call of a function decorated with `program`.
     """
     items = iter(items)
     first = list(islice(items, 2))
@@ -54,10 +54,10 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 @contextmanager
 def precompiling(kind: Hashable, tasks: Callable[[], list[Callable[[], object]]]) -> Iterator[None]:
-    """While the block runs, let other threads compile programs that it will need later.
+    """While the block runs, let other threads compile functions that it will need later.
 
-    `tasks()` lists calls that run those programs on trivial data. They are made once in a process
-    for each key `kind`, and only if there are cores for them. Their results and errors are dropped,
+    `tasks()` lists calls that run those functions on trivial data. They are made once in a process
+    for each key `kind`, and only if there are several cores. Their results and errors are dropped,
     and they are stopped when the block ends.
     """
     if kind in _precompiled or not _may_use_threads():
@@ -76,7 +76,7 @@ def _pool(workers: int) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
     """Open a pool of `workers` threads, and yield a function that submits a task to it.
 
     Tasks run with this thread's JAX settings. On leaving the block, those that have not begun are
-    cancelled, and the others stop at their next call of a program.
+    cancelled, and the others stop at their next call of a function decorated with `program`.
     """
     settings = jax.config.values
     pool, unwanted = ThreadPoolExecutor(workers, "jaxpoisson"), threading.Event()
@@ -100,7 +100,7 @@ def _pool(workers: int) -> Iterator[Callable[[Callable[[], R]], Future[R]]]:
 def _may_use_threads() -> bool:
     """Return whether work may go to other threads.
 
-    It may not on a single core, from one of our own worker threads, or under a user's mesh.
+    It may not on a single core, from one of our own worker threads, or under a user's device mesh.
     """
     return n_cores() > 1 and abandoned.get() is None and jax.sharding.get_abstract_mesh().empty
 
