@@ -23,7 +23,8 @@ class Graph(Metric):
             matrix of non-negative weights: dense, SciPy sparse, or a data frame. The areas of a
             matrix are labelled 0, 1, 2, ... and those of a data frame by its index.
 
-    An area with no neighbours is independent of all others.
+    Each link of positive weight is one step. An area with no neighbours is independent of all
+    others.
 
     Example:
         >>> jp.Graph({"north": ["middle"], "middle": ["north", "south"], "south": ["middle"]})
@@ -56,7 +57,7 @@ class Graph(Metric):
         return f"<Graph of {len(self.labels):,} areas>"
 
     def embed(self, coords: ArrayInput) -> Axes:
-        """Return a single axis, which holds each site's area as a position in `labels`."""
+        """Return `(index,)`, with the position in `labels` of each area label in `coords`."""
         if is_traced(coords):
             raise ValueError("build Sites on a graph outside jit, and pass them in.")
         labels = np.asarray(coords, object)
@@ -72,10 +73,14 @@ class Graph(Metric):
             ) from None
 
     def distance(self, a: Axes, b: Axes) -> Array:
-        """Return the number of steps on the shortest path between the areas `a` and `b`."""
+        """Return the number of links on the shortest path between areas, or inf if there is none.
+
+        `a` and `b` hold the areas' numbers, as `embed` returns them.
+        """
         return jnp.asarray(self.steps)[a[0], b[0]]
 
     def host_distance(self, a: Axes, b: Axes) -> np.ndarray:
+        """Return the number of links on the shortest path between areas `a` and `b`, in NumPy."""
         return np.asarray(self.steps)[a[0], b[0]]
 
 

@@ -28,7 +28,7 @@ class Metric(ABC):
 
     @abstractmethod
     def embed(self, coords: ArrayInput) -> Axes:
-        """Check coordinates that have a row a site, and return them as one array an axis."""
+        """Check coordinates with a row for each site, and return one array for each axis."""
 
     def distance(self, a: Axes, b: Axes) -> Array:
         """Return the distances between the points `a` and `b`, whose arrays broadcast together."""
@@ -105,7 +105,11 @@ class GreatCircle(Chordal):
         return 2 * EARTH_RADIUS * jnp.arctan2(super().distance(a, b), to_antipode)
 
     def chord(self, distance: float) -> float:
-        """Return the chord 2R sin(distance / 2R) of an arc, or inf from half the globe on."""
+        """Return the chord 2R sin(distance / 2R) of an arc, where R is the Earth's radius.
+
+        The result is inf if `distance` is at least πR, so that a search within it finds every
+        point.
+        """
         half_angle = distance / (2 * EARTH_RADIUS)
         return 2 * EARTH_RADIUS * np.sin(half_angle) if half_angle < np.pi / 2 else np.inf
 
@@ -124,7 +128,7 @@ def as_real(values: ArrayInput) -> HostOrDevice:
 
 
 def _columns(coords: ArrayInput, widths: tuple[int, ...], shape: str) -> Axes:
-    """Return the columns of a table of coordinates, of which a vector has one.
+    """Return the columns of a table of coordinates. A vector is taken as a single column.
 
     Raise unless the values are finite and the number of columns is among `widths`. The text `shape`
     describes the expected shape in the message.

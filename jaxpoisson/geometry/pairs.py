@@ -100,11 +100,12 @@ class Cutoff:
     def for_sites(
         sites: Sites, max_distance: float | None, neighbors: int | None, max_lag: float | None
     ) -> "Cutoff":
-        """Return the cut-off for these sites, with the user's limits checked and defaults added.
+        """Return the rule for pairing these sites: the user's limits, checked, and defaults.
 
-        With no limit in space, a graph pairs areas up to one step apart. Other sites get 8 nearest
-        neighbours, or 16 if there are at most 2,000 sites and no times. Sites with times get
-        `default_max_lag` unless `max_lag` is given.
+        With neither `max_distance` nor `neighbors`, a graph pairs areas up to one step apart. Other
+        sites get 8 nearest neighbours, or 16 if there are at most 2,000 sites and no times. For
+        sites with times, `max_lag` defaults to `default_max_lag`, about twice the gap between
+        visits.
         """
         for name, limit in (("max_distance", max_distance), ("max_lag", max_lag)):
             if limit is not None:
@@ -126,7 +127,10 @@ class Cutoff:
         return Cutoff(max_distance, neighbors, max_lag)
 
     def find(self, sites: Sites) -> Pairs:
-        """Return the pairs of `sites` that meet the cut-off, and raise if there are none."""
+        """Return the pairs of `sites` within the limits on distance, neighbours and time lag.
+
+        Raise if there are none.
+        """
         if len(sites) < 2:
             raise ValueError(f"pairs need at least two sites; got {len(sites)}.")
         distance = np.inf if self.max_distance is None else self.max_distance
@@ -174,9 +178,11 @@ def find_pairs(
         neighbors: Pair each site with those at its nearest `neighbors` other locations, and with
             any at its own. Ties in distance are all kept, so row order does not matter. With
             both limits, both apply. With neither, 16 neighbours are used, or 8 for sites that
-            have times or number over 2,000.
+            have times or number over 2,000. On a graph, the default is `max_distance=1`.
         max_lag: For sites with times, keep the pairs at most this far apart in time. The default
-            spans about two visits; `inf` lifts the limit.
+            is twice the median gap between successive visits to a location. If under half of the
+            n sites are revisits, it is twice the median gap between distinct times, or the
+            survey's duration over n^(1/3) if that is larger. `inf` lifts the limit.
 
     Returns:
         The pairs, in no particular order, with `len`, the sites `i` and `j`, their `distance` and

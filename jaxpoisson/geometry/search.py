@@ -107,7 +107,7 @@ def nearest_pairs(sites: Sites, neighbors: int, max_distance: float, max_lag: fl
 
 
 def default_max_lag(sites: Sites) -> float:
-    """Return the default limit on the time lag of a pair, which spans about two visits.
+    """Return the default for the largest difference in time between the two sites of a pair.
 
     If there are at least n/2 revisits among the n sites, it is twice the median gap between
     successive visits to a location. Otherwise it is the larger of twice the median gap between the

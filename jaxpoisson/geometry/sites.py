@@ -67,12 +67,20 @@ class Sites:
         return len(self.axes[0])
 
     def split(self) -> tuple[SiteArrays, Metric]:
-        """Return the per-site arrays `(axes, time, present)`, and the metric that all share."""
+        """Return the per-site arrays `(axes, time, present)`, and the metric that all share.
+
+        `axes` has one array for each coordinate, and `present` is false at sites that only pad the
+        arrays. `time` and `present` may be None.
+        """
         return (self.axes, self.time, self.present), self.metric
 
     @staticmethod
     def join(arrays: SiteArrays, metric: Metric) -> "Sites":
-        """Build sites from the arrays `(axes, time, present)` and a metric, with no checks."""
+        """Build sites from `(axes, time, present)` and a metric, with no checks.
+
+        This is the inverse of `split`: `axes` has one array for each coordinate, and `present` is
+        false at sites that only pad the arrays.
+        """
         sites = object.__new__(Sites)
         (sites.axes, sites.time, sites.present), sites.metric = arrays, metric
         return sites
@@ -89,7 +97,7 @@ class Sites:
         return Sites.join(arrays, self.metric)
 
     def padded(self, size: int) -> "Sites":
-        """Return these sites lengthened to `size` with copies of the first, marked as absent."""
+        """Return these sites lengthened to `size` by copies of the first, with `present` false."""
         axes, time = jax.tree.map(lambda array: pad_rows(array, size), (self.axes, self.time))
         return Sites.join((axes, time, np.arange(size) < len(self)), self.metric)
 
@@ -108,10 +116,10 @@ class Sites:
         return Sites.join((axes, time, self.present), self.metric)
 
     def order(self, *ties: np.ndarray) -> np.ndarray:
-        """Return the permutation that sorts the sites by time, then by each axis from the last.
+        """Return the permutation that sorts the sites by time, and then by their coordinates.
 
-        Sites with equal time and place are sorted by the per-site arrays `ties`, again from the
-        last.
+        The last coordinate is compared first. Sites with equal time and coordinates are sorted by
+        the per-site arrays `ties`, again with the last compared first.
         """
         keys = self.axes if self.time is None else (*self.axes, self.time)
         order = sorting_order(keys)
@@ -119,7 +127,10 @@ class Sites:
         return np.lexsort((*ties, *keys)) if ties and repeats.any() else order
 
     def points(self) -> np.ndarray:
-        """Return the positions as a float64 NumPy array of shape (sites, axes), without times."""
+        """Return the positions as a float64 NumPy array of shape (sites, axes), without times.
+
+        On the sphere they are Earth-centred (x, y, z) in km, and on a graph the areas' numbers.
+        """
         return np.column_stack(self.axes).astype(float, copy=False)
 
 
