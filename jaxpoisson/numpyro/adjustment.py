@@ -50,7 +50,8 @@ class Adjusted(eqx.Module):
     It takes the arguments of the original model.
 
     Attributes:
-        mode: The values of the latent sites about which it was adjusted: a good start.
+        mode: The posterior mode under the unadjusted likelihood, found on the unconstrained
+            scale, as a value for each latent site. It is a good start for a sampler.
         converged: Whether that mode was reached. Outside `jit`, `adjust` raises an error if not.
     """
 
@@ -97,11 +98,17 @@ def adjust(
     replicates: int = 500,
     **kwargs: object,
 ) -> Adjusted:
-    """Return a model like `model`, whose posterior has the spread that the data support.
+    """Return `model` with its pairwise likelihood adjusted to match the sandwich covariance.
 
-    It finds the posterior mode, and there the curvature H of the observed `Pairwise` sites and the
-    variance J of their gradient, from simulated fields. The priors and any other likelihoods are
-    left as they are. The result belongs to these data, and serves NUTS, SVI and `Predictive`.
+    Let ℓ be the log-likelihood of the observed `Pairwise` sites, in p unconstrained parameters θ,
+    with its peak at θ̂. At the posterior mode, H is the Hessian of −ℓ, and J is the variance of its
+    gradient over simulated counts. The two adjustments replace ℓ(θ) by::
+
+        curvature:  ℓ(θ̂ + C (θ − θ̂)),  where Cᵀ H C = H J⁻¹ H
+        magnitude:  ℓ(θ) p / tr(H⁻¹ J)
+
+    Neither is allowed to narrow the likelihood. The priors and any other likelihoods are left as
+    they are. The result is valid for these data only, and serves NUTS, SVI and `Predictive`.
 
     A site may hold independent replicate surveys, as in a plate. A mask drops a survey, and a scale
     of s counts it as s surveys, so that one scale on all of them tempers the adjusted likelihood.
@@ -112,7 +119,7 @@ def adjust(
         args, kwargs: The model's arguments, with the counts.
         adjustment: "curvature" stretches the likelihood about its peak, so that every direction
             gets its own spread. "magnitude" multiplies it by one weight, right only on average.
-        replicates: The number of simulated fields.
+        replicates: The number of simulated data sets from which J is estimated.
 
     Returns:
         A model with the arguments of `model`, and the attributes `mode` and `converged`.
@@ -182,9 +189,10 @@ def adjust(
     def corrections_by_survey(point: Array, contraction: Array) -> list[Array]:
         """Return the slope to add to each survey's log-likelihood, to keep its own peak in place.
 
-        Stretching the likelihood also carries each survey's peak away from the common one. That
-        would show once a handler outside gave the surveys other weights. For the contraction C and
-        a survey's score g, the slope is (C² − C)ᵀ g, centred so that the weighted sum is zero.
+        A survey is one replicate vector of counts. The curvature adjustment, with the matrix
+        C = `contraction`, also carries each survey's peak away from the common one. That would show
+        once a handler outside gave the surveys other weights. For a survey's score g at `point`,
+        the slope is (C² − C)ᵀ g, centred so that the weighted sum is zero.
         """
         slopes = lax.map(
             lambda v: jax.jvp(lambda x: logliks(x, counts), (point,), (v,))[1],
@@ -222,10 +230,11 @@ def adjust(
 def _without_subsampling(
     model: Model, key: Array, args: tuple[object, ...], kwargs: Mapping[str, object]
 ) -> tuple[Model, Trace]:
-    """Return the model with no subsampling of its surveys, and its trace at the priors' medians.
+    """Return the model with all its counts in use, and its trace at the priors' medians.
 
-    A `ValueError` is raised if a subsampled plate of surveys also holds a latent site, or if the
-    model was given only some of the plate's counts.
+    Subsampling is turned off in each plate that holds an observed `Pairwise` site. A `ValueError`
+    is raised if such a plate also holds a latent site, or if the model was given only some of the
+    plate's counts.
     """
 
     def guess(model: Model) -> Trace:
@@ -265,7 +274,7 @@ def _without_subsampling(
 
 
 def _checked_surveys(trace: Trace) -> list[Surveys]:
-    """Return the surveys of each observed `Pairwise` site in a trace.
+    """Return the distribution, counts and weights of each observed `Pairwise` site in a trace.
 
     A `ValueError` is raised if there is no such site, a count is invalid, or all are masked.
     """
@@ -293,9 +302,9 @@ def _peak_and_adjustments(
         variability: The variance J of its gradient.
 
     Returns:
-        The peak θ − H⁻¹ g, by one Newton step; a matrix C with Cᵀ H C = H J⁻¹ H; and the weight p /
-        tr(H⁻¹ J), for p identified directions. Neither adjustment narrows the likelihood: C leaves
-        alone a direction in which H⁻¹ J is below 1, and the weight is at most 1.
+        The peak θ − H⁻¹ g, by one Newton step; a matrix C with Cᵀ H C = H J⁻¹ H; and the weight
+        p / tr(H⁻¹ J), for p identified directions. Neither adjustment narrows the likelihood: C
+        leaves alone a direction in which H⁻¹ J is below 1, and the weight is at most 1.
     """
     axes = whitening(curvature)[0]
     inflation, rotation = jnp.linalg.eigh(axes.T @ variability @ axes)

@@ -81,7 +81,7 @@ class Pairwise(Distribution):
 
 
 def unweighted_log_prob(pairwise: Pairwise, counts: ArrayLike) -> Array:
-    """Return the pairwise log-likelihood of each survey in `counts`, ignoring `pairwise.weight`.
+    """Return the pairwise log-likelihood of each row of `counts`, ignoring `pairwise.weight`.
 
     `counts` has shape (..., sites), and the result has shape (...).
     """

@@ -29,19 +29,23 @@ def log_gaussian(
 ) -> None:
     """Run a NumPyro model of `LogGaussianField`, with its exact likelihood and weak priors.
 
-    Given a standard Gaussian field Z, the counts are independent and Poisson, with the rates
-    exposure · exp(intercept + covariates · coefficients + sd · Z).
+    Z is a Gaussian field of mean 0 and variance 1. Two of its values have the correlation of
+    `kernel(scale)`, times 1 − nugget. Given Z, the counts are independent and Poisson, with::
 
-    | site | prior |
-    | --- | --- |
-    | `intercept`, `coefficients` | normal, with standard deviations 10 and 2.5 |
-    | `sd`, whose square is `variance` | exponential with mean 1 |
-    | `scale` | log-normal with log standard deviation 1, about a fifth of the mean distance |
-    | `nugget` | Beta(1, 2) |
-    | `zero_probit` | standard normal |
+        rate = exposure · exp(intercept + covariates · coefficients + sd · Z)
 
-    `rate` is recorded for each site. Pass the model through `numpyro.handlers.condition` to fix a
-    value. Each step factorises a matrix of all the sites, which suits up to a few hundred.
+    If `zero_inflated`, each count is replaced by 0 with probability Φ(zero_probit), independently.
+    The priors are:
+
+    - `intercept` and `coefficients`: normal, with mean 0 and standard deviations 10 and 2.5.
+    - `sd`, whose square is `variance`: exponential with mean 1.
+    - `scale`: log-normal, with median d / 5 and log standard deviation 1.
+    - `nugget`: Beta(1, 2).
+    - `zero_probit`: standard normal.
+
+    Here d is the mean distance between the sites. `rate` is recorded for each site. Pass the model
+    through `numpyro.handlers.condition` to fix a value. Each evaluation factorises a matrix of all
+    the sites, which suits up to a few hundred.
 
     Args:
         coords: An array with one row a site, or `Sites`.

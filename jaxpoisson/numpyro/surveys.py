@@ -35,7 +35,8 @@ class Surveys(NamedTuple):
     Attributes:
         pairwise: The distribution of each survey.
         counts: The counts, with shape (..., locations). A masked survey has zeros.
-        weights: The scale of each survey, or 0 if it is masked, with shape (...).
+        weights: NumPyro's `scale`, a factor on each survey's log-likelihood, with shape (...). It
+            is 0 for a masked survey.
     """
 
     pairwise: Pairwise
@@ -44,7 +45,10 @@ class Surveys(NamedTuple):
 
     @classmethod
     def of(cls, site: Site) -> "Surveys":
-        """Return the surveys of a `Pairwise` site in a trace, with its masks and scale applied."""
+        """Return the distribution, counts and weights of a `Pairwise` site in a NumPyro trace.
+
+        The weights are the site's `scale`. A masked survey gets the weight 0 and counts of 0.
+        """
         fn, counts = site["fn"], jnp.asarray(site["value"])
         *wrappers, pairwise = _layers(fn)
         scale = _by_survey(1.0 if site["scale"] is None else site["scale"], fn)
@@ -115,7 +119,8 @@ def _layers(fn: Distribution) -> list[Distribution]:
 def _by_survey(values: ArrayLike, fn: Distribution) -> Array:
     """Reshape a mask or scale over the batch of `fn`, so that it broadcasts against the surveys.
 
-    It gains a last axis of length 1 for each batch axis that `to_event` moved into the event.
+    A survey is one replicate vector of counts. `values` gains a last axis of length 1 for each
+    batch axis that `to_event` moved into the event.
     """
     return jnp.asarray(values).reshape(np.shape(values) + (1,) * (fn.event_dim - 1))
 
@@ -127,6 +132,8 @@ def _shape_of_surveys(
 
     `counts`, `fn` and `scale` are the shapes of the site's value, distribution and scale. The
     result broadcasts the three together, without the last axis of the first two.
+
+    A survey is one replicate vector of counts, along that last axis.
     """
     n = fn[-1]
     if counts[-1:] != (n,):
