@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
         params: The estimates, in the structure of the start values.
         loglik: The pairwise log-likelihood there, less any penalty.
         status: 0 if the gradient fell below the tolerance, 1 if the steps ran out first, 2 if no
-            step helped, and 3 if the objective or its gradient is not finite.
+            step helped, and 3 if `loglik` or its gradient is not finite.
         steps: The number of steps taken.
     """
 
@@ -85,15 +85,15 @@ def estimate(
     Args:
         model: `model(params)`, or `model(params, covariates)`, returns a field and its rate. It
             must give a valid pair for any parameters, so pass a scale through `exp`, for example.
-        params: Start values. Floating-point leaves are estimated and others are left alone.
+        params: Start values. Floating-point values are estimated and others are left alone.
         counts, pairs: As for `pairwise_loglik`.
         covariates: Arrays with a row a site. With mini-batches, `model` gets only their rows.
         penalty: `penalty(params)` is subtracted from the log-likelihood.
-        optimizer: Optimizer optax optimiser. The default is L-BFGS, or Adam with mini-batches.
+        optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
         batch_size, key: Take each step on this many pairs, drawn afresh, which gives an unbiased
             gradient. All `max_steps` are then taken, and the status is 1 as a rule.
-        tolerance: The largest gradient, relative to the objective, that counts as converged: by
-            default 1e-7, or 3e-4 in single precision.
+        tolerance: The largest entry of the penalised log-likelihood's gradient, relative to its
+            value, that counts as converged: by default 1e-7, or 3e-4 in single precision.
         max_steps: By default 500 with L-BFGS, 2,000 with mini-batches and else 10,000.
         progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
 
@@ -150,7 +150,7 @@ def evaluate(model: ModelFunction, params: PyTree, covariates: PyTree) -> tuple[
 def checked_start(
     model: ModelFunction, params: PyTree, counts: ArrayLike, pairs: Pairs, covariates: PyTree
 ) -> PyTree:
-    """Return `params` with its floating-point leaves as JAX arrays, after checking the arguments.
+    """Return `params` with its floating-point values as JAX arrays, after checking the arguments.
 
     Raise `ValueError` if there is nothing to estimate, if the model's field and rate do not suit
     the counts and pairs, or if a covariate lacks a row for each site.

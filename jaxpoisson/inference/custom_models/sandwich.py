@@ -65,7 +65,7 @@ def sandwich(
     """Return the sandwich covariance H⁻¹ J H⁻¹ of pairwise estimates, and their standard errors.
 
     H is the Hessian of the negative pairwise log-likelihood of `counts`. J is the covariance of its
-    gradient over fields simulated at `params`.
+    gradient over sets of counts simulated at `params`.
 
     It runs under `jit` and `vmap`.
 
@@ -73,7 +73,7 @@ def sandwich(
         key: A JAX random key.
         model, counts, pairs, covariates, progress: As for `estimate`.
         params: The estimates.
-        replicates: The number of simulated fields.
+        replicates: The number of simulated sets of counts.
 
     Returns:
         The `std_errors` in the structure of `params`, and the matrices `covariance`, `curvature`
@@ -117,7 +117,7 @@ def _loss(
 ) -> Array:
     """Return the negative pairwise log-likelihood of `counts` at the parameter vector `point`.
 
-    `point` is unflattened to the structure of `like`, and joined with the fixed leaves in `rest`.
+    `point` is unflattened to the structure of `like`, and joined with the fixed values in `rest`.
     """
     params = eqx.combine(ravel_pytree(like)[1](point), rest)
     return -unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
@@ -127,8 +127,9 @@ def _loss(
 def _errors(curvature: Array, score_variance: Array) -> tuple[Array, Array]:
     """Return the standard errors and the covariance H⁻¹ J H⁻¹, from the (p, p) matrices H and J.
 
-    H is inverted on the identified directions only. A parameter that moves along a flat direction
-    of H gets the standard error inf.
+    H is the Hessian of the negative log-likelihood, and J is the variance of its gradient. H is
+    inverted on the identified directions only. A parameter gets the standard error inf if over 5%
+    of its axis lies in the directions where H, scaled to unit diagonal, is nearly zero.
     """
     axes, flat = whitening(curvature)
     covariance = axes @ (axes.T @ score_variance @ axes) @ axes.T
@@ -141,7 +142,7 @@ def gradient_hessian_variance(
 ) -> tuple[Array, Array, Array]:
     """Return the gradient and Hessian of `loss(point, observed)`, and the gradient's variance J.
 
-    J is the sample covariance of the gradient over the `simulated` data sets, whose leaves have a
+    J is the sample covariance of the gradient over the `simulated` data sets, whose arrays have a
     row for each. With p parameters the shapes are (p,), (p, p) and (p, p). Outside `jit`, batches
     of data sets are worked on in parallel.
     """

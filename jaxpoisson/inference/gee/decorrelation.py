@@ -59,7 +59,10 @@ class Decorrelation(ABC):
 
 @dataclass(frozen=True)
 class DenseDecorrelation(Decorrelation):
-    """An exact decorrelation, U = L⁻¹, by a Cholesky factor L that stays on the device."""
+    """The matrix U = L⁻¹, for the Cholesky factor L of the counts' correlation matrix.
+
+    L stays on the device.
+    """
 
     factor: Cholesky  # of the correlation matrix
 
@@ -83,13 +86,13 @@ class DenseDecorrelation(Decorrelation):
 
 @dataclass(frozen=True)
 class SparseDecorrelation(Decorrelation):
-    """A decorrelation whose matrix U is sparse, and is held on the host."""
+    """A sparse matrix U on the host, for which UᵀU approximates the counts' inverse correlation."""
 
     matrix: sparse.csr_array  # U, with a column for each site
 
     @staticmethod
     def identity(n: int) -> "SparseDecorrelation":
-        """Return the decorrelation of `n` independent counts, which is the identity matrix."""
+        """Return U = I, the matrix that whitens `n` independent standardised counts."""
         return SparseDecorrelation(sparse.eye_array(n, format="csr"))
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
@@ -107,24 +110,24 @@ class SparseDecorrelation(Decorrelation):
 
 
 def is_exact(sites: Sites) -> bool:
-    """Return whether the estimating equation uses the whole correlation matrix at these sites.
+    """Return whether the GEE uses the counts' whole correlation matrix at these sites.
 
-    It does so for few sites and on a graph, and uses Vecchia's approximation otherwise.
+    It does so for up to 3,000 sites and on a graph, and uses Vecchia's approximation otherwise.
     """
     return len(sites) <= dense_limits.ESTIMATING_EQUATION or isinstance(sites.metric, Graph)
 
 
 def decorrelation(field: CountField, rate: np.ndarray, sites: Sites) -> Decorrelation:
-    """Compute the correlation matrix of the counts at the sites, and factorise its inverse.
+    """Return a matrix U with UᵀU = R⁻¹, where R is the correlation matrix of the field's counts.
 
-    `rate` holds the field's rate at each site. The result is exact if `is_exact(sites)`, and
-    Vecchia's approximation otherwise. A singular matrix raises ValueError.
+    `rate` holds the field's rate at each site. The result is exact for up to 3,000 sites and on a
+    graph, and is Vecchia's sparse approximation otherwise. A singular R raises ValueError.
     """
     return _dense(field, rate, sites) if is_exact(sites) else _sparse(field, rate, sites)
 
 
 def _dense(field: CountField, rate: np.ndarray, sites: Sites) -> DenseDecorrelation:
-    """Return the exact decorrelation, from the Cholesky factor of all the counts' correlations."""
+    """Return U = L⁻¹, for the Cholesky factor L of the correlation matrix of all the counts."""
     require_dense(len(sites), "the estimating equation", "Use method='pairwise'.")
     matrix = lower_tiles(correlation_blocks(field, rate, sites), len(sites))
     factor = Cholesky.of(matrix, _diagonal(sites))
@@ -135,7 +138,7 @@ def _dense(field: CountField, rate: np.ndarray, sites: Sites) -> DenseDecorrelat
 
 @cache
 def _compile_products() -> None:
-    """Run every kind of dense product on one tile, so that another formula compiles nothing."""
+    """Run each dense matrix product on a tiny input, so that later fits find them compiled."""
     trivial = DenseDecorrelation(Cholesky.of(TiledMatrix.from_host(np.ones((1, 1)))))
     trivial.cross_products(np.zeros((1, 1)))
     for width in (1, _MOST_NARROW + 1):
@@ -143,9 +146,10 @@ def _compile_products() -> None:
 
 
 def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> SparseDecorrelation:
-    """Return Vecchia's sparse approximation to the decorrelation of the counts.
+    """Return Vecchia's sparse U, with UᵀU close to the inverse of the counts' correlation matrix.
 
-    Each patch of `BLOCK` sites is conditioned on up to `BLOCK` near sites of earlier patches.
+    The sites are split into compact groups of `BLOCK`. Each is conditioned on up to `BLOCK` near
+    sites of earlier groups.
     """
     blocks, batch = correlation_blocks(field, rate, sites), batch_size()
 
@@ -161,7 +165,7 @@ def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> SparseDecorrel
 def _diagonal(sites: Sites) -> np.ndarray:
     """Return the diagonal to give the counts' correlation matrix, with one value a site.
 
-    It is 1, plus `_REPEAT_VARIANCE` wherever several rows share their coordinates and time.
+    It is 1, plus `_REPEAT_VARIANCE` wherever several sites share their coordinates and time.
     """
     times = [] if sites.time is None else [sites.time]
     labels = label_rows(np.column_stack([sites.points(), *times]))
@@ -172,7 +176,7 @@ def _require_nonsingular(sds: np.ndarray) -> None:
     """Raise unless the counts' correlation matrix is safely positive definite.
 
     `sds` holds the standard deviation of each standardised count, given those before it. A value
-    that is NaN or nearly zero fails.
+    that is NaN or at most 1e-5 fails.
     """
     if sds.min() > _LEAST_VARIANCE**0.5:
         return

@@ -23,9 +23,9 @@ class Estimator:
     title: str  # the method's name in a summary
     loglik: Objective
     term: PairTerm | None = None  # each pair's term, if the objective is a sum over pairs
-    by_site: Objective | None = None  # the objective as one term a site, if it has that form
+    by_site: Objective | None = None  # each count's log-density given the earlier ones, if known
     dense: bool = False  # whether it works on the whole covariance matrix instead of on pairs
-    full: bool = False  # whether it is the model's own likelihood, so that J = H
+    full: bool = False  # whether it is the model's own likelihood, and needs no sandwich
     refines_coefficients: bool = False  # whether GEE then estimates the coefficients again
     # For a simulated likelihood, `draws(seed, sites, number)` makes its fixed uniform numbers, and
     # `noise`, with the arguments of `loglik`, gives its Monte Carlo standard error.

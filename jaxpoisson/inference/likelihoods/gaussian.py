@@ -18,7 +18,7 @@ _Standardised = tuple[Margin, Array, Array, Array]
 
 
 def _standardise(_: CountField, margin: Margin, counts: Array) -> _Standardised:
-    """Return the margin, and each site's (count − mean) / sd, 1 / sd and log variance."""
+    """Return the counts' distribution `margin`, (count − mean) / sd, 1 / sd and log variance."""
     variance = margin.variance()
     inverse_sd = jax.lax.rsqrt(variance)
     return margin, (counts - margin.mean()) * inverse_sd, inverse_sd, jnp.log(variance)
@@ -28,7 +28,8 @@ def _gaussian_pair(field: CountField, a: _Standardised, b: _Standardised, lag: L
     """Return the bivariate normal log-density of each pair's counts, with the field's moments.
 
     For the standardised counts z₁ and z₂, their correlation r and the variances v₁ and v₂, it is
-    −[z₁² + (z₂ − r z₁)² / (1 − r²) + log(1 − r²) + log v₁ + log v₂] / 2 − log 2π.
+
+        −[z₁² + (z₂ − r z₁)² / (1 − r²) + log(1 − r²) + log v₁ + log v₂] / 2 − log 2π.
     """
     (margin_a, z_a, inverse_a, log_var_a), (margin_b, z_b, inverse_b, log_var_b) = a, b
     correlation = field.pair_covariance(margin_a, margin_b, lag) * inverse_a * inverse_b
@@ -52,7 +53,7 @@ def _moments(field: CountField, rate: Array, counts: Array, sites: Sites) -> tup
 
 
 def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: object) -> Array:
-    """Return the multivariate normal log-density of the counts, with the field's moments."""
+    """Return the counts' multivariate normal log-density, with the field's mean and covariance."""
     return normal_logpdf(*_moments(field, rate, counts, sites))
 
 

@@ -47,9 +47,11 @@ def uniforms(seed: int, n_sites: int, draws: int) -> np.ndarray:
 
 
 def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, uniform: Array) -> Array:
-    """Return the GHK estimate of a copula field's log-likelihood: the log of the mean weight.
+    """Return the GHK estimate of a Gaussian copula field's log-likelihood.
 
-    `uniform` holds the fixed uniform numbers, with shape (sites, draws).
+    It is the log of the mean importance weight, which estimates the probability that every latent
+    Gaussian value lies in the interval that gives its count. `uniform` holds the fixed uniform
+    numbers, with shape (sites, draws).
     """
     weights = _log_weights(field, rate, counts, sites, uniform)
     return jax.nn.logsumexp(weights) - np.log(len(weights))
@@ -70,10 +72,13 @@ def _log_weights(
 ) -> Array:
     """Return the log importance weight of each GHK draw, with shape (draws,).
 
-    The mean of the weights estimates the probability of the counts. A weight is the joint density
-    of all the guides, times one ratio for each site: the probability of its interval over the
-    density of its guide, both given the values drawn so far and the later guides. `uniform` has
-    shape (sites, draws).
+    The mean of the weights estimates the probability of the counts. Each count confines its latent
+    Gaussian value to an interval. Its guide is a noisy Gaussian observation of that value, which
+    expectation propagation fits to stand in for the interval.
+
+    A weight is the joint density of all the guides, times one ratio for each site: the probability
+    of its interval over the density of its guide, both given the values drawn so far and the later
+    guides. `uniform` has shape (sites, draws).
     """
     # Large counts have narrow intervals. Taking them first keeps the weights even.
     order = jnp.argsort(-counts, stable=True)
@@ -109,6 +114,9 @@ def _log_weights(
 
 def _one_site(means: Array, step: Arrays) -> tuple[Array, Arrays]:
     """Draw one site's Gaussian value within its interval, in every GHK draw, as a step of a scan.
+
+    The interval holds the values that give the site's count. A site's guide is a noisy Gaussian
+    observation that stands in for its interval until its own value is drawn.
 
     Args:
         means: The means of a block's sites, given all guides and the values drawn so far, with

@@ -32,7 +32,7 @@ _State = tuple[Array, Array, Array, Array, Array, _Factors]
 
 @record
 class _Posterior:
-    """The posterior of a log-Gaussian field's random log rates f, whose prior is N(0, K)."""
+    """The posterior of the random part f of a log-Gaussian field's log rates, a priori N(0, K)."""
 
     latent: LatentRepresentation
     counts: Array
@@ -40,7 +40,7 @@ class _Posterior:
     prior: Array  # K, with shape (sites, sites)
 
     def logpmf(self, f: Array) -> Array:
-        """Return the log-probability of all the counts, given the field's value f at each site."""
+        """Return log P(counts | f): each is Poisson(rate · eᶠ), with any zero inflation."""
         margin = _conditional_margin(self.latent, f)
         return jnp.where(self.present, margin.logpmf(self.counts), 0).sum()
 
@@ -60,8 +60,9 @@ def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: objec
 
         log P(counts | f) − fᵀ K⁻¹ f / 2 − log det(I + W K) / 2,
 
-    where the diagonal W is minus the Hessian of the first term. The result is NaN if the mode is
-    not found. Its first derivatives are exact, but its second derivatives are not.
+    where the diagonal W is minus the Hessian of the first term. Zero inflation can make an entry w
+    negative, and it is then replaced by tanh(2σ²w) / (2σ²), for the variance σ² of f. The result is
+    NaN if the mode is not found. JAX's first derivatives of it are exact, but not its second ones.
     """
     latent = field.latent_representation(rate)
     variance = _log_rates(latent).sd ** 2
@@ -78,7 +79,7 @@ def loglik(field: CountField, rate: Array, counts: Array, sites: Sites, _: objec
 
 
 def _log_rates(latent: LatentRepresentation) -> LogRates:
-    """Return the log-Gaussian part of a latent representation, without any zero inflation."""
+    """Return the part of `latent` with the rate and the log rate's sd, without zero inflation."""
     return cast(LogRates, latent.base if isinstance(latent, ExcessZeros) else latent)
 
 
@@ -100,6 +101,7 @@ _log_determinant.defjvps(lambda change, _, matrix: jnp.vdot(jnp.linalg.inv(matri
 def _mode(model: _Posterior) -> tuple[Array, _Factors]:
     """Return a = K⁻¹ f at the posterior mode f, and the LU factors of I + W K at the last step.
 
+    K is the prior covariance of f, and the diagonal W is minus the Hessian of log P(counts | f).
     The search is Newton's method with a line search. If it does not converge, a is NaN.
     """
 

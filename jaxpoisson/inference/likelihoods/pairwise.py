@@ -20,13 +20,13 @@ def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs
     Each unordered pair enters once, times its weight if the pairs have weights.
 
     Args:
-        field: The field.
+        field: The count field, such as a `PoissonField`.
         rate: The rate: a scalar, or one value a site.
         counts: One count a site.
         pairs: From `find_pairs`.
 
     Returns:
-        A scalar, which JAX can differentiate in the field and the rate.
+        A scalar, which JAX can differentiate in the field's parameters and the rate.
 
     Example:
         >>> field = jp.PoissonField(jp.kernels.Exponential(1.0))
@@ -63,7 +63,7 @@ def require_pairwise(
 
 
 def _observe(field: CountField, margin: Margin, counts: Array) -> PyTree:
-    """Return what the field's pair probability needs of each site, given its margin and count."""
+    """Return what a pair's probability needs of each site, from its count and marginal law."""
     return field.observe(margin, counts)
 
 

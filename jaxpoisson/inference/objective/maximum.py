@@ -17,7 +17,7 @@ from jaxpoisson.inference.uncertainty.curvature import on_bound
 
 Likelihood = PairLikelihood | WholeLikelihood
 
-# A parameter's unit is a substantial change in it, as `Domain.unit` gives.
+# A parameter's unit is its value if it is on a log scale, else the width of a finite range, else 1.
 _GAIN = 1e-3  # the gain in log-likelihood for which another peak is preferred
 _CLOSE = 0.15  # the distance in units, in every parameter, within which a peak counts as reached
 _FLAT = 4.0  # the curvature of the log-likelihood, in units, below which a peak counts as flat
@@ -31,8 +31,10 @@ _FAR = 1.0  # a search with no curvature counts as flat if it ends this far from
 class SearchSettings:
     """The settings of an optimiser: where it starts, its coordinates, and when it stops.
 
-    It moves z from 0, and the unconstrained vector is `origin + axes @ z`. The axes are chosen so
-    that the objective divided by `terms` has about unit curvature in z, whatever the data's units.
+    It moves z from 0, and the parameters, mapped to the real line, are `origin + axes @ z`. The
+    log-likelihood is divided by `terms`, which is the total weight of the pairs, or half the number
+    of sites if it takes all sites at once. The axes are chosen so that it then has about unit
+    curvature in z, whatever the data's units.
     """
 
     origin: np.ndarray
@@ -67,9 +69,10 @@ def maximise(
 ) -> Solution:
     """Maximise `likelihood`. Return the estimates, their log-likelihood and the search's status.
 
-    A search can end on a plateau or a lower peak. That is likely if it fails, ends flat or on a
-    bound, or if the model has a second Gaussian field. The search is then repeated from each of the
-    unconstrained vectors that `other_origins()` gives, and the best result is kept.
+    A search can end on a plateau or a lower peak. That is likely if it fails, if it ends on a bound
+    or where the log-likelihood is nearly flat, or if the model has a second latent Gaussian field.
+    The search is then repeated from each of the unconstrained parameter vectors that
+    `other_origins()` gives, and the best result is kept.
 
     There is only one start if the steps ran out, or with a user's own optimiser. A likelihood of
     all sites at once is costly, so it tries other starts only if the first search fails, as does
@@ -121,8 +124,12 @@ def _climb(
     """Run one search for a maximum of `likelihood`, from `search.origin`.
 
     Return the solution, which holds the estimates and their log-likelihood, and a flag that is true
-    if the search failed or ended where the objective is flat. Raise `_AlreadyFound` if the search
-    comes close to the converged solution `known` without rising above it.
+    if the search failed or ended on a plateau. That means an eigenvalue of the scaled information
+    below `_FLAT` or, where no information is computed, a move of over `_FAR` from the origin.
+
+    Raise `_AlreadyFound` if the search comes within `_CLOSE` of the converged solution `known` in
+    every scaled parameter that matters, without rising above it. A parameter is scaled by its value
+    if it is on a log scale, else by the width of a finite range, and otherwise by 1.
     """
     domains, products = problem.model.domains, None
 

@@ -47,7 +47,8 @@ class _Round(NamedTuple):
 class PairLikelihood:
     """A pairwise log-likelihood of one vector of counts, as a function of a fit's estimates.
 
-    Its methods take and return NumPy arrays, and run compiled programs on blocks of `pairs`.
+    Its methods take and return NumPy arrays, and run compiled code on blocks of `pairs`. The
+    estimates are the regression coefficients and then the free parameters, on their natural scale.
     """
 
     def __init__(self, problem: Problem, counts: np.ndarray, pairs: PairList) -> None:
@@ -80,14 +81,14 @@ class PairLikelihood:
     def __call__(self, estimates: np.ndarray) -> Evaluation:
         """Return the log-likelihood, its gradient, and the sum of outer products of pairs' scores.
 
-        Each pair's probability is a true likelihood, so that weighted sum estimates H, the negative
-        Hessian.
+        The sum is weighted as the pairs are. Where each pair's term is its true log-likelihood, the
+        sum estimates the negative Hessian.
         """
         value, gradient, products = self._sum(self._round_function(estimates, scores.sum_scores))
         return Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
-        """Return the Hessian of the log-likelihood, by automatic differentiation of each term."""
+        """Return the Hessian of the log-likelihood at `estimates`, by automatic differentiation."""
         m = 2 * len(self._design.membership) + 1 + self._n_own
         chain_rule = partial(scores.sum_hessians, m=m, q=self._n_kernel)
         matrix = self._sum(self._round_function(estimates, chain_rule, order=2))
@@ -108,8 +109,8 @@ class PairLikelihood:
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
         """Return each site's share of the gradient, with shape (sites, estimates).
 
-        A site's share is half of the weighted score of each of its pairs. The list of pairs must
-        have no merged repeats.
+        A site's share is half of the weighted score of each of its pairs. Each pair must be listed
+        itself, and not merged with identical ones into a single weighted pair.
         """
         of_round = self._round_function(estimates, scores.scores_by_site)
         total = np.zeros((self._n_sites, len(estimates)))
@@ -127,8 +128,8 @@ class PairLikelihood:
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
         """Return the gradient of the log-likelihood for each of several other vectors of counts.
 
-        `surveys` has shape (surveys, sites), and the result (surveys, estimates). The list of pairs
-        must have no merged repeats.
+        `surveys` has shape (surveys, sites), and the result (surveys, estimates). Each pair must be
+        listed itself, and not merged with identical ones into a single weighted pair.
         """
         parameters, found = self._parameters(estimates), []
         for first in range(0, len(surveys), cases.SURVEYS):
@@ -140,7 +141,7 @@ class PairLikelihood:
         return np.vstack(found)
 
     def use_pairs(self, pairs: PairList) -> None:
-        """Replace the pairs of the sum: cut `pairs` into blocks, and deal those to the devices."""
+        """Sum over `pairs` from now on: cut them into blocks, and copy those to the devices."""
         self._pairs, self.n_pairs, self._rounds = pairs, len(pairs.i), []
         for pieces in rounds(blocks_of(pairs, self._family.costly), self._devices):
             spans, blocks = map(list, zip(*pieces, strict=True))
@@ -148,22 +149,30 @@ class PairLikelihood:
             self._rounds.append(_Round(deal(blocks, self._devices), spans))
 
     def _parameters(self, estimates: np.ndarray) -> np.ndarray:
-        """Return the programs' vector of parameters: the estimates, fixed values and padding."""
+        """Return the estimates and the fixed parameters as the vector that `block_inputs` takes.
+
+        It holds the kernel's parameters, the field's others, and the coefficients padded with
+        zeros.
+        """
         parameters = self._fixed.copy()
         parameters[self._places] = estimates
         return parameters
 
     def _inputs(self, parameters: np.ndarray, block: Block, order: int) -> tuple[TermInputs, Array]:
-        """Return the inputs of a block's terms, and its kernel's derivatives up to `order`."""
+        """Return the linear predictors, counts and kernel correlations of a block of pairs.
+
+        The second result has the correlations' derivatives in the kernel's parameters, up to
+        `order`.
+        """
         return block_inputs(parameters, self._survey, block, structure=self._structure, order=order)
 
     def _round_function(
         self, estimates: np.ndarray, chain_rule: Callable[..., PyTree], order: int = 1
     ) -> Callable[[_Round], PyTree]:
-        """Return a function that evaluates one round of blocks at these estimates.
+        """Return a function that evaluates one block of pairs on each device, at these estimates.
 
-        The function runs `block_inputs` and `pair_terms` with derivatives up to `order`. It returns
-        what `chain_rule`, a program of `pairs/scores.py`, makes of their results.
+        The function computes each pair's log-likelihood with derivatives up to `order`. It returns
+        what `chain_rule`, such as `scores.sum_scores`, makes of them.
         """
         parameters = self._parameters(estimates)
 
@@ -175,10 +184,10 @@ class PairLikelihood:
         return of_round
 
     def _simulated_scores(self, parameters: np.ndarray, surveys: Array, one_round: _Round) -> Array:
-        """Return one round's part of the gradient for each of a batch of simulated surveys.
+        """Return the gradient for each of some simulated surveys, over one block on each device.
 
-        `surveys` has shape (padded sites, SURVEYS). The result on each device has shape (SURVEYS,
-        parameters).
+        `surveys` holds the counts, with shape (padded sites, SURVEYS). The result on each device
+        has shape (SURVEYS, parameters).
         """
         devices, block, labels = self._devices, one_round.block, self._pairs.kinds
         own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in one_round.spans]
@@ -200,10 +209,10 @@ class PairLikelihood:
         return total
 
     def _sum(self, of_round: Callable[[_Round], PyTree]) -> PyTree:
-        """Return the sum of `of_round` over all rounds and devices, as NumPy arrays.
+        """Return the sum of `of_round` over all blocks of pairs, as NumPy arrays.
 
-        The order of the additions is fixed, so the result does not depend on which thread ends
-        first.
+        Each call takes one block on each device. The order of the additions is fixed, so the result
+        does not depend on which thread ends first.
         """
 
         def finished(one_round: _Round) -> PyTree:  # waiting keeps few blocks in memory at once

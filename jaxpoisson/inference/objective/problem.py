@@ -27,7 +27,7 @@ class Predictor:
 
     basis: np.ndarray
     offset: np.ndarray
-    leaf: int | None = static()  # the field's leaf that it sets; None for log rate
+    leaf: int | None = static()  # the pytree index of the parameter it sets; None for log rate
 
     def by_site(self, n: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the basis (coefficients, n) and the offset (n,) at the first `n` sites."""
@@ -40,12 +40,13 @@ class Predictor:
 class Model:
     """A `Model` maps a vector of estimates to a field and its log rate at each site.
 
-    The vector holds the coefficients of each predictor, then the free parameters of the field.
+    The vector holds the coefficients of each linear predictor, then the field's parameters that are
+    not held fixed, on their natural scale.
     """
 
     template: CountField  # the field, with the values of any fixed parameters
     predictors: tuple[Predictor, ...]
-    free: tuple[tuple[int, Domain], ...] = static()  # each free parameter's leaf and range
+    free: tuple[tuple[int, Domain], ...] = static()  # each free parameter's pytree index and range
 
     @property
     def n_coefficients(self) -> int:
@@ -85,7 +86,7 @@ class Model:
 
 @record
 class Problem:
-    """A `Problem` holds all that defines a fit's objective except the counts and the pairs."""
+    """A `Problem` holds all that defines a fit's log-likelihood except the counts and the pairs."""
 
     model: Model
     sites: Sites
@@ -95,13 +96,16 @@ class Problem:
     def loglik(self, estimates: Array, counts: Array, pairs: PairList | None) -> Array:
         """Return the estimator's log-likelihood of `counts` at `estimates`, as JAX can trace it.
 
-        `pairs` may be None for an objective that is not a sum over pairs.
+        `pairs` may be None for a likelihood that is not a sum over pairs.
         """
         rest = pairs if self.draws is None else self.draws
         return self.estimator.loglik(*self.field_and_rate(estimates), counts, self.sites, rest)
 
     def by_site(self, estimates: Array, counts: Array) -> Array:
-        """Return each site's term of the log-likelihood, for an estimator that has such terms."""
+        """Return each count's log-density given those before it, for the Gaussian likelihood.
+
+        These terms sum to `loglik`. The other estimators have none.
+        """
         assert self.estimator.by_site is not None
         return self.estimator.by_site(*self.field_and_rate(estimates), counts, self.sites, None)
 

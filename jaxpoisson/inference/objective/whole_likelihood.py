@@ -28,7 +28,7 @@ class WholeLikelihood:
         self._problem, self._counts = problem, counts
 
     def __call__(self, estimates: np.ndarray) -> Evaluation:
-        """Return the log-likelihood and its gradient at `estimates`, with no curvature."""
+        """Return the log-likelihood and its gradient at `estimates`. `curvature` is left None."""
         problem = self._problem
         field, log_rate = problem.model(estimates)
         data = self._counts, problem.sites, problem.draws
@@ -53,7 +53,10 @@ class WholeLikelihood:
         return (slopes + slopes.T) / 2
 
     def scores_by_site(self, estimates: np.ndarray) -> np.ndarray:
-        """Return the gradient of each site's term, with shape (padded sites, estimates)."""
+        """Return the gradient of each count's log-density given those before it.
+
+        The shape is (padded sites, estimates). Only the Gaussian likelihood has such terms.
+        """
         return jax.device_get(_by_site(self._problem, estimates, self._counts))
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
@@ -78,7 +81,7 @@ def _with_gradient(
     *,
     loglik: Objective,
 ) -> tuple[Array, tuple[CountField, Array]]:
-    """Return the objective `loglik`, and its gradients in the field and in the log rate."""
+    """Return the log-likelihood `loglik`, and its gradients in `field` and in `log_rate`."""
 
     def objective(field: CountField, log_rate: Array) -> Array:
         return loglik(field, jnp.exp(log_rate), counts, sites, draws)
@@ -88,7 +91,7 @@ def _with_gradient(
 
 @program
 def _by_site(problem: Problem, estimates: Array, counts: Array) -> Array:
-    """Return the gradient of each site's term of the log-likelihood, as (sites, estimates)."""
+    """Return the gradient of each count's conditional log-density, as (sites, estimates)."""
     return jax.jacfwd(problem.by_site)(estimates, counts)
 
 

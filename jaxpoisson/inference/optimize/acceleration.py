@@ -13,8 +13,8 @@ class Anderson:
     """An `Anderson` accelerator proposes the next point of a fixed-point iteration x ← F(x).
 
     It remembers the last few points and their images under F (Anderson 1965). The points are values
-    of parameters with these `domains`. They are worked on in units in which 1 is a substantial
-    change, which is the log scale for a positive parameter.
+    of parameters with the ranges `domains`. A parameter whose range is (0, ∞) or has lower > 0 is
+    worked on as its log, and any other with a finite range is divided by the range's width.
     """
 
     def __init__(self, domains: list[Domain]) -> None:
@@ -28,9 +28,10 @@ class Anderson:
         """Record that F took `point` to `image`, and return the point at which to apply F next.
 
         That is the fixed point of the linear map that fits the recent steps by least squares, where
-        a step d has the length ‖metric @ d‖. If that fixed point lies against the direction of the
-        plain step, the plain step is lengthened instead. The move is limited in size, and the
-        result is clipped to the parameters' ranges.
+        a step d has the length ‖metric @ d‖. If that fixed point lies against the plain step,
+        `image − point`, the plain step is lengthened instead. What is added to the plain step is at
+        most 30 times as long, and at most 1 in any scaled parameter. The result is clipped to the
+        parameters' ranges.
         """
         point, image = self._in_units(point), self._in_units(image)
         self._points, self._images = (
@@ -55,13 +56,18 @@ class Anderson:
         return self._from_units(image + extra / shortening)
 
     def distance(self, first: np.ndarray, second: np.ndarray, metric: np.ndarray) -> float:
-        """Return ‖metric @ (first − second)‖, after both points are converted by `_in_units`."""
+        """Return ‖metric @ (first − second)‖, after both points are scaled.
+
+        A positive parameter is taken as its log, and one with a finite range that reaches 0 is
+        divided by the range's width.
+        """
         return float(np.linalg.norm(metric @ (self._in_units(first) - self._in_units(second))))
 
     def _in_units(self, values: np.ndarray) -> np.ndarray:
         """Return the parameters on a scale where 1 is a substantial change.
 
-        That is the log of a positive parameter. The others are divided by their `Domain.unit`.
+        That is the log if the range is (0, ∞) or lower > 0. Any other parameter is divided by the
+        width of its range if that is finite, and otherwise left as it is.
         """
         each = zip(self._domains, values, strict=True)
         return np.array([np.log(x) if d.logarithmic else x / d.unit(x) for d, x in each])

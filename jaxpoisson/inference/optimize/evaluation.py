@@ -24,11 +24,11 @@ Evaluate = Callable[[np.ndarray], Evaluation]
 
 
 class CannotBeTraced(Exception):
-    """This exception signals that an optimiser called the objective while being compiled."""
+    """This exception signals that an optimiser called the loss function while being compiled."""
 
 
 def refuse_to_be_traced(point: Array) -> Array:
-    """Raise `CannotBeTraced`. This stands in for the objective, to see if an optimiser calls it."""
+    """Raise `CannotBeTraced`. This stands in for a loss, to see if an optimiser calls it."""
     raise CannotBeTraced
 
 

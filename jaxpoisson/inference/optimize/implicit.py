@@ -34,6 +34,9 @@ def argmin(
 
     The derivatives come from the implicit function theorem, and not from the optimiser's steps. So
     they hold only at a minimum. They are zero along any direction in which the loss is flat.
+
+    The search converges once no component of the gradient exceeds `tolerance` · max(|loss|, 0.01).
+    An `optimizer` of None stands for L-BFGS.
     """
     held = lax.stop_gradient((start, tolerance, max_steps))
     return _argmin(data, *held, loss=loss, optimizer=optimizer)

@@ -52,7 +52,7 @@ class _State(NamedTuple):
 
 
 class _Limits(NamedTuple):
-    """The limits that end a search: the tolerance for the relative gradient, and the most steps."""
+    """The limits that end a search: on |gradient| / max(|value|, 0.01), and on the steps."""
 
     tolerance: ArrayLike
     max_steps: ArrayLike
@@ -67,8 +67,9 @@ def minimize(
 ) -> Solution:
     """Minimise a JAX function of any pytree, in one loop that JAX can transform.
 
-    The search converges once no component of the gradient exceeds `tolerance` times the size of the
-    objective. An `optimizer` of None stands for L-BFGS.
+    The search converges once no component of the gradient exceeds
+    `tolerance` · max(|objective|, 0.01), and gives up after `max_steps`. An `optimizer` of None
+    stands for L-BFGS.
     """
     point, unravel = ravel_pytree(start)
     dtype, limits = point.dtype, _Limits(tolerance, max_steps)
@@ -100,9 +101,11 @@ def minimize_stepwise(
     tolerance: float,
     max_steps: int,
 ) -> Solution:
-    """Minimise a function of a vector that JAX cannot trace, with the stopping rule of `minimize`.
+    """Minimise a function of a vector that JAX cannot trace, in a Python loop.
 
-    The default optimiser is preconditioned by any curvature that `evaluate` returns.
+    `evaluate(x)` returns the value, the gradient and perhaps an approximate Hessian, which
+    preconditions the default optimiser, L-BFGS. The search converges once no component of the
+    gradient exceeds `tolerance` · max(|value|, 0.01), and gives up after `max_steps`.
     """
     p, dtype = len(start), start.dtype
     size = _LEAST_SIZE * capacity(ceil(p / _LEAST_SIZE), 1) if optimizer is None else p
@@ -158,10 +161,10 @@ def _step(
 ) -> _State:
     """Return a search's next state, given the objective's value and gradient at its candidate.
 
-    The default optimiser accepts the candidate if it lowers the objective enough, and then proposes
-    an L-BFGS step. Otherwise it shortens the move, and after 25 refusals restarts along the
-    steepest descent. A user's `optimizer` accepts every candidate, and may call `loss` for a line
-    search of its own.
+    The default optimiser accepts the candidate if it meets Armijo's condition, or if the value is
+    level within rounding and the slope has flattened. It then proposes an L-BFGS step. Otherwise it
+    shortens the move, and after 25 refusals restarts along the steepest descent. A user's
+    `optimizer` accepts every candidate, and may call `loss` for a line search of its own.
     """
 
     def with_status(state: _State) -> _State:
@@ -225,7 +228,8 @@ def _final_line_search(memory: optax.OptState) -> optax.ScaleByZoomLinesearchSta
 def _preconditioner(found: Evaluation, size: int, dtype: np.dtype) -> Preconditioner:
     """Return the Cholesky factor of the damped `found.curvature`, and the factor's inverse.
 
-    Both are padded to (size, size) with the identity. They are the identity throughout if the
+    The damping adds about 0.3 times the gradient's largest absolute entry to the diagonal. Both
+    results are padded to (size, size) with the identity. They are the identity throughout if the
     curvature is missing, not finite or not positive definite.
     """
     root, inverse = np.eye(size, dtype=dtype), np.eye(size, dtype=dtype)

@@ -53,7 +53,8 @@ def is_improvement(trial: Trial, value: Array) -> Array:
     """Return whether to accept a trial move from a point where the objective is `value`.
 
     The move must point downhill and meet Armijo's condition of sufficient decrease. Near a minimum
-    the values differ by rounding alone, and then it is enough that the slope has flattened.
+    the values differ by rounding alone, and then it is enough that the size of the slope has fallen
+    to 0.9 of its first value.
     """
     slope, new_slope = trial.slopes
     rounding = max(_ROUNDING, 30 * float(jnp.finfo(trial.move.dtype).eps))
@@ -70,8 +71,9 @@ def next_move(
 ) -> tuple[Array, optax.ScaleByLBFGSState]:
     """Return the L-BFGS move to try after `trial` was accepted, and the updated memory.
 
-    The move's length is limited by that of the last one. `was_shortened` says whether the last move
-    was accepted only after backtracking, in which case the next is not forced to be longer.
+    The move is at most as long as the last one, or 3 times as long if over half of the downward
+    slope remains, but may always reach 0.5. If the slope did not ease at all, the move is at least
+    twice as long as the last, unless `was_shortened` says that the last needed backtracking.
     """
     slope, new_slope = trial.slopes
     # Where the objective is concave a step teaches no curvature, so L-BFGS is told of none.
@@ -97,8 +99,8 @@ def next_move(
 def shorter_move(trial: Trial) -> Array:
     """Return the move to try after `trial` was refused, which is 0.1 to 0.5 times that move.
 
-    Within those limits it goes to the minimum of the parabola through the two values and first
-    slope.
+    Within those limits it goes to the minimum of the parabola that has the objective's values at
+    both ends of the trial, and its slope at the start.
     """
     slope = trial.slopes[0]
     return trial.move * jnp.fmin(jnp.fmax(slope / (2 * (slope - trial.rise)), 0.1), 0.5)

@@ -18,8 +18,9 @@ _MOST_IDLE = 3  # a search has stalled once this many directions in a row have f
 class Status(IntEnum):
     """A `Status` says why a search stopped, and `message` gives the reason in words.
 
-    The optimiser gives the first four. A fit gives `UNSETTLED` if its rounds with group effects do
-    not agree, and `RUNAWAY` if the kernel's scale ran far beyond the survey.
+    The optimiser gives the first four. A fit with group effects alternates between estimating them
+    and the field's parameters, and gives `UNSETTLED` if that does not converge. It gives `RUNAWAY`
+    if the search converged, but with a kernel's scale far larger than the surveyed region.
     """
 
     CONVERGED = 0

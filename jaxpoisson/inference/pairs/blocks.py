@@ -21,7 +21,7 @@ class Block(NamedTuple):
     """A block holds consecutive pairs of a list and the sites that they join, in padded arrays."""
 
     sites: Array  # (SITES,), their numbers in the survey
-    ends: Array  # (2, PAIRS), each pair's two places in `sites`
+    ends: Array  # (2, PAIRS), the indices in `sites` of each pair's two sites
     weight: Array  # (PAIRS,), which is 0 for padding
     sizes: Array  # (2,), the numbers of sites and of pairs in use
 
@@ -29,7 +29,9 @@ class Block(NamedTuple):
 def blocks_of(pairs: PairList, costly: bool) -> Iterator[tuple[slice, Block]]:
     """Cut a list of pairs into blocks. Yield each slice of the list with its `Block`, in NumPy.
 
-    On a CPU a short list is spread over several blocks, and more so if its pairs are `costly`.
+    A block has the pairs' sites and weights in arrays that are padded to one shape. On a CPU a
+    short list is spread over up to 8 blocks, to use several cores. They may be smaller if `costly`,
+    which says that a pair's probability is slow to compute.
     """
     n, length = len(pairs.i), chunk_length(PAIRS)
     if on_cpu():
@@ -47,7 +49,8 @@ def empty_like(block: Block) -> Block:
 def _blocks_within(pairs: PairList, span: slice) -> Iterator[tuple[slice, Block]]:
     """Yield the slice `span` of a list of pairs, with the `Block` that holds those pairs.
 
-    If they join more sites than a block holds, the slice is halved until each part fits.
+    If they join more sites than a block holds (`SITES` on a CPU), the slice is halved until each
+    part fits, and each part is yielded.
     """
     ends, most = np.stack([pairs.i[span], pairs.j[span]]), chunk_length(SITES)
     low, high = int(ends.min()), int(ends.max())

@@ -42,12 +42,13 @@ def distinct_cases(
 ) -> Cases:
     """Return a batch of the distinct cases among a run of consecutive pairs in simulated surveys.
 
-    A case is a kind of pair together with its two counts. Repeats are found by hashing, so a case
-    may be listed more than once, which costs only time.
+    A case is a pair's label in `kinds` together with its two counts, which fix its log-likelihood.
+    The run has `RUN` pairs on a CPU. Repeats are found by hashing, so a case may be listed more
+    than once, which costs only time.
 
     Args:
         surveys: The simulated counts, with the shape (sites, SURVEYS).
-        block, inputs: The pairs, and the inputs of their terms.
+        block, inputs: The pairs, and their linear predictors and correlations.
         kinds: A label for each pair of the block. Pairs with one label differ only in their counts.
         position: The first pair of the run, and how many batches of its cases to skip.
     """
@@ -97,12 +98,15 @@ def add_cases(
 ) -> Array:
     """Add the weighted scores of a batch of cases to each simulated survey's gradient.
 
+    A case is a distinct combination of a pair and its two counts, whose log-likelihood has been
+    differentiated once for all the surveys that have it.
+
     Args:
         total: The gradients so far, with shape (SURVEYS, parameters), as the result has.
         design, block: The design matrix and the pairs.
         kernel: The derivatives of the block's kernel values, from `block_inputs`.
         place: The column of `terms` for each pair in each survey, from `Cases.place`.
-        terms: The result of `pair_terms` for the cases.
+        terms: Each case's log-likelihood and its derivatives, from `pair_terms`.
         position: The argument of `distinct_cases`, whose first entry is the run's first pair.
     """
     ends, weight, kernel = (_in_run(x, position[0]) for x in (block.ends, block.weight, kernel))
@@ -119,5 +123,5 @@ def add_cases(
 
 
 def _in_run(by_pair: Array, start: Array) -> Array:
-    """Return the run of pairs from `start` on, of an array whose last axis is the pairs."""
+    """Return `by_pair[..., start : start + RUN]`, with a longer slice on an accelerator."""
     return lax.dynamic_slice_in_dim(by_pair, start, chunk_length(RUN), by_pair.ndim - 1)

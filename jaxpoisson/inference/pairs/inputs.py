@@ -70,12 +70,12 @@ class Design(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The data that a fit's pairwise objective reads, padded to N sites."""
+    """The data that a fit's pairwise likelihood reads, padded to N sites."""
 
     design: Design
     counts: HostOrDevice  # (N,)
     sites: Sites
-    kernel: list[Array | None]  # the kernel's leaves, with None in place of each of its q scalars
+    kernel: list[Array | None]  # the kernel's pytree leaves, with None for its q scalar parameters
 
 
 @program
@@ -87,18 +87,19 @@ def block_inputs(
     structure: jax.tree_util.PyTreeDef,
     order: int = 1,
 ) -> tuple[TermInputs, Array]:
-    """Return the inputs of a block's terms, and the derivatives of its kernel values.
+    """Return the linear predictors, counts and kernel correlations of a block of pairs.
 
     Args:
-        parameters: The q scalars of the kernel, those of the field, and the P coefficients.
+        parameters: The kernel's q scalar parameters, the field's others (such as the nugget), and
+            the regression coefficients, padded to the design's width.
         survey, block: The data at all sites, and the pairs to evaluate.
         structure: The kernel's structure as a pytree.
         order: The highest order of the derivatives, 1 or 2.
 
     Returns:
-        The argument of `pair_terms`, and the derivatives of each pair's kernel value in the
-        kernel's scalars, with shape (q, PAIRS). With `order=2`, q² rows of second derivatives
-        follow.
+        Those values as the argument of `pair_terms`, and the derivatives of each pair's
+        correlation in the kernel's parameters, with shape (q, PAIRS). With `order=2`, q² rows of
+        second derivatives follow.
     """
     design, (arrays, metric) = survey.design, survey.sites.split()
     q, columns = sum(leaf is None for leaf in survey.kernel), design.matrix.shape[1]

@@ -20,15 +20,18 @@ _SAMPLE = 512  # the first sites or pairs, from which it is judged whether many 
 class PairOrdering:
     """A `PairOrdering` sorts one set of pairs for quick evaluation, given the counts or their mean.
 
+    A pair's probability is an infinite series, and pairs that are evaluated together wait for the
+    one that needs the most terms. So pairs that need about as many are put side by side.
+
     Args:
         pairs: The pairs.
-        covariates: An array for each covariate, if a pair's term depends only on its distance, its
-            time lag, and the counts and covariates of its sites. Pairs that agree in all of these
-            can then be merged. None rules that out.
+        covariates: An array for each covariate, if a pair's likelihood depends only on its
+            distance, its time lag, and the counts and covariates of its sites. Pairs that agree in
+            all of these can then be merged. None rules that out.
     """
 
     def __init__(self, pairs: Pairs, covariates: list[np.ndarray] | None) -> None:
-        """Work out each pair's relative lag, and label the lags if they and the sites repeat."""
+        """Divide each pair's distance and time lag by their means, and label lags that repeat."""
         self.pairs = pairs
         self.distance, self.time_lag = pairs.distance, pairs.time_lag
         lags = [lag for lag in (self.distance, self.time_lag) if lag.any()]
@@ -42,9 +45,10 @@ class PairOrdering:
     def for_counts(self, counts: np.ndarray, mean: np.ndarray) -> PairList:
         """Return the list of pairs for these `counts`, whose expected values are about `mean`.
 
-        Pairs are grouped by the likely length of their series. Those with two equal counts, which
-        need a second series, are grouped apart. If `merges` is true, pairs with equal terms become
-        one pair with their total weight, so the list is valid for these counts only.
+        Pairs are grouped by the likely length of the series for their joint probability. Those with
+        two equal counts, which need a second series, are grouped apart. If `merges` is true, pairs
+        with the same lag, counts and covariates become one pair with their total weight, so the
+        list is valid for these counts only.
         """
         i, j, separation, weight = self.pairs.i, self.pairs.j, self._separation, self.pairs.weights
         if self._lag_class is not None:
@@ -60,8 +64,9 @@ class PairOrdering:
     def for_any_counts(self, mean: np.ndarray) -> PairList:
         """Return a list of every pair, in an order that suits counts simulated with this `mean`.
 
-        If many pairs have the same lag and covariates, they are put together and labelled by
-        `kinds`. Otherwise pairs are grouped by the likely length of their series.
+        If many pairs have the same lag and covariates, they are put together and share a label in
+        the result's `kinds`. Otherwise pairs are grouped by the likely length of the series for
+        their joint probability.
         """
         i, j, kinds = self.pairs.i, self.pairs.j, None
         if self._lag_class is None:
@@ -76,7 +81,7 @@ class PairOrdering:
 
     @property
     def merges(self) -> bool:
-        """Whether `for_counts` merges pairs with equal terms, because lags and sites repeat."""
+        """Whether `for_counts` merges pairs that have the same lag, counts and covariates."""
         return self._lag_class is not None
 
     def _pair_labels(self, of_sites: np.ndarray) -> np.ndarray:
@@ -121,11 +126,15 @@ def _order(
     mean: np.ndarray,
     counts: np.ndarray | None,
 ) -> np.ndarray:
-    """Return the permutation that sorts the pairs (i, j) by the likely length of their series.
+    """Return the permutation that sorts the pairs (i, j) by the likely cost of their probability.
 
-    The length is judged by (mean[i] + mean[j]) / separation, where `separation` is each pair's lag
-    relative to the average. If `counts` are given, pairs with equal counts go last, longest first.
-    Pairs move only within windows of the list.
+    The cost is the length of a series, which is judged by
+
+        (mean[i] + mean[j]) / separation,
+
+    where `mean` is each site's expected count and `separation` is each pair's lag relative to the
+    average. Cheap pairs come first. If `counts` are given, pairs with equal counts go last,
+    costliest first. Pairs move only within consecutive windows of the list.
     """
     mean = mean.astype(np.float32)
     # With many sites, pairs stay within their block, whose sites are then few and close in memory.

@@ -31,7 +31,7 @@ _WIDTHS = (4, 16)
 
 
 class Sums(NamedTuple):
-    """Weighted sums over pairs: of their terms, their scores and the scores' outer products.
+    """Weighted sums over pairs of their log-likelihoods, scores and outer products of scores.
 
     With W parameters the shapes are (), (W,) and (W, W).
     """
@@ -44,9 +44,10 @@ class Sums(NamedTuple):
 class Jacobian(NamedTuple):
     """The Jacobian J of each of some pairs: the derivatives of its m inputs in the W parameters.
 
-    The inputs are the k linear predictors at each end, the kernel's value and the field's s
-    scalars. The parameters are the kernel's q scalars, those s scalars and the P coefficients. Only
-    the entries of J that are not always 0 or 1 are stored.
+    The inputs of a pair's log-likelihood are the k linear predictors at each of its sites, the
+    kernel's correlation, and the field's s other parameters, such as the nugget. The W parameters
+    are the kernel's q, those s, and the P coefficients. Only the entries of J that are not always 0
+    or 1 are stored.
     """
 
     rows: Array  # (2, pairs, P), the design at the two ends
@@ -56,14 +57,16 @@ class Jacobian(NamedTuple):
     def scores(self, gradient: Array) -> Array:
         """Return each pair's score Jᵀg in all parameters, with shape (pairs, W).
 
-        `gradient` is g, the derivatives of the pairs' terms in their inputs, with shape (m, pairs).
+        `gradient` is g, with shape (m, pairs): the derivatives of each pair's log-likelihood in its
+        linear predictors, kernel correlation and field parameters. J is their Jacobian.
         """
         return jnp.hstack([self.in_scalars(gradient).T, self.in_coefficients(gradient)])
 
     def in_scalars(self, gradient: Array) -> Array:
-        """Return each pair's score in the scalars of the kernel and the field, as (q + s, pairs).
+        """Return each pair's score in the q kernel and s field parameters, as (q + s, pairs).
 
-        `gradient` holds the derivatives of the pairs' terms in their inputs, as (m, pairs).
+        `gradient` has shape (m, pairs). It holds the derivatives of each pair's log-likelihood in
+        its linear predictors, kernel correlation and field parameters.
         """
         k = len(self.membership)
         return jnp.concatenate([self.kernel * gradient[2 * k][None], gradient[2 * k + 1 :]])
@@ -71,7 +74,8 @@ class Jacobian(NamedTuple):
     def in_coefficients(self, gradient: Array) -> Array:
         """Return each pair's score in the regression coefficients, with shape (pairs, P).
 
-        `gradient` holds the derivatives of the pairs' terms in their inputs, as (m, pairs).
+        `gradient` has shape (m, pairs). It holds the derivatives of each pair's log-likelihood,
+        first in the linear predictors at its two sites.
         """
         parts = [gradient[n][:, None] * columns for n, columns in enumerate(self.of_predictors())]
         return sum(parts[1:], parts[0])
@@ -89,9 +93,11 @@ class Jacobian(NamedTuple):
 
 @program
 def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sums:
-    """Return a block's weighted sums of the pairs' terms, scores and outer products of scores.
+    """Return a block's weighted sums of the pairs' log-likelihoods, scores and score products.
 
-    `terms` is the result of `pair_terms`, and `kernel` holds the derivatives from `block_inputs`.
+    The products are the outer products of each pair's score with itself. `terms` has each pair's
+    log-likelihood and derivatives from `pair_terms`. `kernel` has the derivatives of its
+    correlation in the kernel's parameters.
     """
 
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, _: Array) -> Sums:
@@ -106,10 +112,11 @@ def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sum
 def sum_hessians(
     design: Design, block: Block, terms: Array, kernel: Array, *, m: int, q: int
 ) -> Array:
-    """Return the Hessian of a block's weighted sum of terms in all parameters, with shape (W, W).
+    """Return the Hessian of a block's weighted pairwise log-likelihood in all W parameters.
 
-    `terms` is the result of `pair_terms`, and `kernel` holds the derivatives from `block_inputs`,
-    both with `order=2`. A pair has `m` inputs, and the kernel has `q` scalars.
+    The shape is (W, W). `terms` has each pair's log-likelihood, with first and second derivatives
+    in its `m` inputs, from `pair_terms`. `kernel` has the first and second derivatives of its
+    correlation in the kernel's `q` parameters.
     """
 
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, kernel: Array) -> Array:
@@ -131,10 +138,11 @@ def sum_hessians(
 
 @program
 def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) -> Array:
-    """Return each site's share of a block's gradient, with shape (sites of the block, W).
+    """Return each site's share of a block's score, with shape (sites of the block, parameters).
 
-    A site's share is half of the weighted score of each of its pairs. `terms` is the result of
-    `pair_terms`, and `kernel` holds the derivatives from `block_inputs`.
+    A site's share is half of the weighted score of each of its pairs. `terms` has each pair's
+    log-likelihood and derivatives from `pair_terms`. `kernel` has the derivatives of its
+    correlation in the kernel's parameters.
     """
 
     def add_step(n: Array, total: Array) -> Array:
@@ -150,7 +158,7 @@ def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) ->
 
 
 def _add(first: PyTree, second: PyTree) -> PyTree:
-    """Return the leaf-by-leaf sum of two pytrees of arrays."""
+    """Return the sum of two pytrees of the same structure, array by array."""
     return jax.tree.map(jnp.add, first, second)
 
 
@@ -167,9 +175,10 @@ def _sum_over_block(
 ) -> PyTree:
     """Add up `some_pairs(jacobian, weight, terms, kernel)` over a block, a few pairs at a time.
 
-    The Jacobian is cut to the narrowest of a few widths that holds the design's columns in use, and
-    the results are padded back to the full width with zeros. The first `q` rows of `kernel` are its
-    first derivatives.
+    `terms` has each pair's log-likelihood and derivatives. `kernel` has the derivatives of its
+    correlation, of which the first `q` rows are first derivatives. The Jacobian is cut to the
+    fewest of 4, 16 or all of the design's columns that hold those in use, and the results are
+    padded back to the full width with zeros.
     """
     columns = design.matrix.shape[1]
     widths = [*(width for width in _WIDTHS if width < columns), columns]
@@ -208,14 +217,15 @@ def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
 
 
 def _n_steps(block: Block) -> Array:
-    """Return the number of steps of the loop that covers a block's pairs in use."""
+    """Return the number of chunks, of `_STEP` pairs on a CPU, that cover a block's real pairs."""
     return -(-block.sizes[1] // chunk_length(_STEP))
 
 
 def _pairs_of_step(n: Array, block: Block, terms: Array, kernel: Array) -> list[Array]:
-    """Return the ends, weights, terms and kernel derivatives of the pairs in step `n` of a block.
+    """Return chunk `n` of `block.ends`, `block.weight`, `terms` and `kernel`, along the pairs.
 
-    The terms and derivatives of a pair of weight 0 are set to 0, as they need not be finite.
+    A chunk has `_STEP` pairs on a CPU. The last two arrays are set to 0 for a pair of weight 0, as
+    they need not be finite there.
     """
     step = chunk_length(_STEP)
     ends, weight, *derivatives = (

@@ -90,8 +90,8 @@ class PairList:
 def sum_over_pairs(term: Term, field: PyTree, data: PyTree, sites: Sites, pairs: PairList) -> Array:
     """Return the weighted sum over the pairs (i, j) of `term(field, data at i, data at j, lag)`.
 
-    Each leaf of `data` is a scalar or has one value a site. The gradient is accumulated in the same
-    pass as the value, so reverse mode stores nothing for each pair.
+    Each array in `data` is a scalar or has one value a site. The gradient is accumulated in the
+    same pass as the value, so reverse mode stores nothing for each pair.
     """
     arrays, metric = sites.split()
     shared, local = jax.tree.map(jnp.asarray, ((field, metric), (data, arrays)))
@@ -109,7 +109,7 @@ def _weighted_terms(term: Term, shared: PyTree, a: PyTree, b: PyTree, weight: Ar
 
 
 def _at_sites(local: PyTree, index: Array) -> PyTree:
-    """Return each leaf of `local` at the sites numbered `index`. A scalar leaf stays as it is."""
+    """Return each array in `local` at the sites numbered `index`. A scalar stays as it is."""
     return jax.tree.map(lambda leaf: gather(leaf, index) if leaf.ndim else leaf, local)
 
 
@@ -121,7 +121,7 @@ def _add_at(total: Array, index: Array, values: Array) -> Array:
 
 
 def _dtype(local: PyTree) -> np.dtype:
-    """Return the type of a sum over pairs: the common type of the data in (data, coordinates)."""
+    """Return the dtype of a sum over pairs: that common to `data` in `local = (data, coords)`."""
     return jnp.result_type(*jax.tree.leaves(local[0]))
 
 

@@ -35,11 +35,11 @@ _COSTLY_STEP = 256  # pairs in a step, for a costly field or for second derivati
 
 
 class PairTerm(NamedTuple):
-    """An objective that is a sum over pairs of sites, defined by two functions.
+    """A pair's log-likelihood, exact or approximate, as two functions. It is summed over pairs.
 
-    `prepare(field, margin, counts)` returns a pytree of what is worked out once for each site.
-    `value(field, a, b, lag)` returns each pair's term, where `a` and `b` are that pytree at the two
-    ends of the pairs.
+    `prepare(field, margin, counts)` returns a pytree of what is worked out once for each site, from
+    its count and marginal distribution. `value(field, a, b, lag)` returns each pair's
+    log-likelihood, where `a` and `b` are that pytree at the pairs' two sites.
     """
 
     prepare: Callable[..., PyTree]
@@ -48,19 +48,19 @@ class PairTerm(NamedTuple):
     def total(
         self, field: CountField, rate: Array, counts: Array, sites: Sites, pairs: PairList
     ) -> Array:
-        """Return the weighted sum of the terms over `pairs`, in a way that JAX can trace."""
+        """Return the weighted sum of the log-likelihoods of `pairs`, as JAX can trace it."""
         data = self.prepare(field, field.margin(rate), counts)
         return sum_over_pairs(self.value, shared_part(field), data, sites, pairs)
 
 
 class FieldStructure(NamedTuple):
-    """A kind of field and its pairwise objective, without the kernel or any parameter's value.
+    """A kind of field and its pairwise likelihood, without the kernel or any parameter's value.
 
     It is the static argument of `pair_terms`, so fields with equal structures share compiled code.
     """
 
     structure: jax.tree_util.PyTreeDef  # the field's, with a stand-in for its kernel
-    by_site: tuple[int, ...]  # the leaves that a formula sets; the others are scalars
+    by_site: tuple[int, ...]  # the pytree leaves that a formula sets; the others are scalars
     term: PairTerm
     costly: bool  # whether a pair takes many times the work of a Poisson pair
 
@@ -68,10 +68,10 @@ class FieldStructure(NamedTuple):
     def of(
         field: CountField, by_site: list[int], term: PairTerm
     ) -> tuple["FieldStructure", list[int]]:
-        """Return the structure of `field`, and the leaf numbers of its scalars outside the kernel.
+        """Return the structure of `field`, and the indices of its scalars outside the kernel.
 
-        `by_site` lists the leaves that linear predictors set. Both lists number the leaves as
-        `jax.tree.leaves(field)` does.
+        `by_site` has the indices of the parameters that linear predictors set, such as
+        `zero_probit`. Both lists index `jax.tree.leaves(field)`.
         """
         leaves, structure = jax.tree.flatten(field)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
@@ -82,7 +82,7 @@ class FieldStructure(NamedTuple):
         return family, [leaf for leaf in kept if leaf not in by_site]
 
     def field(self, by_site: Sequence[Array | None], scalars: list[Array]) -> CountField:
-        """Build the field from its per-site leaves and its scalar leaves, each in order.
+        """Build the field from its per-site and its scalar parameters, each in pytree order.
 
         Its kernel is a stand-in, which takes a pair's correlation in place of the pair's lag.
         """
@@ -92,28 +92,29 @@ class FieldStructure(NamedTuple):
 
 
 class TermInputs(NamedTuple):
-    """The arrays on which the terms of a block of pairs depend.
+    """The arrays on which the log-likelihoods of a block of pairs depend.
 
     They are padded to fixed shapes. Only the first `sizes` sites and pairs are meaningful.
     """
 
-    scalars: Array  # (s,), the field's own parameters
+    scalars: Array  # (s,), the field's parameters outside its kernel, such as the nugget
     by_site: Array  # (k + 1, SITES): the log rate, any other linear predictors, and the counts
-    ends: Array  # (2, PAIRS), each pair's two places among those sites
+    ends: Array  # (2, PAIRS), the columns of `by_site` for each pair's two sites
     correlation: Array  # (PAIRS,), the kernel's value
     sizes: Array  # (2,), the numbers of sites and of pairs in use
 
 
 @program
 def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) -> Array:
-    """Return the term of each pair of a block, with its derivatives in the pair's own inputs.
+    """Return the log-likelihood of each pair of a block, with its derivatives in its own inputs.
 
     A pair has m = 2 k + 1 + s inputs: the k linear predictors at its first site, the k at its
-    second, the kernel's value, and the field's s scalar parameters.
+    second, the kernel's correlation, and the field's s scalar parameters outside the kernel.
+    `family` gives the kind of field and of likelihood.
 
     Returns:
-        An array with a column for each pair. Its rows are the term and its m derivatives. With
-        `order=2`, the m² second derivatives follow. The pairs' weights are not applied.
+        An array with a column for each pair. Its rows are the log-likelihood and its m derivatives.
+        With `order=2`, the m² second derivatives follow. The pairs' weights are not applied.
     """
     scalars, k = inputs.scalars, len(inputs.by_site) - 1
     table, like = _site_table(family, inputs, order)
@@ -128,9 +129,10 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
         return family.term.value(field, observed(a), observed(b), kernel)
 
     def with_gradient(first: Array, second: Array, correlation: Array, scalars: Array) -> Array:
-        """Return the terms and their m derivatives, as (1 + m, pairs).
+        """Return the pairs' log-likelihoods and their m derivatives, as (1 + m, pairs).
 
-        `first` and `second` are the site table at the two ends, as (leaf, 1 + k + s, pair).
+        `first` and `second` hold each per-site quantity and its derivatives at the pairs' two
+        sites, with shape (quantities, 1 + k + s, pairs).
         """
         own = [jnp.full_like(correlation, scalar) for scalar in scalars]
         value, term_vjp = jax.vjp(term, list(first[:, 0]), list(second[:, 0]), correlation, own)
@@ -164,9 +166,9 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
 
 
 def _chain_rule(partials: list[Array], slopes: Array) -> Array:
-    """Return the sum over leaves of `partials[leaf] * slopes[leaf]`, with one value a pair.
+    """Return Σₙ `partials[n] * slopes[n]`, a derivative by the chain rule, for each pair.
 
-    A leaf whose slope is 0 adds 0, even if its partial derivative is not finite.
+    A product whose slope is 0 adds 0, even if its partial derivative is not finite.
     """
     parts = [
         jnp.where(jnp.isfinite(partial) | (slope != 0), partial, 0) * slope
@@ -178,21 +180,22 @@ def _chain_rule(partials: list[Array], slopes: Array) -> Array:
 def _to_first_order(entries: Array, shift: Array) -> Array:
     """Return the first-order Taylor expansion `entries[0] + Σₙ shift[n] * entries[1 + n]`.
 
-    Applied to the site table of order 2, it gives the table of order 1 at shifted inputs.
+    Each entry may itself hold values and their first derivatives, which are then all shifted.
     """
     return sum((x * entries[1 + n] for n, x in enumerate(shift)), entries[0])
 
 
 def _site_table(family: FieldStructure, inputs: TermInputs, order: int) -> tuple[Array, PyTree]:
-    """Tabulate `PairTerm.prepare` at each site of a block, with its derivatives.
+    """Tabulate the per-site quantities that the pairs' log-likelihoods need, with derivatives.
 
-    The derivatives are in the site's k linear predictors and the field's s scalars.
+    The quantities are the arrays that `PairTerm.prepare` returns, at each site of a block. The
+    derivatives are in the site's k linear predictors and the field's s scalar parameters.
 
     Returns:
         The table, and the pytree that `prepare` returns, with shapes in place of values. The table
-        has shape (sites, leaves of that pytree, 1 + k + s), where the last axis holds a leaf's
-        value and its derivatives. For `order=2` a further axis of length 1 + k + s comes second,
-        for that table and its own derivatives.
+        has shape (sites, quantities, 1 + k + s), where the last axis holds a value and its
+        derivatives. For `order=2` a further axis of length 1 + k + s comes second, for that table
+        and its own derivatives.
     """
     scalars, k, step = inputs.scalars, len(inputs.by_site) - 1, chunk_length(_SITE_STEP)
     zero = jnp.zeros(k + len(scalars), scalars.dtype)

@@ -8,7 +8,7 @@ from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.parameters import Domain
 
 _ON_BOUND = 1e-4  # an estimate within this share of its range from an end is on the bound
-# A parameter's unit is a substantial change in it, as `Domain.unit` gives.
+# A parameter's unit is its value if it is on a log scale, else the width of a finite range, else 1.
 _LEAST_CURVATURE = 0.02  # the curvature of the log-likelihood, in units, that counts as flat
 _STEP = 1e-4  # the usual step of a finite difference, in units
 _LEAST_STEP = 1e-6  # the shortest step, in units
@@ -22,9 +22,10 @@ def on_bound(domain: Domain, value: float) -> bool:
 
 
 def just_inside(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
-    """Return the estimates, with any that is on a bound moved very slightly into its range.
+    """Return the estimates, each moved if need be to about 2e-6 units inside its range.
 
-    A second derivative need not exist on the bound itself, as at a correlation of exactly 1.
+    A second derivative need not exist on the bound itself, as at a correlation of exactly 1. The
+    unit is the estimate if it is on a log scale, else the width of a finite range, and otherwise 1.
     """
     return stencil(domains, estimates)[0]
 
@@ -32,8 +33,9 @@ def just_inside(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
 def stencil(domains: list[Domain], estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the centre and each parameter's step for central differences near `estimates`.
 
-    The steps shrink near a bound. The centre is the estimates, moved if need be to two steps inside
-    each parameter's range.
+    A step is 1% of the distance to the nearer bound, kept between 1e-6 and 1e-4 units. The unit is
+    the estimate if it is on a log scale, else the width of a finite range, and otherwise 1. The
+    centre is the estimates, moved if need be to two steps inside each parameter's range.
     """
     units = np.array([domain.unit(x) for domain, x in zip(domains, estimates, strict=True)])
     lower, upper = np.array([(domain.lower, domain.upper) for domain in domains]).T
@@ -65,10 +67,10 @@ class Curvature:
 
         Args:
             hessian: H, the Hessian of the negative log-likelihood, with shape (p, p).
-            units: A substantial change in each parameter.
+            units: A substantial change in each parameter, by which H is scaled to judge flatness.
             bound: Whether each estimate is on a bound of its range.
-            noise: The curvature, in units, that an optimiser leaves when it stops on a plateau. A
-                direction with no more curvature than this, or than 0.02, is flat.
+            noise: The scaled curvature that an optimiser leaves when it stops on a plateau. An
+                eigenvector of the scaled H is flat if its eigenvalue is at most max(noise, 0.02).
         """
         scaled = hessian * np.outer(units, units)
         least = max(_LEAST_CURVATURE, noise)
@@ -89,20 +91,23 @@ class Curvature:
     def undetermined(self, rows: np.ndarray) -> np.ndarray:
         """Return whether each of the linear combinations `rows @ estimates` is not identified.
 
-        A combination is not identified if it moves along a flat direction of the Hessian.
+        That is so if over 5% of a row's length lies in the flat directions of the Hessian, after
+        each parameter is scaled by its entry of `units`.
         """
         return information.undetermined(rows * self.units, self.flat)
 
     def influence(self, scores: np.ndarray) -> np.ndarray:
         """Return `scores @ H⁻¹`: the first-order change in the estimates for each row of scores.
 
-        If the rows have the covariance J, the results have the sandwich covariance H⁻¹ J H⁻¹.
+        H is the Hessian of the negative log-likelihood, inverted on its identified directions. If
+        the rows have the covariance J, the results have the sandwich covariance H⁻¹ J H⁻¹.
         """
         return np.where(self.inverse.any(axis=0), scores, 0) @ self.inverse
 
     def effective_parameters(self, covariance: np.ndarray) -> float:
         """Return tr(J H⁻¹), the effective number of parameters in composite information criteria.
 
+        H is the Hessian of the negative log-likelihood, and J is the variance of its gradient.
         `covariance` is the sandwich H⁻¹ J H⁻¹ of the estimates, from which J is recovered.
         """
         return float(np.trace(self.inverse @ self.hessian @ covariance @ self.hessian))
@@ -111,8 +116,8 @@ class Curvature:
 def interval(domain: Domain, value: float, half_width: float) -> tuple[float, float]:
     """Return the Wald interval `value` ± `half_width`, clipped to the parameter's range.
 
-    For a positive parameter it is formed on the log scale by the delta method, which gives
-    value · exp(±half_width / value).
+    If the range is (0, ∞) or has lower > 0, the interval is formed on the log scale by the delta
+    method, which gives value · exp(±half_width / value).
     """
     if domain.logarithmic:
         with np.errstate(over="ignore"):

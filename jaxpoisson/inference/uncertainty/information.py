@@ -1,7 +1,7 @@
 """The Hessian H, the variance J of the gradient, and the directions in which H is flat.
 
-The algebra on these p × p matrices takes JAX's arrays in the array layer. In the table layer it
-takes NumPy's, since a program would have to be compiled for every number of parameters.
+The algebra on these p × p matrices takes JAX's arrays from `estimate` and `sandwich`. From `fit` it
+takes NumPy's, since code would have to be compiled for every number of parameters.
 """
 
 from collections.abc import Callable
@@ -30,8 +30,8 @@ _Matrix = TypeVar("_Matrix", Array, np.ndarray)
 def hessian(gradient: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
     """Return the gradient (p,) and the Hessian (p, p) at `point`, given the function `gradient`.
 
-    The Hessian is the symmetrised Jacobian of `gradient`, by forward-mode differentiation. Many
-    columns share one pass, in which each pair's second derivatives are worked out once.
+    The Hessian is the symmetrised Jacobian of `gradient`, by forward-mode differentiation. Up to
+    64 columns share one pass, so that work common to them is done once.
     """
     p = point.size
     passes = ceil(p / _COLUMNS)
@@ -91,7 +91,8 @@ def undetermined(rows: _Matrix, flat: _Matrix) -> _Matrix:
     """Return, for each of `rows`, whether that linear combination of parameters is not identified.
 
     That is so if more than 5% of the row's length lies in the flat directions, which are the
-    orthonormal columns of `flat`. Both matrices are in the scaled parameters of `whitening`.
+    orthonormal columns of `flat`. These are the directions in which the Hessian is nearly zero.
+    Both matrices must refer to the same scaling of the parameters.
     """
     norm = namespace(flat).linalg.norm
     return norm(rows @ flat, axis=1) > LEAST_LOADING * norm(rows, axis=1)

@@ -38,7 +38,8 @@ def simulated_batches(
 ) -> Iterator[np.ndarray]:
     """Simulate `replicates` surveys, and yield them in batches of shape (surveys, sites).
 
-    `factors` has a row for each survey, which scales its rates. The `devices` share the batches,
+    A survey is one draw of the counts at all sites of `model`. `factors` has shape
+    (replicates, sites), and multiplies the rates of each survey. The `devices` share the batches,
     and the draws do not depend on their number.
     """
     rate = np.broadcast_to(np.asarray(model.rate, float), len(model.sites))
@@ -86,7 +87,8 @@ def simulated_counts(
 ) -> np.ndarray:
     """Simulate `replicates` surveys from `model`, and return the counts as (replicates, sites).
 
-    `factors` has a row for each survey, which scales its rates. The `devices` share the work.
+    `factors` has that shape too, and multiplies the rates of each survey. The `devices` share the
+    work.
     """
     n = len(model.sites)
     require_memory(8 * replicates * n, f"{replicates:,} surveys of {n:,} sites", "Ask for fewer.")
@@ -98,8 +100,8 @@ def simulated_counts(
 def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...], np.ndarray, int]:
     """Choose how the surveys are laid out in a call of the simulator.
 
-    Small surveys are packed side by side into arrays of one fixed length, so that one compiled
-    program serves them all. A large survey has a row to itself.
+    Surveys of up to 5,000 sites are packed side by side into rows of one fixed length, so that the
+    same compiled code serves them all. A larger survey has a row to itself.
 
     Returns:
         The samplers of the Gaussian fields; the position of each site in a row of their draws, with
@@ -125,7 +127,7 @@ def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...],
 
 
 def _at_places(field: CountField, places: np.ndarray, size: int) -> CountField:
-    """Return the field without its kernel, with its per-site values laid out in a row of `size`.
+    """Return the field without its kernel, with per-site parameters laid out in a row of `size`.
 
     `places` gives each site's position in that row, with shape (surveys in a row, sites).
     """
@@ -148,9 +150,11 @@ def _draw(
 def simulation_is_affordable(
     n_sites: int, pair_cost: float, fields: float, replicates: int
 ) -> bool:
-    """Return whether the simulated sandwich should take seconds rather than minutes.
+    """Return whether simulating the score's variance should take seconds rather than minutes.
 
-    Each of the `replicates` draws `fields` Gaussian fields at `n_sites` sites, and evaluates pairs
-    that together cost as much as `pair_cost` pairs of a Poisson field.
+    Each of the `replicates` draws `fields` Gaussian fields at n = `n_sites` sites, and evaluates
+    pairs that together cost as much as `pair_cost` pairs of a Poisson field. The rule is
+
+        replicates · (fields · n · (1 + n / 350) + 12 · pair_cost) ≤ 10⁹.
     """
     return replicates * (fields * n_sites * (1 + n_sites / 350) + 12 * pair_cost) <= _AFFORDABLE
