@@ -71,7 +71,7 @@ def double_precision() -> Iterator[None]:
 
 
 def is_traced(*trees: PyTree) -> bool:
-    """Return whether any leaf of the pytrees is a JAX tracer, whose value cannot be read."""
+    """Return whether any array in the pytrees is a JAX tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -105,9 +105,9 @@ def safe_power(x: Array, power: Scalar) -> Array:
 
 
 def take(tree: T, index: object) -> T:
-    """Return the pytree with each array leaf replaced by `leaf[index]`, to pick some sites.
+    """Return the pytree with each of its arrays replaced by `array[index]`, to pick some sites.
 
-    A scalar leaf holds for all sites, so it stays as it is.
+    A scalar in the pytree holds for all sites, so it stays as it is.
     """
     return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
 

@@ -21,8 +21,8 @@ EXACT_CONDITIONING = 1536
 # for each Gaussian field.
 APPROXIMATE_CONDITIONING = 3000
 
-# Sites in the estimating equation. Each round needs every covariance of two counts, which is
-# costly, and one factorisation.
+# Sites in the GEE for the coefficients. Each update of its working covariance needs every
+# covariance of two counts, which is costly, and one factorisation.
 ESTIMATING_EQUATION = 3000
 
 # Observations in kriging. A single factorisation serves all the new sites. Beyond the limit, a
@@ -31,7 +31,7 @@ KRIGING = 5000
 
 # Sites in a simulation. One factorisation for each nugget serves every replicate, and the
 # alternative for scattered sites, the patchwork sampler, only approximates the correlation. This
-# must not exceed the number of places in `gaussian/samplers/packed.py`.
+# must not exceed the length of a packed row in `gaussian/samplers/packed.py`.
 SIMULATION = 5000
 
 # Sites of a regular grid in a simulation. Circulant embedding is exact too, and takes time in

@@ -35,13 +35,13 @@ class Domain:
 
     @property
     def logarithmic(self) -> bool:
-        """Whether changes in the parameter are relative: its range is (0, ∞), or lower > 0."""
+        """Whether changes are measured on the log scale: the range is (0, ∞), or lower > 0."""
         return self.lower > 0 or (self.lower == 0 and self.upper == inf)
 
     def unconstrain(self, value: float) -> float:
         """Return the real number that `constrain` maps to `value`, as a start for an optimiser.
 
-        In a closed range, `value` is first moved at least 1% of the range away from either bound,
+        Between two finite bounds, `value` is first moved at least 1% of the range away from either,
         because on a bound the gradient with respect to the real number is always zero.
         """
         if self.closed:
@@ -52,9 +52,9 @@ class Domain:
     def constrain(self, free: float) -> tuple[float, float, float]:
         """Return the parameter for the real number z = `free`, and its first two derivatives in z.
 
-        In a closed range the parameter is lower + (upper − lower) sin² z, or the same on the log
-        scale if lower > 0. With one bound it is lower + exp(z) or upper − exp(z), and with none it
-        is z.
+        Between two finite bounds the parameter is lower + (upper − lower) sin² z, or the same on
+        the log scale if lower > 0. With one bound it is lower + exp(z) or upper − exp(z), and with
+        none it is z.
         """
         if self.closed:
             span = log(self.upper / self.lower) if self.logarithmic else self.upper - self.lower
@@ -72,7 +72,7 @@ class Domain:
         return end + part, part, part
 
     def share(self, value: float) -> float:
-        """Return the position of `value` in a closed range, from 0 at `lower` to 1 at `upper`.
+        """Return the position of `value` in a finite range, from 0 at `lower` to 1 at `upper`.
 
         The position is measured on the log scale if lower > 0.
         """
@@ -83,14 +83,15 @@ class Domain:
     def unit(self, value: float) -> float:
         """Return the size of a substantial change from `value`, by which to compare parameters.
 
-        It is `value` itself on a log scale, else the width of a closed range, and otherwise 1.
+        It is `value` itself if the range is (0, ∞) or lower > 0. Otherwise it is upper − lower if
+        both are finite, and 1 if not.
         """
         if self.logarithmic:
             return value
         return self.upper - self.lower if self.closed else 1.0
 
     def require(self, name: str, value: object, context: str = "") -> None:
-        """Raise unless all of `value` lies in the range, whose ends count only if it is closed.
+        """Raise unless all of `value` is in the range. The ends count only if both are finite.
 
         The message calls the parameter `name`, and has `context` after its statement of the range.
         """
@@ -110,22 +111,25 @@ REAL_LINE = Domain(-inf, inf)
 
 
 class Parametric(eqx.Module):
-    """A module whose scalar leaves are parameters. Each is positive unless `bounds` names it."""
+    """A kernel, field or other module whose scalar attributes are parameters.
+
+    Each must be positive, unless `bounds` gives it another range.
+    """
 
     bounds: ClassVar[Bounds] = {}
 
     def bounds_under(self, metric: str) -> Bounds:
-        """Return the parameters' (lower, upper) bounds, by name, under the named metric."""
+        """Return each parameter's (lower, upper) bounds under a metric such as "euclidean"."""
         return self.bounds
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter is one scalar leaf of a kernel or field, with its range and its place there."""
+    """One scalar parameter of a kernel or field: its value, its range and where it is stored."""
 
     value: Scalar
     domain: Domain
-    leaf: int  # its place among the leaves of the whole module
+    leaf: int  # its index in `jax.tree.leaves` of the whole kernel or field
     owner: Parametric  # the module that holds it directly
     attribute: str  # its name in `owner`
     temporal: bool  # whether it belongs to the time lag, so that its name begins with `time_`
@@ -135,7 +139,7 @@ def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
     """Return the scalar parameters of a kernel or field, and of the modules in it, by name.
 
     Those of a time kernel get the prefix `time_`, and names that repeat get `_1`, `_2`, and so on.
-    Their ranges are those that hold under the metric called `metric`.
+    Their ranges are those in which the kernel is valid under `metric`, such as "great_circle".
     """
     found = []
     for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(module)):
@@ -161,6 +165,6 @@ def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
 
 
 def replace_leaves(module: P, values: Mapping[int, object]) -> P:
-    """Return a copy of `module` in which `values[k]` replaces leaf k of `jax.tree.leaves`."""
+    """Return a copy of `module` in which `values[k]` replaces `jax.tree.leaves(module)[k]`."""
     leaves, structure = jax.tree.flatten(module)
     return jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)])

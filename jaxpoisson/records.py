@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def static(*, default: object = MISSING) -> Any:
-    """Declare a field of a `record` that belongs to the pytree's structure, and is not a leaf.
+    """Declare a field of a `record` dataclass that JAX treats as fixed structure, not as data.
 
     JAX never traces such a field. Its value must be hashable, and a new value compiles new code.
     """
