@@ -38,8 +38,8 @@ _FORMER_NAMES = {
 class Field(Parametric):
     """A field is a random process built from independent copies of a unit Gaussian field.
 
-    Two different observations of that Gaussian field have the correlation (1 − `nugget`) ·
-    `kernel`.
+    Two different observations of that Gaussian field have the correlation
+    (1 − `nugget`) · `kernel`.
     """
 
     if TYPE_CHECKING:  # a subclass may provide these as attributes or as properties
@@ -56,7 +56,10 @@ class Field(Parametric):
     bounds: ClassVar[Bounds] = {"nugget": (0.0, 1.0)}
 
     def __init_subclass__(cls, **options: object) -> None:
-        """Give each hook of a subclass both its present name and its name in release 0.1.0."""
+        """Make each overridable method of a subclass available under its name in release 0.1.0 too.
+
+        A method that the subclass defines only under the old name is also given the present one.
+        """
         super().__init_subclass__(**options)
         for former, name in _FORMER_NAMES.items():
             if name not in vars(cls) and former in vars(cls):
@@ -82,7 +85,10 @@ class Field(Parametric):
         )
 
     def gaussian_nuggets(self) -> tuple[Scalar, ...]:
-        """Return the nugget of each kind of Gaussian field for which `draw` needs a sampler."""
+        """Return the nugget of each kind of Gaussian field for which `draw` needs a sampler.
+
+        Most fields need one kind. A zero-inflated field needs a second for its excess zeros.
+        """
         return (self.nugget,)
 
     @abstractmethod
@@ -135,12 +141,16 @@ class CountField(Field, Generic[M]):
 
     @property
     def pair_cost(self) -> float:
-        """The rough time of one pair's probability, as a multiple of the Poisson field's."""
+        """The rough time of one pair's joint probability, as a multiple of the Poisson field's."""
         return 15
 
     @property
     def regressors(self) -> Mapping[str, str]:
-        """The attributes that a formula sets site by site, keyed by their coefficients' prefix."""
+        """The names of the attributes that may vary by site, as functions of covariates.
+
+        Each key is the prefix of the names of that attribute's regression coefficients, as in
+        `{"zero_": "zero_probit"}`.
+        """
         return {}
 
     @abstractmethod
@@ -148,25 +158,35 @@ class CountField(Field, Generic[M]):
         """Return the marginal distribution of the count at each site, given the rate there."""
 
     def observe(self, margin: M, counts: Array) -> Observed[M]:
-        """Return the counts with their margins, and all else that `pair_logpmf` needs."""
+        """Return the counts with their margins and their marginal log-probabilities.
+
+        An override can add any other values that `pair_logpmf` needs of each site.
+        """
         return margin.observe(counts)
 
     @abstractmethod
     def pair_logpmf(self, a: Observed[M], b: Observed[M], lag: Lag) -> Array:
-        """Return the joint log-probability of two different observations that are `lag` apart."""
+        """Return the joint log-probability of two different observations that are `lag` apart.
+
+        `a` and `b` each hold counts and their marginal distributions, as `observe` returns them.
+        `lag` is their separation in space and time. The method works elementwise.
+        """
 
     @abstractmethod
     def pair_covariance(self, a: M, b: M, lag: Lag) -> Array:
         """Return the covariance of two different counts with margins `a` and `b`, `lag` apart.
 
-        A scalar leaf must have the same value in both margins.
+        `lag` is their separation in space and time, and the method works elementwise. A parameter
+        that is a scalar in both margins is taken to be common to all sites, so the caller must give
+        it the same value in both. That is not checked.
         """
 
     @abstractmethod
     def latent_representation(self, rate: Array) -> LatentRepresentation:
         """Return the counts as a function of a few latent Gaussian fields, for use in prediction.
 
-        The function may approximate the field's dependence, but must have its margins.
+        The function may approximate the dependence between sites, but it must give each count its
+        exact marginal distribution.
         """
 
     def covariance_matrix(self, margin: M, sites: Sites, diagonal: Array) -> Array:
@@ -193,9 +213,10 @@ class CountField(Field, Generic[M]):
 
     @property
     def has_exact_sampler(self) -> bool:
-        """Whether `count_map` describes this class's `draw`, so that the exact sampler applies.
+        """Whether the field can be simulated given observed counts, by MCMC on its Gaussian fields.
 
-        It does not for a user's field, nor for a subclass that overrides `draw`.
+        That needs a `count_map` that describes what `draw` does. So the class that defines `draw`
+        must define `count_map` too, which excludes a subclass that overrides only `draw`.
         """
         owner = next(base for base in type(self).__mro__ if "draw" in vars(base))
         return "count_map" in vars(owner)
@@ -207,22 +228,25 @@ class CountField(Field, Generic[M]):
     def draw_cost(self, max_rate: float) -> float:
         """Return the rough cost of one realisation, as a number of Gaussian fields drawn.
 
-        The default suits a renewal field, which takes two for each arrival at the largest rate.
+        The default, 2 (λ + 5 √λ + 5) for the largest rate λ = `max_rate`, suits a renewal field.
+        That takes two Gaussian fields for each arrival.
         """
         return 2 * (max_rate + 5 * max_rate**0.5 + 5)
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
         """Return rough values of the field's own parameters, from which a fit begins.
 
-        `mean` holds each count's fitted mean under a Poisson regression, and the counts vary about
-        it with variance about mean + `spread` · mean². The default leaves the parameters as they
-        are.
+        `mean` holds each count's fitted mean under a Poisson regression, and the counts have a
+        variance of about mean + `spread` · mean². The default leaves the parameters as they are.
         """
         return Start(0.0, {}, 0.0)
 
 
 class MappedField(CountField[M]):
-    """A mapped field is a count field whose simulation and prediction come from its `count_map`."""
+    """The base of count fields that are simulated and predicted through their `count_map`.
+
+    That map gives the count at each site as a function of Gaussian fields there.
+    """
 
     @abstractmethod
     def count_map(self, rate: Array) -> CountMap:

@@ -1,13 +1,14 @@
 """The one description of how a field's counts follow from Gaussian fields.
 
-Simulation applies the map to freshly drawn Gaussian fields. The exact sampler applies it to fields
-that are conditioned on the observed counts. Prediction integrates it over normal posteriors, which
-needs a map with a fixed number of Gaussian fields: a `LatentRepresentation`.
+Simulation applies the map to freshly drawn Gaussian fields. The exact sampler, which runs Markov
+chains on the Gaussian fields given the observed counts, applies it to their draws. Prediction
+integrates it over normal posteriors, which needs a map with a fixed number of Gaussian fields: a
+`LatentRepresentation`.
 
-The Gaussian fields come in groups, one for each of the count field's `gaussian_nuggets`. The
-exact sampler holds a group as an array of shape (fields, chains, sites), in single precision. Only
-the first group can have more than one field. In that sampler the counts, and each leaf of a map
-that varies by site, have shape (1, sites).
+The Gaussian fields come in groups, one for each of the count field's `gaussian_nuggets`. The exact
+sampler holds a group as an array of shape (fields, chains, sites), in single precision. Only the
+first group can have more than one field. In that sampler the counts, and each array of a map that
+varies by site, have shape (1, sites).
 """
 
 from abc import abstractmethod
@@ -43,7 +44,9 @@ class CountMap(eqx.Module):
     def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
         """Return the counts that these Gaussian fields give, with shape (draws, sites).
 
-        `key` supplies any randomness that the fields leave. An invalid rate gives the count −1.
+        `gaussians(group, k)` returns the values of Gaussian field number k of a group, in that same
+        shape. A group holds the fields that share a nugget. `key` supplies any further randomness,
+        such as Poisson noise. An invalid rate gives the count −1.
         """
 
     @abstractmethod
@@ -52,14 +55,20 @@ class CountMap(eqx.Module):
 
     @abstractmethod
     def for_prediction(self) -> "LatentRepresentation":
-        """Return the map if it has a fixed number of fields, or else one that approximates it."""
+        """Return the map itself if it uses a fixed number of Gaussian fields.
+
+        Otherwise return an approximation to it that does, and that has the same margins.
+        """
 
     def for_sampler(self) -> Self:
-        """Return the map with whatever the exact sampler needs to have worked out in advance."""
+        """Return the map with any tables that MCMC sampling of its Gaussian fields needs."""
         return self
 
     def n_constrained(self, max_count: int) -> int:
-        """Return how many fields of the first group a count of at most `max_count` depends on."""
+        """Return how many Gaussian fields a count of at most `max_count` depends on.
+
+        Only the first group of fields is counted, which leaves out the field of any excess zeros.
+        """
         return 1
 
     def observe(self, counts: Array) -> PyTree:
@@ -67,11 +76,11 @@ class CountMap(eqx.Module):
         return counts
 
     def blocks(self, observed: PyTree, k: Array) -> list[Array]:
-        """Return a mask for each block of the first group's fields, whose numbers are `k`.
+        """Return a mask for each block of the Gaussian fields that the observed counts depend on.
 
-        A site's likelihood depends on a block only through the sum of its squares, unless the
-        block has a single field. It does not depend on the fields that are in no block. `k` has
-        shape (fields, 1, 1), and each mask broadcasts to (fields, chains, sites).
+        A block is a set of fields on which a site's likelihood depends only through their sum of
+        squares, or else a single field. `k` numbers the fields, apart from that of any excess
+        zeros, and has shape (fields, 1, 1). Each mask broadcasts to (fields, chains, sites).
         """
         return [k == 0]
 
@@ -79,22 +88,25 @@ class CountMap(eqx.Module):
     def log_likelihood(self, observed: PyTree, groups: Groups) -> Array:
         """Return log P(count | Gaussian fields) up to a constant, with shape (chains, sites).
 
-        The result is −∞ where the fields cannot give the observed count.
+        `groups` holds the Gaussian fields' values, in one array of shape (fields, chains, sites)
+        for each nugget. The result is −∞ where those values cannot give the observed count.
         """
 
     @abstractmethod
     def start(self, key: Array, observed: PyTree, groups: Groups) -> Groups:
-        """Return first states for Markov chains: `groups`, moved so that they can give the counts.
+        """Return first states for Markov chains: Gaussian values that can give the observed counts.
 
-        Each site is moved on its own, without regard to its neighbours.
+        They are found by moving the values in `groups`, which has an array of shape
+        (fields, chains, sites) for each nugget. Each site is moved without regard to its
+        neighbours.
         """
 
 
 class LatentRepresentation(CountMap):
     """A latent representation gives each count as a function of `n_fields` unit Gaussian fields.
 
-    `counts` states that function. Each leaf is a scalar or holds one value a site. The arguments
-    `fields`, `mean` and `variance` have shape (n_fields, sites).
+    `counts` states that function. Each parameter is a scalar or holds one value a site. The
+    arguments `fields`, `mean` and `variance` have shape (n_fields, sites).
     """
 
     @property
@@ -106,8 +118,8 @@ class LatentRepresentation(CountMap):
     def counts(self, fields: Array, chance: Array) -> Array:
         """Return the count at each site for these values of the latent fields, or −1 if invalid.
 
-        `chance` holds independent standard normal deviates for the randomness that the fields
-        leave: its first row for Poisson noise, and its last row for independent excess zeros.
+        `chance` holds independent standard normal deviates for any randomness that remains given
+        the fields: its first row for Poisson noise, and its last row for independent excess zeros.
         """
 
     @abstractmethod

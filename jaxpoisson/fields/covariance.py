@@ -16,7 +16,8 @@ def covariance(field: CountField, rate: ArrayLike, coords: Coordinates) -> Array
 
     Args:
         field: The field.
-        rate: The rate: a scalar, or one value a site.
+        rate: A scalar, or one value a site. It is the mean count, before any excess zeros. In a
+            log-Gaussian field it is the median of the random Poisson mean.
         coords: An array with one row a site, or `Sites`.
 
     Returns:

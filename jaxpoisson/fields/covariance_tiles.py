@@ -35,9 +35,9 @@ class _SiteValues:
 def correlation_blocks(field: CountField, rate: np.ndarray, sites: Sites) -> Blocks:
     """Return a function that evaluates blocks of the counts' correlation matrix, less its diagonal.
 
-    The function takes the site numbers of the rows and of the columns, each with shape (blocks,
-    BLOCK) and with −1 for padding. It returns an array of shape (blocks, BLOCK, BLOCK), which is 0
-    on the matrix's diagonal, for padding, and for a count that cannot vary.
+    The function takes the site numbers of the rows and of the columns, each with shape
+    (blocks, BLOCK) and with −1 for padding. It returns an array of shape (blocks, BLOCK, BLOCK),
+    which is 0 on the matrix's diagonal, for padding, and for a count whose variance is 0.
     """
     sd = np.sqrt(np.broadcast_to(margin_moments(field, rate)[1], len(sites)))
     shared, counts = _split(field, rate, 1 / np.where(sd > 0, sd, np.inf))
@@ -81,8 +81,9 @@ def _covariances(
 ) -> Array:
     """Return the scaled counts' covariances in a batch of blocks, or 0 for a site with itself.
 
-    The leaves of `rows` and `columns` have shape (blocks, BLOCK). `kernel` holds the kernel's
-    values, and like the result has shape (blocks, BLOCK, BLOCK). Blocks of padding are skipped.
+    Each count is multiplied by its site's `scale`. The arrays in `rows` and `columns` have shape
+    (blocks, BLOCK). `kernel` holds the kernel's values, and like the result has shape
+    (blocks, BLOCK, BLOCK). Blocks of padding are skipped.
     """
 
     def some_blocks(blocks: tuple[_SiteValues, _SiteValues, Array]) -> Array:

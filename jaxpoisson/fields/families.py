@@ -30,6 +30,7 @@ def _inflated(base: Family, zero_nugget: float | None, wider: str | None = None)
     """Return the zero-inflated version of the family `base`.
 
     `zero_nugget` is where the search for that parameter starts, or None for independent zeros.
+    `wider` names the family to try when the counts vary more than this one allows.
     """
 
     def build(kernel: Kernel) -> CountField:
@@ -47,6 +48,7 @@ def _copula(
     """Return a family of Gaussian copula fields, whose title names the `margin`.
 
     `shape` and `zero_probit` are passed to `CopulaField`, and are None if the margin lacks them.
+    `wider` names the family to try when the counts vary more than this one allows.
     """
     build = partial(CopulaField, nugget=_NUGGET, shape=shape, zero_probit=zero_probit)
     return Family(build, f"{margin} Gaussian copula field", wider)

@@ -31,9 +31,11 @@ class FieldAtSites:
         return [self.rate, *(getattr(self.field, name) for name in self.field.regressors.values())]
 
     def count_map(self, factors: np.ndarray | None = None) -> CountMap:
-        """Return the map from Gaussian fields to the counts at these sites, for the exact sampler.
+        """Return the map from Gaussian fields to the counts here, ready for conditional simulation.
 
-        `factors`, with shape (draws, sites), multiplies the rates separately for each draw.
+        Its `counts_from` turns values of the Gaussian fields into counts of shape (draws, sites),
+        and its `log_likelihood` scores such values against observed counts. `factors`, with shape
+        (draws, sites), multiplies the rates separately for each draw.
         """
         xp = jnp if is_traced(self.rate) else np
         rate = xp.broadcast_to(self.rate, (1, len(self.sites)))

@@ -34,12 +34,14 @@ class Ranks(LatentRepresentation):
     nugget: Scalar
 
     def counts(self, fields: Array, chance: Array) -> Array:
+        """Return the quantile F⁻¹(Φ(fields[0])) of each margin F, or −1 if it is invalid."""
         return count_at(self.margin, fields[0])
 
     def marginal(self) -> Margin:
         return self.margin
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
+        """Return a list of one array, the Gaussian field's correlation (1 − nugget) · `kernel`."""
         return [(1 - self.nugget) * kernel]
 
     def observe(self, counts: Array) -> Interval:
@@ -47,21 +49,25 @@ class Ranks(LatentRepresentation):
         return Interval.of(self.margin, counts, self.margin.logpmf(counts))
 
     def evidence(self, observed: Interval, mean: Array, variance: Array) -> Array:
-        """Return the log-probability that a normal variable lies in each count's interval."""
+        """Return the log-probability of each count when the Gaussian field is N(mean, variance).
+
+        It is the probability of `observed`, the interval of Gaussian values that give the count.
+        """
         ends = ((end - mean[0]) * lax.rsqrt(variance[0]) for end in observed[:2])
         return log_between(*ends) + observed.correction
 
     def given(self, mean: Array, variance: Array) -> Margin:
+        """Return the distribution of F⁻¹(Φ(G)), for the margin F and G ~ N(mean, variance)."""
         return Ranked.of(self.margin, mean[0], jnp.sqrt(variance[0]))
 
     def log_likelihood(self, observed: Interval, groups: Groups) -> Array:
-        """Return 0 where the Gaussian field lies in the count's interval, and −∞ elsewhere."""
+        """Return 0 where the Gaussian field's value gives the observed count, and −∞ elsewhere."""
         value = groups[0][0].astype(observed.lower.dtype)
         inside = (observed.lower < value) & (value <= observed.upper)
         return jnp.where(inside & jnp.isfinite(observed.correction), 0.0, -jnp.inf)
 
     def start(self, key: Array, observed: Interval, groups: Groups) -> Groups:
-        """Return the Gaussian field, clipped to a little inside each count's interval."""
+        """Return the Gaussian field, clipped to just inside the interval that gives each count."""
         edge = jnp.minimum((observed.upper - observed.lower) / 4, _START_MARGIN)
         ends = (observed.lower + edge, observed.upper - edge)
         return (jnp.clip(groups[0], *(end.astype(groups[0].dtype)[None] for end in ends)),)
@@ -70,8 +76,9 @@ class Ranks(LatentRepresentation):
 class ExcessZeros(LatentRepresentation):
     """Zero inflation: the count of `base`, set to 0 where a further Gaussian field Z ≥ −`probit`.
 
-    An excess zero so has probability Φ(probit). Z is the last latent field, and the exact
-    sampler's last group. Its `observed` is a pair: whether each count is 0, and the base's own.
+    The probability of an excess zero is therefore Φ(probit). Z comes last among the latent fields,
+    and last in any argument `groups`. The argument `observed` is a pair: whether each count is 0,
+    and the result of `base.observe`.
     """
 
     base: CountMap
@@ -93,7 +100,7 @@ class ExcessZeros(LatentRepresentation):
         )
 
     def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
-        """Return the base's counts, with excess zeros where the second group's field is high."""
+        """Return the counts of `base`, set to 0 where the field `gaussians(1, 0)` ≥ −`probit`."""
         return with_excess_zeros(
             self.base.counts_from(key, gaussians), gaussians(1, 0), self.probit
         )
@@ -105,26 +112,39 @@ class ExcessZeros(LatentRepresentation):
         return replace(self, base=self.base.for_prediction())
 
     def for_sampler(self) -> Self:
-        """Return the map for the exact sampler, where independent zeros are a field of nugget 1."""
+        """Return the map ready for MCMC, which treats independent zeros as a field of nugget 1."""
         one = jnp.result_type(self.probit).type(1)  # typed like a nugget, to share compiled code
         nugget = one if self.nugget is None else self.nugget
         return replace(self, base=self.base.for_sampler(), nugget=nugget)
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
+        """Return the correlations of the base's latent fields, and then that of the zeros' field.
+
+        The last is (1 − nugget) · `kernel`, and is left out if the zeros are independent.
+        """
         own = [] if self.nugget is None else [(1 - self.nugget) * kernel]
         return self.base.for_prediction().correlations(other.base.for_prediction(), kernel) + own
 
     def observe(self, counts: Array) -> tuple[Array, PyTree]:
+        """Return whether each count is 0, and the counts in the form that `base` takes them."""
         return counts == 0, self.base.observe(counts)
 
     def evidence(self, observed: tuple[Array, PyTree], mean: Array, variance: Array) -> Array:
-        """Return log[(1 − p) P(base = count) + p 1{count = 0}], where p = P(excess zero)."""
+        """Return log[(1 − p) P(base = count) + p 1{count = 0}], where p = P(excess zero).
+
+        Both probabilities are averaged over normal latent fields of this `mean` and `variance`.
+        """
         is_zero, of_base = observed
         probit = self._probit_given(mean, variance)
         kept = log_cdf(-probit) + self.base.for_prediction().evidence(of_base, mean, variance)
         return jnp.logaddexp(kept, jnp.where(is_zero, log_cdf(probit), -jnp.inf))
 
     def given(self, mean: Array, variance: Array) -> Margin:
+        """Return each count's zero-inflated distribution when the latent fields are normal.
+
+        An excess zero has the probability Φ((probit + m) / √v), where m and v are the last rows of
+        `mean` and `variance`. If the zeros are independent, it stays Φ(probit).
+        """
         base = self.base.for_prediction().given(mean, variance)
         return ZeroInflated.of(base, self._probit_given(mean, variance))
 
@@ -135,17 +155,21 @@ class ExcessZeros(LatentRepresentation):
         return self.base.blocks(observed[1], k)
 
     def log_likelihood(self, observed: tuple[Array, PyTree], groups: Groups) -> Array:
-        """Return the base's log-likelihood, or at an excess zero 0 for a count of 0 and else −∞."""
+        """Return log P(count | Gaussian fields) up to a constant, with shape (chains, sites).
+
+        Where the last field makes an excess zero, it is 0 for a count of 0 and −∞ for any other.
+        Elsewhere it is the log-likelihood under `base`.
+        """
         is_zero, of_base = observed
         kept = self.base.log_likelihood(of_base, groups[:-1])
         dropped = _is_excess_zero(groups[-1][0], self.probit)
         return jnp.where(dropped, jnp.where(is_zero, 0, -jnp.inf), kept)
 
     def start(self, key: Array, observed: tuple[Array, PyTree], groups: Groups) -> Groups:
-        """Return first states in which each observed zero is an excess zero or not at random.
+        """Return Gaussian values that can give the observed counts, to start Markov chains from.
 
-        Its odds of being one are those given the site's own count: p / ((1 − p) P(base = 0)),
-        where p = Φ(probit).
+        Each observed zero is made an excess zero at random. With p = Φ(probit), the odds of that
+        are p / ((1 − p) P(base = 0)), which ignores the other sites.
         """
         (is_zero, of_base), probit = observed, jnp.asarray(self.probit)
         key, zero_key = jax.random.split(key)

@@ -34,7 +34,8 @@ def has_costly_pairs(field: CountField) -> bool:
 def shared_part(field: CountField) -> CountField:
     """Return the field with None for each attribute that may vary by site, as `zero_probit` may.
 
-    The pair methods read such attributes from the margins, so they still work.
+    Its `pair_logpmf` and `pair_covariance` still work, since they read such attributes from the
+    margins that they are given.
     """
     return replace(field, **dict.fromkeys(field.regressors.values())) if field.regressors else field
 
@@ -50,8 +51,8 @@ def without_kernel(field: CountField) -> CountField:
 def with_given_kernel(field: CountField) -> CountField:
     """Return the field with a kernel that returns its argument unchanged.
 
-    The pair methods of the result take the real kernel's values in place of a lag, so that their
-    compiled code serves every kernel.
+    The result's `pair_logpmf` and `pair_covariance` take the real kernel's values in place of a
+    lag, so that their compiled code serves every kernel.
     """
     return eqx.tree_at(lambda field: field.kernel, field, GivenKernel())
 
@@ -72,7 +73,7 @@ def nonsingular_covariance(field: CountField, margin: Margin, sites: Sites) -> A
 
 
 def margin_moments(field: CountField, rate: ArrayLike) -> np.ndarray:
-    """Return the counts' marginal means and variances on the host, with shape (2, sites).
+    """Return the counts' marginal means and variances, as a NumPy array of shape (2, sites).
 
     The shape is (2,) if the rate and the field's attributes are all scalars.
     """

@@ -34,12 +34,14 @@ def simulate(
     Args:
         key: A JAX random key.
         field: The field.
-        rate: The rate: a scalar, or one value a site.
+        rate: A scalar, or one value a site. In most fields it is the mean count, before any excess
+            zeros. Each field's class defines it.
         coords: An array with one row a site, or `Sites`.
         sample_shape: Shape of the batch of replicates, which share one factorisation.
-        exact: Beyond 5,000 sites off a grid, the margins stay exact but the correlation is
-            approximated. True insists on the dense matrix instead.
-        progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
+        exact: With more than 5,000 sites that are not on a grid, the margins stay exact but the
+            correlation is approximated. True factorises the full correlation matrix instead.
+        progress: Whether to show a status line, on a terminal or in a notebook, once the call has
+            taken two seconds.
 
     Returns:
         An array of shape `(*sample_shape, sites)`. A renewal field takes longer as the largest rate
@@ -79,7 +81,7 @@ def sample_size(sample_shape: int | tuple[int, ...], n_sites: int) -> tuple[tupl
 
 
 def require_simulable(rate: HostOrDevice) -> None:
-    """Raise if any rate is too large to simulate in its floating-point type."""
+    """Raise if a rate is too large to simulate: above 1e9 in double precision, or 1e5 in single."""
     limit = max_rate(rate.dtype)
     require("rate", rate, lambda x: x <= limit, f"at most {limit:g} to simulate in {rate.dtype}")
 
@@ -87,7 +89,8 @@ def require_simulable(rate: HostOrDevice) -> None:
 def build_samplers(field: Field, sites: Sites, exact: bool = False) -> tuple[Sampler, ...]:
     """Return a sampler of Gaussian fields at these sites for each of the field's nuggets.
 
-    `exact` forbids the approximate sampler that a large survey would otherwise get.
+    `exact` forbids the approximation of the correlation that is otherwise used for more than 5,000
+    sites that are not on a grid.
     """
     return tuple(
         choose_sampler(field.kernel, nugget, sites, exact) for nugget in field.gaussian_nuggets()

@@ -1,7 +1,7 @@
 """Start values for the parameters that several fields share: a shape, and excess zeros.
 
-Here `spread` is a moment estimate of overdispersion: the counts have a variance of about mean +
-spread · mean².
+Here `spread` is a moment estimate of overdispersion: the counts have a variance of about
+mean + spread · mean².
 """
 
 from collections.abc import Callable
@@ -21,9 +21,10 @@ def usable_spread(spread: float) -> float:
 
 
 def shape_start(spread: float) -> Start:
-    """Return the start of a negative binomial margin, whose shape is 1 / `spread` after clipping.
+    """Return start values for a negative binomial margin, with the shape 1 / `spread`.
 
-    `spread` is an estimate of the overdispersion, (variance − mean) / mean².
+    `spread` is an estimate of the overdispersion, (variance − mean) / mean². It is first clipped to
+    [0.01, 20].
     """
     return Start(0.0, {"shape": 1 / usable_spread(spread)}, usable_spread(spread))
 
@@ -33,8 +34,9 @@ def zero_start(
 ) -> Start:
     """Return start values for a zero-inflated margin: `zero_probit`, and those of its base.
 
-    The share of excess zeros is the least, on a grid, at which zero-inflated Poisson counts would
-    have as many zeros as were observed. It is reduced if the base is overdispersed too.
+    The share of excess zeros is the least of 0.05, 0.10, ..., 0.95 at which zero-inflated Poisson
+    counts would have as many zeros as were observed. It is multiplied by 0.6 if the base is
+    overdispersed too.
 
     Args:
         counts: The observed counts.

@@ -27,7 +27,7 @@ class ZeroInflatedField(CountField[ZeroInflated]):
     """A zero-inflated field sets counts to 0 where a second, independent Gaussian field is high.
 
     Args:
-        base: The counts before inflation. `rate` is their mean.
+        base: The field of the counts before inflation, to which any `rate` refers.
         zero_probit: The probability of an excess zero is Φ(zero_probit): a scalar, or one value
             a site.
         zero_nugget: Nugget of the second Gaussian field, which shares the kernel of `base`.
@@ -69,6 +69,7 @@ class ZeroInflatedField(CountField[ZeroInflated]):
         return self.base.pair_cost + 1
 
     def margin(self, rate: Array) -> Margin:
+        """Return the base field's margin, with excess zeros of probability Φ(`zero_probit`)."""
         rate, probit = floats(rate, self.zero_probit)
         return ZeroInflated.of(self.base.margin(rate), probit)
 
@@ -147,7 +148,10 @@ class ZeroInflatedField(CountField[ZeroInflated]):
         return with_excess_zeros(counts, samplers[-1].draw(zero_key, size), self.zero_probit)
 
     def check_sites(self, sites: Sites) -> None:
-        """Raise unless the base is a count field without excess zeros, and all is valid here."""
+        """Raise unless the kernel and the parameters are valid at these sites.
+
+        The base must also be a count field that has no excess zeros of its own.
+        """
         require_count_field(self.base, "zero inflation")
         if self.base.regressors:
             raise ValueError("the base of a zero-inflated field must not be zero-inflated itself.")
@@ -157,4 +161,9 @@ class ZeroInflatedField(CountField[ZeroInflated]):
         return self.base.draw_cost(max_rate)
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
+        """Return start values for `zero_probit`, from the share of zeros, and for the base field.
+
+        `mean` holds the fitted means of a Poisson regression, and `spread` is the counts'
+        overdispersion, (variance − mean) / mean².
+        """
         return zero_start(counts, mean, spread, partial(self.base.start_values, counts, mean))

@@ -31,8 +31,10 @@ _StepsState = tuple[Array, Array, Array, Array]
 def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
     """Return the covariance of two counts with margins `a` and `b` under a Gaussian copula.
 
-    `rho` is the copula's correlation, and the margins' leaves broadcast against it. The result is
-    Mehler's series Σₖ ρᵏ hₖ h′ₖ, or a direct sum where that has not converged.
+    `rho` is the copula's correlation, and the margins' parameters broadcast against it. The result
+    is Mehler's series Σₖ ρᵏ hₖ h′ₖ, where h and h′ are the coefficients of the two counts in the
+    orthonormal Hermite polynomials. Where 256 terms are not enough, it is a sum over all pairs of
+    counts instead.
     """
     first, second = _hermite_coefficients(a), _hermite_coefficients(b)
     shape = jnp.broadcast_shapes(first.shape[1:], second.shape[1:], rho.shape)
@@ -76,8 +78,11 @@ def _next_scores(margin: Margin, first: Array, like: Array) -> Array:
 def _hermite_coefficients(margin: Margin) -> Array:
     """Return the coefficients h₁, h₂, ... of a count in the orthonormal Hermite polynomials.
 
-    The count is taken as a function of its standard normal variable. With zₜ the normal score of
-    the count t, hₖ = Σₜ φ(zₜ) Heₖ₋₁(zₜ) / √k!. The result has shape (_ORDERS, *sites).
+    The count N is taken as a function of its standard normal variable. With zₜ = Φ⁻¹(P(N ≤ t)),
+
+        hₖ = Σₜ φ(zₜ) Heₖ₋₁(zₜ) / √k!.
+
+    The result has shape (_ORDERS, *sites).
     """
     leaves, structure = jax.tree.flatten(margin)
 
@@ -107,8 +112,11 @@ def _hermite_coefficients(margin: Margin) -> Array:
 def _sum_over_steps(a: Margin, b: Margin, rho: Array) -> Array:
     """Return the covariance of two counts under a Gaussian copula, by a sum over pairs of counts.
 
-    With zₛ and z′ₜ the normal scores of the counts s and t under the margins `a` and `b`, it is Σₛ
-    Σₜ [Φ₂(zₛ, z′ₜ; ρ) − Φ(zₛ) Φ(z′ₜ)]. `rho` and the margins' leaves are flat arrays.
+    With zₛ and z′ₜ the normal scores of the counts s and t under the margins `a` and `b`, it is
+
+        Σₛ Σₜ [Φ₂(zₛ, z′ₜ; ρ) − Φ(zₛ) Φ(z′ₜ)].
+
+    `rho` and the margins' parameters are flat arrays.
     """
 
     def advance(state: _StepsState) -> _StepsState:

@@ -55,24 +55,42 @@ class CopulaField(MappedField[Margin]):
         return {} if self.zero_probit is None else {"zero_": "zero_probit"}
 
     def margin(self, rate: Array) -> Margin:
+        """Return the Poisson margin of mean `rate`, or the negative binomial if there is a `shape`.
+
+        If there is a `zero_probit`, excess zeros are added with probability Φ(zero_probit).
+        """
         base = Poisson(rate) if self.shape is None else NegativeBinomial(*floats(rate, self.shape))
         if self.zero_probit is None:
             return base
         return ZeroInflated.of(base, floats(rate, self.zero_probit)[1])
 
     def observe(self, margin: Margin, counts: Array) -> Observed[Margin]:
-        """Return the observations, with each count's `Interval` of normal values as `extra`."""
+        """Return the counts with their margins, log-probabilities and intervals of normal values.
+
+        The interval of a count n, from Φ⁻¹(F(n − 1)) to Φ⁻¹(F(n)), is stored as `extra`.
+        """
         logpmf = margin.logpmf(counts)
         return Observed(margin, counts, logpmf, Interval.of(margin, counts, logpmf))
 
     def pair_logpmf(self, a: Observed[Margin], b: Observed[Margin], lag: Lag) -> Array:
-        """Return the log-probability that a bivariate normal falls in the two counts' intervals."""
+        """Return the joint log-probability of two different counts that are `lag` apart.
+
+        It is the probability that a standard bivariate normal, with the Gaussian field's
+        correlation, falls in a rectangle. The side for a count n with distribution function F runs
+        from Φ⁻¹(F(n − 1)) to Φ⁻¹(F(n)).
+        """
         rectangle = log_rectangle(
             a.extra[:2], b.extra[:2], self.gaussian_correlation(lag).astype(a.logpmf.dtype)
         )
         return rectangle + a.extra.correction + b.extra.correction
 
     def pair_covariance(self, a: Margin, b: Margin, lag: Lag) -> Array:
+        """Return the covariance of two different counts with margins `a` and `b`, `lag` apart.
+
+        With F and G their distribution functions, and ρ the Gaussian field's correlation, it is
+
+            Σₛ Σₜ [Φ₂(Φ⁻¹(F(s)), Φ⁻¹(G(t)); ρ) − F(s) G(t)].
+        """
         return count_covariance(a, b, self.gaussian_correlation(lag))
 
     def covariance_matrix(self, margin: Margin, sites: Sites, diagonal: Array) -> Array:
@@ -86,9 +104,16 @@ class CopulaField(MappedField[Margin]):
         return Ranks(self.margin(rate), self.nugget)
 
     def draw_cost(self, max_rate: float) -> float:
+        """Return 100, the rough cost of a realisation at any rate, in Gaussian fields drawn."""
         return 100
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
+        """Return start values for `shape` and `zero_probit`, if the field has them.
+
+        The shape comes from the overdispersion `spread`, which is (variance − mean) / mean². The
+        probit comes from the zeros in excess of those that the fitted Poisson `mean` predicts.
+        """
+
         def base(spread: float) -> Start:
             return Start(0.0, {}, 0.0) if self.shape is None else shape_start(spread)
 

@@ -19,8 +19,8 @@ from jaxpoisson.special.poisson_lognormal import log_pair_average
 class LogGaussianField(MappedField[PoissonLognormal]):
     """A Poisson log-Gaussian field, whose log rate is a Gaussian field.
 
-    Given a unit Gaussian field G, the counts are independent and Poisson with mean
-    rate · exp(σ G). The mean count is therefore rate · exp(σ² / 2).
+    Given a unit Gaussian field G, the counts are independent and Poisson with mean rate · exp(σ G).
+    The mean count is therefore rate · exp(σ² / 2).
 
     Args:
         kernel, nugget: As for `PoissonField`.
@@ -44,7 +44,10 @@ class LogGaussianField(MappedField[PoissonLognormal]):
         return PoissonLognormal(*floats(rate, self.variance))
 
     def observe(self, margin: PoissonLognormal, counts: Array) -> Observed[PoissonLognormal]:
-        """Return the observations, with the result of the margin's `log_factor` as `extra`."""
+        """Return the counts with their margins and their marginal log-probabilities.
+
+        `extra` holds the counts n with impossible ones set to 0, and log(rateⁿ / n!).
+        """
         return Observed(margin, counts, margin.logpmf(counts), margin.log_factor(counts))
 
     def pair_logpmf(
@@ -73,10 +76,15 @@ class LogGaussianField(MappedField[PoissonLognormal]):
         return LogRates(rate, self.variance**0.5, self.nugget)
 
     def draw_cost(self, max_rate: float) -> float:
+        """Return 100, the rough cost of a realisation at any rate, in Gaussian fields drawn."""
         return 100
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
-        """Return the start σ² = log(1 + spread), which matches the counts' overdispersion."""
+        """Return the start σ² = log(1 + spread), which matches the counts' overdispersion.
+
+        `spread` is (variance − mean) / mean², and is first clipped to [0.01, 20]. The log rate
+        starts σ² / 2 below the log of the mean count.
+        """
         spread = usable_spread(spread)
         variance = float(np.log1p(spread))
         return Start(-variance / 2, {"variance": variance}, spread)

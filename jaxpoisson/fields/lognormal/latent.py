@@ -35,12 +35,15 @@ class LogRates(LatentRepresentation):
         return PoissonLognormal(*floats(self.rate, self.sd**2))
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
+        """Return a list of one array, the Gaussian field's correlation (1 − nugget) · `kernel`."""
         return [(1 - self.nugget) * kernel]
 
     def evidence(self, observed: Array, mean: Array, variance: Array) -> Array:
+        """Return each count's log-probability, averaged over a Gaussian field N(mean, variance)."""
         return self.given(mean, variance).logpmf(observed)
 
     def given(self, mean: Array, variance: Array) -> Margin:
+        """Return the distribution of Poisson(rate · exp(sd · G)) for G ~ N(mean, variance)."""
         return PoissonLognormal(self.rate * jnp.exp(self.sd * mean[0]), self.sd**2 * variance[0])
 
     def log_likelihood(self, observed: Array, groups: Groups) -> Array:

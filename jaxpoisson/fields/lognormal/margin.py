@@ -33,7 +33,7 @@ class PoissonLognormal(Margin):
         """Return the counts with impossible ones set to 0, and log(rate^count / count!).
 
         The second is the part of the log-probability that needs no integral. It is −∞ for an
-        impossible count.
+        impossible count: one that is negative, fractional, infinite, or positive at the rate 0.
         """
         impossible, count, power = split_impossible(count, self.rate)
         value = jnp.where(impossible, -jnp.inf, power - gammaln(count + 1))
@@ -45,17 +45,19 @@ class PoissonLognormal(Margin):
         return log_factor + log_average(*floats(count, self.rate, self.log_variance))
 
     def mean(self) -> Array:
+        """Return the expected count, rate · exp(log_variance / 2)."""
         return self.rate * jnp.exp(self.log_variance / 2)
 
     def variance(self) -> Array:
+        """Return the count's variance, μ + μ² (exp(log_variance) − 1), where μ is its mean."""
         return self.mean() * (1 + self.mean() * jnp.expm1(self.log_variance))
 
     def log_tails(self, count: Array) -> tuple[Array, Array]:
         """Return log P(N ≤ count) and log P(N > count), by quadrature in one variable.
 
-        N ≤ count exactly when a Gamma(count + 1) variable G, the time of the next arrival, exceeds
-        rate · exp(f). The quadrature runs over the narrower of f and log G, because the other's
-        tail probability is smooth on that scale.
+        With f the normal term of the log rate, N ≤ count exactly when a Gamma(count + 1) variable G
+        exceeds rate · exp(f). The quadrature runs over the narrower of f and log G, because the
+        other's tail probability is smooth on that scale.
         """
         count, rate, log_variance = jnp.broadcast_arrays(
             *floats(count, self.rate, self.log_variance)

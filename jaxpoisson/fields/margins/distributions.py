@@ -46,7 +46,10 @@ M = TypeVar("M", bound=Margin)
 
 
 class Observed(eqx.Module, Generic[M]):
-    """An observation holds counts, their margins, and values computed once a site for all pairs."""
+    """Observed counts, with their marginal distributions and their log-probabilities under those.
+
+    These are computed once for each site, and then serve every pair that the site is in.
+    """
 
     margin: M
     count: Array
@@ -73,6 +76,7 @@ class Poisson(Margin):
     rate: Array
 
     def logpmf(self, count: Array) -> Array:
+        """Return n log(rate) − rate − log n! at the count n, or −∞ if n cannot occur."""
         impossible, count, power = split_impossible(count, self.rate)
         value = jnp.where(impossible, -jnp.inf, power - self.rate - gammaln(count + 1))
         return jnp.where(self.rate >= 0, value, jnp.nan)
@@ -94,6 +98,12 @@ class NegativeBinomial(Margin):
     shape: Array
 
     def logpmf(self, count: Array) -> Array:
+        """Return log P(N = n) at the count n, or −∞ if n cannot occur.
+
+        With a = shape and p = rate / (a + rate), the probability is
+
+            Γ(a + n) / (Γ(a) n!) · pⁿ (1 − p)ᵃ.
+        """
         impossible, count, power = split_impossible(count, self.rate)
         decay = (self.shape + count) * jnp.log1p(self.rate / self.shape)
         value = log_rising(self.shape, count) + power - decay - gammaln(count + 1)
@@ -104,6 +114,7 @@ class NegativeBinomial(Margin):
         return self.rate
 
     def variance(self) -> Array:
+        """Return the count's variance, rate + rate² / shape."""
         return self.rate * (1 + self.rate / self.shape)
 
     def log_tails(self, count: Array) -> tuple[Array, Array]:
@@ -124,15 +135,22 @@ class ZeroInflated(Margin):
         return ZeroInflated(base, jnp.asarray(probit), ndtr(probit), ndtr(-probit))
 
     def logpmf(self, count: Array) -> Array:
+        """Return log[(1 − p) P(base = count) + p 1{count = 0}], where p = Φ(probit)."""
         return log_mixture((self.kept, self.base.logpmf(count)), ((count == 0) * self.dropped, 0))
 
     def mean(self) -> Array:
+        """Return the expected count, (1 − p) E(base), where p = Φ(probit)."""
         return self.kept * self.base.mean()
 
     def variance(self) -> Array:
+        """Return the count's variance, (1 − p) (Var(base) + p E(base)²), where p = Φ(probit)."""
         return self.kept * (self.base.variance() + self.dropped * self.base.mean() ** 2)
 
     def log_tails(self, count: Array) -> tuple[Array, Array]:
+        """Return log P(N ≤ count) and log P(N > count), for whole counts from 0 up.
+
+        With p = Φ(probit), the second probability is (1 − p) P(base > count).
+        """
         below, above = self.base.log_tails(count)
         return log_mixture((self.kept, below), (self.dropped, 0)), above + jnp.log(self.kept)
 

@@ -34,8 +34,10 @@ class Interval(NamedTuple):
     """An interval holds the standard normal values z that give one count n in a Gaussian copula.
 
     Its ends are Φ⁻¹(F(n − 1)) and Φ⁻¹(F(n)), for the margin's distribution function F. Rounding
-    could close a very narrow interval, so such a one is widened about its centre. `correction`
-    makes up for that: it is log P(N = n) − log(Φ(upper) − Φ(lower)).
+    could close a very narrow interval, so each is widened about its centre to at least the fourth
+    root of the machine epsilon. `correction` makes up for that, and is
+
+        log P(N = n) − log(Φ(upper) − Φ(lower)).
     """
 
     lower: Array
@@ -55,8 +57,8 @@ class Interval(NamedTuple):
 def count_at(margin: Margin, z: Array) -> Array:
     """Return the quantile of `margin` at the level Φ(z): the least n with P(N ≤ n) ≥ Φ(z).
 
-    The leaves of `margin` must broadcast to the shape of `z`, which the result has. The count is
-    −1 where the margin is invalid, or the count would not fit 32 bits.
+    The parameters of `margin` must broadcast to the shape of `z`, which the result has. The count
+    is −1 where the margin's mean is negative or NaN, or the count would not fit 32 bits.
     """
     margin, z = lax.stop_gradient((jax.tree.map(lambda a: jnp.broadcast_to(a, z.shape), margin), z))
     log_tail = log_cdf(-jnp.abs(z))

@@ -46,6 +46,10 @@ class Ranked(Margin):
         return Ranked(base, centre, sd, (mean, jnp.maximum(second - first**2, 0)))
 
     def logpmf(self, count: Array) -> Array:
+        """Return log P(Φ⁻¹(F(n − 1)) < Z ≤ Φ⁻¹(F(n))) at the count n, for Z ~ N(centre, sd²).
+
+        F is the distribution function of `base`.
+        """
         lower, upper, correction = Interval.of(self.base, count, self.base.logpmf(count))
         return log_between(*((end - self.centre) / self.sd for end in (lower, upper))) + correction
 
@@ -56,6 +60,10 @@ class Ranked(Margin):
         return self.moments[1]
 
     def log_tails(self, count: Array) -> tuple[Array, Array]:
+        """Return log P(N ≤ count) = log Φ(z) and log P(N > count) = log Φ(−z).
+
+        Here z = (Φ⁻¹(F(count)) − centre) / sd, for the distribution function F of `base`.
+        """
         z = (normal_score(self.base, count) - self.centre) / self.sd
         return log_cdf(z), log_cdf(-z)
 
@@ -63,9 +71,9 @@ class Ranked(Margin):
 def sum_over_counts(terms: Callable[[Array], Array], low: Array, high: Array, size: int) -> Array:
     """Return the sum of `terms(count)` over the whole numbers low ≤ count < high, elementwise.
 
-    `terms` may add leading axes to the shape of its argument. The sum is exact for fewer than 3 ·
-    `size` counts. Over a wider range, one term stands for a run of counts around it (the midpoint
-    rule), which is at most 1 / `size` of the range and 1 / 32 of the count.
+    `terms` may add leading axes to the shape of its argument. The sum is exact for fewer than
+    3 · `size` counts. Over a wider range, one term stands for a run of counts around it (the
+    midpoint rule), which is at most 1 / `size` of the range and 1 / 32 of the count.
     """
     widest = (high - low) / size
 

@@ -23,7 +23,7 @@ MOST_SQUARES = 128
 
 
 def max_rate(dtype: DTypeLike) -> float:
-    """Return the largest rate that can be simulated in this floating-point type.
+    """Return the largest rate that can be simulated: 1e9 in double precision, and 1e5 in single.
 
     Up to it, a running sum of waiting times stays accurate and the count fits 32 bits.
     """
@@ -115,9 +115,10 @@ def draw_arrivals(
 ) -> Array:
     """Draw `size` fields of the number of arrivals before `horizon`, with shape (size, sites).
 
-    `waits(key, sampler, k)` draws k independent fields of waiting times. For speed, several
-    successive waiting times are drawn at once, and the sampler may skip the sites that have passed
-    their horizon. An invalid horizon or sampler gives the count −1.
+    `waits(key, sampler, k)` draws k independent fields of waiting times, and `horizon` is the time
+    up to which each site counts arrivals. For speed, several successive waiting times are drawn at
+    once, and the sampler may skip the sites that have passed their horizon. The count is −1 if a
+    waiting time is NaN, or the horizon is not between 0 and `max_rate`.
     """
     shape = size, sampler.n_sites
     at_once = max(1, sampler.least_batch // 2 // size)

@@ -33,8 +33,8 @@ class Arrivals(CountMap):
     field of mean 1 if there is a `shape`. All the Gaussian fields are in one group: first those
     of the gamma field, and then two for each waiting time in turn.
 
-    The exact sampler asks for Gaussian fields one at a time, through `counts_from`. That would
-    slow simulation down, so `draw` feeds the same `count_arrivals` with fields drawn in batches.
+    Conditional simulation asks for Gaussian fields one at a time, through `counts_from`. That would
+    slow plain simulation down, so `draw` feeds `count_arrivals` with fields drawn in batches.
     """
 
     rate: Array
@@ -52,7 +52,11 @@ class Arrivals(CountMap):
         return draw_arrivals(key, exponential_fields, horizon, sampler, size)
 
     def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
-        """Return the number of arrivals that these Gaussian fields give, after `for_sampler`."""
+        """Return the number of arrivals that these Gaussian fields give, with shape (draws, sites).
+
+        `gaussians(0, k)` returns the values of Gaussian field number k. A map with a `shape` must
+        have come from `for_sampler`.
+        """
 
         def gaussian(k: Array) -> Array:
             return gaussians(0, k).astype(self.rate.dtype)
@@ -66,6 +70,7 @@ class Arrivals(CountMap):
         return count_arrivals(horizon, next_wait, first)
 
     def marginal(self) -> Margin:
+        """Return the Poisson margin of mean `rate`, or the negative binomial with a `shape`."""
         if self.shape is None:
             return Poisson(self.rate)
         return NegativeBinomial(*floats(self.rate, self.shape))
@@ -76,11 +81,17 @@ class Arrivals(CountMap):
         return RenewalRanks.of(self.marginal(), self.nugget, self.rate, shape)
 
     def for_sampler(self) -> Self:
-        """Return the map with a table of its gamma field, if it has such a field."""
+        """Return the map with a table that turns sums of squared Gaussians into its gamma field.
+
+        A map without a `shape` has no gamma field, and is returned as it is.
+        """
         return self if self.shape is None else replace(self, table=gamma_table(self.shape))
 
     def n_constrained(self, max_count: int) -> int:
-        """Return the number of Gaussian fields in the gamma field and `max_count` + 1 waits."""
+        """Return how many Gaussian fields a count of at most `max_count` depends on.
+
+        They are those of the gamma field, and two for each of `max_count` + 1 waiting times.
+        """
         squares = MOST_SQUARES if is_traced(self._n_squares) else int(np.asarray(self._n_squares))
         return squares + 2 * (max_count + 1)
 
@@ -88,10 +99,10 @@ class Arrivals(CountMap):
         return counts.astype(jnp.int32)
 
     def blocks(self, observed: Array, k: Array) -> list[Array]:
-        """Return masks over the field numbers `k`, for a count n at each site.
+        """Return masks of the Gaussian fields, numbered by `k`, that a count n at each site uses.
 
-        The first marks the fields of the n waiting times that end before the horizon, and the
-        second those of the next waiting time. If there is a gamma field, a third marks its fields.
+        The first marks the fields of the n waiting times that were completed, and the second those
+        of the next waiting time. If a gamma field multiplies the rate, a third marks its fields.
         """
         among_waits, end = k - self._n_squares, 2 * observed[None]
         within = (among_waits >= 0) & (among_waits < end)
@@ -99,17 +110,21 @@ class Arrivals(CountMap):
         return [within, passing] if self.shape is None else [within, passing, among_waits < 0]
 
     def log_likelihood(self, observed: Array, groups: Groups) -> Array:
-        """Return 0 where the horizon lies between arrivals n and n + 1, for a count n; else −∞."""
+        """Return 0 where the Gaussian values in `groups` give the observed count n, and else −∞.
+
+        They do if the rate, times any gamma field, lies between the times of arrivals n and n + 1.
+        """
         _, (within, passing, *gamma_sum) = self._half_sums(observed, groups[0])
         horizon = self._horizon(*gamma_sum)
         return jnp.where((within <= horizon) & (horizon < within + passing), 0.0, -jnp.inf)
 
     def start(self, key: Array, observed: Array, groups: Groups) -> Groups:
-        """Return the fields, with each block rescaled to a size that is likely given the count.
+        """Return Gaussian values that give the observed counts, to start Markov chains from.
 
-        For a count n and a shape a, the gamma field is put near its posterior mean
-        (a + n) / (a + rate). Arrival n is put where the last of n uniform times would fall, and
-        arrival n + 1 beyond the horizon.
+        They are those in `groups`, rescaled at each site. For a count n and a shape a, the gamma
+        field is put near its posterior mean (a + n) / (a + rate). Arrivals are counted up to the
+        time T = rate · gamma field. Arrival n is put where the last of n uniform times before T
+        would fall, and arrival n + 1 after T.
         """
         (fields,), n = groups, observed.astype(self.rate.dtype)
         blocks, sums = self._half_sums(observed, fields)
@@ -140,14 +155,19 @@ class Arrivals(CountMap):
         return self.table.squares
 
     def _half_sums(self, observed: Array, fields: Array) -> tuple[list[Array], list[Array]]:
-        """Return the masks of `blocks`, and half of each block's sum of squared fields.
+        """Return masks of three sets of Gaussian fields, and half of each set's sum of squares.
 
-        `fields` has shape (fields, chains, sites), and each half sum has shape (chains, sites).
+        For a count n, the sets make up the first n waiting times, the next one, and the gamma
+        field. The third is left out if there is no gamma field. `fields` has shape
+        (fields, chains, sites), and each half sum has shape (chains, sites).
         """
         blocks = self.blocks(observed, jnp.arange(len(fields), dtype=jnp.int32)[:, None, None])
         sums = [jnp.where(block, fields**2, 0).sum(axis=0) / 2 for block in blocks]
         return blocks, [x.astype(self.rate.dtype) for x in sums]
 
     def _horizon(self, *gamma_sum: Array) -> Array:
-        """Return the rate, times the gamma field if its half sum of squares is given."""
+        """Return the time up to which arrivals are counted: the rate, times any gamma field.
+
+        `gamma_sum` is half the sum of squares of the Gaussian fields that make the gamma field.
+        """
         return self.rate if self.table is None else self.rate * self.table.value(*gamma_sum)

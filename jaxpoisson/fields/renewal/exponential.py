@@ -37,6 +37,7 @@ class ExponentialField(Field):
     nugget: Scalar = 0.0
 
     def draw(self, key: Array, rate: Array, samplers: tuple[Sampler, ...], size: int) -> Array:
+        """Draw `size` fields of waiting times of mean 1 / rate, with shape (size, sites)."""
         return exponential_fields(key, samplers[0], size) / jnp.atleast_1d(rate)[None]
 
     @staticmethod
@@ -44,6 +45,10 @@ class ExponentialField(Field):
         w_i: ArrayLike, w_j: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike, rho: ArrayLike
     ) -> Array:
         """Return the joint log-density of the waiting times at two sites, elementwise.
+
+        With u = rate_i · w_i, v = rate_j · w_j and q = 1 − ρ², the density is
+
+            rate_i · rate_j / q · exp(−(u + v) / q) · I₀(2 ρ √(u v) / q).
 
         Args:
             w_i, w_j: The two waiting times.

@@ -1,6 +1,6 @@
-"""A table of the map from squared Gaussian fields to a gamma field, for the exact sampler.
+"""A table of the map from squared Gaussian fields to a gamma field, for conditional simulation.
 
-Simulation calls `change_gamma_shape` once for each field. The sampler's chains need that map at
+Plain simulation calls `change_gamma_shape` once for each field. Markov chains need that map at
 every sweep, and its inverse too, so they interpolate it linearly between logarithms.
 """
 
@@ -28,7 +28,10 @@ class GammaTable:
     log_values: Array  # logarithms of the gamma value at each
 
     def value(self, half_sum: Array) -> Array:
-        """Return the gamma value of mean 1 that has the same rank as `half_sum`."""
+        """Return the gamma value of mean 1 at the quantile level of `half_sum`.
+
+        `half_sum` is half a sum of squared standard normals, and so is Gamma(`squares` / 2).
+        """
         step = (self.log_sums[-1] - self.log_sums[0]) / (_NODES - 1)
         position = (jnp.log(jnp.maximum(half_sum, 1e-37)) - self.log_sums[0]) / step
         cell = jnp.clip(position.astype(jnp.int32), 0, _NODES - 2)

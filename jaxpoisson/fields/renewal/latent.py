@@ -14,14 +14,17 @@ from jaxpoisson.fields.margins.distributions import Margin
 class RenewalRanks(Ranks):
     """A Gaussian copula with the margins of a renewal field, and approximately its dependence.
 
-    Let r = ρ², for the renewal field's Gaussian correlation ρ. The copula has the correlation r (a
-    + b r + c g(r)), with shares a + b + c = 1 that depend on the rate and the shape.
+    Let r = ρ², for the renewal field's Gaussian correlation ρ. The copula has the correlation
+
+        r (a + b r + c g(r)),    g(r) = (1 − √(1 − t² r)) / (1 − √(1 − t²)),
+
+    with shares a + b + c = 1 that depend on the rate and the shape.
 
     For small r, the normal scores of two counts have a correlation of about a r. Of the rest, b is
-    due to the gamma field and c to the arrivals. Two counts of arrivals lose correlation like √(1 −
-    r) as r falls from 1, and so does g(r) = (1 − √(1 − t² r)) / (1 − √(1 − t²)). Taking t < 1
-    allows for the roughness that rounding to whole numbers adds anyway. Every term is a power
-    series in r with positive coefficients, so the correlation is positive definite.
+    due to the gamma field and c to the arrivals. Two counts of arrivals lose correlation like
+    √(1 − r) as r falls from 1, and so does g. Taking t < 1 allows for the roughness that rounding
+    to whole numbers adds anyway. Every term is a power series in r with positive coefficients, so
+    the correlation is positive definite.
     """
 
     shares: tuple[Array, Array, Array]  # a, b and c
@@ -43,8 +46,10 @@ class RenewalRanks(Ranks):
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         """Return a list of one array, the copula's correlation r (a + b r + c g(r)) at r = ρ².
 
-        Here ρ = (1 − nugget) · `kernel`. For two sites with different rates, each share is the
-        geometric mean of theirs, and t² is the product of their t.
+        Here ρ = (1 − nugget) · `kernel`, and a, b and c are the geometric means of the two sites'
+        `shares`. With t and t′ the values of `t` at the two sites,
+
+            g(r) = r √[(1 + √(1 − t²)) (1 + √(1 − t′²))] / (1 + √(1 − t t′ r)).
         """
         r, sqrt = ((1 - self.nugget) * kernel) ** 2, namespace(kernel).sqrt
         a, b, c = (sqrt(x) * sqrt(y) for x, y in zip(self.shares, other.shares, strict=True))

@@ -1,9 +1,11 @@
 """The joint probability and the covariance of two counts of the negative binomial field.
 
-Both come from the contour integral I of `special.lauricella`. Let λ and μ be the two rates, a the
-shape, r = ρ², q = 1 − r, l = λ/a and u = μ/a. For the probability, the integral's arguments are g =
-r (l − u)/(1 + u) and k = q l. For the covariance they are g = l − u and k = q l (1 + u).
-docs/model.md gives the integral.
+Both come from the contour integral I of `special.lauricella`, which docs/model.md gives too. Let λ
+and μ be the two rates, a the shape, r = ρ², q = 1 − r, l = λ/a and u = μ/a. The integral's
+arguments are
+
+    g = r (l − u)/(1 + u),    k = q l            for the probability,
+    g = l − u,                k = q l (1 + u)    for the covariance.
 """
 
 import jax
@@ -63,8 +65,12 @@ def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rh
 def _log_conditional(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     """Return log P(n | m) for the negative binomial field, and its derivative in each of `args`.
 
-    `counts` is (n, m) with n ≥ m, and `args` is the contour integral's (g, k, q, a). After
-    decoration the function returns the value alone.
+    `counts` is (n, m) with n ≥ m, and `args` is (g, k, q, a). For the means λ and μ, the shape a
+    and the Gaussian correlation ρ,
+
+        q = 1 − ρ²,    g = ρ² (λ − μ) / (a + μ),    k = q λ / a.
+
+    After decoration the function returns the value alone.
     """
     value, *partials = in_blocks(log_conditional, (*counts, *args), _BLOCK)
     return value, tuple(partials)
@@ -90,8 +96,13 @@ def count_covariance(rho: Array, rate_i: Array, rate_j: Array, shape: Array) -> 
 def _mean_excess(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     """Return the integral I in the negative binomial covariance, and its derivatives in `args`.
 
-    `args` is the integral's (g, k, q, a). `fixed` holds a mask of the elements that are needed, and
-    the others get 0. After decoration the function returns the value alone.
+    For rates λ ≤ μ, the shape a and the Gaussian correlation ρ, that covariance is
+    ρ² (λ − I + λ μ / a). `args` is (g, k, q, a), where
+
+        q = 1 − ρ²,    g = (λ − μ) / a,    k = q (λ / a)(1 + μ / a).
+
+    `fixed` holds a mask of the elements that are needed, and the others get 0. After decoration the
+    function returns the value alone.
     """
     zeros = (jnp.zeros_like(args[0]),) * 5
     value, *partials = evaluate_where(fixed[0], mean_excess, args, zeros, _BLOCK)

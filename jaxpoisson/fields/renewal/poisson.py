@@ -46,9 +46,24 @@ class PoissonField(MappedField[Poisson]):
         return Poisson(rate)
 
     def pair_logpmf(self, a: Observed[Poisson], b: Observed[Poisson], lag: Lag) -> Array:
+        """Return the joint log-probability of two different counts that are `lag` apart.
+
+        `a` and `b` hold the counts and their Poisson margins. The result is that of
+        `bivariate_logpmf`, at the Gaussian correlation (1 − nugget) · kernel(lag).
+        """
         return pair_logpmf(a, b, self.gaussian_correlation(lag))
 
     def pair_covariance(self, a: Poisson, b: Poisson, lag: Lag) -> Array:
+        """Return the covariance of two different counts with margins `a` and `b`, elementwise.
+
+        `lag` is their separation in space and time. With ρ = (1 − nugget) · kernel(lag), q = 1 − ρ²
+        and the rates λ ≤ μ, the covariance is
+
+            ρ² λ [1 − exp(−x − y) Φ(2, 2; x, x y)],    x = λ/q,  y = μ/q,
+
+        where Φ is Humbert's confluent function. Two scalar rates are assumed to be equal, which
+        allows a cheaper formula. If they differ, both are replaced by their mean.
+        """
         return count_covariance(
             self.gaussian_correlation(lag), a.rate, b.rate, equal=a.rate.ndim + b.rate.ndim == 0
         )

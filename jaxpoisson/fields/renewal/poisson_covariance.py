@@ -62,8 +62,12 @@ def count_correlation(rho: ArrayLike, rate_i: ArrayLike, rate_j: ArrayLike | Non
 def count_covariance(rho: Array, rate_i: Array, rate_j: Array, *, equal: bool) -> Array:
     """Return the covariance of two counts of the Poisson field, elementwise.
 
-    It is ρ² · min(rate_i, rate_j) · S, for the Gaussian correlation ρ and a fraction S between 0
-    and 1 that the module's docstring defines. `equal` promises equal rates, which is cheaper.
+    With the Gaussian correlation ρ, q = 1 − ρ² and the rates λ ≤ μ, it is
+
+        ρ² λ [1 − exp(−x − y) Φ(2, 2; x, x y)],    x = λ/q,  y = μ/q,
+
+    where Φ is Humbert's confluent function. `equal` selects a cheaper formula for equal rates, and
+    evaluates it at the mean of the two.
     """
     # Beyond a kernel's support ρ and its derivatives vanish, so S is not needed there.
     if equal:
