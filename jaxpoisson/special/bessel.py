@@ -31,7 +31,7 @@ def matern(order: Array, x: Array) -> Array:
 def _matern(_: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     """Return 2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν) for flat `args` = (ν, x), and its derivatives in ν and x.
 
-    The trapezoid rule is applied to the integral in the module's docstring. `rise` and `fall` are
+    The trapezoid rule is applied to ∫ exp(ν t − eᵗ − x² e⁻ᵗ / 4) dt / Γ(ν). `rise` and `fall` are
     the terms eᵗ and x² e⁻ᵗ / 4 of its exponent at the peak.
     """
     order, x = args

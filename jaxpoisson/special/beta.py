@@ -33,24 +33,30 @@ def count_tails(count: Array, rate: Array, shape: Scalar, log_next: Array) -> tu
 def _value(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     """Return the log of the incomplete beta function's continued fraction, without derivatives.
 
-    `fixed` is (count, lower) and `args` is (rate, shape), as `_fraction` takes them.
+    That is log[(count + 1) P(N = count + 1) / T] for a negative binomial N, where T is P(N ≤ count)
+    if `lower` and else P(N > count). `fixed` is (count, lower) and `args` is (rate, shape). The
+    second result is an empty tuple.
     """
     return in_blocks(_fraction, (*fixed, *args), _BLOCK), ()
 
 
 @partial(differentiable, value=_value)
 def _log_fraction(fixed: Arrays, args: Arrays) -> tuple[Array, Arrays]:
-    """Return the log of the incomplete beta function's continued fraction, as in `_fraction`.
+    """Return the log of the incomplete beta function's continued fraction, and its derivatives.
 
-    `fixed` is (count, lower) and `args` is (rate, shape). The derivatives in `args` follow the
-    value.
+    That is log[(count + 1) P(N = count + 1) / T] for a negative binomial N, where T is P(N ≤ count)
+    if `lower` and else P(N > count). `fixed` is (count, lower), and the derivatives are in `args`,
+    which is (rate, shape).
     """
     value, *partials = in_blocks(_with_partials, (*fixed, *args), _BLOCK)
     return value, tuple(partials)
 
 
 def _with_partials(count: Array, lower: Array, rate: Array, shape: Array) -> Arrays:
-    """Return the log continued fraction `_fraction`, and its derivatives in `rate` and `shape`."""
+    """Return log[(count + 1) P(N = count + 1) / T], and its derivatives in `rate` and `shape`.
+
+    N is negative binomial, and T is P(N ≤ count) where `lower` is true and P(N > count) elsewhere.
+    """
     value, slopes = forward_partials(partial(_fraction, count, lower), (rate, shape))
     return value, slopes[0], slopes[1]
 

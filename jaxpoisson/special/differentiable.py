@@ -124,9 +124,10 @@ def _derivatives(expand: _Expansion, order: int, fixed: Arrays, args: Arrays) ->
 
 @partial(jax.jit, static_argnames=("expand", "n_fixed", "order"))
 def _evaluate(*inputs: Array, expand: _Expansion, n_fixed: int, order: int) -> list[Array]:
-    """Evaluate the primitive: return the list of `_derivatives` for arrays of any one shape.
+    """Return an elementwise function's value and all its partial derivatives up to `order`.
 
-    The first `n_fixed` of the `inputs` are constants, and the others are the arguments.
+    `expand` holds the function. The first `n_fixed` of the `inputs` are constants, and the other d
+    are its arguments. The list has (1 + d)^order arrays, in the one shape that all inputs have.
     """
     like = inputs[-1]
     if like.size == 0:
@@ -140,7 +141,11 @@ def _evaluate(*inputs: Array, expand: _Expansion, n_fixed: int, order: int) -> l
 def _shapes(
     *inputs: ShapedArray, expand: _Expansion, n_fixed: int, order: int
 ) -> list[ShapedArray]:
-    """Return the shapes and types of the primitive's results, each like the last input."""
+    """Return the shapes and types of an elementwise function's value and derivatives to `order`.
+
+    Each is that of the last input. With d inputs after the first `n_fixed`, there are
+    (1 + d)^order.
+    """
     return [inputs[-1].update(weak_type=False)] * (1 + len(inputs) - n_fixed) ** order
 
 
@@ -152,7 +157,11 @@ def _jvp(
     n_fixed: int,
     order: int,
 ) -> tuple[list[Array], list[Array | ad.Zero]]:
-    """Return the primitive's results and their tangents, from its results of the next order."""
+    """Return an elementwise function's value and derivatives up to `order`, and their tangents.
+
+    The tangents come from the derivatives of the next order. The first `n_fixed` inputs are
+    constants.
+    """
     results = _primitive.bind(*primals, expand=expand, n_fixed=n_fixed, order=order + 1)
     size = (1 + len(primals) - n_fixed) ** order
     moving = [(k, t) for k, t in enumerate(tangents[n_fixed:], 1) if not isinstance(t, ad.Zero)]
@@ -166,9 +175,10 @@ def _jvp(
 def _batch(
     inputs: Sequence[Array], axes: Sequence[int | None], **params: object
 ) -> tuple[list[Array], list[int]]:
-    """Apply the primitive under `vmap`. Return its results, and their batch axes, which are all 0.
+    """Evaluate an elementwise function and its derivatives under `vmap`.
 
-    The batch becomes one more axis to flatten, so costly elements are gathered across all of it.
+    Return the results, and their batch axes, which are all 0. The batch becomes one more axis to
+    flatten, so costly elements are gathered across all of it.
     """
     size = next(a.shape[axis] for a, axis in zip(inputs, axes, strict=True) if axis is not None)
     wide = (

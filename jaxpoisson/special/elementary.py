@@ -64,7 +64,7 @@ def _odd_polynomial(
 def exp_of(x: Array) -> Array:
     """Return exp(x) for |x| below 80, as a power of 2 times a Padé approximant.
 
-    The result is a quotient, so XLA computes it only once, as it does for `stored`.
+    The result is a quotient, which XLA computes only once instead of again for every use.
     """
     info = jnp.finfo(x.dtype)
     twos = lax.round(x / log(2), lax.RoundingMethod.TO_NEAREST_EVEN)

@@ -122,8 +122,9 @@ def evaluate_first(
 ) -> Arrays:
     """Return `function(*args)` for the first `count` elements of flat arrays, then `otherwise`.
 
-    This calls `in_steps` with a step that suits the device: `block` elements on a CPU, and more on
-    an accelerator. A loop inside `function` then waits only for the slowest element of one step.
+    The elements are evaluated in steps of `block` on a CPU, and of more on an accelerator. A loop
+    inside `function` then waits only for the slowest element of one step. The last step is
+    evaluated whole, so a few elements past `count` may hold the function's values too.
     """
     return in_steps(function, args, count, _block_size(args[0].size, block), otherwise=otherwise)
 
@@ -156,7 +157,7 @@ def _for_blocks(count: Array, block: int, step: Callable[..., Arrays], start: Ar
 def _block_size(size: int, block: int) -> int:
     """Return the length of a block on the current device, given the length `block` for a CPU.
 
-    The result never exceeds `size`, the number of elements.
+    On an accelerator it is 256 times as long. It never exceeds `size`, the number of elements.
     """
     return min(size, block if on_cpu() else block * _ACCELERATOR_WIDENING)
 

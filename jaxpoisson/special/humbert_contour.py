@@ -33,8 +33,8 @@ def contour_where(
 ) -> Arrays:
     """Return `expand(*args)` where `mask` is true, and `otherwise` elsewhere, for flat arrays.
 
-    This is `evaluate_where` with the small blocks that suit a costly function built on
-    `log_integral`.
+    The chosen elements are evaluated in small blocks, of 8 on a CPU, which suits a function as
+    costly as a contour integral.
     """
     return evaluate_where(mask, expand, args, otherwise, _BLOCK)
 
@@ -54,8 +54,8 @@ def log_integral(
         lam, mu: The rates λ and μ. They need λ > 0, and λ > μ if q = 0.
         q: 1 − ρ², for the correlation ρ of the Gaussian fields.
         tie: 1 for a pair of equal counts, and else 0. A tie needs λ ≥ μ and `thinned`. Its
-            integrand gains the factor 1 + r μ q z / (R A), with A = q λ z + r (λ − μ), which adds
-            the second series of its probability.
+            integrand gains the factor 1 + r μ q z / (R A), with A = q λ z + r (λ − μ), because the
+            probability of equal counts is a sum of two Humbert functions.
         thinned: Whether r is 1 − q, as in a probability. Otherwise r is 1, as in a covariance.
     """
     b, m, lam, mu, q, tie = (column[:, None] for column in (b, m, lam, mu, q, tie))
@@ -102,10 +102,10 @@ def log_integral(
 def _saddle(b: Array, m: Array, lam: Array, mu: Array, q: Array, one_minus_r: Array) -> Arrays:
     """Return the saddle point z of exp(λ z − μ z / R) R⁻ᵐ z⁻ᵇ, and the saddle's relative width.
 
-    Here R = r + q z. The saddle is the minimum on the positive axis, and the width is 1 / (z √φ″)
-    for the log φ of the function. The saddle solves a cubic in R. Dividing out its negative root
-    leaves a quadratic with one slowly varying coefficient k between 1/2 and 1, which a few
-    substitutions settle.
+    Here R = r + q z, with r = 1 − `one_minus_r`. The saddle is the minimum on the positive axis,
+    and the width is 1 / (z √φ″) for the log φ of the function. The saddle solves a cubic in R.
+    Dividing out its negative root leaves a quadratic with one slowly varying coefficient k between
+    1/2 and 1, which a few substitutions settle.
     """
     r = 1 - one_minus_r
     half = q * m / 2

@@ -18,9 +18,12 @@ _UNROLL = 4  # terms between two tests of convergence
 def is_short(b: Array, c: Array, u: Array, y: Array) -> Array:
     """Return where the series of Humbert's Φ(b, c; u, u y) is short and safe from overflow.
 
-    There it is cheaper than the contour integral. The ratio tₛ₊₁/tₛ of its terms is at most u
-    (b + s + y) / ((s + 1)(c + s)), which falls with s. If that is below 3/4 at degree L, then Φ <
-    exp(2 L) and fewer than L + 130 terms are needed. L is 160, or 28 in single precision.
+    There it is cheaper than a contour integral. With tₛ the sum of its terms of total degree s,
+
+        tₛ₊₁/tₛ ≤ u (b + s + y) / ((s + 1)(c + s)),
+
+    which falls with s. The series is short if that bound is at most 3/4 at the degree L = 160, or
+    28 in single precision. Then Φ < exp(2 L), and fewer than L + 130 terms are needed.
     """
     degree = 160 if jnp.finfo(u.dtype).bits == 64 else 28
     return u * (b + degree + y) <= 0.75 * (degree + 1) * (c + degree)
@@ -29,9 +32,10 @@ def is_short(b: Array, c: Array, u: Array, y: Array) -> Array:
 def humbert_series(b: Array, c: Array, u: Array, y: Array) -> Arrays:
     """Return Φ(b, c; u, u y) − 1 for Humbert's function Φ, and its derivatives in u and in y.
 
-    The series in the module's docstring is summed until every element has converged. The arrays are
-    flat, and `is_short` must hold for them. An element with b = u = y = 0 needs no terms, which is
-    how callers skip it.
+        Φ(b, c; u, v) = Σₖ Σₗ (b)ₖ uᵏ vˡ / ((c)ₖ₊ₗ k! l!)
+
+    The series is summed until every element has converged. The arrays are flat, and `is_short` must
+    hold for them. An element with b = u = y = 0 needs no terms, which is how callers skip it.
     """
     # The terms are carried from degree 1 and divided by u, so u = 0 is no special case.
     over_c = 1 / c

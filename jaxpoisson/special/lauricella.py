@@ -40,11 +40,12 @@ _LEAN_RATE = 1.35  # how fast the lean grows with the skewness of the saddle
 
 @dataclass(frozen=True)
 class Integrand:
-    """The function (C / R)ᵐ (1 + E)^(−a−m) w⁻ᵇ of w, whose contour integral is I.
+    """The function (C / R)ᵐ (1 + E)^(−a−m) w⁻ᵇ of w, which is integrated along a contour.
 
-    Here R = r + q w, C = 1 + k (c − w) and E = (c − w)(g + k w) / R. The parameters are flat arrays
-    with an element for each pair of sites, except c, which is 1 for a probability and 0 for a
-    covariance. The negative binomial shape is a, and q = 1 − ρ².
+    Here R = r + q w, C = 1 + k (c − w) and E = (c − w)(g + k w) / R. The integral gives a
+    probability of two negative binomial counts if c = 1, and part of their covariance if c = 0. The
+    other parameters are flat arrays with an element for each pair of sites. The negative binomial
+    shape is a, and q = 1 − ρ².
     """
 
     b: Array
@@ -68,7 +69,10 @@ class Integrand:
         return level + self.m * jnp.log((1 + self.k * (1 - w)) / (self.r + self.q * w))
 
     def root(self) -> Array:
-        """Return the positive w at which 1 + E = 0, where the integrand is singular."""
+        """Return the positive w at which 1 + E = 0, where the integrand is singular.
+
+        Here E = (c − w)(g + k w) / (r + q w).
+        """
         constant, linear = self.r + self.c * self.g, self.q + self.c * self.k - self.g
         constant = jnp.maximum(constant, 0)  # below 0 only by rounding, where r is tiny
         root = jnp.hypot(linear, 2 * jnp.sqrt(self.k * constant))
@@ -77,8 +81,11 @@ class Integrand:
     def expansion(self, w: Array) -> Arrays:
         """Return (E, p, e₁, e₂, f), which describe the integrand's factors around a real point w.
 
-        E is the value at w. From w to w (1 + ζ), R is multiplied by 1 + p ζ, C by 1 − f ζ, and 1 +
-        E by 1 + ζ (e₁ − e₂ ζ) / (1 + p ζ). These factors are exact.
+        The factors are R = r + q w, C = 1 + k (c − w) and 1 + E, with E = (c − w)(g + k w) / R. The
+        E returned is the value at w. From w to w (1 + ζ), R is multiplied by exactly 1 + p ζ, C by
+        1 − f ζ, and 1 + E by
+
+            1 + ζ (e₁ − e₂ ζ) / (1 + p ζ).
         """
         g, k, q, rest = self.g, self.k, self.q, self.c - w
         over_r = 1 / (self.r + q * w)
@@ -90,8 +97,8 @@ class Integrand:
     def slopes(self, w: Array, root: Array) -> Arrays:
         """Return the first three derivatives of the log integrand at w, times w, w² and w³.
 
-        The integrand is first divided by `root` − w. That pole keeps the saddle away from the root
-        of 1 + E, where the branch point may be weak.
+        The integrand is first divided by `root` − w, where `root` is its branch point on the
+        positive axis. That pole keeps the saddle away from the branch point, which may be weak.
         """
         _, p, e1, e2, f = self.expansion(w)
         a, b, m, s, pole = self.a, self.b, self.m, e1 + p, w / (root - w)
@@ -130,12 +137,13 @@ def log_conditional(n: Array, m: Array, g: Array, k: Array, q: Array, a: Array) 
 
     The arguments are flat arrays, with n ≥ m. For the means λ and μ, the shape a and the Gaussian
     correlation ρ, they are q = 1 − ρ², g = ρ² (λ − μ) / (a + μ) and k = q λ / a. The derivatives
-    are in g, k, q and a.
+    are in g, k, q and a. With r = ρ², R = r + q w and b = n − m + 1, the probability is
 
-    The probability is the module's integral I with c = 1 and b = n − m + 1. Equal counts need g ≥
-    0, and a further factor 1 + r/R − g/(g + k w). At n = 0 that integrand hardly decays, so the
-    factor 1/(1 − w) takes its place: summing w⁻ᵇ over b ≥ 2 gives P(n > 0 | 0) from a contour to
-    the right of 1, and P(0 | 0) from one to the left.
+        1/(2πi) ∮ ((1 + k (1 − w)) / R)ᵐ (1 + (1 − w)(g + k w) / R)^(−a−m) w⁻ᵇ dw.
+
+    Equal counts need g ≥ 0, and a further factor 1 + r/R − g/(g + k w). At n = 0 that integrand
+    hardly decays, so the factor 1/(1 − w) takes its place: summing w⁻ᵇ over b ≥ 2 gives
+    P(n > 0 | 0) from a contour to the right of 1, and P(0 | 0) from one to the left.
     """
     zero, tie = n == 0, (n == m) & (n > 0)
     held = Integrand(*lax.stop_gradient((n - m + 1, m, g, k, q, a)), c=1)
@@ -170,10 +178,12 @@ def log_conditional(n: Array, m: Array, g: Array, k: Array, q: Array, a: Array) 
 def mean_excess(g: Array, k: Array, q: Array, a: Array) -> Arrays:
     """Return the integral I in the covariance of two negative binomial counts, and its derivatives.
 
-    For the means λ ≤ μ, the shape a and the Gaussian correlation ρ, the covariance is ρ²
-    (λ − I + λ μ / a). I is the module's integral with c = 0, b = 2 and m = 0, at q = 1 − ρ², g =
-    (λ − μ) / a and k = q (λ / a)(1 + μ / a). The arrays are flat, and the four derivatives are in
-    g, k, q and a.
+    For the means λ ≤ μ, the shape a and the Gaussian correlation ρ, the covariance is
+    ρ² (λ − I + λ μ / a). With q = 1 − ρ², g = (λ − μ) / a and k = q (λ / a)(1 + μ / a),
+
+        I = 1/(2πi) ∮ (1 − w (g + k w) / (1 + q w))⁻ᵃ w⁻² dw.
+
+    The arrays are flat, and the four derivatives are in g, k, q and a.
     """
     zero = jnp.zeros_like(q)
     held = Integrand(zero + 2, zero, *lax.stop_gradient((g, k, q, a)), c=0)
@@ -192,8 +202,9 @@ def _with_enough_nodes(f: Integrand, sums: Callable[[Array], list[Array]]) -> li
     """Return the quadrature sums for a contour integral and its four derivatives.
 
     `sums(shift)` gives them with each node at the fraction `shift` of its interval. As a rule that
-    is 1/2. If any element decays slowly and has distant singularities, the sums at 1/4 and 3/4 are
-    averaged instead, which doubles the number of nodes.
+    is 1/2. If any element of the integrand `f` decays slowly (a + b < 6) and has distant
+    singularities (q < 1/4), the sums at 1/4 and 3/4 are averaged instead, which doubles the number
+    of nodes.
     """
     passes = 1 + jnp.any((f.a + f.b < _SLOW_DECAY) & (f.q < _FAR)).astype(jnp.int32)
 
@@ -214,7 +225,7 @@ def _path(
     Args:
         f: The integrand.
         w: The saddle point.
-        root: The positive root of 1 + E.
+        root: The integrand's branch point on the positive axis.
         pole: w / (1 − w) where the integrand has the factor 1 / (1 − w), and 0 elsewhere.
         shift: The position of each node within its interval, which is 1/2 for the midpoint rule.
     """

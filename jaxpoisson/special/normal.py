@@ -61,7 +61,7 @@ def _density(x: Array) -> Array:
 
 @jax.custom_jvp
 def _value(h: Array, k: Array, rho: Array, *_: Array) -> Array:
-    """Return Φ₂(h, k; ρ) − Φ(h) Φ(k) for flat arrays, by the integral in the module's docstring.
+    """Return Φ₂(h, k; ρ) − Φ(h) Φ(k) for flat arrays, by integrating its derivative in ρ.
 
     The further arguments are the partial derivatives in h, k and ρ. Only `_value_rule` reads them.
     """
@@ -82,9 +82,9 @@ def _value(h: Array, k: Array, rho: Array, *_: Array) -> Array:
 
 @_value.defjvp
 def _value_rule(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
-    """Return `_value` and its tangent, from the exact partial derivatives among its arguments.
+    """Return Φ₂(h, k; ρ) − Φ(h) Φ(k) and its tangent, without differentiating the quadrature.
 
-    So the quadrature itself is never differentiated.
+    `primals` holds h, k and ρ, and then the exact partial derivatives in those three.
     """
     by_h, by_k, by_rho = primals[3:]
     return _value(*primals), by_h * tangents[0] + by_k * tangents[1] + by_rho * tangents[2]

@@ -31,16 +31,16 @@ def log_pair_average(
 ) -> Array:
     """Return log E exp(n f − λ eᶠ + m g − μ eᵍ), where f and g are jointly normal.
 
-    Both have mean 0 and the given `variance`, and their correlation is `rho`. Adding n log λ + m
-    log μ − log(n! m!) gives the joint log-probability of the counts n and m, if they are Poisson
-    with the means λ eᶠ and μ eᵍ. The arguments broadcast together.
+    Both have mean 0 and the given `variance`, and their correlation is `rho`. Adding
+    n log λ + m log μ − log(n! m!) gives the joint log-probability of the counts n and m, if they
+    are Poisson with the means λ eᶠ and μ eᵍ. The arguments broadcast together.
     """
     n, m, *args = jnp.broadcast_arrays(n, m, lam, mu, variance, rho)
     return _pair((n, m), tuple(args))
 
 
 def _with_derivatives(function: Callable[..., Array]) -> Callable[[Arrays, Arrays], Array]:
-    """Wrap an elementwise `function(*fixed, *args)` in `differentiable`.
+    """Make an elementwise `function(*fixed, *args)` differentiable to any order in `args`.
 
     The result takes the tuples `fixed` and `args`. It finds the first derivatives in reverse mode,
     a block of elements at a time.

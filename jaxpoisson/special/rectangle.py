@@ -45,7 +45,7 @@ def _log_rectangle(_: Arrays, args: Arrays) -> tuple[Array, Arrays]:
 
 @jax.custom_jvp
 def _value(*args: Array) -> Array:
-    """Return the log-probability of normal rectangles, by `_quadrature` on a block at a time.
+    """Return log P(l₁ < X < u₁, l₂ < Y < u₂) for a standard bivariate normal, a block at a time.
 
     The arguments are (l₁, u₁, l₂, u₂, ρ). Derivatives come from `_partials`, not the quadrature.
     """
@@ -89,8 +89,8 @@ def _partials(value: Array, l1: Array, u1: Array, l2: Array, u2: Array, rho: Arr
 def _quadrature(*args: Array) -> Array:
     """Return log P(l₁ < X < u₁, l₂ < Y < u₂) for standard normal X and Y, by Gauss–Legendre.
 
-    `args` holds the flat arrays (l₁, u₁, l₂, u₂, ρ), with ρ ≥ 0. With c = √((1 + ρ)/2) and s =
-    √((1 − ρ)/2), the probability is the integral over v of
+    `args` holds the flat arrays (l₁, u₁, l₂, u₂, ρ), with ρ ≥ 0. With c = √((1 + ρ)/2) and
+    s = √((1 − ρ)/2), the probability is the integral over v of
 
         φ(v) [Φ(min(u₁ − s v, u₂ + s v) / c) − Φ(max(l₁ − s v, l₂ + s v) / c)],
 
