@@ -43,7 +43,11 @@ class Anisotropic(Kernel):
     bounds: ClassVar[Bounds] = {"angle": (-inf, inf)}
 
     def correlation(self, lag: Lag) -> Array:
-        """Return the inner kernel at the length of each displacement, once rotated and rescaled."""
+        """Return `kernel` at the distance √(a² + (b / ratio)² + (z / vertical_ratio)²) of each lag.
+
+        Here a is the displacement along the direction `angle`, b that across it, and z any vertical
+        one.
+        """
         x, y, *rest = lag.offset
         cos, sin = jnp.cos(self.angle), jnp.sin(self.angle)
         axes: list[HostOrDevice] = [cos * x + sin * y, (cos * y - sin * x) / self.ratio]

@@ -17,9 +17,12 @@ _FEW_LAGS = 4096  # up to this many lags, forming only their entries beats formi
 class CAR(Kernel):
     """The correlation of a proper conditional autoregression (CAR) on a `Graph` of areas.
 
-    With the graph's weights W, and their row sums on the diagonal of D, the covariance is C = (D −
-    dependence · W)⁻¹. The correlation of areas a and b is C[a, b] / √(C[a, a] C[b, b]). It is valid
-    on any graph, and under no other metric.
+    With the graph's weights W, and their row sums on the diagonal of D, the covariance is
+
+        C = (D − dependence · W)⁻¹.
+
+    The correlation of areas a and b is C[a, b] / √(C[a, a] C[b, b]). It is valid on any graph, and
+    under no other metric.
 
     Args:
         dependence: From 0, for independent areas, to just below 1.
@@ -42,8 +45,12 @@ class CAR(Kernel):
     def correlation(self, lag: Lag) -> Array:
         """Return the correlation between the two areas of each lag.
 
-        With the graph's eigendecomposition D^(−1/2) W D^(−1/2) = V Λ Vᵀ, this is the matrix V (I −
-        dependence · Λ)⁻¹ Vᵀ scaled to a unit diagonal. That scaling cancels the factors of D.
+        Let W hold the graph's weights, and the diagonal matrix D their row sums. With the
+        eigendecomposition D^(−1/2) W D^(−1/2) = V Λ Vᵀ, the correlation matrix is
+
+            V (I − dependence · Λ)⁻¹ Vᵀ,
+
+        scaled to a unit diagonal. That scaling cancels the factors of D.
         """
         graph = cast(Graph, lag.start.metric)
         vectors = jnp.asarray(graph.eigenvectors)

@@ -39,7 +39,11 @@ class Kernel(Parametric):
 
     @abstractmethod
     def correlation(self, lag: Lag) -> Array:
-        """Return the correlation at each lag, which is 1 where the two sites coincide."""
+        """Return the correlation at each lag, which is 1 where the two sites coincide.
+
+        A lag is the separation of two sites. It has a `distance`, an `offset` along each axis, and
+        a difference in `time` if the sites have times.
+        """
 
     @property
     def max_dimension(self) -> float:
@@ -113,8 +117,8 @@ class Kernel(Parametric):
         """Return the distance or time lag at which the correlation falls to `level`.
 
         `attribute` names the parameter that is the scale of that distance or lag. The result is
-        None if it is not such a scale, or if the kernel does not know its range. With
-        `precise=False`, a rough answer is enough.
+        None if it is not such a scale, or if the kernel does not override this method. With
+        `precise=False`, an override may return a quicker and rougher answer.
         """
         return None
 
@@ -123,6 +127,7 @@ class Kernel(Parametric):
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def __mul__(self, other: "Kernel") -> "Product":
+        """Return the kernel whose correlation is the product of the two kernels' correlations."""
         return Product(self, other) if isinstance(other, Kernel) else NotImplemented
 
 
@@ -145,6 +150,7 @@ class Isotropic(Kernel):
         """Return the correlation at each distance."""
 
     def correlation(self, lag: Lag) -> Array:
+        """Return the kernel's correlation at the distance of each lag."""
         return self(lag.distance)
 
     @property

@@ -35,7 +35,7 @@ class Askey(_Compact):
 
     Args:
         scale: The distance at which the correlation reaches zero.
-        power: A setting, which a fit leaves alone.
+        power: The exponent, which a fit holds fixed.
 
     Example:
         >>> print(jp.kernels.Askey(1.0)(np.array([0.0, 0.5, 1.0])).round(2))
@@ -99,7 +99,7 @@ class Wendland(_Compact):
     Args:
         scale: The distance at which the correlation reaches zero.
         smoothness: κ.
-        power: μ, a setting.
+        power: μ, which a fit does not estimate.
 
     Example:
         >>> print(jp.kernels.Wendland(1.0, 1.0)(np.array([0.0, 0.5, 1.0])).round(2))
@@ -115,7 +115,13 @@ class Wendland(_Compact):
     great_circle_bounds: ClassVar[Bounds] = {"scale": (1e-6, pi * EARTH_RADIUS)}
 
     def __call__(self, distance: Array) -> Array:
-        """Return the generalised Wendland function at each distance / scale."""
+        """Return the generalised Wendland correlation at each distance, for x = distance / scale.
+
+        It is 0 from x = 1 on. Below that, with κ = smoothness and μ = power (by default 4 + κ), it
+        is
+
+            ∫ₓ¹ (u² − x²)^κ (1 − u)^(μ − 1) du / B(2κ + 1, μ).
+        """
         power = 4 + self.smoothness if self.power is None else self.power
         return wendland(*floats(self.smoothness, power, distance / self.scale))
 

@@ -35,8 +35,8 @@ def correlations(kernel: Kernel, lag: Lag) -> np.ndarray:
 def _values(kernel: Kernel, metric: Metric, start: SiteArrays, end: SiteArrays) -> Array:
     """Return the kernel's correlation between the sites `start` and `end`, element by element.
 
-    Each is given as its per-site arrays, apart from the metric, so that only they are cut in
-    chunks.
+    Each is a tuple of per-site arrays, (axes, time, present). The metric is passed separately, so
+    that only those arrays are cut into chunks.
     """
     return kernel.correlation(Lag(Sites.join(start, metric), Sites.join(end, metric)))
 

@@ -14,7 +14,10 @@ from jaxpoisson.parameters import named_parameters
 
 
 class Ranges(NamedTuple):
-    """The practical ranges of a kernel in space and in time, with one for each scale parameter."""
+    """The practical ranges of a kernel in space and in time, with one for each scale parameter.
+
+    A practical range is the distance or time lag at which the correlation falls to 0.05.
+    """
 
     space: list[float]
     time: list[float]
@@ -24,7 +27,7 @@ def practical_ranges(kernel: Kernel, metric: str) -> Ranges:
     """Return roughly the distances and time lags at which each part of a kernel falls to 0.05.
 
     `metric` is the name of the sites' metric. A range that is unknown, zero or infinite is left
-    out, and so are all those of a traced kernel.
+    out. Both lists are empty if JAX is tracing the kernel's parameters, as under `jit`.
     """
     ranges = Ranges([], [])
     if not is_traced(kernel):
@@ -41,9 +44,13 @@ def practical_ranges(kernel: Kernel, metric: str) -> Ranges:
 def range_scaled_points(kernel: Kernel, sites: Sites, like: Sites | None = None) -> np.ndarray:
     """Return the sites' coordinates divided by the kernel's longest practical range.
 
-    The result has the shape (sites, axes). Any times make one more column, divided by the longest
-    range in time. Euclidean distance between rows then roughly ranks correlation, as a search for
-    neighbours needs. Where no range is known, the extent of `like`, or else of `sites`, is used.
+    A practical range is the distance or time lag at which the correlation falls to 0.05. The result
+    has the shape (sites, axes). Any times make one more column, divided by the longest range in
+    time. Euclidean distance between rows then roughly ranks correlation, as a search for neighbours
+    needs.
+
+    Where no range is known, the divisor is the longest side of the bounding box of the sites
+    `like`, or the span of their times. By default `like` is `sites`.
     """
     like = sites if like is None else like
     ranges = practical_ranges(kernel, sites.metric.name)

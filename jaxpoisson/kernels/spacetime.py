@@ -74,7 +74,7 @@ class Gneiting(Kernel):
     Args:
         scale, time_scale: A length and a time.
         interaction: From 0 to 1.
-        power, time_power, decay: Settings, which a fit leaves alone.
+        power, time_power, decay: The exponents, which a fit holds fixed.
 
     Example:
         >>> kernel = jp.kernels.Gneiting(1.0, 5.0)
@@ -113,7 +113,7 @@ class Gneiting(Kernel):
         return True
 
     def check_geometry(self, metric: str, dimension: int) -> None:
-        """Raise unless the metric is Euclidean or chordal, and the settings are valid there.
+        """Raise unless the metric is Euclidean or chordal, and the exponents are valid there.
 
         Both powers must lie in (0, 2], and `decay` must be at least half the dimension.
         """
