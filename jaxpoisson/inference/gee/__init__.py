@@ -1,1 +1,11 @@
-"""The generalised estimating equation for the coefficients."""
+"""The generalised estimating equation (GEE) for the coefficients of the log rate.
+
+It also fits smooths and group effects, as penalised coefficients. Read `equation.py` first, which
+solves the equation and gives the covariance of its solution. docs/methods.md has the derivations.
+
+- `working_model.py` holds the linear model that approximates the equation at each step.
+- `decorrelation.py` multiplies by the inverse of the counts' correlation matrix.
+- `penalty.py` estimates the variances of smooths and group effects, by REML.
+- `group_effects.py` draws the errors of the predicted group effects, over which a fit averages.
+- `small_sample.py` corrects the coefficients' intervals for a dependence that was estimated.
+"""

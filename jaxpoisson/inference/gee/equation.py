@@ -1,13 +1,14 @@
-"""Coefficients from the generalised estimating equation (Liang and Zeger 1986).
+"""The solver of the generalised estimating equation (Liang and Zeger 1986), and its errors.
 
-It is Dᵀ V⁻¹ (y − μ) = 0, with μ the mean counts, D their derivatives in the coefficients of the log
-rate, and V the field's covariance. The other parameters stay as the pairwise fit left them.
-With a penalty S on some coefficients, its right side is S β. With group effects, its left side is
-averaged over their errors, as `group_effects.py` explains.
+The equation for the coefficients β of the log rate is Dᵀ V⁻¹ (y − μ) = S β. Here y are the counts,
+μ their means, D = ∂μ/∂β, and V the counts' covariance under the field. S is the prior precision of
+any penalised coefficients, and is 0 if there are none. The other parameters θ stay as the pairwise
+fit left them. With group effects, the left side is averaged over draws of their errors, as
+`group_effects.py` explains.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,67 +24,97 @@ from jaxpoisson.inference.gee.penalty import Penalty, Shrinkage
 from jaxpoisson.inference.gee.working_model import WorkingModel
 from jaxpoisson.inference.objective.problem import Model
 
-_PLAIN_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 30, 200
-_FULL_REML_STEPS, _MOST_REML_STEPS = 6, 50
-_SOLVED, _SETTLED = 1e-6, 0.02  # a step, and the change in a round, in standard errors
-# REML will change a penalised equation, so a step need only fall to this share of the first one,
-# within these limits.
-_SHARE_LEFT, _SOLVED_PENALISED = 0.1, (1e-3, 1.0)
-_STEP = 1e-6  # of a difference, in a parameter's units
-_MOST_REGRESSORS = 20  # in a regression over the sandwich's simulations
-_POWER_STEP = 0.01  # of a difference in a log rate
+_MOST_ROUNDS = 30  # updates of the counts' correlations, before the solver gives up
+_PLAIN_ROUNDS = 3  # after this many of those rounds, each moves only halfway to its solution
+_MOST_STEPS = 200  # steps of Fisher's scoring in one solution
+_MOST_REML_STEPS = 50  # updates of the penalised terms' standard deviations in one round
+_FULL_REML_STEPS = 6  # after this many of those updates, each is shorter than the last
+_SOLVED = 1e-6  # scoring stops at a step of this length, in standard errors
+_SETTLED = 0.02  # the rounds and REML stop at a change of this length, in standard errors
+# REML will change a penalised equation again, so it is solved only roughly. Scoring stops when its
+# step has fallen to this share of the first step.
+_SHARE_LEFT = 0.1
+_SOLVED_PENALISED = (1e-3, 1.0)  # the limits on that tolerance, in standard errors
+_STEP = 1e-6  # the step of a finite difference in a parameter, as a share of its `Domain.unit`
+_POWER_STEP = 0.01  # the step of a finite difference in a log rate
+_MOST_REGRESSORS = 20  # the most coefficients in a regression over the simulated surveys
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """To first order, the coefficients' error: weights @ (y − μ) − drift @ the others' errors."""
+    """The first-order expansion of the error of the coefficients that solve the equation.
 
-    weights: np.ndarray
-    residuals: np.ndarray  # y − μ
-    drift: np.ndarray
-    covariance: np.ndarray | None  # of the first term, if the whole of V is at hand
+    It is β̂ − β ≈ L (y − μ) − G (θ̂ − θ), where L = (Dᵀ V⁻¹ D + S)⁻¹ Dᵀ V⁻¹ and G = L ∂μ/∂θ. Here θ
+    are all the free parameters but the rate's coefficients. G is 0 unless some of them change the
+    mean count, as the share of excess zeros does.
+    """
+
+    weights: np.ndarray  # L, with shape (coefficients, sites)
+    residuals: np.ndarray  # y − μ, with shape (sites,)
+    jacobian: np.ndarray  # G, with shape (coefficients, other parameters)
+    covariance: np.ndarray | None  # Ω, the covariance of L (y − μ), or None unless V is dense
     n_plain: int = 0  # the number of coefficients with no penalty, which come first
-    shrinkage: Shrinkage | None = None
-    bias: Any = 0.0  # the further covariance, from what a penalty takes from the coefficients
+    shrinkage: Shrinkage | None = None  # the results of REML, if there is a penalty
+    # What is added to the coefficients' covariance for the smoothing bias of a penalty.
+    penalty_covariance: np.ndarray | float = 0.0
 
-    def covariance_of(self, joint: np.ndarray) -> np.ndarray:
-        """That of all estimates, from that of the pairwise ones followed by the first term."""
+    def joint_covariance(self, joint: np.ndarray) -> np.ndarray:
+        """Return the joint covariance of the GEE coefficients β̂ and the other parameters θ̂.
+
+        With u = L (y − μ), it is the covariance of (u − G θ̂, θ̂), plus `penalty_covariance` in the
+        block of β̂. If the exact covariance Ω of u is known, it replaces the estimated one, Ω̂. The
+        pairwise estimates keep their regression B on u, so their covariance gains B (Ω − Ω̂) Bᵀ,
+        and their covariance with u becomes B Ω. docs/methods.md derives this.
+
+        Args:
+            joint: The estimated covariance of the p pairwise estimates, which end with θ̂, followed
+                by the k entries of u. Its shape is (p + k, p + k).
+
+        Returns:
+            A square matrix with a row for each of the k coefficients, and then for each entry of θ.
+        """
         k, p = len(self.weights), len(joint) - len(self.weights)
         if self.covariance is not None:
-            # The pairwise estimates keep their regression on the first few coefficients. There may
-            # be too few simulations for a regression on all of them.
+            # There may be too few simulations for a regression on all the coefficients.
             some = p + np.arange(min(self.n_plain, _MOST_REGRESSORS))
             simulated, slopes = joint[np.ix_(some, some)], np.zeros((p, k))
             slopes[:, some - p] = joint[:p, some] @ np.linalg.pinv(simulated, hermitian=True)
             own = joint[:p, :p] + slopes @ (self.covariance - joint[p:, p:]) @ slopes.T
             cross = slopes @ self.covariance
             joint = np.block([[own, cross], [cross.T, self.covariance]])
-        others = self.drift.shape[1]
+        others = self.jacobian.shape[1]
+        # The first k rows form u − G θ̂, and the rest pick θ̂ out of the pairwise estimates.
         rows = np.eye(k + others, p + k, p - others - k)
-        rows[:k] = np.hstack([np.zeros((k, p - others)), -self.drift, np.eye(k)])
+        rows[:k] = np.hstack([np.zeros((k, p - others)), -self.jacobian, np.eye(k)])
         covariance = rows @ joint @ rows.T
-        covariance[:k, :k] += self.bias
+        covariance[:k, :k] += self.penalty_covariance
         return covariance
 
 
 class EquationSolution(NamedTuple):
-    """Where the solver of the equation stands."""
+    """The state of the solver of the estimating equation, during its steps or at their end."""
 
-    estimates: np.ndarray  # of all the free parameters
-    root: Decorrelation  # of the standardised counts
-    errors: np.ndarray  # draws of the error that group effects leave in the log rates, a row each
-    sd: np.ndarray | None = None  # of each penalised term
-    added_variance: np.ndarray | float = 0.0  # see `GroupEffects.draw_errors`
+    estimates: np.ndarray  # the rate's coefficients, and then all other free parameters
+    root: Decorrelation  # a square root of the inverse of the counts' correlation matrix
+    # Draws of the error that predicted group effects leave in the log rates, with shape
+    # (draws, sites). Without group effects it is one row of zeros.
+    errors: np.ndarray
+    sd: np.ndarray | None = None  # the standard deviation of each penalised term
+    added_variance: np.ndarray | float = 0.0  # the second result of `GroupEffects.draw_errors`
 
     @staticmethod
     def start(estimates: np.ndarray, n: int) -> "EquationSolution":
-        """A start at which the `n` counts are independent and their rates are known."""
+        """Return a state at `estimates` with `n` independent counts whose rates have no error."""
         return EquationSolution(estimates, SparseDecorrelation.identity(n), np.zeros((1, n)))
 
 
 @dataclass(frozen=True)
 class Equation:
-    """The equation for one column of counts. Without `sites` they are taken as independent."""
+    """The estimating equation Dᵀ V⁻¹ (y − μ) = S β for one column of counts.
+
+    If `sites` is None the counts are taken as independent, so V is diagonal. If `penalty` is None,
+    S is 0.
+    """
 
     model: Model
     sites: Sites | None
@@ -91,9 +122,11 @@ class Equation:
     penalty: Penalty | None = None
 
     def solve(self, estimates: np.ndarray) -> EquationSolution:
-        """Find the rate's coefficients, with the other parameters held at `estimates`.
+        """Solve for the rate's coefficients, with the other parameters held at `estimates`.
 
-        V's correlations are costly and depend little on the rates, so a round of steps holds them.
+        The coefficients start from `estimates` too. V's correlations are costly and depend little
+        on the rates, so they are held during each round of steps, and updated between rounds until
+        the solution stops moving. A `ValueError` is raised if it never does.
         """
         at = EquationSolution.start(estimates, len(self.counts))
         penalised = 0 if self.penalty is None else len(self.penalty.block)
@@ -107,12 +140,23 @@ class Equation:
         raise _failure("its solution kept moving with the covariance")
 
     def solve_once(self, at: EquationSolution) -> EquationSolution:
-        """Work out the counts' correlations at the start, and solve with those held."""
+        """Compute the counts' correlations at the state `at`, and solve with those held fixed.
+
+        With a penalty, the standard deviations of the penalised terms are estimated too.
+        """
         at = self.with_correlations(at)
-        return self._score(at) if self.penalty is None else self._score_with_reml(at, self.penalty)
+        return (
+            self._fisher_scoring(at)
+            if self.penalty is None
+            else self._scoring_with_reml(at, self.penalty)
+        )
 
     def with_correlations(self, at: EquationSolution) -> EquationSolution:
-        """The same estimates, with the counts' correlations worked out for them."""
+        """Return the state `at` with the counts' correlation matrix factorised at its estimates.
+
+        Group effects are first shrunk by `GroupEffects.for_correlations`. If the counts are taken
+        as independent, `at` is returned unchanged.
+        """
         if self.sites is None:
             return at
         groups = self.penalty and self.penalty.groups
@@ -121,11 +165,15 @@ class Equation:
         return at._replace(root=decorrelation(field, rate, self.sites))
 
     def working_model(self, at: EquationSolution) -> WorkingModel:
-        """Linearise the equation."""
-        mean, over_sd = self._moments(at.estimates, at.errors)
-        basis, slopes = self.model.predictors[0].by_site(len(self.counts))[0], mean * over_sd
+        """Return the information Dᵀ V⁻¹ D, the score Dᵀ V⁻¹ (y − μ) and their parts, at `at`.
+
+        With several draws of the log rates' errors, the score is the mean of the draws' scores. The
+        information then uses the root mean square of each count's weight μ / sd.
+        """
+        mean, inverse_sd = self._moments(at.estimates, at.errors)
+        basis, slopes = self.model.predictors[0].by_site(len(self.counts))[0], mean * inverse_sd
         weights = np.sqrt((slopes**2).mean(axis=0))
-        design, residuals = (basis * weights).T, ((self.counts - mean) * over_sd).T
+        design, residuals = (basis * weights).T, ((self.counts - mean) * inverse_sd).T
         if len(at.errors) == 1:  # one pass through the matrix then gives the score too
             products = at.root.cross_products(np.hstack([design, residuals]))
             information, score = products[:-1, :-1], products[:-1, -1]
@@ -137,35 +185,46 @@ class Equation:
         )
 
     def linearisation(self, at: EquationSolution) -> Linearisation:
-        """How a solution depends on the counts and on the other parameters."""
+        """Return the derivatives of the solution `at` in the counts and in the other parameters.
+
+        The derivatives of the mean counts in those parameters are forward differences. The result
+        also has the model's covariance of the coefficients if V is dense, and REML's results if
+        there is a penalty.
+        """
         working, estimates = self.working_model(at), at.estimates
         k, prior = len(working.score), self.prior_root(at)
         axes = working.covariance_root(prior)
-        design, shrunk = working.design @ axes, prior @ axes
+        design, whitened_prior = working.design @ axes, prior @ axes
         whitened = at.root.whiten(np.column_stack([design, working.residuals]))
-        white, residuals = whitened[:, :-1], whitened[:, -1]
-        over_sd = working.weights / np.where(working.mean > 0, working.mean, np.inf)
-        weights = axes @ at.root.solve(design).T * over_sd
-        drift = np.zeros((k, len(estimates) - k))
+        whitened_design, residuals = whitened[:, :-1], whitened[:, -1]
+        inverse_sd = working.weights / np.where(working.mean > 0, working.mean, np.inf)
+        weights = axes @ at.root.solve(design).T * inverse_sd
+        jacobian = np.zeros((k, len(estimates) - k))
         for m, domain in enumerate(self.model.domains[k:], k):
             step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
             moved = self._moments(estimates + step, at.errors)[0].mean(axis=0)
-            drift[:, m - k] = weights @ (moved - working.mean) / step[m]
-        found = Linearisation(weights, self.counts - working.mean, drift, None, k - len(prior))
+            jacobian[:, m - k] = weights @ (moved - working.mean) / step[m]
+        found = Linearisation(weights, self.counts - working.mean, jacobian, None, k - len(prior))
         if self.sites is not None and is_exact(self.sites):
-            found = replace(found, covariance=_covariance(white, shrunk, axes, residuals))
+            raised = _raised_covariance(whitened_design, whitened_prior, axes, residuals)
+            found = replace(found, covariance=raised)
         if self.penalty is None or at.sd is None:
             return found
         # Wahba's (1983) covariance is (Dᵀ V⁻¹ D + S)⁻¹, of which the counts' noise is only a part.
-        noise, bias = (axes @ (x.T @ x) @ axes.T for x in (white, shrunk))
+        noise, from_penalty = (axes @ (x.T @ x) @ axes.T for x in (whitened_design, whitened_prior))
         if found.covariance is not None:
-            found, bias = replace(found, covariance=noise), found.covariance - noise
+            found, from_penalty = replace(found, covariance=noise), found.covariance - noise
         score = working.score_at_zero(estimates)
         shrinkage = self.penalty.shrinkage(working.information, score, at.sd)
-        return replace(found, shrinkage=shrinkage, bias=bias)
+        return replace(found, shrinkage=shrinkage, penalty_covariance=from_penalty)
 
-    def _score_with_reml(self, at: EquationSolution, penalty: Penalty) -> EquationSolution:
-        """Find the standard deviations and the coefficients in turn, until they agree."""
+    def _scoring_with_reml(self, at: EquationSolution, penalty: Penalty) -> EquationSolution:
+        """Solve a penalised equation, and estimate its terms' standard deviations by REML.
+
+        Each step maximises the restricted likelihood of the working linear model, draws the errors
+        of any group effects again, and solves for the coefficients. The steps end when the
+        coefficients stop moving. The counts' correlations are held throughout.
+        """
         for done in range(_MOST_REML_STEPS):
             working, start = self.working_model(at), at.estimates
             score = working.score_at_zero(start)
@@ -175,20 +234,24 @@ class Equation:
             sd = sd if at.sd is None else at.sd * (sd / at.sd) ** share
             at = at._replace(sd=sd)
             if penalty.groups is not None:
-                errors, added = penalty.groups.draw_errors(working, start, sd, self._power(start))
+                errors, added = penalty.groups.draw_errors(
+                    working, start, sd, self._sd_power(start)
+                )
                 at = at._replace(
                     errors=at.errors + share * (errors - at.errors),
                     added_variance=at.added_variance + share * (added - at.added_variance),
                 )
-            at = self._score(at)
+            at = self._fisher_scoring(at)
             if working.length(at.estimates - start) < _SETTLED:
                 return at
         raise _failure("the variances of its smooths and groups did not settle")
 
-    def _score(self, at: EquationSolution) -> EquationSolution:
-        """Fisher's scoring, with Barzilai and Borwein's (1988) step lengths.
+    def _fisher_scoring(self, at: EquationSolution) -> EquationSolution:
+        """Solve for the coefficients by Fisher's scoring, with the rest of the state `at` held.
 
-        Skewed counts put the equation's slope far from its expectation, on either side.
+        The direction of a step is (Dᵀ V⁻¹ D + S)⁻¹ (Dᵀ V⁻¹ (y − μ) − S β). Its length is Barzilai
+        and Borwein's (1988), because skewed counts can put the equation's derivative far above or
+        below its expectation.
         """
         basis, prior = self.model.predictors[0].by_site(len(self.counts))[0], self.prior_root(at)
         tolerance, prior_precision = _SOLVED, prior.T @ prior
@@ -206,6 +269,7 @@ class Equation:
             change = precision @ (last - step)
             slope = change @ move
             length = np.clip(slope / (change @ (last - step)), 0.05, 20) if slope > 0 else 1.0
+            # No step may change a log rate by more than 1.
             move, last = length * step / max(1, length * np.abs(step @ basis).max()), step
             at = at._replace(
                 estimates=at.estimates + np.pad(move, (0, len(at.estimates) - len(move)))
@@ -213,20 +277,32 @@ class Equation:
         raise _failure(f"it was not solved in {_MOST_STEPS} steps")
 
     def prior_root(self, at: EquationSolution) -> np.ndarray:
-        """A matrix R with Rᵀ R = S, which has a row for each penalised coefficient."""
+        """Return a matrix R with Rᵀ R = S, the prior precision at the standard deviations in `at`.
+
+        R has shape (penalised coefficients, all the rate's coefficients). It has no rows if there
+        is no penalty, or if the standard deviations have not been estimated yet.
+        """
         k = len(self.model.predictors[0].basis)
         if self.penalty is None or at.sd is None:
             return np.zeros((0, k))
         return self.penalty.root(at.sd, k)
 
-    def _power(self, estimates: np.ndarray) -> np.ndarray:
-        """The power of its rate as which each count's standard deviation grows."""
-        over_sd = self._moments(estimates, np.array([[-_POWER_STEP], [_POWER_STEP]]))[1]
-        below, above = np.log(np.maximum(over_sd, np.finfo(float).tiny))
+    def _sd_power(self, estimates: np.ndarray) -> np.ndarray:
+        """Return κ = d log(sd) / d log(rate) for each count, limited to the range from 0 to 1.
+
+        Here sd is the count's standard deviation, so κ is 1/2 for a Poisson count. The derivative
+        is a central difference.
+        """
+        inverse_sd = self._moments(estimates, np.array([[-_POWER_STEP], [_POWER_STEP]]))[1]
+        below, above = np.log(np.maximum(inverse_sd, np.finfo(float).tiny))
         return np.clip((below - above) / (2 * _POWER_STEP), 0, 1)
 
     def _moments(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean counts and the inverses of their standard deviations, a row for each draw."""
+        """Return the counts' means and the reciprocals of their standard deviations.
+
+        Each row of `errors` is added to the log rates in turn, so both results have its shape,
+        (draws, sites). The reciprocal is given as 0 for a count that cannot vary.
+        """
         field, rate = self.model.at_sites(estimates, len(self.counts))
         mean, variance = margin_moments(field, rate * np.exp(errors))
         if not np.isfinite(variance).all():
@@ -234,19 +310,29 @@ class Equation:
         return mean, np.where(variance > 0, variance, np.inf) ** -0.5
 
 
-def _covariance(
-    white: np.ndarray, shrunk: np.ndarray, axes: np.ndarray, residuals: np.ndarray
+def _raised_covariance(
+    design: np.ndarray, prior: np.ndarray, axes: np.ndarray, residuals: np.ndarray
 ) -> np.ndarray:
-    """(Dᵀ V⁻¹ D + S)⁻¹, raised in any direction in which the decorrelated residuals show more.
+    """Return the coefficients' covariance, raised wherever the residuals vary more than expected.
 
-    The model's own value is too small where the counts have heavier tails than it allows.
+    The model's covariance A Aᵀ = (Dᵀ V⁻¹ D + S)⁻¹ is too small if the counts have heavier tails
+    than the model allows. The sandwich estimate is A M Aᵀ, with M = Σᵢ eᵢ² xᵢ xᵢᵀ + Aᵀ S A. The
+    result is that sandwich, with every eigenvalue of M that is below 1 replaced by 1. See
+    docs/methods.md.
+
+    Args:
+        design: The rows xᵢ of V^(−1/2) D A, with shape (sites, coefficients).
+        prior: R A, where Rᵀ R = S. It has a row for each penalised coefficient.
+        axes: A, with shape (coefficients, coefficients).
+        residuals: The decorrelated residuals e = V^(−1/2) (y − μ), with shape (sites,).
     """
-    shares = white * residuals[:, None]
-    excess, turn = np.linalg.eigh(shares.T @ shares + shrunk.T @ shrunk)
-    return (axes @ turn * np.maximum(excess, 1)) @ (axes @ turn).T
+    scores = design * residuals[:, None]
+    ratios, directions = np.linalg.eigh(scores.T @ scores + prior.T @ prior)
+    return (axes @ directions * np.maximum(ratios, 1)) @ (axes @ directions).T
 
 
 def _failure(cause: str) -> ValueError:
+    """Return the error to raise when the estimating equation cannot be solved for this `cause`."""
     return ValueError(
         f"the estimating equation failed: {cause}. The model probably misses these counts badly. "
         "Look at the summary of method='pairwise', and try a wider family or other covariates."

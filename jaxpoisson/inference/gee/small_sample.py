@@ -1,17 +1,17 @@
-"""What the coefficients' errors owe to a dependence that was estimated from the same counts.
+"""Corrections to the coefficients' intervals for a dependence that was estimated from the counts.
 
-The fitted mean absorbs part of the field, so the dependence comes out too weak and the errors too
-small. And the errors are themselves uncertain, which Satterthwaite's degrees of freedom express.
-Both need only rough derivatives of the coefficients' covariance in the field's parameters. Those
-come from a sample of the sites, with the correlations of counts at one typical rate.
+The fitted mean absorbs part of the field, so the dependence comes out too weak and the standard
+errors too small. The errors are also uncertain themselves, which Satterthwaite's degrees of freedom
+express. Both corrections need only rough derivatives of the coefficients' covariance in the field's
+parameters θ. Those come from a sample of the sites, with the correlations of counts at one typical
+rate. docs/methods.md derives them, under "An estimated dependence".
 """
-
-from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
 from jaxpoisson.arrays import block_diagonal
+from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.covariance_tiles import covariance_curve
 from jaxpoisson.fields.parts import at_sites, margin_moments
 from jaxpoisson.geometry.pairs import Pairs
@@ -21,20 +21,49 @@ from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.inference.uncertainty.information import determined_axes
 from jaxpoisson.kernels.evaluation import correlations
 
-_SITES, _PAIRS = 250, 512  # whose lags fill one call of the kernel
-_STEP = 0.02  # of a difference, in a parameter's units
-_MOST_RATE = 10.0  # beyond which the correlations hardly change, and can be costly
-_MOST_INFLATION = 3.0  # of a variance: the correction is of first order
-_LEAST_DEGREES = 2.0
+# The sizes of the two samples, whose lags together fill one call of the kernel.
+_SITES = 250  # the most sites from which the coefficients' covariance is worked out
+_PAIRS = 512  # the most of the fit's pairs from which the bias is worked out
+_STEP = 0.02  # the step of a finite difference in a parameter, as a share of its `Domain.unit`
+_MOST_RATE = 10.0  # above this rate the counts' correlations hardly change, and can be costly
+_MOST_INFLATION = 3.0  # the largest factor on a variance, as the correction is only of first order
+_LEAST_DEGREES = 2.0  # the fewest degrees of freedom that are returned
+_DIAGONAL = 1.02  # used for 1 in a correlation matrix, which interpolation can leave indefinite
+# The values of the kernel at which the counts' correlation is tabulated. They are densest near 1.
 _KERNEL = np.concatenate([np.linspace(-1, 0, 8, endpoint=False), 1 - np.linspace(1, 0, 40) ** 2])
 
 
-class SmallSample:
-    """The sensitivity of a fit's errors to its dependence.
+def typical_correlations(
+    field: CountField, rate: np.ndarray, mean: np.ndarray, kernel: np.ndarray
+) -> np.ndarray:
+    """Return the correlation of two typical counts of a survey, for each value in `kernel`.
+
+    Both counts have the survey's mean rate, or 10 if that is less. Any attribute of the field that
+    varies by site, such as the probit of an excess zero, is that of the site with the median mean.
 
     Args:
-        model, pairs, estimates: The fit.
-        covariance: That of the pairwise estimates.
+        field: The field at the survey's sites.
+        rate: The rate at each site.
+        mean: The mean count at each site.
+        kernel: A vector of the kernel's correlations, before the nugget is applied.
+    """
+    typical, level = at_sites(field, np.argsort(mean)[len(mean) // 2]), min(rate.mean(), _MOST_RATE)
+    return covariance_curve(typical, level, kernel) / margin_moments(typical, level)[1]
+
+
+class SmallSample:
+    """The bias correction of the coefficients' standard errors, and their degrees of freedom.
+
+    Both rest on the covariance of generalised least squares, C = (Xᵀ Σ⁻¹ X)⁻¹ = A Aᵀ, and on its
+    derivatives A Mₘ Aᵀ in each parameter θₘ of the field. Here X is the design with each row
+    divided by its count's coefficient of variation, and Σ is the covariance of the standardised
+    counts.
+
+    Args:
+        model: The fitted model, with any penalised coefficients held fixed.
+        pairs: The pairs of the fit, which also hold its sites.
+        estimates: The pairwise estimates: the coefficients, and then the field's parameters.
+        covariance: The covariance matrix of those estimates.
     """
 
     def __init__(
@@ -45,102 +74,153 @@ class SmallSample:
         sample = np.sort(rng.choice(n, min(n, _SITES), replace=False))
         some = rng.choice(len(pairs), min(len(pairs), _PAIRS), replace=False)
         self._used = np.concatenate([sample, pairs.i[some], pairs.j[some]])
-        # The sample's pairs, and then the fit's, as places among the sites used.
+        # All pairs of the sampled sites, and then the sampled pairs, as indices into `_used`.
         rows, columns = np.triu_indices(len(sample), 1)
         first, second = np.arange(len(sample), len(self._used)).reshape(2, -1)
         self._i, self._j = np.append(rows, first), np.append(columns, second)
 
         k = model.n_coefficients
         self._varied = [m for m in range(k, len(estimates)) if covariance[m, m] > 0]
-        self._spread = covariance[np.ix_(self._varied, self._varied)]
-        noise, correlation = self._dependence(estimates)
+        self._field_covariance = covariance[np.ix_(self._varied, self._varied)]
+        variation, correlation = self._dependence(estimates)
         # For each parameter, the derivatives of the standardised counts' variances and covariances.
-        by_variance, by_covariance = np.zeros((len(self._varied), len(noise))), []
+        by_variance, by_covariance = np.zeros((len(self._varied), len(variation))), []
         for row, m in zip(by_variance, self._varied, strict=True):
             domain, step = model.domains[m], _STEP * model.domains[m].unit(estimates[m])
             step = step if estimates[m] + step < domain.upper else -step
             moved, changed = self._dependence(estimates + step * np.eye(len(estimates))[m])
-            ratio = moved / noise
+            ratio = moved / variation
             row[:] = (ratio**2 - 1) / step
             by_covariance.append((changed * ratio[self._i] * ratio[self._j] - correlation) / step)
         slopes = by_variance, np.reshape(by_covariance, (len(self._varied), len(self._i)))
 
         designs = [predictor.by_site(n)[0][:, self._used] for predictor in model.predictors]
-        designs[0] = designs[0] / noise
-        self._axes, self._information, self._slopes = self._sensitivity(
+        designs[0] = designs[0] / variation
+        self._axes, self._information, self._slopes = self._covariance_derivatives(
             designs, len(sample), correlation, *slopes
         )
         free = [not on_bound(model.domains[m], estimates[m]) for m in self._varied]
-        absorbed = designs[0].T @ covariance[: len(designs[0]), : len(designs[0])]
+        times_covariance = designs[0].T @ covariance[: len(designs[0]), : len(designs[0])]
         weights = np.ones(len(some)) if pairs.weights is None else pairs.weights[some]
-        self._bias = np.zeros(len(free))
-        self._bias[free] = self._shortfall(
-            absorbed, designs[0].T, weights, correlation, *(x[free] for x in slopes)
+        self._shift = np.zeros(len(free))
+        self._shift[free] = self._bias_correction(
+            times_covariance, designs[0].T, weights, correlation, *(x[free] for x in slopes)
         )
 
     def correction(self, size: int) -> np.ndarray:
-        """What stretches the errors of `size` estimates, to undo the bias of the dependence."""
-        values, vectors = np.linalg.eigh(np.tensordot(self._bias, self._slopes, 1))
+        """Return a matrix T such that T Cov Tᵀ is the estimates' covariance, corrected for bias.
+
+        Let δ be the change of the field's parameters that undoes their bias, and K = Σₘ δₘ Mₘ the
+        relative change that δ makes in the coefficients' covariance. The coefficients' block of T
+        is A exp(K / 2) A⁻¹, with the eigenvalues of K limited so that no variance of the whitened
+        coefficients falls or more than triples. The rest of T, whose shape is (size, size), is the
+        identity.
+        """
+        values, vectors = np.linalg.eigh(np.tensordot(self._shift, self._slopes, 1))
         stretch = np.expm1(np.clip(values, 0, np.log(_MOST_INFLATION)) / 2)
         modes, change = self._axes @ vectors, np.eye(size)
         change[: len(modes), : len(modes)] += (modes * stretch) @ modes.T @ self._information
         return change
 
     def degrees_of_freedom(self, rows: np.ndarray) -> np.ndarray:
-        """Those of the linear combinations `rows` of the coefficients."""
-        white = rows @ self._axes
-        white /= np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
-        slopes = np.einsum("ra,mab,rb->rm", white, self._slopes, white, optimize=True)
-        variance = ((slopes @ self._spread) * slopes).sum(axis=1)  # of the log of each variance
+        """Return Satterthwaite's degrees of freedom for linear combinations of the coefficients.
+
+        `rows` has shape (combinations, coefficients). For a combination with variance v, the result
+        is 2 / (gᵀ Cov(θ̂) g), where g = ∂ log v / ∂θ for the field's parameters θ. It is at least
+        2.
+        """
+        whitened = rows @ self._axes
+        whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
+        slopes = np.einsum("ra,mab,rb->rm", whitened, self._slopes, whitened, optimize=True)
+        variance = ((slopes @ self._field_covariance) * slopes).sum(
+            axis=1
+        )  # var(log v) for each row
         return np.maximum(2 / np.maximum(variance, 1e-12), _LEAST_DEGREES)
 
     def _dependence(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The counts' coefficients of variation at the sites used, and their correlations."""
+        """Return the counts' coefficients of variation, and their correlations, at `estimates`.
+
+        The first array has sd / mean for each sampled site. The second has a correlation for each
+        pair of `_i` and `_j`, which is interpolated from that of two counts at a typical rate.
+        """
         field, rate = self._model.at_sites(estimates, len(self._sites))
         field, rate = at_sites(field, self._used), np.maximum(rate[self._used], 1e-12)
         mean, variance = np.maximum(margin_moments(field, rate), 1e-100)
-        typical = at_sites(field, np.argsort(mean)[len(mean) // 2])
-        level = min(rate.mean(), _MOST_RATE)
-        curve = covariance_curve(typical, level, _KERNEL) / margin_moments(typical, level)[1]
+        curve = typical_correlations(field, rate, mean, _KERNEL)
         ends = (self._sites.select(self._used[x]) for x in (self._i, self._j))
         return variance**0.5 / mean, np.interp(
             correlations(field.kernel, Lag(*ends)), _KERNEL, curve
         )
 
-    def _sensitivity(
-        self, designs: list[np.ndarray], size: int, correlation: np.ndarray,
-        by_variance: np.ndarray, by_covariance: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-        """Axes that whiten the sample's information, that matrix, and its inverse's derivatives."""
+    def _covariance_derivatives(
+        self,
+        designs: list[np.ndarray],
+        size: int,
+        correlation: np.ndarray,
+        by_variance: np.ndarray,
+        by_covariance: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Differentiate the coefficients' covariance C = (Xᵀ Σ⁻¹ X)⁻¹ in the field's parameters.
 
-        def matrix(diagonal: Any, pairs: np.ndarray) -> np.ndarray:
+        The coefficients of different predictors, such as the rate and the excess zeros, are taken
+        as uncorrelated.
+
+        Args:
+            designs: Each predictor's part of Xᵀ, with shape (its coefficients, sites used).
+            size: The number of sampled sites, which come first among those used. Only they enter.
+            correlation: The entry of Σ for each pair. The sampled sites' pairs come first.
+            by_variance: The derivatives of Σ's diagonal, with shape (parameters, sites used).
+            by_covariance: The derivatives of its other entries, with shape (parameters, pairs).
+
+        Returns:
+            A matrix A with A Aᵀ = C; the information Xᵀ Σ⁻¹ X; and the whitened derivatives
+            Mₘ = Aᵀ Xᵀ Σ⁻¹ (∂Σ/∂θₘ) Σ⁻¹ X A, with shape (parameters, coefficients, coefficients).
+        """
+
+        def matrix(diagonal: np.ndarray, pairs: np.ndarray) -> np.ndarray:
             return squareform(pairs[: size * (size - 1) // 2]) + np.diag(diagonal[:size])
 
         design = np.vstack(designs)[:, :size]
-        # The tabulated correlations need not be quite positive definite.
-        weights = np.linalg.solve(matrix(np.full(size, 1.02), correlation), design.T)
-        own = block_diagonal(*(np.ones((len(x),) * 2) for x in designs))
-        information = own * (design @ weights)
+        weights = np.linalg.solve(matrix(np.full(size, _DIAGONAL), correlation), design.T)
+        same_predictor = block_diagonal(*(np.ones((len(x),) * 2) for x in designs))
+        information = same_predictor * (design @ weights)
         axes = determined_axes(information)
         slopes = [
-            axes.T @ (own * (weights.T @ matrix(*change) @ weights)) @ axes
+            axes.T @ (same_predictor * (weights.T @ matrix(*change) @ weights)) @ axes
             for change in zip(by_variance, by_covariance, strict=True)
         ]
         return axes, information, np.reshape(slopes, (len(slopes), *axes.shape))
 
-    def _shortfall(
-        self, absorbed: np.ndarray, design: np.ndarray, weights: np.ndarray,
-        correlation: np.ndarray, by_variance: np.ndarray, by_covariance: np.ndarray,
-    ) -> np.ndarray:  # fmt: skip
-        """The change of the parameters that gives back the covariance that the fitted mean took.
+    def _bias_correction(
+        self,
+        times_covariance: np.ndarray,
+        design: np.ndarray,
+        weights: np.ndarray,
+        correlation: np.ndarray,
+        by_variance: np.ndarray,
+        by_covariance: np.ndarray,
+    ) -> np.ndarray:
+        """Return the change δ of the field's parameters that undoes the bias from fitting the mean.
 
-        A pair informs through the log variances of its sum and of its difference.
+        Fitting the mean lowers the variance of the sum, and of the difference, of a pair's
+        standardised residuals by (xᵢ ± xⱼ)ᵀ Cov(β̂) (xᵢ ± xⱼ). δ restores those losses by weighted
+        least squares over the sampled pairs, with each loss relative to its variance 2 (1 ± Σᵢⱼ).
+
+        Args:
+            times_covariance: X Cov(β̂), with shape (sites used, coefficients of the rate).
+            design: X, whose rows are the xᵢ, with the same shape.
+            weights: The weight in the fit of each sampled pair.
+            correlation: The entry of Σ for each pair. The sampled pairs of the fit come last.
+            by_variance: The derivatives of Σ's diagonal, with shape (parameters, sites used).
+            by_covariance: The derivatives of its other entries, with shape (parameters, pairs).
         """
         own = slice(-len(weights), None)
         i, j, losses, slopes = self._i[own], self._j[own], [], []
         for sign in (1, -1):
-            scale = np.sqrt(weights) / (2 * (1.02 + sign * correlation[own]))
-            lost = (absorbed[i] + sign * absorbed[j]) * (design[i] + sign * design[j])
+            scale = np.sqrt(weights) / (2 * (_DIAGONAL + sign * correlation[own]))
+            lost = (times_covariance[i] + sign * times_covariance[j]) * (
+                design[i] + sign * design[j]
+            )
             losses.append(scale * lost.sum(axis=1))
             change = by_variance[:, i] + by_variance[:, j] + 2 * sign * by_covariance[:, own]
             slopes.append(scale * change)

@@ -1,7 +1,7 @@
-"""The linear model that stands for the estimating equation near some estimates.
+"""The working linear model, which approximates the estimating equation near some estimates.
 
-Here μ are the mean counts, D their derivatives in the coefficients of the log rate, V the field's
-covariance, and S the precision that a penalty gives to some of the coefficients.
+Here y are the counts, μ their means, D the derivatives of μ in the coefficients β of the log rate,
+V the counts' covariance, and S the prior precision of any penalised coefficients.
 """
 
 from typing import NamedTuple
@@ -11,34 +11,44 @@ from scipy.linalg.lapack import dtrtri
 
 from jaxpoisson.inference.uncertainty.information import determined_axes
 
-_ROUNDING = 1e-13  # of an information matrix, relative to its diagonal
+_ROUNDING = 1e-13  # this share of an information matrix's diagonal is added, to offset rounding
 
 
 class WorkingModel(NamedTuple):
-    """The parts of that model. Each is averaged over any draws of the log rates' errors."""
+    """The weighted linear regression that one step of Fisher's scoring solves.
 
-    mean: np.ndarray  # μ
-    weights: np.ndarray  # μ over the count's standard deviation
-    design: np.ndarray  # D, with each row divided by the count's standard deviation
-    residuals: np.ndarray  # y − μ, likewise
-    information: np.ndarray  # Dᵀ V⁻¹ D
-    score: np.ndarray  # Dᵀ V⁻¹ (y − μ)
+    With group effects, each part is an average over the draws of the log rates' errors.
+    """
+
+    mean: np.ndarray  # μ, with shape (sites,)
+    weights: np.ndarray  # μ divided by the count's standard deviation, with shape (sites,)
+    design: np.ndarray  # D with each row divided likewise, with shape (sites, coefficients)
+    residuals: np.ndarray  # y − μ divided likewise: the Pearson residuals
+    information: np.ndarray  # Dᵀ V⁻¹ D, with shape (coefficients, coefficients)
+    score: np.ndarray  # Dᵀ V⁻¹ (y − μ), with shape (coefficients,)
 
     def score_at_zero(self, estimates: np.ndarray) -> np.ndarray:
-        """The score that this linear model has where all the coefficients are 0."""
+        """Return the linear model's score at β = 0, which is Dᵀ V⁻¹ (y − μ + D β̂).
+
+        β̂ is the first part of `estimates`, at which the model was formed. The result is Xᵀ W z,
+        for the design X, the working weights W and the working response z.
+        """
         return self.score + self.information @ estimates[: len(self.score)]
 
     def length(self, change: np.ndarray) -> float:
-        """The size of a change of the rate's coefficients, in standard errors."""
+        """Return √(δᵀ Dᵀ V⁻¹ D δ), the size in standard errors of a change δ of the coefficients.
+
+        δ is the first part of `change`. The entries of any other parameters are ignored.
+        """
         change = change[: len(self.score)]
         return float(np.sqrt(abs(change @ self.information @ change)))
 
     def covariance_root(self, prior: np.ndarray) -> np.ndarray:
-        """A matrix A with A Aᵀ = (Dᵀ V⁻¹ D + S)⁻¹, where S = priorᵀ prior.
+        """Return a square matrix A with A Aᵀ = (Dᵀ V⁻¹ D + S)⁻¹, where S = priorᵀ prior.
 
-        `prior` has a row for each penalised coefficient, and those come last. Directions that the
-        counts leave undetermined get columns of zeros. They can lie only among the coefficients
-        with no penalty, however weak the penalty of the others is.
+        `prior` has shape (penalised coefficients, coefficients), and the penalised ones come last.
+        Directions that the counts do not identify get columns of zeros in A. Those are sought only
+        among the coefficients with no penalty, however weak the penalty of the others is.
         """
         information, k = self.information, len(self.score) - len(prior)
         plain = determined_axes(information[:k, :k])
@@ -51,5 +61,5 @@ class WorkingModel(NamedTuple):
 
 
 def inverse_factor(precision: np.ndarray) -> np.ndarray:
-    """The inverse of the lower Cholesky factor of the coefficients' `precision`."""
+    """Return L⁻¹, where L is the lower Cholesky factor of the positive definite `precision`."""
     return dtrtri(np.linalg.cholesky(precision), lower=True)[0]
