@@ -1,8 +1,8 @@
-"""An objective averaged over draws of an error in each log rate.
+"""The pairwise objective averaged over draws of an error in each log rate, for group effects.
 
 The average is an ordinary objective for a larger survey, which has a copy of the sites for each
-draw. Each pair joins its sites in only two of the copies, whose errors are each other's negatives.
-So the average costs twice as much as the objective, however many draws there are.
+draw. Each pair joins its sites in only two of the copies, whose errors are an antithetic pair. So
+the average costs twice as much as the objective, however many draws there are.
 """
 
 from dataclasses import replace
@@ -15,7 +15,11 @@ from jaxpoisson.inference.pairs.sums import PairList
 
 
 def copied_problem(problem: Problem, errors: np.ndarray) -> Problem:
-    """The problem with a copy of its sites for each row of `errors`, added to its log rates."""
+    """Return the problem with one copy of its sites for each draw of the log rates' errors.
+
+    `errors` has shape (draws, sites), and row d is added to the log rates of copy d. The copies
+    follow one another, and share their parameters. Sites that are only padding get no error.
+    """
     size, copies = len(problem.sites), len(errors)
 
     def copied(predictor: Predictor) -> Predictor:
@@ -30,9 +34,10 @@ def copied_problem(problem: Problem, errors: np.ndarray) -> Problem:
 
 
 def copied_pairs(pairs: PairList, size: int, copies: int) -> PairList:
-    """The pairs among that many copies of `size` sites. Each is there twice, at half its weight.
+    """Return the pairs of a survey that consists of `copies` copies of `size` sites each.
 
-    The second half of the copies must have the opposite errors to the first half.
+    The pair (i, j) is placed in copy c = (i + j) mod (copies / 2) and in copy c + copies / 2, each
+    time with half its weight. Those two copies must hold antithetic draws of the errors.
     """
     half = copies // 2
     copy = (pairs.i + pairs.j) % half

@@ -1,22 +1,30 @@
-"""The variance of the gradient from windows of the data, with no simulation."""
+"""The variance J of the objective's gradient, estimated from windows of the survey."""
 
 import numpy as np
 
 from jaxpoisson.runtime.threads import in_parallel
 
-_SHIFTS = 16  # placements of the grid of windows
-_LEAST_WINDOWS = 9
-_SAMPLE = 4000  # sites on which the window width is tried
-_IRRATIONALS = np.sqrt([2, 3, 5, 7]) % 1
+_SHIFTS = 16  # the number of placements of the grid of windows
+_LEAST_WINDOWS = 9  # the effective number of windows that even a small survey gets
+_SAMPLE = 4000  # the most sites on which a width of the windows is tried
+_IRRATIONALS = np.sqrt([2, 3, 5, 7]) % 1  # their multiples spread the placements along each axis
 
 
 def window_variance(scores: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, float]:
-    """J and its degrees of freedom.
+    """Estimate the covariance J of the sum of the sites' scores, with no model of their dependence.
 
-    `scores` has a row for each site, with its share of the gradient. So has `where`, in units in
-    which dependence fades alike along every axis.
-    Sums of the gradient over large windows are nearly independent, so their squares add up to J.
-    Averaging over shifted grids has the effect of overlapping windows.
+    Sums over large windows are nearly independent. If window w has the sum T_w and the share p_w of
+    the sites, and T is the total, then J = Σ (T_w − p_w T) (T_w − p_w T)ᵀ / (1 − Σ p_w²). Both sums
+    are averaged over shifted grids, which has the effect of overlapping windows. docs/methods.md
+    derives the divisor.
+
+    Args:
+        scores: Each site's share of the gradient, with shape (sites, parameters).
+        where: The sites' coordinates, and any times, with shape (sites, axes). Their units should
+            be such that the dependence fades alike along every axis.
+
+    Returns:
+        J, with shape (parameters, parameters), and its degrees of freedom, 1 / Σ p_w² − 1.
     """
     where = where - where.min(axis=0)
     width = _window_width(where)
@@ -29,26 +37,34 @@ def window_variance(scores: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, 
         sums = sums - np.outer(share, total_score)
         return sums.T @ sums, float(share @ share)
 
-    totals, overlaps = zip(*in_parallel(squares, range(_SHIFTS)), strict=True)
-    total, overlap = np.mean(totals, axis=0), float(np.mean(overlaps))
-    # The sums are tied to add up to zero, which takes the share `overlap` of their variance.
-    return total / (1 - overlap), 1 / overlap - 1
+    totals, concentrations = zip(*in_parallel(squares, range(_SHIFTS)), strict=True)
+    total, concentration = np.mean(totals, axis=0), float(np.mean(concentrations))
+    # Centring the sums takes the share Σ p_w² of their variance.
+    return total / (1 - concentration), 1 / concentration - 1
 
 
 def _window_width(where: np.ndarray) -> float:
-    """The width that gives about ∛n windows: wide windows keep the dependence inside them."""
+    """Return the side of a square window that gives n sites about ∛n windows, and at least 9.
+
+    The number of windows is the effective one, 1 / Σ p_w², for their shares p_w of the sites. The
+    side is found by bisection of its logarithm. `where` has shape (sites, axes), and starts at 0.
+    """
     wanted = max(_LEAST_WINDOWS, len(where) ** (1 / 3))
     sample = where[np.random.default_rng(0).permutation(len(where))[:_SAMPLE]]
     narrow, wide = where.max() * 1e-4, where.max()
     for _ in range(8):
         width = np.sqrt(narrow * wide)
-        overlap = np.mean([np.sum(np.bincount(_grid(sample, width, k)) ** 2) for k in range(4)])
-        narrow, wide = (width, wide) if len(sample) ** 2 / overlap > wanted else (narrow, width)
+        squares = np.mean([np.sum(np.bincount(_grid(sample, width, k)) ** 2) for k in range(4)])
+        narrow, wide = (width, wide) if len(sample) ** 2 / squares > wanted else (narrow, width)
     return float(narrow)
 
 
 def _grid(where: np.ndarray, width: float, shift: int) -> np.ndarray:
-    """Each site's window, for one of many placements of a grid."""
+    """Return the number of the window that holds each site, in a grid of squares of side `width`.
+
+    `where` has shape (sites, axes), and no negative entry. Each whole number `shift` gives the grid
+    another offset. Some of the windows' numbers may be unused.
+    """
     offset = (shift + 0.5) * _IRRATIONALS[: where.shape[1]] % 1
     cells = [(axis / width + x).astype(np.int64) for axis, x in zip(where.T, offset, strict=True)]
     label = np.ravel_multi_index(cells, [axis.max() + 1 for axis in cells])
