@@ -1,11 +1,9 @@
-"""What the errors of a field and of its groups' standard deviations owe to each other.
+"""Standard errors of a field's parameters and of group variances that allow for each other.
 
 The sandwich takes the group effects as known, and REML takes the field as known. Where the two can
 explain the same variation, as at revisited stations, both errors are then too small. The
-supplemented EM algorithm (Meng and Rubin 1991) mends the first. If one round of the fit passes on
-the share J of a small change in the field's parameters, then J is also the share of their
-information that is missing, and their covariance is (I − J)⁻¹ times the sandwich. The second error
-then gains, by the delta method, what that covariance passes on to each variance.
+supplemented EM algorithm (Meng and Rubin 1991) corrects the first, and the delta method then
+corrects the second. docs/methods.md derives both, under "The missing information".
 """
 
 import numpy as np
@@ -15,9 +13,9 @@ from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 
-_STEP = 0.5  # of a difference, in standard errors
-_MOST_STEP = 0.2  # the same, in a parameter's units
-_MOST_MISSING = 0.95  # a share that is nearer to 1 cannot be measured by such differences
+_STEP = 0.5  # the step of a finite difference in a parameter, in its standard errors
+_MOST_STEP = 0.2  # the limit on that step, as a share of the parameter's `Domain.unit`
+_MOST_MISSING = 0.95  # the limit on a missing share, as differences cannot measure one nearer to 1
 
 
 def with_missing_information(
@@ -28,7 +26,24 @@ def with_missing_information(
     covariance: np.ndarray,
     shrinkage: Shrinkage,
 ) -> tuple[np.ndarray, Shrinkage]:
-    """Raise the errors of REML's variances, and a covariance that starts with the maximum's."""
+    """Correct the errors of the field's parameters θ and of REML's variances for each other.
+
+    Let M be the Jacobian of one round of the fit, as a map from θ to its next value. It is found by
+    finite differences, and is the share of the information on θ that is missing. The covariance of
+    θ̂ becomes (I − M)⁻¹ times the sandwich. The squared error of each of REML's variances then
+    gains gᵀ Cov(θ̂) g, where g is the derivative of that variance in θ.
+
+    Args:
+        stages: The steps of the fit.
+        maximum: The last maximum of the pairwise objective, whose estimates end with θ̂.
+        solved: The last solution of the estimating equation.
+        curvature: The Hessian of the objective at `maximum`.
+        covariance: A sandwich covariance whose first rows belong to the estimates of `maximum`.
+        shrinkage: The results of REML, with the field taken as known.
+
+    Returns:
+        The corrected `covariance` and `shrinkage`.
+    """
     others, size = solved.estimates[stages.n_coefficients :], len(maximum.estimates)
     first = size - len(others)
     varied = [m for m in range(first, size) if covariance[m, m] > 0]
@@ -36,7 +51,7 @@ def with_missing_information(
         return covariance, shrinkage
 
     def response(moved: EquationSolution) -> tuple[np.ndarray, np.ndarray]:
-        """Where the objective then has its maximum, to first order, and the variances."""
+        """Return Newton's step for θ given the effects in `moved`, and REML's variances."""
         gradient = stages.objective_given(moved)[1].likelihood(maximum.estimates).gradient
         return curvature.influence(gradient)[varied], np.asarray(moved.sd) ** 2
 
@@ -47,17 +62,17 @@ def with_missing_information(
         step = step if value + step < domain.upper else -step
         after = response(stages.solved_at(solved, others + step * np.eye(len(others))[m - first]))
         slopes.append([(a - b) / step for a, b in zip(after, before, strict=True)])
-    passed_on, by_variance = (np.transpose(x) for x in zip(*slopes, strict=True))
+    jacobian, variance_slopes = (np.transpose(x) for x in zip(*slopes, strict=True))
 
-    # In coordinates that whiten the sandwich, J is symmetric but for the error of its differences.
+    # In coordinates that whiten the sandwich, M is symmetric but for the error of its differences.
     sd = np.sqrt(covariance.diagonal()[varied])
     values, vectors = np.linalg.eigh(covariance[np.ix_(varied, varied)] / np.outer(sd, sd))
     root = sd[:, None] * vectors * np.sqrt(np.maximum(values, 1e-9))
-    whitened = np.linalg.solve(root, passed_on @ root)
+    whitened = np.linalg.solve(root, jacobian @ root)
     missing, axes = np.linalg.eigh((whitened + whitened.T) / 2)
     raised = root @ (axes / np.sqrt(1 - np.clip(missing, 0, _MOST_MISSING))) @ axes.T
     change = np.eye(len(covariance))
     change[np.ix_(varied, varied)] = raised @ np.linalg.inv(root)
-    added = np.linalg.norm(by_variance @ raised, axis=1)
+    added = np.linalg.norm(variance_slopes @ raised, axis=1)
     errors = np.hypot(shrinkage.variance_error, added)
     return change @ covariance @ change.T, shrinkage._replace(variance_error=errors)

@@ -1,8 +1,9 @@
-"""A spatial scale that has run far beyond the extent of the survey.
+"""The check for an estimated spatial scale that has run far beyond the extent of the survey.
 
 Near pairs cannot tell a trend that the formula lacks from a dependence that never fades. Their
 objective then rises towards an infinite scale, and flattens there, so the search stops as it would
 at a maximum. Such a field predicts no local pattern, and its coefficients have taken up the trend.
+docs/methods.md has more, under "A scale that runs away".
 """
 
 from collections.abc import Mapping
@@ -10,10 +11,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.fields.covariance_tiles import covariance_curve
-from jaxpoisson.fields.parts import at_sites, margin_moments
+from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
+from jaxpoisson.inference.gee.small_sample import typical_correlations
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.parameters import named_parameters
@@ -21,14 +22,19 @@ from jaxpoisson.survey.fitting.setup import FitSetup
 
 _UNFADED = 0.9  # a kernel that is still above this across the whole survey has run away
 _MATTERS = 0.05  # a correlation of the counts below which the scale has no bearing on the fit
-_MOST_RATE = 10.0  # beyond which the field's correlation hardly changes, and can be costly
 
 
 def scale_ran_away(setup: FitSetup, counts: np.ndarray, values: Mapping[str, float]) -> bool:
-    """Whether an estimated scale is far beyond the survey's extent, where that does harm.
+    """Return whether an estimated scale is so far beyond the survey's extent that it does harm.
 
-    It does none if the field is next to independent anyway, or if the `counts`, which are in the
-    set-up's order, have no local pattern for the field to miss.
+    Three things must hold. The kernel is still above 0.9 across the whole survey. The fitted
+    correlation of two typical counts that far apart is at least 0.05. And the Pearson residuals of
+    the fit's pairs have a rank correlation above 0.05, so there is a pattern for the field to miss.
+
+    Args:
+        setup: The sites, pairs and model of the fit.
+        counts: The counts, in the set-up's order.
+        values: The value of every parameter, by name.
     """
     field, rate = setup.parameters.field_and_rate(values, setup.arrays)
     reaches = [
@@ -41,17 +47,19 @@ def scale_ran_away(setup: FitSetup, counts: np.ndarray, values: Mapping[str, flo
     if not 0 < across.distance.max() < max(reaches, default=0):
         return False
     rate = np.broadcast_to(rate, setup.n_sites)
-    typical, level = at_sites(field, np.argsort(rate)[len(rate) // 2]), min(rate.mean(), _MOST_RATE)
-    covariance = covariance_curve(typical, level, correlations(field.kernel, _at_one_time(across)))
-    if covariance.max() < _MATTERS * margin_moments(typical, level)[1]:
-        return False
     mean, variance = margin_moments(field, rate)
+    kernel = correlations(field.kernel, _at_one_time(across))
+    if typical_correlations(field, rate, mean, kernel).max() < _MATTERS:
+        return False
     residuals = (counts - mean) / np.sqrt(np.where(variance > 0, variance, 1))
     return _near_correlation(setup, residuals) > _MATTERS
 
 
 def _near_correlation(setup: FitSetup, residuals: np.ndarray) -> float:
-    """Spearman's correlation of the residuals in the fit's pairs of different places."""
+    """Return Spearman's correlation between the residuals at the two ends of the fit's pairs.
+
+    `residuals` has a value for each site, in the set-up's order. Pairs at distance 0 are left out.
+    """
     ranks = pd.Series(residuals).rank().to_numpy() - (len(residuals) + 1) / 2
     pairs, apart = setup.ordering.pairs, setup.ordering.distance > 0
     products = ranks[pairs.i[apart]] @ ranks[pairs.j[apart]]
@@ -59,6 +67,6 @@ def _near_correlation(setup: FitSetup, residuals: np.ndarray) -> float:
 
 
 def _at_one_time(pairs: Pairs) -> Lag:
-    """The lags of these pairs in space alone."""
+    """Return the lags of the pairs in space alone, as if both ends had the time of the first."""
     start, end = pairs.sites.select(pairs.i), pairs.sites.select(pairs.j)
     return Lag(start, Sites.join((end.axes, start.time, None), start.metric))

@@ -1,4 +1,4 @@
-"""The steps of a fit: a maximum of its objective, and then any estimating equation.
+"""The stages of a fit: maximising its objective, and then solving any estimating equation.
 
 Penalised coefficients belong to the equation alone, and the objective holds them fixed. For
 smooths it holds them at first as a regression that ignores dependence gives them, and then once
@@ -22,50 +22,56 @@ from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
 
-_ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is that bound
-_SMOOTH_ROUNDS, _MOST_GROUP_ROUNDS = 2, 60
-_SAMPLED_PAIRS = 4000  # enough for a rough curvature
-_AGREED = 0.1  # the distance that the field's parameters have still to go, in standard errors
-_LEAST_ERROR = 0.05  # the least that such an error is taken to be, in a parameter's units
-_PATIENT_ROUNDS = 15  # after which a plain step that is as short as that counts as agreement
+_ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
+_SMOOTH_ROUNDS = 2  # the rounds of the objective and the equation, for smooths alone
+_MOST_GROUP_ROUNDS = 60  # the most such rounds for group effects
+_SAMPLED_PAIRS = 4000  # the most pairs from which a rough curvature is worked out
+_AGREED = 0.1  # the rounds end when the field's parameters move by fewer standard errors than this
+_LEAST_ERROR = 0.05  # the least that such an error is taken to be, as a share of `Domain.unit`
+_PATIENT_ROUNDS = 15  # after this many rounds only the plain step must be short, not Anderson's too
 
 
 class Maximum(NamedTuple):
-    """A maximum of the objective."""
+    """The result of one search for the maximum of a fit's objective, which may have failed."""
 
-    setup: FitSetup  # in which any penalised coefficients are fixed
-    task: FitTask
-    solution: Solution
+    setup: FitSetup  # the set-up that was fitted, in which any penalised coefficients are fixed
+    task: FitTask  # the objective, with its counts and pairs
+    solution: Solution  # where the optimiser stopped, and why
 
     @property
     def estimates(self) -> np.ndarray:
-        """The free parameters of its set-up."""
+        """The free parameters at which the search stopped, without any penalised coefficients."""
         return self.solution.params
 
     @property
     def converged(self) -> bool:
-        """Whether the search for it converged."""
+        """Whether the search for the maximum ended with a gradient below the tolerance."""
         return self.solution.status == Status.CONVERGED
 
 
 @dataclass(frozen=True)
 class Stages:
-    """One column of counts, and the steps that fit the model of the set-up `whole` to it."""
+    """The steps that estimate a model's parameters from one column of counts."""
 
-    whole: FitSetup
+    whole: FitSetup  # the set-up of the whole model, in which penalised coefficients are free
     counts: np.ndarray  # in the table's order
     equation: Equation
 
     @staticmethod
     def of(whole: FitSetup, counts: np.ndarray) -> "Stages":
-        """Prepare counts given in the table's order."""
+        """Return the stages that fit the model of `whole` to `counts`, in the table's order."""
         parameters = whole.parameters
         sites = whole.arrays.sites if whole.estimator.refines_coefficients else None
         equation = Equation(parameters.model, sites, counts[whole.order], parameters.penalty)
         return Stages(whole, counts, equation)
 
     def run(self) -> tuple[Maximum, EquationSolution | None]:
-        """The last maximum, and the last solution of the equation if there is one."""
+        """Fit the model, by maximising the objective and solving any estimating equation in turn.
+
+        Returns:
+            The last maximum of the objective, and the last solution of the equation. That is None
+            if there is no equation to solve, or if an unpenalised fit failed before reaching it.
+        """
         equation, solved = self.equation, None
         if equation.penalty is None:
             maximum = self._maximum(self.whole, self.whole.task(self.counts))
@@ -80,7 +86,7 @@ class Stages:
         with self.solving():
             solved = replace(equation, sites=None).solve(self.in_whole(setup, start))
         if self.groups is not None and len(solved.estimates) > self.n_coefficients:
-            return self._take_turns(solved)
+            return self._alternate(solved)
         for _ in range(_SMOOTH_ROUNDS):
             maximum = self._maximum(*self.objective_given(solved))
             if not maximum.converged:
@@ -90,25 +96,41 @@ class Stages:
         return maximum, solved
 
     def estimates(self, maximum: Maximum, solved: EquationSolution | None) -> np.ndarray:
-        """All the free parameters of the whole model, from what `run` returned."""
+        """Return the final estimates of all the free parameters, from the two results of `run`.
+
+        They are the equation's if it was solved, with any group effects moved so as to give the
+        mean rates. They are the maximum's if not, or if the search failed in a model with no
+        groups.
+        """
         if solved is None or not (maximum.converged or self.groups):
             return self.in_whole(maximum.setup, maximum.estimates)
         return self._for_mean_rates(solved)[0]
 
     def objective_given(self, solved: EquationSolution) -> tuple[FitSetup, FitTask]:
-        """The objective with the penalised coefficients as the equation has found them."""
+        """Return the set-up and task of the objective with the penalised coefficients of `solved`.
+
+        Those coefficients are held fixed. With group effects, the objective is averaged over the
+        draws of their errors.
+        """
         estimates, errors = self._for_mean_rates(solved)
         setup = self.whole.holding(self.whole.parameters.named(estimates))
         return setup, setup.task(self.counts, errors)
 
     def in_whole(self, setup: FitSetup, estimates: np.ndarray) -> np.ndarray:
-        """Add the penalised coefficients that `setup` holds to its estimates."""
+        """Convert the `estimates` of `setup` to the vector of the whole model's free parameters.
+
+        The penalised coefficients, which `setup` holds fixed, are inserted at their fixed values.
+        """
         if setup is self.whole:
             return estimates
         return self.whole.parameters.estimates(setup.parameters.named(estimates))
 
     def solved_at(self, solved: EquationSolution, others: np.ndarray) -> EquationSolution:
-        """Solve the equation again, with new values of all but the rate's coefficients."""
+        """Solve the estimating equation again from `solved`, with its other parameters changed.
+
+        `others` has all the free parameters but the rate's coefficients. The counts' correlations
+        are computed once, at the start.
+        """
         estimates = np.append(solved.estimates[: self.n_coefficients], others)
         with self.solving():
             return self.equation.solve_once(solved._replace(estimates=estimates))
@@ -124,19 +146,27 @@ class Stages:
         return None if self.equation.penalty is None else self.equation.penalty.groups
 
     def solving(self) -> AbstractContextManager[None]:
-        """The context in which to work on the equation, which names that in the progress line."""
+        """Return a context in which the progress line says that the equation is being solved."""
         return doing("solving the estimating equation")
 
     def _for_mean_rates(self, solved: EquationSolution) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the solution's estimates with each group effect u moved to log E(exp(u)).
+
+        The draws of the log rates' errors about those estimates are returned too. Without group
+        effects, the estimates are unchanged and the draws are None.
+        """
         if self.groups is None:
             return solved.estimates, None
         return self.groups.for_mean_rates(solved.estimates, solved.errors)
 
-    def _take_turns(self, solved: EquationSolution) -> tuple[Maximum, EquationSolution]:
-        """Find the field at which the equation gives effects that give back the same field.
+    def _alternate(self, solved: EquationSolution) -> tuple[Maximum, EquationSolution]:
+        """Run the EM algorithm for group effects from `solved`, and return what `run` returns.
 
-        The plain iteration creeps where the field and the groups can explain the same variation,
-        so it is accelerated. Other starts of the search are tried in the first and last rounds.
+        A round solves the equation for the effects given the field's parameters, and then maximises
+        the averaged objective for those parameters given the effects. The plain iteration is slow
+        where the field and the groups can explain the same variation, so it has Anderson's (1965)
+        acceleration. Other starts of the search are tried in the first and last rounds. If the
+        rounds do not settle, the maximum has the status `UNSETTLED`.
         """
         domains = self.equation.model.domains[self.n_coefficients :]
         point, anderson = solved.estimates[self.n_coefficients :], Anderson(domains)
@@ -145,7 +175,7 @@ class Stages:
         for done in range(_MOST_GROUP_ROUNDS):
             if not last.converged:
                 return last, solved
-            image, metric = last.estimates[-len(domains) :], _metric(last, domains)
+            image, metric = last.estimates[-len(domains) :], _information_root(last, domains)
             ahead = anderson.propose(point, image, metric)
             ends = [image, ahead] if done < _PATIENT_ROUNDS else [image]
             if done and max(anderson.distance(point, x, metric) for x in ends) < _AGREED:
@@ -160,6 +190,10 @@ class Stages:
         return last._replace(solution=last.solution._replace(status=Status.UNSETTLED)), solved
 
     def _maximum(self, setup: FitSetup, task: FitTask, rough: bool = False) -> Maximum:
+        """Maximise the task's objective, and round any estimate that is all but on a bound to it.
+
+        A `rough` search has a looser tolerance, and tries other starts only if it fails.
+        """
         solution = setup.solve(task, rough)
         estimates = np.array(solution.params)
         for k, domain in enumerate(setup.parameters.model.domains):
@@ -168,11 +202,13 @@ class Stages:
         return Maximum(setup, task, solution._replace(params=estimates))
 
 
-def _metric(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
-    """A matrix that turns a change of the last estimates, in their units, into standard errors.
+def _information_root(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
+    """Return a matrix R such that |R δ| is roughly the size of a change δ in standard errors.
 
-    It is rough: the information is the objective's curvature, over the number of pairs that a
-    count is in. Counts that the model fits badly make that far too large, so it is limited.
+    δ is a change of the last estimates of `maximum`, which have these `domains`, and each entry is
+    a share of its `Domain.unit`. Rᵀ R is the objective's curvature, divided by the mean number of
+    pairs that a count is in. Counts that the model fits badly make that far too large, so it is
+    limited.
     """
     setup, k = maximum.setup, len(domains)
     likelihood = maximum.task.likelihood

@@ -1,60 +1,58 @@
-"""Standard errors of a fit, by whichever method was asked for."""
+"""The standard errors that a fit reports.
 
-import warnings
-from collections.abc import Callable
+One of the methods in `error_methods.py` estimates the covariance of the objective's estimates. This
+file combines it with the estimating equation's, corrects it for an estimated dependence and for
+group effects, and marks the parameters that are not identified. docs/methods.md derives the steps.
+"""
+
 from dataclasses import dataclass, replace
 from itertools import compress
-from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxpoisson.arrays import choose
-from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.inference.gee.equation import EquationSolution, Linearisation
 from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.inference.gee.small_sample import SmallSample
-from jaxpoisson.inference.optimize.stopping import Status
-from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
-from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
-from jaxpoisson.inference.uncertainty.subsampling import window_variance
-from jaxpoisson.runtime.progress import counted
+from jaxpoisson.survey.fitting.error_methods import (
+    METHODS,
+    ErrorInputs,
+    chosen_method,
+    from_hessian,
+)
 from jaxpoisson.survey.fitting.missing_information import with_missing_information
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
-from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
-
-_SIMULATIONS, _COSTLY_SIMULATIONS = 500, 200
-_REFITS = 200
-_LEAST_REFITS = 10
 
 
 @dataclass(frozen=True)
 class StandardErrors:
-    """The uncertainty of the free parameters."""
+    """The covariance of a fit's free parameters on their natural scales, and how it was found."""
 
-    method: str
-    detail: str
-    covariance: np.ndarray  # an undetermined parameter has infinite variance
-    effective_parameters: float
-    degrees_of_freedom: float
-    # The covariance within the directions that the data determine. A sum of undetermined
-    # coefficients may well lie in those. Format 1 did not keep it.
+    method: str  # "sandwich", "subsampling", "bootstrap" or "hessian"
+    detail: str  # a description of the method, for the summary
+    covariance: np.ndarray  # a parameter that is not identified has infinite variance
+    effective_parameters: float  # tr(J H⁻¹), plus a charge for any penalised terms, for AIC and BIC
+    degrees_of_freedom: float  # of the t intervals; infinite except for subsampling
+    # The covariance within the directions that the data identify. A sum of unidentified
+    # coefficients may well lie in those. Files saved in format 1 lack it.
     determined: np.ndarray | None = None
-    coefficient_dof: np.ndarray | None = None  # if the free coefficients have their own
+    # Satterthwaite's degrees of freedom for each free coefficient, which replace the common ones.
+    coefficient_dof: np.ndarray | None = None
 
     @property
     def model_free(self) -> bool:
-        """Whether they hold if the model is wrong."""
-        return self.method in _METHODS and _METHODS[self.method].model_free
+        """Whether the errors come from subsampling, and so do not assume the model to be right."""
+        return self.method in METHODS and METHODS[self.method].model_free
 
 
 def require_method(setup: FitSetup) -> None:
-    """Raise unless the errors that the options ask for exist for this model."""
-    method = choose("se", setup.options.se, {"auto": None, **_METHODS, None: None})
+    """Raise a `ValueError` unless `se=` names a method that suits the model and its sites."""
+    method = choose("se", setup.options.se, {"auto": None, **METHODS, None: None})
     if method and method.model_free:
         if isinstance(setup.schema.metric, Graph):
             raise ValueError("se='subsampling' needs coordinates; on a graph use se='sandwich'.")
@@ -68,206 +66,155 @@ def standard_errors(
     solved: EquationSolution | None,
     equation: Linearisation | None,
 ) -> tuple[StandardErrors, Shrinkage | None]:
-    """Work out the errors that the set-up's options ask for.
+    """Compute the standard errors of a converged fit, by the method that its options ask for.
 
-    What REML found is returned too, with the errors of its variances raised to allow for the
-    uncertainty of the field.
+    Args:
+        stages: The steps of the fit, with its whole model and its counts.
+        maximum: The last maximum of the objective.
+        solved: The last solution of the estimating equation, or None if there is no equation.
+        equation: The linearisation of the equation at that solution, or None likewise.
+
+    Returns:
+        The errors, and the results of REML if the model has smooths or groups. With groups, the
+        errors of REML's variances then allow for the uncertainty of the field.
     """
-    whole, setup, task, estimates = stages.whole, maximum.setup, maximum.task, maximum.estimates
-    shrinkage = equation.shrinkage if equation else None
-    parameters, options = setup.parameters, setup.options
-    method, reason = str(options.se), ""
-    if setup.estimator.full and method != "bootstrap":
-        method = "hessian"
-    elif method == "auto":
-        method = "sandwich" if _can_simulate(setup, estimates) else "subsampling"
-        reason = "" if method == "sandwich" else " (simulation would be too costly)"
+    whole, setup, estimates = stages.whole, maximum.setup, maximum.estimates
+    method, reason = chosen_method(setup, estimates)
     if not whole.parameters.free:
         empty = np.zeros((0, 0))
         detail = "none needed: every parameter is fixed"
         return StandardErrors(method, detail, empty, 0, np.inf, empty), None
 
-    free = list(zip((parameters.domains[name] for name in parameters.free), estimates, strict=True))
-    curvature = Curvature.split(
-        -task.likelihood.hessian(just_inside(setup.problem.model.domains, estimates)),
-        units=np.array([domain.unit(value) for domain, value in free]),
-        bound=np.array([on_bound(domain, value) for domain, value in free]),
-        noise=30 * min(options.tolerance, 1e-7) * abs(float(maximum.solution.value)),
-    )
-    run = _METHODS[method].run if method in _METHODS else _hessian
+    curvature = _curvature(maximum)
+    run = METHODS[method].run if method in METHODS else from_hessian
     none = Linearisation(np.zeros((0, setup.n_sites)), np.zeros(setup.n_sites), np.zeros(0), None)
-    joint, detail, dof = run(_Case(setup, task, estimates, curvature, equation or none))
+    joint, detail, dof = run(
+        ErrorInputs(setup, maximum.task, estimates, curvature, equation or none)
+    )
     if not np.isfinite(joint).all():
         raise ValueError(
             f"se={method!r} met a gradient that is not finite, so the fitted model is degenerate. "
             "Look at the estimates with se=None."
         )
-    effective = curvature.effective_parameters(joint[: len(estimates), : len(estimates)])
+    of_maximum = np.s_[: len(estimates), : len(estimates)]
+    effective = curvature.effective_parameters(joint[of_maximum])
+    shrinkage = equation.shrinkage if equation else None
+    if shrinkage:  # as under independence, where a count enters once for each of its pairs
+        effective += shrinkage.edf.sum() * 2 * setup.total_weight / setup.n_sites
     if solved is not None and shrinkage is not None and stages.groups is not None:
         joint, shrinkage = with_missing_information(
             stages, maximum, solved, curvature, joint, shrinkage
         )
-    own = joint[: len(estimates), : len(estimates)]
-    is_simulated = method in _METHODS and not _METHODS[method].model_free
-    covariance, coefficient_dof = own, None
+
+    trusts_model = method in METHODS and not METHODS[method].model_free
+    covariance, coefficient_dof = joint[of_maximum], None
     if equation:
-        covariance = (
-            equation if is_simulated else replace(equation, covariance=None)
-        ).covariance_of(joint)
-    to_named = whole.parameters.to_named
-    if is_simulated and (k := whole.parameters.model.n_coefficients):
-        small, plain = None, ~whole.parameters.is_penalised
-        if parameters.model.n_coefficients:
-            small = SmallSample(parameters.model, setup.ordering.pairs, estimates, own)
-            change = np.eye(len(covariance))
-            change[np.ix_(plain, plain)] = small.correction(len(own))
-            covariance = change @ covariance @ change.T
-        coefficient_dof = degrees_of_freedom(
-            to_named[:k, :k], small, whole.parameters, covariance, shrinkage
+        equation = equation if trusts_model else replace(equation, covariance=None)
+        covariance = equation.joint_covariance(joint)
+    if trusts_model and whole.parameters.model.n_coefficients:
+        covariance, coefficient_dof = _for_estimated_dependence(
+            whole.parameters, maximum, joint[of_maximum], covariance, shrinkage
         )
-    determined = to_named @ covariance @ to_named.T
-    endless = ZeroLevels(whole, task.counts[: setup.n_sites]).coefficients
-    flat = compress(parameters.free, curvature.undetermined(parameters.to_named))
-    lost = np.flatnonzero(np.isin(whole.parameters.free, [*flat, *endless]))
-    named = determined.copy()
-    named[lost, :] = named[:, lost] = 0
-    named[lost, lost] = np.inf
-    if shrinkage:  # as under independence, where a count enters once for each of its pairs
-        effective += shrinkage.edf.sum() * 2 * setup.total_weight / setup.n_sites
+    determined = whole.parameters.to_named @ covariance @ whole.parameters.to_named.T
+    marked = _mark_unidentified(determined, whole, maximum, curvature)
     errors = StandardErrors(
-        method, detail + reason, named, effective, dof, determined, coefficient_dof
+        method, detail + reason, marked, effective, dof, determined, coefficient_dof
     )
     return errors, shrinkage
 
 
 def degrees_of_freedom(
-    rows: np.ndarray, small: SmallSample | None, parameters: ParameterMap, covariance: np.ndarray,
+    rows: np.ndarray,
+    small: SmallSample | None,
+    parameters: ParameterMap,
+    covariance: np.ndarray,
     shrinkage: Shrinkage | None,
-) -> np.ndarray:  # fmt: skip
-    """Satterthwaite's, for linear combinations of the coefficients' estimates.
+) -> np.ndarray:
+    """Return Satterthwaite's degrees of freedom for linear combinations of the coefficients.
 
-    Their variance rests on the field's parameters, and on any groups' standard deviations.
+    A combination's variance rests on the field's parameters, which alone would give it ν₀ degrees
+    of freedom, and on the variance σ² of each penalised term, which makes up the share s of it.
+    Then 1 / ν = (1 − Σ s)² / ν₀ + ½ Σ (s se(σ²) / σ²)², where the last sum is over the group terms
+    alone. ν is at least 1. docs/methods.md derives this.
+
+    Args:
+        rows: The combinations of the estimates, with shape (combinations, coefficients).
+        small: What gives ν₀, or None if every coefficient is penalised, when ν₀ is infinite.
+        parameters: The parameters of the whole model.
+        covariance: The covariance of all its estimates, of which the coefficients come first.
+        shrinkage: The results of REML, or None if there are no smooths or groups.
     """
     k, penalty = rows.shape[1], parameters.penalty
     plain = rows[:, ~parameters.is_penalised[:k]]
     dof = np.full(len(rows), 1e12) if small is None else small.degrees_of_freedom(plain)
     if penalty is None or shrinkage is None:
         return dof
-    pulls, size = rows @ covariance[:k, :k], len(parameters.model.predictors[0].basis)
-    parts = (pulls[:, :size] @ penalty.root(shrinkage.sd, size).T) ** 2
-    parts = parts @ (penalty.block[:, None] == np.arange(len(shrinkage.sd)))
-    total = np.maximum((pulls * rows).sum(axis=1), parts.sum(axis=1))
-    shares = parts / np.maximum(total, 1e-300)[:, None]
+    with_estimates, size = rows @ covariance[:k, :k], len(parameters.model.predictors[0].basis)
+    by_coefficient = (with_estimates[:, :size] @ penalty.root(shrinkage.sd, size).T) ** 2
+    by_term = by_coefficient @ (penalty.block[:, None] == np.arange(len(shrinkage.sd)))
+    total = np.maximum((with_estimates * rows).sum(axis=1), by_term.sum(axis=1))
+    shares = by_term / np.maximum(total, 1e-300)[:, None]
     is_group = np.array([block.group is not None for block in parameters.blocks])
     from_groups = (shares * shrinkage.variance_error / shrinkage.sd**2) ** 2 @ is_group / 2
     return np.maximum(1 / ((1 - shares.sum(axis=1)) ** 2 / dof + from_groups + 1e-12), 1)
 
 
-def _simulations(setup: FitSetup) -> int:
-    """The default number: fewer where pairs are costly. 200 give an error to within about 5%."""
-    return (
-        _COSTLY_SIMULATIONS if has_costly_pairs(setup.parameters.model.template) else _SIMULATIONS
+def _curvature(maximum: Maximum) -> Curvature:
+    """Return H, the Hessian of minus the objective at its maximum, with its flat directions."""
+    setup, estimates = maximum.setup, maximum.estimates
+    domains = [setup.parameters.domains[name] for name in setup.parameters.free]
+    free = list(zip(domains, estimates, strict=True))
+    return Curvature.split(
+        -maximum.task.likelihood.hessian(just_inside(setup.problem.model.domains, estimates)),
+        units=np.array([domain.unit(value) for domain, value in free]),
+        bound=np.array([on_bound(domain, value) for domain, value in free]),
+        noise=30 * min(setup.options.tolerance, 1e-7) * abs(float(maximum.solution.value)),
     )
 
 
-def _can_simulate(setup: FitSetup, estimates: np.ndarray) -> bool:
-    if isinstance(setup.schema.metric, Graph):  # where there are no windows to fall back on
-        return True
-    field, log_rate = setup.parameters.model(estimates)
-    fields = field.draw_cost(float(np.exp(np.max(log_rate))))
-    pair_cost = field.pair_cost * len(setup.ordering.pairs)
-    return simulation_is_affordable(setup.n_sites, pair_cost, fields, _simulations(setup))
+def _for_estimated_dependence(
+    parameters: ParameterMap,
+    maximum: Maximum,
+    pairwise: np.ndarray,
+    covariance: np.ndarray,
+    shrinkage: Shrinkage | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Apply the corrections of `SmallSample`, for a dependence estimated from the same counts.
+
+    Args:
+        parameters: The parameters of the whole model.
+        maximum: The last maximum of the objective.
+        pairwise: The covariance of the estimates of `maximum`.
+        covariance: The covariance of the whole model's estimates.
+        shrinkage: The results of REML, or None if there are no smooths or groups.
+
+    Returns:
+        `covariance` with its bias corrected, and the degrees of freedom of each free coefficient.
+    """
+    small, model = None, maximum.setup.parameters.model
+    if model.n_coefficients:
+        small = SmallSample(model, maximum.setup.ordering.pairs, maximum.estimates, pairwise)
+        change, plain = np.eye(len(covariance)), ~parameters.is_penalised
+        change[np.ix_(plain, plain)] = small.correction(len(pairwise))
+        covariance = change @ covariance @ change.T
+    k = parameters.model.n_coefficients
+    rows = parameters.to_named[:k, :k]
+    return covariance, degrees_of_freedom(rows, small, parameters, covariance, shrinkage)
 
 
-class _Case(NamedTuple):
-    """What each method starts from."""
+def _mark_unidentified(
+    covariance: np.ndarray, whole: FitSetup, maximum: Maximum, curvature: Curvature
+) -> np.ndarray:
+    """Return the free parameters' `covariance` with infinite variance for the unidentified ones.
 
-    setup: FitSetup
-    task: FitTask
-    estimates: np.ndarray
-    curvature: Curvature
-    equation: Linearisation
-
-
-# The covariance of the estimates and of the equation's sums, a description, and degrees of freedom.
-Estimate = tuple[np.ndarray, str, float]
-
-
-def _hessian(case: _Case) -> Estimate:
-    return case.curvature.inverse, "from the curvature of the likelihood", np.inf
-
-
-def _simulated(setup: FitSetup, estimates: np.ndarray, replicates: int) -> np.ndarray:
-    """Surveys from the fitted model, a row each, drawn on the devices that share the pairs."""
-    seed, devices = int(setup.options.seed), setup.ordering.pairs.devices
-    return simulated_counts(seed, setup.problem.at(estimates), replicates, devices=devices)
-
-
-def _sandwich(case: _Case) -> Estimate:
-    setup, task, estimates, curvature, equation = case
-    replicates = int(setup.options.replicates or _simulations(setup))
-    surveys = _simulated(setup, estimates, replicates)
-    scores = setup.for_any_counts(task).likelihood.scores_of(estimates, surveys)
-    errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
-    return (
-        information.variability(errors),
-        f"sandwich, from {replicates:,} simulated fields",
-        np.inf,
-    )
-
-
-def _subsampling(case: _Case) -> Estimate:
-    setup, task, estimates, curvature, equation = case
-    sites, start_finder = setup.arrays.sites, setup.start_finder
-    where = sites.points() / start_finder.typical_distance
-    if sites.time is not None:
-        where = np.column_stack([where, sites.time / start_finder.typical_lag])
-    if len(np.unique(where[:: ceil(len(where) / 1000)], axis=0)) < 20:
-        raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
-    scores = setup.for_any_counts(task).likelihood.scores_by_site(estimates)
-    shares = curvature.influence(scores[: setup.n_sites]), (equation.weights * equation.residuals).T
-    covariance, dof = window_variance(np.hstack(shares), where)
-    return covariance, f"subsampling, with about {dof + 1:.0f} windows", dof
-
-
-def _bootstrap(case: _Case) -> Estimate:
-    setup, task, estimates, _, equation = case
-    replicates = int(setup.options.replicates or _REFITS)
-    surveys = _simulated(setup, estimates, replicates)
-    task = setup.for_any_counts(task).starting_at(estimates)
-    refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
-    found = counted(refits, "bootstrap", replicates, "fit")
-    kept = [
-        np.append(solution.params, equation.weights @ counts)
-        for solution, counts in zip(found, surveys, strict=True)
-        if solution.status == Status.CONVERGED
-    ]
-    draws = np.array(kept)
-
-    failed = replicates - len(draws)
-    if len(draws) < _LEAST_REFITS:
-        raise ValueError(
-            f"{failed} of {replicates} bootstrap refits failed to converge. Raise max_steps, or "
-            "use se='sandwich', which needs no refits."
-        )
-    if failed > replicates / 20:
-        message = f"{failed} of {replicates} bootstrap refits failed to converge and are left out."
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
-    # The spread of a positive parameter is measured on the log scale, where its interval is made.
-    for k, name in enumerate(setup.parameters.free):
-        if setup.parameters.domains[name].logarithmic:
-            draws[:, k] = estimates[k] * np.log(draws[:, k])
-    detail = f"bootstrap, from {replicates:,} refits ({failed} failed)"
-    return np.atleast_2d(np.cov(draws, rowvar=False)), detail, np.inf
-
-
-class _Method(NamedTuple):
-    run: Callable[[_Case], Estimate]
-    model_free: bool = False  # whether J comes from windows of the data
-
-
-_METHODS = {
-    "sandwich": _Method(_sandwich),
-    "subsampling": _Method(_subsampling, model_free=True),
-    "bootstrap": _Method(_bootstrap),
-}
+    Those are the parameters that move along a flat direction of the objective, and the coefficients
+    of factor levels that have only zeros. Their covariances with the others are set to 0.
+    """
+    parameters, counts = maximum.setup.parameters, maximum.task.counts[: whole.n_sites]
+    of_zero_levels = ZeroLevels(whole, counts).coefficients
+    flat = compress(parameters.free, curvature.undetermined(parameters.to_named))
+    unidentified = np.flatnonzero(np.isin(whole.parameters.free, [*flat, *of_zero_levels]))
+    marked = covariance.copy()
+    marked[unidentified, :] = marked[:, unidentified] = 0
+    marked[unidentified, unidentified] = np.inf
+    return marked

@@ -1,0 +1,190 @@
+"""The methods of standard errors that `se=` names: the sandwich, subsampling and the bootstrap.
+
+Each estimates the covariance of the estimates that maximise the objective. To first order that is
+H⁻¹ J H⁻¹, where H is the Hessian of minus the objective and J the variance of its gradient.
+`standard_errors.py` turns the result into the errors that a fit reports.
+"""
+
+import warnings
+from collections.abc import Callable
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpoisson.fields.parts import has_costly_pairs
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.inference.gee.equation import Linearisation
+from jaxpoisson.inference.optimize.stopping import Status
+from jaxpoisson.inference.uncertainty import information
+from jaxpoisson.inference.uncertainty.curvature import Curvature
+from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
+from jaxpoisson.inference.uncertainty.subsampling import window_variance
+from jaxpoisson.runtime.progress import counted
+from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+
+_SIMULATIONS = 500  # the default number of simulated surveys for the sandwich
+_COSTLY_SIMULATIONS = 200  # that number for a field whose pair probabilities are costly
+_REFITS = 200  # the default number of refits for the bootstrap
+_LEAST_REFITS = 10  # the bootstrap fails if fewer refits than this converge
+
+
+class ErrorInputs(NamedTuple):
+    """A converged fit, in the form that every method of standard errors takes."""
+
+    setup: FitSetup  # in which any penalised coefficients are fixed
+    task: FitTask  # the objective that was maximised
+    estimates: np.ndarray  # the free parameters at its maximum
+    curvature: Curvature  # H, the Hessian of minus the objective there
+    equation: Linearisation  # its weights have no rows if the fit has no estimating equation
+
+
+class JointCovariance(NamedTuple):
+    """What a method of standard errors finds."""
+
+    # The covariance of the objective's estimates, followed by the estimating equation's term
+    # L (y − μ) if there is one. `Linearisation` defines that term.
+    matrix: np.ndarray
+    detail: str  # a description of the method, for the summary
+    degrees_of_freedom: float = np.inf  # of t intervals that allow for the noise in `matrix`
+
+
+def chosen_method(setup: FitSetup, estimates: np.ndarray) -> tuple[str, str]:
+    """Return the name of the method of standard errors to use, and a remark for the summary.
+
+    A full likelihood gets "hessian", unless the bootstrap was asked for. Otherwise `se="auto"` gets
+    the sandwich if it is affordable at these `estimates`, and else subsampling. The remark is empty
+    except in that last inputs.
+    """
+    method = str(setup.options.se)
+    if setup.estimator.full and method != "bootstrap":
+        return "hessian", ""
+    if method != "auto":
+        return method, ""
+    if _can_simulate(setup, estimates):
+        return "sandwich", ""
+    return "subsampling", " (simulation would be too costly)"
+
+
+def _default_replicates(setup: FitSetup) -> int:
+    """Return how many surveys the sandwich simulates by default: 500, or 200 if pairs are costly.
+
+    From R surveys, a standard error has a relative Monte Carlo error of about √((κ − 1) / (4 R)),
+    where κ is the kurtosis of the simulated gradient. For 200 that is 5% if the gradient is normal.
+    The gradient in the field's parameters has heavier tails, and their errors can vary far more.
+    """
+    return (
+        _COSTLY_SIMULATIONS if has_costly_pairs(setup.parameters.model.template) else _SIMULATIONS
+    )
+
+
+def _can_simulate(setup: FitSetup, estimates: np.ndarray) -> bool:
+    """Return whether the sandwich's simulations at these estimates take seconds, not minutes.
+
+    On a graph the answer is always yes, because subsampling is not available there.
+    """
+    if isinstance(setup.schema.metric, Graph):
+        return True
+    field, log_rate = setup.parameters.model(estimates)
+    fields = field.draw_cost(float(np.exp(np.max(log_rate))))
+    pair_cost = field.pair_cost * len(setup.ordering.pairs)
+    return simulation_is_affordable(setup.n_sites, pair_cost, fields, _default_replicates(setup))
+
+
+def from_hessian(inputs: ErrorInputs) -> JointCovariance:
+    """Return H⁻¹, the inverse observed information, as the covariance for a full likelihood."""
+    return JointCovariance(inputs.curvature.inverse, "from the curvature of the likelihood")
+
+
+def _simulated(setup: FitSetup, estimates: np.ndarray, replicates: int) -> np.ndarray:
+    """Simulate counts from the model at `estimates`, with shape (replicates, sites).
+
+    The seed is that of the fit's options, and the devices that share the pairs share the work.
+    """
+    seed, devices = int(setup.options.seed), setup.ordering.pairs.devices
+    return simulated_counts(seed, setup.problem.at(estimates), replicates, devices=devices)
+
+
+def _sandwich(inputs: ErrorInputs) -> JointCovariance:
+    """Estimate H⁻¹ J H⁻¹, with J the variance of the gradient over simulations of the fit.
+
+    The gradient is taken at the fit's own estimates, so nothing is refitted. The estimating
+    equation's term L y is computed from the same surveys, which gives its covariance with them.
+    """
+    setup, task, estimates, curvature, equation = inputs
+    replicates = int(setup.options.replicates or _default_replicates(setup))
+    surveys = _simulated(setup, estimates, replicates)
+    scores = setup.for_any_counts(task).likelihood.scores_of(estimates, surveys)
+    errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
+    detail = f"sandwich, from {replicates:,} simulated fields"
+    return JointCovariance(information.variability(errors), detail)
+
+
+def _subsampling(inputs: ErrorInputs) -> JointCovariance:
+    """Estimate H⁻¹ J H⁻¹, with J from sums of the observed gradient over windows of the survey.
+
+    The windows are in space, or in space and time. The estimating equation's term L (y − μ) is
+    summed over the same windows. A `ValueError` is raised if there are under 20 distinct sites.
+    """
+    setup, task, estimates, curvature, equation = inputs
+    sites, start_finder = setup.arrays.sites, setup.start_finder
+    where = sites.points() / start_finder.typical_distance
+    if sites.time is not None:
+        where = np.column_stack([where, sites.time / start_finder.typical_lag])
+    if len(np.unique(where[:: ceil(len(where) / 1000)], axis=0)) < 20:
+        raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
+    scores = setup.for_any_counts(task).likelihood.scores_by_site(estimates)
+    shares = curvature.influence(scores[: setup.n_sites]), (equation.weights * equation.residuals).T
+    covariance, dof = window_variance(np.hstack(shares), where)
+    return JointCovariance(covariance, f"subsampling, with about {dof + 1:.0f} windows", dof)
+
+
+def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
+    """Estimate the covariance by the parametric bootstrap: from refits to simulated surveys.
+
+    Each refit maximises the objective, and the estimating equation enters through its linear term
+    L y. Refits that fail are left out, with a warning if they are over 5%, and a `ValueError` if
+    under 10 remain.
+    """
+    setup, task, estimates, _, equation = inputs
+    replicates = int(setup.options.replicates or _REFITS)
+    surveys = _simulated(setup, estimates, replicates)
+    task = setup.for_any_counts(task).starting_at(estimates)
+    refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
+    found = counted(refits, "bootstrap", replicates, "fit")
+    kept = [
+        np.append(solution.params, equation.weights @ counts)
+        for solution, counts in zip(found, surveys, strict=True)
+        if solution.status == Status.CONVERGED
+    ]
+    draws = np.array(kept)
+
+    failed = replicates - len(draws)
+    if len(draws) < _LEAST_REFITS:
+        raise ValueError(
+            f"{failed} of {replicates} bootstrap refits failed to converge. Raise max_steps, or "
+            "use se='sandwich', which needs no refits."
+        )
+    if failed > replicates / 20:
+        message = f"{failed} of {replicates} bootstrap refits failed to converge and are left out."
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
+    # The spread of a positive parameter is measured on the log scale, where its interval is made.
+    for k, name in enumerate(setup.parameters.free):
+        if setup.parameters.domains[name].logarithmic:
+            draws[:, k] = estimates[k] * np.log(draws[:, k])
+    detail = f"bootstrap, from {replicates:,} refits ({failed} failed)"
+    return JointCovariance(np.atleast_2d(np.cov(draws, rowvar=False)), detail)
+
+
+class Method(NamedTuple):
+    """A method of standard errors that `se=` can name."""
+
+    run: Callable[[ErrorInputs], JointCovariance]
+    model_free: bool = False  # whether it uses windows of the data, and simulates nothing
+
+
+METHODS = {
+    "sandwich": Method(_sandwich),
+    "subsampling": Method(_subsampling, model_free=True),
+    "bootstrap": Method(_bootstrap),
+}
