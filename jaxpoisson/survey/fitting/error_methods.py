@@ -70,8 +70,8 @@ def _default_replicates(setup: FitSetup) -> int:
     """Return how many surveys the sandwich simulates by default: 500, or 200 if pairs are costly.
 
     From R surveys, a standard error has a relative Monte Carlo error of about √((κ − 1) / (4 R)),
-    where κ is the kurtosis of the simulated gradient. For 200 that is 5% if the gradient is normal.
-    The gradient in the field's parameters has heavier tails, and their errors can vary far more.
+    where κ is the kurtosis of the simulated gradient. For 200 that is 5% at normal tails, but the
+    gradient's can be far heavier. docs/standard-errors.md has a scale whose error varies by 9%.
     """
     return (
         _COSTLY_SIMULATIONS if has_costly_pairs(setup.parameters.model.template) else _SIMULATIONS
