@@ -28,6 +28,7 @@ subtrees:
     entries:
       - file: docs/validation/surveys
       - file: docs/validation/coverage
+      - file: docs/validation/gains
       - file: docs/validation/prediction
       - file: docs/validation/speed
       - file: docs/validation/accuracy
@@ -45,6 +46,7 @@ subtrees:
           - file: docs/reference/plots
           - file: docs/reference/numpyro
       - file: docs/model
+      - file: docs/methods
       - file: docs/references
       - file: CHANGELOG
       - file: CONTRIBUTING

@@ -38,7 +38,7 @@ def typical_correlations(
 ) -> np.ndarray:
     """Return the correlation of two typical counts of a survey, for each value in `kernel`.
 
-    Both counts have the survey's mean rate, or 10 if that is less. Any attribute of the field that
+    Both counts have the survey's mean rate, or 10 if that is less. An attribute of the field that
     varies by site, such as the probit of an excess zero, is that of the site with the median mean.
 
     Args:
