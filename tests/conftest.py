@@ -3,11 +3,13 @@ import os
 import re
 from importlib.metadata import version
 
-# Nearly all of the suite's time is compilation, which these make three times as fast. XLA aborts on
-# a flag that it does not know, so they are set only for the releases that have them. `make test`
-# runs the accuracy tests with XLA_FLAGS empty, which is kept.
-if version("jaxlib").startswith("0.10."):
-    quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+# Most of the suite's time is compilation, which these flags shorten. XLA aborts on a flag that it
+# does not know, so they are set only for the releases that have them. `make test` runs the accuracy
+# tests with XLA_FLAGS empty, which is kept.
+if version("jaxlib").startswith(("0.10.", "0.12.")):
+    quick = "--xla_backend_optimization_level=0"
+    if version("jaxlib").startswith("0.10."):
+        quick += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", quick)
 
 # The suite's workers fill the cores already, and BLAS's idle threads would only spin.
@@ -25,6 +27,11 @@ gc.set_threshold(100_000)  # tracing makes many objects, which the collector wou
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_modifyitems(items):
+    """Run last the tests that clear or patch compiled code, which others would compile again."""
+    items.sort(key=lambda item: item.get_closest_marker("clears_code") is not None)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -95,6 +95,7 @@ def accelerator(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.clears_code
 @pytest.mark.usefixtures("accelerator")
 def test_the_blocks_of_an_accelerator_give_the_same_estimates():
     counts = np.array([read(name)["count"] for name in ("grid_rate2", "grid_rate20")])
@@ -110,6 +111,7 @@ def assert_lowers_for_cuda(function, *args, has_loop=True):
     assert not [name for name in targets if "callback" in name or "lapack" in name]
 
 
+@pytest.mark.clears_code
 @pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.hessian])
 def test_the_objective_lowers_for_cuda(transform):
@@ -145,6 +147,7 @@ def test_every_program_of_a_fit_and_a_prediction_lowers_for_cuda(monkeypatch):
         assert_lowers_for_cuda(partial(on_leaves, function, structure), *leaves, has_loop=False)
 
 
+@pytest.mark.clears_code
 @pytest.mark.usefixtures("accelerator")
 def test_the_array_layers_fit_lowers_for_cuda():
     def model(x):
@@ -157,6 +160,7 @@ def test_the_array_layers_fit_lowers_for_cuda():
     )
 
 
+@pytest.mark.clears_code
 @pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("side", [10, 60])
 def test_the_simulator_lowers_for_cuda(side):

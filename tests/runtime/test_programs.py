@@ -150,6 +150,7 @@ def curve(kernel=jp.kernels.Exponential(2.0)):  # noqa: B008
     return program(base.correlation_curve.__wrapped__)(kernel, DISTANCES)
 
 
+@pytest.mark.clears_code
 def test_a_patch_takes_effect_and_leaves_nothing_behind(compiles, folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(jp.kernels.Exponential, "__call__", lambda self, h: h + self.scale)
@@ -159,6 +160,7 @@ def test_a_patch_takes_effect_and_leaves_nothing_behind(compiles, folder, monkey
 
 
 @pytest.mark.usefixtures("folder")
+@pytest.mark.clears_code
 def test_the_key_follows_our_own_code_as_it_is_loaded(monkeypatch):
     assert_allclose(curve(), np.exp(-DISTANCES / 2))
     # This is what reloading an edited file does, and the new code is ours too.
@@ -167,6 +169,7 @@ def test_the_key_follows_our_own_code_as_it_is_loaded(monkeypatch):
 
 
 @pytest.mark.usefixtures("folder")
+@pytest.mark.clears_code
 def test_the_key_follows_constants_and_the_libraries_functions(monkeypatch):
     def key():
         return fingerprint.fingerprint(jp.NegativeBinomialField)
@@ -183,6 +186,7 @@ def test_the_key_follows_constants_and_the_libraries_functions(monkeypatch):
     assert key() is None
 
 
+@pytest.mark.clears_code
 def test_clearing_jaxs_caches_clears_ours():
     class Own(jp.kernels.Exponential):
         pass
