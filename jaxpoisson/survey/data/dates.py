@@ -9,6 +9,7 @@ import pandas as pd
 # Formats that leave no doubt which part is the month, once all separators have become spaces.
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d", "%Y %m %d")
 _SEASON = r"^\s*(\d{4})\s*[-/_–—−]\s*(\d\d|\d{4})\s*$"  # such as 2003-04 or 2003/2004
+_OFFSET = r"\d[T ]\d[\d:.]*\s*(?:Z|[-+]\d\d(?::?\d\d)?)\s*$"  # a time of day with its zone
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")  # times of day after a date
 
 
@@ -68,8 +69,11 @@ def parse_dates(values: pd.Series, dayfirst: bool | None) -> pd.Series:
         return pd.to_datetime(values, utc=True).dt.tz_localize(None)
     text = values.astype("string").str.strip()
     year_first = text.str.match(r"\d{4}-\d\d?(-|$)").fillna(False)
-    dates = pd.to_datetime(text.where(year_first), format="ISO8601", utc=True, errors="coerce")
-    dates = dates.dt.tz_localize(None).dt.as_unit("us")
+    # Among values with an offset, pandas 2 gives one without it the offset of the value before.
+    zoned = has_time_zone(text)
+    dates = _parse_iso(text.where(year_first & ~zoned))
+    if zoned.any():
+        dates = dates.fillna(_parse_iso(text.where(year_first & zoned)))
     rest = text.where(dates.isna()).str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
     rest = rest.str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
     if rest.isna().all():
@@ -90,6 +94,17 @@ def parse_dates(values: pd.Series, dayfirst: bool | None) -> pd.Series:
             )
         dayfirst = by_day.count() >= by_month.count()
     return dates.fillna(by_day if dayfirst else by_month)
+
+
+def has_time_zone(values: pd.Series) -> pd.Series:
+    """Return which dates state their offset from UTC, as "2024-06-30 12:00+02:00" does."""
+    return values.astype("string").str.contains(_OFFSET).fillna(False).astype(bool)
+
+
+def _parse_iso(text: pd.Series) -> pd.Series:
+    """Parse ISO 8601 text as dates in UTC with no time zone, and give NaT for any other text."""
+    dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    return dates.dt.tz_localize(None).dt.as_unit("us")
 
 
 def _parse_with_formats(text: pd.Series, date_formats: tuple[str, ...]) -> pd.Series:

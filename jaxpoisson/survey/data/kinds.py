@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxpoisson.messages import listing
 from jaxpoisson.survey.data.columns import numbers, require_rows
-from jaxpoisson.survey.data.dates import parse_dates
+from jaxpoisson.survey.data.dates import has_time_zone, parse_dates
 
 Level = str | float | Decimal | datetime.date | np.bool_  # the usual types of a factor's level
 
@@ -144,8 +144,8 @@ def _as_dates(
 ) -> pd.Series:
     """Convert a new table's column to `dtype`, the type of the dates or periods in the fit.
 
-    If `dtype` has a time zone, the dates are converted to it when all have a zone of their own, and
-    are otherwise taken to be in it. If `dtype` has none, dates with a zone are converted to UTC.
+    If `dtype` has a time zone, each date with a zone of its own is converted to it, and any other
+    is taken to be in it. If `dtype` has none, dates with a zone are converted to UTC.
     """
     if values.dtype == dtype:
         return values
@@ -158,11 +158,9 @@ def _as_dates(
     if isinstance(dtype, pd.PeriodDtype):
         return dates.dt.to_period(dtype.freq)
     if zone is not None:
-        has_zone = values.astype(str).str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d:?\d\d)$")
-        if has_zone.all():
-            dates = dates.dt.tz_localize("UTC").dt.tz_convert(zone)
-        else:
-            dates = dates.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        converted = dates.dt.tz_localize("UTC").dt.tz_convert(zone)
+        local = dates.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        dates = converted.where(has_time_zone(values), local)
     return dates.dt.as_unit(getattr(dtype, "unit", None) or np.datetime_data(dtype)[0])
 
 

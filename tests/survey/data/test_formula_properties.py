@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxpoisson as jp
+from jaxpoisson.survey.data.dates import parse_dates
+from jaxpoisson.survey.data.kinds import conform_column
 from tests.helpers import covariates, unfitted
 
 # Every number in it is exact in each of the types that `stored_otherwise` picks.
@@ -124,6 +126,14 @@ def test_narrow_types_from_polars():
     )
     formula = "count ~ I(k^2) + log(a) + date"
     assert_series_equal(unfitted(narrow, formula).params, unfitted(TABLE, formula).params)
+
+
+@pytest.mark.parametrize("offset", ["+02:00", "+0200", "+02", " +02:00"])
+def test_dates_with_and_without_an_offset_can_share_a_column(offset):
+    text = pd.Series([f"2024-06-30 12:00{offset}", "2024-06-30 12:00", "2024-06-30T12:00:00Z"])
+    assert parse_dates(text, None).dt.hour.tolist() == [10, 12, 12]
+    in_lima = pd.Series(pd.date_range("2024-01-01", periods=2, tz="America/Lima"))  # at UTC−5
+    assert conform_column(text, in_lima).dt.hour.tolist() == [5, 12, 7]
 
 
 def test_dates_are_met_in_any_zone():
