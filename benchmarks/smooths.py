@@ -22,7 +22,7 @@ def curve(fit: jp.Fit, table: pd.DataFrame, label: str) -> tuple[np.ndarray, np.
     """A smooth's values at the fitted rows, their errors, and its effective degrees of freedom."""
     state = state_of(fit)
     block, edf = next(found for found in smooths(state) if found[0].label == label)
-    names, free = block.plain + block.penalised, state.setup.parameters.free
+    names, free = block.unpenalised + block.penalised, state.setup.parameters.free
     places = [free.index(name) for name in names]
     columns = state.setup.schema.read(table).matrices[""][:, places]
     variance = (columns @ state.determined_covariance[np.ix_(places, places)] * columns).sum(axis=1)

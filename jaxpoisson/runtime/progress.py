@@ -102,7 +102,7 @@ def doing(activity: str | None, progress: bool | None = None) -> Iterator[None]:
             _line.reset(token)
 
 
-def counted(items: Iterable[T], name: str, total: int, unit: str) -> Iterator[T]:
+def with_progress_bar(items: Iterable[T], name: str, total: int, unit: str) -> Iterator[T]:
     """Yield the items, with a progress bar if an enclosing `doing` block shows a status line.
 
     The bar is labelled `name`, and counts up to `total` in `unit`. A worker thread shows none.

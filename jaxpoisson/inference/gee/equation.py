@@ -53,7 +53,7 @@ class Linearisation:
     residuals: np.ndarray  # y − μ, with shape (sites,)
     jacobian: np.ndarray  # G, with shape (coefficients, other parameters)
     covariance: np.ndarray | None  # Ω, the covariance of L (y − μ), or None unless V is dense
-    n_plain: int = 0  # the number of coefficients with no penalty, which come first
+    n_unpenalised: int = 0  # the number of coefficients with no penalty, which come first
     shrinkage: Shrinkage | None = None  # the results of REML, if there is a penalty
     # What is added to the coefficients' covariance for the smoothing bias of a penalty.
     penalty_covariance: np.ndarray | float = 0.0
@@ -76,7 +76,7 @@ class Linearisation:
         k, p = len(self.weights), len(joint) - len(self.weights)
         if self.covariance is not None:
             # There may be too few simulations for a regression on all the coefficients.
-            some = p + np.arange(min(self.n_plain, _MOST_REGRESSORS))
+            some = p + np.arange(min(self.n_unpenalised, _MOST_REGRESSORS))
             simulated, slopes = joint[np.ix_(some, some)], np.zeros((p, k))
             slopes[:, some - p] = joint[:p, some] @ np.linalg.pinv(simulated, hermitian=True)
             own = joint[:p, :p] + slopes @ (self.covariance - joint[p:, p:]) @ slopes.T

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpoisson.inference.gee.group_effects import GroupEffects
 from jaxpoisson.inference.gee.working_model import inverse_factor
-from jaxpoisson.inference.uncertainty.information import determined_axes
+from jaxpoisson.inference.uncertainty.information import identified_axes
 
 LEAST_SD = 1e-5  # the lower bound on a penalised term's standard deviation, which stands for 0
 MOST_SD = 1e3  # the upper bound, which stands for no penalty
@@ -131,7 +131,7 @@ class Penalty:
         which the coefficients' prior is diagonal.
         """
         k = len(score) - len(self.block)
-        axes = determined_axes(information[:k, :k])
+        axes = identified_axes(information[:k, :k])
         cross = information[k:, :k] @ axes
         rest = self._from_effects.T @ (information[k:, k:] - cross @ cross.T) @ self._from_effects
         # Rounding must not make a direction that the plain coefficients also span negative.

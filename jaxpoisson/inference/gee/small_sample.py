@@ -18,7 +18,7 @@ from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.inference.objective.problem import Model
 from jaxpoisson.inference.uncertainty.curvature import on_bound
-from jaxpoisson.inference.uncertainty.information import determined_axes
+from jaxpoisson.inference.uncertainty.information import identified_axes
 from jaxpoisson.kernels.evaluation import correlations
 
 # The sizes of the two samples, whose lags together fill one call of the kernel.
@@ -184,7 +184,7 @@ class SmallSample:
         weights = np.linalg.solve(matrix(np.full(size, _DIAGONAL), correlation), design.T)
         same_predictor = block_diagonal(*(np.ones((len(x),) * 2) for x in designs))
         information = same_predictor * (design @ weights)
-        axes = determined_axes(information)
+        axes = identified_axes(information)
         slopes = [
             axes.T @ (same_predictor * (weights.T @ matrix(*change) @ weights)) @ axes
             for change in zip(by_variance, by_covariance, strict=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from jaxpoisson.inference.uncertainty.information import determined_axes
+from jaxpoisson.inference.uncertainty.information import identified_axes
 
 _ROUNDING = 1e-13  # this share of an information matrix's diagonal is added, to offset rounding
 
@@ -51,7 +51,7 @@ class WorkingModel(NamedTuple):
         among the coefficients with no penalty, however weak the penalty of the others is.
         """
         information, k = self.information, len(self.score) - len(prior)
-        plain = determined_axes(information[:k, :k])
+        plain = identified_axes(information[:k, :k])
         if not len(prior):
             return plain
         cross = plain.T @ information[:k, k:]

@@ -88,7 +88,7 @@ def maximise(
         return best
     origins = other_origins()
     if isinstance(likelihood, PairLikelihood) and likelihood.n_pairs > _MOST_PAIRS:
-        sampled, no_peak = likelihood.thinned(_SAMPLED_PAIRS), best._replace(value=-np.inf)
+        sampled, no_peak = likelihood.subsampled(_SAMPLED_PAIRS), best._replace(value=-np.inf)
         peak = _highest(problem, sampled, search, origins, no_peak)
         origins = [search.starting_at(problem, peak.params).origin]
     return _highest(problem, likelihood, search, origins, best)

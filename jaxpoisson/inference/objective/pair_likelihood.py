@@ -94,7 +94,7 @@ class PairLikelihood:
         matrix = self._sum(self._round_function(estimates, chain_rule, order=2))
         return (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
 
-    def thinned(self, size: int) -> "PairLikelihood":
+    def subsampled(self, size: int) -> "PairLikelihood":
         """Return this log-likelihood for a random sample of `size` of the pairs.
 
         The sample has a fixed seed. Its weights are scaled up to the total weight of all the pairs.

@@ -79,7 +79,7 @@ def whitening(
     return units[:, None] * vectors * inverse_root[None], vectors * ~identified[None]
 
 
-def determined_axes(information: np.ndarray) -> np.ndarray:
+def identified_axes(information: np.ndarray) -> np.ndarray:
     """Return a square matrix W such that W Wᵀ is a pseudo-inverse of an information matrix.
 
     Eigenvectors whose eigenvalue is at most 0.02 count as not identified, and get columns of zeros.

@@ -20,7 +20,7 @@ from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
-from jaxpoisson.runtime.progress import counted
+from jaxpoisson.runtime.progress import with_progress_bar
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
 
 _SIMULATIONS = 500  # the default number of simulated surveys for the sandwich
@@ -151,7 +151,7 @@ def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
     surveys = _simulated(setup, estimates, replicates)
     task = setup.for_any_counts(task).starting_at(estimates)
     refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
-    found = counted(refits, "bootstrap", replicates, "fit")
+    found = with_progress_bar(refits, "bootstrap", replicates, "fit")
     kept = [
         np.append(solution.params, equation.weights @ counts)
         for solution, counts in zip(found, surveys, strict=True)

@@ -75,7 +75,7 @@ class ParameterMap:
 
         self.blocks = schema.designs[""].blocks
         self.penalised = [name for block in self.blocks for name in block.penalised]
-        hidden = {*self.penalised, *(name for block in self.blocks for name in block.plain)}
+        hidden = {*self.penalised, *(name for block in self.blocks for name in block.unpenalised)}
         sds = [block.sd_name for block in self.blocks if block.group is not None]
         if clash := set(sds) & set(self.names):
             raise ValueError(

@@ -214,7 +214,7 @@ def _information_root(maximum: Maximum, domains: list[Domain]) -> np.ndarray:
     likelihood = maximum.task.likelihood
     if not isinstance(likelihood, PairLikelihood):
         return np.sqrt(setup.n_sites) / 2 * np.eye(k)
-    sample = likelihood.thinned(min(likelihood.n_pairs, _SAMPLED_PAIRS))
+    sample = likelihood.subsampled(min(likelihood.n_pairs, _SAMPLED_PAIRS))
     curvature = np.asarray(sample(maximum.estimates).curvature)
     units = np.array([d.unit(x) for d, x in zip(domains, maximum.estimates[-k:], strict=True)])
     with np.errstate(all="ignore"):  # a scale at 0 or at infinity has no information

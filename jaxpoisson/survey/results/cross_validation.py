@@ -22,7 +22,7 @@ from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.moments import unconditioned
-from jaxpoisson.runtime.progress import counted, doing
+from jaxpoisson.runtime.progress import doing, with_progress_bar
 from jaxpoisson.survey.data.columns import MOST_COUNT, require_complete
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -184,7 +184,7 @@ class FoldPlan:
         counts, position = setup.in_table_order(state.counts), np.argsort(setup.order)
         faults, parts = _Faults(), []
         with double_precision(), doing(name, self.progress):
-            for label, rows in counted(self.folds.items(), name, len(self.folds), "fold"):
+            for label, rows in with_progress_bar(self.folds.items(), name, len(self.folds), "fold"):
                 rows = rows[np.argsort(position[rows])]
                 predicted = pd.DataFrame()
                 try:

@@ -69,7 +69,7 @@ def smooths(state: FitState) -> list[tuple[Block, float]]:
     The degrees of freedom count 1 for each of the curve's unpenalised coefficients.
     """
     return [
-        (block, len(block.plain) + float(state.require_shrinkage().edf[k]))
+        (block, len(block.unpenalised) + float(state.require_shrinkage().edf[k]))
         for k, block in enumerate(state.setup.parameters.blocks)
         if block.group is None
     ]
@@ -106,7 +106,7 @@ def penalised_tests(state: FitState) -> dict[str, tuple[float, int, list[str]]]:
     parameters, tests = state.setup.parameters, {}
     curves = {block.label: edf for block, edf in smooths(state)}
     for k, block in enumerate(parameters.blocks):
-        names, reml = block.plain + block.penalised, state.require_shrinkage()
+        names, reml = block.unpenalised + block.penalised, state.require_shrinkage()
         statistic, rank = float(reml.chi_square[k]), int(reml.rank[k])
         if block.label in curves:
             rank = min(max(int(np.ceil(curves[block.label] - 0.05)), 1), len(names))

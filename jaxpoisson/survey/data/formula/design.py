@@ -59,7 +59,7 @@ class Design:
         names: The name of each column's coefficient.
         terms: The label of each column's term, or "" for the intercept.
         blocks: A `Block` with the coefficients' names for each smooth curve and each group term.
-        n_plain: The number of columns with no penalty, which come first.
+        n_unpenalised: The number of columns with no penalty, which come first.
         dropped: The names of the coefficients that are left out because empty cells of an
             interaction make them inestimable.
         in_survey: The survey's matrix, with shape (rows, coefficients), and its offset, with shape
@@ -96,8 +96,8 @@ class Design:
 
         self._penalised = [(Groups if x.is_group else Smooth)(x, survey) for x in side.penalised]
         self.blocks = [block for term in self._penalised for block in term.blocks]
-        extra = [(name, block.label) for block in self.blocks for name in block.plain]
-        self.n_plain = len(self.names) + len(extra)
+        extra = [(name, block.label) for block in self.blocks for name in block.unpenalised]
+        self.n_unpenalised = len(self.names) + len(extra)
         extra += [(name, block.label) for block in self.blocks for name in block.penalised]
         if (width := len(self.names) + len(extra)) > (most_columns or 3 * most_width):
             raise too_many_coefficients(width, len(survey))
@@ -320,7 +320,9 @@ class Design:
 def predictor_design(side: Side, survey: pd.DataFrame, most_columns: int | None = None) -> Design:
     """Return the `Design` of a linear predictor, and raise if unpenalised columns are collinear."""
     design = Design(side, survey, most_columns)
-    require_full_rank(design.names[: design.n_plain], design.in_survey[0][:, : design.n_plain])
+    require_full_rank(
+        design.names[: design.n_unpenalised], design.in_survey[0][:, : design.n_unpenalised]
+    )
     return design
 
 

@@ -27,14 +27,14 @@ class Block(NamedTuple):
 
     Attributes:
         label: The name of the curve or the term, such as "s(depth)" or "(1 | vessel)".
-        plain: The names of the coefficients with no penalty: a curve's linear part, if it has one.
+        unpenalised: The names of the coefficients with no penalty, such as a curve's linear part.
         penalised: The names of the penalised coefficients.
         group: For a group term, its columns joined by colons, such as "vessel" or "a:b".
         levels: For a group term, the level of each penalised coefficient.
     """
 
     label: str
-    plain: list[str]
+    unpenalised: list[str]
     penalised: list[str]
     group: str | None = None
     levels: pd.Index | None = None
