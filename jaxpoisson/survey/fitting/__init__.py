@@ -8,7 +8,8 @@ Start with `state.py`, whose `fit_counts` runs a fit and returns its `FitState`.
 - `start_values.py` finds the optimiser's start and scaling from the data.
 - `stages.py` maximises the objective, and then solves any estimating equation.
 - `standard_errors.py` estimates the covariance of the estimates.
-- `missing_information.py` widens that covariance for the uncertainty of group effects.
+- `error_methods.py` has the methods that `se=` chooses among: sandwich, subsampling and bootstrap.
+- `missing_information.py` widens the covariance for the uncertainty of group effects.
 - `runaway.py` detects a kernel's scale that has grown without limit.
 - `zero_levels.py` handles factor levels whose counts are all zero.
 - `plausibility.py` warns of input that is allowed but is probably a mistake.
