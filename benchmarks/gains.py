@@ -275,6 +275,7 @@ WEIGHTS = {"station weights": ("Intercept", "scale")}
 SD_INTERVAL = {"interval of the sd": ("sd_g",)}
 GROUP_DEGREES = {"groups' degrees of freedom": ("Intercept",)} | SD_INTERVAL
 EFFECTS = dict.fromkeys(["averaging", "second order", "damped effects"], ("sd_g", "w"))
+SECOND_ORDER = {"second order": ("sd_g", "w")}
 EFFECTS_ON_SHAPE = dict.fromkeys(["averaging", "second order"], ("sd_g", "shape"))
 MISSING = {"missing information": ("sd_g", "shape")} | SD_INTERVAL
 COPULA, RUNAWAY = {"matched copula": ("log score",)}, {"runaway check": ("log score",)}
@@ -292,6 +293,7 @@ SETTINGS = {
     "windows": Setting(200, "poisson", 0.05, {"se": "subsampling"}, WINDOWS),
     "few-levels": Setting(70, "poisson", 0.1, ROUGH_ERRORS, GROUP_DEGREES, 5, 0.5),
     "small-levels": Setting(35, "poisson", 0.2, NO_ERRORS, EFFECTS, 50, 0.8),
+    "tiny-levels": Setting(40, "poisson", 0.2, NO_ERRORS, SECOND_ORDER, 120, 1.2),
     "small-negbin": Setting(12, "negbin", 0.1, NEGBIN | NO_ERRORS, EFFECTS_ON_SHAPE, 50, 0.8),
     "stations": Setting(24, "negbin", 0.1, NEGBIN | ROUGH_ERRORS, MISSING, 25, 0.5, "stations"),
     "distant": Setting(200, "poisson", 0.3, GEE | NO_ERRORS, DISTANT),
