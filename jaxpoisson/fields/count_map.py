@@ -145,7 +145,8 @@ class LatentRepresentation(CountMap):
     def given(self, mean: Array, variance: Array) -> Margin:
         """Return each count's distribution when the latent fields are independent normals.
 
-        With the fields' posterior `mean` and `variance`, this is the predictive distribution.
+        `mean` and `variance` have shape (n_fields, sites), with a row for each latent Gaussian
+        field. If they are the fields' posterior moments, this is the predictive distribution.
         """
 
     def counts_from(self, key: Array, gaussians: Gaussians) -> Array:

@@ -99,6 +99,7 @@ class _ZeroLogProb(Pairwise):
     """A `Pairwise` distribution whose log-probability is zero for every survey."""
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        """Return 0 for each survey in `value`, whose last axis runs over the sites."""
         return jnp.zeros(jnp.shape(value)[:-1], self.rate.dtype)
 
 

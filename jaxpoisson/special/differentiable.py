@@ -143,8 +143,9 @@ def _shapes(
 ) -> list[ShapedArray]:
     """Return the shapes and types of an elementwise function's value and derivatives to `order`.
 
-    Each is that of the last input. With d inputs after the first `n_fixed`, there are
-    (1 + d)^order.
+    Each has the shape and type of the last input. The function, `expand`, is differentiated in the
+    d inputs after the first `n_fixed`. Each order follows the list of results so far with its
+    derivative in each of those inputs, so there are (1 + d)^order results, of which some repeat.
     """
     return [inputs[-1].update(weak_type=False)] * (1 + len(inputs) - n_fixed) ** order
 
