@@ -41,7 +41,7 @@ def test_another_formula_or_size_compiles_nothing(family, power, compilations, r
     assert compilations == []
     # A larger survey is predicted from neighbours, which has two programs of its own.
     explore("count ~ a", 1600, neighbors=2, se=None)
-    assert set(compilations) <= {"jit(_correlations)", "jit(_condition)"}
+    assert set(compilations) <= {"jit(chunk_correlations)", "jit(condition_chunk)"}
     compilations.clear()
     explore("count ~ a", 2500, neighbors=2, se=None)
     assert compilations == []
