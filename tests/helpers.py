@@ -1,3 +1,4 @@
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -49,10 +50,17 @@ def covariates(rng, n=200):
     return table.assign(count=copula_counts(rng, table, np.exp(0.5 + table.a / 8), 0.8, 80))
 
 
-def unfitted(table, formula="blackoak ~ maple", **options):
-    """A fit at its start values, which needs no compilation for its model."""
+@contextmanager
+def without_search():
+    """A context in which each fit stays at its start values."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxpoisson.survey.fitting.setup.FitSetup.solve", _at_start)
+        yield
+
+
+def unfitted(table, formula="blackoak ~ maple", **options):
+    """A fit at its start values, which needs no compilation for its model."""
+    with without_search():
         return jp.fit(formula, table, se=None, **options)
 
 

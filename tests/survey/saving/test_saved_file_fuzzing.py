@@ -16,7 +16,7 @@ import sys
 import tracemalloc
 import warnings
 import zipfile
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,11 +27,11 @@ import pytest
 import jaxpoisson as jp
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors
 from jaxpoisson.survey.interface.fitted_model import state_of
-from tests.helpers import unfitted
+from tests.helpers import unfitted, without_search
 from tests.survey.saving.test_saving import TREES
 
 CASES, SEED = int(os.environ.get("FUZZ_CASES", 40)), int(os.environ.get("FUZZ_SEED", 0))
-PREDICTIONS = CASES // 50  # of each kind; they need compilation, so a short run makes only one
+FULL_USES = CASES // 50  # of each kind; they are slow, so a short run makes only one
 SECONDS, BYTES = 60, 64 * 2**20
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGALRM"), reason="needs an alarm")
@@ -400,10 +400,11 @@ def outcome(path, watch):
     return fit
 
 
-def use(fit, predict):
+def use(fit, in_full):
+    """A use in full also predicts, and lets the summary's refits search for their estimates."""
     uses = [lambda: str(fit.summary()), lambda: fit.params, lambda: fit.bse]
-    for call in uses + [lambda: fit.predict(TABLE.iloc[1:3])] * predict:
-        with alarm(), suppress(ValueError):
+    for call in uses + [lambda: fit.predict(TABLE.iloc[1:3])] * in_full:
+        with alarm(), suppress(ValueError), nullcontext() if in_full else without_search():
             call()
 
 
@@ -421,7 +422,7 @@ def test_a_changed_file_loads_or_is_refused(change, bases, watch, tmp_path):
             with warnings.catch_warnings(action="ignore"):
                 path.write_bytes(change(saved, rng) or saved.packed())
                 if (fit := outcome(path, watch)) is not None:
-                    use(fit, predict=loaded < PREDICTIONS + (change is change_numbers))
+                    use(fit, in_full=loaded < FULL_USES + (change is change_numbers))
                     loaded += 1
             assert list(tmp_path.iterdir()) == [path]
         except BaseException as error:
