@@ -1,11 +1,11 @@
 """The manual's outputs are current, its links lead somewhere, and it names all that is public."""
 
 import re
+from decimal import Decimal
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from docs.examples import EXAMPLE, run
@@ -22,8 +22,15 @@ NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
 
 def words_and_numbers(output):
     output = re.sub(r"\d+ steps", "", output)
-    numbers = [float(text.replace(",", "")) for text in re.findall(NUMBER, output)]
+    numbers = [Decimal(text.replace(",", "")) for text in re.findall(NUMBER, output)]
     return re.sub(NUMBER, " ", output).split(), numbers
+
+
+def agrees(found, shown):
+    """Whether two printed numbers are within 1%, or are decimals that may differ by rounding."""
+    exponent = shown.as_tuple().exponent
+    rounding = Decimal(10) ** exponent if exponent < 0 else 0
+    return abs(found - shown) <= max(abs(shown) / 100, rounding)
 
 
 @pytest.mark.parametrize(
@@ -33,9 +40,9 @@ def test_the_examples_print_what_is_shown(page):
     names = {}
     for example in EXAMPLE.finditer(TEXTS[page]):
         words, numbers = words_and_numbers(run(example["code"], names))
-        shown = words_and_numbers(example["output"] or "")
-        assert words == shown[0]
-        assert_allclose(numbers, shown[1], rtol=0.1, atol=0.02)  # errors rest on simulation
+        shown_words, shown_numbers = words_and_numbers(example["output"] or "")
+        assert words == shown_words
+        assert [x for x in zip(numbers, shown_numbers, strict=True) if not agrees(*x)] == []
     plt.close("all")
     fits = [names[name] for name in ("fit", "found") if name in names] + names.get("fits", [])
     assert fits
