@@ -26,7 +26,11 @@ def chunk_length(on_a_cpu: int) -> int:
 
 
 def in_chunks(
-    function: Callable[..., PyTree], *args: PyTree, length: int, devices: Devices = ()
+    function: Callable[..., PyTree],
+    *args: PyTree,
+    length: int,
+    devices: Devices = (),
+    counted: bool = False,
 ) -> PyTree:
     """Return `function(*args)` as NumPy arrays, computed a fixed number of elements at a time.
 
@@ -40,6 +44,8 @@ def in_chunks(
             shape takes the place of the last axis.
         length: The length of a chunk on a CPU. An accelerator gets longer ones.
         devices: The devices that share the chunks. With none, the default device does all the work.
+        counted: Whether `function` first takes the number of elements that are not padding, so that
+            it can skip the others.
     """
     length = chunk_length(length)
     leaves, structure = jax.tree.flatten(args)
@@ -54,10 +60,12 @@ def in_chunks(
             for first in range(0, len(flat[0]), length):
                 chunk = [leaf[first : first + length] for leaf in flat]
                 sizes.append(len(chunk[0]))
-                yield chunk if sizes[-1] == length else [pad_rows(leaf, length) for leaf in chunk]
+                if sizes[-1] < length:
+                    chunk = [pad_rows(leaf, length) for leaf in chunk]
+                yield [np.asarray(sizes[-1], np.int32), *chunk]
 
     def run(chunk: list[np.ndarray]) -> PyTree:
-        return function(*jax.tree.unflatten(structure, chunk))
+        return function(*chunk[:counted], *jax.tree.unflatten(structure, chunk[1:]))
 
     def join(*parts: np.ndarray) -> np.ndarray:
         unpadded = [part[..., :size] for part, size in zip(parts, sizes, strict=True)]

@@ -62,7 +62,7 @@ def packed(mask: Array) -> tuple[Array, Array]:
 
 def in_steps(
     function: Callable[..., PyTree],
-    args: Arrays,
+    args: tuple[PyTree, ...],
     count: ArrayLike,
     step: int,
     axis: int = -1,
@@ -76,8 +76,9 @@ def in_steps(
     Args:
         function: Takes a slice of each of `args`, and returns a pytree of arrays that have `step`
             entries along `axis`.
-        args: Arrays whose last axes have one length, at least `step`. They are sliced along that
-            axis. Pass `(jnp.arange(length),)` for a function of the entries' numbers.
+        args: Arrays, or pytrees of arrays, whose last axes have one length of at least `step`. They
+            are sliced along that axis. Pass `(jnp.arange(length),)` for a function of the entries'
+            numbers.
         count: The number of entries in use.
         step: The number of entries in a slice.
         axis: The axis of each result along which the steps are joined.
@@ -89,15 +90,16 @@ def in_steps(
 
     def evaluate(start: Array) -> PyTree:
         # A last step that would run past the end is moved back, and overlaps the one before.
-        slices = (
-            lax.dynamic_slice_in_dim(arg, start, step, arg.ndim - 1, allow_negative_indices=False)
-            for arg in args
-        )
-        return function(*slices)
+        def sliced(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(
+                x, start, step, x.ndim - 1, allow_negative_indices=False
+            )
+
+        return function(*jax.tree.map(sliced, args))
 
     def zeros_at_full_length(part: jax.ShapeDtypeStruct) -> Array:
         shape = list(part.shape)
-        shape[axis] = args[0].shape[-1]
+        shape[axis] = jax.tree.leaves(args)[0].shape[-1]
         return jnp.zeros(shape, part.dtype)
 
     def advance(k: Array, results: PyTree) -> PyTree:

@@ -1,18 +1,14 @@
 """The predictive distribution of a count under a Gaussian copula."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpoisson.fields.margins.distributions import Margin
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at, normal_score
-from jaxpoisson.special.elementwise import Arrays
+from jaxpoisson.fields.margins.sums import sum_over_counts
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
 _REACH = 6.5  # standard deviations of the normal variable that the sums for the moments cover
-_TERMS = 256  # about how many terms those sums take once the range of counts is wide
 
 
 class Ranked(Margin):
@@ -41,7 +37,7 @@ class Ranked(Margin):
             above = jnp.exp(log_cdf((centre - normal_score(base, count)) / sd))
             return jnp.stack([above, above * (2 * (count - low) + 1)])
 
-        first, second = sum_over_counts(terms, low, high, _TERMS)
+        first, second = sum_over_counts(terms, low, high)
         mean = jnp.where((low < 0) | (high < 0), jnp.nan, low + first)
         return Ranked(base, centre, sd, (mean, jnp.maximum(second - first**2, 0)))
 
@@ -66,23 +62,3 @@ class Ranked(Margin):
         """
         z = (normal_score(self.base, count) - self.centre) / self.sd
         return log_cdf(z), log_cdf(-z)
-
-
-def sum_over_counts(terms: Callable[[Array], Array], low: Array, high: Array, size: int) -> Array:
-    """Return the sum of `terms(count)` over the whole numbers low ≤ count < high, elementwise.
-
-    `terms` may add leading axes to the shape of its argument. The sum is exact for fewer than
-    3 · `size` counts. Over a wider range, one term stands for a run of counts around it (the
-    midpoint rule), which is at most 1 / `size` of the range and 1 / 32 of the count.
-    """
-    widest = (high - low) / size
-
-    def advance(state: Arrays) -> Arrays:
-        first, total = state
-        allowed = jnp.minimum(jnp.minimum(widest, first / 32), high - first)
-        half = jnp.maximum(jnp.floor((allowed - 1) / 2), 0)
-        width = jnp.where(first < high, 2 * half + 1, 0)
-        return first + width, total + jnp.broadcast_to(width, total.shape) * terms(first + half)
-
-    start: Arrays = low, jnp.zeros_like(jax.eval_shape(terms, low))
-    return lax.while_loop(lambda state: jnp.any(state[0] < high), advance, start)[1]

@@ -9,17 +9,20 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from jaxpoisson.arrays import PyTree
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.margins.normal_scores import count_at
-from jaxpoisson.fields.margins.ranked import sum_over_counts
+from jaxpoisson.fields.margins.sums import sum_over_counts
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.places import CHUNK
-from jaxpoisson.runtime.chunks import in_chunks
+from jaxpoisson.runtime.chunks import chunk_length, in_chunks
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.programs import program
+from jaxpoisson.special.elementwise import in_steps
 
 _REACH = 4.0  # the normal score beyond which a squared tail probability no longer counts
+_SUMMED = 32  # the sites whose sums over counts run together, and so wait for the longest
 
 
 class CountDistributions(Protocol):
@@ -98,22 +101,25 @@ class Forecast:
         """
         low, high = (self._at_each_site(_quantile, z) for z in (-_REACH, _REACH))
         inside = np.clip(counts, low, high)
-        score = self._at_each_site(_ranked_score, low, inside, high) + np.abs(counts - inside)
-        return self._unless_copied(score, np.abs(counts - self._copied))
+        score = self._at_each_site(_ranked_score, low, inside, high, counted=True)
+        return self._unless_copied(score + np.abs(counts - inside), np.abs(counts - self._copied))
 
     def _unless_copied(self, values: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
         """Return `values`, but `otherwise` at sites whose count must equal an observed one."""
         return np.where(self._copied < 0, values, otherwise)
 
     def _at_each_site(
-        self, function: Callable[..., Array], *columns: np.ndarray | float
+        self, function: Callable[..., Array], *columns: np.ndarray | float, counted: bool = False
     ) -> np.ndarray:
         """Return the elementwise program `function(margin, *columns)` for all sites, in NumPy.
 
         `margin` is the predictive distribution. Each column is a scalar or has one value a site.
+        `counted` is as for `in_chunks`.
         """
         arrays = (np.asarray(column, float) for column in columns)
-        return in_chunks(function, self._margin, *arrays, length=CHUNK, devices=self._devices)
+        return in_chunks(
+            function, self._margin, *arrays, length=CHUNK, devices=self._devices, counted=counted
+        )
 
 
 def distribution(
@@ -125,20 +131,27 @@ def distribution(
     shape (fields, sites). The second result holds the counts' means and variances, with shape
     (2, sites).
     """
-    return in_chunks(_given, latent, list(mean), list(variance), length=CHUNK, devices=devices)
+    args = latent, list(mean), list(variance)
+    return in_chunks(_given, *args, length=CHUNK, devices=devices, counted=True)
 
 
 @program
 def _given(
-    latent: LatentRepresentation, mean: list[Array], variance: list[Array]
+    n_sites: Array, latent: LatentRepresentation, mean: list[Array], variance: list[Array]
 ) -> tuple[Margin, Array]:
     """Return one chunk's predictive distribution, and its means and variances as two rows.
 
     `latent` says how each count depends on the Gaussian fields. `mean` and `variance` hold the
-    posterior moments of each field.
+    posterior moments of each field. Only the first `n_sites` are in use.
     """
-    margin = latent.given(jnp.stack(mean), jnp.stack(variance))
-    return margin, jnp.stack([margin.mean(), margin.variance()])
+
+    def some_sites(latent: LatentRepresentation, mean: Array, variance: Array) -> PyTree:
+        margin = latent.given(mean, variance)
+        margin = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, mean.shape[1:]), margin)
+        return margin, jnp.stack([margin.mean(), margin.variance()])
+
+    args = latent, jnp.stack(mean), jnp.stack(variance)
+    return in_steps(some_sites, args, n_sites, chunk_length(_SUMMED))
 
 
 @program
@@ -160,17 +173,22 @@ def _logpmf(margin: Margin, counts: Array) -> Array:
 
 
 @program
-def _ranked_score(margin: Margin, low: Array, counts: Array, high: Array) -> Array:
+def _ranked_score(n_sites: Array, margin: Margin, low: Array, counts: Array, high: Array) -> Array:
     """Return the terms of the ranked probability score from `low` up to `high`, summed.
 
     For N from `margin`, that is
 
         Σ P(N ≤ k)² over low ≤ k < count, plus Σ P(N > k)² over count ≤ k < high.
 
-    A sum of 192 terms or more may be approximated by the midpoint rule.
+    Only the first `n_sites` are in use. A sum of 64 terms or more may be approximated by Simpson's
+    rule.
     """
 
-    def part(side: Array, first: Array, last: Array) -> Array:
-        return sum_over_counts(lambda k: jnp.exp(2 * _log_tails(margin, k)[side]), first, last, 64)
+    def some_sites(margin: Margin, low: Array, counts: Array, high: Array) -> Array:
+        def part(side: Array, first: Array, last: Array) -> Array:
+            return sum_over_counts(lambda k: jnp.exp(2 * _log_tails(margin, k)[side]), first, last)
 
-    return jax.vmap(part)(jnp.arange(2), jnp.stack([low, counts]), jnp.stack([counts, high])).sum(0)
+        ends = jnp.stack([low, counts]), jnp.stack([counts, high])
+        return jax.vmap(part)(jnp.arange(2), *ends).sum(axis=0)
+
+    return in_steps(some_sites, (margin, low, counts, high), n_sites, chunk_length(_SUMMED))
