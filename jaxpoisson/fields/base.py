@@ -181,6 +181,14 @@ class CountField(Field, Generic[M]):
         it the same value in both. That is not checked.
         """
 
+    def working_covariance(self, a: M, b: M, lag: Lag) -> Array:
+        """Return `pair_covariance`, or a quicker approximation to it.
+
+        The estimating equation uses it to weigh the counts, for which a correlation that is good to
+        a few parts in 10,000 is enough.
+        """
+        return self.pair_covariance(a, b, lag)
+
     @abstractmethod
     def latent_representation(self, rate: Array) -> LatentRepresentation:
         """Return the counts as a function of a few latent Gaussian fields, for use in prediction.

@@ -5,12 +5,15 @@ the covariance is Σₖ ρᵏ hₖ h′ₖ, with hₖ = Σₜ φ(zₜ) Heₖ₋�
 ρ = ±1, where the covariances of all pairs of steps are added up instead.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpoisson.fields.margins import Margin
-from jaxpoisson.fields.margins.normal_scores import normal_score
+from jaxpoisson.fields.margins.normal_scores import count_at, normal_score
+from jaxpoisson.fields.margins.sums import sum_over_counts
 from jaxpoisson.special.differentiable import by_forward_mode
 from jaxpoisson.special.elementwise import Arrays, evaluate_where
 from jaxpoisson.special.normal import orthant_excess
@@ -19,6 +22,7 @@ from jaxpoisson.special.normal_tails import log_density
 _ORDERS = 256  # terms of Mehler's series
 _STEPS = 16  # successive counts that one pass of a loop takes
 _LAST_SCORE = 10.0  # the normal score beyond which further counts add nothing
+_ROUGH_SCORE = 6.0  # that score for a working covariance
 _BLOCK = 4  # pairs that share a loop over all pairs of steps
 
 _Pair = tuple[Array, Array]  # two successive terms of the Hermite recurrence
@@ -37,14 +41,8 @@ def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
     counts instead.
     """
     first, second = _hermite_coefficients(a), _hermite_coefficients(b)
-    shape = jnp.broadcast_shapes(first.shape[1:], second.shape[1:], rho.shape)
-    rho = jnp.broadcast_to(rho, shape).astype(first.dtype)
-
-    def horner(total: Array, pair: Arrays) -> tuple[Array, None]:
-        product = jnp.broadcast_to(pair[0], shape) * jnp.broadcast_to(pair[1], shape)
-        return rho * (total + product), None
-
-    series = lax.scan(horner, jnp.zeros_like(rho), (first, second), reverse=True, unroll=4)[0]
+    series = _mehler_series(first, second, rho)
+    shape, rho = series.shape, jnp.broadcast_to(rho, series.shape).astype(series.dtype)
 
     # By Cauchy and Schwarz, the variance that the terms leave unexplained bounds their error.
     bound = jnp.abs(rho) ** (2 * _ORDERS)
@@ -64,6 +62,29 @@ def count_covariance(a: Margin, b: Margin, rho: Array) -> Array:
         jnp.broadcast_to(x, shape).ravel().astype(rho.dtype) for x in (inaccurate, rho, *leaves)
     )
     return jnp.where(inaccurate, by_forward_mode(exact)(*flat).reshape(shape), series)
+
+
+def working_covariance(a: Margin, b: Margin, rho: Array) -> Array:
+    """Return nearly the covariance of two counts under a Gaussian copula, whatever their size.
+
+    `count_covariance` visits every count that can occur. This takes large counts in strides, and
+    always stops Mehler's series after 256 terms, so its matrices are positive definite. The counts'
+    correlation is good to about 1e-4 for `rho` up to 0.97. Nearer to 1, two small counts of similar
+    rates can get a correlation that is a few hundredths too low.
+    """
+    return _mehler_series(_strided_coefficients(a), _strided_coefficients(b), rho)
+
+
+def _mehler_series(first: Array, second: Array, rho: Array) -> Array:
+    """Return Σₖ ρᵏ hₖ h′ₖ from k = 1, for h = `first` and h′ = `second` along their first axis."""
+    shape = jnp.broadcast_shapes(first.shape[1:], second.shape[1:], rho.shape)
+    rho = jnp.broadcast_to(rho, shape).astype(first.dtype)
+
+    def horner(total: Array, pair: Arrays) -> tuple[Array, None]:
+        product = jnp.broadcast_to(pair[0], shape) * jnp.broadcast_to(pair[1], shape)
+        return rho * (total + product), None
+
+    return lax.scan(horner, jnp.zeros_like(rho), (first, second), reverse=True, unroll=4)[0]
 
 
 def _next_scores(margin: Margin, first: Array, like: Array) -> Array:
@@ -92,14 +113,7 @@ def _hermite_coefficients(margin: Margin) -> Array:
         def add_steps(state: _SeriesState) -> _SeriesState:
             first, _, total = state
             z = _next_scores(margin, first, like)
-
-            def next_order(pair: _Pair, k: Array) -> tuple[_Pair, Array]:
-                before, now = pair
-                after = (z * now - jnp.sqrt(k - 1) * before) * lax.rsqrt(k)
-                return (now, after), now.sum(axis=0) * lax.rsqrt(k)
-
-            orders = jnp.arange(1, _ORDERS + 1, dtype=like.dtype)
-            terms = lax.scan(next_order, (jnp.zeros_like(z), jnp.exp(log_density(z))), orders)[1]
+            terms = _step_coefficients(z, lambda each: each.sum(axis=0))
             return first + _STEPS, jnp.any(z[-1] < _LAST_SCORE), total + terms
 
         zeros = jnp.zeros((_ORDERS, *like.shape), like.dtype)
@@ -107,6 +121,38 @@ def _hermite_coefficients(margin: Margin) -> Array:
         return lax.while_loop(lambda state: state[1], add_steps, start)[2]
 
     return by_forward_mode(expand)(*jnp.broadcast_arrays(*leaves))
+
+
+def _strided_coefficients(margin: Margin) -> Array:
+    """Return roughly a count's coefficients in the orthonormal Hermite polynomials.
+
+    They are those of `_hermite_coefficients`, with its sum over large counts taken in strides.
+    """
+    leaves, structure = jax.tree.flatten(margin)
+    leaves = jnp.broadcast_arrays(*leaves)
+    flat, like = jax.tree.unflatten(structure, [x.ravel() for x in leaves]), leaves[0].ravel()
+    ends = jnp.stack([jnp.full_like(like, z) for z in (-_ROUGH_SCORE, _ROUGH_SCORE)])
+    low, high = count_at(flat, ends).astype(like.dtype)
+
+    def terms(count: Array) -> Array:
+        return _step_coefficients(normal_score(flat, count), lambda each: each)
+
+    return sum_over_counts(terms, low, high + 1, fineness=2).reshape(_ORDERS, *leaves[0].shape)
+
+
+def _step_coefficients(z: Array, reduce: Callable[[Array], Array]) -> Array:
+    """Return `reduce` of φ(z) Heₖ₋₁(z) / √k! for k from 1 to 256, along a new first axis.
+
+    These are the coefficients of the steps 1{Z > z} in the orthonormal Hermite polynomials of Z.
+    """
+
+    def next_order(pair: _Pair, k: Array) -> tuple[_Pair, Array]:
+        before, now = pair
+        after = (z * now - jnp.sqrt(k - 1) * before) * lax.rsqrt(k)
+        return (now, after), reduce(now) * lax.rsqrt(k)
+
+    orders = jnp.arange(1, _ORDERS + 1, dtype=z.dtype)
+    return lax.scan(next_order, (jnp.zeros_like(z), jnp.exp(log_density(z))), orders)[1]
 
 
 def _sum_over_steps(a: Margin, b: Margin, rho: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpoisson.arrays import Scalar, floats, take
 from jaxpoisson.fields.base import MappedField, Start
-from jaxpoisson.fields.copula.covariance import count_covariance
+from jaxpoisson.fields.copula.covariance import count_covariance, working_covariance
 from jaxpoisson.fields.latent import Ranks
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed, Poisson, ZeroInflated
 from jaxpoisson.fields.margins.normal_scores import Interval
@@ -92,6 +92,9 @@ class CopulaField(MappedField[Margin]):
             Σₛ Σₜ [Φ₂(Φ⁻¹(F(s)), Φ⁻¹(G(t)); ρ) − F(s) G(t)].
         """
         return count_covariance(a, b, self.gaussian_correlation(lag))
+
+    def working_covariance(self, a: Margin, b: Margin, lag: Lag) -> Array:
+        return working_covariance(a, b, self.gaussian_correlation(lag))
 
     def covariance_matrix(self, margin: Margin, sites: Sites, diagonal: Array) -> Array:
         # Broadcasting rows against columns finds each site's Hermite coefficients only once.

@@ -5,7 +5,6 @@ A batch of blocks is named by two arrays of site numbers, `rows` and `columns`, 
 """
 
 from collections.abc import Callable
-from itertools import islice
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +22,11 @@ from jaxpoisson.runtime.threads import in_parallel
 Blocks = Callable[[np.ndarray, np.ndarray], Array]  # from `rows` and `columns` to their values
 
 BLOCK = 32  # the number of sites along each side of a block
-_BATCHES = 4  # the batches in a tile, so that several cores can share even a small survey
 
 
 def batch_size() -> int:
-    """Return the number of square blocks in a batch, which one compiled call computes."""
-    return (tile_size() // BLOCK) ** 2 // _BATCHES
+    """Return the number of square blocks in a batch, which fills one tile of a matrix."""
+    return (tile_size() // BLOCK) ** 2
 
 
 def kernel_blocks(kernel: Kernel, sites: Sites, factor: float = 1.0) -> Blocks:
@@ -59,16 +57,15 @@ def lower_tiles(blocks: Blocks, n: int) -> TiledMatrix:
     """
     strips = tile_indices(n).astype(np.int32).reshape(-1, tile_size() // BLOCK, BLOCK)
     places = [(i, j) for i in range(len(strips)) for j in range(i + 1)]
-    down, across = np.indices((strips.shape[1],) * 2).reshape(2, _BATCHES, -1)
+    down, across = np.indices((strips.shape[1],) * 2).reshape(2, -1)
 
-    def batch(place: tuple[int, int, int]) -> Array:
-        i, j, k = place
-        is_above = (i == j) & (down[k] < across[k])
-        rows = np.where(is_above[:, None], np.int32(-1), strips[i, down[k]])
-        return jax.block_until_ready(blocks(rows, strips[j, across[k]]))
+    def tile(place: tuple[int, int]) -> Array:
+        i, j = place
+        is_above = (i == j) & (down < across)
+        rows = np.where(is_above[:, None], np.int32(-1), strips[i, down])
+        return _tile(blocks(rows, strips[j, across])).block_until_ready()
 
-    batches = in_parallel(batch, ((i, j, k) for i, j in places for k in range(_BATCHES)))
-    return TiledMatrix({place: _tile(list(islice(batches, _BATCHES))) for place in places}, (n, n))
+    return TiledMatrix(dict(zip(places, in_parallel(tile, places), strict=True)), (n, n))
 
 
 @program
@@ -86,8 +83,8 @@ def _kernel_values(
 
 
 @program
-def _tile(batches: list[Array]) -> Array:
-    """Join batches of square blocks, which are listed row after row, into one square matrix."""
+def _tile(blocks: Array) -> Array:
+    """Join a batch of square blocks, which are listed row after row, into one square matrix."""
     side = tile_size() // BLOCK
-    grid = jnp.concatenate(batches).reshape(side, side, BLOCK, BLOCK)
+    grid = blocks.reshape(side, side, BLOCK, BLOCK)
     return grid.swapaxes(1, 2).reshape(tile_size(), tile_size())

@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 
 from jaxpoisson.arrays import block_diagonal
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.covariance_tiles import covariance_curve
+from jaxpoisson.fields.correlation_table import correlations_at_rate
 from jaxpoisson.fields.parts import at_sites, margin_moments
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag
@@ -48,7 +48,7 @@ def typical_correlations(
         kernel: A vector of the kernel's correlations, before the nugget is applied.
     """
     typical, level = at_sites(field, np.argsort(mean)[len(mean) // 2]), min(rate.mean(), _MOST_RATE)
-    return covariance_curve(typical, level, kernel) / margin_moments(typical, level)[1]
+    return correlations_at_rate(typical, level, kernel)
 
 
 class SmallSample:

@@ -12,7 +12,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxpoisson.fields.covariance_tiles import covariance_curve
+from jaxpoisson.fields.correlation_table import correlations_at_rate
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.pairs.sums import PairList
@@ -54,7 +54,7 @@ def _warm_up_calls(whole: FitSetup) -> list[Callable[[], object]]:
         with np.errstate(over="ignore"):
             one_site = replace(problem.at(estimates).select(slice(1)), rate=np.ones(1))
         simulated_counts(0, one_site, 1)
-        covariance_curve(at_sites(one_site.field, 0), 1.0, np.zeros(1))
+        correlations_at_rate(at_sites(one_site.field, 0), 1.0, np.zeros(1))
         likelihood.scores_of(estimates, counts[None])
 
     return [lambda: likelihood.hessian(estimates), simulate]
