@@ -29,12 +29,12 @@ _PLAIN_ROUNDS = 3  # after this many of those rounds, each moves only halfway to
 _MOST_STEPS = 200  # steps of Fisher's scoring in one solution
 _MOST_REML_STEPS = 50  # updates of the penalised terms' standard deviations in one round
 _FULL_REML_STEPS = 6  # after this many of those updates, each is shorter than the last
-_SOLVED = 1e-6  # scoring stops at a step of this length, in standard errors
+_SOLVED = 1e-6  # scoring stops at a step of this length, in standard errors, if not sooner
 _SETTLED = 0.02  # the rounds and REML stop at a change of this length, in standard errors
-# REML will change a penalised equation again, so it is solved only roughly. Scoring stops when its
-# step has fallen to this share of the first step.
-_SHARE_LEFT = 0.1
-_SOLVED_PENALISED = (1e-3, 1.0)  # the limits on that tolerance, in standard errors
+# An equation that REML will change again is solved only roughly. Scoring stops when its step has
+# fallen to this share of the first step, within these two limits in standard errors.
+_ROUGH_FOR_REML = (0.1, 1e-3, 1.0)
+_ROUGH_ROUND = 0.05  # the share of its first step at which a round may stop, if another follows
 _STEP = 1e-6  # the step of a finite difference in a parameter, as a share of its `Domain.unit`
 _POWER_STEP = 0.01  # the step of a finite difference in a log rate
 _MOST_REGRESSORS = 20  # the most coefficients in a regression over the simulated surveys
@@ -108,6 +108,9 @@ class EquationSolution(NamedTuple):
         return EquationSolution(estimates, SparseDecorrelation.identity(n), np.zeros((1, n)))
 
 
+_Solved = tuple[EquationSolution, WorkingModel]  # a solution, and the working model there
+
+
 @dataclass(frozen=True)
 class Equation:
     """The estimating equation Dᵀ V⁻¹ (y − μ) = S β for one column of counts.
@@ -121,22 +124,31 @@ class Equation:
     counts: np.ndarray
     penalty: Penalty | None = None
 
-    def solve(self, estimates: np.ndarray) -> EquationSolution:
+    def solve(
+        self, estimates: np.ndarray, sd: np.ndarray | None = None, once: bool = False
+    ) -> EquationSolution:
         """Solve for the rate's coefficients, with the other parameters held at `estimates`.
 
-        The coefficients start from `estimates` too. V's correlations are costly and depend little
-        on the rates, so they are held during each round of steps, and updated between rounds until
-        the solution stops moving. A `ValueError` is raised if it never does.
+        The coefficients start from `estimates` too, and the standard deviations of any penalised
+        terms from `sd`. V's correlations are costly and depend little on the rates, so they are
+        held during each round of steps, and updated between rounds. The rounds end when one has
+        hardly moved the solution, or when the moves shrink so fast that the rest of them would add
+        up to very little. A `ValueError` is raised if the solution never settles. With `once`,
+        there is only one round.
         """
-        at = EquationSolution.start(estimates, len(self.counts))
-        penalised = 0 if self.penalty is None else len(self.penalty.block)
+        at = EquationSolution.start(estimates, len(self.counts))._replace(sd=sd)
+        if self.sites is None:
+            return self.solve_once(at)
+        size, before = np.sqrt(1 + (0 if self.penalty is None else len(self.penalty.block))), 0.0
         for done in range(_MOST_ROUNDS):
-            start, at = at.estimates, self.solve_once(at)
-            moved = self.working_model(at).length(at.estimates - start)
-            if self.sites is None or moved < _SETTLED * np.sqrt(1 + penalised):
+            start, (at, working) = at.estimates, self._round(at, _ROUGH_ROUND)
+            moved = working.length(at.estimates - start) / size
+            # Moves that shrink by the same ratio each time have moved² / (before − moved) to go.
+            if once or moved < _SETTLED or moved**2 < _SETTLED / 4 * (before - moved):
                 return at
             if done >= _PLAIN_ROUNDS:  # the solutions may be swinging about the answer
                 at = at._replace(estimates=(start + at.estimates) / 2)
+            before = moved
         raise _failure("its solution kept moving with the covariance")
 
     def solve_once(self, at: EquationSolution) -> EquationSolution:
@@ -144,12 +156,7 @@ class Equation:
 
         With a penalty, the standard deviations of the penalised terms are estimated too.
         """
-        at = self.with_correlations(at)
-        return (
-            self._fisher_scoring(at)
-            if self.penalty is None
-            else self._scoring_with_reml(at, self.penalty)
-        )
+        return self._round(at, 0.0)[0]
 
     def with_correlations(self, at: EquationSolution) -> EquationSolution:
         """Return the state `at` with the counts' correlation matrix factorised at its estimates.
@@ -218,15 +225,30 @@ class Equation:
         shrinkage = self.penalty.shrinkage(working.information, score, at.sd)
         return replace(found, shrinkage=shrinkage, penalty_covariance=from_penalty)
 
-    def _scoring_with_reml(self, at: EquationSolution, penalty: Penalty) -> EquationSolution:
+    def _round(self, at: EquationSolution, share_left: float) -> _Solved:
+        """Compute the counts' correlations at the state `at`, and solve with those held fixed.
+
+        The steps may stop once they have fallen to `share_left` of the first, which is enough if
+        another round will follow.
+        """
+        at = self.with_correlations(at)
+        if self.penalty is None:
+            return self._fisher_scoring(at, self.working_model(at), (share_left / 5, _SOLVED, 0.01))
+        return self._scoring_with_reml(at, self.penalty, share_left)
+
+    def _scoring_with_reml(
+        self, at: EquationSolution, penalty: Penalty, share_left: float
+    ) -> _Solved:
         """Solve a penalised equation, and estimate its terms' standard deviations by REML.
 
         Each step maximises the restricted likelihood of the working linear model, draws the errors
         of any group effects again, and solves for the coefficients. The steps end when the
-        coefficients stop moving. The counts' correlations are held throughout.
+        coefficients stop moving, or move by less than `share_left` of the first step. The counts'
+        correlations are held throughout.
         """
+        working, tolerance = self.working_model(at), _SETTLED
         for done in range(_MOST_REML_STEPS):
-            working, start = self.working_model(at), at.estimates
+            start = at.estimates
             score = working.score_at_zero(start)
             sd = penalty.restricted_maximum(working.information, score, at.sd, at.added_variance)
             # Ever shorter steps settle even between two maxima.
@@ -241,30 +263,36 @@ class Equation:
                     errors=at.errors + share * (errors - at.errors),
                     added_variance=at.added_variance + share * (added - at.added_variance),
                 )
-            at = self._fisher_scoring(at)
-            if working.length(at.estimates - start) < _SETTLED:
-                return at
+                working = self.working_model(at)
+            at, working = self._fisher_scoring(at, working, _ROUGH_FOR_REML)
+            if (moved := working.length(at.estimates - start)) < tolerance:
+                return at, working
+            if not done:
+                tolerance = max(_SETTLED, share_left * moved)
         raise _failure("the variances of its smooths and groups did not settle")
 
-    def _fisher_scoring(self, at: EquationSolution) -> EquationSolution:
+    def _fisher_scoring(
+        self, at: EquationSolution, working: WorkingModel, limits: tuple[float, float, float]
+    ) -> _Solved:
         """Solve for the coefficients by Fisher's scoring, with the rest of the state `at` held.
 
         The direction of a step is (Dᵀ V⁻¹ D + S)⁻¹ (Dᵀ V⁻¹ (y − μ) − S β). Its length is Barzilai
         and Borwein's (1988), because skewed counts can put the equation's derivative far above or
-        below its expectation.
+        below its expectation. The steps stop at a share of the first one's size. `limits` holds
+        that share, and then the least and the most that the tolerance may be, in standard errors.
+        `working` is the working model at `at`.
         """
         basis, prior = self.model.predictors[0].by_site(len(self.counts))[0], self.prior_root(at)
-        tolerance, prior_precision = _SOLVED, prior.T @ prior
+        prior_precision = prior.T @ prior
         move = last = np.zeros(len(basis))
         for done in range(_MOST_STEPS):
-            working = self.working_model(at)
             precision = working.information + prior_precision
             axes = working.covariance_root(prior)
             whitened = (working.score - prior_precision @ at.estimates[: len(basis)]) @ axes
-            if len(prior) and not done:
-                tolerance = np.clip(_SHARE_LEFT * np.linalg.norm(whitened), *_SOLVED_PENALISED)
+            if not done:
+                tolerance = np.clip(limits[0] * np.linalg.norm(whitened), *limits[1:])
             if np.linalg.norm(whitened) < tolerance:
-                return at
+                return at, working
             step = axes @ whitened
             change = precision @ (last - step)
             slope = change @ move
@@ -274,6 +302,7 @@ class Equation:
             at = at._replace(
                 estimates=at.estimates + np.pad(move, (0, len(at.estimates) - len(move)))
             )
+            working = self.working_model(at)
         raise _failure(f"it was not solved in {_MOST_STEPS} steps")
 
     def prior_root(self, at: EquationSolution) -> np.ndarray:
