@@ -152,6 +152,17 @@ class SiteApproximations:
         variance = namespace(diagonal).maximum(1 / diagonal - self.noise, _LEAST / 100)
         return Cavity(self.value - weights / diagonal, variance)
 
+    def with_means_of(self, other: "SiteApproximations", cavity: Cavity) -> "SiteApproximations":
+        """Return approximations with these precisions, and the posterior means that `other` gives.
+
+        The posterior at each site combines its approximation with the distribution `cavity`. Since
+        the precisions are kept, the result needs no new factorisation.
+        """
+        prior = 1 / cavity.variance
+        mean = (prior * cavity.mean + other.weighted_value) / (prior + other.precision)
+        weighted_value = mean * (prior + self.precision) - prior * cavity.mean
+        return SiteApproximations(self.precision, weighted_value)
+
     def towards(self, other: "SiteApproximations", share: HostOrDevice) -> "SiteApproximations":
         """Return these approximations moved the fraction `share` of the way to `other`.
 

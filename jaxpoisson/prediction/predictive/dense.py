@@ -19,7 +19,13 @@ from jax import Array
 from jaxpoisson.arrays import HostOrDevice, PyTree, take
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.gaussian.matrices.tiles import Cholesky, TiledMatrix, tile_indices, tile_size
-from jaxpoisson.gaussian.propagation import COLD_START, WARM_START, Cavity, SiteApproximations
+from jaxpoisson.gaussian.propagation import (
+    COLD_START,
+    WARM_START,
+    Cavity,
+    Schedule,
+    SiteApproximations,
+)
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.prediction.predictive.moments import ConditioningSets, LatentMoments
@@ -41,6 +47,9 @@ from jaxpoisson.runtime.programs import program
 # or their correlations with the observations, if those had to be computed on the host.
 _Item = tuple[LatentRepresentation, TileSide | Tiles]
 
+_QUICK_SWEEPS = 8  # the sweeps that are undamped, and that first bring the means up to date
+_MEAN_UPDATES = 2  # the updates of the means alone, for each of those sweeps
+
 
 class _Sums(NamedTuple):
     """The kriging sums for one block of new sites, accumulated over blocks of observations."""
@@ -54,15 +63,17 @@ class DensePosterior:
     """The posterior of the Gaussian fields given all counts, by expectation propagation.
 
     Each count's likelihood is approximated by pseudo-observations: the latent fields' values at its
-    site plus normal noise. The constructor updates them all at once, in damped sweeps, until the
-    cavity distributions settle (Minka 2001).
+    site plus normal noise. The constructor updates them all at once, in sweeps, until the cavity
+    distributions settle (Minka 2001). A sweep must factorise a matrix, because it changes the noise
+    variances. The means settle more slowly than those, so they also get cheap updates in between.
+    If that has not converged soon, the sweeps are damped.
 
     Args:
         kernel: The correlation function of the Gaussian fields.
         places, counts: The observed sites with the map from the fields to a count at each, and
             their counts.
-        start: Pseudo-observations to start from. They must be near the answer, since the first
-            steps from them are not damped.
+        start: Pseudo-observations to start from, which are near the answer. The sweeps then have a
+            looser tolerance.
     """
 
     def __init__(
@@ -75,10 +86,14 @@ class DensePosterior:
         self._kernel, self._places, self._counts = as_floats(kernel), places, counts
         self._observations = observations = Observations.of(places.latent, counts)
         priors = correlation_matrices(kernel, places)
-        schedule = COLD_START if start is None else WARM_START
+        schedule = Schedule(_QUICK_SWEEPS, (COLD_START if start is None else WARM_START).tolerance)
         self._condition(priors, observations.pseudo_observations() if start is None else start)
         for sweep in count():
-            before, matched = self._cavity, observations.pseudo_observations(self._cavity)
+            before = self._cavity
+            for _ in range(_MEAN_UPDATES if sweep < _QUICK_SWEEPS else 0):
+                matched = observations.pseudo_observations(self._cavity)
+                self._update(self._approximations.with_means_of(matched, self._cavity))
+            matched = observations.pseudo_observations(self._cavity)
             self._condition(priors, self._approximations.towards(matched, schedule.share(sweep)))
             if not self._cavity.change_from(before) > schedule.tolerance:
                 break
@@ -171,21 +186,27 @@ class DensePosterior:
         """Condition on the likelihood approximations `sites`, and store the results.
 
         They act as observations z of each Gaussian field, with a diagonal noise covariance D. Let R
-        be the field's correlation matrix in `priors`, and L Lᵀ = R + D. This stores `sites`, L⁻¹,
-        the weights (R + D)⁻¹ z and the leave-one-out (cavity) distributions. A `ValueError` is
-        raised if R + D is not positive definite.
+        be the field's correlation matrix in `priors`, and L Lᵀ = R + D. This stores L⁻¹ and the
+        diagonal of (R + D)⁻¹, and then calls `_update`. A `ValueError` is raised if R + D is not
+        positive definite.
         """
-        self._approximations, self._whiteners, diagonals, weights = sites, [], [], []
-        for prior, noise, value in zip(priors, sites.noise, sites.value, strict=True):
-            whitener = Cholesky.of(prior, noise).inverse()
-            solved = whitener.T @ (whitener @ TiledMatrix.from_host(value[:, None], narrow=True))
-            self._whiteners.append(whitener)
-            diagonals.append(whitener.column_squares())
-            weights.append(solved.to_host()[:, 0])
-        if np.isfinite(sites.precision).all() and not np.isfinite(diagonals).all():
+        each = zip(priors, sites.noise, strict=True)
+        self._whiteners = [Cholesky.of(prior, noise).inverse() for prior, noise in each]
+        self._diagonals = np.array([whitener.column_squares() for whitener in self._whiteners])
+        if np.isfinite(sites.precision).all() and not np.isfinite(self._diagonals).all():
             raise not_positive_definite(self._kernel)
-        self._weights = np.array(weights)
-        self._cavity: Cavity = sites.cavity_from(np.array(diagonals), self._weights)
+        self._update(sites)
+
+    def _update(self, sites: SiteApproximations) -> None:
+        """Store `sites`, their kriging weights and their leave-one-out (cavity) distributions.
+
+        The weights are (L Lᵀ)⁻¹ z, for the values z of these pseudo-observations. Their noise
+        variances must be those for which `_condition` last found the Cholesky factor L.
+        """
+        columns = (TiledMatrix.from_host(value[:, None], narrow=True) for value in sites.value)
+        solved = [x.T @ (x @ z) for x, z in zip(self._whiteners, columns, strict=True)]
+        self._approximations, self._weights = sites, np.array([x.to_host()[:, 0] for x in solved])
+        self._cavity: Cavity = sites.cavity_from(self._diagonals, self._weights)
 
 
 @program
