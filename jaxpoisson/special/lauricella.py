@@ -277,13 +277,24 @@ class _Nodes:
         over_r, over_c = r_ratio.reciprocal(), (zeta * -c_slope + 1).reciprocal()
         gain, q_ratio = (q_gain * over_r).stored(), r_ratio + q_gain
         log_gain = gain.log1p().stored()
-        exponent = log_gain * -f.a[None] - (zeta + 1).log() * f.b[None]
-        if f.c:
-            exponent -= (q_ratio * over_c).stored().log() * f.m[None]
+
+        def with_all_logs() -> Arrays:
+            exponent = log_gain * -f.a[None] - (zeta + 1).log() * f.b[None]
+            if f.c:
+                exponent -= (q_ratio * over_c).stored().log() * f.m[None]
+            term = (exponent.exp() * step).stored()
+            return term.real, term.imag
+
+        def for_zeros() -> Arrays:  # m = 0 and b = 1, which need no further logarithm
+            term = ((log_gain * -f.a[None]).exp() * (zeta + 1).reciprocal() * step).stored()
+            return term.real, term.imag
+
+        has_counts = jnp.any(f.m + f.b > 1)
+        term = lax.cond(has_counts, with_all_logs, for_zeros) if f.c else with_all_logs()
         return _Nodes(
             e,
             (zeta + 1) * w[None],
-            (exponent.exp() * step).stored(),
+            Complex(*term),
             gain,
             log_gain,
             over_r * (1 / r0)[None],

@@ -14,7 +14,7 @@ from jaxpoisson.runtime.chunks import chunk_length
 
 _ENOUGH_BLOCKS = 8  # blocks that keep several cores busy
 _LEAST_PAIRS = 3840  # the fewest pairs that are worth a block of their own
-_LEAST_COSTLY_PAIRS = 512  # that number for a field whose pairs are costly
+_LEAST_COSTLY_PAIRS = 2048  # that number for a field whose pairs are costly
 
 
 class Block(NamedTuple):

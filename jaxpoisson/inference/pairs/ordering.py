@@ -4,6 +4,8 @@ Pairs that are evaluated together wait for the longest of their series. So pairs
 similar lengths are put side by side. Pairs that are sure to have equal terms are merged.
 """
 
+from math import isqrt
+
 import numpy as np
 
 from jaxpoisson.geometry.pairs import Pairs
@@ -14,7 +16,8 @@ from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.threads import in_parallel
 
 _WINDOW = 2**18  # pairs that are ordered at once
-_SAMPLE = 512  # the first sites or pairs, from which it is judged whether many repeat
+_LEAST_SAMPLE = 512  # the fewest sites or pairs from which it is judged whether many repeat
+_LEAST_COPIES = 4  # how often a typical site, and a typical lag, must occur for merging to pay
 
 
 class PairOrdering:
@@ -37,10 +40,12 @@ class PairOrdering:
         lags = [lag for lag in (self.distance, self.time_lag) if lag.any()]
         least = np.full(len(pairs), 0.02, np.float32)
         self._separation = sum(((lag / lag.mean()).astype(np.float32) for lag in lags), least)
-        self._covariates = covariates or []
+        self._site_class: np.ndarray | None = None
         self._lag_class: np.ndarray | None = None
-        if covariates is not None and lags and _has_repeats(covariates):
-            self._lag_class = _lag_classes(lags)
+        if covariates is not None and lags:
+            self._site_class = _repeated_rows(covariates, len(pairs.sites))
+        if self._site_class is not None:
+            self._lag_class = _repeated_rows(lags, len(pairs))
 
     def for_counts(self, counts: np.ndarray, mean: np.ndarray) -> PairList:
         """Return the list of pairs for these `counts`, whose expected values are about `mean`.
@@ -51,8 +56,8 @@ class PairOrdering:
         list is valid for these counts only.
         """
         i, j, separation, weight = self.pairs.i, self.pairs.j, self._separation, self.pairs.weights
-        if self._lag_class is not None:
-            labels = self._pair_labels(label_rows(np.column_stack([counts, *self._covariates])))
+        if self._site_class is not None and self.merges:
+            labels = self._pair_labels(label_rows(np.column_stack([counts, self._site_class])))
             weight = np.bincount(labels, weight)
             chosen = np.empty(len(weight), np.int64)
             chosen[labels] = np.arange(len(i))
@@ -68,11 +73,10 @@ class PairOrdering:
         the result's `kinds`. Otherwise pairs are grouped by the likely length of the series for
         their joint probability.
         """
-        i, j, kinds = self.pairs.i, self.pairs.j, None
-        if self._lag_class is None:
+        i, j, kind, kinds = self.pairs.i, self.pairs.j, self._site_class, None
+        if kind is None or not self.merges:
             order = _order(i, j, self._separation, mean, None)
         else:
-            kind = label_rows(np.column_stack([np.zeros(len(mean)), *self._covariates]))
             labels = self._pair_labels(kind)
             order = np.argsort(labels, kind="stable")
             (i, j), kinds = np.where(kind[i] <= kind[j], (i, j), (j, i)), labels[order]
@@ -96,27 +100,24 @@ class PairOrdering:
         return label_rows(np.column_stack([both, self._lag_class]))
 
 
-def _has_repeats(covariates: list[np.ndarray]) -> bool:
-    """Return whether many sites have the same covariates, as they do when those are factors.
+def _repeated_rows(columns: list[np.ndarray], size: int) -> np.ndarray | None:
+    """Return a label for each of `size` rows, shared by those whose `columns` agree to 11 digits.
 
-    It is true if there is about one distinct row in eight, or fewer, among the first 512 sites.
+    Each array has a row for each site or pair. The result is None if a typical row occurs fewer
+    than four times, which is judged from the rows that coincide in a random sample.
     """
-    sample = label_rows(np.column_stack([x[:_SAMPLE] for x in covariates] or [np.zeros(1)]))
-    return bool(sample.max() <= len(sample) / 8)
+    columns = [x.reshape(size, -1) for x in columns]
+    chosen = min(size, max(_LEAST_SAMPLE, 8 * isqrt(size)))
+    sample = np.random.default_rng(0).choice(size, chosen, replace=False)
+    units = [1e-11 * np.maximum(np.abs(x[sample]).max(axis=0), 1e-100) for x in columns]
 
+    def labels(rows: np.ndarray | slice) -> np.ndarray:
+        rounded = [np.rint(x[rows] / unit) for x, unit in zip(columns, units, strict=True)]
+        return label_rows(np.hstack(rounded or [np.zeros((size, 1))[rows]]))
 
-def _lag_classes(lags: list[np.ndarray]) -> np.ndarray | None:
-    """Return an integer label for each pair, shared by pairs whose lags agree to 11 digits.
-
-    `lags` holds the distances, the time lags or both. The result is None if over a quarter of the
-    first 512 pairs are distinct, as they are for irregular sites.
-    """
-
-    def classes(size: int | None) -> np.ndarray:
-        return label_rows(np.column_stack([np.rint(x[:size] * (1e11 / x.max())) for x in lags]))
-
-    sample = classes(_SAMPLE)
-    return None if sample.max() > len(sample) / 4 else classes(None)
+    copies = np.bincount(labels(sample))
+    others = copies @ (copies - 1) / max(chosen * (chosen - 1), 1) * (size - 1)
+    return labels(slice(None)) if 1 + others >= _LEAST_COPIES else None
 
 
 def _order(

@@ -28,6 +28,7 @@ _STEP = 512  # pairs whose scores fit in a CPU's cache
 _PANEL = 16  # rows of a symmetric matrix that are worked out at once
 # A program has a branch for each of these numbers of columns, so that few coefficients cost little.
 _WIDTHS = (4, 16)
+_SEARCH_WIDTHS = (4, 16, 32)  # those of `sum_scores`, which runs at every step of a search
 
 
 class Sums(NamedTuple):
@@ -105,7 +106,7 @@ def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sum
         weighted = weight[:, None] * scores
         return Sums(weight @ terms[0], weighted.sum(axis=0), weighted.T @ scores)
 
-    return _sum_over_block(some_pairs, design, block, terms, kernel, len(kernel))
+    return _sum_over_block(some_pairs, design, block, terms, kernel, len(kernel), _SEARCH_WIDTHS)
 
 
 @program
@@ -172,16 +173,17 @@ def _sum_over_block(
     terms: Array,
     kernel: Array,
     q: int,
+    narrower: tuple[int, ...] = _WIDTHS,
 ) -> PyTree:
     """Add up `some_pairs(jacobian, weight, terms, kernel)` over a block, a few pairs at a time.
 
     `terms` has each pair's log-likelihood and derivatives. `kernel` has the derivatives of its
     correlation, of which the first `q` rows are first derivatives. The Jacobian is cut to the
-    fewest of 4, 16 or all of the design's columns that hold those in use, and the results are
-    padded back to the full width with zeros.
+    fewest columns that hold those in use, among the numbers in `narrower` and the design's full
+    width. The results are padded back to the full width with zeros.
     """
     columns = design.matrix.shape[1]
-    widths = [*(width for width in _WIDTHS if width < columns), columns]
+    widths = [*(width for width in narrower if width < columns), columns]
 
     def with_columns(width: int) -> PyTree:
         def at(n: Array) -> PyTree:

@@ -142,7 +142,9 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
             for partials, end in zip(by_leaf, (first, second), strict=True)
         )
         by_scalar = (x + y + z for x, y, z in zip(a[k:], b[k:], by_own, strict=True))
-        return jnp.stack([value, *a[:k], *b[:k], by_kernel, *by_scalar])
+        # Without the barrier, XLA works out a zero-inflated pair's mixture again for every row.
+        rows = jax.lax.optimization_barrier([value, *a[:k], *b[:k], by_kernel, *by_scalar])
+        return jnp.stack(rows)
 
     def some_pairs(ends: Array, correlation: Array) -> Array:
         first, second = (jnp.moveaxis(gather(table, end), 0, -1) for end in ends)
