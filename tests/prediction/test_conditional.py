@@ -151,7 +151,6 @@ def test_approximate_draws_have_the_forecast_as_margins(survey, most_dense, rng,
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"counts": np.array([900, 1])}, "cannot mix with counts above 500.*exact=False"),
         ({"max_count": 2}, "at most max_count"),
         ({"rate": np.array([0.0, 1.0])}, "the count 3 cannot occur"),
         ({"new_coords": [[0.0, 1.0]]}, "same kind"),
@@ -179,3 +178,23 @@ def test_new_sites_may_be_traced_while_the_observed_ones_are_known(most_dense, m
         return jp.simulate_conditional(key, field, 2.0, counts, coords, 2.0, new, 4, sweeps=30)
 
     assert np.asarray(jax.jit(draws)(coords)).tolist() == [[6, 0]] * 4
+
+
+def test_counts_above_500_are_drawn_from_the_copula(rng):
+    field, points = jp.PoissonField(jp.kernels.Exponential(0.5), 0.02), rng.random((60, 2))
+    counts = np.asarray(jp.simulate(KEY, field, 900.0, points))
+    given = field, 900.0, counts[:40], points[:40], 900.0, points[40:]
+    with pytest.warns(UserWarning, match="above 500. These draws come from a Gaussian copula"):
+        draws = np.asarray(jp.simulate_conditional(KEY, *given, 4000))
+    # Counts this large are nearly normal, so kriging gives their conditional moments.
+    mean, mse = jp.krige(*given)
+    assert np.abs((draws.mean(axis=0) - mean) / np.sqrt(mse)).max() < 0.1
+    assert_allclose(draws.var(axis=0), mse, rtol=0.12)
+    with pytest.raises(ValueError, match=r"cannot mix with counts above 500.*Outside jit"):
+        jax.jit(lambda key: jp.simulate_conditional(key, *given))(KEY)
+
+    table = {"x": points[:40, 0], "y": points[:40, 1], "n": counts[:40]}
+    fit = jp.fit("n ~ 1", table, fixed={"Intercept": np.log(900), "scale": 0.5, "nugget": 0.02})
+    with pytest.warns(UserWarning, match="above 500"):
+        found = fit.predict({"x": points[40:, 0], "y": points[40:, 1]}, exact=True)
+    assert np.abs((found["mean"] - mean) / np.sqrt(mse)).max() < 0.12

@@ -5,5 +5,6 @@
 - `chains.py` has the chains' moves, over the Gaussian fields at the observed sites.
 - `precision.py` gives a Gaussian field's precision matrix there, and its kriging weights.
 - `approximate.py` needs no chains, and draws from the approximate predictive distribution.
+- `large_counts.py` turns to those draws where counts are too large for the chains.
 - `forecast.py` turns draws into means, quantiles and scores.
 """

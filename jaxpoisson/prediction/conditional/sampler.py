@@ -40,8 +40,8 @@ _STATE_VALUES = 2**27  # the largest choice is taken whose states have at most t
 class NoExactSampler(ValueError):
     """The error raised when Markov chain Monte Carlo cannot draw new counts given observed ones.
 
-    `cause` says why: the field has no such sampler, or a count is above `MOST_COUNT`. The
-    approximate predictive distribution, from expectation propagation, can still be drawn from.
+    `cause` says why: the field has no such sampler, or a traced count may be above `MOST_COUNT`.
+    The approximate predictive distribution, from expectation propagation, can still be drawn from.
     """
 
     def __init__(self, cause: str) -> None:
@@ -212,6 +212,17 @@ def warn_unless_mixed(r_hat: Scalar, stacklevel: int) -> None:
         )
 
 
+def follows_arrivals(observed: FieldAtSites) -> bool:
+    """Return whether the chains of this field need more Gaussian fields for a larger count.
+
+    Those of a renewal field do, since each waiting time has its own.
+    """
+    if not observed.field.has_exact_sampler:
+        return False
+    count_map = observed.select(slice(1)).count_map()
+    return count_map.n_constrained(0) != count_map.n_constrained(1)
+
+
 def _chunk(new: FieldAtSites) -> int:
     """Return the number of new sites to draw at once: 256, or 8 if there are no more than 8."""
     return _CHUNK if len(new.sites) > _SMALL_CHUNK else _SMALL_CHUNK
@@ -243,7 +254,8 @@ def _n_fields(count_map: CountMap, counts: HostOrDevice, max_count: int | None) 
     if max_count > MOST_COUNT:
         raise NoExactSampler(
             f"the exact sampler follows every arrival, and cannot mix with counts above "
-            f"{MOST_COUNT}; the largest is {max_count:,}."
+            f"{MOST_COUNT}; the largest is {max_count:,}. Outside jit, vmap and grad, an "
+            "approximation takes its place."
         )
     return _rounded_up(count_map.n_constrained(max_count), 8)
 

@@ -11,9 +11,9 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.geometry.sites import Coordinates
+from jaxpoisson.prediction.conditional.large_counts import sampler_for
 from jaxpoisson.prediction.conditional.sampler import (
     SWEEPS,
-    ConditionalSampler,
     warn_unless_mixed,
 )
 from jaxpoisson.prediction.request import checked_sites
@@ -40,7 +40,9 @@ def simulate_conditional(
 
     Four chains run over the Gaussian fields behind the observed counts, and there is a warning if
     they disagree. Beyond 1,536 observations, each site is conditioned only on near neighbours,
-    unless the sites are on a graph, or they or the field are traced.
+    unless the sites are on a graph, or they or the field are traced. The chains of a renewal field
+    cannot mix with a count above 500. The draws then come from a Gaussian copula that approximates
+    the field, with a warning, or under a JAX transformation there is an error.
 
     Args:
         key: A JAX random key.
@@ -90,8 +92,8 @@ def simulate_conditional(
     observed, new = FieldAtSites(field, rate, sites), FieldAtSites(new_field, new_rate, new_sites)
     method = "dense" if is_traced(new_sites) else "auto"  # traced sites have no known neighbours
     with doing("simulating", progress):
-        sampler = ConditionalSampler(
-            key, observed, counts, method, sweeps=sweeps, max_count=max_count
+        sampler = sampler_for(
+            key, observed, counts, method, sweeps=sweeps, max_count=max_count, traced=is_traced(new)
         )
         draws, r_hat = sampler.joint(new, size), sampler.r_hat(new)
     warn_unless_mixed(r_hat, stacklevel=2)
