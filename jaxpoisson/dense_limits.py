@@ -29,6 +29,10 @@ ESTIMATING_EQUATION = 3000
 # kernel of compact support gets a sparse matrix if that is affordable, which is exact too.
 KRIGING = 5000
 
+# Cells and observations in the error of a total. The matrix is only summed, a tile at a time, and
+# never stored or factorised. Beyond the limit, Vecchia's approximation takes its place.
+TOTAL = 20_000
+
 # Sites in a simulation. One factorisation for each nugget serves every replicate, and the
 # alternative for scattered sites, the patchwork sampler, only approximates the correlation. This
 # must not exceed the length of a packed row in `gaussian/samplers/packed.py`.

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
-from jaxpoisson.inference.objective.problem import Problem
+from jaxpoisson.inference.objective.problem import Model, Problem
 from jaxpoisson.inference.objective.whole_likelihood import WholeLikelihood
-from jaxpoisson.inference.optimize.evaluation import Evaluation
+from jaxpoisson.inference.optimize.evaluation import Evaluate, Evaluation
 from jaxpoisson.inference.optimize.loop import minimize_stepwise
 from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status
 from jaxpoisson.inference.pairs.sums import PairList
@@ -24,6 +24,10 @@ _FLAT = 4.0  # the curvature of the log-likelihood, in units, below which a peak
 _IDLE = 0.01  # the curvature, in units, below which a parameter has no effect
 _MOST_PAIRS = 30_000  # with more pairs than this, other starts are compared on a sample of them
 _SAMPLED_PAIRS = 10_000  # the size of that sample
+_PILOT_SHARE = 10  # a pilot search takes one pair in this many, if that makes a sample of that size
+_MOST_PILOT = 60_000  # the most pairs in a pilot search
+_ROUGH_TOLERANCE = 1e-5  # the tightest tolerance of a rough search
+_FARTHEST = 4.0  # the most that a similar fit moves a start, in the unconstrained parameters
 _FAR = 1.0  # a search with no curvature counts as flat if it ends this far from its origin
 
 
@@ -44,10 +48,24 @@ class SearchSettings:
     max_steps: int
     optimizer: Optimizer
 
-    def starting_at(self, problem: Problem, estimates: np.ndarray) -> "SearchSettings":
+    def starting_at(self, model: Model, estimates: np.ndarray) -> "SearchSettings":
         """Return these settings with their origin moved to `estimates`, or just inside a bound."""
-        free = zip(problem.model.domains, estimates, strict=True)
+        free = zip(model.domains, estimates, strict=True)
         return replace(self, origin=np.array([domain.unconstrain(x) for domain, x in free]))
+
+    def starting_near(self, model: Model, estimates: np.ndarray) -> "SearchSettings":
+        """Return these settings with their origin moved towards the estimates of a similar fit.
+
+        A scale or a shape that ran off towards 0 or infinity there would leave this search on a
+        plateau. So none of the field's parameters moves by more than a factor of about 50.
+        """
+        origin, k = self.starting_at(model, estimates).origin, model.n_coefficients
+        origin[k:] = np.clip(origin[k:], self.origin[k:] - _FARTHEST, self.origin[k:] + _FARTHEST)
+        return replace(self, origin=origin)
+
+    def rough(self) -> "SearchSettings":
+        """Return these settings with a tolerance of at least 1e-5 for the relative gradient."""
+        return replace(self, tolerance=max(self.tolerance, _ROUGH_TOLERANCE))
 
 
 def likelihood_of(problem: Problem, counts: np.ndarray, pairs: PairList) -> Likelihood:
@@ -61,7 +79,7 @@ def likelihood_of(problem: Problem, counts: np.ndarray, pairs: PairList) -> Like
 
 
 def maximise(
-    problem: Problem,
+    model: Model,
     likelihood: Likelihood,
     search: SearchSettings,
     other_origins: Callable[[], Iterable[np.ndarray]],
@@ -78,39 +96,109 @@ def maximise(
     all sites at once is costly, so it tries other starts only if the first search fails, as does
     any search that is not `thorough`.
     """
-    best, is_flat = _climb(problem, likelihood, search)
+    best, is_flat = climb(model, likelihood, search)
     is_brief = isinstance(likelihood, WholeLikelihood) or not thorough
     if search.optimizer is not None or (is_brief and best.status == Status.CONVERGED):
         return best
-    model, ran_out_of_steps = problem.model, best.status == Status.STEP_LIMIT
     is_bound = any(map(on_bound, model.domains, best.params))
-    if ran_out_of_steps or not (is_flat or is_bound or len(model.template.gaussian_nuggets()) > 1):
+    is_doubtful = is_flat or is_bound or len(model.template.gaussian_nuggets()) > 1
+    if best.status == Status.STEP_LIMIT or not is_doubtful:
         return best
-    origins = other_origins()
-    if isinstance(likelihood, PairLikelihood) and likelihood.n_pairs > _MOST_PAIRS:
-        sampled, no_peak = likelihood.subsampled(_SAMPLED_PAIRS), best._replace(value=-np.inf)
-        peak = _highest(problem, sampled, search, origins, no_peak)
-        origins = [search.starting_at(problem, peak.params).origin]
-    return _highest(problem, likelihood, search, origins, best)
+    origins = list(other_origins())
+    if isinstance(likelihood, PairLikelihood):
+        origins = _promising(model, likelihood, search, origins, best)
+    return _highest(_peaks(model, likelihood, search, origins, best), best)
 
 
-def _highest(
-    problem: Problem,
+def maximise_near(
+    model: Model, likelihood: Likelihood, search: SearchSettings, estimates: np.ndarray
+) -> Solution:
+    """Maximise `likelihood` by a search that starts from the `estimates` of a similar fit.
+
+    If a parameter of that fit ran off towards 0 or infinity, the search stays on that plateau. The
+    slope is then checked nearer to the usual start, `search.origin`. Unless it rises towards the
+    plateau there too, a second search begins there, and the better result is kept.
+    """
+    best = climb(model, likelihood, search.starting_at(model, estimates))[0]
+    if best.status != Status.CONVERGED or search.optimizer is not None:
+        return best
+    near = search.starting_near(model, best.params).origin
+    outwards = search.starting_at(model, best.params).origin - near
+    if not outwards.any():
+        return best
+    there, slopes, _ = model.constrain(near)
+    if (likelihood(there).gradient * slopes * outwards >= 0).all():
+        return best
+    return _highest(_peaks(model, likelihood, search, [near], best), best)
+
+
+def from_pilot(model: Model, likelihood: Likelihood, search: SearchSettings) -> SearchSettings:
+    """Return `search` with its origin moved to the maximum for a sample of the pairs.
+
+    That saves most of the steps of a fit with very many pairs. The search is returned unchanged if
+    there are few pairs, with a user's own optimiser, or if the sample's search fails.
+    """
+    if not isinstance(likelihood, PairLikelihood) or search.optimizer is not None:
+        return search
+    if likelihood.n_pairs < _PILOT_SHARE * _SAMPLED_PAIRS:
+        return search
+    sampled = likelihood.subsampled(min(likelihood.n_pairs // _PILOT_SHARE, _MOST_PILOT))
+    found = climb(model, sampled, search.rough())[0]
+    return search.starting_near(model, found.params) if found.status == Status.CONVERGED else search
+
+
+def _promising(
+    model: Model,
+    likelihood: PairLikelihood,
+    search: SearchSettings,
+    origins: list[np.ndarray],
+    best: Solution,
+) -> list[np.ndarray]:
+    """Return the origins from which to search with all the pairs, for a peak higher than `best`.
+
+    With few pairs they are `origins`. With many, those are tried on a sample of the pairs. The
+    result is then the highest peak of the sample other than the one that corresponds to `best`, or
+    is empty if there is no other.
+    """
+    if likelihood.n_pairs <= _MOST_PAIRS:
+        return origins
+    sampled, search, known = likelihood.subsampled(_SAMPLED_PAIRS), search.rough(), None
+    if best.status == Status.CONVERGED:
+        known = climb(model, sampled, search.starting_at(model, best.params))[0]
+    peaks = _peaks(model, sampled, search, origins, known)
+    highest = sorted(peaks, key=lambda peak: float(peak.value))[-1:]
+    return [search.starting_at(model, peak.params).origin for peak in highest]
+
+
+def _peaks(
+    model: Model,
     likelihood: Likelihood,
     search: SearchSettings,
     origins: Iterable[np.ndarray],
-    best: Solution,
-) -> Solution:
-    """Search from each of `origins`, and return the highest of the converged results and `best`.
+    known: Solution | None,
+) -> list[Solution]:
+    """Search from each of `origins`, and return the converged results.
 
-    A new result must gain 0.001 in log-likelihood to replace `best`, unless that did not converge.
+    A search is dropped once it comes close to `known`, or to a higher peak that was found since.
     """
+    peaks = []
     for origin in origins:
         with suppress(_AlreadyFound):
-            found = _climb(problem, likelihood, replace(search, origin=origin), best)[0]
-            is_higher = found.value > best.value + _GAIN or best.status != Status.CONVERGED
-            if found.status == Status.CONVERGED and is_higher:
-                best = found
+            found = climb(model, likelihood, replace(search, origin=origin), known)[0]
+            if found.status == Status.CONVERGED:
+                peaks.append(found)
+                known = _highest([found], known or found)
+    return peaks
+
+
+def _highest(peaks: list[Solution], best: Solution) -> Solution:
+    """Return the highest of the converged `peaks` and `best`.
+
+    A peak must gain 0.001 in log-likelihood to replace `best`, unless that did not converge.
+    """
+    for peak in peaks:
+        if peak.value > best.value + _GAIN or best.status != Status.CONVERGED:
+            best = peak
     return best
 
 
@@ -118,8 +206,8 @@ class _AlreadyFound(Exception):
     """This exception abandons a search that has come close to a peak that is already known."""
 
 
-def _climb(
-    problem: Problem, likelihood: Likelihood, search: SearchSettings, known: Solution | None = None
+def climb(
+    model: Model, likelihood: Evaluate, search: SearchSettings, known: Solution | None = None
 ) -> tuple[Solution, bool]:
     """Run one search for a maximum of `likelihood`, from `search.origin`.
 
@@ -131,16 +219,14 @@ def _climb(
     every scaled parameter that matters, without rising above it. A parameter is scaled by its value
     if it is on a log scale, else by the width of a finite range, and otherwise by 1.
     """
-    domains, products = problem.model.domains, None
+    domains, products = model.domains, None
 
     def units(estimates: np.ndarray) -> np.ndarray:
         return np.array([domain.unit(x) for domain, x in zip(domains, estimates, strict=True)])
 
     def evaluate(z: np.ndarray) -> Evaluation:
         nonlocal products
-        estimates, slopes, second_derivatives = problem.model.constrain(
-            search.origin + search.axes @ z
-        )
+        estimates, slopes, second_derivatives = model.constrain(search.origin + search.axes @ z)
         value, gradient, products = likelihood(estimates)
         if known and known.status == Status.CONVERGED and value < known.value + _GAIN:
             gaps = np.abs(estimates - known.params) / units(known.params)
@@ -162,7 +248,7 @@ def _climb(
     start = np.zeros(len(search.origin))
     found = minimize_stepwise(evaluate, start, search.optimizer, search.tolerance, search.max_steps)
     with np.errstate(all="ignore"):
-        estimates = problem.model.constrain(search.origin + search.axes @ found.params)[0]
+        estimates = model.constrain(search.origin + search.axes @ found.params)[0]
         if products is None:
             is_flat = np.abs(found.params).max(initial=0) > _FAR
         else:

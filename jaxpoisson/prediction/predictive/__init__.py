@@ -10,7 +10,10 @@ Read `posterior.py` first, and then `forecast.py`.
 - `forecast.py`: the counts' means, quantiles, probabilities and scores, given that posterior.
 - `mixture.py`: those figures when the log rates are uncertain too, as in a new group.
 - `total.py`: the mean and the mean squared error of a sum of counts.
+- `sensitivity.py`: the change of such a sum with the parameters.
+- `weighted_sums.py`: the variance of a weighted sum of the Gaussian fields, for totals.
 - `cells.py`: the variance of a Gaussian field's average over a grid cell, for totals.
+- `sequential.py`: the log score of predicting each count from earlier ones, for calibration.
 - `places.py`: sites with their latent representation, called places, and their correlations.
 - `observations.py`: observed counts, and their pseudo-observations.
 - `moments.py`: the record of the posterior means and variances.

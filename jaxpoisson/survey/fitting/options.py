@@ -43,6 +43,7 @@ class Options:
     max_steps: int | None
     se: str | None
     replicates: int | None
+    calibrate: bool | None
     seed: int
     progress: bool
     devices: Sequence[jax.Device] | None
@@ -58,6 +59,8 @@ class Options:
         require_whole("draws", self.draws, 2)
         if self.replicates is not None:
             require_whole("replicates", self.replicates, 10)
+        if not isinstance(self.calibrate, bool | None):
+            raise ValueError(f"calibrate= takes True, False or None; got {brief(self.calibrate)}.")
         require_search(self.optimizer, self.max_steps)
 
     @property

@@ -18,7 +18,8 @@ def refit(
     """Return a fit of the same model to some rows of the table, with no standard errors.
 
     `rows` holds positions in the table that was fitted. The options and the estimator are those of
-    the original fit, unless others are given. Raise if the rows' counts are all zero.
+    the original fit, unless others are given. The search starts from the original estimates. Raise
+    if the rows' counts are all zero.
     """
     setup = state.setup
     counts = setup.in_table_order(state.counts)[rows]
@@ -26,4 +27,6 @@ def refit(
         raise ValueError("all the other counts are zero.")
     options = replace(options or setup.options, se=None)
     part = setup.of_rows(rows, options, estimator or setup.estimator)
-    return fit_counts(part, state.response, counts)
+    return fit_counts(
+        part, state.response, counts, state.values if part.estimator is setup.estimator else None
+    )

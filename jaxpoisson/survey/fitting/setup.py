@@ -23,11 +23,13 @@ from jaxpoisson.inference.objective.averaged import copied_pairs, copied_problem
 from jaxpoisson.inference.objective.maximum import (
     Likelihood,
     SearchSettings,
+    from_pilot,
     likelihood_of,
     maximise,
+    maximise_near,
 )
 from jaxpoisson.inference.objective.problem import Problem
-from jaxpoisson.inference.optimize.stopping import Solution, step_limit
+from jaxpoisson.inference.optimize.stopping import Solution, Status, step_limit
 from jaxpoisson.inference.pairs.ordering import PairOrdering
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.kernels.named import named_kernel
@@ -46,7 +48,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _LEAST_SITES = 512  # the least padded size for an objective that is neither pairwise nor dense
-_ROUGH_TOLERANCE = 1e-5  # the tightest tolerance of a rough search
 _MOST_DISTANT = 5000  # with more sites, near pairs tell the scale and no distant ones are added
 _WORTH_SHARDING = 50_000  # from this many pairs on, all local devices share the work by default
 _DENSE_STEP = 64  # a dense objective pays for padding, so it is padded only to a multiple of this
@@ -69,7 +70,7 @@ class FitTask:
 
     def starting_at(self, estimates: np.ndarray) -> "FitTask":
         """Return a copy of the task whose search starts from these estimates."""
-        return replace(self, search=self.search.starting_at(self.problem, estimates))
+        return replace(self, search=self.search.starting_at(self.problem.model, estimates))
 
 
 class FitSetup:
@@ -327,14 +328,22 @@ class FitSetup:
     def solve(self, task: FitTask, rough: bool = False) -> Solution:
         """Maximise the task's log-likelihood. Return the estimates, the maximum and the status.
 
-        A `rough` search has a tolerance of at least 1e-5 for the relative gradient, and tries other
-        starts only if it fails.
+        A `rough` search is for a task that starts near its maximum. It has a tolerance of at least
+        1e-5 for the relative gradient, and tries other starts only if it fails.
         """
-        search = task.search
-        if rough:
-            search = replace(search, tolerance=max(search.tolerance, _ROUGH_TOLERANCE))
+        model, likelihood = task.problem.model, task.likelihood
+        search = task.search.rough() if rough else from_pilot(model, likelihood, task.search)
         others = partial(self.start_finder.others, task.counts[: self.n_sites])
-        return maximise(task.problem, task.likelihood, search, others, thorough=not rough)
+        return maximise(model, likelihood, search, others, thorough=not rough)
+
+    def solve_near(self, task: FitTask, estimates: np.ndarray) -> Solution:
+        """Maximise the task's log-likelihood, starting from the `estimates` of a similar fit.
+
+        That fit has already chosen among the peaks, so the usual starts are tried only if the
+        search fails.
+        """
+        found = maximise_near(task.problem.model, task.likelihood, task.search, estimates)
+        return found if found.status in (Status.CONVERGED, Status.STEP_LIMIT) else self.solve(task)
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Return an iterator of `function(item)` for each item, in order, as for many fits.

@@ -7,6 +7,7 @@ both are averaged over the errors of the effects. That is an EM algorithm. It ha
 if the whole field is fixed.
 """
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -23,8 +24,7 @@ from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
 
 _ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
-_SMOOTH_ROUNDS = 2  # the rounds of the objective and the equation, for smooths alone
-_MOST_GROUP_ROUNDS = 60  # the most such rounds for group effects
+_MOST_GROUP_ROUNDS = 60  # the most rounds of the objective and the equation, for group effects
 _SAMPLED_PAIRS = 4000  # the most pairs from which a rough curvature is worked out
 _AGREED = 0.1  # the rounds end when the field's parameters move by fewer standard errors than this
 _LEAST_ERROR = 0.05  # the least that such an error is taken to be, as a share of `Domain.unit`
@@ -65,8 +65,14 @@ class Stages:
         equation = Equation(parameters.model, sites, counts[whole.order], parameters.penalty)
         return Stages(whole, counts, equation)
 
-    def run(self) -> tuple[Maximum, EquationSolution | None]:
+    def run(
+        self, near: Mapping[str, float] | None = None
+    ) -> tuple[Maximum, EquationSolution | None]:
         """Fit the model, by maximising the objective and solving any estimating equation in turn.
+
+        Args:
+            near: The parameters of a fit to similar counts, by name, from which to start the search
+                for the objective's maximum. By default it starts from the counts alone.
 
         Returns:
             The last maximum of the objective, and the last solution of the equation. That is None
@@ -74,7 +80,7 @@ class Stages:
         """
         equation, solved = self.equation, None
         if equation.penalty is None:
-            maximum = self._maximum(self.whole, self.whole.task(self.counts))
+            maximum = self._maximum(self.whole, self.whole.task(self.counts), near)
             has_equation = equation.sites is not None and len(equation.model.predictors[0].basis)
             if has_equation and maximum.converged:
                 with self.solving():
@@ -87,12 +93,14 @@ class Stages:
             solved = replace(equation, sites=None).solve(self.in_whole(setup, start))
         if self.groups is not None and len(solved.estimates) > self.n_coefficients:
             return self._alternate(solved)
-        for _ in range(_SMOOTH_ROUNDS):
-            maximum = self._maximum(*self.objective_given(solved))
+        for is_last in (False, True):
+            maximum = self._maximum(*self.objective_given(solved), near)
             if not maximum.converged:
                 break
-            with self.solving():
-                solved = equation.solve(self.in_whole(maximum.setup, maximum.estimates))
+            near = maximum.setup.parameters.named(maximum.estimates)
+            start = self.whole.parameters.estimates(near)
+            with self.solving():  # the first solution only feeds the objective, so it may be rough
+                solved = equation.solve(start, solved.sd, once=not is_last)
         return maximum, solved
 
     def estimates(self, maximum: Maximum, solved: EquationSolution | None) -> np.ndarray:
@@ -189,12 +197,22 @@ class Stages:
             last = self._maximum(setup, task.starting_at(last.estimates), rough=True)
         return last._replace(solution=last.solution._replace(status=Status.UNSETTLED)), solved
 
-    def _maximum(self, setup: FitSetup, task: FitTask, rough: bool = False) -> Maximum:
+    def _maximum(
+        self,
+        setup: FitSetup,
+        task: FitTask,
+        near: Mapping[str, float] | None = None,
+        rough: bool = False,
+    ) -> Maximum:
         """Maximise the task's objective, and round any estimate that is all but on a bound to it.
 
-        A `rough` search has a looser tolerance, and tries other starts only if it fails.
+        The search starts from any parameters in `near`. A `rough` search has a looser tolerance,
+        and tries other starts only if it fails.
         """
-        solution = setup.solve(task, rough)
+        if near is None:
+            solution = setup.solve(task, rough)
+        else:
+            solution = setup.solve_near(task, setup.parameters.estimates(near))
         estimates = np.array(solution.params)
         for k, domain in enumerate(setup.parameters.model.domains):
             if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:

@@ -13,6 +13,7 @@ from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.schema import ModelArrays
+from jaxpoisson.survey.fitting.calibration import calibrated_values
 from jaxpoisson.survey.fitting.precompilation import precompiling_errors
 from jaxpoisson.survey.fitting.runaway import scale_ran_away
 from jaxpoisson.survey.fitting.setup import FitSetup
@@ -59,6 +60,12 @@ class FitState:
     def zero_levels(self) -> ZeroLevels:
         """The factor levels whose counts are all zero, so that their coefficients diverge."""
         return ZeroLevels(self.setup, self.counts)
+
+    @cached_property
+    def calibrated(self) -> dict[str, float]:
+        """Any values of the field's parameters that predictions use in place of the estimates."""
+        values = self.zero_levels.for_prediction(self.values)[0]
+        return calibrated_values(self.setup, self.counts, values)
 
     def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, np.ndarray]:
         """Return the random field with its fitted parameters, and its rate, at `arrays`' rows."""
@@ -110,27 +117,31 @@ class FitState:
         return f"<Fit of {self.response}: {values}{'' if self.converged else '; not converged'}>"
 
 
-def fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
+def fit_counts(
+    setup: FitSetup, response: str, counts: np.ndarray, near: Mapping[str, float] | None = None
+) -> FitState:
     """Fit the set-up's model to counts given in the table's order, and return the fit's state.
 
     `response` is the name of the counts. The state has the standard errors that the options ask
-    for.
+    for. `near` may hold the parameters of a fit to similar counts, from which the search starts.
     """
     with precompiling_errors(setup):
-        return _fit_counts(setup, response, counts)
+        return _fit_counts(setup, response, counts, near)
 
 
-def _fit_counts(setup: FitSetup, response: str, counts: np.ndarray) -> FitState:
+def _fit_counts(
+    setup: FitSetup, response: str, counts: np.ndarray, near: Mapping[str, float] | None
+) -> FitState:
     """Maximise the likelihood, solve any GEE, and return the state with any standard errors.
 
     `counts` are in the table's order. A fit whose kernel's scale has grown without limit is marked
     as not converged.
     """
     stages = Stages.of(setup, counts)
-    maximum, solved = stages.run()
+    maximum, solved = stages.run(near)
     solution, errors, linearisation = maximum.solution, None, None
     status, loglik = Status(int(solution.status)), float(solution.value)
-    if solved is not None:
+    if solved is not None and (setup.options.se is not None or solved.sd is not None):
         with stages.solving():
             linearisation = stages.equation.linearisation(solved)
     shrinkage = None if linearisation is None else linearisation.shrinkage

@@ -20,6 +20,7 @@ from jaxpoisson.survey.data.dates import are_seasons
 from jaxpoisson.survey.data.formula.design import response
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame, Table, as_table
+from jaxpoisson.survey.fitting.calibration import obstacle_to_calibration
 from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.plausibility import check_survey, redundant_groups
 from jaxpoisson.survey.fitting.setup import FitSetup
@@ -56,6 +57,7 @@ def fit(
     max_steps: int | None = None,
     se: str | None = "auto",
     replicates: int | None = None,
+    calibrate: bool | None = None,
     seed: int = 0,
     progress: bool = True,
     devices: Sequence[jax.Device] | None = None,
@@ -103,7 +105,10 @@ def fit(
             A full likelihood uses its Hessian in place of the sandwich.
         replicates: Simulated fields for the sandwich or the bootstrap. The default is 200, or 500
             for the sandwich of a Poisson or zero-inflated Poisson renewal field.
-        seed: Seed of those simulations, and of the draws.
+        calibrate: Whether predictions may use other values of the kernel's parameters, the nugget
+            and the shape, if those predict the survey's own counts clearly better. It changes no
+            estimate. By default they may with method="gee", except with groups or on a graph.
+        seed: Seed of the simulations, and of the draws.
         progress: Whether this call, and later ones on the fit, show what they are doing when they
             take over two seconds, on a terminal or in a notebook.
         devices: JAX devices that share the pairs and the simulations. By default a large fit uses
@@ -147,6 +152,7 @@ def fit(
         max_steps=max_steps,
         se=se,
         replicates=replicates,
+        calibrate=calibrate,
         seed=seed,
         progress=progress,
         devices=devices,
@@ -192,6 +198,8 @@ def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
     """
     setup = FitSetup.learn(formula, frame, options)
     require_method(setup)
+    if options.calibrate and (cause := obstacle_to_calibration(setup)):
+        raise ValueError(f"calibrate=True cannot be used here, since {cause}.")
     held: dict[str, float] = {}
     for name, cause in redundant_groups(setup).items():
         if name not in setup.parameters.fixed_sd:

@@ -357,6 +357,7 @@ def _glm_options(state: FitState) -> Options:
         dependence=BASELINE,
         fixed=fixed,
         start=None,
+        calibrate=False,
         optimizer=None,
         max_steps=None,
         pair_weights=None,

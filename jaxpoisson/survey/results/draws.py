@@ -10,7 +10,7 @@ from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
 from jaxpoisson.prediction.predictive.places import latent_of
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.new_rows import field_at, read_new
+from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
@@ -55,6 +55,7 @@ def simulate(
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
     else:
         rng = np.random.default_rng(seed % 2**64)
-        by_draw = None if factors is None else latent_of(model.field, model.rate * factors)
+        field = calibrated_at(state, new).field
+        by_draw = None if factors is None else latent_of(field, model.rate * factors)
         draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n, by_draw)
     return draws[:, np.argsort(order)]

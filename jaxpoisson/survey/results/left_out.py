@@ -29,7 +29,7 @@ from jaxpoisson.survey.fitting.stages import Stages
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.effects import group_sds
 from jaxpoisson.survey.results.intervals import estimates
-from jaxpoisson.survey.results.new_rows import field_at
+from jaxpoisson.survey.results.new_rows import calibrated_at, field_at
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
@@ -45,7 +45,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     plain regression ignores them.
     """
     setup = state.setup
-    model, variance = field_at(state, setup.arrays), np.zeros(setup.n_sites)
+    model, variance = calibrated_at(state, setup.arrays), np.zeros(setup.n_sites)
     devices = devices_for_rows(state.own_devices, setup.n_sites)
     fields = LatentMoments.joined(
         posterior_of(state).left_out()
@@ -57,7 +57,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
 
     shift, variance, far = _linear_changes(state)
     rate = model.rate * np.exp(np.where(far, 0, shift))
-    held_values = estimates(state).to_dict()
+    held_values = estimates(state).to_dict() | state.calibrated
     options = replace(
         setup.options, fixed=held_values, start=None, optimizer=None, pair_weights=None
     )

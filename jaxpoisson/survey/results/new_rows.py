@@ -39,6 +39,16 @@ def field_at(
     return FieldAtSites(field, rate, arrays.sites)
 
 
+def calibrated_at(
+    state: FitState, arrays: ModelArrays, values: Mapping[str, float] | None = None
+) -> FieldAtSites:
+    """Return the field from which counts are predicted, at the rows that `arrays` describes.
+
+    It is the field that `field_at` gives, with any calibrated parameters in place of their values.
+    """
+    return field_at(state, arrays, {**(values or predictive_values(state)), **state.calibrated})
+
+
 class NewRows(NamedTuple):
     """A `NewRows` holds the rows of a table that can be predicted, and their place in it."""
 

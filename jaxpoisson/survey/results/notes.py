@@ -39,6 +39,7 @@ def model_notes(state: FitState) -> list[str]:
         _duplicate_row_notes,
         _extreme_scale_notes,
         _long_range_notes,
+        _calibration_notes,
         _simulation_error_notes,
     )
     return [note for check in checks for note in check(state)]
@@ -184,6 +185,17 @@ def _long_range_notes(state: FitState) -> list[str]:
     ):
         notes.append("The range is long for this survey, so method='gee' will sharpen the slopes.")
     return notes
+
+
+def _calibration_notes(state: FitState) -> list[str]:
+    """Return a note with any calibrated values that predictions use in place of the estimates."""
+    if not state.calibrated:
+        return []
+    values = ", ".join(f"{name}={value:.3g}" for name, value in state.calibrated.items())
+    return [
+        f"Predictions use {values}, which predict these counts from their neighbours better than "
+        "the estimates do. Fit with calibrate=False to predict from the estimates."
+    ]
 
 
 def _simulation_error_notes(state: FitState) -> list[str]:

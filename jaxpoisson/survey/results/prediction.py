@@ -12,6 +12,7 @@ import pandas as pd
 from jaxpoisson.arrays import require, require_level
 from jaxpoisson.messages import name_rows
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
+from jaxpoisson.prediction.conditional.large_counts import LargeCountSampler, sampler_for
 from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler, warn_unless_mixed
 from jaxpoisson.prediction.kriging.krige import krige
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
@@ -25,7 +26,7 @@ from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.new_rows import field_at, read_new
+from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
@@ -42,15 +43,12 @@ class PredictOptions:
     devices: Devices | None = None
 
 
-def latent_sites(
-    state: FitState, arrays: ModelArrays, values: Mapping[str, float] | None = None
-) -> LatentSites:
+def latent_sites(state: FitState, arrays: ModelArrays) -> LatentSites:
     """Return the sites of `arrays`, with the law of each count given the latent Gaussians.
 
-    The parameters are `values`, or by default the estimates, adjusted so that a factor level with
-    only zeros expects half a count in all.
+    The parameters are those that predictions use, as `calibrated_at` gives them.
     """
-    model = field_at(state, arrays, values)
+    model = calibrated_at(state, arrays)
     return LatentSites.of(model.field, model.rate, model.sites)
 
 
@@ -62,21 +60,22 @@ def posterior_of(
     It comes from expectation propagation (Minka 2001). `method`, `neighbors` and `devices` are as
     for `Fit.predict`.
     """
-    places = latent_sites(state, state.setup.arrays)
+    model = calibrated_at(state, state.setup.arrays)
+    places = LatentSites.of(model.field, model.rate, model.sites)
     devices = devices or state.own_devices
-    return Posterior(state.field.kernel, places, state.counts, method, neighbors, devices)
+    return Posterior(model.field.kernel, places, state.counts, method, neighbors, devices)
 
 
 def sampler_of(
     state: FitState, seed: int, sweeps: int = SWEEPS, method: str = "auto", neighbors: int = 32
-) -> ConditionalSampler:
+) -> ConditionalSampler | LargeCountSampler:
     """Return a Markov chain sampler of new counts, given the observed ones.
 
     Each chain runs for `sweeps` iterations, including its warm-up. `method` and `neighbors` are as
-    for `Fit.predict`.
+    for `Fit.predict`. Counts that are too large for the chains get an approximation, and a warning.
     """
     observed, key = field_at(state, state.setup.arrays), jax.random.key(seed)
-    return ConditionalSampler(key, observed, state.counts, method, neighbors, sweeps)
+    return sampler_for(key, observed, state.counts, method, neighbors, sweeps)
 
 
 def forecast_of(
@@ -90,7 +89,7 @@ def forecast_of(
     `chunks` holds the means and variances of the latent Gaussian fields there, for a few rows at a
     time. The distributions are averaged over the effects of any groups that the fit has not seen.
     """
-    model, variance = field_at(state, new), UnseenLevels(state, new).variance
+    model, variance = calibrated_at(state, new), UnseenLevels(state, new).variance
     devices = devices_for_rows(devices or state.own_devices, len(new.sites))
     return with_uncertain_rates(chunks, model, variance, devices)
 

@@ -12,14 +12,16 @@ from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.inference.uncertainty.replicates import simulated_batches
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
+from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.left_out import left_out
-from jaxpoisson.survey.results.prediction import latent_sites
+from jaxpoisson.survey.results.new_rows import field_at
 
 
 def margins(state: FitState) -> Forecast:
     """Return the fitted marginal distribution of each count in `state.counts`."""
-    return Forecast(unconditioned(latent_sites(state, state.setup.arrays, state.values)))
+    model = field_at(state, state.setup.arrays, state.values)
+    return Forecast(unconditioned(LatentSites.of(model.field, model.rate, model.sites)))
 
 
 def residuals(state: FitState, kind: str, seed: int) -> pd.Series:

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
 from jaxpoisson.arrays import require_level
-from jaxpoisson.prediction.predictive.total import Totals, require_total_size
+from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
 from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import DeltaMethod, warn_without_errors
-from jaxpoisson.survey.results.new_rows import field_at, read_new
+from jaxpoisson.survey.results.new_rows import calibrated_at, read_new
 from jaxpoisson.survey.results.prediction import posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
@@ -53,7 +53,6 @@ def predict_total(
     new = read_new(state, table, all_rows_for="a total").arrays
     assert new is not None
     groups, labels = groups_of(table, by)
-    require_total_size(np.bincount(groups).max())
     plots = np.ones(len(table))
     if units is not None:
         rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
@@ -63,10 +62,14 @@ def predict_total(
     if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
         offset = new.offsets.get("", 0.0) + unseen.variance / 2
         new = replace(new, offsets={**new.offsets, "": offset})
-    totals = Totals(posterior_of(state, method, neighbors), field_at(state, new), groups, plots)
-    delta = DeltaMethod(state, _STEP)
+    totals = Totals(
+        posterior_of(state, method, neighbors), calibrated_at(state, new), groups, plots
+    )
+    delta, sensitivity = DeltaMethod(state, _STEP), totals.sensitivity()
     changes = [
-        totals.change(field_at(state, state.setup.arrays, values), field_at(state, new, values))
+        sensitivity.change(
+            calibrated_at(state, state.setup.arrays, values), calibrated_at(state, new, values)
+        )
         for values in delta.perturbed
     ]
     mean = totals.mean

@@ -79,6 +79,7 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
         kernel=kernel or codec.read_kernel(header["kernel"]),
         fixed=header["fixed"] | header["fixed_sd"],
         start=header["start"],
+        calibrate=header["calibrate"],
         optimizer=None,
         progress=True,
         devices=None,

@@ -166,6 +166,7 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "dropped": [p + name for p, d in setup.schema.designs.items() for name in d.dropped],
         "legacy": frame.legacy,
         "seasons": frame.seasons,
+        "calibrate": options.calibrate,
         "params": state.values,
         "loglik": state.loglik,
         "status": int(state.status),

@@ -1,6 +1,7 @@
 """The weights of pairs, and the search from other starts."""
 
 import pickle
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -9,6 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
+from jaxpoisson.arrays import double_precision
+from jaxpoisson.inference.objective import maximum
+from jaxpoisson.inference.pairs import ordering
+from jaxpoisson.survey.fitting.refits import refit
+from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import covariates, unfitted
 
 TABLE = covariates(np.random.default_rng(0))
@@ -150,3 +156,41 @@ def test_a_regressor_of_ones_own_starts_at_its_default(rng):
     table["n"] = rng.poisson(5, 240) * (rng.random(240) > 0.3)
     start = unfitted(table, "n ~ 1", family=build, zero_formula="~ x").params
     assert_allclose(start[["zero_Intercept", "zero_x"]], [-1, 0], atol=1e-9)
+
+
+def test_a_refit_reaches_the_estimates_of_a_fresh_fit(effort_table):
+    """It does so also from a plateau, where the whole survey's shape ran off to infinity."""
+    table = effort_table.assign(n=effort_table.n * np.append(np.arange(60) % 3, [1] * 190))
+    options = {"family": "negbin", "exposure": "area", "se": None}
+    whole, fresh = jp.fit("n ~ u", table, **options), jp.fit("n ~ u", table[:100], **options)
+    assert fresh.params["shape"] < 50
+    for changes in ({}, {"shape": 1e12}):
+        state = replace(state_of(whole), values=whole.params.to_dict() | changes)
+        with double_precision():
+            found = refit(state, np.arange(100))
+        assert_allclose(list(found.values.values()), fresh.params, rtol=1e-3, atol=1e-4)
+
+
+def test_merged_pairs_and_a_pilot_search_keep_the_maximum(rng, monkeypatch):
+    week, district = np.indices((48, 30)).reshape(2, -1)
+    points, size = rng.random((30, 2)), rng.uniform(0.5, 2, 30)
+    sites = jp.Sites(points[district], time=week)
+    table = {"x": points[district, 0], "y": points[district, 1], "t": week, "size": size[district]}
+    table["season"] = np.sin(2 * np.pi * week / 6)
+    kernel = jp.kernels.Separable(jp.kernels.Exponential(0.4), jp.kernels.Exponential(3.0))
+    rate = 0.4 * table["size"] * np.exp(table["season"])
+    table["n"] = np.asarray(
+        jp.simulate(jax.random.key(0), jp.PoissonField(kernel, 0.1), rate, sites)
+    )
+
+    def fitted():
+        return jp.fit("n ~ season", table, time="t", exposure="size", se=None)
+
+    monkeypatch.setattr(maximum, "_SAMPLED_PAIRS", 500)
+    quick = fitted()
+    monkeypatch.setattr(maximum, "_SAMPLED_PAIRS", 10**6)
+    monkeypatch.setattr(ordering, "_LEAST_COPIES", np.inf)
+    plain = fitted()
+    assert [state_of(x).setup.ordering.merges for x in (quick, plain)] == [True, False]
+    assert_allclose(quick.loglik, plain.loglik, rtol=1e-9)
+    assert_allclose(quick.params, plain.params, rtol=1e-3, atol=1e-4)

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpoisson as jp
+from jaxpoisson import dense_limits
+from jaxpoisson.prediction.predictive import sensitivity
 
 TREES = jp.datasets.lansing()
 GRID = TREES.assign(x=TREES.x + 20, half=np.where(TREES.y > 462, "north", "south"))[::3]
@@ -130,3 +132,18 @@ def test_a_large_map_is_the_same_as_its_cells_alone(fit):
     whole = fit.predict(grid, method="local")
     alone = pd.concat(fit.predict(grid[k : k + 1], method="local") for k in range(0, 625, 125))
     assert_allclose(whole[::125], alone, atol=1e-4)
+
+
+@pytest.mark.parametrize("units", [None, "plots"])
+def test_the_approximations_of_a_large_total(fit, units, monkeypatch):
+    x, y = np.meshgrid(*[np.linspace(10, 910, 50)] * 2)
+    grid = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "plots": 6.0})
+    grid["maple"] = (grid.x // 300) % 3
+    monkeypatch.setattr(sensitivity, "_SAMPLED", 10_000)
+    exact = fit.predict_total(grid, units=units)
+    monkeypatch.setattr(sensitivity, "_SAMPLED", 500)
+    monkeypatch.setattr(dense_limits, "TOTAL", 1000)
+    found = fit.predict_total(grid, units=units)
+    assert found["mean"] == exact["mean"]
+    assert found.mse != exact.mse
+    assert_allclose(found.mse, exact.mse, rtol=0.02)

@@ -206,8 +206,8 @@ def test_damaged_and_newer_files(tmp_path):
         (tmp_path / "cut.fit").write_bytes(content)
         with pytest.raises(ValueError, match="cut short or damaged"):
             jp.load(tmp_path / "cut.fit")
-    with pytest.raises(ValueError, match=r"format 6, .* Upgrade jaxpoisson"):
-        jp.load(altered(tmp_path, version=6))
+    with pytest.raises(ValueError, match=r"format 7, .* Upgrade jaxpoisson"):
+        jp.load(altered(tmp_path, version=7))
 
 
 FEW = TREES.iloc[:40:5]

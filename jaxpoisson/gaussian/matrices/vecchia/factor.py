@@ -65,10 +65,15 @@ class SparseFactor:
         """
         from scipy.sparse.linalg import spsolve_triangular
 
-        rank = np.argsort(self.sites)
-        lower = sparse_rows(self.values * self.sd[:, None], rank[self.columns], len(rank))
-        lower.eliminate_zeros()
-        return spsolve_triangular(lower, self.sd[:, None] * noise)[rank]
+        solved = spsolve_triangular(self._unit_lower(), self.sd[:, None] * noise)
+        return solved[np.argsort(self.sites)]
+
+    def variance_of(self, weights: np.ndarray) -> float:
+        """Return wᵀ (UᵀU)⁻¹ w, the variance of a sum in which each site has its weight w."""
+        from scipy.sparse.linalg import spsolve_triangular
+
+        solved = spsolve_triangular(self._unit_lower().T, weights[self.sites], lower=False)
+        return float(np.sum((solved * self.sd) ** 2))
 
     def regression_weights(self) -> np.ndarray:
         """Return the weight of each neighbour in a site's conditional mean, for groups of one site.
@@ -76,6 +81,13 @@ class SparseFactor:
         The shape is (rows, neighbours).
         """
         return -self.values[:, 1:] * self.sd[:, None]
+
+    def _unit_lower(self) -> sparse.csr_array:
+        """Return U with a diagonal of ones, and its columns in the order of conditioning too."""
+        rank = np.argsort(self.sites)
+        lower = sparse_rows(self.values * self.sd[:, None], rank[self.columns], len(rank))
+        lower.eliminate_zeros()
+        return lower
 
 
 def sparse_factor(

@@ -1,0 +1,171 @@
+"""The log score of a survey's counts when each is predicted from those before it.
+
+The sites are put in a random order, and each count is predicted from its nearest earlier sites. So
+the first predictions reach far and the last ones are close, as those of a map are. The sum of their
+log-probabilities is Vecchia's (1988) approximation to the likelihood of all the counts.
+
+An earlier count enters as a pseudo-observation of the Gaussian fields, as in expectation
+propagation. That depends on its cavity distribution, which here is the prediction of the fields at
+its own site. The cavities are held while the parameters change, and `settle` updates them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpoisson.arrays import HostOrDevice, PyTree, pad_rows, take
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.parts import at_sites
+from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
+from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
+from jaxpoisson.gaussian.propagation import Cavity, SiteApproximations
+from jaxpoisson.inference.optimize.evaluation import Evaluation
+from jaxpoisson.parameters import replace_leaves
+from jaxpoisson.prediction.predictive.observations import LEAST_VARIANCE, Observations
+from jaxpoisson.prediction.predictive.places import LatentSites, as_floats, latent_of
+from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.runtime.programs import program
+from jaxpoisson.special.differentiable import forward_jacobian
+from jaxpoisson.special.elementwise import in_steps
+
+MOST_SITES = 2048  # every survey is padded to this size, so that one program serves them all
+_NEIGHBORS = 12  # the earlier sites from which each count is predicted
+_STEP = 128  # the sites that a CPU evaluates together
+
+
+class _Survey(NamedTuple):
+    """The data that a sequential score reads, padded to `MOST_SITES` sites."""
+
+    model: FieldAtSites
+    counts: HostOrDevice
+    neighbors: HostOrDevice  # the earlier sites, or −1, with shape (`_NEIGHBORS`, sites)
+    size: HostOrDevice  # the number of sites that are not padding
+
+
+class SequentialScore:
+    """The sum of the log-probabilities of counts that are each predicted from earlier ones.
+
+    It is a function of some scalar parameters of the field, with the rates held fixed.
+
+    Args:
+        model: The field, its rates and at most `MOST_SITES` sites.
+        counts: The count at each site.
+        points: Coordinates of the sites, in which the nearest neighbours are sought.
+        leaves: The index in `jax.tree.leaves(model.field)` of each parameter that varies.
+    """
+
+    def __init__(
+        self, model: FieldAtSites, counts: np.ndarray, points: np.ndarray, leaves: list[int]
+    ) -> None:
+        sets, n = single_sites(points, _NEIGHBORS), len(counts)
+        neighbors = sets.neighbors[np.argsort(sets.members[:, 0])].astype(np.int32)
+        rows = pad_rows(np.arange(n), MOST_SITES)
+        field, rate = as_floats(model.field), np.broadcast_to(model.rate, n)[rows]
+        padded = FieldAtSites(at_sites(field, rows), rate, model.sites.select(rows))
+        survey = _Survey(padded, counts[rows].astype(float), neighbors[rows].T, np.array(n))
+        self._survey = jax.device_put(survey)
+        scalars = _scalars_of(field)
+        self._scalars = np.array([jax.tree.leaves(field)[k] for k in scalars])
+        self._places = [scalars.index(leaf) for leaf in leaves]
+        zeros = np.zeros((latent_of(padded.field, rate).n_fields, MOST_SITES))
+        self._cavity = Cavity(zeros, zeros + 1)
+
+    def __call__(self, values: np.ndarray) -> Evaluation:
+        """Return the score at these parameter values, its gradient, and a measure of its curvature.
+
+        The curvature is the sum of the outer products of each site's gradient.
+        """
+        return self._evaluate(values)[0]
+
+    def settle(self, values: np.ndarray, sweeps: int) -> Evaluation:
+        """Update the cavity distributions `sweeps` times, and return the last evaluation."""
+        for _ in range(sweeps):
+            found, self._cavity = self._evaluate(values)
+        return found
+
+    def _evaluate(self, values: np.ndarray) -> tuple[Evaluation, Cavity]:
+        """Return the score with its derivatives, and the prediction of the fields at each site."""
+        scalars, places = self._scalars.copy(), self._places
+        scalars[places] = values
+        sums, predicted = _sequential_sums(scalars, self._survey, self._cavity)
+        value, gradient, products = jax.device_get(sums)
+        return Evaluation(value, gradient[places], products[np.ix_(places, places)]), predicted
+
+
+def _scalars_of(field: CountField) -> list[int]:
+    """Return the indices of the scalar parameters among the pytree leaves of `field`."""
+    return [k for k, leaf in enumerate(jax.tree.leaves(field)) if not np.ndim(leaf)]
+
+
+@program
+def _sequential_sums(scalars: Array, survey: _Survey, cavity: Cavity) -> PyTree:
+    """Return the sums that make up a `SequentialScore`, and the predictions of the fields.
+
+    `scalars` replaces all the scalar parameters of the survey's field. The sums are those of the
+    counts' log-probabilities, of their gradients in `scalars`, and of the gradients' outer
+    products. The predictions have the form of `cavity`.
+    """
+
+    def by_site(scalars: Array) -> tuple[Array, Cavity]:
+        field = survey.model.field
+        field = replace_leaves(field, dict(zip(_scalars_of(field), scalars, strict=True)))
+        return _predictions(field, survey, cavity)
+
+    (values, predicted), (slopes, _) = forward_jacobian(by_site, scalars)
+    used = jnp.arange(MOST_SITES) < survey.size
+    values, slopes = jnp.where(used, values, 0), jnp.where(used[None], slopes, 0)
+    return (values.sum(), slopes.sum(axis=1), slopes @ slopes.T), predicted
+
+
+def _predictions(field: CountField, survey: _Survey, cavity: Cavity) -> tuple[Array, Cavity]:
+    """Return each count's log-probability given its earlier neighbours, and the fields' moments.
+
+    The results have the shapes (sites,) and (fields, sites). `cavity` holds the distributions from
+    which the neighbours' pseudo-observations are worked out.
+    """
+    step, rows = min(chunk_length(_STEP), MOST_SITES), jnp.arange(MOST_SITES)
+
+    def observe(rows: Array, cavity: Cavity) -> tuple[Observations, SiteApproximations]:
+        rate, counts = jnp.asarray(survey.model.rate)[rows], survey.counts[rows]
+        latent = at_sites(field, rows).latent_representation(rate)
+        latent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, rows.shape), latent)
+        observations = Observations(latent, counts, latent.observe(counts))
+        return observations, observations.matching(*cavity)
+
+    observations, pseudo = in_steps(observe, (rows, cavity), survey.size, step)
+    places = LatentSites(survey.model.sites, observations.latent)
+
+    def predict(rows: Array, neighbors: Array) -> tuple[Array, Cavity]:
+        present, neighbors = (neighbors.T >= 0)[None], jnp.maximum(neighbors.T, 0)
+        near, given = places.select(neighbors), take(pseudo, np.s_[:, neighbors])
+        among = near.correlations(near, field.kernel) * present[..., None] * present[:, :, None]
+        among = jnp.where(jnp.eye(_NEIGHBORS, dtype=bool)[None, None], 1, among)
+        cross = places.select(rows[:, None]).correlations(near, field.kernel)[:, :, 0] * present
+        weights = _solve(given.covariance(among), cross)
+        variance = jnp.maximum(1 - (weights * cross).sum(axis=-1), LEAST_VARIANCE)
+        predicted, own = Cavity((weights * given.value).sum(-1), variance), take(observations, rows)
+        return own.latent.evidence(own.observed, *predicted), predicted
+
+    return in_steps(predict, (rows, survey.neighbors), survey.size, step)
+
+
+def _solve(matrices: Array, vectors: Array) -> Array:
+    """Return A⁻¹ b for each positive definite matrix A of a stack, and its vector b.
+
+    Derivatives reuse the factorisation, and do not differentiate it.
+    """
+    whitener = stacked_inverse_cholesky(lax.stop_gradient(matrices), 1)
+
+    def times(matrices: Array, vectors: Array) -> Array:
+        return (matrices * vectors[..., None, :]).sum(axis=-1)
+
+    return lax.custom_linear_solve(
+        lambda x: times(matrices, x),
+        vectors,
+        lambda _, b: times(whitener.mT, times(whitener, b)),
+        symmetric=True,
+    )
