@@ -2,6 +2,7 @@ import gc
 import os
 import re
 from importlib.metadata import version
+from pathlib import Path
 
 # Most of the suite's time is compilation, which these flags shorten. XLA aborts on a flag that it
 # does not know, so they are set only for the releases that have them. `make test` runs the accuracy
@@ -42,6 +43,15 @@ def shared_compilations(tmp_path_factory):
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
     os.environ.setdefault("JAXPOISSON_CACHE", str(folder / "programs"))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Drop compiled code before it uses up Linux's 65,530 memory mappings, which would crash."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
