@@ -1,0 +1,173 @@
+"""Held-out log scores and CPU times on real surveys, beside GPBoost, sdmTMB and mgcv.
+
+python -m benchmarks.arena FOLDER [--only SURVEY ...] [--folds blocks] [--packages NAME ...]
+
+Every package fits a negative binomial model with the same terms to the same folds, on one core.
+With --smooths, the benchmark instead times two models that have smooths.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from formulaic import model_matrix
+from scipy import special
+
+import jaxpoisson as jp
+from benchmarks.arena_surveys import FOLDS, SURVEYS, Survey, read
+from benchmarks.timing import report
+from benchmarks.versus_geomodels import process
+
+Result = tuple[np.ndarray, float]  # each row's log score, and the CPU seconds of all the folds
+
+MACKEREL_SMOOTHS = "s(temp_surf) + s(temp_20m) + s(sqrt(b_depth)) + s(salinity) + (1 | ship)"
+
+
+def fitted(survey: Survey, table: pd.DataFrame, **options: object) -> jp.Fit:
+    roles = {"exposure": "exposure"} if survey.has_exposure else {}
+    roles |= {"time": "t"} if survey.has_time else {}
+    usual = {"family": "negbin", "method": "gee", "se": None, "progress": False}
+    return jp.fit(survey.formula, table, **usual | roles | options)
+
+
+def ours(survey: Survey, table: pd.DataFrame, folds: pd.Series, **options: object) -> Result:
+    """Time `cross_validate`, after fitting the whole survey and compiling on a few rows."""
+    few = table.sample(min(len(table), 120), random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        jp.cross_validate(fitted(replace(survey, terms="1"), few, **options), folds=2)
+        whole = fitted(survey, table, **options)
+        whole.predict(few)
+        start = time.process_time()
+        scores = jp.cross_validate(whole, folds=folds).predictions.log_score
+    return scores.to_numpy(), time.process_time() - start
+
+
+def gpboost(survey: Survey, table: pd.DataFrame, folds: pd.Series) -> Result:
+    """An exponential field in space and any time, by Vecchia's method beyond 1,000 rows."""
+    from gpboost import GPModel
+
+    design = model_matrix(survey.terms, table)
+    design.iloc[:, 1:] = (design.iloc[:, 1:] - design.iloc[:, 1:].mean()) / design.iloc[:, 1:].std()
+    design, counts = np.asarray(design, float), table["count"].to_numpy(float)
+    offset = np.log(table.exposure / table.exposure.mean()) if survey.has_exposure else 0 * counts
+    offset, sites = np.asarray(offset), table[["t"] * survey.has_time + ["x", "y"]].to_numpy(float)
+    found = pd.DataFrame(np.nan, table.index, ["log_mean", "error", "shape"])
+    start = time.process_time()
+    for new in (folds.to_numpy() == k for k in range(FOLDS)):
+        model = GPModel(
+            gp_coords=sites[~new],
+            likelihood="negative_binomial",
+            cov_function="matern_space_time" if survey.has_time else "matern",
+            cov_fct_shape=0.5,
+            gp_approx="vecchia" if len(table) > 1000 else "none",
+            num_parallel_threads=1,
+        )
+        model.fit(counts[~new], design[~new], offset=offset[~new])
+        latent = model.predict(
+            X_pred=design[new],
+            gp_coords_pred=sites[new],
+            offset=offset[~new],
+            offset_pred=offset[new],
+            predict_var=True,
+            predict_response=False,
+        )
+        found.loc[new, "log_mean"], found.loc[new, "error"] = latent["mu"], latent["var"] ** 0.5
+        found.loc[new, "shape"] = np.ravel(model.get_aux_pars())[0]
+    seconds = time.process_time() - start
+    return log_scores(found, counts), seconds
+
+
+def in_r(package: str, survey: Survey, table: pd.DataFrame, folds: pd.Series) -> Result:
+    """See arena.R. A row whose fold is −1 is fitted, and never predicted."""
+    formula = survey.formula.replace("C(", "factor(").replace("**", "^")
+    if package == "mgcv":
+        formula = formula.replace("(1 | ship)", "s(ship, bs='re')")
+    exposure = table.exposure if survey.has_exposure else pd.Series(1.0, table.index)
+    rows = table.assign(fold=folds, log_exposure=np.log(exposure / exposure.mean()))
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder) / "survey.csv", Path(folder) / "result.csv"
+        rows.to_csv(given, index=False)
+        script = Path(__file__).with_name("arena.R")
+        process("Rscript", script, package, formula, str(survey.has_time), given, result)
+        found = pd.read_csv(result)
+    return log_scores(found, table["count"].to_numpy(float)), found.seconds[0]
+
+
+def log_scores(found: pd.DataFrame, counts: np.ndarray) -> np.ndarray:
+    """Return −log P(count), for negative binomial counts whose log mean is normal."""
+    z = np.linspace(-10, 10, 4001)
+    shape, n = np.minimum(found["shape"].to_numpy(), 1e8)[:, None], counts[:, None]
+    log_odds = found.log_mean.to_numpy()[:, None] + np.outer(found.error, z) - np.log(shape)
+    terms = n * special.log_expit(log_odds) + shape * special.log_expit(-log_odds)
+    terms -= np.log(n + shape) + special.betaln(shape, n + 1)
+    return -special.logsumexp(terms + special.log_softmax(-(z**2) / 2)[None], axis=1)
+
+
+PACKAGES: dict[str, Callable[[Survey, pd.DataFrame, pd.Series], Result]] = {
+    "jaxpoisson": ours,
+    "uncalibrated": partial(ours, calibrate=False),
+    "copula": partial(ours, dependence="copula"),
+    "GPBoost": gpboost,
+    "sdmTMB": partial(in_r, "sdmTMB"),
+    "mgcv": partial(in_r, "mgcv"),
+}
+
+
+def compared(survey: Survey, table: pd.DataFrame, folds: str, packages: list[str]) -> list[str]:
+    """Return each package's mean score and seconds. After the first, a score is a difference.
+
+    That is the first package's score less this one's, with its paired standard error, over the rows
+    that both have predicted.
+    """
+    first, seconds = PACKAGES[packages[0]](survey, table, table[folds])
+    cells = [f"{np.nanmean(first):.3f}", f"{seconds:.2f}"]
+    for name in packages[1:]:
+        scores, seconds = PACKAGES[name](survey, table, table[folds])
+        gaps = pd.Series(first - scores)
+        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}", f"{seconds:.2f}"]
+    return cells
+
+
+def smooths(folder: Path, packages: list[str]) -> list[list[str]]:
+    """Cross-validate yelloweye with a smooth, and fit mackerel with four smooths and a group."""
+    survey = replace(SURVEYS["yelloweye"], terms="C(t) + s(depth)")
+    cells = compared(survey, read(folder / "yelloweye.csv", survey), "random", packages)
+    survey = replace(SURVEYS["mackerel_2010"], terms=MACKEREL_SMOOTHS)
+    table, times = read(folder / "mackerel_2010.csv", survey), []
+    for name in packages:
+        if name == "jaxpoisson":
+            fitted(survey, table)
+            start = time.process_time()
+            fitted(survey, table)
+            times += ["", f"{time.process_time() - start:.2f}"]
+        else:
+            times += ["", f"{in_r(name, survey, table, table.random * 0 - 1)[1]:.2f}"]
+    return [["yelloweye, five folds", *cells], ["mackerel_2010, one fit", *times]]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.arena", description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds a CSV file for each survey")
+    parser.add_argument("--only", nargs="+", choices=SURVEYS, default=list(SURVEYS))
+    parser.add_argument("--folds", choices=["random", "blocks"], default="random")
+    parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=["GPBoost"])
+    parser.add_argument("--smooths", action="store_true", help="beside sdmTMB and mgcv")
+    args = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):  # on one core, a thread that waits adds no CPU time
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    packages = ["jaxpoisson", *(["sdmTMB", "mgcv"] if args.smooths else args.packages)]
+    rows = smooths(args.folder, packages) if args.smooths else []
+    for name in [] if args.smooths else args.only:
+        table = read(args.folder / f"{name}.csv", SURVEYS[name])
+        rows.append([name, *compared(SURVEYS[name], table, args.folds, packages)])
+        print(*rows[-1], flush=True)
+    header = ["survey", *(x for name in packages for x in (name, "seconds"))]
+    report(f"Log scores in five {args.folds} folds", header, rows)
