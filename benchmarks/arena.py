@@ -16,6 +16,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from formulaic import model_matrix
@@ -23,6 +24,7 @@ from scipy import special
 
 import jaxpoisson as jp
 from benchmarks.arena_surveys import FOLDS, SURVEYS, Survey, read
+from benchmarks.per_pair import on_a_survey
 from benchmarks.timing import report
 from benchmarks.versus_geomodels import process
 
@@ -160,9 +162,14 @@ if __name__ == "__main__":
     parser.add_argument("--folds", choices=["random", "blocks"], default="random")
     parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=["GPBoost"])
     parser.add_argument("--smooths", action="store_true", help="beside sdmTMB and mgcv")
+    parser.add_argument("--pairs", action="store_true", help="only time a pair on yelloweye")
     args = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):  # on one core, a thread that waits adds no CPU time
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    if args.pairs:
+        with jax.enable_x64(True):
+            on_a_survey(args.folder / "yelloweye.csv")
+        parser.exit()
     packages = ["jaxpoisson", *(["sdmTMB", "mgcv"] if args.smooths else args.packages)]
     rows = smooths(args.folder, packages) if args.smooths else []
     for name in [] if args.smooths else args.only:

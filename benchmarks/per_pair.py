@@ -4,6 +4,7 @@ import ctypes
 import shutil
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpoisson as jp
+from benchmarks.arena_surveys import SURVEYS, read
 from benchmarks.designs import table_2
 from benchmarks.timing import DATA, race, report
 
@@ -86,6 +88,22 @@ def negbin() -> None:
         costs = (f"{t:,.0f} ns" for t in np.median(times, axis=0) / REPEATS / len(pairs[0]) * 1e9)
         rows.append([str(level), *costs, f"{np.median(times[:, 1] / times[:, 0]):.1f}"])
     report("A negative binomial pair", ["rate", "Poisson", "negative binomial", "ratio"], rows)
+
+
+def on_a_survey(path: Path) -> None:
+    """Both fields' pairs on yelloweye's counts, at the negative binomial fit's rates and kernel."""
+    survey = SURVEYS["yelloweye"]
+    table = read(path, survey)
+    fit = jp.fit(survey.formula, table, time="t", exposure="exposure", family="negbin", se=None)
+    pairs = jp.find_pairs(jp.Sites(table[["x", "y"]], table.t), neighbors=8, max_lag=4)
+    with warnings.catch_warnings(action="ignore"):
+        rates = np.tile(fit.expected()["mean"].to_numpy(), (REPEATS, 1))
+    given = jax.device_put((rates, table["count"].to_numpy(float), pairs))
+    fields = jp.PoissonField(fit.field.kernel, fit.field.nugget), fit.field
+    times = race(*(partial(objective, field, *given) for field in fields), rounds=15)
+    costs = (f"{t:,.0f} ns" for t in np.median(times, axis=0) / REPEATS / len(pairs) * 1e9)
+    row = [*costs, f"{np.median(times[:, 1] / times[:, 0]):.1f}"]
+    report("A pair of yelloweye's counts", ["Poisson", "negative binomial", "ratio"], [row])
 
 
 @jax.jit
