@@ -73,14 +73,14 @@ def test_the_sparse_equation_is_close_to_the_dense_one(monkeypatch, rng):
 
 
 def test_it_is_saved_and_cross_validated(tmp_path):
-    fit = jp.fit("count ~ a", TABLE, method="gee")
+    fit = jp.fit("count ~ a", TABLE, method="gee", tolerance=1e-10)
     assert "and some distant" in str(fit.summary())
     fit.save(tmp_path / "a.fit")
     again = jp.load(tmp_path / "a.fit")
     assert str(again.summary()) == str(fit.summary())
     rows, reloaded = (jp.cross_validate(f, folds=2).predictions for f in (fit, again))
     pd.testing.assert_frame_equal(rows, reloaded)
-    expected = jp.fit("count ~ a", TABLE[rows.fold == 0], method="gee").predict(
+    expected = jp.fit("count ~ a", TABLE[rows.fold == 0], method="gee", tolerance=1e-10).predict(
         TABLE[rows.fold == 1]
     )
     assert_allclose(rows["mean"][rows.fold == 1], expected["mean"], rtol=1e-6)
@@ -113,7 +113,8 @@ def test_failures_are_loud(monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "width"), [(40, 3), (300, 20), (300, 60)])
-def test_the_products_match_the_public_covariance(n, width, rng):
+def test_the_products_match_the_public_covariance(n, width, rng, monkeypatch):
+    monkeypatch.setattr("jaxpoisson.fields.correlation_table.TOLERANCE", 0)  # for exact entries
     coords, rate, x = rng.uniform(0, 9, (n, 2)), rng.uniform(1, 4, n), rng.normal(size=(n, width))
     field = jp.PoissonField(jp.kernels.Exponential(1.0), 0.1)
     inverse = np.linalg.inv(

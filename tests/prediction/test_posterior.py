@@ -150,3 +150,18 @@ def test_several_devices_give_the_same_prediction():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=600)
+
+
+def test_updating_the_means_between_sweeps_keeps_the_solution(rng, monkeypatch):
+    field = jp.NegativeBinomialField(jp.kernels.Exponential(1.0), 0.02, shape=0.1)
+    sites = jp.Sites(rng.random((300, 2)))
+    counts = rng.poisson(np.exp(4 * np.sin(7 * sites.points()[:, 0]) - 1))
+
+    def left_out():
+        found = Posterior(field.kernel, LatentSites.of(field, 3.0, sites), counts, "dense", 32)
+        moments = next(found.left_out())
+        return moments.mean, np.sqrt(moments.variance)
+
+    quick = left_out()
+    monkeypatch.setattr("jaxpoisson.prediction.predictive.dense._QUICK_SWEEPS", 0)
+    assert_allclose(quick, left_out(), atol=5e-4)

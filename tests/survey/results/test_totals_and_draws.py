@@ -120,7 +120,7 @@ def test_huge_counts_get_approximate_draws(effort_table):
     fixed = {"Intercept": np.log(2000), "scale": 0.3, "nugget": 0.05}
     table = effort_table.assign(n=(2000 + 45 * np.sin(6 * effort_table.x)).round())
     fit = jp.fit("n ~ 1", table, fixed=fixed, se=None)
-    with pytest.raises(ValueError, match=r"cannot mix.*exact=False"):
+    with pytest.warns(UserWarning, match=r"cannot mix.*exact=False"):
         fit.simulate(conditional=True)
     draws = fit.simulate(200, table=table[:9], conditional=True, exact=False)
     assert_allclose(draws.mean(axis=0), fit.predict(table[:9])["mean"], atol=6)

@@ -22,13 +22,14 @@ def test_dependence_and_exposure_both_pay(effort_fit, effort_table):
     assert scores.coverage["with"] > 0.88
 
 
-def test_a_fold_is_a_fit_without_it_and_a_prediction(effort_fit, effort_table):
-    fit, table = effort_fit, effort_table
-    found = jp.cross_validate(fit, folds=4, progress=False)
+def test_a_fold_is_a_fit_without_it_and_a_prediction(effort_table):
+    # The two searches start from different points, so both must end very near the maximum.
+    table, options = effort_table, {"exposure": "area", "se": None, "tolerance": 1e-10}
+    found = jp.cross_validate(jp.fit("n ~ u", table, **options), folds=4, progress=False)
     rows = found.predictions
     assert rows.index.equals(table.index)
     held = rows.fold == 2
-    expected = jp.fit("n ~ u", table[~held], exposure="area", se=None).predict(table[held])
+    expected = jp.fit("n ~ u", table[~held], **options).predict(table[held])
     assert_allclose(rows.loc[held, list(expected)], expected, rtol=1e-6)
     assert_allclose(found.scores["rmse"], np.sqrt(np.mean((rows["mean"] - table.n) ** 2)))
 
@@ -183,6 +184,7 @@ def test_the_future_of_a_dated_survey_is_its_last_seasons(effort_table):
     days = pd.to_timedelta(150 + (90 * effort_table.u).astype(int), "D")
     table = effort_table.assign(date=pd.to_datetime(year.astype(str)) + pd.TimedeltaIndex(days))
     options = {"exposure": "area", "time": "date", "fixed": {"scale": 0.3}, "se": None}
+    options["tolerance"] = 1e-10
     rows = jp.cross_validate(
         jp.fit("n ~ u", table, **options), "future", progress=False
     ).predictions
