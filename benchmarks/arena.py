@@ -20,7 +20,7 @@ import jax
 import numpy as np
 import pandas as pd
 from formulaic import model_matrix
-from scipy import special
+from scipy import special, stats
 
 import jaxpoisson as jp
 from benchmarks.arena_surveys import FOLDS, SURVEYS, Survey, read
@@ -56,9 +56,8 @@ def gpboost(survey: Survey, table: pd.DataFrame, folds: pd.Series) -> Result:
     """An exponential field in space and any time, by Vecchia's method beyond 1,000 rows."""
     from gpboost import GPModel
 
-    design = model_matrix(survey.terms, table)
-    design.iloc[:, 1:] = (design.iloc[:, 1:] - design.iloc[:, 1:].mean()) / design.iloc[:, 1:].std()
-    design, counts = np.asarray(design, float), table["count"].to_numpy(float)
+    design = np.array(model_matrix(survey.terms, table), float)
+    design[:, 1:], counts = stats.zscore(design[:, 1:]), table["count"].to_numpy(float)
     offset = np.log(table.exposure / table.exposure.mean()) if survey.has_exposure else 0 * counts
     offset, sites = np.asarray(offset), table[["t"] * survey.has_time + ["x", "y"]].to_numpy(float)
     found = pd.DataFrame(np.nan, table.index, ["log_mean", "error", "shape"])
@@ -134,7 +133,8 @@ def compared(survey: Survey, table: pd.DataFrame, folds: str, packages: list[str
     for name in packages[1:]:
         scores, seconds = PACKAGES[name](survey, table, table[folds])
         gaps = pd.Series(first - scores)
-        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}", f"{seconds:.2f}"]
+        rows = f" on {gaps.count():,} of {len(gaps):,} rows" * int(gaps.hasnans)
+        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{rows}", f"{seconds:.2f}"]
     return cells
 
 
