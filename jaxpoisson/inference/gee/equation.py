@@ -124,31 +124,24 @@ class Equation:
     counts: np.ndarray
     penalty: Penalty | None = None
 
-    def solve(
-        self, estimates: np.ndarray, sd: np.ndarray | None = None, once: bool = False
-    ) -> EquationSolution:
+    def solve(self, estimates: np.ndarray, sd: np.ndarray | None = None) -> EquationSolution:
         """Solve for the rate's coefficients, with the other parameters held at `estimates`.
 
         The coefficients start from `estimates` too, and the standard deviations of any penalised
         terms from `sd`. V's correlations are costly and depend little on the rates, so they are
-        held during each round of steps, and updated between rounds. The rounds end when one has
-        hardly moved the solution, or when the moves shrink so fast that the rest of them would add
-        up to very little. A `ValueError` is raised if the solution never settles. With `once`,
-        there is only one round.
+        held during each round of steps, and updated between rounds until the solution stops moving.
+        A `ValueError` is raised if it never does.
         """
         at = EquationSolution.start(estimates, len(self.counts))._replace(sd=sd)
         if self.sites is None:
             return self.solve_once(at)
-        size, before = np.sqrt(1 + (0 if self.penalty is None else len(self.penalty.block))), 0.0
+        penalised = 0 if self.penalty is None else len(self.penalty.block)
         for done in range(_MOST_ROUNDS):
             start, (at, working) = at.estimates, self._round(at, _ROUGH_ROUND)
-            moved = working.length(at.estimates - start) / size
-            # Moves that shrink by the same ratio each time have moved² / (before − moved) to go.
-            if once or moved < _SETTLED or moved**2 < _SETTLED / 4 * (before - moved):
+            if working.length(at.estimates - start) < _SETTLED * np.sqrt(1 + penalised):
                 return at
             if done >= _PLAIN_ROUNDS:  # the solutions may be swinging about the answer
                 at = at._replace(estimates=(start + at.estimates) / 2)
-            before = moved
         raise _failure("its solution kept moving with the covariance")
 
     def solve_once(self, at: EquationSolution) -> EquationSolution:

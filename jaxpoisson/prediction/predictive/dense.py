@@ -23,7 +23,6 @@ from jaxpoisson.gaussian.propagation import (
     COLD_START,
     WARM_START,
     Cavity,
-    Schedule,
     SiteApproximations,
 )
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
@@ -65,8 +64,8 @@ class DensePosterior:
     Each count's likelihood is approximated by pseudo-observations: the latent fields' values at its
     site plus normal noise. The constructor updates them all at once, in sweeps, until the cavity
     distributions settle (Minka 2001). A sweep must factorise a matrix, because it changes the noise
-    variances. The means settle more slowly than those, so they also get cheap updates in between.
-    If that has not converged soon, the sweeps are damped.
+    variances. The means settle more slowly than those, so in a larger survey they also get cheap
+    updates in between. If that has not converged soon, the sweeps are damped.
 
     Args:
         kernel: The correlation function of the Gaussian fields.
@@ -86,11 +85,13 @@ class DensePosterior:
         self._kernel, self._places, self._counts = as_floats(kernel), places, counts
         self._observations = observations = Observations.of(places.latent, counts)
         priors = correlation_matrices(kernel, places)
-        schedule = Schedule(_QUICK_SWEEPS, (COLD_START if start is None else WARM_START).tolerance)
+        schedule, n_quick = COLD_START if start is None else WARM_START, 0
+        if len(counts) > tile_size():  # a smaller factorisation costs no more than an update
+            schedule, n_quick = schedule._replace(whole_steps=_QUICK_SWEEPS), _QUICK_SWEEPS
         self._condition(priors, observations.pseudo_observations() if start is None else start)
         for sweep in count():
             before = self._cavity
-            for _ in range(_MEAN_UPDATES if sweep < _QUICK_SWEEPS else 0):
+            for _ in range(_MEAN_UPDATES if sweep < n_quick else 0):
                 matched = observations.pseudo_observations(self._cavity)
                 self._update(self._approximations.with_means_of(matched, self._cavity))
             matched = observations.pseudo_observations(self._cavity)

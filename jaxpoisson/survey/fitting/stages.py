@@ -24,7 +24,8 @@ from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
 
 _ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
-_MOST_GROUP_ROUNDS = 60  # the most rounds of the objective and the equation, for group effects
+_SMOOTH_ROUNDS = 2  # the rounds of the objective and the equation, for smooths alone
+_MOST_GROUP_ROUNDS = 60  # the most such rounds for group effects
 _SAMPLED_PAIRS = 4000  # the most pairs from which a rough curvature is worked out
 _AGREED = 0.1  # the rounds end when the field's parameters move by fewer standard errors than this
 _LEAST_ERROR = 0.05  # the least that such an error is taken to be, as a share of `Domain.unit`
@@ -93,14 +94,13 @@ class Stages:
             solved = replace(equation, sites=None).solve(self.in_whole(setup, start))
         if self.groups is not None and len(solved.estimates) > self.n_coefficients:
             return self._alternate(solved)
-        for is_last in (False, True):
+        for _ in range(_SMOOTH_ROUNDS):
             maximum = self._maximum(*self.objective_given(solved), near)
             if not maximum.converged:
                 break
             near = maximum.setup.parameters.named(maximum.estimates)
-            start = self.whole.parameters.estimates(near)
-            with self.solving():  # the first solution only feeds the objective, so it may be rough
-                solved = equation.solve(start, solved.sd, once=not is_last)
+            with self.solving():
+                solved = equation.solve(self.whole.parameters.estimates(near), solved.sd)
         return maximum, solved
 
     def estimates(self, maximum: Maximum, solved: EquationSolution | None) -> np.ndarray:
