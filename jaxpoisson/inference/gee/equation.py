@@ -31,10 +31,11 @@ _MOST_REML_STEPS = 50  # updates of the penalised terms' standard deviations in 
 _FULL_REML_STEPS = 6  # after this many of those updates, each is shorter than the last
 _SOLVED = 1e-6  # scoring stops at a step of this length, in standard errors, if not sooner
 _SETTLED = 0.02  # the rounds and REML stop at a change of this length, in standard errors
-# An equation that REML will change again is solved only roughly. Scoring stops when its step has
-# fallen to this share of the first step, within these two limits in standard errors.
-_ROUGH_FOR_REML = (0.1, 1e-3, 1.0)
-_ROUGH_ROUND = 0.05  # the share of its first step at which a round may stop, if another follows
+# An equation that the next round or REML will change again is solved only roughly. Scoring stops
+# when its step has fallen to a share of the first step, within two limits in standard errors.
+_ROUGH_SCORING = (0.01, _SOLVED, 0.01)
+_SCORING_FOR_REML = (0.1, 1e-3, 1.0)
+_ROUGH_REML = 0.05  # the share of its first step at which REML stops, if another round follows
 _STEP = 1e-6  # the step of a finite difference in a parameter, as a share of its `Domain.unit`
 _POWER_STEP = 0.01  # the step of a finite difference in a log rate
 _MOST_REGRESSORS = 20  # the most coefficients in a regression over the simulated surveys
@@ -137,7 +138,7 @@ class Equation:
             return self.solve_once(at)
         penalised = 0 if self.penalty is None else len(self.penalty.block)
         for done in range(_MOST_ROUNDS):
-            start, (at, working) = at.estimates, self._round(at, _ROUGH_ROUND)
+            start, (at, working) = at.estimates, self._round(at, rough=True)
             if working.length(at.estimates - start) < _SETTLED * np.sqrt(1 + penalised):
                 return at
             if done >= _PLAIN_ROUNDS:  # the solutions may be swinging about the answer
@@ -149,7 +150,7 @@ class Equation:
 
         With a penalty, the standard deviations of the penalised terms are estimated too.
         """
-        return self._round(at, 0.0)[0]
+        return self._round(at, rough=False)[0]
 
     def with_correlations(self, at: EquationSolution) -> EquationSolution:
         """Return the state `at` with the counts' correlation matrix factorised at its estimates.
@@ -218,16 +219,17 @@ class Equation:
         shrinkage = self.penalty.shrinkage(working.information, score, at.sd)
         return replace(found, shrinkage=shrinkage, penalty_covariance=from_penalty)
 
-    def _round(self, at: EquationSolution, share_left: float) -> _Solved:
+    def _round(self, at: EquationSolution, rough: bool) -> _Solved:
         """Compute the counts' correlations at the state `at`, and solve with those held fixed.
 
-        The steps may stop once they have fallen to `share_left` of the first, which is enough if
+        In a `rough` round the steps stop at a small share of the first one, which is enough if
         another round will follow.
         """
         at = self.with_correlations(at)
         if self.penalty is None:
-            return self._fisher_scoring(at, self.working_model(at), (share_left / 5, _SOLVED, 0.01))
-        return self._scoring_with_reml(at, self.penalty, share_left)
+            limits = _ROUGH_SCORING if rough else (0, _SOLVED, _SOLVED)
+            return self._fisher_scoring(at, self.working_model(at), limits)
+        return self._scoring_with_reml(at, self.penalty, _ROUGH_REML if rough else 0)
 
     def _scoring_with_reml(
         self, at: EquationSolution, penalty: Penalty, share_left: float
@@ -257,7 +259,7 @@ class Equation:
                     added_variance=at.added_variance + share * (added - at.added_variance),
                 )
                 working = self.working_model(at)
-            at, working = self._fisher_scoring(at, working, _ROUGH_FOR_REML)
+            at, working = self._fisher_scoring(at, working, _SCORING_FOR_REML)
             if (moved := working.length(at.estimates - start)) < tolerance:
                 return at, working
             if not done:

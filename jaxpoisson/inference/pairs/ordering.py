@@ -43,7 +43,8 @@ class PairOrdering:
         self._site_class: np.ndarray | None = None
         self._lag_class: np.ndarray | None = None
         if covariates is not None and lags:
-            self._site_class = _repeated_rows(covariates, len(pairs.sites))
+            centred = [x - x[0] for x in covariates]  # a far origin must not use up the digits
+            self._site_class = _repeated_rows(centred, len(pairs.sites))
         if self._site_class is not None:
             self._lag_class = _repeated_rows(lags, len(pairs))
 

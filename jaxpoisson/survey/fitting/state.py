@@ -7,6 +7,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from jaxpoisson.arrays import double_precision
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.inference.optimize.stopping import Solution, Status
@@ -65,7 +66,8 @@ class FitState:
     def calibrated(self) -> dict[str, float]:
         """Any values of the field's parameters that predictions use in place of the estimates."""
         values = self.zero_levels.for_prediction(self.values)[0]
-        return calibrated_values(self.setup, self.counts, values)
+        with double_precision():
+            return calibrated_values(self.setup, self.counts, values)
 
     def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, np.ndarray]:
         """Return the random field with its fitted parameters, and its rate, at `arrays`' rows."""
