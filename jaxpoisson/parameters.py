@@ -118,6 +118,9 @@ class Parametric(eqx.Module):
 
     bounds: ClassVar[Bounds] = {}
 
+    prefixes: ClassVar[Mapping[str, str]] = {}
+    """For an attribute that holds another module, a prefix to the names of its parameters."""
+
     def bounds_under(self, metric: str) -> Bounds:
         """Return each parameter's (lower, upper) bounds under a metric such as "euclidean"."""
         return self.bounds
@@ -147,10 +150,13 @@ def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
         if np.ndim(value) or None in steps:
             continue
         *outer, attribute = map(str, steps)
-        owner = module
+        owner, prefix = module, "time_" if "time" in outer else ""
         for step in outer:
-            owner = getattr(owner, step)
-        name = f"time_{attribute}" if "time" in outer else attribute
+            owner, prefix = (
+                getattr(owner, step),
+                prefix + getattr(owner, "prefixes", {}).get(step, ""),
+            )
+        name = prefix + attribute
         temporal = name.startswith("time_")
         bounds = owner.bounds_under("euclidean" if "time" in outer else metric)
         domain = Domain(*bounds.get(attribute, (0.0, inf)))

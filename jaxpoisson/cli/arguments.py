@@ -66,6 +66,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add = model.add_argument
     add("--coords", type=_names, metavar="X,Y", help="one to three columns (x,y)")
     add("--time", metavar="COLUMN", help="numbers or dates, for a space-time model")
+    add("--spatiotemporal", help="iid or ar1: a field that lasts, and one that changes with time")
+    add("--share-scale", action=argparse.BooleanOptionalAction, help="between those two (yes)")
     add("--exposure", metavar="COLUMN", help="area or effort, which multiplies the rate")
     add("--metric", help="euclidean; or great_circle or chordal, for longitude,latitude")
     add("--family", help="poisson; negbin for more variance; zip or zinb for excess zeros")

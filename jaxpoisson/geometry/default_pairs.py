@@ -1,18 +1,60 @@
-"""Two changes that a fit makes to its near pairs when the user gives no cut-off.
+"""The changes that a fit makes to its near pairs when the user gives no cut-off.
 
-docs/methods.md gives the reasons for both, under "The default pairs".
+docs/methods.md gives the reasons for them, under "The default pairs".
 """
 
 from math import ceil
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from jaxpoisson.geometry.pairs import Pairs
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.pairs import Cutoff, Pairs
 from jaxpoisson.geometry.search import distinct_pairs, encode_pairs, label_rows
+from jaxpoisson.geometry.sites import Sites
 
 _LEAST_VISITS = 3  # a station with no more visits than this is never weighed down
 _DISTANT = 4  # the least number of distant pairs that are drawn for each site
 _LEAST_DISTANT = 1000  # a small survey draws more for each site, to have about this many in all
+_AT_ONE_TIME = 6  # the nearest neighbours at a row's own time, in a repeated survey
+# A row of a repeated survey is also paired with rows of later times. For each number of times
+# ahead, this holds how many of the nearest rows there are taken.
+_AHEAD = {1: 2, 2: 1, 3: 1, 5: 1, 10: 1}
+
+
+def within_times(sites: Sites) -> Cutoff:
+    """Return the cut-off of a repeated survey's default pairs, before `with_other_times`.
+
+    It pairs a row with its 6 nearest neighbours of the same time, or on a graph with the areas that
+    are one step away.
+    """
+    is_graph = isinstance(sites.metric, Graph)
+    return Cutoff(1, None, 0.0) if is_graph else Cutoff(None, _AT_ONE_TIME, 0.0)
+
+
+def with_other_times(pairs: Pairs) -> Pairs:
+    """Return the pairs together with ones that join each row to the nearest rows of later times.
+
+    Those are the 2 nearest rows of the next time, and the nearest of the 2nd, 3rd, 5th and 10th
+    time ahead. A station that is revisited is its own nearest row. The short lags show how fast
+    the field changes, and the long ones how much of it lasts. The result has no weights.
+    """
+    sites, codes = pairs.sites, [encode_pairs(pairs.i, pairs.j)]
+    order = np.argsort(sites.time, kind="stable")
+    by_time = np.split(order, np.flatnonzero(np.diff(sites.time[order])) + 1)
+    for ahead, number in _AHEAD.items():
+        for rows, later in zip(by_time, by_time[ahead:], strict=False):
+            nearest = _nearest(sites.select(rows), sites.select(later), min(number, len(later)))
+            codes.append(encode_pairs(rows[:, None], later[nearest]).ravel())
+    return Pairs(sites, *distinct_pairs(np.concatenate(codes)))
+
+
+def _nearest(sites: Sites, candidates: Sites, number: int) -> np.ndarray:
+    """Return the positions of each site's nearest `candidates`, with shape (sites, `number`)."""
+    if isinstance(sites.metric, Graph):
+        steps = sites.metric.host_distance((sites.axes[0][:, None],), (candidates.axes[0][None],))
+        return np.argsort(steps, axis=1, kind="stable")[:, :number]
+    return cKDTree(candidates.points()).query(sites.points(), np.arange(1, number + 1))[1]
 
 
 def balanced(pairs: Pairs) -> Pairs:

@@ -6,6 +6,7 @@ Start with `base.py`, which defines `Kernel`, `Isotropic`, and sums and products
 - `compact.py` has the kernels of distance that are zero beyond a finite range.
 - `anisotropic.py` makes the range of a kernel depend on direction.
 - `spacetime.py` has the kernels of distance and time lag.
+- `persistent.py` has the kernel of a repeated survey, with a part that lasts and one that changes.
 - `areal.py` has the conditional autoregression on a graph of areas.
 - `named.py` is the table of the kernels that `fit` takes by name.
 - `ranges.py` finds a kernel's practical ranges, and scales coordinates by them.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpoisson.arrays import double_precision, is_traced
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels.base import Kernel
+from jaxpoisson.kernels.persistent import Persistent
 from jaxpoisson.parameters import named_parameters
 
 
@@ -57,4 +58,17 @@ def range_scaled_points(kernel: Kernel, sites: Sites, like: Sites | None = None)
     points = sites.points() / max(ranges.space, default=np.ptp(like.points(), axis=0).max() or 1)
     if sites.time is None:
         return points
-    return np.column_stack([points, sites.time / max(ranges.time, default=np.ptp(like.time) or 1)])
+    duration = np.ptp(like.time) or 1.0
+    if isinstance(kernel, Persistent) and not is_traced(kernel):
+        return np.column_stack([points, sites.time / _equivalent_range(kernel, duration)])
+    return np.column_stack([points, sites.time / max(ranges.time, default=duration)])
+
+
+def _equivalent_range(kernel: Persistent, duration: float) -> float:
+    """Return a stand-in for the practical range in time of a kernel that has a lasting part.
+
+    Such a kernel need never fall to 0.05. The result is the practical range of the exponential
+    kernel that equals it at a typical lag, which is a third of the survey's `duration`.
+    """
+    lag = duration / 3
+    return float(lag * np.log(0.05) / np.log(np.clip(kernel.over_time(lag), 1e-3, 0.999)))

@@ -8,13 +8,14 @@ from functools import cache
 import jax
 import numpy as np
 
-from jaxpoisson.arrays import ArrayInput, require, require_whole
+from jaxpoisson.arrays import ArrayInput, choose, require, require_whole
 from jaxpoisson.fields.families import Build, named_family
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.optimize.stopping import Optimizer, require_search
 from jaxpoisson.kernels import Exponential, Kernel
+from jaxpoisson.kernels.named import SPATIOTEMPORAL
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.formula.syntax import parse
 
@@ -25,6 +26,8 @@ class Options:
 
     coords: str | Sequence[str] | None
     time: str | None
+    spatiotemporal: str | None
+    share_scale: bool
     exposure: str | None
     metric: str | Graph
     family: str | Build
@@ -62,6 +65,13 @@ class Options:
         if not isinstance(self.calibrate, bool | None):
             raise ValueError(f"calibrate= takes True, False or None; got {brief(self.calibrate)}.")
         require_search(self.optimizer, self.max_steps)
+        choose("spatiotemporal", self.spatiotemporal, SPATIOTEMPORAL | {None: None})
+        if not isinstance(self.share_scale, bool):
+            raise ValueError(f"share_scale= takes True or False; got {brief(self.share_scale)}.")
+        if self.spatiotemporal is not None and self.time is None:
+            raise ValueError("spatiotemporal= needs the column of times too, as in time='year'.")
+        if self.spatiotemporal is None and not self.share_scale:
+            raise ValueError("share_scale=False needs spatiotemporal='iid' or 'ar1'.")
 
     @property
     def family_name(self) -> str:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, pad_rows
 from jaxpoisson.fields.families import named_family
-from jaxpoisson.geometry.default_pairs import balanced, with_distant
+from jaxpoisson.geometry.default_pairs import balanced, with_distant, with_other_times, within_times
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff, Pairs, as_devices
 from jaxpoisson.inference.likelihoods.base import Estimator
@@ -32,7 +32,7 @@ from jaxpoisson.inference.objective.problem import Problem
 from jaxpoisson.inference.optimize.stopping import Solution, Status, step_limit
 from jaxpoisson.inference.pairs.ordering import PairOrdering
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.kernels.named import named_kernel
+from jaxpoisson.kernels.named import kernel_for
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.devices import devices_for, side_by_side
 from jaxpoisson.survey.data.columns import lag_as_number
@@ -42,6 +42,7 @@ from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.data.schema import ModelArrays, TableSchema
 from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
+from jaxpoisson.survey.fitting.repeated import require_repeated, require_time_lags
 from jaxpoisson.survey.fitting.start_values import StartFinder
 
 T = TypeVar("T")
@@ -123,7 +124,7 @@ class FitSetup:
         self.default_kernel = "car" if isinstance(sites.metric, Graph) else "exponential"
         kernel = options.kernel or self.default_kernel
         field = self.family.build(
-            named_kernel(kernel, sites) if isinstance(kernel, str) else kernel
+            kernel_for(kernel, sites, options.spatiotemporal, options.share_scale)
         )
         field.check_sites(sites)
         # Code that takes all the sites at once is shared by surveys that are padded to one size.
@@ -137,9 +138,15 @@ class FitSetup:
         self.estimator, self._size = estimator, size
 
         max_lag = lag_as_number(options.max_lag, self.schema.dates)
-        self.cutoff = Cutoff.for_sites(sites, options.max_distance, options.neighbors, max_lag)
         is_default = all(x is None for x in (options.max_distance, options.neighbors, max_lag))
         self.default_pairs = is_default or options.default_pairs
+        self.has_other_times = self.default_pairs and options.spatiotemporal is not None
+        if options.spatiotemporal is not None:
+            require_repeated(sites, options.time, self.parameters.free)
+        if is_default and self.has_other_times:
+            self.cutoff = within_times(sites)
+        else:
+            self.cutoff = Cutoff.for_sites(sites, options.max_distance, options.neighbors, max_lag)
         self.has_distant_pairs = (
             self.default_pairs and estimator.refines_coefficients and self.n_sites <= _MOST_DISTANT
         )
@@ -150,6 +157,8 @@ class FitSetup:
             pairs, self.arrays.covariates if field.kernel.is_isotropic else None
         )
         self._require_distinct(frame.table.index)
+        if options.spatiotemporal is not None and estimator.term is not None:
+            require_time_lags(self.ordering.time_lag, self.parameters.free)
         given = self.parameters.checked("start", options.start)
         self.start_finder = StartFinder(
             self.parameters, self.ordering, given, not isinstance(kernel, str)
@@ -355,11 +364,14 @@ class FitSetup:
     def _pairs(self) -> Pairs:
         """Return the pairs of sites for the likelihood, with any weights.
 
-        They are those within `cutoff`, and if `has_distant_pairs`, some drawn at random from the
-        whole survey. The weights are the user's. Without those, a pairwise fit with the default
-        cut-off weighs down the pairs of a location that was visited far more often than the others.
+        They are those within `cutoff`. If `has_other_times`, the nearest rows of some later times
+        are added, and if `has_distant_pairs`, some pairs drawn at random from the whole survey. The
+        weights are the user's. Without those, a pairwise fit with the default cut-off weighs down
+        the pairs of a location that was visited far more often than the others.
         """
         pairs, weights = self.cutoff.find(self.arrays.sites), self.options.pair_weights
+        if self.has_other_times:
+            pairs = with_other_times(pairs)
         if self.has_distant_pairs:
             pairs = with_distant(pairs)
         if weights is None:

@@ -38,6 +38,8 @@ def fit(
     *,
     coords: str | Sequence[str] | None = None,
     time: str | None = None,
+    spatiotemporal: str | None = None,
+    share_scale: bool = True,
     exposure: str | None = None,
     metric: str | Graph = "euclidean",
     family: str | Build = "poisson",
@@ -73,6 +75,11 @@ def fit(
             default is ("x", "y"), or the points of a GeoDataFrame.
         time: Name of a column of numbers or dates, for a space-time model. Dates count in days,
             and seasons such as 2003-04 in years.
+        spatiotemporal: For a survey that is repeated, as each year. The field then has a lasting
+            part, whose share is the parameter `persistent`, and a part that is new at each time
+            ("iid") or that fades with time ("ar1"). By default the whole field fades.
+        share_scale: Whether those two parts have one spatial kernel. If not, the lasting part has
+            its own parameters, such as `persistent_scale`.
         exposure: Name of a column of area or effort, which multiplies the rate.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
             distances in km; or a `Graph` of areas.
@@ -134,6 +141,8 @@ def fit(
     options = Options(
         coords=coords,
         time=time,
+        spatiotemporal=spatiotemporal,
+        share_scale=share_scale,
         exposure=exposure,
         metric=metric,
         family=family,

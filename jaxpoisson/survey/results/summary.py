@@ -1,13 +1,14 @@
 """The report that `Fit.summary` returns, as text or as HTML."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 
 import numpy as np
 
 from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.persistent import Persistent
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.effects import group_sds, smooths
@@ -93,6 +94,8 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
     units = [f"{schema.metric.name} distance in {schema.metric.unit}"] * bool(schema.metric.unit)
     units += ["time in days"] * schema.dates + ["time in seasons"] * schema.seasons
     pairs = "all" if setup.estimator.dense else str(setup.cutoff)
+    if setup.has_other_times and not setup.estimator.dense:
+        pairs = f"{replace(setup.cutoff, max_lag=None)} at one time, the nearest at others"
     if setup.has_distant_pairs:
         pairs += ", and some distant"
     if setup.ordering.pairs.weights is not None:
@@ -113,6 +116,12 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
     if errors is not None:
         label = "AIC, BIC" if setup.estimator.full else "Composite AIC, BIC"
         facts.insert(5, (label, "{:,.1f}, {:,.1f}".format(*information_criteria(state))))
+    if isinstance(kernel := state.field.kernel, Persistent):
+        gaps = np.diff(np.unique(setup.arrays.sites.time))
+        gap = float(np.median(gaps)) if len(gaps) else 1.0
+        apart = f", {gap:g} apart" * (kernel.time is not None)
+        text = f"correlation {kernel.over_time(gap):.2f} from one time to the next{apart}"
+        facts.insert(2, ("Over time", f"{setup.options.spatiotemporal}; {text}"))
     return facts
 
 

@@ -24,7 +24,7 @@ from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.survey.saving.archive import Archive, Damaged, Json, Stored
 
 FORMAT = "jaxpoisson fit"  # the header's "format", which marks a file as a saved fit
-VERSION = 6  # the format that is written, and the newest that can be read
+VERSION = 7  # the format that is written, and the newest that can be read
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,6 +190,7 @@ _SHRINKAGE = dict.fromkeys(
 _SINCE_FORMAT_4: _Rule = {"fixed_sd": _each(_number), "shrinkage": _or_none(_SHRINKAGE)}
 _SINCE_FORMAT_5: _Rule = {"seasons": bool}
 _SINCE_FORMAT_6: _Rule = {"calibrate": bool | None}
+_SINCE_FORMAT_7: _Rule = {"spatiotemporal": str | None, "share_scale": bool}
 
 PLAIN_OPTIONS = tuple(_OPTIONS)  # the options of `fit` that are saved as they were given
 CUTOFF_OPTIONS = tuple(_CUTOFF)  # those that choose the pairs, saved with any defaults filled in
@@ -233,6 +234,10 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
         header |= {"calibrate": False}
     else:
         walk.check(header, _SINCE_FORMAT_6, "")
+    if header["version"] < 7:
+        header |= {"spatiotemporal": None, "share_scale": True}
+    else:
+        walk.check(header, _SINCE_FORMAT_7, "")
 
     lengths, params, graph = walk.lengths, header["params"], header["metric"]
     names = [name for name, _ in header["columns"]]

@@ -80,6 +80,8 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
         fixed=header["fixed"] | header["fixed_sd"],
         start=header["start"],
         calibrate=header["calibrate"],
+        spatiotemporal=header["spatiotemporal"],
+        share_scale=header["share_scale"],
         optimizer=None,
         progress=True,
         devices=None,

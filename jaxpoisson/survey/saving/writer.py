@@ -167,6 +167,8 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "legacy": frame.legacy,
         "seasons": frame.seasons,
         "calibrate": options.calibrate,
+        "spatiotemporal": options.spatiotemporal,
+        "share_scale": options.share_scale,
         "params": state.values,
         "loglik": state.loglik,
         "status": int(state.status),
