@@ -1,6 +1,6 @@
-# Cross-validates a negative binomial model: PACKAGE FORMULA HAS_TIME SURVEY.csv RESULT.csv.
+# Cross-validates a negative binomial model: PACKAGE FORMULA IN_TIME SURVEY.csv RESULT.csv.
 # mgcv gets a smooth of the coordinates. sdmTMB gets a spatial field on a mesh of up to 200 knots,
-# and with times also a new field each year. The result has each row's normal log mean, the shape,
+# and a field that changes with time as IN_TIME says: off, iid or ar1. The result has each row's normal log mean, the shape,
 # and the CPU seconds of all folds. If every fold is -1, the whole survey is fitted once.
 args <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(args[1], character.only = TRUE))
@@ -16,11 +16,12 @@ by_mgcv <- function(old, new) {
 
 by_sdmtmb <- function(old, new) {
   knots <- min(200, nrow(unique(old[c("x", "y")])) %/% 2)
-  has_time <- args[3] == "True"
+  has_time <- args[3] != "off"
+  gaps <- if (args[3] == "ar1") setdiff(min(old$t):max(old$t), old$t)
   fit <- sdmTMB(
     as.formula(args[2]), old, make_mesh(old, c("x", "y"), n_knots = knots),
     family = nbinom2(), offset = old$log_exposure,
-    time = if (has_time) "t", spatiotemporal = if (has_time) "iid" else "off"
+    time = if (has_time) "t", spatiotemporal = args[3], extra_time = if (length(gaps)) gaps
   )
   if (nrow(new) == 0) return(NULL)
   # Draws from the joint precision are sdmTMB's quick way to the error of the log mean.

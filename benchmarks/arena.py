@@ -86,7 +86,9 @@ def gpboost(survey: Survey, table: pd.DataFrame, folds: pd.Series) -> Result:
     return log_scores(found, counts), seconds
 
 
-def in_r(package: str, survey: Survey, table: pd.DataFrame, folds: pd.Series) -> Result:
+def in_r(
+    package: str, survey: Survey, table: pd.DataFrame, folds: pd.Series, in_time: str = "iid"
+) -> Result:
     """See arena.R. A row whose fold is −1 is fitted, and never predicted."""
     formula = survey.formula.replace("C(", "factor(").replace("**", "^")
     if package == "mgcv":
@@ -97,7 +99,15 @@ def in_r(package: str, survey: Survey, table: pd.DataFrame, folds: pd.Series) ->
         given, result = Path(folder) / "survey.csv", Path(folder) / "result.csv"
         rows.to_csv(given, index=False)
         script = Path(__file__).with_name("arena.R")
-        process("Rscript", script, package, formula, str(survey.has_time), given, result)
+        process(
+            "Rscript",
+            script,
+            package,
+            formula,
+            in_time if survey.has_time else "off",
+            given,
+            result,
+        )
         found = pd.read_csv(result)
     return log_scores(found, table["count"].to_numpy(float)), found.seconds[0]
 
@@ -116,8 +126,11 @@ PACKAGES: dict[str, Callable[[Survey, pd.DataFrame, pd.Series], Result]] = {
     "jaxpoisson": ours,
     "uncalibrated": partial(ours, calibrate=False),
     "copula": partial(ours, dependence="copula"),
+    "iid": partial(ours, spatiotemporal="iid"),
+    "ar1": partial(ours, spatiotemporal="ar1"),
     "GPBoost": gpboost,
     "sdmTMB": partial(in_r, "sdmTMB"),
+    "sdmTMB-ar1": partial(in_r, "sdmTMB", in_time="ar1"),
     "mgcv": partial(in_r, "mgcv"),
 }
 

@@ -87,7 +87,8 @@ def windows(change: Callable[[np.ndarray, float], tuple[np.ndarray, float]]) -> 
 def without_variance_errors(original: Callable[..., np.ndarray], *args: object) -> np.ndarray:
     """Call `degrees_of_freedom` as if the groups' variances were known."""
     *others, shrinkage = args
-    return original(*others, shrinkage._replace(variance_error=0 * shrinkage.variance_error))
+    known = {label: x._replace(covariance=0 * x.covariance) for label, x in shrinkage.items()}
+    return original(*others, known)
 
 
 NO_BIAS = changing(SmallSample, "correction", lambda _, self, size: np.eye(size))
@@ -113,14 +114,14 @@ OF_ESTIMATES: dict[str, Switch] = {
     "averaging": changing(
         GroupEffects,
         "draw_errors",
-        lambda _, self, working, estimates, sd, power: (np.zeros((2, len(power))), 0 * sd),
+        lambda _, self, working, estimates, prior, power: (np.zeros((2, len(power))), 0 * prior.sd),
     ),
     # The corrections of skewness and variance vanish for effects of 0 and the power 3/4.
     "second order": changing(
         GroupEffects,
         "draw_errors",
-        lambda f, self, working, estimates, sd, power: f(
-            self, working, 0 * estimates, sd, np.full_like(power, 0.75)
+        lambda f, self, working, estimates, prior, power: f(
+            self, working, 0 * estimates, prior, np.full_like(power, 0.75)
         ),
     ),
     "damped effects": changing(GroupEffects, "for_correlations", lambda _, self, given: given),

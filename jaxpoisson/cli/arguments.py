@@ -47,6 +47,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="COUNT",
         help="add the probability of more than this; may be repeated",
     )
+    predict.add_argument(
+        "--parameter-error", action="store_true", help="allow for the coefficients' errors"
+    )
     _add_totals_and_draws(predict)
     predict.add_argument("--output", metavar="CSV", help="write to a file instead of printing")
     _add_reading(predict)
@@ -96,6 +99,7 @@ def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("totals").add_argument
     add("--total", action="store_true", help="predict the sum over the rows")
     add("--by", type=_names, metavar="COLUMN,...", help="a sum for each group, such as each year")
+    add("--relative-to", metavar="GROUP", help="divide each sum by that of this group of --by")
     add("--units", metavar="COLUMN", help="the number of sample-sized plots in each row's cell")
 
     add = command.add_argument_group("conditional simulation").add_argument

@@ -68,6 +68,10 @@ def predict(args: Namespace) -> None:
         raise ValueError(
             f"{flag} applies to single rows; leave it out with --total, --by or --units."
         )
+    if args.relative_to is not None and args.by is None:
+        raise ValueError("--relative-to names one of the groups of --by; add that.")
+    if args.parameter_error and args.draws is not None:
+        raise ValueError("--draws take the parameters as known; leave out --parameter-error.")
     options = {name: x for name in ("sweeps", "seed") if (x := getattr(args, name)) is not None}
     if args.draws is None and (options or args.approximate):
         raise ValueError("--approximate, --sweeps and --seed apply to --draws; add that.")
@@ -79,7 +83,9 @@ def predict(args: Namespace) -> None:
     if is_total:
         result = _totals(fitted, table, written, args)
     else:
-        predicted = fitted.predict(table, args.level, exceed=args.exceed)
+        predicted = fitted.predict(
+            table, args.level, exceed=args.exceed, parameter_error=args.parameter_error
+        )
         if args.draws is not None:
             predicted = predicted.join(
                 _draws(fitted, table[predicted["mean"].notna()], args, options)
@@ -109,7 +115,9 @@ def _totals(
     """
     if args.by is None:
         return fitted.predict_total(table, args.level, units=args.units).to_frame().T
-    totals = fitted.predict_total(table, args.level, by=args.by, units=args.units)
+    totals = fitted.predict_total(
+        table, args.level, by=args.by, units=args.units, relative_to=args.relative_to
+    )
     first_rows = np.unique(groups_of(table, args.by)[0], return_index=True)[1]
     labels = written[totals.index.names].iloc[first_rows]
     labels = labels.rename(columns={name: f"{name}_input" for name in totals})

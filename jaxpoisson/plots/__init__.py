@@ -3,15 +3,17 @@
 # The source has one file for each kind of plot. Read `maps.py` first.
 #
 # - `maps.py`: maps of the counts, the predictions and their errors.
-# - `effects.py`: a covariate's effect and an index of abundance, with intervals.
+# - `effects.py`: a covariate's effect as a curve or a surface, with its uncertainty.
+# - `totals.py`: an index of abundance.
 # - `checks.py`: variograms, residuals and rootograms, which check a fit.
 # - `models.py`: a field's correlation and joint probabilities, which need no data.
 # - `style.py`: the colours, axes and labels that all plots share.
 
 from jaxpoisson.plots.checks import diagnostics, residuals, rootogram, variogram
-from jaxpoisson.plots.effects import effect, index
+from jaxpoisson.plots.effects import effect
 from jaxpoisson.plots.maps import data, prediction, uncertainty
 from jaxpoisson.plots.models import bivariate, correlation
+from jaxpoisson.plots.totals import index
 
 __all__ = [
     "bivariate",

@@ -91,7 +91,7 @@ def test_a_link_may_compute_its_correlations_in_numpy(method):
         posterior = Posterior(KERNEL, old, counts, method, 12)
         model = FieldAtSites(field, 1.5, new.sites)
         totals = Totals(posterior, model, np.zeros(300, int), np.ones(300))
-        results.append([*Forecast(posterior.at(new)).mean, *totals.mse])
+        results.append([*Forecast(posterior.at(new)).mean, totals.mse({0: 1})])
     assert_allclose(*results, rtol=1e-9)
 
 
@@ -104,7 +104,7 @@ def test_another_size_compiles_nothing_and_copies_nothing_implicitly(method, com
             posterior = Posterior(KERNEL, old, counts, method, 12)
             Forecast(posterior.at(new)).quantiles([0.5])
             model = FieldAtSites(FIELD, 1.5, new.sites)
-            Totals(posterior, model, np.zeros(m, int), np.ones(m))
+            Totals(posterior, model, np.zeros(m, int), np.ones(m)).mse({0: 1})
     assert compilations == []
 
 

@@ -63,7 +63,7 @@ def test_the_error_of_a_total():
     for posterior, new, counts in posteriors(FIELDS["poisson"], 2.0, 80):
         model = FieldAtSites(FIELDS["poisson"], 2.0, new.sites)
         totals = Totals(posterior, model, np.zeros(len(NEW), int), np.ones(len(NEW)))
-        mean, mse = totals.mean[0], totals.mse[0]
+        mean, mse = totals.mean[0], totals.mse({0: 1})
         errors.append((counts.sum() - mean) / np.sqrt(mse))
     assert 0.8 < np.sqrt(np.mean(np.square(errors))) < 1.25
     forecast = Forecast(posterior.at(new))

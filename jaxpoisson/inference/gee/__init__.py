@@ -5,6 +5,7 @@ solves the equation and gives the covariance of its solution. docs/methods.md ha
 
 - `working_model.py` holds the linear model that approximates the equation at each step.
 - `decorrelation.py` multiplies by the inverse of the counts' correlation matrix.
+- `priors.py` describes the normal distributions of the coefficients of smooths and groups.
 - `penalty.py` estimates the variances of smooths and group effects, by REML.
 - `group_effects.py` draws the errors of the predicted group effects, over which a fit averages.
 - `small_sample.py` corrects the coefficients' intervals for a dependence that was estimated.

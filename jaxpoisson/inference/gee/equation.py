@@ -7,7 +7,7 @@ fit left them. With group effects, the left side is averaged over draws of their
 `group_effects.py` explains.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from jaxpoisson.inference.gee.decorrelation import (
     decorrelation,
     is_exact,
 )
-from jaxpoisson.inference.gee.penalty import Penalty, Shrinkage
+from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages, step_share
+from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.gee.working_model import WorkingModel
 from jaxpoisson.inference.objective.problem import Model
 
@@ -28,7 +29,6 @@ _MOST_ROUNDS = 30  # updates of the counts' correlations, before the solver give
 _PLAIN_ROUNDS = 3  # after this many of those rounds, each moves only halfway to its solution
 _MOST_STEPS = 200  # steps of Fisher's scoring in one solution
 _MOST_REML_STEPS = 50  # updates of the penalised terms' standard deviations in one round
-_FULL_REML_STEPS = 6  # after this many of those updates, each is shorter than the last
 _SOLVED = 1e-6  # scoring stops at a step of this length, in standard errors, if not sooner
 _SETTLED = 0.02  # the rounds and REML stop at a change of this length, in standard errors
 # An equation that the next round or REML will change again is solved only roughly. Scoring stops
@@ -55,7 +55,7 @@ class Linearisation:
     jacobian: np.ndarray  # G, with shape (coefficients, other parameters)
     covariance: np.ndarray | None  # Ω, the covariance of L (y − μ), or None unless V is dense
     n_unpenalised: int = 0  # the number of coefficients with no penalty, which come first
-    shrinkage: Shrinkage | None = None  # the results of REML, if there is a penalty
+    shrinkage: Shrinkages = field(default_factory=dict)  # the results of REML, for any penalty
     # What is added to the coefficients' covariance for the smoothing bias of a penalty.
     penalty_covariance: np.ndarray | float = 0.0
 
@@ -100,7 +100,7 @@ class EquationSolution(NamedTuple):
     # Draws of the error that predicted group effects leave in the log rates, with shape
     # (draws, sites). Without group effects it is one row of zeros.
     errors: np.ndarray
-    sd: np.ndarray | None = None  # the standard deviation of each penalised term
+    prior: Prior | None = None  # the parameters of the penalised terms' distribution
     added_variance: np.ndarray | float = 0.0  # the second result of `GroupEffects.draw_errors`
 
     @staticmethod
@@ -125,18 +125,18 @@ class Equation:
     counts: np.ndarray
     penalty: Penalty | None = None
 
-    def solve(self, estimates: np.ndarray, sd: np.ndarray | None = None) -> EquationSolution:
+    def solve(self, estimates: np.ndarray, prior: Prior | None = None) -> EquationSolution:
         """Solve for the rate's coefficients, with the other parameters held at `estimates`.
 
         The coefficients start from `estimates` too, and the standard deviations of any penalised
-        terms from `sd`. V's correlations are costly and depend little on the rates, so they are
+        terms from `prior`. V's correlations are costly and depend little on the rates, so they are
         held during each round of steps, and updated between rounds until the solution stops moving.
         A `ValueError` is raised if it never does.
         """
-        at = EquationSolution.start(estimates, len(self.counts))._replace(sd=sd)
+        at = EquationSolution.start(estimates, len(self.counts))._replace(prior=prior)
         if self.sites is None:
             return self.solve_once(at)
-        penalised = 0 if self.penalty is None else len(self.penalty.block)
+        penalised = 0 if self.penalty is None else len(self.penalty.places)
         for done in range(_MOST_ROUNDS):
             start, (at, working) = at.estimates, self._round(at, rough=True)
             if working.length(at.estimates - start) < _SETTLED * np.sqrt(1 + penalised):
@@ -209,14 +209,14 @@ class Equation:
         if self.sites is not None and is_exact(self.sites):
             raised = _raised_covariance(whitened_design, whitened_prior, axes, residuals)
             found = replace(found, covariance=raised)
-        if self.penalty is None or at.sd is None:
+        if self.penalty is None or at.prior is None:
             return found
         # Wahba's (1983) covariance is (Dᵀ V⁻¹ D + S)⁻¹, of which the counts' noise is only a part.
         noise, from_penalty = (axes @ (x.T @ x) @ axes.T for x in (whitened_design, whitened_prior))
         if found.covariance is not None:
             found, from_penalty = replace(found, covariance=noise), found.covariance - noise
         score = working.score_at_zero(estimates)
-        shrinkage = self.penalty.shrinkage(working.information, score, at.sd)
+        shrinkage = self.penalty.shrinkage(working.information, score, at.prior)
         return replace(found, shrinkage=shrinkage, penalty_covariance=from_penalty)
 
     def _round(self, at: EquationSolution, rough: bool) -> _Solved:
@@ -245,14 +245,15 @@ class Equation:
         for done in range(_MOST_REML_STEPS):
             start = at.estimates
             score = working.score_at_zero(start)
-            sd = penalty.restricted_maximum(working.information, score, at.sd, at.added_variance)
-            # Ever shorter steps settle even between two maxima.
-            share = min(1, 0.7 ** (done - _FULL_REML_STEPS))
-            sd = sd if at.sd is None else at.sd * (sd / at.sd) ** share
-            at = at._replace(sd=sd)
+            prior = penalty.restricted_maximum(
+                working.information, score, at.prior, at.added_variance
+            )
+            share = step_share(done)
+            prior = prior if at.prior is None else at.prior.towards(prior, share)
+            at = at._replace(prior=prior)
             if penalty.groups is not None:
                 errors, added = penalty.groups.draw_errors(
-                    working, start, sd, self._sd_power(start)
+                    working, start, prior, self._sd_power(start)
                 )
                 at = at._replace(
                     errors=at.errors + share * (errors - at.errors),
@@ -307,9 +308,9 @@ class Equation:
         is no penalty, or if the standard deviations have not been estimated yet.
         """
         k = len(self.model.predictors[0].basis)
-        if self.penalty is None or at.sd is None:
+        if self.penalty is None or at.prior is None:
             return np.zeros((0, k))
-        return self.penalty.root(at.sd, k)
+        return self.penalty.root(at.prior, k)
 
     def _sd_power(self, estimates: np.ndarray) -> np.ndarray:
         """Return κ = d log(sd) / d log(rate) for each count, limited to the range from 0 to 1.

@@ -4,7 +4,7 @@ A fit that takes the predicted effects as known goes wrong when a level has few 
 are much alike, because the predictions have taken up some of the counts' own noise. So both the
 estimating equation and the pairwise objective are averaged over the distribution of the effects
 given the counts, as in the EM algorithm. In the working linear model that distribution is normal,
-with covariance (Zᵀ W Z + S)⁻¹, where Z holds the levels' indicators, W the working weights and S
+with covariance (Zᵀ W Z + S)⁻¹, where Z holds the effects' columns, W the working weights and S
 the effects' prior precisions. The average is taken over fixed draws. docs/methods.md derives it.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import logsumexp
 
+from jaxpoisson.inference.gee.priors import Prior, PriorForm
 from jaxpoisson.inference.gee.working_model import WorkingModel
 
 DRAWS = 32  # the number of draws, whose second half come from the negatives of the first's deviates
@@ -22,34 +23,40 @@ _RIDGE = 1e-8  # added to Zᵀ Z, which is singular for nested and crossed group
 
 
 class GroupEffects:
-    """The random intercepts of all of a formula's group terms, with one effect for each level.
+    """The random intercepts and slopes of all of the log rate's group terms.
 
-    The levels are sorted by the rows that they hold, so that the draws depend neither on the
+    The effects are sorted by the rows that they hold, so that the draws depend neither on the
     levels' labels nor on the order of the terms.
 
     Args:
-        indicators: Z, which is 1 where a site is in a level, with shape (sites, levels).
-        block: The number of each level's term among the penalised terms.
-        to_effects: The matrix, of shape (levels, coefficients), that turns the estimates of the
+        columns: Z, which is 0 where a site is not in an effect's level, with shape
+            (sites, effects). Elsewhere it is 1 for an intercept, and the covariate for a slope.
+        form: The form of the prior of all the penalised coefficients.
+        places: The position of each effect among those coefficients.
+        to_effects: The matrix, of shape (effects, coefficients), that turns the estimates of the
             rate's coefficients into the effects.
         from_effects: How those estimates change with each effect while the other coefficients are
-            held, with shape (coefficients, levels).
+            held, with shape (coefficients, effects).
     """
 
     def __init__(
         self,
-        indicators: np.ndarray,
-        block: np.ndarray,
+        columns: np.ndarray,
+        form: PriorForm,
+        places: np.ndarray,
         to_effects: np.ndarray,
         from_effects: np.ndarray,
     ) -> None:
-        order = np.lexsort([np.arange(len(indicators)) @ indicators, indicators.argmax(axis=0)])
-        self._indicators, self._block = sparse.csr_array(indicators[:, order]), block[order]
+        inside = columns != 0
+        order = np.lexsort([np.arange(len(inside)) @ columns, inside.argmax(axis=0)])
+        self._columns, self._places = sparse.csr_array(columns[:, order]), places[order]
+        self._form, self._n_rows = form, inside.sum(axis=0)[order]
+        self._is_intercept = (columns == inside).all(axis=0)[order]
         self._to_effects, self._from_effects = to_effects[order], from_effects[:, order]
         self._deviates = _balanced_deviates(len(order))
 
     def draw_errors(
-        self, working: WorkingModel, estimates: np.ndarray, sd: np.ndarray, power: np.ndarray
+        self, working: WorkingModel, estimates: np.ndarray, prior: Prior, power: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw the errors of the predicted group effects, given the counts.
 
@@ -59,36 +66,41 @@ class GroupEffects:
         their means to the power κ. Its skewness is then
         γ = (4κ − 3) (1 − c / s) √c, and its variance is c (1 + γ² / 2) / (1 + (2κ − 1) u c / s).
         A level with only zeros and a wide prior has a one-sided distribution, which no such
-        expansion describes, so the corrections and the spread of the draws are limited.
+        expansion describes, so the corrections and the spread of the draws are limited. The
+        effects of a term with a slope are not corrected.
 
         Args:
             working: The linear model at `estimates`.
             estimates: All the free parameters.
-            sd: The standard deviation of each penalised term.
+            prior: The parameters of the penalised terms' distribution.
             power: κ at each site.
 
         Returns:
-            The error of each log rate, with shape (DRAWS, sites). And for each penalised term, the
+            The error of each log rate, with shape (DRAWS, sites). And for each of `prior.sd`, the
             sum over its levels of the variance that the correction adds, divided by s.
         """
-        prior, weights = sd[self._block] ** -2.0, working.weights**2
+        form, weights = self._form, working.weights**2
+        root = form.whitened(prior, np.eye(len(form.weights))[:, self._places])[self._places]
         precision = self._from_effects.T @ working.information @ self._from_effects
-        precision += np.diag(prior + _ROUNDING * precision.diagonal())
+        precision += root.T @ root + np.diag(_ROUNDING * precision.diagonal())
         draws = linalg.solve_triangular(linalg.cholesky(precision), self._deviates).T
 
+        is_plain = self._is_intercept & ~np.isin(self._places, form.couplings[:2])
         variance, marginal_sd = 1 / precision.diagonal(), draws.std(axis=0)
-        by_level = np.maximum(weights @ self._indicators, np.finfo(float).tiny)
-        power = (weights * power) @ self._indicators / by_level
-        skewness = np.clip((4 * power - 3) * (1 - variance * prior) * np.sqrt(variance), -1, 1)
-        curvature = 1 + (2 * power - 1) * self._effects(estimates) * variance * prior
-        added = variance * ((1 + skewness**2 / 2) / np.clip(curvature, 0.5, 2) - 1)
+        from_prior = variance * root.diagonal() ** 2  # c / s
+        by_level = np.maximum(weights @ abs(self._columns), np.finfo(float).tiny)
+        power = (weights * power) @ abs(self._columns) / by_level
+        skewness = is_plain * np.clip((4 * power - 3) * (1 - from_prior) * variance**0.5, -1, 1)
+        curvature = 1 + is_plain * (2 * power - 1) * self._effects(estimates) * from_prior
+        gain = (1 + skewness**2 / 2) / np.clip(curvature, 0.5, 2) - 1
+        added = variance * gain
         # Give the draws that skewness, by the Cornish–Fisher expansion, and then that variance.
         draws = draws + skewness * np.sqrt(variance) * ((draws / marginal_sd) ** 2 - 1) / 6
         draws *= np.sqrt(np.maximum(marginal_sd**2 + added, marginal_sd**2 / 2)) / draws.std(axis=0)
 
-        errors = draws @ self._indicators.T
+        errors = draws @ self._columns.T
         errors /= np.maximum(errors.std(axis=0) / _MOST_ERROR, 1)
-        return errors, np.bincount(self._block, added * prior, len(sd))
+        return errors, (gain * from_prior) @ form.weights[self._places]
 
     def for_correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Return `estimates` with the group effects shrunk, for computing the counts' correlations.
@@ -97,18 +109,17 @@ class GroupEffects:
         effect of a level of m rows is multiplied by m² / (m² + 100). The other parameters are
         unchanged.
         """
-        squares = self._indicators.sum(axis=0) ** 2
-        left_out = self._effects(estimates) / (1 + squares / _HALF_WEIGHT_ROWS**2)
+        left_out = self._effects(estimates) / (1 + (self._n_rows / _HALF_WEIGHT_ROWS) ** 2)
         return self._added(estimates, -left_out)
 
     def for_mean_rates(
         self, estimates: np.ndarray, errors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Move each group effect u from E(u) to log E(exp(u)), both given the counts.
+        """Move each random intercept u from E(u) to log E(exp(u)), both given the counts.
 
         The rates at the moved estimates are then the mean rates, which is what predictions need.
-        With several group terms, the shifts of the effects fit those of the log rates by least
-        squares.
+        With several group terms or with slopes, the shifts of the intercepts fit those of the log
+        rates by least squares.
 
         Args:
             estimates: All the free parameters.
@@ -118,11 +129,10 @@ class GroupEffects:
             The moved estimates, and the same draws as errors about the moved log rates.
         """
         excess = logsumexp(errors, axis=0) - np.log(len(errors))
-        overlap = (self._indicators.T @ self._indicators).toarray()
-        shifts = np.linalg.solve(
-            overlap + _RIDGE * np.eye(len(overlap)), self._indicators.T @ excess
-        )
-        return self._added(estimates, shifts), errors - self._indicators @ shifts
+        indicators = self._columns * self._is_intercept
+        overlap = (indicators.T @ indicators).toarray()
+        shifts = np.linalg.solve(overlap + _RIDGE * np.eye(len(overlap)), indicators.T @ excess)
+        return self._added(estimates, shifts), errors - indicators @ shifts
 
     def _effects(self, estimates: np.ndarray) -> np.ndarray:
         """Return the effect of each level on the log rate, from the vector of all the estimates."""

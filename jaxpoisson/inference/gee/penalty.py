@@ -6,6 +6,7 @@ restricted maximum likelihood (REML) estimates its variances. With the design X 
 W⁻¹ of z, the functions here take the `information` Xᵀ W X and the `score` Xᵀ W z.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,113 +14,176 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpoisson.inference.gee.group_effects import GroupEffects
+from jaxpoisson.inference.gee.priors import Prior, PriorForm
 from jaxpoisson.inference.gee.working_model import inverse_factor
 from jaxpoisson.inference.uncertainty.information import identified_axes
 
 LEAST_SD = 1e-5  # the lower bound on a penalised term's standard deviation, which stands for 0
 MOST_SD = 1e3  # the upper bound, which stands for no penalty
+_MOST_LOADING = 100.0  # the bound on the size of a loading
 _ROUNDING = 1e-13  # this share of an information matrix's largest entry is added to its diagonal
+_START = 0.3  # the standard deviation from which the first search starts
 _LEAST_START = 0.03  # the least sd at which a search starts, as the likelihood is too flat below it
+_FULL_STEPS = 6  # after this many updates of the prior, each is shorter than the last
 
 
 class Shrinkage(NamedTuple):
-    """The results of REML for a fit's smooths and groups. Each array has a value for each term."""
+    """The results of REML for one smooth or one group term."""
 
-    sd: np.ndarray  # the standard deviation of the term's penalised coefficients
-    edf: np.ndarray  # the effective degrees of freedom of those coefficients
-    variance_error: np.ndarray  # the standard error of sd², or 0 if sd is fixed
-    chi_square: np.ndarray  # the Wald statistic of those coefficients, fitted without their penalty
-    rank: np.ndarray  # the degrees of freedom of that statistic
+    prior: Prior  # the term's own standard deviations and loadings
+    edf: float  # the effective degrees of freedom of its penalised coefficients
+    # The covariance matrix of the estimates of its `PriorForm.moments`. It is 0 if they are fixed.
+    covariance: np.ndarray
+    chi_square: float  # the Wald statistic of those coefficients, fitted without their penalty
+    rank: int  # the degrees of freedom of that statistic
+
+
+Shrinkages = Mapping[str, Shrinkage]  # the results of REML for several terms, by their labels
+
+
+def step_share(done: int) -> float:
+    """Return how much of REML's next update to take, after `done` updates of the working model.
+
+    The first few are taken whole. Ever shorter steps then settle even between two maxima.
+    """
+    return min(1, 0.7 ** (done - _FULL_STEPS))
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The normal prior of the penalised coefficients, which are the last ones of the log rate.
+    """The normal prior of the penalised coefficients of one linear predictor."""
 
-    They are independent with mean 0. Those of one term, or block, share a standard deviation.
-    """
-
-    # The square matrix that turns the last estimates, which belong to orthonormal columns, into the
+    places: np.ndarray  # the positions of their estimates among all the estimates
+    # The square matrix that turns those estimates, which belong to orthonormal columns, into the
     # penalised coefficients.
     to_effects: np.ndarray
-    block: np.ndarray  # for each penalised coefficient, the number of its term
-    fixed: np.ndarray  # each term's standard deviation, or NaN if it is estimated
-    groups: GroupEffects | None  # the levels of the group terms, if there are any
+    terms: Mapping[str, PriorForm]  # the form of each term's prior, by its label
+    fixed: np.ndarray  # each of the terms' standard deviations, or NaN if it is estimated
+    groups: GroupEffects | None = None  # the levels of the log rate's group terms, if it has any
+    least_sd: float = LEAST_SD
 
-    def root(self, sd: np.ndarray, size: int) -> np.ndarray:
-        """Return R with Rᵀ R = S, the prior precision of the estimates of the rate's coefficients.
+    @cached_property
+    def form(self) -> PriorForm:
+        """The form of the prior of all the terms together."""
+        return PriorForm.joined(list(self.terms.values()))
 
-        `sd` has each term's standard deviation, and `size` is the number of all the rate's
-        coefficients. R has shape (penalised coefficients, size), and its product with the estimates
-        is each penalised coefficient divided by its standard deviation.
+    @cached_property
+    def members(self) -> np.ndarray:
+        """A mask of each term's coefficients, with shape (terms, penalised coefficients)."""
+        return _masks([len(form.weights) for form in self.terms.values()])
+
+    @cached_property
+    def moments_of(self) -> dict[str, np.ndarray]:
+        """For each term's label, a mask of its own among the `PriorForm.moments` of all terms."""
+        forms = self.terms.values()
+        masks = _masks([x.n_sds for x in forms]), _masks([x.n_loadings for x in forms])
+        return dict(zip(self.terms, np.hstack(masks), strict=True))
+
+    @property
+    def start(self) -> Prior:
+        """The parameters from which REML starts: any fixed values, and no correlations."""
+        sd = np.where(np.isnan(self.fixed), _START, np.clip(self.fixed, self.least_sd, MOST_SD))
+        return Prior(sd, np.zeros(self.form.n_loadings))
+
+    def prior_of(self, shrinkage: Shrinkages) -> Prior:
+        """Return the parameters of all the terms, from the results of REML for each."""
+        priors = (shrinkage[label].prior for label in self.terms)
+        return Prior(*map(np.concatenate, zip(*priors, strict=True)))
+
+    def root(self, prior: Prior, size: int) -> np.ndarray:
+        """Return R with Rᵀ R = S, the prior precision of the first `size` estimates.
+
+        R has shape (penalised coefficients, size). Under the prior, its product with the estimates
+        has independent standard normal entries.
         """
-        scaled = self.to_effects / sd[self.block, None]
-        return np.pad(scaled, ((0, 0), (size - len(scaled), 0)))
+        root = np.zeros((len(self.places), size))
+        root[:, self.places] = self.form.whitened(prior, self.to_effects)
+        return root
 
     def restricted_maximum(
         self,
         information: np.ndarray,
         score: np.ndarray,
-        start: np.ndarray | None,
-        added: np.ndarray | float,
-    ) -> np.ndarray:
-        """Return each term's standard deviation at the maximum of the restricted likelihood.
+        start: Prior | None,
+        added: np.ndarray | float = 0.0,
+    ) -> Prior:
+        """Return the prior's parameters at the maximum of the restricted likelihood.
 
         Let F and s be the information and the score of the penalised coefficients, once the others
-        are profiled out, and let Λ be the diagonal matrix of their standard deviations. The
-        function that is minimised is ½ log det(I + Λ F Λ) − ½ sᵀ Λ (I + Λ F Λ)⁻¹ Λ s. At its
-        minimum, each variance is the mean of its coefficients' second moments given the counts.
+        are profiled out, and let L Lᵀ be their prior covariance. With A = I + Lᵀ F L, the function
+        that is minimised is ½ log det A − ½ sᵀ L A⁻¹ Lᵀ s. Its derivative in L is
+        F L A⁻¹ − (s − F L u) uᵀ, where u = A⁻¹ Lᵀ s. At its minimum, each variance is the mean of
+        its coefficients' second moments given the counts.
 
         Args:
-            information: Xᵀ W X, for all the rate's coefficients.
+            information: Xᵀ W X, for all the coefficients.
             score: Xᵀ W z, likewise.
-            start: The standard deviations at which the search starts, or None for 0.3.
-            added: For each term, what the linear model misses of the sum of those second moments,
-                divided by the variance at `start`. The function has added · tanh(log(sd / start))
-                subtracted, which is bounded and has that slope at `start`.
+            start: The parameters at which the search starts, or None for the default.
+            added: For each standard deviation, what the linear model misses of the sum of those
+                second moments, divided by the variance at `start`. The function has
+                added · tanh(log(sd / start)) subtracted, which is bounded and has that slope there.
         """
         from scipy.optimize import minimize
 
-        information, score = self._without_plain(information, score)
+        (information, score), form = self._without_plain(information, score), self.form
+        rows, columns, which = form.couplings
 
-        def objective(log_sd: np.ndarray) -> tuple[float, np.ndarray]:
-            sd = np.exp(log_sd)[self.block]
-            root = inverse_factor(np.eye(len(sd)) + information * np.outer(sd, sd))
-            whitened = root @ (sd * score)
-            value = -np.log(root.diagonal()).sum() - whitened @ whitened / 2
-            second_moments = (root**2).sum(axis=0) + (whitened @ root) ** 2
-            bounded_change = np.tanh(log_sd - first)
-            slopes = np.bincount(self.block, 1 - second_moments) - added * (1 - bounded_change**2)
+        def prior_at(point: np.ndarray) -> Prior:
+            return Prior(np.exp(point[: form.n_sds]), point[form.n_sds :])
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            prior = prior_at(point)
+            transposed = form.factor(prior).T
+            half = transposed @ information  # Lᵀ F
+            root = inverse_factor(np.eye(len(score)) + transposed @ half.T)
+            whitened = root @ (transposed @ score)
+            value, mode = -np.log(root.diagonal()).sum() - whitened @ whitened / 2, whitened @ root
+            by_sd = (1 - (root**2).sum(axis=0) - mode**2) @ form.shares(prior.sd)
+            by_entry = (root @ half[:, rows] * root[:, columns]).sum(axis=0)
+            by_entry -= (score - mode @ half)[rows] * mode[columns]
+            by_loading = np.bincount(which, by_entry * form.spread(prior.sd)[columns])
+            bounded_change = np.tanh(point[: form.n_sds] - first)
+            slopes = np.append(by_sd - added * (1 - bounded_change**2), by_loading)
             return value - np.sum(added * bounded_change), slopes
 
-        held = np.clip(self.fixed, LEAST_SD, MOST_SD)
-        ends = np.log([np.where(np.isnan(held), end, held) for end in (LEAST_SD, MOST_SD)])
-        first = np.log(
-            np.full(len(held), 0.3) if start is None else np.maximum(start, _LEAST_START)
-        )
+        start, is_free = start or self.start, np.isnan(self.fixed)
+        ends = np.log([np.where(is_free, end, self.start.sd) for end in (self.least_sd, MOST_SD)])
+        first = np.log(np.maximum(start.sd, _LEAST_START))
+        point = np.append(first.clip(*ends), start.loadings)
+        bounds = [*ends.T, *[(-_MOST_LOADING, _MOST_LOADING)] * form.n_loadings]
         options = {"ftol": 1e-13, "gtol": 1e-6}
-        found = minimize(objective, first.clip(*ends), jac=True, bounds=ends.T, options=options)
-        return np.exp(found.x)
+        return prior_at(minimize(objective, point, jac=True, bounds=bounds, options=options).x)
 
-    def shrinkage(self, information: np.ndarray, score: np.ndarray, sd: np.ndarray) -> Shrinkage:
-        """Return the effective degrees of freedom, errors and Wald tests of the terms, at `sd`.
+    def shrinkage(self, information: np.ndarray, score: np.ndarray, prior: Prior) -> Shrinkages:
+        """Return the effective degrees of freedom, errors and Wald test of each term, at `prior`.
 
-        Let F be the information of the penalised coefficients once the others are profiled out, Λ
-        the diagonal matrix of their standard deviations, and K = (I + Λ F Λ)⁻¹ Λ F Λ. A term's
-        effective degrees of freedom are the trace of its block of K. The errors come from REML's
-        expected information on the log variances of terms a and b, which is ½ tr(K_ab K_ba).
+        Let F be the information of the penalised coefficients once the others are profiled out, and
+        Σ = L Lᵀ their prior covariance. A term's effective degrees of freedom are the trace of its
+        block of (I + Lᵀ F L)⁻¹ Lᵀ F L. The errors come from REML's expected information on the
+        variances and covariances a and b, which is ½ tr(P ∂Σ/∂a P ∂Σ/∂b) with P = (F⁻¹ + Σ)⁻¹.
         """
-        information, score = self._without_plain(information, score)
-        members, spread = self.block == np.arange(len(sd))[:, None], sd[self.block]
-        scaled = information * np.outer(spread, spread)
-        hat = np.linalg.solve(np.eye(len(spread)) + scaled, scaled)
-        curvature = members @ (hat * hat.T) @ members.T / 2  # the information on the log variances
-        size, errors = np.sqrt(curvature.diagonal()), np.zeros(len(sd))
-        if (free := np.isnan(self.fixed) & (size > 0)).any():
-            inverse = np.linalg.pinv((curvature / np.outer(size, size))[np.ix_(free, free)])
-            errors[free] = np.sqrt(inverse.diagonal()) * sd[free] ** 2 / size[free]
-        tests = [_wald_test(information, score, spread, inside) for inside in members]
-        return Shrinkage(sd, members @ hat.diagonal(), errors, *np.transpose(tests))
+        (information, score), form = self._without_plain(information, score), self.form
+        factor = form.factor(prior)
+        scaled = factor.T @ (factor.T @ information).T
+        hat = np.linalg.solve(np.eye(len(scaled)) + scaled, scaled)
+        inverse = form.whitened(prior, np.eye(len(scaled)))
+        rows, columns, slopes = form.directions(prior)
+        crossed = (inverse.T @ hat @ inverse)[np.ix_(columns, rows)]  # entries of P
+        curvature = slopes @ (crossed * crossed.T) @ slopes.T / 2
+        size, covariance = np.sqrt(np.maximum(curvature.diagonal(), 0)), np.zeros_like(curvature)
+        is_free = np.append(np.isnan(self.fixed), np.ones(form.n_loadings, bool)) & (size > 0)
+        free, sizes = np.ix_(is_free, is_free), np.outer(size[is_free], size[is_free])
+        covariance[free] = np.linalg.pinv(curvature[free] / sizes) / sizes
+
+        found, precision = {}, inverse.T @ inverse
+        for (label, own), inside in zip(self.moments_of.items(), self.members, strict=True):
+            found[label] = Shrinkage(
+                Prior(prior.sd[own[: form.n_sds]], prior.loadings[own[form.n_sds :]]),
+                float(hat.diagonal() @ inside),
+                covariance[np.ix_(own, own)],
+                *_wald_test(information, score, precision, inside),
+            )
+        return found
 
     def _without_plain(
         self, information: np.ndarray, score: np.ndarray
@@ -127,25 +191,31 @@ class Penalty:
         """Return the penalised coefficients' information and score, profiling out the rest.
 
         With 1 for the unpenalised coefficients and 2 for the penalised, they are F₂₂ − F₂₁ F₁₁⁻¹
-        F₁₂ and s₂ − F₂₁ F₁₁⁻¹ s₁. Both are then changed from the estimates' coordinates to those in
-        which the coefficients' prior is diagonal.
+        F₁₂ and s₂ − F₂₁ F₁₁⁻¹ s₁. Both are then changed from the estimates' coordinates to those of
+        the penalised coefficients themselves.
         """
-        k = len(score) - len(self.block)
-        axes = identified_axes(information[:k, :k])
-        cross = information[k:, :k] @ axes
-        rest = self._from_effects.T @ (information[k:, k:] - cross @ cross.T) @ self._from_effects
+        own, plain = self.places, np.delete(np.arange(len(score)), self.places)
+        axes = identified_axes(information[np.ix_(plain, plain)])
+        cross = information[np.ix_(own, plain)] @ axes
+        rest = information[np.ix_(own, own)] - cross @ cross.T
+        rest = self._from_effects.T @ rest @ self._from_effects
         # Rounding must not make a direction that the plain coefficients also span negative.
         rest += _ROUNDING * np.abs(rest).max() * np.eye(len(rest))
-        return rest, (score[k:] - cross @ (score[:k] @ axes)) @ self._from_effects
+        return rest, (score[own] - cross @ (score[plain] @ axes)) @ self._from_effects
 
     @cached_property
     def _from_effects(self) -> np.ndarray:
-        """The matrix that turns the penalised coefficients into the rate's last estimates."""
+        """The matrix that turns the penalised coefficients into their estimates."""
         return np.linalg.inv(self.to_effects)
 
 
+def _masks(sizes: list[int]) -> np.ndarray:
+    """Return a mask for each of some consecutive runs of these `sizes`, as rows of a matrix."""
+    return np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
+
+
 def _wald_test(
-    information: np.ndarray, score: np.ndarray, sd: np.ndarray, inside: np.ndarray
+    information: np.ndarray, score: np.ndarray, precision: np.ndarray, inside: np.ndarray
 ) -> tuple[float, int]:
     """Return the Wald statistic and degrees of freedom of one term, treated as unpenalised.
 
@@ -155,11 +225,11 @@ def _wald_test(
     Args:
         information: The information matrix of all the penalised coefficients.
         score: Their score where all of them are 0.
-        sd: The prior standard deviation of each of those coefficients.
+        precision: Their prior precision matrix.
         inside: A mask that is true for the coefficients of the term to test.
     """
     cross = information[np.ix_(inside, ~inside)]
-    others = information[np.ix_(~inside, ~inside)] + np.diag(sd[~inside] ** -2)
+    others = (information + precision)[np.ix_(~inside, ~inside)]
     slopes = np.linalg.solve(others, cross.T).T
     values, vectors = np.linalg.eigh(information[np.ix_(inside, inside)] - slopes @ cross.T)
     identified = values > max(1e-9 * values[-1], 1e-6)

@@ -63,19 +63,29 @@ class SearchSettings:
         origin[k:] = np.clip(origin[k:], self.origin[k:] - _FARTHEST, self.origin[k:] + _FARTHEST)
         return replace(self, origin=origin)
 
+    def for_penalty(self, precision: np.ndarray | None) -> "SearchSettings":
+        """Return these settings with axes that allow for the curvature of a quadratic penalty."""
+        if precision is None:
+            return self
+        curvature = np.eye(len(precision)) + self.axes.T @ precision @ self.axes / self.terms
+        return replace(self, axes=np.linalg.solve(np.linalg.cholesky(curvature), self.axes.T).T)
+
     def rough(self) -> "SearchSettings":
         """Return these settings with a tolerance of at least 1e-5 for the relative gradient."""
         return replace(self, tolerance=max(self.tolerance, _ROUGH_TOLERANCE))
 
 
-def likelihood_of(problem: Problem, counts: np.ndarray, pairs: PairList) -> Likelihood:
+def likelihood_of(
+    problem: Problem, counts: np.ndarray, pairs: PairList, precision: np.ndarray | None
+) -> Likelihood:
     """Return the problem's log-likelihood of `counts`, as a function of the estimates.
 
     It is a sum over `pairs` if the estimator is pairwise, and otherwise takes all sites at once.
+    `precision` is the matrix of any quadratic penalty on the estimates.
     """
     if problem.estimator.term is None:
-        return WholeLikelihood(problem, counts)
-    return PairLikelihood(problem, counts, pairs)
+        return WholeLikelihood(problem, counts, precision)
+    return PairLikelihood(problem, counts, pairs, precision)
 
 
 def maximise(

@@ -23,7 +23,7 @@ from jax import Array
 
 from jaxpoisson.arrays import PyTree, pad_rows
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.inference.objective.problem import Problem
+from jaxpoisson.inference.objective.problem import Problem, with_penalty
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.pairs import cases, scores
 from jaxpoisson.inference.pairs.blocks import Block, blocks_of, empty_like
@@ -51,8 +51,19 @@ class PairLikelihood:
     estimates are the regression coefficients and then the free parameters, on their natural scale.
     """
 
-    def __init__(self, problem: Problem, counts: np.ndarray, pairs: PairList) -> None:
-        """Copy the padded design, sites and counts, and the blocks of pairs, to the devices."""
+    def __init__(
+        self,
+        problem: Problem,
+        counts: np.ndarray,
+        pairs: PairList,
+        precision: np.ndarray | None = None,
+    ) -> None:
+        """Copy the padded design, sites and counts, and the blocks of pairs, to the devices.
+
+        A `precision` matrix P subtracts the penalty ½ θᵀ P θ, for the estimates θ. That enters the
+        value, the gradient and the Hessian, but not the scores of sites or of other surveys.
+        """
+        self._precision = precision
         model, self._n_sites, self._devices = problem.model, len(problem.sites), pairs.devices
         assert problem.estimator.term is not None
         by_site = [predictor.leaf for predictor in model.predictors if predictor.leaf is not None]
@@ -85,14 +96,16 @@ class PairLikelihood:
         sum estimates the negative Hessian.
         """
         value, gradient, products = self._sum(self._round_function(estimates, scores.sum_scores))
-        return Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
+        found = Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
+        return with_penalty(found, estimates, self._precision)
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
         """Return the Hessian of the log-likelihood at `estimates`, by automatic differentiation."""
         m = 2 * len(self._design.membership) + 1 + self._n_own
         chain_rule = partial(scores.sum_hessians, m=m, q=self._n_kernel)
         matrix = self._sum(self._round_function(estimates, chain_rule, order=2))
-        return (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
+        matrix = (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
+        return matrix if self._precision is None else matrix - self._precision
 
     def subsampled(self, size: int) -> "PairLikelihood":
         """Return this log-likelihood for a random sample of `size` of the pairs.

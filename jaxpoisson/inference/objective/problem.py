@@ -12,6 +12,7 @@ from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.likelihoods.base import Estimator
+from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.parameters import REAL_LINE, Domain, replace_leaves
 from jaxpoisson.records import record, static
@@ -118,3 +119,17 @@ class Problem:
         """Return the field and the rate (not its log) at these estimates, at the padded sites."""
         field, log_rate = self.model(estimates)
         return field, jnp.exp(log_rate)
+
+
+def with_penalty(
+    found: Evaluation, estimates: np.ndarray, precision: np.ndarray | None
+) -> Evaluation:
+    """Return the evaluation of a log-likelihood, less ½ θᵀ P θ for the `estimates` θ.
+
+    P is `precision`, and None stands for no penalty.
+    """
+    if precision is None:
+        return found
+    slope = precision @ estimates
+    curvature = None if found.curvature is None else found.curvature + precision
+    return Evaluation(found.value - estimates @ slope / 2, found.gradient - slope, curvature)

@@ -9,7 +9,7 @@ from jaxpoisson.arrays import HostOrDevice
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.likelihoods.base import Objective
-from jaxpoisson.inference.objective.problem import Problem
+from jaxpoisson.inference.objective.problem import Problem, with_penalty
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.uncertainty.curvature import stencil
 from jaxpoisson.runtime.programs import program
@@ -23,9 +23,11 @@ class WholeLikelihood:
     It is for one vector of counts, and is evaluated by the same methods as a `PairLikelihood`.
     """
 
-    def __init__(self, problem: Problem, counts: np.ndarray) -> None:
-        """Keep the problem, and its counts padded to the number of its sites."""
-        self._problem, self._counts = problem, counts
+    def __init__(
+        self, problem: Problem, counts: np.ndarray, precision: np.ndarray | None = None
+    ) -> None:
+        """Keep the problem, its counts padded to the number of its sites, and any penalty."""
+        self._problem, self._counts, self._precision = problem, counts, precision
 
     def __call__(self, estimates: np.ndarray) -> Evaluation:
         """Return the log-likelihood and its gradient at `estimates`. `curvature` is left None."""
@@ -38,7 +40,8 @@ class WholeLikelihood:
         by_leaf[None] = by_log_rate
         coefficients = [np.dot(p.basis, by_leaf[p.leaf]) for p in problem.model.predictors]
         rest = [float(by_leaf[leaf]) for leaf, _ in problem.model.free]
-        return Evaluation(np.float64(value), np.concatenate([*coefficients, rest]))
+        plain = Evaluation(np.float64(value), np.concatenate([*coefficients, rest]))
+        return with_penalty(plain, estimates, self._precision)
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
         """Return the Hessian of the log-likelihood, by central differences of the exact gradient.

@@ -11,6 +11,8 @@ where Z̄_c is the field's average over the cell. The mean squared error is the 
 summed over the fields, plus the part of each plot's variance that the linear terms leave out.
 """
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,9 +48,6 @@ class Totals:
 
     Attributes:
         mean: The predictive mean of the sum of the counts in each group.
-        mse: The expected squared difference between each sum and its `mean`, under the model. It
-            includes the covariances between plots, with the counts linearised in the Gaussian
-            fields.
     """
 
     def __init__(
@@ -89,11 +88,24 @@ class Totals:
 
         self._plots = PlotPredictions._make((*by_field, plot_mean))
         self.mean = np.bincount(groups, units * means)
-        mse = np.bincount(groups, self._units * np.minimum(units, 1) * nonlinear_variance)
-        mse += np.square(noise_weights).sum(axis=(0, 2))
-        for group, rows in enumerate(rows_by_group(groups)):
-            mse[group] += self._linear_variance(cells, rows, observation_weights[:, group])
-        self.mse = np.maximum(mse, 0)
+        self._cells, self._rows = cells, rows_by_group(groups)
+        self._observation_weights, self._noise_weights = observation_weights, noise_weights
+        self._nonlinear = np.bincount(
+            groups, self._units * np.minimum(units, 1) * nonlinear_variance
+        )
+
+    def mse(self, factors: Mapping[int, float]) -> float:
+        """Return the mean squared error of a weighted sum of the totals, under the model.
+
+        `factors` has the weight of each group that takes part, by its number. The error includes
+        the covariances between plots, with the counts linearised in the Gaussian fields.
+        """
+        groups, weights = list(factors), np.array(list(factors.values()))
+        rows = np.concatenate([self._rows[group] for group in groups])
+        by_row = np.repeat(weights, [len(self._rows[group]) for group in groups])
+        linear = self._linear_variance(rows, by_row, weights @ self._observation_weights[:, groups])
+        noise = np.square(weights @ self._noise_weights[:, groups]).sum()
+        return max(float(weights**2 @ self._nonlinear[groups] + noise + linear), 0)
 
     @property
     def by_log_rate(self) -> np.ndarray:
@@ -105,7 +117,7 @@ class Totals:
         return Sensitivity(self._posterior, self._new, self._groups, self._units, self._plots)
 
     def _linear_variance(
-        self, cells: Cells, rows: np.ndarray, observation_weights: np.ndarray
+        self, rows: np.ndarray, factors: np.ndarray, observation_weights: np.ndarray
     ) -> float:
         """Return the variance of Σ_c u_c s_c Z̄_c − Σⱼ aⱼ Zⱼ, summed over the Gaussian fields Z.
 
@@ -113,12 +125,16 @@ class Totals:
         Gaussian data that stand for the observed counts. The cells c are those at `rows`. Each has
         u_c plots (sampling units), the field average Z̄_c, and the slope s_c of its predicted count
         in the field. Zⱼ is the field at observation j, and `observation_weights` holds its weight
-        aⱼ in the prediction, with shape (fields, observations).
+        aⱼ in the prediction, with shape (fields, observations). Each u_c is first multiplied by its
+        entry of `factors`.
         """
-        used = np.flatnonzero(np.any(observation_weights, axis=0))
+        cells, used = self._cells, np.flatnonzero(np.any(observation_weights, axis=0))
         places = self._places.select(rows).joined(self._posterior.places.select(used))
         weights = np.hstack(
-            [self._units[rows] * self._plots.by_mean[:, rows], -observation_weights[:, used]]
+            [
+                factors * self._units[rows] * self._plots.by_mean[:, rows],
+                -observation_weights[:, used],
+            ]
         )
         ones = np.ones((len(observation_weights), len(used)))
         limits = (np.hstack([x[:, rows], ones]) for x in (cells.variance, cells.with_centre))

@@ -19,7 +19,7 @@ from jaxpoisson.survey.data.columns import (
     require_complete,
 )
 from jaxpoisson.survey.data.formula.design import Design, predictor_design
-from jaxpoisson.survey.data.formula.penalised import ANY_LEVEL
+from jaxpoisson.survey.data.formula.groups import ANY_LEVEL
 from jaxpoisson.survey.data.formula.syntax import Formula
 from jaxpoisson.survey.data.kinds import conform_column, level_codes
 
@@ -39,15 +39,18 @@ class ModelArrays:
         matrices: The design matrix of each linear predictor, with shape (rows, coefficients).
         offsets: The offset of each predictor that has one, with shape (rows,). The mean's includes
             the log exposure.
-        levels: For each random-intercept term, by a label such as "(1 | vessel)", the index of each
-            row's level. It is −1 if the level is not given, and beyond the fitted levels' indices
-            if the level is new.
+        levels: For each group term, by a label such as "(1 | vessel)" or "zero_(1 | vessel)", the
+            index of each row's level. It is −1 if the level is not given, and beyond the fitted
+            levels' indices if the level is new.
+        group_covariates: For each group term, what its level's coefficients multiply in each row,
+            with shape (rows, effects). A random intercept has a column of ones.
     """
 
     sites: Sites
     matrices: Mapping[str, np.ndarray]
     offsets: Mapping[str, np.ndarray]
     levels: Mapping[str, np.ndarray]
+    group_covariates: Mapping[str, np.ndarray]
 
     @property
     def covariates(self) -> list[np.ndarray]:
@@ -68,6 +71,7 @@ class ModelArrays:
             {prefix: matrix[rows] for prefix, matrix in self.matrices.items()},
             {prefix: offset[rows] for prefix, offset in self.offsets.items()},
             {label: codes[rows] for label, codes in self.levels.items()},
+            {label: values[rows] for label, values in self.group_covariates.items()},
         )
 
 
@@ -126,7 +130,7 @@ class TableSchema:
             coords, metric, time, dates, seasons, exposure, formulas, designs, covariates
         )
         predictors = {prefix: design.in_survey for prefix, design in designs.items()}
-        return schema, schema._arrays(table, predictors, times)
+        return schema, schema._arrays(table, table, predictors, times)
 
     @property
     def site_columns(self) -> list[str]:
@@ -173,22 +177,21 @@ class TableSchema:
                 raise ValueError(f"column {self.time!r} must hold {kind}, as it did in the fit.")
         covariates = self.conform(table)
         predictors = {prefix: design(covariates) for prefix, design in self.designs.items()}
-        return self._arrays(table, predictors, times, sites)
+        return self._arrays(table, covariates, predictors, times, sites)
 
     def for_population(self, arrays: ModelArrays, groups: Collection[str]) -> ModelArrays:
         """Return the arrays for population-level prediction, which ignores some group effects.
 
-        `groups` has the labels of those terms, such as "(1 | vessel)". Their columns of the mean's
-        design matrix become 0 and their level indices −1 (`ANY_LEVEL`), as if the table did not
-        name the groups.
+        `groups` has the labels of those terms, such as "(1 | vessel)". Their columns of the design
+        matrices become 0 and their level indices −1 (`ANY_LEVEL`), as if the table did not name the
+        groups.
         """
-        kept = ~np.isin(self.designs[""].terms, list(groups))
+        matrices = {
+            prefix: arrays.matrices[prefix] * [prefix + term not in groups for term in design.terms]
+            for prefix, design in self.designs.items()
+        }
         levels = {label: np.full(len(arrays.sites), ANY_LEVEL) for label in groups}
-        return replace(
-            arrays,
-            matrices={**arrays.matrices, "": arrays.matrices[""] * kept},
-            levels={**arrays.levels, **levels},
-        )
+        return replace(arrays, matrices=matrices, levels={**arrays.levels, **levels})
 
     def looks_like_degrees(self, sites: Sites) -> bool:
         """Return whether coordinates that are treated as planar seem to be longitude and latitude.
@@ -214,14 +217,16 @@ class TableSchema:
     def _arrays(
         self,
         table: pd.DataFrame,
+        covariates: pd.DataFrame,
         predictors: Mapping[str, tuple[np.ndarray, np.ndarray | None]],
         times: np.ndarray | None,
         sites: Sites | None = None,
     ) -> ModelArrays:
         """Assemble a table's `ModelArrays`, and add the log exposure to the mean's offset.
 
-        `predictors` has each linear predictor's design matrix, and its offset or None. Unless
-        `sites` are given, they are built from the table's coordinates and `times`.
+        `covariates` has the table's covariates in the types of the fit. `predictors` has each
+        linear predictor's design matrix, and its offset or None. Unless `sites` are given, they are
+        built from the table's coordinates and `times`.
         """
         matrices = {prefix: matrix for prefix, (matrix, _) in predictors.items()}
         offsets = {prefix: x for prefix, (_, x) in predictors.items() if x is not None}
@@ -230,7 +235,11 @@ class TableSchema:
             offsets[""] = offsets.get("", 0.0) + np.log(exposure)
         if sites is None:
             sites = Sites(self._positions(table), times, self.metric)
-        return ModelArrays(sites, matrices, offsets, self.designs[""].levels(table))
+        levels, of_groups = dict[str, np.ndarray](), dict[str, np.ndarray]()
+        for prefix, design in self.designs.items():
+            levels |= {prefix + k: x for k, x in design.levels(table).items()}
+            of_groups |= {prefix + k: x for k, x in design.group_covariates(covariates).items()}
+        return ModelArrays(sites, matrices, offsets, levels, of_groups)
 
     def _positions(self, table: pd.DataFrame) -> np.ndarray:
         """Return a table's checked coordinates, with shape (rows, axes).

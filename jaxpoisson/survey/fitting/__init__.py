@@ -7,12 +7,15 @@ Start with `state.py`, whose `fit_counts` runs a fit and returns its `FitState`.
 - `parameter_map.py` converts between named parameters and the vector that is optimised.
 - `start_values.py` finds the optimiser's start and scaling from the data.
 - `stages.py` maximises the objective, and then solves any estimating equation.
+- `zero_terms.py` fits the smooths and groups of the excess zeros, by penalising the objective.
+- `calibration.py` chooses the values of the field's parameters that predict best.
 - `standard_errors.py` estimates the covariance of the estimates.
 - `error_methods.py` has the methods that `se=` chooses among: sandwich, subsampling and bootstrap.
 - `missing_information.py` widens the covariance for the uncertainty of group effects.
 - `runaway.py` detects a kernel's scale that has grown without limit.
 - `zero_levels.py` handles factor levels whose counts are all zero.
 - `plausibility.py` warns of input that is allowed but is probably a mistake.
+- `repeated.py` checks that a survey can support a lasting field beside one that changes.
 - `refits.py` fits a model again to some of its rows.
 - `precompilation.py` compiles the standard errors' programs while the estimates are being found.
 """

@@ -9,7 +9,7 @@ corrects the second. docs/methods.md derives both, under "The missing informatio
 import numpy as np
 
 from jaxpoisson.inference.gee.equation import EquationSolution
-from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 
@@ -24,8 +24,8 @@ def with_missing_information(
     solved: EquationSolution,
     curvature: Curvature,
     covariance: np.ndarray,
-    shrinkage: Shrinkage,
-) -> tuple[np.ndarray, Shrinkage]:
+    shrinkage: Shrinkages,
+) -> tuple[np.ndarray, Shrinkages]:
     """Correct the errors of the field's parameters θ and of REML's variances for each other.
 
     Let M be the Jacobian of one round of the fit, as a map from θ to its next value. It is found by
@@ -47,13 +47,15 @@ def with_missing_information(
     others, size = solved.estimates[stages.n_coefficients :], len(maximum.estimates)
     first = size - len(others)
     varied = [m for m in range(first, size) if covariance[m, m] > 0]
-    if not varied:
+    penalty = stages.equation.penalty
+    if not varied or penalty is None:
         return covariance, shrinkage
 
     def response(moved: EquationSolution) -> tuple[np.ndarray, np.ndarray]:
         """Return Newton's step for θ given the effects in `moved`, and REML's variances."""
         gradient = stages.objective_given(moved)[1].likelihood(maximum.estimates).gradient
-        return curvature.influence(gradient)[varied], np.asarray(moved.sd) ** 2
+        assert moved.prior is not None
+        return curvature.influence(gradient)[varied], penalty.form.moments(moved.prior)
 
     before, slopes = response(solved), []
     for m in varied:
@@ -73,6 +75,8 @@ def with_missing_information(
     raised = root @ (axes / np.sqrt(1 - np.clip(missing, 0, _MOST_MISSING))) @ axes.T
     change = np.eye(len(covariance))
     change[np.ix_(varied, varied)] = raised @ np.linalg.inv(root)
-    added = np.linalg.norm(variance_slopes @ raised, axis=1)
-    errors = np.hypot(shrinkage.variance_error, added)
-    return change @ covariance @ change.T, shrinkage._replace(variance_error=errors)
+    corrected = {}
+    for label, own in penalty.moments_of.items():
+        term, moves = shrinkage[label], variance_slopes[own] @ raised
+        corrected[label] = term._replace(covariance=term.covariance + moves @ moves.T)
+    return change @ covariance @ change.T, corrected

@@ -92,11 +92,6 @@ class Options:
                 raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")
             if not isinstance(self.zero_formula, str) or parse(self.zero_formula).left is not None:
                 raise ValueError("zero_formula has no left side: write it as '~ depth'.")
-            if terms := parse(self.zero_formula).right.penalised:
-                raise ValueError(
-                    f"zero_formula cannot have {brief(terms[0].label)}: smooths and group effects "
-                    "belong to the rate. Use ns(x, df=3) or C(group) there."
-                )
             formulas["zero_"] = self.zero_formula
         return formulas
 

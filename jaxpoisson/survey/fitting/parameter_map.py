@@ -11,11 +11,17 @@ import numpy as np
 from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.gee.group_effects import GroupEffects
-from jaxpoisson.inference.gee.penalty import Penalty
+from jaxpoisson.inference.gee.penalty import LEAST_SD, Penalty
+from jaxpoisson.inference.gee.priors import PriorForm
 from jaxpoisson.inference.objective.problem import Model, Predictor
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.parameters import REAL_LINE, named_parameters, replace_leaves
+from jaxpoisson.survey.data.formula.blocks import Block
 from jaxpoisson.survey.data.schema import ModelArrays, TableSchema
+
+# The least standard deviation of a penalised term of the excess zeros. A stiffer penalty would
+# swamp the rest of the objective's Hessian.
+_LEAST_ZERO_SD = 1e-3
 
 
 class ParameterMap:
@@ -35,8 +41,8 @@ class ParameterMap:
             log rate, and "zero_" for the probit of an excess zero.
         of_field: The field's own parameters, such as the nugget and the kernel's scale.
         domains: The range of each name.
-        blocks: The penalised terms, which are smooths and group effects.
-        penalised: The names of the coefficients that have a penalty.
+        blocks: The penalised terms of all the predictors, which are smooths and group effects.
+        penalised: The names of the log rate's coefficients that have a penalty.
         fixed_sd: The standard deviations of group effects that the user has fixed.
         model: The function from estimates to a field with those parameters, and its log rates.
         to_named: The square matrix whose product with the estimates is the free parameters.
@@ -73,13 +79,18 @@ class ParameterMap:
             raise ValueError(f"the covariate {name!r} has the name of a parameter; rename it.")
         self.domains = {n: found[n].domain if n in found else REAL_LINE for n in self.names}
 
-        self.blocks = schema.designs[""].blocks
-        self.penalised = [name for block in self.blocks for name in block.penalised]
-        hidden = {*self.penalised, *(name for block in self.blocks for name in block.unpenalised)}
-        sds = [block.sd_name for block in self.blocks if block.group is not None]
+        self.blocks = [x.in_predictor(p) for p in self._leaves for x in schema.designs[p].blocks]
+        self.penalised = [name for x in self.blocks if not x.prefix for name in x.penalised]
+        self._with_penalty = {name for block in self.blocks for name in block.penalised}
+        hidden = self._with_penalty.union(*(block.unpenalised for block in self.blocks))
+        sds = [name for block in self.blocks for name in block.sd_names + block.correlation_names]
         if clash := set(sds) & set(self.names):
             raise ValueError(
                 f"the covariate {clash.pop()!r} has the name of a parameter; rename it."
+            )
+        if len(set(sds)) < len(sds):
+            raise ValueError(
+                f"two group terms would both estimate {max(sds, key=sds.count)}; keep one of them."
             )
         # What a user sees: the groups' standard deviations, and no coefficient of a basis.
         self.public = (
@@ -106,7 +117,7 @@ class ParameterMap:
         self.to_named = block_diagonal(*(matrix for _, matrix in built), np.eye(len(free)))
 
     def holding(self, values: Mapping[str, float]) -> "ParameterMap":
-        """Return a copy of the map with the penalised coefficients fixed at their `values`.
+        """Return a copy of the map with the rate's penalised coefficients fixed at their `values`.
 
         The other coefficients keep the orthogonal columns that they had.
         """
@@ -116,36 +127,54 @@ class ParameterMap:
 
     @property
     def is_penalised(self) -> np.ndarray:
-        """A mask over the estimates, true for the coefficients that have a penalty."""
+        """A mask over the estimates, true for the log rate's coefficients that have a penalty."""
         return np.isin(self.free, self.penalised)
 
-    @property
-    def penalty(self) -> Penalty | None:
-        """The penalty on the coefficients of smooths and group effects, or None if none is free."""
-        if not (places := self.is_penalised).any():
-            return None
-        block = np.repeat(np.arange(len(self.blocks)), [len(x.penalised) for x in self.blocks])
-        fixed = np.array([self.fixed_sd.get(x.sd_name, np.nan) for x in self.blocks])
-        return Penalty(self.to_named[np.ix_(places, places)], block, fixed, self._groups(block))
+    def penalty(self, prefix: str = "") -> Penalty | None:
+        """Return the penalty on the smooths and group effects of one linear predictor.
 
-    def _groups(self, block: np.ndarray) -> GroupEffects | None:
-        """Return the random effects of the formula's group terms, or None if it has no such term.
-
-        `block` holds, for each penalised coefficient, the number of the penalised term that it is
-        in.
+        `prefix` names the predictor, and is "" for the log rate. The result is None if it has no
+        penalised coefficient that is free.
         """
-        is_level = np.array([x.group is not None for x in self.blocks])[block]
-        if not is_level.any():
+        blocks = [block for block in self.blocks if block.prefix == prefix]
+        if not blocks or blocks[0].penalised[0] in self.fixed:
             return None
-        k = len(self.model.predictors[0].basis)
-        levels = np.flatnonzero(is_level) - len(block)  # the penalised coefficients come last
-        to_named = self.to_named[:k, :k]
-        return GroupEffects(
-            self._arrays.matrices[""][:, levels],
-            block[is_level],
-            to_named[levels],
-            np.linalg.inv(to_named)[:, levels],
+        places = np.flatnonzero(np.isin(self.free, [n for x in blocks for n in x.penalised]))
+        return Penalty(
+            places,
+            self.to_named[np.ix_(places, places)],
+            {block.label: block.form for block in blocks},
+            np.concatenate([self._fixed_sds(block) for block in blocks]),
+            None if prefix else self._groups(blocks),
+            _LEAST_ZERO_SD if prefix else LEAST_SD,
         )
+
+    def _fixed_sds(self, block: Block) -> np.ndarray:
+        """Return the standard deviations of a term's coefficients, with NaN for those estimated."""
+        if len(block.effects) != 1:
+            return np.full(block.form.n_sds, np.nan)
+        return self.fixed_sd.get(block.sd_names[0], np.nan) / block.to_effects[0]
+
+    def _groups(self, blocks: list[Block]) -> GroupEffects | None:
+        """Return the random effects among the rate's penalised terms, or None if it has none."""
+        is_effect = np.array([x.group is not None for x in blocks for _ in x.penalised])
+        if not is_effect.any():
+            return None
+        k, places = len(self.model.predictors[0].basis), np.flatnonzero(is_effect)
+        from_end, to_named = places - len(is_effect), self.to_named[:k, :k]  # they come last
+        return GroupEffects(
+            self._arrays.matrices[""][:, from_end],
+            PriorForm.joined([block.form for block in blocks]),
+            places,
+            to_named[from_end],
+            np.linalg.inv(to_named)[:, from_end],
+        )
+
+    @property
+    def of_correlated_terms(self) -> dict[str, Block]:
+        """For each parameter of a group term with correlated effects, that term."""
+        blocks = (block for block in self.blocks if block.correlation_names)
+        return {name: x for x in blocks for name in x.sd_names + x.correlation_names}
 
     def unpenalised_columns(self, prefix: str, arrays: ModelArrays) -> tuple[list[str], np.ndarray]:
         """Return the names and design columns of a predictor's free, unpenalised coefficients.
@@ -153,7 +182,7 @@ class ParameterMap:
         `prefix` names the predictor, and is "" for the log rate. The matrix has a row for each row
         of `arrays`.
         """
-        names, excluded = self.coefficients[prefix], {*self.fixed, *self.penalised}
+        names, excluded = self.coefficients[prefix], {*self.fixed, *self._with_penalty}
         free = [name not in excluded for name in names]
         return [name for name in names if name not in excluded], arrays.matrices[prefix][:, free]
 
@@ -181,6 +210,11 @@ class ParameterMap:
                 self.domains[name].require(f"{argument}[{name!r}]", value)
             elif argument == "start":
                 raise ValueError(f"{name} needs no start value; leave it out of start=.")
+            elif block := self.of_correlated_terms.get(name):
+                raise ValueError(
+                    f"{name} cannot be fixed, as the effects of {block.label} are correlated. "
+                    "Write that term with || for uncorrelated effects, whose sds can be fixed."
+                )
             elif not 0 <= value < np.inf:
                 raise ValueError(
                     f"{argument}[{name!r}] must be finite and at least 0; got {value}."
@@ -251,8 +285,8 @@ class ParameterMap:
             constant = Predictor(matrix[free], np.asarray(offset), self._leaves[prefix])
             return constant, np.eye(free.sum())
         columns, sqrt_n = matrix[:, free], np.sqrt(len(matrix))
-        if self.penalised:  # such columns may be linearly dependent, so each gets a row of its own
-            own = np.eye(free.sum())[np.isin(names, self.penalised)[free]]
+        if self.blocks:  # their columns may be linearly dependent, so each gets a row of its own
+            own = np.eye(free.sum())[np.isin(names, list(self._with_penalty))[free]]
             columns = np.vstack([columns, own])
         basis, triangle = np.linalg.qr(columns)
         basis = np.ascontiguousarray(pad_rows(basis[: len(matrix)] * sqrt_n, size).T)

@@ -1,6 +1,7 @@
 """Warnings about input that is allowed, but is almost surely a mistake."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,16 @@ from jaxpoisson.inference.gee.penalty import MOST_SD
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import alike_levels
 from jaxpoisson.survey.data.dates import in_days
+from jaxpoisson.survey.data.formula.blocks import INTERCEPT, Block
+from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.spellings import SmoothOptions
+from jaxpoisson.survey.data.formula.variable import Variable
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 _FAR_COVARIATE = 3  # a new value is far if it is this many widths outside the survey's range
 _HUGE_SD = 5  # a larger standard deviation of group effects on the log rate is implausible
+_UNLIKE = 20  # two covariates whose spreads differ by this factor seem to have different units
 _LARGE_CELL = 5  # a new exposure is large if it is this many times the survey's median
 # Numbers that files commonly use to mark a missing value.
 _NO_DATA = (-999, -9999, -99999, -32768, -32767, 9999, 32767, 65535)
@@ -31,6 +36,7 @@ def check_survey(setup: FitSetup) -> None:
         _unprojected_degrees,
         _suspect_levels,
         _cycles_without_period,
+        _surfaces_in_unlike_units,
         _huge_sds,
     )
     for message in (x for check in checks for x in check(setup)):
@@ -42,22 +48,36 @@ def redundant_groups(setup: FitSetup) -> dict[str, str]:
 
     A group's standard deviation is not identified if the formula's unpenalised terms already give
     every level a value of its own. Nor is it if an earlier group splits the rows in the same way,
-    and both standard deviations are free.
+    and both standard deviations are free. A term with correlated effects cannot have one held at 0,
+    so it raises a `ValueError` instead.
     """
-    parameters, matrix = setup.parameters, setup.arrays.matrices[""]
-    found, earlier = {}, dict[str, np.ndarray]()
+    parameters, found = setup.parameters, {}
+    earlier: list[tuple[Block, np.ndarray]] = []
     for block in (block for block in parameters.blocks if block.group is not None):
-        indicators = matrix[:, np.isin(parameters.coefficients[""], block.penalised)]
-        basis = np.linalg.qr(parameters.unpenalised_columns("", setup.arrays)[1])[0]
-        levels = pd.factorize(setup.arrays.levels[block.label])[0]
-        twins = [label for label, other in earlier.items() if np.array_equal(levels, other)]
-        if np.isclose(((basis.T @ indicators) ** 2).sum(), len(matrix), rtol=1e-10, atol=0):
+        is_own = np.isin(parameters.coefficients[block.prefix], block.penalised)
+        columns = setup.arrays.matrices[block.prefix][:, is_own]
+        basis = np.linalg.qr(parameters.unpenalised_columns(block.prefix, setup.arrays)[1])[0]
+        # The covariates have a mean square of 1, so an effect's columns have the norm √rows.
+        spanned = ((basis.T @ columns) ** 2).sum(axis=0).reshape(len(block.effects), -1).sum(axis=1)
+        levels, name = pd.factorize(setup.arrays.levels[block.label])[0], block.sd_names[0]
+        twins = [
+            other.label
+            for other, theirs in earlier
+            if (other.prefix, other.effects) == (block.prefix, block.effects)
+            and np.array_equal(levels, theirs)
+        ]
+        cause = None
+        if np.isclose(spanned, len(columns), rtol=1e-10, atol=0).any():
             cause = f"the formula's other terms already give each level of {block.group} its own"
-            found[block.sd_name] = f"{cause} coefficient, so {block.label} adds nothing"
-        elif twins and block.sd_name not in parameters.fixed_sd:
-            found[block.sd_name] = f"{block.label} groups the rows just as {twins[0]} does"
-        if block.sd_name not in parameters.fixed_sd:
-            earlier[block.label] = levels
+            cause += f" coefficient, so {block.label} adds nothing" + " there" * (len(spanned) > 1)
+        elif twins and name not in parameters.fixed_sd:
+            cause = f"{block.label} groups the rows just as {twins[0]} does"
+        if cause and len(block.effects) > 1:
+            raise ValueError(f"{cause}. Keep one of the two, or write (0 + x | group) for a slope.")
+        if cause:
+            found[name] = cause
+        if name not in parameters.fixed_sd:
+            earlier.append((block, levels))
     return found
 
 
@@ -99,8 +119,8 @@ def _cycles_without_period(setup: FitSetup) -> list[str]:
     wrong for months 1 and 12.
     """
     messages = []
-    for code in setup.schema.designs[""].side.penalised:
-        if code.is_group or not (options := SmoothOptions.of(code)).is_cyclic or options.period:
+    for code, options in _smooths(setup):
+        if not options.is_cyclic or options.period:
             continue
         values = setup.frame.table.get(code.part(options.covariates[0]).column)
         if values is not None and values.dtype.kind == "i":
@@ -111,12 +131,38 @@ def _cycles_without_period(setup: FitSetup) -> list[str]:
     return messages
 
 
+def _surfaces_in_unlike_units(setup: FitSetup) -> list[str]:
+    """Return a warning for each s(a, b) whose covariates' spreads differ more than 20-fold.
+
+    Such a smooth is equally smooth in all directions, so it can hardly bend in the narrow one.
+    """
+    messages = []
+    for code, options in _smooths(setup):
+        if len(options.covariates) == 2 and not options.is_tensor:
+            a, b = (Variable(code.part(x), setup.frame.table) for x in options.covariates)
+            low, high = sorted(np.std(x.in_survey) for x in (a, b))
+            if high > _UNLIKE * low:
+                messages.append(
+                    f"{code.label} takes its covariates to have the same units, but one varies "
+                    f"{high / low:,.0f} times as much as the other. If their units differ, write "
+                    f"te({a.label}, {b.label})."
+                )
+    return messages
+
+
+def _smooths(setup: FitSetup) -> list[tuple[Code, SmoothOptions]]:
+    """Return each smooth of the model's formulas, with its options."""
+    codes = (code for design in setup.schema.designs.values() for code in design.side.penalised)
+    return [(code, SmoothOptions.of(code)) for code in codes if not code.is_group]
+
+
 def _huge_sds(setup: FitSetup) -> list[str]:
     """Return a warning for each group standard deviation that is fixed above 5 on the log scale."""
-    messages = []
+    messages, blocks = [], setup.parameters.blocks
+    of_intercepts = {x.sd_names[0] for x in blocks if x.effects == (INTERCEPT,)}
     for name, sd in setup.parameters.fixed_sd.items():
         limit = f" The fit takes any value above {MOST_SD:,.0f} as that." if sd > MOST_SD else ""
-        if sd > _HUGE_SD:
+        if sd > _HUGE_SD and name in of_intercepts:
             messages.append(
                 f"{name} is fixed at {sd:g}, but it is on the log scale, where {_HUGE_SD} is "
                 f"already a factor of {np.exp(_HUGE_SD):.0f}. The intercept and any new level are "
@@ -174,9 +220,8 @@ def far_covariates(setup: FitSetup, rows: pd.DataFrame, whose: str) -> list[str]
     is a common code for missing data. `whose` names the fitted rows in the sentence, as "the
     survey's" does.
     """
-    sides = [design.side for design in setup.schema.designs.values()]
-    codes = [x for side in sides for x in (*side.codes.values(), *side.penalised) if not x.is_group]
-    names = {name for code in codes for name in code.columns.values()}
+    sides = [replace(design.side, offsets=()) for design in setup.schema.designs.values()]
+    names = {name for side in sides for name in side.covariates}
     messages = []
     for name in sorted(names.intersection(rows.columns)):
         fitted = setup.frame.table[name]

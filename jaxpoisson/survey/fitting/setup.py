@@ -63,11 +63,12 @@ class FitTask:
     pairs: PairList
     search: SearchSettings
     mean: np.ndarray  # each site's mean count, from a Poisson regression that ignores dependence
+    precision: np.ndarray | None = None  # of a quadratic penalty that the objective has subtracted
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The log-likelihood to maximise, often a pairwise one, as a function of the estimates."""
-        return likelihood_of(self.problem, self.counts, self.pairs)
+        return likelihood_of(self.problem, self.counts, self.pairs, self.precision)
 
     def starting_at(self, estimates: np.ndarray) -> "FitTask":
         """Return a copy of the task whose search starts from these estimates."""
@@ -195,13 +196,12 @@ class FitSetup:
             most_columns,
             frame.seasons,
         )
-        options = replace(
-            options, method=method_for(options.method, bool(schema.designs[""].blocks))
-        )
+        is_penalised = any(design.blocks for design in schema.designs.values())
+        options = replace(options, method=method_for(options.method, is_penalised))
         return FitSetup(formula, options, frame, schema, arrays)
 
     def holding(self, values: Mapping[str, float]) -> "FitSetup":
-        """Return the set-up with any penalised coefficients fixed at their `values`.
+        """Return the set-up with the rate's penalised coefficients fixed at their `values`.
 
         That is a copy, or this set-up itself if it has no penalised coefficients.
         """
@@ -319,6 +319,10 @@ class FitSetup:
                 search = replace(search, terms=search.terms * len(errors))
         return FitTask(problem, padded, pairs, search, mean)
 
+    def uses_of_a_count(self, task: FitTask) -> float:
+        """Return how often a count enters the task's objective: the mean weight of its pairs."""
+        return 2 * task.search.terms / self.n_sites
+
     def for_any_counts(self, task: FitTask) -> FitTask:
         """Return a form of the task that stays valid when its counts are replaced by others.
 
@@ -341,7 +345,8 @@ class FitSetup:
         1e-5 for the relative gradient, and tries other starts only if it fails.
         """
         model, likelihood = task.problem.model, task.likelihood
-        search = task.search.rough() if rough else from_pilot(model, likelihood, task.search)
+        search = task.search.for_penalty(task.precision)
+        search = search.rough() if rough else from_pilot(model, likelihood, search)
         others = partial(self.start_finder.others, task.counts[: self.n_sites])
         return maximise(model, likelihood, search, others, thorough=not rough)
 
@@ -351,7 +356,8 @@ class FitSetup:
         That fit has already chosen among the peaks, so the usual starts are tried only if the
         search fails.
         """
-        found = maximise_near(task.problem.model, task.likelihood, task.search, estimates)
+        search = task.search.for_penalty(task.precision)
+        found = maximise_near(task.problem.model, task.likelihood, search, estimates)
         return found if found.status in (Status.CONVERGED, Status.STEP_LIMIT) else self.solve(task)
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

@@ -4,24 +4,28 @@ Penalised coefficients belong to the equation alone, and the objective holds the
 smooths it holds them at first as a regression that ignores dependence gives them, and then once
 more as the equation gave them. With group effects the two steps take turns until they agree, and
 both are averaged over the errors of the effects. That is an EM algorithm. It has nothing to repeat
-if the whole field is fixed.
+if the whole field is fixed. Smooths and groups of the excess zeros are different: they stay in the
+objective, as `zero_terms.py` explains.
 """
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpoisson.inference.gee.equation import Equation, EquationSolution
 from jaxpoisson.inference.gee.group_effects import GroupEffects
+from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.optimize.acceleration import Anderson
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+from jaxpoisson.survey.fitting.zero_terms import penalised_maximum
 
 _ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
 _SMOOTH_ROUNDS = 2  # the rounds of the objective and the equation, for smooths alone
@@ -38,11 +42,18 @@ class Maximum(NamedTuple):
     setup: FitSetup  # the set-up that was fitted, in which any penalised coefficients are fixed
     task: FitTask  # the objective, with its counts and pairs
     solution: Solution  # where the optimiser stopped, and why
+    shrinkage: Shrinkages = MappingProxyType({})  # REML's results for any terms of the excess zeros
 
     @property
     def estimates(self) -> np.ndarray:
         """The free parameters at which the search stopped, without any penalised coefficients."""
         return self.solution.params
+
+    @property
+    def penalty(self) -> float:
+        """The amount that any penalty on the excess zeros has subtracted from the objective."""
+        precision = self.task.precision
+        return 0.0 if precision is None else float(self.estimates @ precision @ self.estimates) / 2
 
     @property
     def converged(self) -> bool:
@@ -63,7 +74,7 @@ class Stages:
         """Return the stages that fit the model of `whole` to `counts`, in the table's order."""
         parameters = whole.parameters
         sites = whole.arrays.sites if whole.estimator.refines_coefficients else None
-        equation = Equation(parameters.model, sites, counts[whole.order], parameters.penalty)
+        equation = Equation(parameters.model, sites, counts[whole.order], parameters.penalty())
         return Stages(whole, counts, equation)
 
     def run(
@@ -94,13 +105,14 @@ class Stages:
             solved = replace(equation, sites=None).solve(self.in_whole(setup, start))
         if self.groups is not None and len(solved.estimates) > self.n_coefficients:
             return self._alternate(solved)
+        last = None
         for _ in range(_SMOOTH_ROUNDS):
-            maximum = self._maximum(*self.objective_given(solved), near)
+            maximum = last = self._maximum(*self.objective_given(solved), near, last=last)
             if not maximum.converged:
                 break
             near = maximum.setup.parameters.named(maximum.estimates)
             with self.solving():
-                solved = equation.solve(self.whole.parameters.estimates(near), solved.sd)
+                solved = equation.solve(self.whole.parameters.estimates(near), solved.prior)
         return maximum, solved
 
     def estimates(self, maximum: Maximum, solved: EquationSolution | None) -> np.ndarray:
@@ -187,14 +199,14 @@ class Stages:
             ahead = anderson.propose(point, image, metric)
             ends = [image, ahead] if done < _PATIENT_ROUNDS else [image]
             if done and max(anderson.distance(point, x, metric) for x in ends) < _AGREED:
-                last = self._maximum(last.setup, last.task.starting_at(last.estimates))
+                last = self._maximum(last.setup, last.task.starting_at(last.estimates), last=last)
                 ahead = last.estimates[-len(domains) :]
                 if anderson.distance(image, ahead, metric) < _AGREED or done > 2 * _PATIENT_ROUNDS:
                     return last, self.solved_at(solved, ahead)
                 anderson = Anderson(domains)  # another start has found a higher peak
             point, solved = ahead, self.solved_at(solved, ahead)
             setup, task = self.objective_given(solved)
-            last = self._maximum(setup, task.starting_at(last.estimates), rough=True)
+            last = self._maximum(setup, task.starting_at(last.estimates), rough=True, last=last)
         return last._replace(solution=last.solution._replace(status=Status.UNSETTLED)), solved
 
     def _maximum(
@@ -203,21 +215,30 @@ class Stages:
         task: FitTask,
         near: Mapping[str, float] | None = None,
         rough: bool = False,
+        last: Maximum | None = None,
     ) -> Maximum:
         """Maximise the task's objective, and round any estimate that is all but on a bound to it.
 
         The search starts from any parameters in `near`. A `rough` search has a looser tolerance,
-        and tries other starts only if it fails.
+        and tries other starts only if it fails. Any penalty on the excess zeros starts from that of
+        the `last` maximum.
         """
-        if near is None:
-            solution = setup.solve(task, rough)
+
+        def search(task: FitTask) -> Solution:
+            if near is None:
+                return setup.solve(task, rough)
+            return setup.solve_near(task, setup.parameters.estimates(near))
+
+        shrinkage = last.shrinkage if last else {}
+        if (penalty := setup.parameters.penalty("zero_")) is None:
+            solution = search(task)
         else:
-            solution = setup.solve_near(task, setup.parameters.estimates(near))
+            task, solution, shrinkage = penalised_maximum(setup, task, penalty, search, shrinkage)
         estimates = np.array(solution.params)
         for k, domain in enumerate(setup.parameters.model.domains):
             if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
                 estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
-        return Maximum(setup, task, solution._replace(params=estimates))
+        return Maximum(setup, task, solution._replace(params=estimates), shrinkage)
 
 
 def _information_root(maximum: Maximum, domains: list[Domain]) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.inference.gee.equation import EquationSolution, Linearisation
-from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.gee.small_sample import SmallSample
 from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
 from jaxpoisson.survey.fitting.error_methods import (
@@ -65,7 +65,7 @@ def standard_errors(
     maximum: Maximum,
     solved: EquationSolution | None,
     equation: Linearisation | None,
-) -> tuple[StandardErrors, Shrinkage | None]:
+) -> tuple[StandardErrors, Shrinkages]:
     """Compute the standard errors of a converged fit, by the method that its options ask for.
 
     Args:
@@ -75,7 +75,7 @@ def standard_errors(
         equation: The linearisation of the equation at that solution, or None likewise.
 
     Returns:
-        The errors, and the results of REML if the model has smooths or groups. With groups, the
+        The errors, and the results of REML for any smooths and groups of the rate. With groups, the
         errors of REML's variances then allow for the uncertainty of the field.
     """
     whole, setup, estimates = stages.whole, maximum.setup, maximum.estimates
@@ -83,7 +83,7 @@ def standard_errors(
     if not whole.parameters.free:
         empty = np.zeros((0, 0))
         detail = "none needed: every parameter is fixed"
-        return StandardErrors(method, detail, empty, 0, np.inf, empty), None
+        return StandardErrors(method, detail, empty, 0, np.inf, empty), {}
 
     curvature = _curvature(maximum)
     run = METHODS[method].run if method in METHODS else from_hessian
@@ -98,10 +98,12 @@ def standard_errors(
         )
     of_maximum = np.s_[: len(estimates), : len(estimates)]
     effective = curvature.effective_parameters(joint[of_maximum])
-    shrinkage = equation.shrinkage if equation else None
-    if shrinkage:  # as under independence, where a count enters once for each of its pairs
-        effective += shrinkage.edf.sum() * 2 * setup.total_weight / setup.n_sites
-    if solved is not None and shrinkage is not None and stages.groups is not None:
+    shrinkage, uses = equation.shrinkage if equation else {}, setup.uses_of_a_count(maximum.task)
+    # As under independence, where a count enters once for each of its pairs.
+    effective += uses * sum(term.edf for term in shrinkage.values())
+    if (precision := maximum.task.precision) is not None:  # the bias that the penalty may cause
+        joint[of_maximum] += uses * curvature.inverse @ precision @ curvature.inverse
+    if solved is not None and stages.groups is not None:
         joint, shrinkage = with_missing_information(
             stages, maximum, solved, curvature, joint, shrinkage
         )
@@ -113,7 +115,11 @@ def standard_errors(
         covariance = equation.joint_covariance(joint)
     if trusts_model and whole.parameters.model.n_coefficients:
         covariance, coefficient_dof = _for_estimated_dependence(
-            whole.parameters, maximum, joint[of_maximum], covariance, shrinkage
+            whole.parameters,
+            maximum,
+            joint[of_maximum],
+            covariance,
+            {**shrinkage, **maximum.shrinkage},
         )
     determined = whole.parameters.to_named @ covariance @ whole.parameters.to_named.T
     marked = _mark_unidentified(determined, whole, maximum, curvature)
@@ -128,34 +134,44 @@ def degrees_of_freedom(
     small: SmallSample | None,
     parameters: ParameterMap,
     covariance: np.ndarray,
-    shrinkage: Shrinkage | None,
+    shrinkage: Shrinkages,
 ) -> np.ndarray:
     """Return Satterthwaite's degrees of freedom for linear combinations of the coefficients.
 
     A combination's variance rests on the field's parameters, which alone would give it ν₀ degrees
     of freedom, and on the variance σ² of each penalised term, which makes up the share s of it.
     Then 1 / ν = (1 − Σ s)² / ν₀ + ½ Σ (s se(σ²) / σ²)², where the last sum is over the group terms
-    alone. ν is at least 1. docs/methods.md derives this.
+    alone. For a term with several effects, σ² is the sum of their variances. ν is at least 1.
+    docs/methods.md derives this.
 
     Args:
         rows: The combinations of the estimates, with shape (combinations, coefficients).
         small: What gives ν₀, or None if every coefficient is penalised, when ν₀ is infinite.
         parameters: The parameters of the whole model.
         covariance: The covariance of all its estimates, of which the coefficients come first.
-        shrinkage: The results of REML, or None if there are no smooths or groups.
+        shrinkage: The results of REML for any smooths and groups.
     """
-    k, penalty = rows.shape[1], parameters.penalty
+    k = rows.shape[1]
     plain = rows[:, ~parameters.is_penalised[:k]]
     dof = np.full(len(rows), 1e12) if small is None else small.degrees_of_freedom(plain)
-    if penalty is None or shrinkage is None:
+    if not shrinkage:
         return dof
-    with_estimates, size = rows @ covariance[:k, :k], len(parameters.model.predictors[0].basis)
-    by_coefficient = (with_estimates[:, :size] @ penalty.root(shrinkage.sd, size).T) ** 2
-    by_term = by_coefficient @ (penalty.block[:, None] == np.arange(len(shrinkage.sd)))
+    with_estimates, parts = rows @ covariance[:k, :k], []
+    for prefix in parameters.coefficients:
+        if (penalty := parameters.penalty(prefix)) is not None:
+            by_coefficient = (with_estimates @ penalty.root(penalty.prior_of(shrinkage), k).T) ** 2
+            parts.append(by_coefficient @ penalty.members.T)
+    by_term = np.hstack(parts)
     total = np.maximum((with_estimates * rows).sum(axis=1), by_term.sum(axis=1))
     shares = by_term / np.maximum(total, 1e-300)[:, None]
-    is_group = np.array([block.group is not None for block in parameters.blocks])
-    from_groups = (shares * shrinkage.variance_error / shrinkage.sd**2) ** 2 @ is_group / 2
+    relative = np.zeros(len(parameters.blocks))  # (se(σ²) / σ²)² for each group term
+    for n, block in enumerate(parameters.blocks):
+        if d := len(block.effects):
+            term = shrinkage[block.label]
+            relative[n] = (
+                term.covariance[:d, :d].sum() / block.form.moments(term.prior)[:d].sum() ** 2
+            )
+    from_groups = shares**2 @ relative / 2
     return np.maximum(1 / ((1 - shares.sum(axis=1)) ** 2 / dof + from_groups + 1e-12), 1)
 
 
@@ -177,7 +193,7 @@ def _for_estimated_dependence(
     maximum: Maximum,
     pairwise: np.ndarray,
     covariance: np.ndarray,
-    shrinkage: Shrinkage | None,
+    shrinkage: Shrinkages,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Apply the corrections of `SmallSample`, for a dependence estimated from the same counts.
 
@@ -186,7 +202,7 @@ def _for_estimated_dependence(
         maximum: The last maximum of the objective.
         pairwise: The covariance of the estimates of `maximum`.
         covariance: The covariance of the whole model's estimates.
-        shrinkage: The results of REML, or None if there are no smooths or groups.
+        shrinkage: The results of REML for any smooths and groups.
 
     Returns:
         `covariance` with its bias corrected, and the degrees of freedom of each free coefficient.

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.progress import doing
@@ -36,7 +36,7 @@ class FitState:
     status: Status  # why the optimiser stopped
     steps: int  # how many steps the optimiser took
     errors: StandardErrors | None  # None if they were not asked for, or the search failed
-    shrinkage: Shrinkage | None = None  # the REML results for any smooths and group effects
+    shrinkage: Shrinkages  # the REML results for any smooths and group effects
 
     @property
     def converged(self) -> bool:
@@ -82,14 +82,6 @@ class FitState:
                 f"this fit did not converge, so it has no errors: {self.status.message}."
             )
         return self.errors
-
-    def require_shrinkage(self) -> Shrinkage:
-        """Return the REML results of a fit that is known to have smooths or group effects.
-
-        They hold each penalised term's standard deviation, effective degrees of freedom and test.
-        """
-        assert self.shrinkage is not None
-        return self.shrinkage
 
     @cached_property
     def determined_covariance(self) -> np.ndarray:
@@ -143,10 +135,10 @@ def _fit_counts(
     maximum, solved = stages.run(near)
     solution, errors, linearisation = maximum.solution, None, None
     status, loglik = Status(int(solution.status)), float(solution.value)
-    if solved is not None and (setup.options.se is not None or solved.sd is not None):
+    if solved is not None and (setup.options.se is not None or solved.prior is not None):
         with stages.solving():
             linearisation = stages.equation.linearisation(solved)
-    shrinkage = None if linearisation is None else linearisation.shrinkage
+    shrinkage = {} if linearisation is None else linearisation.shrinkage
     if stages.groups is not None:  # report the objective at the predicted effects, not its average
         plain = maximum.setup.for_any_counts(maximum.task)
         loglik = float(plain.likelihood(maximum.estimates).value)
@@ -163,9 +155,9 @@ def _fit_counts(
         counts[setup.order],
         values,
         estimates,
-        loglik,
+        loglik + maximum.penalty,
         status,
         int(solution.steps),
         errors,
-        shrinkage,
+        {**shrinkage, **maximum.shrinkage},
     )

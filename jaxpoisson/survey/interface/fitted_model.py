@@ -1,6 +1,6 @@
 """The class `Fit`, whose methods hand a fit's state to the modules of `results/` and `saving/`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from os import PathLike
@@ -16,7 +16,7 @@ from jaxpoisson.prediction.conditional.sampler import SWEEPS
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results import draws, effects, prediction, totals
+from jaxpoisson.survey.results import draws, group_terms, prediction, totals
 from jaxpoisson.survey.results import residuals as checks
 from jaxpoisson.survey.results.expected import expected
 from jaxpoisson.survey.results.intervals import (
@@ -141,17 +141,19 @@ class Fit:
             return wald_tests(self._state)
 
     def group_effects(self) -> pd.DataFrame:
-        """Return the effect on the log rate of each level of the formula's `(1 | group)` terms.
+        """Return the predicted effect of each level of the group terms, such as `(1 | vessel)`.
 
         Returns:
-            The `effect` and its `std_error`, indexed by the group and the level.
+            The `effect` and its `std_error`, indexed by the group and the level. The slopes of
+            `(1 + depth | vessel)` are listed as the group "vessel_depth", and the effects of a term
+            in `zero_formula` as "zero_vessel".
 
         Example:
             >>> trees = jp.datasets.lansing().assign(row=lambda table: table.y // 231)
             >>> jp.fit("blackoak ~ maple + (1 | row)", trees).group_effects().loc["row"].shape
             (4, 2)
         """
-        return effects.group_effects(self._state)
+        return group_terms.group_effects(self._state)
 
     @property
     def aic(self) -> float:
@@ -198,6 +200,7 @@ class Fit:
         level: float = 0.9,
         *,
         exceed: float | Sequence[float] = (),
+        parameter_error: bool = False,
         linear: bool = False,
         exact: bool = False,
         method: str = "auto",
@@ -208,8 +211,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Predict a new count at each row of `table`, given the observed counts.
 
-        The parameters are taken as known. By default the posterior of the latent Gaussian fields is
-        approximated by expectation propagation.
+        By default the parameters are taken as known, and the posterior of the latent Gaussian
+        fields is approximated by expectation propagation.
 
         Args:
             table: It needs the fit's coordinates, covariates, time and exposure. Without a group's
@@ -217,6 +220,9 @@ class Fit:
                 is the rows that were fitted.
             level: The probability that a count is from `lower` to `upper`, at least.
             exceed: Thresholds. Each adds a column such as `exceed_5`, for P(count > 5).
+            parameter_error: Whether `mse`, the limits and the probabilities also allow for the
+                errors of the coefficients, which matter in a small survey and at the edge of a
+                covariate's range. The `mean` is unchanged. It needs a fit with standard errors.
             linear: Give the best linear predictor instead, which can be negative, with its `mse`
                 and nothing else.
             exact: Estimate the exact conditional distribution instead, from 2,048 Markov chain
@@ -243,7 +249,9 @@ class Fit:
             0   0.7  0.5      0      2       0.5
         """
         chosen = None if devices is None else as_devices(devices)
-        how = prediction.PredictOptions(linear, exact, method, neighbors, sweeps, seed, chosen)
+        how = prediction.PredictOptions(
+            linear, exact, method, neighbors, sweeps, seed, chosen, parameter_error
+        )
         with self._doing("predicting"):
             return prediction.predict(self._state, table, level, exceed, how)
 
@@ -254,6 +262,7 @@ class Fit:
         *,
         by: str | Sequence[str] | None = None,
         units: str | None = None,
+        relative_to: Hashable | None = None,
         method: str = "auto",
         neighbors: int = 32,
     ) -> pd.Series | pd.DataFrame:
@@ -267,6 +276,8 @@ class Fit:
             by: A column, or a list of columns, whose values name the groups.
             units: A column with the number of plots in each row's cell, where a plot is a sample
                 of the row's exposure. It need not be whole.
+            relative_to: The label of one of the groups, such as a year. Each group's sum is then
+                divided by that one's, and its error allows for what the two have in common.
 
         Returns:
             The predicted sum as `mean`, its mean squared prediction error as `mse`, and the
@@ -283,7 +294,9 @@ class Fit:
             [False, True]
         """
         with self._doing("predicting"):
-            return totals.predict_total(self._state, table, level, by, units, method, neighbors)
+            return totals.predict_total(
+                self._state, table, level, by, units, relative_to, method, neighbors
+            )
 
     def expected(self, table: Table | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return the mean count at each row from the formula alone, whatever was counted nearby.

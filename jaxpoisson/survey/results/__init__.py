@@ -6,7 +6,8 @@ in that order, "the set-up's order", until `in_table_order` puts them back in th
 Estimates and tests:
 
 - `intervals.py` tabulates the estimates, standard errors, confidence intervals and p-values.
-- `effects.py` reports on smooth terms and group effects.
+- `effects.py` gives the degrees of freedom and the tests of smooths and group terms.
+- `group_terms.py` gives the standard deviations, correlations and effects of group terms.
 - `wald.py` tests each term of the formula.
 - `delta_method.py` gives the variance of any function of the estimates.
 
@@ -15,6 +16,7 @@ Prediction:
 - `prediction.py` gives the distribution of a new count, given the observed ones.
 - `new_rows.py` reads and checks a table to predict at.
 - `unseen_levels.py` allows for the effects of groups that the survey did not include.
+- `parameter_error.py` allows for the uncertainty of the coefficients.
 - `expected.py` gives the mean count from the formula alone.
 - `totals.py` predicts sums of counts.
 - `draws.py` simulates counts.

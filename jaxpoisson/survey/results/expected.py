@@ -16,6 +16,7 @@ from jaxpoisson.survey.results.new_rows import field_at, read_new
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _STEP = 1e-6  # the step of the delta method's finite differences
+_SLOPE_STEP = 1e-4  # that step for a slope, and the share of its range by which a covariate moves
 _COLUMNS = ("mean", "std_error", "lower", "upper")
 
 
@@ -46,6 +47,38 @@ def expected(
         if state.errors is not None or not state.setup.parameters.free:
             figures[1:] = figures[0] * _relative_errors(state, new, mean, unseen, level)
     return rows.results(dict(zip(_COLUMNS, figures, strict=True)))
+
+
+def slope(
+    state: FitState, table: pd.DataFrame, column: str, level: float, population: Collection[str]
+) -> pd.DataFrame:
+    """Return the coefficient of a covariate at each row: the derivative in it of the log mean.
+
+    It varies between rows if the covariate is the by= of a smooth, or has an interaction or a
+    random slope. Any effects of unseen groups are taken as 0. The arguments and the result are as
+    for `expected`, with the coefficient as `mean`, and `column` names the covariate.
+    """
+    require_level(level)
+    step = _SLOPE_STEP * float(np.ptp(state.setup.frame.table[column].to_numpy(float)))
+    both = pd.concat([table, table.assign(**{column: table[column] + step})], ignore_index=True)
+    new = read_new(
+        state, both, needs_coordinates=False, population=population, all_rows_for="a slope"
+    ).arrays
+    assert new is not None
+
+    def slopes(values: Mapping[str, float] | None = None) -> np.ndarray:
+        before, after = np.split(np.log(_mean(state, new, values)), 2)
+        return (after - before) / step
+
+    found, error, quantile = slopes(), np.nan, np.nan
+    warn_without_errors(state, "std_error, lower and upper are missing")
+    if state.errors is not None:
+        delta = DeltaMethod(state, _SLOPE_STEP)
+        changes = np.reshape([slopes(x) - found for x in delta.perturbed], (-1, len(found)))
+        error = np.sqrt(delta.variance(changes))
+        quantile = stdtrit(delta.degrees_of_freedom(changes), (1 + level) / 2)
+    figures = found, error, found - quantile * error, found + quantile * error
+    return pd.DataFrame(dict(zip(_COLUMNS, figures, strict=True)), table.index)
 
 
 def _mean(

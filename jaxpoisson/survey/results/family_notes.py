@@ -7,7 +7,7 @@ from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.intervals import covariance_table, std_errors
+from jaxpoisson.survey.results.intervals import std_errors
 
 _NO_VARIANCE = 1e-4  # a variance of the log rate up to this is reported as zero
 _OVERDISPERSED = 1.2  # the least ratio of observed to modelled variance that gets a note
@@ -117,8 +117,9 @@ def _probit_errors(state: FitState) -> np.ndarray | None:
     if state.errors is None:
         return None
     setup = state.setup
-    names, design = setup.parameters.coefficients["zero_"], setup.arrays.matrices["zero_"]
-    covariance = covariance_table(state).loc[names, names].to_numpy()
+    names, free = setup.parameters.coefficients["zero_"], setup.parameters.free
+    design, places = setup.arrays.matrices["zero_"][:, np.isin(names, free)], np.isin(free, names)
+    covariance = state.errors.covariance[np.ix_(places, places)]
     if not np.isfinite(covariance).all():
         return np.full(setup.n_sites, np.inf)
     return setup.in_table_order(

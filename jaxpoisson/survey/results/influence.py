@@ -74,9 +74,9 @@ def _one_step_changes(state: FitState, names: pd.Index) -> np.ndarray:
     The result has shape (rows, names), with the rows sorted as in `state.counts`.
     """
     parameters = state.setup.parameters
-    equation = Equation(parameters.model, None, state.counts, parameters.penalty)
+    equation = Equation(parameters.model, None, state.counts, penalty := parameters.penalty())
     at = EquationSolution.start(state.estimates, state.setup.n_sites)
-    at = at._replace(sd=None if state.shrinkage is None else state.shrinkage.sd)
+    at = at._replace(prior=penalty.prior_of(state.shrinkage) if penalty else None)
     working = equation.working_model(at)
     axes = working.covariance_root(equation.prior_root(at))
     whitened = working.design @ axes

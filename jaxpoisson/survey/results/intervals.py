@@ -6,7 +6,7 @@ from scipy.special import stdtr, stdtrit
 
 from jaxpoisson.inference.uncertainty.curvature import interval
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results import effects
+from jaxpoisson.survey.results.group_terms import group_parameters
 
 
 def estimates(state: FitState) -> pd.Series:
@@ -16,8 +16,7 @@ def estimates(state: FitState) -> pd.Series:
     coefficients of smooths or the effects of single levels.
     """
     values = dict(state.values)
-    if state.shrinkage is not None:
-        values |= effects.group_sds(state).estimate.to_dict()
+    values |= {name: found.estimate for name, found in group_parameters(state).items()}
     return pd.Series(
         {n: values[n] for n in state.setup.parameters.public}, dtype=float, name="estimate"
     )
@@ -32,9 +31,8 @@ def covariance_table(state: FitState) -> pd.DataFrame:
     names, free = state.setup.parameters.public, state.setup.parameters.free
     table = pd.DataFrame(state.require_errors().covariance, free, free)
     table = table.reindex(index=names, columns=names, fill_value=0.0)
-    if state.shrinkage is not None:
-        for name, error in effects.sd_errors(state).items():
-            table.loc[name, name] = error**2
+    for name, found in group_parameters(state).items():
+        table.loc[name, name] = found.std_error**2
     return table
 
 
@@ -48,8 +46,8 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
     """Return the `lower` and `upper` confidence limits of each parameter that a summary lists.
 
     They are Wald intervals with Student's t quantiles, formed on the log scale for a positive
-    parameter and cut to the parameter's range. The standard deviations of group terms have the χ²
-    intervals of `effects.sd_intervals`.
+    parameter and cut to the parameter's range. The parameters of group terms have the intervals
+    that `group_terms.py` describes.
     """
     errors, domains = std_errors(state), state.setup.parameters.domains
     quantiles = stdtrit(degrees_of_freedom(state), (1 + level) / 2)
@@ -58,8 +56,7 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
         for n, x in errors.items()
         if n in domains
     }
-    if state.shrinkage is not None:
-        ends |= {name: tuple(row) for name, row in effects.sd_intervals(state, level).iterrows()}
+    ends |= {name: found.interval for name, found in group_parameters(state, level).items()}
     return pd.DataFrame([ends[name] for name in errors.index], errors.index, ["lower", "upper"])
 
 

@@ -14,6 +14,7 @@ its standard deviations. The move is applied to its log rate. Where it is too la
 model, the coefficients are fitted again.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,7 @@ from jaxpoisson.prediction.predictive.posterior import devices_for_rows
 from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.stages import Stages
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.effects import group_sds
+from jaxpoisson.survey.results.group_terms import GroupTerm
 from jaxpoisson.survey.results.intervals import estimates
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
@@ -52,12 +53,19 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
         if conditioned
         else unconditioned(latent_sites(state, setup.arrays))
     )
-    if state.shrinkage is None:
+    if any(block.prefix for block in setup.parameters.blocks):
+        warnings.warn(
+            "leaving out one row at a time holds the smooths and groups of zero_formula at their "
+            "estimates, which flatters them. Cross-validate with scheme='kfold' instead.",
+            stacklevel=5,
+        )
+    if not setup.parameters.penalised:
         return with_uncertain_rates([fields], model, variance, devices)
 
     shift, variance, far = _linear_changes(state)
     rate = model.rate * np.exp(np.where(far, 0, shift))
-    held_values = estimates(state).to_dict() | state.calibrated
+    held_values = estimates(state).drop(list(setup.parameters.of_correlated_terms)).to_dict()
+    held_values |= state.calibrated
     options = replace(
         setup.options, fixed=held_values, start=None, optimizer=None, pair_weights=None
     )
@@ -89,15 +97,17 @@ def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray
         by more than 0.7, which is too much for the linear approximation.
     """
     setup, parameters, n = state.setup, state.setup.parameters, state.setup.n_sites
-    stages, sd = Stages.of(setup, setup.in_table_order(state.counts)), state.require_shrinkage().sd
+    stages = Stages.of(setup, setup.in_table_order(state.counts))
     k, start = stages.n_coefficients, EquationSolution.start(state.estimates, n)
     with stages.solving():
         at = stages.equation.with_correlations(start)
         working = stages.equation.working_model(at)
     names = [name for name in parameters.free[:k] if name not in parameters.public]
     moving = np.linalg.inv(parameters.to_named[:k, :k])[:, np.isin(parameters.free[:k], names)]
-    assert stages.equation.penalty is not None
-    design, prior = working.design @ moving, stages.equation.penalty.root(sd, k) @ moving
+    penalty = stages.equation.penalty
+    assert penalty is not None
+    design = working.design @ moving
+    prior = penalty.root(penalty.prior_of(state.shrinkage), k) @ moving
     with stages.solving():
         solved = at.root.solve(np.column_stack([design, working.residuals]))  # Q D, then Q e
         diagonal = at.root.precisions()  # Qᵢᵢ
@@ -111,10 +121,14 @@ def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray
     columns = setup.arrays.matrices[""][:, np.isin(parameters.coefficients[""], names)]
     alone, variance = np.zeros(len(names), bool), np.zeros(n)
     for block in parameters.blocks:
-        if block.group is not None:
-            single = np.isin(names, block.penalised) & (columns.sum(axis=0) == 1)
-            variance += group_sds(state).estimate[block.sd_name] ** 2 * (columns @ single)
-            alone |= single
+        if block.group is not None and not block.prefix:
+            levels = setup.arrays.levels[block.label]
+            is_single = (
+                np.bincount(levels, minlength=len(block.penalised) // len(block.effects)) == 1
+            )
+            covariates = setup.arrays.group_covariates[block.label]
+            variance += GroupTerm(state, block).variance(covariates)[0] * is_single[levels]
+            alone[np.isin(names, block.penalised)] = np.tile(is_single, len(block.effects))
     # A level that has lost its only row is a new one, with no predicted effect at all.
     shift -= (columns * (changes + [state.values[name] for name in names])) @ alone
     return shift, variance, np.abs((columns * changes) @ ~alone) > _MOST_LINEAR

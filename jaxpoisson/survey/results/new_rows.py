@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,13 @@ def field_at(
     """Return the fitted field, with its rates and sites, at the rows that `arrays` describes.
 
     The parameters are `values`, or by default the estimates, adjusted so that a factor level with
-    only zeros expects half a count in all.
+    only zeros expects half a count in all. If unseen levels of a group add the variance v to the
+    probit η of an excess zero, the probability is its mean over them, Φ(η / √(1 + v)).
     """
     field, rate = state.setup.parameters.field_and_rate(values or predictive_values(state), arrays)
+    if unseen := UnseenLevels(state, arrays, "zero_"):
+        name = field.regressors["zero_"]
+        field = replace(field, **{name: getattr(field, name) / np.sqrt(1 + unseen.variance)})
     return FieldAtSites(field, rate, arrays.sites)
 
 

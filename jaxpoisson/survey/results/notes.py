@@ -15,9 +15,10 @@ from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.kernels.ranges import practical_ranges
 from jaxpoisson.messages import listing
 from jaxpoisson.parameters import named_parameters
+from jaxpoisson.survey.data.formula.blocks import INTERCEPT
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.effects import sd_intervals
 from jaxpoisson.survey.results.family_notes import family_notes
+from jaxpoisson.survey.results.group_terms import group_parameters
 from jaxpoisson.survey.results.influence import influence_notes
 
 PRACTICAL = 0.05  # the correlation that defines the practical range
@@ -72,7 +73,9 @@ def _station_notes(state: FitState) -> list[str]:
     setup, notes = state.setup, []
     has_own_variance = bool({"shape", "variance"} & {*setup.parameters.free})
     for block in setup.parameters.blocks:
-        if block.group is None or block.sd_name in setup.parameters.fixed_sd:
+        if block.prefix or INTERCEPT not in block.effects:
+            continue
+        if (name := block.sd_names[0]) in setup.parameters.fixed_sd:
             continue
         levels = setup.arrays.levels[block.label]
         places = label_rows(np.column_stack([setup.arrays.sites.points(), levels]))
@@ -82,14 +85,14 @@ def _station_notes(state: FitState) -> list[str]:
         ):
             continue
         both = f"The field and {block.label} both make the visits to one place alike"
-        lower, upper = sd_intervals(state, 0.95).loc[block.sd_name]
+        lower, upper = group_parameters(state)[name].interval
         if has_own_variance:
             notes.append(
                 f"{both}, and this field has a variance of its own. A few dozen places can hardly "
-                f"tell the two apart, so {block.sd_name} may be far off, even beyond its interval."
+                f"tell the two apart, so {name} may be far off, even beyond its interval."
             )
         elif lower == 0:
-            notes.append(f"{both}, so {block.sd_name} may be anything from 0 to about {upper:.2g}.")
+            notes.append(f"{both}, so {name} may be anything from 0 to about {upper:.2g}.")
     return notes
 
 

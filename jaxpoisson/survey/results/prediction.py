@@ -27,6 +27,7 @@ from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
+from jaxpoisson.survey.results.parameter_error import ParameterError
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
@@ -41,6 +42,7 @@ class PredictOptions:
     sweeps: int
     seed: int
     devices: Devices | None = None
+    parameter_error: bool = False
 
 
 def latent_sites(state: FitState, arrays: ModelArrays) -> LatentSites:
@@ -83,13 +85,15 @@ def forecast_of(
     new: ModelArrays,
     chunks: Iterable[LatentMoments],
     devices: Devices | None = None,
+    error: np.ndarray | float = 0.0,
 ) -> CountDistributions:
     """Return the predictive distributions of the counts at the rows `new`.
 
     `chunks` holds the means and variances of the latent Gaussian fields there, for a few rows at a
-    time. The distributions are averaged over the effects of any groups that the fit has not seen.
+    time. The distributions are averaged over the effects of any groups that the fit has not seen,
+    and over any further normal error in the log rates, whose variance is `error`.
     """
-    model, variance = calibrated_at(state, new), UnseenLevels(state, new).variance
+    model, variance = calibrated_at(state, new), UnseenLevels(state, new).variance + error
     devices = devices_for_rows(devices or state.own_devices, len(new.sites))
     return with_uncertain_rates(chunks, model, variance, devices)
 
@@ -153,6 +157,8 @@ def predict(
         raise ValueError("the linear predictor has no probabilities; leave out linear=True.")
     if how.linear and how.exact:
         raise ValueError("linear=True and exact=True are two predictors; choose one.")
+    if how.parameter_error and (how.linear or how.exact):
+        raise ValueError("parameter_error=True needs the default predictor, not linear= or exact=.")
     exceedances = {f"exceed_{threshold:.15g}": threshold for threshold in thresholds}
     rows = read_new(state, table)
     if (new := rows.arrays) is None:
@@ -174,6 +180,8 @@ def predict(
         draws = sampler.each(field_at(state, new), unseen.variance)
         columns = _columns(map(DrawnForecast, draws), level, exceedances)
         warn_unless_mixed(sampler.worst_r_hat, stacklevel=3)
+    elif how.parameter_error:
+        columns = _with_parameter_error(state, new, how, level, exceedances)
     else:
         places, chosen = latent_sites(state, new), how.devices or state.own_devices
         with _precompiling_forecast(places, devices_for_rows(chosen, len(new.sites))):
@@ -186,6 +194,28 @@ def predict(
             f"{beyond_limit(labels[~within])}. Such rows get no prediction.", stacklevel=3
         )
     return rows.results(columns, within)
+
+
+def _with_parameter_error(
+    state: FitState,
+    new: ModelArrays,
+    how: PredictOptions,
+    level: float,
+    exceedances: Mapping[str, float],
+) -> dict[str, np.ndarray]:
+    """Return the columns of a prediction that allows for the errors of the coefficients.
+
+    The `mean` is the prediction at the estimates, as it is without them, and `mse` is the expected
+    squared difference between a count and that. The other columns are as for `_columns`.
+    """
+    error, devices = ParameterError(state, new), how.devices or state.own_devices
+    posterior = posterior_of(state, how.method, how.neighbors, devices)
+    chunks = [error.include(x) for x in posterior.at(latent_sites(state, new), weights=True)]
+    columns = _columns(
+        [forecast_of(state, new, chunks, devices, error.variance)], level, exceedances
+    )
+    mean = forecast_of(state, new, chunks, devices).mean
+    return columns | {"mean": mean, "mse": columns["mse"] + (columns["mean"] - mean) ** 2}
 
 
 def _precompiling_forecast(places: LatentSites, devices: Devices) -> AbstractContextManager[None]:

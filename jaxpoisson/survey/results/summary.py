@@ -11,7 +11,8 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.persistent import Persistent
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.effects import group_sds, smooths
+from jaxpoisson.survey.results.effects import smooths
+from jaxpoisson.survey.results.group_terms import group_parameters
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
     estimates,
@@ -151,7 +152,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         if name in parameters.fixed or name in parameters.fixed_sd:
             remarks.append("fixed")
         elif domain is None:
-            remarks.append(f"{group_sds(state).levels[name]:,.0f} levels")
+            remarks.append(group_parameters(state)[name].remark)
         elif on_bound(domain, value):
             remarks.append("on its bound")
             at_bound.append(name)
@@ -172,8 +173,11 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
             figures = [_figure(x) for x in (error, *bounds.loc[name])]
             figures.append(_p_value(p[name]) if name in p else "")
         table.append([name, _figure(value), *figures, "; ".join(remarks)])
-    first = 1 + sum(name in parameters.public for name in parameters.coefficients[""])
-    table[first:first] = _smooth_rows(state)
+    first = 1
+    for prefix, names in parameters.coefficients.items():
+        first += sum(name in parameters.public for name in names)
+        table[first:first] = rows = _smooth_rows(state, prefix)
+        first += len(rows)
 
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
@@ -188,8 +192,8 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     return table, [text.format(", ".join(names)) for names, text in notes if names]
 
 
-def _smooth_rows(state: FitState) -> list[list[str]]:
-    """Return a row of the summary's table for each smooth curve.
+def _smooth_rows(state: FitState, prefix: str) -> list[list[str]]:
+    """Return a row of the summary's table for each smooth of the predictor with this `prefix`.
 
     It gives the effective degrees of freedom, and a p-value if the fit has standard errors.
     """
@@ -202,6 +206,7 @@ def _smooth_rows(state: FitState) -> list[list[str]]:
             f"edf {edf:.1f}",
         ]
         for block, edf in smooths(state)
+        if block.prefix == prefix
     ]
 
 

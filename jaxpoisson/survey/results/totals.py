@@ -1,13 +1,14 @@
 """Prediction of the sum of the counts over a table, or over groups of its rows."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
 from jaxpoisson.arrays import require_level
+from jaxpoisson.messages import brief, listing
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
 from jaxpoisson.survey.data.model_frame import Table, as_table
@@ -27,6 +28,7 @@ def predict_total(
     level: float,
     by: str | Sequence[str] | None,
     units: str | None,
+    relative_to: Hashable | None,
     method: str,
     neighbors: int,
 ) -> pd.Series | pd.DataFrame:
@@ -43,6 +45,7 @@ def predict_total(
         by: The column or columns whose values name the groups, or None for one total.
         units: The column with the number of samples, each of the row's exposure, that each row
             stands for, or None for one each.
+        relative_to: The label of the group by whose total each is divided, or None.
         method, neighbors: As for `Fit.predict`.
 
     Returns:
@@ -53,6 +56,7 @@ def predict_total(
     new = read_new(state, table, all_rows_for="a total").arrays
     assert new is not None
     groups, labels = groups_of(table, by)
+    reference = None if relative_to is None else _position(labels, relative_to)
     plots = np.ones(len(table))
     if units is not None:
         rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
@@ -73,18 +77,94 @@ def predict_total(
         for values in delta.perturbed
     ]
     mean = totals.mean
-    mse = totals.mse + delta.variance(np.reshape(changes, (len(changes), len(mean))))
-    from_groups = np.zeros(len(mean))
-    if unseen:
-        from_groups = unseen.variance_of_sums(totals.by_log_rate, groups, plots)
-        if state.errors is not None:
-            mse += unseen.error_of_population * np.bincount(groups, totals.by_log_rate) ** 2
+    errors = _Errors(
+        state, totals, delta, np.reshape(changes, (len(changes), len(mean))), unseen, groups, plots
+    )
+    if reference is not None:
+        result = pd.DataFrame(_ratios(mean, errors, reference, level), labels)
+        return result.rename_axis(columns=f"relative to {relative_to}")
+    mse, from_groups = errors.of_totals()
     is_lognormal = from_groups > np.maximum(mse, mean**2)
     mse += from_groups
     ends = _interval(mean, mse, is_lognormal, level)
     figures = {"mean": mean, "mse": mse, "lower": np.floor(ends[0]), "upper": np.ceil(ends[1])}
     result = pd.DataFrame(figures, labels)
     return result.iloc[0].rename("total") if by is None else result
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """The sources of the error of some predicted totals, and of weighted sums of them."""
+
+    state: FitState
+    totals: Totals
+    delta: DeltaMethod
+    changes: np.ndarray  # of the totals at each step of `delta`, with shape (steps, totals)
+    unseen: UnseenLevels
+    groups: np.ndarray  # the number of each row's total
+    plots: np.ndarray  # the number of samples that each row stands for
+
+    def of_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each total's mean squared error but for unseen groups, and what those add."""
+        given = np.array([self.totals.mse({k: 1}) for k in range(len(self.totals.mean))])
+        of_sds, of_effects = self._from_unseen(1.0, self.groups)
+        return given + self.delta.variance(self.changes) + of_sds, of_effects
+
+    def of_sum(self, weights: np.ndarray) -> float:
+        """Return the whole mean squared error of the sum of the totals with these `weights`."""
+        given = self.totals.mse({int(k): weights[k] for k in np.flatnonzero(weights)})
+        unseen = self._from_unseen(weights[self.groups], 0 * self.groups)
+        return given + self.delta.variance(self.changes @ weights[:, None])[0] + np.sum(unseen)
+
+    def _from_unseen(self, factors: np.ndarray | float, sums: np.ndarray) -> np.ndarray:
+        """Return two rows: what the errors of unseen groups' sds, and their effects, add to sums.
+
+        Each row of the table enters the sum whose number is in `sums`, with the weight `factors`.
+        """
+        found = np.zeros((2, sums.max() + 1))
+        if self.unseen:
+            slopes = factors * self.totals.by_log_rate
+            if self.state.errors is not None:
+                found[0] = np.bincount(sums, self.unseen.error_of_population**0.5 * slopes) ** 2
+            found[1] = self.unseen.variance_of_sums(slopes, sums, self.plots)
+        return found
+
+
+def _ratios(
+    mean: np.ndarray, errors: _Errors, reference: int, level: float
+) -> dict[str, np.ndarray]:
+    """Return the columns of the totals' ratios to the one numbered `reference`.
+
+    `mean` has the predicted totals. To first order, the log of the ratio of totals A and B has the
+    error of A / mean(A) − B / mean(B). The interval is normal on that scale.
+    """
+    if not (mean > 0).all():
+        raise ValueError("relative_to= needs totals above 0, and one of these is predicted as 0.")
+    variance = np.zeros(len(mean))
+    for k in np.delete(np.arange(len(mean)), reference):
+        weights = np.zeros(len(mean))
+        weights[k], weights[reference] = 1 / mean[k], -1 / mean[reference]
+        variance[k] = errors.of_sum(weights)
+    ratio, factor = mean / mean[reference], np.exp(ndtri((1 + level) / 2) * np.sqrt(variance))
+    return {
+        "mean": ratio,
+        "mse": ratio**2 * variance,
+        "lower": ratio / factor,
+        "upper": ratio * factor,
+    }
+
+
+def _position(labels: pd.Index | None, label: Hashable) -> int:
+    """Return the position among the groups' `labels` of the one that relative_to= names.
+
+    Text also matches a label that prints the same, as "2015" does the year 2015.
+    """
+    if labels is None:
+        raise ValueError("relative_to= names one of the groups of by=; give that too.")
+    for k, other in enumerate(labels):
+        if label in (other, ",".join(map(str, other)) if labels.nlevels > 1 else str(other)):
+            return k
+    raise ValueError(f"relative_to= must be one of {listing(labels)}; got {brief(label)}.")
 
 
 def _interval(

@@ -5,81 +5,112 @@ level share one draw. If a table leaves a group's column out, each of its sample
 own, so that a sum over many of them averages over the population of levels.
 """
 
-from itertools import combinations
+from collections.abc import Iterator
+from itertools import combinations, combinations_with_replacement, product
+from math import ceil, factorial, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.inference.gee.penalty import MOST_SD
 from jaxpoisson.memory import require_memory
-from jaxpoisson.survey.data.formula.penalised import ANY_LEVEL
+from jaxpoisson.survey.data.formula.blocks import INTERCEPT, Block
+from jaxpoisson.survey.data.formula.groups import ANY_LEVEL
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.effects import group_sds
+from jaxpoisson.survey.results.group_terms import GroupTerm
 
 
 class _Term(NamedTuple):
-    """A `_Term` describes one `(1 | group)` term's effects at levels that the fit has not seen."""
+    """A `_Term` describes one group term's effects at levels that the fit has not seen."""
 
-    name: str  # the name of its standard deviation, such as "sd_vessel"
-    sd: float  # the estimate of that standard deviation
-    variance_error: float  # the standard error of sd²
+    block: Block
+    # A level adds `loadings @ u` to each of its rows' predictor, for standard normal u. The shape
+    # is (rows, effects), and a row whose level is in the survey is 0.
+    loadings: np.ndarray
+    variance_error: np.ndarray  # the standard error of the variance that is added to each row
     draw: np.ndarray  # the index of each row's random effect, or −1 if its level is in the survey
     is_population: bool  # whether the table has no column for it
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The variance that the term adds to each row's linear predictor."""
+        return (self.loadings**2).sum(axis=1)
+
+    def features(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield vectors f over some `rows`, with Σ fᵢ fⱼ = exp(vᵢⱼ) − 1 for two rows of one level.
+
+        Here vᵢⱼ is the covariance of their effects. A random intercept needs one vector. With
+        slopes they are the monomials of the exponential's power series, which is summed until the
+        rest is below about 1e-4 of it.
+        """
+        loadings, largest = self.loadings[rows], self.variance[rows].max(initial=0)
+        if self.block.effects == (INTERCEPT,):
+            yield np.full(len(rows), np.sqrt(np.expm1(largest)))
+            return
+        for degree in range(1, ceil(largest + 4 * sqrt(largest) + 3)):
+            for chosen in combinations_with_replacement(range(loadings.shape[1]), degree):
+                repeats = prod(factorial(n) for n in np.bincount(chosen))
+                yield loadings[:, list(chosen)].prod(axis=1) / sqrt(repeats)
 
 
 class UnseenLevels:
     """The random effects, in the rows `new`, of group levels that the fit `state` has not seen.
 
-    They are independent N(0, sd²) on the log rate, with each term's estimated sd. Rows that name
-    the same new level share one. If the table lacks a group's column, each row has its own. An
-    instance is false if there are no such effects. A term whose standard deviation is 0 has none.
+    They are normal with each term's estimated covariance. Rows that name the same new level share
+    its effects. If the table lacks a group's column, each row has its own. An instance is false if
+    there are no such effects. A term whose standard deviations are 0 has none. `prefix` names the
+    linear predictor, and is "" for the log rate.
 
     Attributes:
-        variance: The variance that the effects add to each row's log rate.
+        variance: The variance that the effects add to each row's predictor.
         of_new_levels: The part of `variance` that comes from new levels which the table names.
-        error_of_population: One number, Σ se(sd²)² / 4 over the terms whose column the table leaves
-            out. Each such term multiplies the mean by exp(sd² / 2), so this is the variance that
-            estimating their sd adds to the log of each row's mean.
+        error_of_population: For each row, Σ se(v)² / 4 over the terms whose column the table leaves
+            out. Each such term adds a variance v, and so multiplies the mean by exp(v / 2). This is
+            therefore the variance that estimating those adds to the log of the row's mean.
     """
 
-    def __init__(self, state: FitState, new: ModelArrays) -> None:
-        self._terms, sds = list[_Term](), group_sds(state)
+    def __init__(self, state: FitState, new: ModelArrays, prefix: str = "") -> None:
+        self._terms = list[_Term]()
         for block in state.setup.parameters.blocks:
-            if block.group is None:
+            if block.group is None or block.prefix != prefix:
                 continue
-            codes, (sd, error, _) = new.levels[block.label], sds.loc[block.sd_name]
+            codes, covariates = new.levels[block.label], new.group_covariates[block.label]
             is_population = bool((codes == ANY_LEVEL).all())
             unseen = ~np.isin(codes, state.setup.arrays.levels[block.label])
-            if unseen.any() and sd > 0:
+            if unseen.any() and (fitted := GroupTerm(state, block)).factor.any():
                 draw = np.arange(len(codes))
                 if not is_population:
                     draw[unseen] = np.unique(codes[unseen], return_inverse=True)[1]
                     draw[~unseen] = -1
-                self._terms.append(
-                    _Term(block.sd_name, min(sd, MOST_SD), error, draw, is_population)
-                )
-        self.variance, self.of_new_levels = np.zeros((2, len(new.sites)))
-        self.error_of_population = 0.0
+                loadings = unseen[:, None] * covariates @ fitted.factor
+                error = fitted.variance(covariates)[1]
+                self._terms.append(_Term(block, loadings, error, draw, is_population))
+        self.variance, self.of_new_levels, self.error_of_population = np.zeros((3, len(new.sites)))
         for term in self._terms:
-            self.variance += term.sd**2 * (term.draw >= 0)
+            self.variance += term.variance
             if term.is_population:
                 self.error_of_population += term.variance_error**2 / 4
             else:
-                self.of_new_levels += term.sd**2 * (term.draw >= 0)
+                self.of_new_levels += term.variance
 
     def __bool__(self) -> bool:
         return bool(self._terms)
 
     def describe(self, row: int) -> str:
         """Return text such as "sd_vessel = 2.1", for the terms whose level in `row` is unseen."""
-        return " and ".join(f"{x.name} = {x.sd:.3g}" for x in self._terms if x.draw[row] >= 0)
+        return " and ".join(
+            f"{x.block.sd_names[0]} = {x.variance[row] ** 0.5:.3g}"
+            if x.block.effects == (INTERCEPT,)
+            else f"an sd of {x.variance[row] ** 0.5:.3g} from {x.block.label}"
+            for x in self._terms
+            if x.draw[row] >= 0
+        )
 
     def factors(self, seed: int, size: int) -> np.ndarray | None:
         """Draw the effects of unseen levels `size` times, and return their factors on the rates.
 
-        Each effect is an independent N(0, sd²) draw with its term's estimated sd, shared by the
-        rows of its level. A row's factor is exp of the sum of its effects, or 1 if it has none. The
+        Each level's effects are an independent draw from their term's distribution, shared by the
+        rows of the level. A row's factor is exp of the sum of its effects, or 1 if it has none. The
         result has shape (size, rows), or is None if no row has an unseen level.
         """
         if not self:
@@ -88,8 +119,8 @@ class UnseenLevels:
         rng = np.random.default_rng([0, 1, seed % 2**64])
         logs = np.zeros((size, len(self.variance)))
         for term in self._terms:
-            effects = term.sd * rng.standard_normal((size, term.draw.max() + 1))
-            logs += effects[:, term.draw] * (term.draw >= 0)
+            for loading in term.loadings.T:
+                logs += loading * rng.standard_normal((size, term.draw.max() + 1))[:, term.draw]
         return np.exp(logs)
 
     def variance_of_sums(
@@ -101,10 +132,11 @@ class UnseenLevels:
 
             a b (exp(v) − 1),
 
-        where v is the variance of the effects that they share. And exp(v) − 1 is the sum, over each
-        non-empty set of the shared terms, of Π (exp(sd²) − 1). So each set of terms adds that
-        product times the squared sum of the means, for each cell of samples that share all of its
-        effects.
+        where v is the covariance of the effects that they share. And exp(v) − 1 is the sum, over
+        each non-empty set of the shared terms, of the product of their own exp(v) − 1. Each of
+        those is a sum of products of `_Term.features`. So each choice of one feature for each term
+        of a set adds the square of a weighted sum of the means, for each cell of samples that share
+        all of the set's effects.
 
         Args:
             slopes: The derivative of each row's contribution to its sum with respect to its log
@@ -121,6 +153,7 @@ class UnseenLevels:
                 if any(term.is_population for term in terms):
                     shares = shares / np.sqrt(np.maximum(plots[rows], 1))
                 cells, cell = np.unique(keys[:, rows], axis=1, return_inverse=True)
-                excess = np.prod([np.expm1(term.sd**2) for term in terms])
-                np.add.at(variance, cells[0], excess * np.bincount(cell, shares) ** 2)
+                for features in product(*(term.features(rows) for term in terms)):
+                    sums = np.bincount(cell, shares * np.prod(features, axis=0))
+                    np.add.at(variance, cells[0], sums**2)
         return variance

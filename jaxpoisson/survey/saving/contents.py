@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpoisson.arrays import is_count
 from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.gee.priors import PriorForm
 from jaxpoisson.inference.likelihoods.estimators import named_estimator
 from jaxpoisson.kernels import Isotropic, Kernel
 from jaxpoisson.memory import require_memory
@@ -71,15 +72,27 @@ def require_params(values: Mapping[str, float], parameters: ParameterMap, conver
             parameter.owner.practical_range_of(parameter.attribute, 0.05)
 
 
-def require_shrinkage(shrinkage: Shrinkage | None, parameters: ParameterMap) -> None:
-    """Raise `Damaged` unless `shrinkage` has possible REML results for each smooth and group.
+def require_shrinkage(terms: list[Shrinkage], parameters: ParameterMap) -> None:
+    """Raise `Damaged` unless `terms` has possible REML results for each smooth and group term.
 
-    Each standard deviation must be above 1e-9, and every figure between −1e-6 and 1e100. None is
-    right only for a model with no smooths or random intercepts.
+    The arrays must have the shapes that the term's prior needs. Each standard deviation must be
+    above 1e-9, no variance or count may be below −1e-6, and every figure must be under 1e100.
     """
-    figures = np.ones((1, 0)) if shrinkage is None else np.array(shrinkage)
-    is_possible = (figures > -1e-6).all() and (figures < 1e100).all() and (figures[0] > 1e-9).all()
-    if figures.shape[1] != len(parameters.blocks) or not is_possible:
+
+    def is_possible(term: Shrinkage, form: PriorForm) -> bool:
+        (sd, loadings), size = term.prior, form.n_sds + form.n_loadings
+        if (len(sd), len(loadings), term.covariance.shape) != (
+            form.n_sds,
+            form.n_loadings,
+            (size, size),
+        ):
+            return False
+        positive = np.array([term.edf, term.chi_square, term.rank, *term.covariance.diagonal()])
+        figures = np.concatenate([sd, loadings, positive, term.covariance.ravel()])
+        return bool((sd > 1e-9).all() and (positive > -1e-6).all() and (abs(figures) < 1e100).all())
+
+    forms = [block.form for block in parameters.blocks]
+    if len(terms) != len(forms) or not all(map(is_possible, terms, forms)):
         raise Damaged("shrinkage has values that it cannot have")
 
 

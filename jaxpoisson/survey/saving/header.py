@@ -187,10 +187,19 @@ _SINCE_FORMAT_3: _Rule = {"default_pairs": bool, "pair_weights": _or_none(_Array
 _SHRINKAGE = dict.fromkeys(
     ("sd", "edf", "variance_error", "chi_square", "rank"), _Array("f", ("blocks",))
 )
-_SINCE_FORMAT_4: _Rule = {"fixed_sd": _each(_number), "shrinkage": _or_none(_SHRINKAGE)}
+_SINCE_FORMAT_4: _Rule = {"fixed_sd": _each(_number)}
+_FORMATS_4_TO_6: _Rule = {"shrinkage": _or_none(_SHRINKAGE)}
 _SINCE_FORMAT_5: _Rule = {"seasons": bool}
 _SINCE_FORMAT_6: _Rule = {"calibrate": bool | None}
-_SINCE_FORMAT_7: _Rule = {"spatiotemporal": str | None, "share_scale": bool}
+_TERM: _Rule = {
+    "sd": [_number],
+    "loadings": [_number],
+    "edf": _number,
+    "covariance": [[_number]],
+    "chi_square": _number,
+    "rank": _whole,
+}
+_SINCE_FORMAT_7: _Rule = {"spatiotemporal": str | None, "share_scale": bool, "terms": [_TERM]}
 
 PLAIN_OPTIONS = tuple(_OPTIONS)  # the options of `fit` that are saved as they were given
 CUTOFF_OPTIONS = tuple(_CUTOFF)  # those that choose the pairs, saved with any defaults filled in
@@ -235,7 +244,8 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
     else:
         walk.check(header, _SINCE_FORMAT_6, "")
     if header["version"] < 7:
-        header |= {"spatiotemporal": None, "share_scale": True}
+        header |= {"spatiotemporal": None, "share_scale": True, "terms": None}
+        walk.check(header, _FORMATS_4_TO_6, "")
     else:
         walk.check(header, _SINCE_FORMAT_7, "")
 

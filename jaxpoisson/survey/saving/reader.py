@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
@@ -28,7 +29,9 @@ from jaxpoisson.survey.saving.header import CUTOFF_OPTIONS, PLAIN_OPTIONS, check
 _MESSAGE_END = 200  # characters kept at each end of a long message
 # How far a rebuilt design matrix may be from the saved one, relative to a column's largest value.
 _ROUNDING = 1e-9
-_SINGLE_ROUNDING = 1e-5  # the tolerance for format 1, which may have worked in single precision
+# The tolerance for format 1, which may have worked in single precision, and for the basis of a
+# surface, which comes from eigenvectors.
+_SINGLE_ROUNDING = 1e-5
 
 
 def read(file: IO[bytes], kernel: Kernel | None) -> FitState:
@@ -117,7 +120,8 @@ def _setup(
     setup = FitSetup.learn(header["formula"], frame, options, most_columns)
     require_method(setup)
     contents.require_names(header["params"], setup.parameters)
-    rounding = max(rounding, _SINGLE_ROUNDING * frame.legacy)
+    has_surface = any(block.may_overlap for block in setup.parameters.blocks)
+    rounding = max(rounding, _SINGLE_ROUNDING * (frame.legacy or has_surface))
     for prefix, matrix in setup.arrays.matrices.items():
         saved = arrays[header["designs"][prefix]][setup.order]
         size = np.abs(saved).max(axis=0, initial=0)
@@ -186,12 +190,9 @@ def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> 
         for name in ("covariance", "determined", "coefficient_dof"):
             errors[name] = errors[name] and arrays[errors[name]].astype(float)
         errors = StandardErrors(**errors)
-    estimates, shrinkage = parameters.estimates(values), header["shrinkage"]
-    if shrinkage is not None:
-        shrinkage = Shrinkage(
-            *(arrays[shrinkage[name]].astype(float) for name in Shrinkage._fields)
-        )
-    contents.require_shrinkage(shrinkage, parameters)
+    estimates, terms = parameters.estimates(values), _terms(header, arrays)
+    contents.require_shrinkage(terms, parameters)
+    shrinkage = {block.label: x for block, x in zip(parameters.blocks, terms, strict=True)}
     counts, loglik = arrays[header["counts"]].astype(float)[setup.order], float(header["loglik"])
     return FitState(
         setup,
@@ -205,3 +206,31 @@ def _state(header: Mapping[str, Any], arrays: codec.Arrays, setup: FitSetup) -> 
         errors,
         shrinkage,
     )
+
+
+def _terms(header: Mapping[str, Any], arrays: codec.Arrays) -> list[Shrinkage]:
+    """Return the saved results of REML for each smooth and group term, in the model's order.
+
+    Up to format 6 each term had one standard deviation, and each kind of figure was one array.
+    """
+    terms = header["terms"]
+    if terms is None:
+        names = header["shrinkage"] or {}
+        kinds = ("sd", "edf", "variance_error", "chi_square", "rank") if names else ()
+        old = zip(*(arrays[names[kind]].astype(float) for kind in kinds), strict=True)
+        return [
+            Shrinkage(
+                Prior(np.array([sd]), np.zeros(0)), edf, np.array([[error**2]]), chi, int(rank)
+            )
+            for sd, edf, error, chi, rank in old
+        ]
+    return [
+        Shrinkage(
+            Prior(np.array(x["sd"], float), np.array(x["loadings"], float)),
+            float(x["edf"]),
+            np.array(x["covariance"], float),
+            float(x["chi_square"]),
+            int(x["rank"]),
+        )
+        for x in terms
+    ]

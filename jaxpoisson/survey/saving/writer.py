@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson import __version__
+from jaxpoisson.inference.gee.penalty import Shrinkage
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.saving import archive, codec, reader
@@ -129,7 +130,7 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
     Raise a ValueError if the fit has code that a file cannot hold: a formula that needs `eval`, or
     a random field or a metric of the user's own.
     """
-    setup, errors, shrinkage = state.setup, state.errors, state.shrinkage
+    setup, errors = state.setup, state.errors
     frame, options = setup.frame, setup.options
     for formula in setup.schema.formulas.values():
         formula.require_safe()
@@ -148,7 +149,7 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "pair_weights": _stored(setup.own_weights, arrays),
         "fixed": setup.parameters.fixed,
         "fixed_sd": setup.parameters.fixed_sd,
-        "shrinkage": shrinkage and {k: _stored(x, arrays) for k, x in shrinkage._asdict().items()},
+        "terms": [_term(state.shrinkage[block.label]) for block in setup.parameters.blocks],
         "start": setup.start_finder.given,
         "kernel": codec.write_kernel(kernel),
         "metric": codec.write_metric(options.metric, arrays),
@@ -175,6 +176,12 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "steps": state.steps,
         "errors": errors and {name: _stored(value, arrays) for name, value in vars(errors).items()},
     }
+
+
+def _term(reml: Shrinkage) -> dict[str, Json]:
+    """Return the results of REML for one smooth or group term, as numbers and lists of them."""
+    figures = reml._asdict() | reml.prior._asdict()
+    return {name: np.asarray(x).tolist() for name, x in figures.items() if name != "prior"}
 
 
 def _stored(value: np.ndarray | Json, arrays: codec.Arrays) -> Json:

@@ -14,6 +14,8 @@ Read `design.py` first. It assembles the matrix. The other files, from text to n
 - `arithmetic.py` and `transforms.py` implement the arithmetic, and the bases such as poly and bs.
 - `expression.py` evaluates a syntax tree on a table.
 - `variable.py` fixes the result as numbers or as a factor.
-- `penalised.py` makes the columns of smooths and group effects, with the basis in `splines.py`.
+- `smooths.py` makes the columns of smooths, with the bases in `splines.py` and `surfaces.py`.
+- `groups.py` makes the columns of random intercepts and slopes.
+- `blocks.py` names the coefficients of those two kinds of term, which are the penalised ones.
 - `rank.py` finds collinear columns.
 """

@@ -36,7 +36,10 @@ class Code:
         safe: Whether it uses only what `vocabulary` lists, and so can be evaluated without `eval`.
         legacy: Whether it means what it did in the oldest saved fits (format 1), where ^ was always
             an exclusive or, and arithmetic had the columns' own types.
-        is_group: Whether it is a random intercept, such as (1 | vessel).
+        is_group: Whether it is a group term, such as (1 | vessel). Its `columns` are then those
+            that name the levels.
+        has_intercept: Whether such a term has a random intercept.
+        slopes: The covariates of such a term's random slopes.
     """
 
     label: str
@@ -46,6 +49,8 @@ class Code:
     safe: bool
     legacy: bool = False
     is_group: bool = False
+    has_intercept: bool = True
+    slopes: tuple["Code", ...] = ()
 
     @staticmethod
     def of_column(name: str) -> "Code":
@@ -53,11 +58,18 @@ class Code:
         return Code(name, ast.Name(_ALIAS.format(0)), None, {_ALIAS.format(0): name}, True)
 
     @staticmethod
-    def of_group(names: list[str]) -> "Code":
-        """Return the random-intercept term for some crossed columns: ["a", "b"] gives (1 | a:b)."""
+    def of_group(
+        names: list[str], has_intercept: bool = True, slopes: tuple["Code", ...] = ()
+    ) -> "Code":
+        """Return the group term for some crossed columns: ["a", "b"] gives (1 | a:b).
+
+        With the one slope x it is (1 + x | a:b), or (0 + x | a:b) unless it `has_intercept`.
+        """
         columns = {_ALIAS.format(k): name for k, name in enumerate(names)}
         tree = ast.Set([ast.Name(identifier) for identifier in columns])
-        return Code(f"(1 | {':'.join(names)})", tree, None, columns, True, is_group=True)
+        effects = " + ".join([str(int(has_intercept)), *(slope.label for slope in slopes)])
+        label, safe = f"({effects} | {':'.join(names)})", all(slope.safe for slope in slopes)
+        return Code(label, tree, None, columns, safe, False, True, has_intercept, slopes)
 
     @staticmethod
     def of_text(text: str, columns: frozenset[str], legacy: bool) -> "Code":
@@ -93,7 +105,7 @@ class Code:
 
     @property
     def is_penalised(self) -> bool:
-        """Return whether this variable is a smooth, s(x), or a random intercept, (1 | group)."""
+        """Return whether this variable is a smooth, such as s(x), or a group term."""
         return self.is_group or _is_smooth(self.tree)
 
     @property
@@ -103,12 +115,12 @@ class Code:
 
 
 def _is_smooth(node: ast.AST) -> bool:
-    """Return whether a syntax node is a call of s(...), the smooth term."""
-    return isinstance(node, ast.Call) and vocabulary.dotted(node.func) == "s"
+    """Return whether a syntax node is a smooth, which is a call of s(...) or te(...)."""
+    return isinstance(node, ast.Call) and vocabulary.dotted(node.func) in ("s", "te")
 
 
 def _smooth_inputs(call: ast.Call) -> list[ast.expr]:
-    """Return the arguments of s(...) that are evaluated on a table: the positional ones and by=.
+    """Return the arguments of a smooth that are evaluated on a table: the positional ones and by=.
 
     The other options, such as k=, are only read as constants.
     """

@@ -14,13 +14,15 @@ from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief, one_line
 from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.columns import column, require_rows
-from jaxpoisson.survey.data.formula.penalised import Groups, Smooth
+from jaxpoisson.survey.data.formula.blocks import Block
+from jaxpoisson.survey.data.formula.groups import Groups
 from jaxpoisson.survey.data.formula.rank import (
     Aliases,
     redundant_columns,
     require_full_rank,
     too_many_coefficients,
 )
+from jaxpoisson.survey.data.formula.smooths import Smooth
 from jaxpoisson.survey.data.formula.syntax import Formula, Side
 from jaxpoisson.survey.data.formula.variable import Variable, VariableValues
 
@@ -46,7 +48,7 @@ class Design:
     It learns the factor levels, knots and other state of its terms from the survey, which is the
     table being fitted, and reuses them when it is called on a new table. The ordinary terms'
     columns come first, then the linear parts of smooths, and last the ridge-penalised columns of
-    smooths and random intercepts.
+    smooths and group terms.
 
     Args:
         side: The parsed terms.
@@ -58,7 +60,7 @@ class Design:
     Attributes:
         names: The name of each column's coefficient.
         terms: The label of each column's term, or "" for the intercept.
-        blocks: A `Block` with the coefficients' names for each smooth curve and each group term.
+        blocks: A `Block` with the coefficients' names for each smooth and each group term.
         n_unpenalised: The number of columns with no penalty, which come first.
         dropped: The names of the coefficients that are left out because empty cells of an
             interaction make them inestimable.
@@ -95,7 +97,7 @@ class Design:
         offset = _offset([variable.in_survey for variable in self._offsets], self._offsets, survey)
 
         self._penalised = [(Groups if x.is_group else Smooth)(x, survey) for x in side.penalised]
-        self.blocks = [block for term in self._penalised for block in term.blocks]
+        self.blocks = self._without_overlaps(matrix, survey)
         extra = [(name, block.label) for block in self.blocks for name in block.unpenalised]
         self.n_unpenalised = len(self.names) + len(extra)
         extra += [(name, block.label) for block in self.blocks for name in block.penalised]
@@ -118,12 +120,16 @@ class Design:
         return self._with_penalised(matrix, table), offset
 
     def levels(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Return the index of each row's level in each random-intercept term, by its label.
+        """Return the index of each row's level in each group term, by its label.
 
         The fitted levels count from 0, and new levels get higher indices. Every row gets −1 if the
         table lacks one of the term's columns.
         """
         return {x.label: x.levels(table) for x in self._penalised if isinstance(x, Groups)}
+
+    def group_covariates(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Return the `Groups.covariates` of a table for each group term, by its label."""
+        return {x.label: x.covariates(table) for x in self._penalised if isinstance(x, Groups)}
 
     @property
     def factor_columns(self) -> set[str]:
@@ -173,7 +179,25 @@ class Design:
         unpenalised, penalised = zip(
             *(x for term in self._penalised for x in term(table)), strict=True
         )
-        return np.hstack([matrix, *unpenalised, *penalised])
+        return np.hstack([matrix, np.hstack(unpenalised)[:, self._kept_linear], *penalised])
+
+    def _without_overlaps(self, matrix: np.ndarray, survey: pd.DataFrame) -> list[Block]:
+        """Return the penalised terms' blocks, less the linear columns that other terms span.
+
+        In `depth + s(year, by=depth)` or `s(a) + te(a, b)`, both terms hold the same straight line.
+        The surface or the varying coefficient then leaves it to the other term. `matrix` holds the
+        ordinary terms in the `survey`. The mask of the columns that stay is kept for new tables.
+        """
+        blocks = [block for term in self._penalised for block in term.blocks]
+        yields = np.array([x.may_overlap for x in blocks for _ in x.unpenalised], bool)
+        self._kept_linear = np.ones(len(yields), bool)
+        if yields.any():
+            smooths = (term for term in self._penalised if isinstance(term, Smooth))
+            linear = np.hstack([part for term in smooths for part, _ in term(survey)])
+            ordered = np.hstack([matrix, linear[:, ~yields], linear[:, yields]])
+            self._kept_linear[yields] = ~redundant_columns(ordered)[-yields.sum() :]
+        kept = iter(self._kept_linear)
+        return [x._replace(unpenalised=[n for n in x.unpenalised if next(kept)]) for x in blocks]
 
     def _as_factor(self, label: str) -> pd.Categorical | None:
         """Return a variable's values in the survey as a factor, or None if it cannot be one.

@@ -8,9 +8,11 @@ from jaxpoisson.messages import brief, listing
 from jaxpoisson.survey.data.formula import vocabulary
 from jaxpoisson.survey.data.formula.code import Code
 
-_DEFAULT_KNOTS = 10  # the default number of knots of a smooth
-LEAST_KNOTS = 3  # the smallest k that a smooth accepts
-_MOST_KNOTS = 200  # the largest k that a smooth accepts
+_CURVE_KNOTS = 10  # the default k of a smooth of one covariate
+_PLATE_SIZE = 30  # the default k of s(a, b), which is its number of functions
+_TENSOR_KNOTS = 5  # the default k of te(a, b), for each of its covariates
+_MOST_TENSOR_KNOTS = 30  # the largest k of te(a, b)
+_MOST_KNOTS = 200  # the largest k of s(...)
 # These are mgcv's names for bs=. All the open ones give the same cubic regression spline here, and
 # both cyclic ones its periodic form.
 _OPEN_BASES = ("tp", "ts", "cr", "cs", "ps", "bs", "ds")
@@ -21,12 +23,15 @@ _R_BOOLEANS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
 
 class SmoothOptions(NamedTuple):
-    """The options of a smooth hold the checked arguments of a term `s(...)`.
+    """The options of a smooth hold the checked arguments of a term `s(...)` or `te(...)`.
 
     Attributes:
-        covariates: The syntax of the positional arguments. Only bs="re" may have several.
-        by: The syntax of the factor that has a curve for each level, if there is one.
-        knots: The number of knots, k=.
+        covariates: The syntax of the positional arguments.
+        by: The syntax of any factor that has a function for each level, or of any numbers that the
+            function multiplies.
+        sizes: The value of k=, which for te() is given once for each covariate.
+        least_size: The smallest k that this kind of smooth accepts.
+        is_tensor: Whether the smooth is a tensor product, te().
         period: The length of a cycle, if it is given.
         basis: mgcv's name for the basis, bs=, such as "cr", "cc", or "re" for random effects.
         is_fixed: Whether fx=TRUE asks for a spline with no penalty.
@@ -34,7 +39,9 @@ class SmoothOptions(NamedTuple):
 
     covariates: list[ast.expr]
     by: ast.expr | None
-    knots: int
+    sizes: tuple[int, ...]
+    least_size: int
+    is_tensor: bool
     period: float | None
     basis: str
     is_fixed: bool
@@ -46,39 +53,60 @@ class SmoothOptions(NamedTuple):
 
     @staticmethod
     def of(code: Code) -> "SmoothOptions":
-        """Read the arguments of a parsed `s(...)`, and raise if any is not supported.
+        """Read the arguments of a parsed smooth, and raise if any is not supported.
 
         For example, s(depth, k=5) gives 5 knots, the basis "cr", and no period or by= factor.
         """
         call: Any = code.tree
         given = {option.arg: option.value for option in call.keywords}
-        basis, knots = _constant(given.get("bs"), "cr"), _constant(given.get("k"), -1)
+        basis, is_tensor = _constant(given.get("bs"), "cr"), call.func.id == "te"
         period, is_fixed = _constant(given.get("period"), None), _constant(given.get("fx"), False)
-        knots, bases = (
-            _DEFAULT_KNOTS if knots == -1 else knots,
-            (*_OPEN_BASES, *_CYCLIC_BASES, "re"),
-        )
+        bases = (*_OPEN_BASES, *_CYCLIC_BASES, "re")
         n_covariates = len(call.args) if basis != "re" else min(len(call.args), 1)
-        if n_covariates != 1 or not set(given) <= {"k", "by", "period", "bs", "fx", "m"}:
+        is_known = set(given) <= {"k", "by", "period", "bs", "fx", "m"}
+        if n_covariates not in ((2,) if is_tensor else (1, 2)) or not is_known:
             raise smooth_error(
                 code,
-                "write s(x), with k= for the knots, by= for a factor, or period= for a cycle. It "
-                "takes one covariate: the field is the smooth of the coordinates",
+                "write s(x), s(a, b) or te(a, b), with k= for the knots, by= for a factor or a "
+                "multiplier, or period= for a cycle",
             )
+        if n_covariates == 2 and (basis not in _OPEN_BASES or period is not None or is_fixed):
+            raise smooth_error(code, "a surface is always penalised, and has no cycle")
         if basis not in bases:
             remedy = "For a curve in each level of a factor, write s(x, by=factor)"
             raise smooth_error(code, f"bs= must be one of {listing(bases)}. {remedy}")
-        if knots not in range(LEAST_KNOTS, _MOST_KNOTS + 1):
-            raise smooth_error(
-                code, f"k must be a whole number from {LEAST_KNOTS} to {_MOST_KNOTS}"
-            )
         if period is not None and not (isinstance(period, int | float) and 0 < period < 1e300):
             raise smooth_error(code, "period= takes a plain number above 0")
         if not isinstance(is_fixed, bool):
             raise smooth_error(code, "fx= is TRUE or FALSE")
         if _constant(given.get("m"), 2) != 2:
             raise smooth_error(code, "the penalty is always on the second derivative, which is m=2")
-        return SmoothOptions(call.args, given.get("by"), int(knots), period, basis, is_fixed)
+        sizes, least = _sizes(code, given.get("k"), n_covariates, is_tensor)
+        by = given.get("by")
+        return SmoothOptions(call.args, by, sizes, least, is_tensor, period, basis, is_fixed)
+
+
+def _sizes(
+    code: Code, node: ast.expr | None, n_covariates: int, is_tensor: bool
+) -> tuple[tuple[int, ...], int]:
+    """Return the checked `sizes` of a smooth, from the `node` of k=, and its `least_size`.
+
+    A tensor product may have a k for each covariate, written as [5, 8] or as R's c(5, 8).
+    """
+    default, least, most = (_CURVE_KNOTS, 3, _MOST_KNOTS)
+    if is_tensor:
+        default, most = _TENSOR_KNOTS, _MOST_TENSOR_KNOTS
+    elif n_covariates == 2:
+        default, least = _PLATE_SIZE, 4
+    match node:
+        case ast.List([a, b]) | ast.Tuple([a, b]) | ast.Call(ast.Name("c"), [a, b]) if is_tensor:
+            given = [_constant(x, -1) for x in (a, b)]
+        case _:
+            given = [_constant(node, -1)] * (1 + is_tensor)
+    sizes = [default if k == -1 else k for k in given]
+    if not all(k in range(least, most + 1) for k in sizes):
+        raise smooth_error(code, f"k must be a whole number from {least} to {most}")
+    return tuple(map(int, sizes)), least
 
 
 def rewrite_smooth(code: Code) -> Code:
@@ -95,7 +123,7 @@ def rewrite_smooth(code: Code) -> Code:
         if options.by is not None or options.is_fixed or len(options.covariates) > 1:
             raise smooth_error(
                 code,
-                "random slopes are not supported, only intercepts. For one intercept in each "
+                f"write a random slope as (0 + x | {names[0]}). For one intercept in each "
                 f"combination of the levels, write (1 | {':'.join(names)})",
             )
         return Code.of_group(names)
@@ -105,7 +133,7 @@ def rewrite_smooth(code: Code) -> Code:
                 code,
                 "with no penalty, write factor:ns(x, df=4) for by=, or cc(x, df=4) for a cycle",
             )
-        size = ast.keyword("df", ast.Constant(options.knots - 1))
+        size = ast.keyword("df", ast.Constant(options.sizes[0] - 1))
         return replace(
             code, tree=ast.Call(ast.Name("ns"), options.covariates, [size]), logical=None
         )

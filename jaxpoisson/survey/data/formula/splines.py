@@ -30,19 +30,8 @@ class PenalisedSpline:
     def __init__(self, x: np.ndarray, k: int, period: float | None) -> None:
         self._period, self._low, self._span = period, x.min(), np.ptp(x)
         unit = self._rescale(x)
-        self._knots = np.linspace(0, 1, k + 1)
-        if period is None:
-            self._knots = np.quantile(np.unique(unit), np.linspace(0, 1, k))
-
-        # The second derivative is linear between knots, so two-point Gauss–Legendre quadrature
-        # integrates its square exactly. A central difference gives it exactly for a cubic.
-        width = np.diff(self._knots)
-        middles = self._knots[:-1] + width / 2
-        points = np.concatenate([middles - width / 12**0.5, middles + width / 12**0.5])
-        step = np.tile(width, 2) / 5
-        before, at, after = (self._basis(where) for where in (points - step, points, points + step))
-        curvature = before - 2 * at + after
-        curvature *= (np.sqrt(np.tile(width, 2) / 2) / step**2)[:, None]
+        self._knots = quantile_knots(unit, k) if period is None else np.linspace(0, 1, k + 1)
+        curvature = curvature_rows(self._knots, period is not None)[:, 1 : len(self._knots) - 1]
         r_factor = np.asarray(np.linalg.qr(curvature, mode="r"))
         self._whitening = np.linalg.inv(r_factor * np.sign(r_factor.diagonal())[:, None])
 
@@ -50,6 +39,7 @@ class PenalisedSpline:
         self._trend = np.linalg.lstsq(self._null_space(unit), whitened)[0]
         detrended = whitened - self._null_space(unit) @ self._trend
         self._scale = np.sqrt((detrended**2).sum(axis=1).mean())
+        self.weights = np.ones((detrended.shape[1], 1))  # of each coefficient in the one penalty
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the linear column and the penalised columns of the basis at the values `x`.
@@ -81,6 +71,35 @@ class PenalisedSpline:
         `unit` is x rescaled so that the end knots are 0 and 1. There is one column for each
         interior knot, which is 1 at that knot and 0 at the others.
         """
-        basis = natural_cubic_spline if self._period is None else cyclic_cubic_spline
-        found = basis(unit, knots=self._knots[1:-1], lower_bound=0, upper_bound=1, _state={})
-        return np.column_stack(list(found.values()))[:, 1 : len(self._knots) - 1]
+        found = cardinal_basis(unit, self._knots, self._period is not None)
+        return found[:, 1 : len(self._knots) - 1]
+
+
+def quantile_knots(x: np.ndarray, k: int) -> np.ndarray:
+    """Return `k` knots at evenly spaced quantiles of the distinct values of `x`."""
+    return np.quantile(np.unique(x), np.linspace(0, 1, k))
+
+
+def cardinal_basis(x: np.ndarray, knots: np.ndarray, periodic: bool = False) -> np.ndarray:
+    """Return the cubic splines that are 1 at one of the `knots` and 0 at the others, at `x`.
+
+    The knots run from 0 to 1, and the result has a column for each. A natural spline is straight
+    beyond them. If the spline is `periodic`, the last knot is the first again, and has no column.
+    """
+    basis = cyclic_cubic_spline if periodic else natural_cubic_spline
+    found = basis(x, knots=knots[1:-1], lower_bound=0, upper_bound=1, _state={})
+    return np.column_stack(list(found.values()))
+
+
+def curvature_rows(knots: np.ndarray, periodic: bool = False) -> np.ndarray:
+    """Return a matrix C for which Cᵀ C is the roughness ∫ B″ᵀ B″ of the `cardinal_basis` B.
+
+    The second derivative is linear between knots, so two-point Gauss–Legendre quadrature integrates
+    its square exactly. A central difference gives it exactly for a cubic.
+    """
+    width = np.diff(knots)
+    middles = knots[:-1] + width / 2
+    points = np.concatenate([middles - width / 12**0.5, middles + width / 12**0.5])
+    step = np.tile(width, 2) / 5
+    before, at, after = (cardinal_basis(points + k * step, knots, periodic) for k in (-1, 0, 1))
+    return (before - 2 * at + after) * (np.sqrt(np.tile(width, 2) / 2) / step**2)[:, None]

@@ -38,13 +38,19 @@ class Side:
     @property
     def columns(self) -> list[str]:
         """Return the sorted names of all the columns that this side's terms read."""
-        codes = [*self.codes.values(), *self.offsets, *self.penalised]
+        codes = [*self.codes.values(), *self.offsets, *self.penalised, *self._slopes]
         return sorted({name for code in codes for name in code.columns.values()})
 
     @property
     def covariates(self) -> list[str]:
-        """Return the sorted names of the columns that are read by terms other than group terms."""
-        return replace(self, penalised=tuple(x for x in self.penalised if not x.is_group)).columns
+        """Return the sorted names of the columns that are read other than as a group's levels."""
+        smooths = (code for code in self.penalised if not code.is_group)
+        return replace(self, penalised=(*smooths, *self._slopes)).columns
+
+    @property
+    def _slopes(self) -> list[Code]:
+        """Return the covariates of all the random slopes."""
+        return [slope for code in self.penalised for slope in code.slopes]
 
 
 @dataclass(frozen=True)
@@ -154,8 +160,10 @@ def _with_placeholders(
         elif token.kind is Token.Kind.OPERATOR and re.search(r"\w", word):
             word = f"%{word}%"
         elif "|" in word:
-            _require_intercept(words, word)
-            words[-1:] = " + ".join(map(placeholder, _groups(tokens, columns))).split()
+            first = _start_of_effects(words)
+            effects = _effects(words[first:], word, codes)
+            terms = [Code.of_group(x, *e) for x in _groups(tokens, columns) for e in effects]
+            words[first:] = " + ".join(map(placeholder, terms)).split()
             word = ")"
         if not re.fullmatch(r"%in%|[\w.]+|[^\w\s'\"`{%]+", word):
             raise ValueError(f"{brief(word)} is neither a column, a number nor an operator.")
@@ -163,27 +171,47 @@ def _with_placeholders(
     return " ".join(words)
 
 
-def _require_intercept(before: list[str], bar: str) -> None:
-    """Raise unless a bar in a formula belongs to a random intercept, (1 | group) or (1 || group).
+def _start_of_effects(before: list[str]) -> int:
+    """Return the position after a group term's opening bracket, in the tokens `before` |."""
+    depth = 0
+    for place in reversed(range(len(before))):
+        depth += {"(": 1, ")": -1}.get(before[place], 0)
+        if depth > 0:
+            return place + 1
+    raise ValueError(
+        "a formula has one part. Write group effects in brackets, as (1 | group), and give the "
+        "excess zeros their own zero_formula=."
+    )
 
-    `before` has the formula's tokens up to the bar, and `bar` is the token that contains it.
+
+def _effects(
+    words: list[str], bar: str, codes: Mapping[str, Code]
+) -> list[tuple[bool, tuple[Code, ...]]]:
+    """Read the left of a group term. Return each term's `has_intercept` and `slopes`.
+
+    `words` are the tokens before the `bar`, with the placeholders of `codes`. As in lme4, there is
+    an intercept unless 0 or -1 is written. With | the effects are correlated, and form one term.
+    With || each is a term of its own.
     """
-    if before.count("(") <= before.count(")"):
+    parts = re.sub(r"\+?-1\b", "+0", "".join(words)).removeprefix("+").split("+")
+    slopes = tuple(codes[part] for part in dict.fromkeys(parts) if part in codes)
+    has_intercept = "0" not in parts
+    is_plain = all(part in codes or part in ("0", "1") for part in parts)
+    is_plain &= not any(slope.is_penalised or slope.is_offset for slope in slopes)
+    if not (is_plain and bar in ("|", "||") and (has_intercept or slopes)):
         raise ValueError(
-            "a formula has one part. Write group effects in brackets, as (1 | group), and give the "
-            "excess zeros their own zero_formula=."
+            "the left of a group term is a sum of 1 and numeric covariates, as in (1 | group), "
+            "(1 + x | group) or (0 + x | group). For a product, write I(a * b)."
         )
-    if before[-2:] != ["(", "1"] or bar not in ("|", "||"):
-        raise ValueError(
-            "random slopes are not supported, only intercepts: (1 | group). For a slope in each "
-            "group, write x:C(group)."
-        )
+    if bar == "|":
+        return [(has_intercept, slopes)]
+    return [(True, ())] * has_intercept + [(False, (slope,)) for slope in slopes]
 
 
-def _groups(tokens: Iterator[Token], columns: frozenset[str]) -> list[Code]:
-    """Consume the tokens after `(1 |` up to the closing bracket, and return their group terms.
+def _groups(tokens: Iterator[Token], columns: frozenset[str]) -> list[list[str]]:
+    """Consume the tokens after a group term's bar, and return the columns of each grouping.
 
-    `a:b)` gives the one term (1 | a:b). The nested `a/b)` gives (1 | a) and (1 | a:b).
+    `a:b)` gives the one grouping by a and b. The nested `a/b)` gives one by a, and one by a and b.
     """
     names, groups = [], []
     for name, following in zip(tokens, tokens, strict=False):
@@ -197,7 +225,7 @@ def _groups(tokens: Iterator[Token], columns: frozenset[str]) -> list[Code]:
         else:
             break
         if following.token != ":":
-            groups.append(Code.of_group(names))
+            groups.append(list(names))
         if following.token == ")":
             return groups
     raise ValueError(PLAIN_GROUP)

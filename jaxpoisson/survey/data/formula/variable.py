@@ -8,7 +8,7 @@ from formulaic import FactorValues
 from formulaic.transforms import C
 
 from jaxpoisson.messages import brief, listing
-from jaxpoisson.survey.data.columns import is_text, require_one_kind
+from jaxpoisson.survey.data.columns import is_text, require_one_kind, require_rows
 from jaxpoisson.survey.data.formula.arithmetic import as_number, kind_of
 from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.expression import Expression
@@ -56,6 +56,18 @@ class Variable:
             return len(self.levels)
         values = self.in_survey
         return len(values) if isinstance(values, dict) else int(np.prod(values.shape[1:]))
+
+    @property
+    def is_one_column(self) -> bool:
+        """Return whether the variable is a single column of numbers."""
+        return self.levels is None and self.width == 1 and not isinstance(self.in_survey, dict)
+
+    def finite(self, table: pd.DataFrame) -> np.ndarray:
+        """Return a single column of numbers in a table as a vector. Raise unless all are finite."""
+        shown = pd.Series(np.ravel(self(table)), table.index, name=self.label)
+        remedy = "Check the column and any transform of it, or drop those rows."
+        require_rows(shown, np.isfinite(shown.to_numpy()), "finite numbers", remedy)
+        return shown.to_numpy()
 
     def as_columns(self) -> np.ndarray:
         """Return the survey's values with shape (rows, width). A factor gives 0/1 indicators."""

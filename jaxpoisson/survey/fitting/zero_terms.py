@@ -1,0 +1,81 @@
+"""Smooths and group effects in `zero_formula`, which are fitted by penalising the objective.
+
+The estimating equation describes only the mean count, which cannot tell excess zeros from a lower
+rate. So these coefficients stay in the objective, which has ½ w bᵀ S b subtracted. S is their prior
+precision, and w the number of times that a count enters the objective. REML chooses S from a
+quadratic expansion of the objective divided by w, and the two steps take turns until they agree.
+docs/methods.md derives this, under "Penalised terms of the excess zeros".
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages, step_share
+from jaxpoisson.inference.gee.priors import Prior
+from jaxpoisson.inference.optimize.stopping import Solution, Status
+from jaxpoisson.inference.uncertainty.curvature import just_inside
+from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+
+_MOST_ROUNDS = 40  # the most updates of the prior
+_SETTLED = 0.02  # the rounds end at a change of the coefficients of this many standard errors each
+
+
+def penalised_maximum(
+    setup: FitSetup,
+    task: FitTask,
+    penalty: Penalty,
+    first_search: Callable[[FitTask], Solution],
+    earlier: Shrinkages,
+) -> tuple[FitTask, Solution, Shrinkages]:
+    """Maximise the penalised objective, and estimate the penalty by REML.
+
+    Args:
+        setup, task: The model, and its objective.
+        penalty: The prior of the penalised coefficients of the excess zeros.
+        first_search: Maximises a task for the first time. Later searches start from its result.
+        earlier: The results of REML for a similar objective, from which to start, or no results.
+
+    Returns:
+        The task with its last penalty, its maximum, and the results of REML for each term. The
+        maximum has the status `UNSETTLED` if the rounds did not come to agree.
+    """
+    size, weight = len(task.search.origin), setup.uses_of_a_count(task)
+
+    def penalised(prior: Prior) -> FitTask:
+        root = penalty.root(prior, size)
+        return replace(task, precision=weight * root.T @ root)
+
+    prior = penalty.prior_of(earlier) if earlier else penalty.start
+    solution = first_search(task := penalised(prior))
+    for done in range(_MOST_ROUNDS):
+        information, score = _linear_model(task, solution.params, weight)
+        if solution.status != Status.CONVERGED:
+            break
+        found = penalty.restricted_maximum(information, score, prior)
+        prior, before = prior.towards(found, step_share(done)), solution.params
+        solution = setup.solve_near(task := penalised(prior), before)
+        change = (solution.params - before)[: len(score)]
+        if change @ information @ change < _SETTLED**2 * len(penalty.places):
+            break
+    else:
+        solution = solution._replace(status=Status.UNSETTLED)
+    return task, solution, penalty.shrinkage(information, score, prior)
+
+
+def _linear_model(
+    task: FitTask, estimates: np.ndarray, weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients' information, and their score at 0, in the objective over `weight`.
+
+    Both come from the quadratic expansion of the unpenalised objective at `estimates`, with the
+    field's parameters held. A direction in which it is not concave gets no information.
+    """
+    model, likelihood = task.problem.model, replace(task, precision=None).likelihood
+    k, hessian = model.n_coefficients, likelihood.hessian(just_inside(model.domains, estimates))
+    values, vectors = np.linalg.eigh(np.nan_to_num(-hessian[:k, :k], posinf=0, neginf=0))
+    information = (vectors * np.maximum(values, 0)) @ vectors.T
+    slopes = likelihood(estimates).gradient[:k] @ vectors
+    score = vectors @ np.where(values > 0, slopes, 0) + information @ estimates[:k]
+    return information / weight, score / weight
