@@ -39,6 +39,7 @@ def surfaces(args: argparse.Namespace) -> None:
     tables, rows = real_surveys(args.data), []
     for name, terms in [
         ("lansing", "s(x, y)"),
+        ("lansing", "s(x, y, k=31)"),  # on this square grid, k=30 splits two equal eigenvalues
         ("hubbard_birds", "s(x, y) + offset(log(exposure))"),
         ("carolina_wren", "s(x, y)"),
         ("lansing", "te(x, maple)"),

@@ -195,7 +195,7 @@ def _surface(effect: _Effect, first: str, second: str, ax: Axes | None) -> Axes:
     ax.figure.colorbar(image, ax=ax, label=effect.label)
     ink, notes = "black" if effect.is_slope else "white", [effect.held]
     error = on_grid(found.std_error if effect.is_slope else 100 * found.std_error / found["mean"])
-    if error.count() and np.ptp(error) > 1e-3 * error.max():
+    if error.count() and np.ptp(error.compressed()) > 1e-3 * error.max():
         lines = ax.contour(a, b, error, levels=4, colors=ink, linewidths=0.7)
         ax.clabel(lines, fmt="±%.2g" if effect.is_slope else "±%.3g%%", fontsize=8)
         notes.append("contours: standard error")

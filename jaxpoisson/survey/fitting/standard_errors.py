@@ -27,6 +27,7 @@ from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
+from jaxpoisson.survey.fitting.zero_terms import for_dependence
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def standard_errors(
         equation: The linearisation of the equation at that solution, or None likewise.
 
     Returns:
-        The errors, and the results of REML for any smooths and groups of the rate. With groups, the
+        The errors, and the results of REML for any smooths and groups. With groups, the
         errors of REML's variances then allow for the uncertainty of the field.
     """
     whole, setup, estimates = stages.whole, maximum.setup, maximum.estimates
@@ -101,6 +102,7 @@ def standard_errors(
     shrinkage, uses = equation.shrinkage if equation else {}, setup.uses_of_a_count(maximum.task)
     # As under independence, where a count enters once for each of its pairs.
     effective += uses * sum(term.edf for term in shrinkage.values())
+    of_zeros = for_dependence(maximum.shrinkage, setup, maximum.task, curvature, joint[of_maximum])
     if (precision := maximum.task.precision) is not None:  # the bias that the penalty may cause
         joint[of_maximum] += uses * curvature.inverse @ precision @ curvature.inverse
     if solved is not None and stages.groups is not None:
@@ -108,6 +110,7 @@ def standard_errors(
             stages, maximum, solved, curvature, joint, shrinkage
         )
 
+    shrinkage = {**shrinkage, **of_zeros}
     trusts_model = method in METHODS and not METHODS[method].model_free
     covariance, coefficient_dof = joint[of_maximum], None
     if equation:
@@ -119,7 +122,7 @@ def standard_errors(
             maximum,
             joint[of_maximum],
             covariance,
-            {**shrinkage, **maximum.shrinkage},
+            shrinkage,
         )
     determined = whole.parameters.to_named @ covariance @ whole.parameters.to_named.T
     marked = _mark_unidentified(determined, whole, maximum, curvature)

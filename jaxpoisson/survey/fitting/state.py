@@ -159,5 +159,5 @@ def _fit_counts(
         status,
         int(solution.steps),
         errors,
-        {**shrinkage, **maximum.shrinkage},
+        {**maximum.shrinkage, **shrinkage},
     )

@@ -15,7 +15,7 @@ import numpy as np
 from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages, step_share
 from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.optimize.stopping import Solution, Status
-from jaxpoisson.inference.uncertainty.curvature import just_inside
+from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside
 from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
 
 _MOST_ROUNDS = 40  # the most updates of the prior
@@ -62,6 +62,31 @@ def penalised_maximum(
     else:
         solution = solution._replace(status=Status.UNSETTLED)
     return task, solution, penalty.shrinkage(information, score, prior)
+
+
+def for_dependence(
+    shrinkage: Shrinkages,
+    setup: FitSetup,
+    task: FitTask,
+    curvature: Curvature,
+    sandwich: np.ndarray,
+) -> Shrinkages:
+    """Return REML's results for the excess zeros, with each term's test allowing for dependence.
+
+    REML took the variance J of the objective's gradient to be w F, where F is the unpenalised
+    Hessian, as it is for independent counts. Each Wald statistic is divided by tr J / (w tr F) over
+    the term's coefficients, if that exceeds 1, which is Rao and Scott's (1981) correction.
+    `sandwich` is H⁻¹ J H⁻¹, for the penalised Hessian H in `curvature`.
+    """
+    penalty, corrected = setup.parameters.penalty("zero_"), dict(shrinkage)
+    if penalty is not None and task.precision is not None:
+        actual = (curvature.hessian @ sandwich @ curvature.hessian).diagonal()
+        assumed = setup.uses_of_a_count(task) * (curvature.hessian - task.precision).diagonal()
+        for label, inside in zip(penalty.terms, penalty.members, strict=True):
+            own, term = penalty.places[inside], shrinkage[label]
+            ratio = actual[own].sum() / assumed[own].sum() if assumed[own].sum() > 0 else 1
+            corrected[label] = term._replace(chi_square=term.chi_square / max(ratio, 1))
+    return corrected
 
 
 def _linear_model(

@@ -20,15 +20,15 @@ def penalised_tests(state: FitState) -> dict[str, tuple[float, int, list[str]]]:
     """Return the Wald test that each smooth or group term is zero, keyed by its label.
 
     Each test is a χ² statistic, its degrees of freedom, and the names of the coefficients tested. A
-    group term of the log rate is tested as if it were unpenalised, and is left out if that leaves
-    nothing to test. Any other term has Wood's (2013) test, whose rank is ⌈edf − 0.05⌉ for its
+    group term is tested as if it were unpenalised, and is left out if that leaves
+    nothing to test. A smooth has Wood's (2013) test, whose rank is ⌈edf − 0.05⌉ for its
     effective degrees of freedom edf.
     """
     tests = {}
     for block in state.setup.parameters.blocks:
         names, reml = block.unpenalised + block.penalised, state.shrinkage[block.label]
         statistic, rank = reml.chi_square, reml.rank
-        if block.group is None or block.prefix:
+        if block.group is None:
             rank = min(max(int(np.ceil(_edf(state, block) - 0.05)), 1), len(names))
             statistic = _curve_statistic(state, block.prefix, names, rank)
         if rank:

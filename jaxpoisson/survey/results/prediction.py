@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -85,15 +85,13 @@ def forecast_of(
     new: ModelArrays,
     chunks: Iterable[LatentMoments],
     devices: Devices | None = None,
-    error: np.ndarray | float = 0.0,
 ) -> CountDistributions:
     """Return the predictive distributions of the counts at the rows `new`.
 
     `chunks` holds the means and variances of the latent Gaussian fields there, for a few rows at a
-    time. The distributions are averaged over the effects of any groups that the fit has not seen,
-    and over any further normal error in the log rates, whose variance is `error`.
+    time. The distributions are averaged over the effects of any groups that the fit has not seen.
     """
-    model, variance = calibrated_at(state, new), UnseenLevels(state, new).variance + error
+    model, variance = calibrated_at(state, new), UnseenLevels(state, new).variance
     devices = devices_for_rows(devices or state.own_devices, len(new.sites))
     return with_uncertain_rates(chunks, model, variance, devices)
 
@@ -210,11 +208,12 @@ def _with_parameter_error(
     """
     error, devices = ParameterError(state, new), how.devices or state.own_devices
     posterior = posterior_of(state, how.method, how.neighbors, devices)
-    chunks = [error.include(x) for x in posterior.at(latent_sites(state, new), weights=True)]
-    columns = _columns(
-        [forecast_of(state, new, chunks, devices, error.variance)], level, exceedances
-    )
-    mean = forecast_of(state, new, chunks, devices).mean
+    plain, widened = [], []
+    for chunk in posterior.at(latent_sites(state, new), weights=True):
+        plain.append(replace(chunk, weights=None))
+        widened.append(error.widened(chunk))
+    columns = _columns([forecast_of(state, new, widened, devices)], level, exceedances)
+    mean = forecast_of(state, new, plain, devices).mean
     return columns | {"mean": mean, "mse": columns["mse"] + (columns["mean"] - mean) ** 2}
 
 
