@@ -70,11 +70,11 @@ class SmoothOptions(NamedTuple):
                 "write s(x), s(a, b) or te(a, b), with k= for the knots, by= for a factor or a "
                 "multiplier, or period= for a cycle",
             )
-        if n_covariates == 2 and (basis not in _OPEN_BASES or period is not None or is_fixed):
-            raise smooth_error(code, "a surface is always penalised, and has no cycle")
         if basis not in bases:
             remedy = "For a curve in each level of a factor, write s(x, by=factor)"
             raise smooth_error(code, f"bs= must be one of {listing(bases)}. {remedy}")
+        if n_covariates == 2 and (basis not in _OPEN_BASES or period is not None or is_fixed):
+            raise smooth_error(code, "a surface is always penalised, and has no cycle")
         if period is not None and not (isinstance(period, int | float) and 0 < period < 1e300):
             raise smooth_error(code, "period= takes a plain number above 0")
         if not isinstance(is_fixed, bool):
