@@ -116,11 +116,11 @@ def recovery(args: argparse.Namespace) -> None:
     report(f"True sds of {SDS}", [*header, "slope covered"], lines)
 
 
-def glmmtmb(table: pd.DataFrame, formula: str, family: str) -> pd.DataFrame:
+def glmmtmb(table: pd.DataFrame, formula: str, family: str, *others: str) -> pd.DataFrame:
     """See glmmtmb.R."""
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "survey.csv", index=False)
-        process("Rscript", Path(__file__).with_name("glmmtmb.R"), path, formula, family)
+        process("Rscript", Path(__file__).with_name("glmmtmb.R"), path, formula, family, *others)
         return pd.read_csv(path, index_col=0)
 
 

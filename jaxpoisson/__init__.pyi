@@ -10,6 +10,7 @@ from .fields.copula.field import CopulaField as CopulaField
 from .fields.covariance import covariance as covariance
 from .fields.lognormal.field import LogGaussianField as LogGaussianField
 from .fields.renewal.bivariate import bivariate_logpmf as bivariate_logpmf
+from .fields.renewal.erlang import ErlangField as ErlangField
 from .fields.renewal.exponential import ExponentialField as ExponentialField
 from .fields.renewal.general import RenewalField as RenewalField
 from .fields.renewal.negbin import NegativeBinomialField as NegativeBinomialField

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import asin, inf, isfinite, log, sqrt
+from math import asin, floor, inf, isfinite, log, sqrt
 from typing import ClassVar, TypeVar
 
 import equinox as eqx
@@ -27,6 +27,7 @@ class Domain:
 
     lower: float = 0.0
     upper: float = inf
+    kinked: bool = False  # whether an objective has a kink at each whole number in the range
 
     @property
     def closed(self) -> bool:
@@ -37,6 +38,11 @@ class Domain:
     def logarithmic(self) -> bool:
         """Whether changes are measured on the log scale: the range is (0, ∞), or lower > 0."""
         return self.lower > 0 or (self.lower == 0 and self.upper == inf)
+
+    def piece(self, value: float) -> "Domain":
+        """Return the range between the whole numbers around `value`, within this finite range."""
+        lower = min(max(floor(value), self.lower), self.upper - 1)
+        return Domain(lower, lower + 1)
 
     def unconstrain(self, value: float) -> float:
         """Return the real number that `constrain` maps to `value`, as a start for an optimiser.
@@ -118,6 +124,9 @@ class Parametric(eqx.Module):
 
     bounds: ClassVar[Bounds] = {}
 
+    kinked: ClassVar[tuple[str, ...]] = ()
+    """The parameters in which the model is smooth only between whole numbers."""
+
     prefixes: ClassVar[Mapping[str, str]] = {}
     """For an attribute that holds another module, a prefix to the names of its parameters."""
 
@@ -159,7 +168,7 @@ def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
         name = prefix + attribute
         temporal = name.startswith("time_")
         bounds = owner.bounds_under("euclidean" if "time" in outer else metric)
-        domain = Domain(*bounds.get(attribute, (0.0, inf)))
+        domain = Domain(*bounds.get(attribute, (0.0, inf)), attribute in owner.kinked)
         found.append((name, Parameter(value, domain, leaf, owner, attribute, temporal)))
 
     uses, seen = Counter(name for name, _ in found), Counter[str]()

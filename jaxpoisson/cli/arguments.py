@@ -73,9 +73,10 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--share-scale", action=argparse.BooleanOptionalAction, help="between those two (yes)")
     add("--exposure", metavar="COLUMN", help="area or effort, which multiplies the rate")
     add("--metric", help="euclidean; or great_circle or chordal, for longitude,latitude")
-    add("--family", help="poisson; negbin for more variance; zip or zinb for excess zeros")
+    add("--family", help="poisson, negbin, nbinom1, erlang, zip, zinb, hurdle_*, truncated_*")
     add("--dependence", help="renewal, copula or lognormal")
     add("--zero-formula", metavar="FORMULA", help='covariates of the excess zeros: "~ depth"')
+    add("--dispersion-formula", metavar="FORMULA", help='covariates of the shape: "~ gear"')
     add("--kernel", help="exponential, matern32, matern52, matern, askey, wendland, cauchy, ...")
     add("--fixed", type=_values, action="extend", metavar="NAME=VALUE,...", help="such as nugget=0")
 

@@ -71,6 +71,11 @@ class CountMap(eqx.Module):
         """
         return 1
 
+    @property
+    def follows_arrivals(self) -> bool:
+        """Whether a larger count depends on more Gaussian fields, as in a renewal field."""
+        return self.n_constrained(0) != self.n_constrained(1)
+
     def observe(self, counts: Array) -> PyTree:
         """Return the counts in the form that the other methods take as `observed`."""
         return counts
@@ -83,6 +88,13 @@ class CountMap(eqx.Module):
         zeros, and has shape (fields, 1, 1). Each mask broadcasts to (fields, chains, sites).
         """
         return [k == 0]
+
+    def held(self, observed: PyTree, k: Array) -> Array | None:
+        """Return a mask of any further Gaussian fields that the counts depend on, in no block.
+
+        A Markov chain leaves those as they are when it refuses a proposal. `k` is as for `blocks`.
+        """
+        return None
 
     @abstractmethod
     def log_likelihood(self, observed: PyTree, groups: Groups) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -77,11 +78,19 @@ def margin_moments(field: CountField, rate: ArrayLike) -> np.ndarray:
 
     The shape is (2,) if the rate and the field's attributes are all scalars.
     """
-    return in_chunks(_moments, without_kernel(field), rate, length=4096)
+    return moments_with_slope(field, rate)[:2]
+
+
+def moments_with_slope(field: CountField, rate: ArrayLike) -> np.ndarray:
+    """Return the two rows of `margin_moments`, and a third with the mean's slope in the log rate.
+
+    That slope equals the mean in most families, but not in a truncated one or a hurdle.
+    """
+    return in_chunks(_moments, without_kernel(field), np.asarray(rate, float), length=4096)
 
 
 @program
 def _moments(field: CountField, rate: Array) -> Array:
-    """Return the counts' marginal means and variances at these rates, with shape (2, sites)."""
-    margin = field.margin(rate)
-    return jnp.stack([margin.mean(), margin.variance()])
+    """Return the counts' means, variances and the means' slopes in the log rate, as three rows."""
+    mean, slope = jax.jvp(lambda x: field.margin(x).mean(), (rate,), (rate,))
+    return jnp.stack([mean, field.margin(rate).variance(), slope])

@@ -24,9 +24,10 @@ def shape_start(spread: float) -> Start:
     """Return start values for a negative binomial margin, with the shape 1 / `spread`.
 
     `spread` is an estimate of the overdispersion, (variance − mean) / mean². It is first clipped to
-    [0.01, 20].
+    [0.01, 20]. The values also have `log_shape`, for a shape that has a formula.
     """
-    return Start(0.0, {"shape": 1 / usable_spread(spread)}, usable_spread(spread))
+    spread = usable_spread(spread)
+    return Start(0.0, {"shape": 1 / spread, "log_shape": -float(np.log(spread))}, spread)
 
 
 def zero_start(

@@ -15,7 +15,7 @@ from jaxpoisson.parameters import named_parameters, replace_leaves
 from tests.helpers import assert_frequencies, differences
 
 KERNEL = jp.kernels.Exponential(1.0)
-VALUES = {"nugget": 0.03, "zero_nugget": 0.1, "shape": 3.0, "variance": 0.15}
+VALUES = {"nugget": 0.03, "zero_nugget": 0.1, "shape": 3.0, "variance": 0.15, "order": 1.6}
 VALUES |= {"zero_probit": np.array([-0.3, 0.2])}
 
 
@@ -83,11 +83,14 @@ def test_gradients_match_differences(field, rng):
 
     parts = zip(jax.tree.leaves(gradient), direction, strict=True)
     slope = sum(np.reshape(g, (len(GRID), -1)) @ np.ravel(d) for g, d in parts)
-    assert_allclose(slope, differences(along, [0.0])[:, 0], rtol=1e-5, atol=1e-5)
+    possible = np.isfinite(along([0.0]))  # a truncated family has no zeros
+    expected = differences(lambda step: along(step)[possible], [0.0])[:, 0]
+    assert_allclose(slope[possible], expected, rtol=1e-5, atol=1e-5)
 
 
-@each_field
-def test_a_rate_of_zero_gives_only_zeros(field):
+@pytest.mark.parametrize("name", [x for x in FIELDS if "truncated" not in x and "hurdle" not in x])
+def test_a_rate_of_zero_gives_only_zeros(name):
+    field = FIELDS[name]
     rate, coords = np.array([0.0, 2.5]), np.array([0.0, 0.15])
     logpmf = np.asarray(joint(field, rate, jp.find_pairs(coords))[0]).reshape(len(COUNTS), -1)
     assert (logpmf[1:] == -np.inf).all()

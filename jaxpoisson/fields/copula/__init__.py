@@ -1,4 +1,12 @@
-"""The Gaussian copula field, whose counts have the same ranks as one Gaussian field.
+"""The Gaussian copula fields, whose counts have the same ranks as one Gaussian field.
 
-Read `field.py` first. `covariance.py` computes the covariance of two of its counts.
+Read `base.py` first, which has all that does not depend on the margin. `covariance.py` computes the
+covariance of two counts. Each other file gives the copula a margin, and has an entry in
+`fields/families.py`.
+
+- `field.py`: the public field, with Poisson or negative binomial margins and any excess zeros.
+- `nbinom1.py`: a variance in proportion to the mean.
+- `truncated.py`: no zeros.
+- `hurdle.py`: zeros that have a model of their own.
+- `erlang.py`: less variation than the Poisson distribution has.
 """

@@ -1,4 +1,4 @@
-"""The Gaussian copula field."""
+"""The Gaussian copula field with Poisson or negative binomial margins."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -8,21 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import Scalar, floats, take
-from jaxpoisson.fields.base import MappedField, Start
-from jaxpoisson.fields.copula.covariance import count_covariance, working_covariance
-from jaxpoisson.fields.latent import Ranks
-from jaxpoisson.fields.margins import Margin, NegativeBinomial, Observed, Poisson, ZeroInflated
-from jaxpoisson.fields.margins.normal_scores import Interval
+from jaxpoisson.arrays import Scalar, floats
+from jaxpoisson.fields.base import Start
+from jaxpoisson.fields.copula.base import Copula
+from jaxpoisson.fields.margins import Margin, NegativeBinomial, Poisson, ZeroInflated
 from jaxpoisson.fields.start_values import shape_start, zero_start
-from jaxpoisson.geometry.matrices import with_diagonal
-from jaxpoisson.geometry.sites import Lag, Sites
-from jaxpoisson.kernels import Kernel
+from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.parameters import Bounds
-from jaxpoisson.special.rectangle import log_rectangle
 
 
-class CopulaField(MappedField[Margin]):
+class CopulaField(Copula):
     """A Gaussian copula field: each count has the same rank in its margin as a Gaussian field.
 
     The count is F⁻¹(Φ(G)), for the margin's distribution function F and a unit Gaussian field G.
@@ -32,6 +27,7 @@ class CopulaField(MappedField[Margin]):
         shape: Gives negative binomial margins in place of Poisson ones.
         zero_probit: Adds excess zeros with probability Φ(zero_probit): a scalar, or one value a
             site. `rate` is then the mean before inflation.
+        log_shape: The log of the shape, in place of `shape`: a scalar, or one value a site.
 
     Example:
         >>> field = jp.CopulaField(jp.kernels.Exponential(1.0))
@@ -43,72 +39,51 @@ class CopulaField(MappedField[Margin]):
         Kazianka and Pilz (2010); Masarotto and Varin (2012); Han and De Oliveira (2016).
     """
 
-    kernel: Kernel
-    nugget: Scalar = 0.0
     shape: Scalar | None = eqx.field(default=None, kw_only=True)
     zero_probit: Scalar | None = eqx.field(default=None, kw_only=True)
+    log_shape: Scalar | None = eqx.field(default=None, kw_only=True)
 
-    bounds: ClassVar[Bounds] = {"nugget": (0.0, 1.0), "zero_probit": (-np.inf, np.inf)}
+    bounds: ClassVar[Bounds] = {
+        "nugget": (0.0, 1.0),
+        "zero_probit": (-np.inf, np.inf),
+        "log_shape": (-np.inf, np.inf),
+    }
 
     @property
     def regressors(self) -> Mapping[str, str]:
-        return {} if self.zero_probit is None else {"zero_": "zero_probit"}
+        names = {"zero_": "zero_probit", "log_shape_": "log_shape"}
+        return {prefix: name for prefix, name in names.items() if getattr(self, name) is not None}
+
+    @property
+    def has_shape(self) -> bool:
+        """Whether the counts are negative binomial, by either `shape` or `log_shape`."""
+        return self.shape is not None or self.log_shape is not None
+
+    @property
+    def shape_by_site(self) -> Scalar:
+        """The negative binomial shape, which is a scalar or holds one value a site."""
+        if self.log_shape is not None:
+            return jnp.exp(self.log_shape)
+        assert self.shape is not None
+        return self.shape
+
+    def count_margin(self, rate: Array) -> Margin:
+        """Return the margin before any excess zeros: Poisson, or negative binomial with a shape."""
+        if not self.has_shape:
+            return Poisson(rate)
+        return NegativeBinomial(*floats(rate, self.shape_by_site))
 
     def margin(self, rate: Array) -> Margin:
-        """Return the Poisson margin of mean `rate`, or the negative binomial if there is a `shape`.
-
-        If there is a `zero_probit`, excess zeros are added with probability Φ(zero_probit).
-        """
-        base = Poisson(rate) if self.shape is None else NegativeBinomial(*floats(rate, self.shape))
+        """Return the counts' margin, with any excess zeros of probability Φ(`zero_probit`)."""
         if self.zero_probit is None:
-            return base
-        return ZeroInflated.of(base, floats(rate, self.zero_probit)[1])
+            return self.count_margin(rate)
+        return ZeroInflated.of(self.count_margin(rate), floats(rate, self.zero_probit)[1])
 
-    def observe(self, margin: Margin, counts: Array) -> Observed[Margin]:
-        """Return the counts with their margins, log-probabilities and intervals of normal values.
-
-        The interval of a count n, from Φ⁻¹(F(n − 1)) to Φ⁻¹(F(n)), is stored as `extra`.
-        """
-        logpmf = margin.logpmf(counts)
-        return Observed(margin, counts, logpmf, Interval.of(margin, counts, logpmf))
-
-    def pair_logpmf(self, a: Observed[Margin], b: Observed[Margin], lag: Lag) -> Array:
-        """Return the joint log-probability of two different counts that are `lag` apart.
-
-        It is the probability that a standard bivariate normal, with the Gaussian field's
-        correlation, falls in a rectangle. The side for a count n with distribution function F runs
-        from Φ⁻¹(F(n − 1)) to Φ⁻¹(F(n)).
-        """
-        rectangle = log_rectangle(
-            a.extra[:2], b.extra[:2], self.gaussian_correlation(lag).astype(a.logpmf.dtype)
-        )
-        return rectangle + a.extra.correction + b.extra.correction
-
-    def pair_covariance(self, a: Margin, b: Margin, lag: Lag) -> Array:
-        """Return the covariance of two different counts with margins `a` and `b`, `lag` apart.
-
-        With F and G their distribution functions, and ρ the Gaussian field's correlation, it is
-
-            Σₛ Σₜ [Φ₂(Φ⁻¹(F(s)), Φ⁻¹(G(t)); ρ) − F(s) G(t)].
-        """
-        return count_covariance(a, b, self.gaussian_correlation(lag))
-
-    def working_covariance(self, a: Margin, b: Margin, lag: Lag) -> Array:
-        return working_covariance(a, b, self.gaussian_correlation(lag))
-
-    def covariance_matrix(self, margin: Margin, sites: Sites, diagonal: Array) -> Array:
-        # Broadcasting rows against columns finds each site's Hermite coefficients only once.
-        apart = ~jnp.eye(len(sites), dtype=bool)
-        rho = jnp.where(apart, self.gaussian_correlation(Lag.between(sites, sites)), 0)
-        matrix = count_covariance(take(margin, np.s_[:, None]), take(margin, np.s_[None]), rho)
-        return with_diagonal(matrix, diagonal, sites)
-
-    def count_map(self, rate: Array) -> Ranks:
-        return Ranks(self.margin(rate), self.nugget)
-
-    def draw_cost(self, max_rate: float) -> float:
-        """Return 100, the rough cost of a realisation at any rate, in Gaussian fields drawn."""
-        return 100
+    def check_sites(self, sites: Sites) -> None:
+        """Raise unless the field is valid at these sites, and has its shape in only one form."""
+        if self.shape is not None and self.log_shape is not None:
+            raise ValueError("give either shape= or log_shape=, and not both.")
+        super().check_sites(sites)
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
         """Return start values for `shape` and `zero_probit`, if the field has them.
@@ -118,7 +93,7 @@ class CopulaField(MappedField[Margin]):
         """
 
         def base(spread: float) -> Start:
-            return Start(0.0, {}, 0.0) if self.shape is None else shape_start(spread)
+            return shape_start(spread) if self.has_shape else Start(0.0, {}, 0.0)
 
         if self.zero_probit is None:
             return base(spread)

@@ -155,7 +155,7 @@ class ZeroInflated(Margin):
         return log_mixture((self.kept, below), (self.dropped, 0)), above + jnp.log(self.kept)
 
 
-def log_mixture(*parts: tuple[Array, Array | float]) -> Array:
+def log_mixture(*parts: tuple[Scalar, Scalar]) -> Array:
     """Return log Σ weight · exp(value) over the (weight, value) pairs in `parts`, elementwise.
 
     A part whose weight is zero, or negative through rounding, is left out.

@@ -43,12 +43,11 @@ def pair_logpmf(a: Observed[Poisson], b: Observed[Poisson], rho: Array) -> Array
     return jnp.where(possible, joint, jax.lax.stop_gradient(independent))
 
 
-@differentiable
-def _dependence(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
+def dependence_with_partials(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     """Return log[P(n, m) / (P(n) P(m))] for the Poisson field, and its derivatives in `args`.
 
     `counts` is (n, m) and `args` is (rate_i, rate_j, rho). Each pair takes a series if that is
-    short, and else a contour integral. After decoration the function returns the value alone.
+    short, and else a contour integral.
     """
     (count_i, count_j), (rate_i, rate_j, rho) = counts, args
     # The larger count goes first. Among equal counts the larger rate does, so that the second
@@ -65,6 +64,9 @@ def _dependence(counts: Arrays, args: Arrays) -> tuple[Array, Arrays]:
     value, by_lam, by_mu, by_r = parts
     partials = jnp.where(swap, by_mu, by_lam), jnp.where(swap, by_lam, by_mu), 2 * rho * by_r
     return jnp.where(q >= 0, value, jnp.nan), partials
+
+
+_dependence = differentiable(dependence_with_partials)  # which returns the value alone
 
 
 def _by_series(

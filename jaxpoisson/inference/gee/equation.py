@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.fields.parts import margin_moments
+from jaxpoisson.fields.parts import moments_with_slope
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.gee.decorrelation import (
     Decorrelation,
@@ -169,10 +169,14 @@ class Equation:
         """Return the information Dᵀ V⁻¹ D, the score Dᵀ V⁻¹ (y − μ) and their parts, at `at`.
 
         With several draws of the log rates' errors, the score is the mean of the draws' scores. The
-        information then uses the root mean square of each count's weight μ / sd.
+        information then uses the root mean square of each count's weight, which is the derivative
+        of its mean in its log rate, divided by its sd.
         """
-        mean, inverse_sd = self._moments(at.estimates, at.errors)
-        basis, slopes = self.model.predictors[0].by_site(len(self.counts))[0], mean * inverse_sd
+        mean, inverse_sd, by_log_rate = self._moments(at.estimates, at.errors)
+        basis, slopes = (
+            self.model.predictors[0].by_site(len(self.counts))[0],
+            by_log_rate * inverse_sd,
+        )
         weights = np.sqrt((slopes**2).mean(axis=0))
         design, residuals = (basis * weights).T, ((self.counts - mean) * inverse_sd).T
         if len(at.errors) == 1:  # one pass through the matrix then gives the score too
@@ -181,9 +185,10 @@ class Equation:
         else:
             information = at.root.cross_products(design)
             score = basis @ (slopes.T * at.root.solve(residuals)).mean(axis=1)
-        return WorkingModel(
-            mean.mean(axis=0), weights, design, residuals.mean(axis=1), information, score
-        )
+        slope = by_log_rate.mean(axis=0)
+        scale = weights / np.where(slope > 0, slope, np.inf)
+        mean, residuals = mean.mean(axis=0), residuals.mean(axis=1)
+        return WorkingModel(mean, scale, weights, design, residuals, information, score)
 
     def linearisation(self, at: EquationSolution) -> Linearisation:
         """Return the derivatives of the solution `at` in the counts and in the other parameters.
@@ -198,8 +203,7 @@ class Equation:
         design, whitened_prior = working.design @ axes, prior @ axes
         whitened = at.root.whiten(np.column_stack([design, working.residuals]))
         whitened_design, residuals = whitened[:, :-1], whitened[:, -1]
-        inverse_sd = working.weights / np.where(working.mean > 0, working.mean, np.inf)
-        weights = axes @ at.root.solve(design).T * inverse_sd
+        weights = axes @ at.root.solve(design).T * working.inverse_sd
         jacobian = np.zeros((k, len(estimates) - k))
         for m, domain in enumerate(self.model.domains[k:], k):
             step = _STEP * domain.unit(estimates[m]) * np.eye(len(estimates))[m]
@@ -322,17 +326,17 @@ class Equation:
         below, above = np.log(np.maximum(inverse_sd, np.finfo(float).tiny))
         return np.clip((below - above) / (2 * _POWER_STEP), 0, 1)
 
-    def _moments(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the counts' means and the reciprocals of their standard deviations.
+    def _moments(self, estimates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the counts' means, 1 over their sds, and the means' derivatives in the log rate.
 
-        Each row of `errors` is added to the log rates in turn, so both results have its shape,
+        Each row of `errors` is added to the log rates in turn, so the results have its shape,
         (draws, sites). The reciprocal is given as 0 for a count that cannot vary.
         """
         field, rate = self.model.at_sites(estimates, len(self.counts))
-        mean, variance = margin_moments(field, rate * np.exp(errors))
+        mean, variance, slope = moments_with_slope(field, rate * np.exp(errors))
         if not np.isfinite(variance).all():
             raise _failure("the rates ran off to infinity")
-        return mean, np.where(variance > 0, variance, np.inf) ** -0.5
+        return mean, np.where(variance > 0, variance, np.inf) ** -0.5, slope
 
 
 def _raised_covariance(

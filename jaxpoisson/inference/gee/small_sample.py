@@ -13,7 +13,7 @@ from scipy.spatial.distance import squareform
 from jaxpoisson.arrays import block_diagonal
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.correlation_table import correlations_at_rate
-from jaxpoisson.fields.parts import at_sites, margin_moments
+from jaxpoisson.fields.parts import at_sites, moments_with_slope
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.inference.objective.problem import Model
@@ -140,15 +140,16 @@ class SmallSample:
     def _dependence(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts' coefficients of variation, and their correlations, at `estimates`.
 
-        The first array has sd / mean for each sampled site. The second has a correlation for each
-        pair of `_i` and `_j`, which is interpolated from that of two counts at a typical rate.
+        The first array has sd / mean for each sampled site, or more exactly the sd over the slope
+        of the mean in the log rate. The second has a correlation for each pair of `_i` and `_j`,
+        which is interpolated from that of two counts at a typical rate.
         """
         field, rate = self._model.at_sites(estimates, len(self._sites))
         field, rate = at_sites(field, self._used), np.maximum(rate[self._used], 1e-12)
-        mean, variance = np.maximum(margin_moments(field, rate), 1e-100)
+        mean, variance, slope = np.maximum(moments_with_slope(field, rate), 1e-100)
         curve = typical_correlations(field, rate, mean, _KERNEL)
         ends = (self._sites.select(self._used[x]) for x in (self._i, self._j))
-        return variance**0.5 / mean, np.interp(
+        return variance**0.5 / slope, np.interp(
             correlations(field.kernel, Lag(*ends)), _KERNEL, curve
         )
 

@@ -21,7 +21,8 @@ class WorkingModel(NamedTuple):
     """
 
     mean: np.ndarray  # μ, with shape (sites,)
-    weights: np.ndarray  # μ divided by the count's standard deviation, with shape (sites,)
+    inverse_sd: np.ndarray  # 1 over each count's standard deviation
+    weights: np.ndarray  # ∂μ/∂ log rate, which is usually μ, divided by that standard deviation
     design: np.ndarray  # D with each row divided likewise, with shape (sites, coefficients)
     residuals: np.ndarray  # y − μ divided likewise: the Pearson residuals
     information: np.ndarray  # Dᵀ V⁻¹ D, with shape (coefficients, coefficients)

@@ -28,6 +28,7 @@ _PILOT_SHARE = 10  # a pilot search takes one pair in this many, if that makes a
 _MOST_PILOT = 60_000  # the most pairs in a pilot search
 _ROUGH_TOLERANCE = 1e-5  # the tightest tolerance of a rough search
 _FARTHEST = 4.0  # the most that a similar fit moves a start, in the unconstrained parameters
+_BEYOND = 1e-6  # how far beyond a kink its other slope is taken
 _FAR = 1.0  # a search with no curvature counts as flat if it ends this far from its origin
 
 
@@ -220,6 +221,38 @@ def climb(
     model: Model, likelihood: Evaluate, search: SearchSettings, known: Solution | None = None
 ) -> tuple[Solution, bool]:
     """Run one search for a maximum of `likelihood`, from `search.origin`.
+
+    The results are those of `_smooth_climb`. A maximum may lie on a kink, where no gradient is
+    zero. So a parameter with a kink at each whole number, as the Erlang order has, is confined
+    between two of them, which the search treats as bounds. If it ends on one, and the likelihood
+    goes on rising beyond it, the search moves on to the next piece.
+    """
+    k = next((k for k, domain in enumerate(model.domains) if domain.kinked), None)
+    if k is None:
+        return _smooth_climb(model, likelihood, search, known)
+    whole, estimates = model.domains[k], model.constrain(search.origin)[0]
+    piece, visited, steps = whole.piece(estimates[k]), set(), 0
+    while True:
+        free = tuple((leaf, piece if domain is whole else domain) for leaf, domain in model.free)
+        part = replace(model, free=free)
+        found, is_flat = _smooth_climb(part, likelihood, search.starting_at(part, estimates), known)
+        found = found._replace(steps=(steps := steps + int(found.steps)))
+        if not on_bound(piece, found.params[k]):
+            return found, is_flat
+        estimates, kink = found.params.copy(), round(found.params[k])
+        outwards = 1 if kink == piece.upper else -1
+        estimates[k] = kink + _BEYOND * outwards
+        visited.add(piece)
+        piece = whole.piece(estimates[k])
+        if piece in visited or likelihood(estimates).gradient[k] * outwards <= 0:
+            estimates[k] = kink
+            return found._replace(params=estimates), is_flat
+
+
+def _smooth_climb(
+    model: Model, likelihood: Evaluate, search: SearchSettings, known: Solution | None
+) -> tuple[Solution, bool]:
+    """Run one search for a maximum of a smooth `likelihood`, from `search.origin`.
 
     Return the solution, which holds the estimates and their log-likelihood, and a flag that is true
     if the search failed or ended on a plateau. That means an eigenvalue of the scaled information

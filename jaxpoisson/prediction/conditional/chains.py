@@ -76,7 +76,8 @@ def run_chains(
         from chain s mod CHAINS; and a mask of the sites whose counts have positive probability.
     """
     observed = count_map.observe(counts)
-    blocks = count_map.blocks(observed, jnp.arange(n_fields, dtype=jnp.int32)[:, None, None])
+    numbers = jnp.arange(n_fields, dtype=jnp.int32)[:, None, None]
+    blocks, held = count_map.blocks(observed, numbers), count_map.held(observed, numbers)
     start_key, noise_key, fresh_key, key = jax.random.split(key, 4)
 
     def move(
@@ -97,6 +98,7 @@ def run_chains(
             refused = groups[k]
             if len(refused) > 1:
                 refused = rotate(blocks, groups[k], auxiliary, proposal)
+                refused = refused if held is None else jnp.where(held, groups[k], refused)
             groups[k] = jnp.where(accepted[None], proposal, refused)
         return _State(tuple(groups), tuple(auxiliaries))
 

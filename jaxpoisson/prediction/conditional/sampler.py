@@ -219,8 +219,7 @@ def follows_arrivals(observed: FieldAtSites) -> bool:
     """
     if not observed.field.has_exact_sampler:
         return False
-    count_map = observed.select(slice(1)).count_map()
-    return count_map.n_constrained(0) != count_map.n_constrained(1)
+    return observed.select(slice(1)).count_map().follows_arrivals
 
 
 def _chunk(new: FieldAtSites) -> int:
@@ -245,7 +244,7 @@ def _n_fields(count_map: CountMap, counts: HostOrDevice, max_count: int | None) 
     largest count, or with `max_count` if that is given, and is rounded up. A count above
     `MOST_COUNT` then raises `NoExactSampler`.
     """
-    if count_map.n_constrained(0) == count_map.n_constrained(1):
+    if not count_map.follows_arrivals:
         return count_map.n_constrained(0)
     if max_count is None:
         if is_traced(counts):

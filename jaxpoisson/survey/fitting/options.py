@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpoisson.arrays import ArrayInput, choose, require, require_whole
-from jaxpoisson.fields.families import Build, named_family
+from jaxpoisson.fields.families import SYNONYMS, Build, Family, default_dependence, named_family
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Pairs
@@ -31,8 +31,9 @@ class Options:
     exposure: str | None
     metric: str | Graph
     family: str | Build
-    dependence: str
+    dependence: Any  # a name, which `__post_init__` fills in if it is given as None
     zero_formula: str | None
+    dispersion_formula: str | None
     kernel: str | Kernel | None
     max_distance: float | None
     max_lag: float | str | timedelta | np.timedelta64 | None
@@ -56,7 +57,12 @@ class Options:
     default_pairs: bool = False
 
     def __post_init__(self) -> None:
-        """Raise unless the options that can be checked without the data are valid."""
+        """Settle the family's name and dependence, and check what needs no data."""
+        if isinstance(self.family, str):
+            object.__setattr__(self, "family", SYNONYMS.get(self.family, self.family))
+        if self.dependence is None:
+            default = default_dependence(self.family, self.dispersion_formula is not None)
+            object.__setattr__(self, "dependence", default)
         require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
         require_whole("seed", self.seed, 0)
         require_whole("draws", self.draws, 2)
@@ -78,27 +84,34 @@ class Options:
         """The family's name, or the name of the class or function that was given as the family."""
         return getattr(self.family, "__name__", str(self.family))
 
+    @property
+    def chosen_family(self) -> Family:
+        """The family that these options select. A `ValueError` is raised if there is none."""
+        return named_family(self.dependence, self.family, self.dispersion_formula is not None)
+
     def formulas(self, formula: str) -> dict[str, str]:
         """Return the formula of each linear predictor, keyed by the prefix of its coefficients.
 
-        The log rate has the prefix "" and gets `formula`. The probit of an excess zero has "zero_"
-        and gets any `zero_formula`. Every other predictor is an intercept alone. Raise if there is
-        no such family, or `zero_formula` is not valid for it.
+        The log rate has the prefix "" and gets `formula`. The probit of a zero has "zero_" and gets
+        any `zero_formula`. The log of the shape has "log_shape_" if there is a
+        `dispersion_formula`. Every other predictor is an intercept alone. Raise if there is no such
+        family, or if one of those formulas is not valid for it.
         """
-        named_family(self.dependence, self.family)
-        formulas = {"": formula} | dict.fromkeys(_prefixes(self.dependence, self.family), "1")
-        if self.zero_formula is not None:
-            if "zero_" not in formulas:
-                raise ValueError("zero_formula needs a zero-inflated family, such as family='zip'.")
-            if not isinstance(self.zero_formula, str) or parse(self.zero_formula).left is not None:
-                raise ValueError("zero_formula has no left side: write it as '~ depth'.")
-            formulas["zero_"] = self.zero_formula
+        field = self.chosen_family.build(Exponential(1.0))
+        require_count_field(field, "a fit")
+        formulas = {"": formula} | dict.fromkeys(field.regressors, "1")
+        if self.zero_formula is not None and "zero_" not in formulas:
+            raise ValueError(
+                "zero_formula needs a zero-inflated family, such as family='zip', or a hurdle."
+            )
+        for prefix, option in (("zero_", "zero_formula"), ("log_shape_", "dispersion_formula")):
+            if (text := getattr(self, option)) is not None:
+                if not isinstance(text, str) or parse(text).left is not None:
+                    raise ValueError(f"{option} has no left side: write it as '~ depth'.")
+                formulas[prefix] = text
+        if self.dispersion_formula and (terms := parse(self.dispersion_formula).right.penalised):
+            raise ValueError(
+                f"dispersion_formula cannot have {brief(terms[0].label)}. Write a curve there as "
+                "ns(x, df=3), and a group as C(group)."
+            )
         return formulas
-
-
-@cache
-def _prefixes(dependence: str, family: str | Build) -> tuple[str, ...]:
-    """Return the prefixes, such as "zero_", of a family's linear predictors besides the rate's."""
-    field = named_family(dependence, family).build(Exponential(1.0))
-    require_count_field(field, "a fit")
-    return tuple(field.regressors)

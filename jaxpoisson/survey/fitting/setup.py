@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, pad_rows
-from jaxpoisson.fields.families import named_family
 from jaxpoisson.geometry.default_pairs import balanced, with_distant, with_other_times, within_times
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff, Pairs, as_devices
@@ -114,7 +113,7 @@ class FitSetup:
         self.undetermined = list(undetermined)
         self.formula, self.options, self.frame, self.schema = formula, options, frame, schema
         self.formulas = options.formulas(formula)
-        self.family = named_family(options.dependence, options.family)
+        self.family = options.chosen_family
         estimator = estimator or named_estimator(options.method, options.dependence)
         self.order = arrays.order()
         # The place of each site in the table from which the schema was learnt.

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxpoisson.arrays import double_precision
 from jaxpoisson.fields.base import CountField
@@ -13,6 +14,7 @@ from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.survey.data.columns import require_rows
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.calibration import calibrated_values
 from jaxpoisson.survey.fitting.precompilation import precompiling_errors
@@ -118,7 +120,13 @@ def fit_counts(
 
     `response` is the name of the counts. The state has the standard errors that the options ask
     for. `near` may hold the parameters of a fit to similar counts, from which the search starts.
+    A zero in a truncated family raises a `ValueError`.
     """
+    if setup.family.zeros == "never":
+        hurdle = setup.options.family_name.replace("truncated", "hurdle")
+        remedy = f"This family is for surveys that record no zeros; if yours did, try {hurdle!r}."
+        values = pd.Series(counts, setup.frame.table.index, name=response)
+        require_rows(values, counts > 0, "counts from 1 up", remedy)
     with precompiling_errors(setup):
         return _fit_counts(setup, response, counts, near)
 

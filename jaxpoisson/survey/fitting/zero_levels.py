@@ -122,7 +122,7 @@ class ZeroLevels:
         values, free = dict(values), self._setup.parameters.free
         covariance = np.zeros((len(free), len(free)))
         for prefix, unidentified in self._directions_of.items():
-            if not unidentified.moves.size:
+            if not unidentified.moves.size or prefix not in ("", "zero_"):
                 continue
             current = self._predictor(prefix, values)[self._rows]
             target, weights = (self._probits if prefix else self._log_rates)(

@@ -43,8 +43,9 @@ def fit(
     exposure: str | None = None,
     metric: str | Graph = "euclidean",
     family: str | Build = "poisson",
-    dependence: str = "renewal",
+    dependence: str | None = None,
     zero_formula: str | None = None,
+    dispersion_formula: str | None = None,
     kernel: str | Kernel | None = None,
     max_distance: float | None = None,
     max_lag: float | str | datetime.timedelta | np.timedelta64 | None = None,
@@ -83,12 +84,19 @@ def fit(
         exposure: Name of a column of area or effort, which multiplies the rate.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
             distances in km; or a `Graph` of areas.
-        family: "poisson"; "negbin" for counts that vary more; "zip" or "zinb" for excess zeros. For
-            a field of your own, pass a class or function that builds it from a kernel.
+        family: The distribution of a count. It is "poisson"; "negbin" (also called "nbinom2") or
+            "nbinom1" for counts that vary more; "erlang" for counts that vary less; "zip" or "zinb"
+            for excess zeros; "hurdle_poisson" or "hurdle_negbin" for zeros with a model of their
+            own; or "truncated_poisson" or "truncated_negbin" if zeros were not recorded. For a
+            field of your own, pass a class or function that builds it from a kernel.
         dependence: "renewal", the field of the reference below, which counts renewals whose waiting
             times are correlated between sites; "copula", a Gaussian copula; or "lognormal", Poisson
-            counts with a Gaussian log rate.
-        zero_formula: The model for the probit of an excess zero, such as "~ depth".
+            counts with a Gaussian log rate. The default is "renewal", or "copula" for a model that
+            only the copula has.
+        zero_formula: The model for the probit of an excess zero, or in a hurdle family of any zero,
+            such as "~ depth".
+        dispersion_formula: The model for the log of the shape of a negative binomial copula, such
+            as "~ gear". A larger shape means less variation.
         kernel: The correlation function of the latent Gaussian fields: a name, or a kernel whose
             values are start values. The default is "exponential", or "car" on a graph.
         max_distance, max_lag, neighbors: Which pairs of rows enter the pairwise likelihood, as in
@@ -148,6 +156,7 @@ def fit(
         family=family,
         dependence=dependence,
         zero_formula=zero_formula,
+        dispersion_formula=dispersion_formula,
         kernel=kernel,
         max_distance=max_distance,
         max_lag=max_lag,

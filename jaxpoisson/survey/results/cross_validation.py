@@ -14,7 +14,6 @@ from scipy.special import ndtr
 from jaxpoisson.arrays import choose, double_precision, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.folds import SCHEMES, future
-from jaxpoisson.fields.families import BASELINE
 from jaxpoisson.inference.likelihoods.estimators import INDEPENDENCE
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief, name_rows
@@ -342,11 +341,11 @@ def _folds_from_labels(frame: ModelFrame, labels: FoldLabels) -> dict[Hashable, 
 def _glm_options(state: FitState) -> Options:
     """Return the options that fit the same family and formula to independent counts.
 
-    A coefficient, negative binomial shape or group standard deviation that the user fixed stays
+    A coefficient, shape, order or group standard deviation that the user fixed stays
     fixed. The kernel's parameters, which have no effect here, are fixed at their estimates.
     """
     parameters = state.setup.parameters
-    known = [*(n for names in parameters.coefficients.values() for n in names), "shape"]
+    known = [*(n for names in parameters.coefficients.values() for n in names), "shape", "order"]
     fixed = {name: value for name, value in parameters.fixed.items() if name in known}
     # The kernel does not enter this objective, so its parameters are held at their estimates.
     fixed |= parameters.fixed_sd | {
@@ -354,7 +353,7 @@ def _glm_options(state: FitState) -> Options:
     }
     return replace(
         state.setup.options,
-        dependence=BASELINE,
+        dependence=None,
         fixed=fixed,
         start=None,
         calibrate=False,

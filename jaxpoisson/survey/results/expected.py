@@ -17,6 +17,7 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _STEP = 1e-6  # the step of the delta method's finite differences
 _SLOPE_STEP = 1e-4  # that step for a slope, and the share of its range by which a covariate moves
+_NODES = 24  # of the quadrature over the effects of unseen levels
 _COLUMNS = ("mean", "std_error", "lower", "upper")
 
 
@@ -26,7 +27,7 @@ def expected(
     """Return the marginal mean count at each row of a table, with its confidence interval.
 
     If a row's level of a group is new or not given, the mean is averaged over that level's normal
-    random effect. With variance v, that multiplies it by exp(v / 2).
+    random effect. With variance v, that multiplies it by exp(v / 2) in most families.
 
     Args:
         state: The fit.
@@ -43,7 +44,7 @@ def expected(
     if (new := rows.arrays) is not None:
         warn_without_errors(state, "std_error, lower and upper are missing")
         mean, unseen = _mean(state, new), UnseenLevels(state, new)
-        figures[0] = mean * np.exp(unseen.variance / 2)
+        figures[0] = _over_levels(state, new, unseen.variance) if unseen else mean
         if state.errors is not None or not state.setup.parameters.free:
             figures[1:] = figures[0] * _relative_errors(state, new, mean, unseen, level)
     return rows.results(dict(zip(_COLUMNS, figures, strict=True)))
@@ -90,6 +91,19 @@ def _mean(
     """
     model = field_at(state, new, values)
     return np.broadcast_to(margin_moments(model.field, model.rate)[0], len(new.sites))
+
+
+def _over_levels(state: FitState, new: ModelArrays, variance: np.ndarray) -> np.ndarray:
+    """Return the mean count at each row, averaged over a normal error u of the log rate.
+
+    With μ(λ) the mean at the rate λ, and v the error's `variance`, E μ(λ eᵘ) is found as
+    exp(v / 2) E[μ(λ exp(u + v)) / exp(u + v)] by Gauss–Hermite quadrature. That is exact if the
+    mean is in proportion to the rate.
+    """
+    model, (nodes, weights) = field_at(state, new), np.polynomial.hermite_e.hermegauss(_NODES)
+    factors = np.exp(np.outer(nodes, variance**0.5) + variance)
+    means = margin_moments(model.field, model.rate * factors)[0]
+    return np.exp(variance / 2) * np.average(means / factors, axis=0, weights=weights)
 
 
 def _relative_errors(

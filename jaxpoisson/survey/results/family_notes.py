@@ -1,40 +1,48 @@
-"""The summary's notes on a family that allows too little variation, or more than is needed."""
+"""The summary's notes on a family that allows too little or too much variation, or zeros."""
 
 import numpy as np
 from scipy import special
 
-from jaxpoisson.fields.families import FAMILIES
+from jaxpoisson.fields.margins.erlang import MOST_ORDER
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.intervals import std_errors
+from jaxpoisson.survey.results.residuals import margins
 
 _NO_VARIANCE = 1e-4  # a variance of the log rate up to this is reported as zero
 _OVERDISPERSED = 1.2  # the least ratio of observed to modelled variance that gets a note
 _BEYOND_CHANCE = 4.0  # the least z statistic of overdispersion that gets a note
+_UNDERDISPERSED = 0.8  # the largest ratio of observed to Poisson variance that gets a note
+_BELOW_CHANCE = -3.0  # the largest z statistic of underdispersion that gets a note
+_MANY_ZEROS = 10  # a survey with no zeros gets a note if this many were expected
+_ZERO_FACTOR = 1.25  # the least factor between the observed and expected zeros that gets a note
+_AT_END = 1e-3  # an order this near to an end of its range is at that end
 _NO_EXCESS = 1e-4  # a share of excess zeros below this is reported as zero
 _SMALL_SHARE = 0.2  # a larger share of excess zeros with a wide error is unknown, not zero
 _POISSON_SHAPE = 10  # a smaller shape with a wide error is unknown, not infinite
 
 
 def family_notes(state: FitState) -> list[str]:
-    """Return the summary's notes on overdispersion, excess zeros, and unneeded extra variance.
+    """Return the summary's notes on the counts' variation and zeros, and on unneeded parameters.
 
     A field of the user's own gets no notes, since the meaning of its parameters is unknown.
     """
-    setup, values = state.setup, state.values
-    if setup.family.title is None:
+    setup, values, family = state.setup, state.values, state.setup.family
+    if family.title is None:
         return []
-    notes = _overdispersion(state)
-    if "zero_" in setup.parameters.coefficients:
+    notes = _dispersion_notes(state)
+    if family.zeros == "counted":
+        notes += _zero_count_notes(state, is_explained=bool(notes))
+    if family.zeros == "inflated":
         probit = state.field.zero_probit  # type: ignore[attr-defined]
         notes += zero_remarks(np.asarray(probit), _probit_errors(state))
     own = {name for name, p in setup.parameters.of_field.items() if not isinstance(p.owner, Kernel)}
     if "shape" in own:
-        families = FAMILIES[setup.options.dependence].items()
-        narrower = next(name for name, family in families if family.wider == setup.options.family)
         error = std_errors(state)["shape"] if state.errors else None
-        notes += shape_remarks(values["shape"], error, narrower)
+        notes += shape_remarks(values["shape"], error, str(family.narrower))
+    if "order" in setup.parameters.free and "order" in own and not notes:
+        notes += _order_remarks(values["order"])
     if "variance" in own and values["variance"] <= _NO_VARIANCE:
         notes += [
             "The variance is at zero: these counts vary no more than independent Poisson ones."
@@ -42,33 +50,81 @@ def family_notes(state: FitState) -> list[str]:
     return notes
 
 
-def _overdispersion(state: FitState) -> list[str]:
-    """Return a note if the counts vary clearly more than the family allows, and else no note.
+def _dispersion_notes(state: FitState) -> list[str]:
+    """Return a note if the counts vary clearly more or less than the family allows.
 
-    With y the counts, and μ and v their fitted means and variances, there is a note if
+    With y the counts, and μ and v their fitted means and variances, there is a note of
+    overdispersion if
 
         Σ (y − μ)² / Σ v ≥ 1.2   and   Σ ((y − μ)² − v) / √Σ (v + 2 v²) ≥ 4.
 
     The second statistic is about standard normal for independent Poisson counts. Only a family that
-    has a negative binomial counterpart to suggest is tested.
+    has a wider one to suggest is tested. There is a note of underdispersion if, with v = μ, the two
+    are at most 0.8 and −3, and the family can vary no less than the Poisson.
     """
     setup = state.setup
-    if (wider := setup.family.wider) is None:
-        return []
     mean, variance = margin_moments(*state.field_and_rate(setup.arrays))
-    squares = (state.counts - mean) ** 2
-    variance = np.broadcast_to(variance, squares.shape)
-    ratio = squares.sum() / variance.sum()
+    ratio, z = _dispersion(state.counts - mean, variance)
+    if setup.family.wider is not None and ratio >= _OVERDISPERSED and z >= _BEYOND_CHANCE:
+        errors = "Its model-based standard errors are too small"
+        if state.errors is not None and state.errors.model_free:
+            errors += f" (these, by {state.errors.method}, do not rely on the model)"
+        return [
+            f"Overdispersion: the counts vary {ratio:,.1f} times as much as this model allows. "
+            f"{errors}, and its prediction intervals too narrow. Try family={setup.family.wider!r}."
+        ]
+    ratio, z = _dispersion(state.counts - mean, mean)
+    is_comparable = setup.family.zeros == "counted" and setup.options.family != "erlang"
+    if is_comparable and ratio <= _UNDERDISPERSED and z <= _BELOW_CHANCE:
+        return [
+            f"Underdispersion: the counts vary {ratio:.2f} times as much as Poisson counts do, so "
+            "this model's intervals are wider than they need be. Try family='erlang'."
+        ]
+    return []
+
+
+def _dispersion(residuals: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
+    """Return the ratio of the squared `residuals` to their `variance`, and its z statistic."""
+    squares, variance = residuals**2, np.broadcast_to(variance, residuals.shape)
     z = (squares - variance).sum() / np.sqrt(np.sum(variance * (1 + 2 * variance)))
-    if ratio < _OVERDISPERSED or z < _BEYOND_CHANCE:
+    return squares.sum() / variance.sum(), z
+
+
+def _zero_count_notes(state: FitState, is_explained: bool) -> list[str]:
+    """Return a note if the survey has clearly fewer or more zeros than the fitted margins expect.
+
+    The numbers must differ by a factor of 1.25 and by 4 standard deviations, which are those of
+    independent counts. A survey with no zeros at all gets a note if 10 were expected. Any other
+    `is_explained` by a note on the variation, which is the first thing to mend.
+    """
+    chances = np.exp(margins(state).logpmf(np.zeros(len(state.counts))))
+    seen, expected = int(np.sum(state.counts == 0)), chances.sum()
+    margin = "negbin" if state.setup.family.wider is None else "poisson"
+    figures = f"the survey has {seen:,}, where this model expects {expected:,.0f}"
+    if seen == 0 and expected >= _MANY_ZEROS:
+        return [
+            f"No zeros: {figures}. If zeros were not recorded, fit family='truncated_{margin}'. If "
+            "their rows were only left out of the table, put them back."
+        ]
+    if is_explained or abs(seen - expected) < _BEYOND_CHANCE * np.sqrt(chances @ (1 - chances)):
         return []
-    errors = "Its model-based standard errors are too small"
-    if state.errors is not None and state.errors.model_free:
-        errors += f" (these, by {state.errors.method}, do not rely on the model)"
-    return [
-        f"Overdispersion: the counts vary {ratio:,.1f} times as much as this model allows. "
-        f"{errors}, and its prediction intervals too narrow. Try family={wider!r}."
-    ]
+    if _ZERO_FACTOR * seen < expected:
+        return [f"Too few zeros: {figures}. Try family='hurdle_{margin}'."]
+    if seen > _ZERO_FACTOR * expected + 1:
+        inflated = "zinb" if margin == "negbin" else "zip"
+        return [f"Too many zeros: {figures}. Try family={inflated!r} or 'hurdle_{margin}'."]
+    return []
+
+
+def _order_remarks(order: float) -> list[str]:
+    """Return a note if an estimated Erlang `order` is at either end of its range."""
+    if order < 1 + _AT_END:
+        return [
+            "The order is 1: these counts vary no less than Poisson ones. Fit family='poisson'."
+        ]
+    if order > MOST_ORDER - _AT_END:
+        return [f"The order is at its limit of {MOST_ORDER}, so the counts may vary less still."]
+    return []
 
 
 def shape_remarks(shape: float, error: float | None, narrower: str) -> list[str]:

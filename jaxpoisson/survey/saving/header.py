@@ -199,7 +199,12 @@ _TERM: _Rule = {
     "chi_square": _number,
     "rank": _whole,
 }
-_SINCE_FORMAT_7: _Rule = {"spatiotemporal": str | None, "share_scale": bool, "terms": [_TERM]}
+_SINCE_FORMAT_7: _Rule = {
+    "spatiotemporal": str | None,
+    "share_scale": bool,
+    "dispersion_formula": str | None,
+    "terms": [_TERM],
+}
 
 PLAIN_OPTIONS = tuple(_OPTIONS)  # the options of `fit` that are saved as they were given
 CUTOFF_OPTIONS = tuple(_CUTOFF)  # those that choose the pairs, saved with any defaults filled in
@@ -245,6 +250,7 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
         walk.check(header, _SINCE_FORMAT_6, "")
     if header["version"] < 7:
         header |= {"spatiotemporal": None, "share_scale": True, "terms": None}
+        header |= {"dispersion_formula": None}
         walk.check(header, _FORMATS_4_TO_6, "")
     else:
         walk.check(header, _SINCE_FORMAT_7, "")

@@ -84,6 +84,7 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
         start=header["start"],
         calibrate=header["calibrate"],
         spatiotemporal=header["spatiotemporal"],
+        dispersion_formula=header["dispersion_formula"],
         share_scale=header["share_scale"],
         optimizer=None,
         progress=True,

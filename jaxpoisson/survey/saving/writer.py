@@ -169,6 +169,7 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "seasons": frame.seasons,
         "calibrate": options.calibrate,
         "spatiotemporal": options.spatiotemporal,
+        "dispersion_formula": options.dispersion_formula,
         "share_scale": options.share_scale,
         "params": state.values,
         "loglik": state.loglik,
