@@ -14,6 +14,16 @@ by_mgcv <- function(old, new) {
   data.frame(log_mean = link$fit, error = link$se.fit, shape = fit$family$getTheta(TRUE))
 }
 
+# If a variance has collapsed, the joint precision is singular. The fields are then drawn by themselves,
+# with the other parameters held at their estimates.
+fields_of <- function(fit) {
+  model <- fit$tmb_obj$env
+  draws <- matrix(model$last.par.best, length(model$last.par.best), 300)
+  sampled <- model$MC(model$last.par.best, n = 300, antithetic = FALSE, keep = TRUE)
+  draws[model$random, ] <- attr(sampled, "samples")
+  draws
+}
+
 by_sdmtmb <- function(old, new) {
   knots <- min(200, nrow(unique(old[c("x", "y")])) %/% 2)
   has_time <- args[3] != "off"
@@ -25,7 +35,10 @@ by_sdmtmb <- function(old, new) {
   )
   if (nrow(new) == 0) return(NULL)
   # Draws from the joint precision are sdmTMB's quick way to the error of the log mean.
-  draws <- predict(fit, new, offset = new$log_exposure, nsim = 300)
+  draws <- tryCatch(
+    predict(fit, new, offset = new$log_exposure, nsim = 300),
+    error = function(e) predict(fit, new, offset = new$log_exposure, mcmc_samples = fields_of(fit))
+  )
   centre <- predict(fit, new, offset = new$log_exposure)$est
   data.frame(log_mean = centre, error = apply(draws, 1, sd), shape = exp(fit$model$par[["ln_phi"]]))
 }

@@ -119,7 +119,7 @@ def band_covers(job: tuple[str, str, int]) -> float:
 def bands(args: argparse.Namespace) -> None:
     rows = []
     with one_process_a_core() as pool:
-        for term in TERMS:
+        for term in args.terms:
             rows.append([f"`{term}`"])
             for family in ["poisson"] if term.startswith("zero") else ["poisson", "negbin"]:
                 jobs = [(term, family, seed) for seed in range(args.size)]
@@ -172,5 +172,6 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--data", type=Path, help="holds the surveys' files")
     parser.add_argument("--size", type=int, default=20, help="simulated surveys for each setting")
+    parser.add_argument("--terms", nargs="+", choices=TERMS, default=list(TERMS), help="for bands")
     args = parser.parse_args()
     PARTS[args.part](args)

@@ -89,10 +89,10 @@ class CountMap(eqx.Module):
         """
         return [k == 0]
 
-    def held(self, observed: PyTree, k: Array) -> Array | None:
-        """Return a mask of any further Gaussian fields that the counts depend on, in no block.
+    def paired(self, observed: PyTree, k: Array) -> Array | None:
+        """Return a mask of any further Gaussian fields that the counts depend on, in blocks of two.
 
-        A Markov chain leaves those as they are when it refuses a proposal. `k` is as for `blocks`.
+        Fields 0 and 1 may form such a block, as may 2 and 3, and so on. `k` is as for `blocks`.
         """
         return None
 

@@ -154,8 +154,8 @@ class ExcessZeros(LatentRepresentation):
     def blocks(self, observed: tuple[Array, PyTree], k: Array) -> list[Array]:
         return self.base.blocks(observed[1], k)
 
-    def held(self, observed: tuple[Array, PyTree], k: Array) -> Array | None:
-        return self.base.held(observed[1], k)
+    def paired(self, observed: tuple[Array, PyTree], k: Array) -> Array | None:
+        return self.base.paired(observed[1], k)
 
     def log_likelihood(self, observed: tuple[Array, PyTree], groups: Groups) -> Array:
         """Return log P(count | Gaussian fields) up to a constant, with shape (chains, sites).

@@ -81,7 +81,7 @@ class SpacedArrivals(CountMap):
         least = jnp.floor(self.order) * (observed - 1) + 1
         return [k < 2 * least[None]]
 
-    def held(self, observed: Array, k: Array) -> Array:
+    def paired(self, observed: Array, k: Array) -> Array:
         """Return a mask of the later waiting times, each of which bears on the count by itself."""
         most = jnp.ceil(self.order) * (observed + 1)
         return ~self.blocks(observed, k)[0] & (k < 2 * most[None])

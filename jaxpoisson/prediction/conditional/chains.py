@@ -77,7 +77,7 @@ def run_chains(
     """
     observed = count_map.observe(counts)
     numbers = jnp.arange(n_fields, dtype=jnp.int32)[:, None, None]
-    blocks, held = count_map.blocks(observed, numbers), count_map.held(observed, numbers)
+    blocks, paired = count_map.blocks(observed, numbers), count_map.paired(observed, numbers)
     start_key, noise_key, fresh_key, key = jax.random.split(key, 4)
 
     def move(
@@ -98,7 +98,9 @@ def run_chains(
             refused = groups[k]
             if len(refused) > 1:
                 refused = rotate(blocks, groups[k], auxiliary, proposal)
-                refused = refused if held is None else jnp.where(held, groups[k], refused)
+                if paired is not None:
+                    in_pairs = _in_pairs(rotate, groups[k], auxiliary, proposal)
+                    refused = jnp.where(paired, in_pairs, refused)
             groups[k] = jnp.where(accepted[None], proposal, refused)
         return _State(tuple(groups), tuple(auxiliaries))
 
@@ -200,6 +202,13 @@ def _rotated(blocks: list[Array], fields: Array, centre: Array, proposal: Array)
     side = proposal - _projection(blocks, proposal, centre)
     ratio = _block_sums(blocks, (fields - along) ** 2) / (_block_sums(blocks, side**2) + _TINY)
     return _in_blocks(blocks, along + jnp.sqrt(ratio) * side, proposal)
+
+
+def _in_pairs(rotate: Callable[..., Array], *arrays: Array) -> Array:
+    """Apply `_mirrored` or `_rotated` to the `arrays`, with each two successive fields a block."""
+    shape = arrays[0].shape
+    halves = (x.reshape(-1, 2, *shape[1:]).swapaxes(0, 1) for x in arrays)
+    return rotate([jnp.ones((2, 1, 1, 1), bool)], *halves).swapaxes(0, 1).reshape(shape)
 
 
 def _projection(blocks: list[Array], x: Array, axis: Array) -> Array:
