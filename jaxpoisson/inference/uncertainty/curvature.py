@@ -118,8 +118,18 @@ def interval(domain: Domain, value: float, half_width: float) -> tuple[float, fl
 
     If the range is (0, ∞) or has lower > 0, the interval is formed on the log scale by the delta
     method, which gives value · exp(±half_width / value).
+
+    The one parameter with kinks is the Erlang order κ, a mixture of two whole orders k. The counts'
+    variance is about in proportion to E[1 / k], in which the likelihood is nearly smooth. So its
+    interval is formed on the log of that.
     """
-    if domain.logarithmic:
+    if domain.kinked:
+        whole = np.arange(domain.upper, domain.lower - 1, -1)
+        ratio, k = np.interp(-value, -whole, 1 / whole), max(np.ceil(value) - 1, domain.lower)
+        with np.errstate(over="ignore"):
+            factor = np.exp(half_width / (k * (k + 1)) / ratio)
+        low, high = np.interp([ratio * factor, ratio / factor], 1 / whole, whole)
+    elif domain.logarithmic:
         with np.errstate(over="ignore"):
             factor = np.exp(half_width / value)
         low, high = value / factor, value * factor

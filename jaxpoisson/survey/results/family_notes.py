@@ -33,7 +33,7 @@ def family_notes(state: FitState) -> list[str]:
         return []
     notes = _dispersion_notes(state)
     if family.zeros == "counted":
-        notes += _zero_count_notes(state, is_explained=bool(notes))
+        notes = _with_zero_notes(state, notes)
     if family.zeros == "inflated":
         probit = state.field.zero_probit  # type: ignore[attr-defined]
         notes += zero_remarks(np.asarray(probit), _probit_errors(state))
@@ -90,24 +90,25 @@ def _dispersion(residuals: np.ndarray, variance: np.ndarray) -> tuple[float, flo
     return squares.sum() / variance.sum(), z
 
 
-def _zero_count_notes(state: FitState, is_explained: bool) -> list[str]:
-    """Return a note if the survey has clearly fewer or more zeros than the fitted margins expect.
+def _with_zero_notes(state: FitState, of_dispersion: list[str]) -> list[str]:
+    """Return the notes `of_dispersion`, with any on fewer or more zeros than the margins expect.
 
     The numbers must differ by a factor of 1.25 and by 4 standard deviations, which are those of
-    independent counts. A survey with no zeros at all gets a note if 10 were expected. Any other
-    `is_explained` by a note on the variation, which is the first thing to mend.
+    independent counts. A wrong variation also explains that, and is the first thing to mend. But a
+    survey with no zeros at all, where 10 were expected, gets only a note on that.
     """
     chances = np.exp(margins(state).logpmf(np.zeros(len(state.counts))))
     seen, expected = int(np.sum(state.counts == 0)), chances.sum()
-    margin = "negbin" if state.setup.family.wider is None else "poisson"
+    is_wide = any(note.startswith("Over") for note in of_dispersion)
+    margin = "negbin" if is_wide or state.setup.family.wider is None else "poisson"
     figures = f"the survey has {seen:,}, where this model expects {expected:,.0f}"
     if seen == 0 and expected >= _MANY_ZEROS:
         return [
             f"No zeros: {figures}. If zeros were not recorded, fit family='truncated_{margin}'. If "
             "their rows were only left out of the table, put them back."
         ]
-    if is_explained or abs(seen - expected) < _BEYOND_CHANCE * np.sqrt(chances @ (1 - chances)):
-        return []
+    if of_dispersion or abs(seen - expected) < _BEYOND_CHANCE * np.sqrt(chances @ (1 - chances)):
+        return of_dispersion
     if _ZERO_FACTOR * seen < expected:
         return [f"Too few zeros: {figures}. Try family='hurdle_{margin}'."]
     if seen > _ZERO_FACTOR * expected + 1:

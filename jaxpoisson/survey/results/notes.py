@@ -172,6 +172,8 @@ def _long_range_notes(state: FitState) -> list[str]:
     if not state.status.is_maximum and state.status is not Status.UNSETTLED:
         unsolved = "The pairwise fit did not converge, so the estimating equation was not solved."
         return [unsolved] * setup.estimator.refines_coefficients
+    if min(state.field.gaussian_nuggets()) == 1:  # the range of no dependence means nothing
+        return []
     ranges = practical_ranges(state.field.kernel, setup.schema.metric.name).space
     extent = np.linalg.norm(np.ptp(setup.arrays.sites.points(), axis=0))
     share, terms = max(ranges, default=0) / (extent or np.inf), setup.schema.designs[""].terms
