@@ -11,8 +11,10 @@ subtrees:
   - caption: Guide
     entries:
       - file: docs/fitting
+      - file: docs/families
       - file: docs/formulas
       - file: docs/smooths
+      - file: docs/yearly
       - file: docs/kernels
       - file: docs/files
       - file: docs/standard-errors

@@ -57,7 +57,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
         warnings.warn(
             "leaving out one row at a time holds the smooths and groups of zero_formula at their "
             "estimates, which flatters them. Cross-validate with scheme='kfold' instead.",
-            stacklevel=5,
+            stacklevel=4,
         )
     if not setup.parameters.penalised:
         return with_uncertain_rates([fields], model, variance, devices)

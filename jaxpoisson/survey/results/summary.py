@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from html import escape
 
 import numpy as np
+import pandas as pd
 
 from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.persistent import Persistent
-from jaxpoisson.parameters import named_parameters
+from jaxpoisson.parameters import Domain, named_parameters
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.effects import smooths
 from jaxpoisson.survey.results.group_terms import group_parameters
@@ -106,7 +107,10 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
     dropped = f"; {missing:,} more {'rows' if missing > 1 else 'row'} had missing values"
     dropped = dropped if missing else ""
     facts = [
-        ("Formula", model + (f", with exposure {schema.exposure}" if schema.exposure else "")),
+        (
+            "Formula",
+            model + (f", per unit of the column {schema.exposure!r}" if schema.exposure else ""),
+        ),
         ("Kernel", "; ".join([_kernel_name(state.field.kernel), *units])),
         ("Sites", f"{setup.n_sites:,} ({np.mean(state.counts == 0):.0%} zeros{dropped})"),
         ("Pairs", f"{state.setup.n_pairs:,} ({pairs})"),
@@ -136,7 +140,8 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     """Return the summary's table of estimates, as rows of text, and the notes that go with it.
 
     The first row has the headings. The notes name the parameters that are on a bound, that have an
-    infinite standard error, or that are positive with a standard error of over twice the estimate.
+    infinite standard error, or whose standard error is too large to mean anything, and so is left
+    out.
     """
     parameters = state.setup.parameters
     fitted = named_parameters(state.field, state.setup.schema.metric.name)
@@ -146,20 +151,21 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     )
     table = [["", "estimate", *["std error", "2.5%", "97.5%", "p"] * has_errors, ""]]
     p = p_values(state) if has_errors else {}
-    at_bound, flat, vague = [], [], []
+    at_bound, flat, vague = list[str](), list[str](), list[str]()
     for name, value in estimates(state).items():
         domain, error, remarks = parameters.domains.get(name), bse.get(name, 0.0), []
+        is_vague = bounds is not None and _is_vague(domain, value, error, bounds.loc[name])
         if name in parameters.fixed or name in parameters.fixed_sd:
             remarks.append("fixed")
         elif domain is None:
             remarks.append(group_parameters(state)[name].remark)
         elif on_bound(domain, value):
             remarks.append("on its bound")
-            at_bound.append(name)
+            (vague if is_vague else at_bound).append(name)
         elif np.isinf(error):
             remarks.append("flat")
             flat += [name] * (name not in state.zero_levels.coefficients)
-        elif domain.logarithmic and error > _VAGUE * value:
+        elif is_vague:
             remarks.append("barely determined")
             vague.append(name)
         owner = fitted[name].owner if name in fitted else None
@@ -169,7 +175,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
                 [] if practical_range is None else [f"practical range {_figure(practical_range)}"]
             )
         figures = [""] * 4 * has_errors
-        if bounds is not None and 0 < error < np.inf and name not in vague:
+        if bounds is not None and 0 < error < np.inf and not is_vague:
             figures = [_figure(x) for x in (error, *bounds.loc[name])]
             figures.append(_p_value(p[name]) if name in p else "")
         table.append([name, _figure(value), *figures, "; ".join(remarks)])
@@ -190,6 +196,20 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         (vague, "The data say little about {}. Pairs over a wider span of distances may help."),
     )
     return table, [text.format(", ".join(names)) for names, text in notes if names]
+
+
+def _is_vague(domain: Domain | None, value: float, error: float, limits: pd.Series) -> bool:
+    """Return whether a finite standard `error` is too large to say anything about its parameter.
+
+    That is so if the confidence `limits` span the whole of a finite range, if the error exceeds the
+    width of that range, or if a positive parameter has an error of over twice its `value`. The
+    `domain` is None for a parameter of a group term.
+    """
+    if domain is None or not np.isfinite(error):
+        return False
+    spans_all = limits.lower <= domain.lower and limits.upper >= domain.upper
+    is_wide = domain.closed and (spans_all or error > domain.upper - domain.lower)
+    return is_wide or (domain.logarithmic and error > _VAGUE * value)
 
 
 def _smooth_rows(state: FitState, prefix: str) -> list[list[str]]:

@@ -166,3 +166,11 @@ def test_merging_equal_pairs_on_a_grid_changes_nothing():
     rate, pairs = np.exp(merged.params["Intercept"]), jp.find_pairs(table[["x", "y"]], 0.13)
     rate = np.full(len(table), rate)
     assert_allclose(jp.pairwise_loglik(merged.field, rate, table.blackoak, pairs), merged.loglik)
+
+
+def test_the_summary_leaves_out_an_error_that_is_wider_than_its_range():
+    place = {"coords": ("lon", "lat"), "metric": "great_circle", "exposure": "exposure"}
+    fit = jp.fit("count ~ I(nonwhite_births / exposure)", jp.datasets.nc_sids(), **place)
+    assert fit.bse["nugget"] > 1
+    assert ["nugget", "0", "", "", "", "", "on its bound"] in fit.summary().table
+    assert any("say little about scale, nugget" in note for note in fit.summary().notes)

@@ -424,3 +424,11 @@ def test_a_changed_header_is_named(changes, message, tmp_path):
     with pytest.raises(ValueError, match=message) as caught:
         jp.load(altered(tmp_path, **changes))
     assert len(str(caught.value)) < 500
+
+
+def test_format_7_keeps_every_kind_of_term():
+    fit = jp.load(ROOT / "tests" / "data" / "format_7.fit")
+    expected = pd.read_csv(ROOT / "tests" / "data" / "format_7_results.csv")
+    found = fit.expected(expected)
+    np.testing.assert_allclose(found, expected[found.columns], rtol=1e-4)
+    assert {"persistent", "cor_boat_depth", "zero_sd_boat", "log_shape_w"} <= set(fit.params.index)
