@@ -1,4 +1,4 @@
-"""Start values for the parameters that several fields share: a shape, and excess zeros.
+"""Start values for the parameters that several fields share: a shape, an order and excess zeros.
 
 Here `spread` is a moment estimate of overdispersion: the counts have a variance of about
 mean + spread · mean².
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxpoisson.fields.base import Start
+from jaxpoisson.fields.margins.erlang import MOST_ORDER
 
 
 def usable_spread(spread: float) -> float:
@@ -28,6 +29,14 @@ def shape_start(spread: float) -> Start:
     """
     spread = usable_spread(spread)
     return Start(0.0, {"shape": 1 / spread, "log_shape": -float(np.log(spread))}, spread)
+
+
+def order_start(counts: np.ndarray, mean: np.ndarray) -> Start:
+    """Return the Erlang order at which counts of this `mean` vary about as much as these do."""
+    orders = np.arange(1.1, MOST_ORDER, 0.2)
+    variances = [np.minimum(mean, mean / k + (1 - k**-2) / 6).mean() for k in orders]
+    gaps = np.abs(np.subtract(variances, np.mean((counts - mean) ** 2)))
+    return Start(0.0, {"order": float(orders[gaps.argmin()])}, 0.0)
 
 
 def zero_start(

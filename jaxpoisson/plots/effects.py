@@ -64,6 +64,8 @@ def effect(
     columns: list[Any] = list(column) if isinstance(column, list | tuple) else [column]
     if len(columns) not in (1, 2) or (len(columns) == 2 and by is not None):
         raise ValueError("this plot takes one column, with or without by=, or a pair of columns.")
+    if by in columns or columns[:1] == columns[1:]:
+        raise ValueError(f"this plot needs two different columns, and got {columns[0]!r} twice.")
     found = _Effect(state_of(fit), columns, by, slope, dict(at or {}), level)
     if len(columns) == 2:
         return _surface(found, columns[0], columns[1], ax)
@@ -167,7 +169,7 @@ def _lines(effect: _Effect, column: str, by: str | None, ax: Axes | None) -> Axe
     include_zero(ax)
     if effect.is_slope:
         ax.axhline(0, color=GREY, linewidth=0.8)
-    if ax.get_legend_handles_labels()[1]:
+    if effect.held or (by is not None and not is_crowd):
         ax.legend(frameon=False)
     return ax
 

@@ -9,7 +9,8 @@ from jaxpoisson.arrays import Scalar
 from jaxpoisson.fields.base import Start
 from jaxpoisson.fields.copula.base import Copula
 from jaxpoisson.fields.margins import Margin
-from jaxpoisson.fields.margins.erlang import MOST_ORDER, Erlang, order_start
+from jaxpoisson.fields.margins.erlang import MOST_ORDER, Erlang
+from jaxpoisson.fields.start_values import order_start
 from jaxpoisson.parameters import Bounds
 
 

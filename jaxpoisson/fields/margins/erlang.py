@@ -11,11 +11,9 @@ docs/methods.md has more, under "The Erlang field".
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpoisson.arrays import Scalar, floats
-from jaxpoisson.fields.base import Start
 from jaxpoisson.fields.margins.distributions import Margin, Poisson, log_mixture
 
 MOST_ORDER = 8  # the largest order; a pair's probability is a sum of about (4 κ)² Poisson ones
@@ -115,14 +113,6 @@ class Erlang(Margin):
         is_empty = top == -jnp.inf
         gaps = jnp.minimum(logs - jnp.where(is_empty, 0, top)[None], _MOST_EXPONENT)
         return top + jnp.log(jnp.where(is_empty, 1, (chances * jnp.exp(gaps)).sum(axis=0)))
-
-
-def order_start(counts: np.ndarray, mean: np.ndarray) -> Start:
-    """Return the start of a fit: the order at which counts of this `mean` vary about as they do."""
-    orders = np.arange(1.1, MOST_ORDER, 0.2)
-    variances = [np.minimum(mean, mean / k + (1 - k**-2) / 6).mean() for k in orders]
-    gaps = np.abs(np.subtract(variances, np.mean((counts - mean) ** 2)))
-    return Start(0.0, {"order": float(orders[gaps.argmin()])}, 0.0)
 
 
 def _numbers(first: int, stop: int, like: Array) -> Array:

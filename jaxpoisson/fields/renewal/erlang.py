@@ -10,10 +10,11 @@ from jax import Array
 from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.fields.base import MappedField, Start
 from jaxpoisson.fields.margins import Margin, Observed
-from jaxpoisson.fields.margins.erlang import MOST_ORDER, Erlang, order_start, whole_orders
+from jaxpoisson.fields.margins.erlang import MOST_ORDER, Erlang, whole_orders
 from jaxpoisson.fields.renewal.erlang_map import SpacedArrivals
 from jaxpoisson.fields.renewal.erlang_pair import pair_logpmf
 from jaxpoisson.fields.renewal.poisson_covariance import count_covariance
+from jaxpoisson.fields.start_values import order_start
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels import Kernel

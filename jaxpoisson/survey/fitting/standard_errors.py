@@ -118,11 +118,7 @@ def standard_errors(
         covariance = equation.joint_covariance(joint)
     if trusts_model and whole.parameters.model.n_coefficients:
         covariance, coefficient_dof = _for_estimated_dependence(
-            whole.parameters,
-            maximum,
-            joint[of_maximum],
-            covariance,
-            shrinkage,
+            whole.parameters, maximum, joint[of_maximum], covariance, shrinkage
         )
     determined = whole.parameters.to_named @ covariance @ whole.parameters.to_named.T
     marked = _mark_unidentified(determined, whole, maximum, curvature)
@@ -171,9 +167,8 @@ def degrees_of_freedom(
     for n, block in enumerate(parameters.blocks):
         if d := len(block.effects):
             term = shrinkage[block.label]
-            relative[n] = (
-                term.covariance[:d, :d].sum() / block.form.moments(term.prior)[:d].sum() ** 2
-            )
+            variance = block.form.moments(term.prior)[:d].sum()
+            relative[n] = term.covariance[:d, :d].sum() / variance**2
     from_groups = shares**2 @ relative / 2
     return np.maximum(1 / ((1 - shares.sum(axis=1)) ** 2 / dof + from_groups + 1e-12), 1)
 

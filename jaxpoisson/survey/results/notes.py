@@ -150,12 +150,17 @@ def _extreme_scale_notes(state: FitState) -> list[str]:
         wider = "max_lag" if parameter.temporal else "neighbors or max_distance"
         if practical_range is None or not lags.any():
             continue
-        if practical_range > _ENDLESS * lags.max():
+        is_endless = practical_range > _ENDLESS * lags.max()
+        is_zero = practical_range < lags[lags > 0].min() / 2
+        if parameter.temporal and setup.options.spatiotemporal and (is_endless or is_zero):
+            fate = "never fades" if is_endless else "is new at each time"
+            notes.append(f"The changing part of the field {fate}, so spatiotemporal='iid' will do.")
+        elif is_endless:
             notes.append(
                 f"The {name} is at infinity: dependence does not fade across these pairs, so "
                 f"predictions will miss local pattern. Raise {wider}, or add a trend term."
             )
-        elif practical_range < lags[lags > 0].min() / 2:
+        elif is_zero:
             notes.append(f"The {name} is at zero: even the closest pairs show no dependence.")
     return notes
 
