@@ -109,11 +109,10 @@ def recovery(models: list[str | float], args: argparse.Namespace) -> None:
             own = OTHERS.get(model, {"order": model})
             medians = ", ".join(f"`{x}` {found[x].median():.2f} ({own[x]:g})" for x in own)
             covered = [
-                found[[f"covers {x}" for x in names]].mean(axis=None) for names in (TRUTH, own)
+                found.filter([f"covers {x}" for x in names]).mean().mean() for names in (TRUTH, own)
             ]
-            shares = (
-                f"{x:.1%}" if np.isfinite(x) else "" for x in (*covered, found.converged.mean())
-            )
+            figures = *covered, found.converged.mean()
+            shares = (f"{x:.1%}" if np.isfinite(x) else "" for x in figures)
             rows.append([str(model), f"{found.u.median():.2f}", medians, *shares])
             print(*rows[-1], flush=True)
     header = ["model", "slope (0.4)", "other medians (truth)", "coefficients covered"]

@@ -107,6 +107,13 @@ class SmallSample:
             times_covariance, designs[0].T, weights, correlation, *(x[free] for x in slopes)
         )
 
+    def bias(self, place: int) -> float:
+        """Return the bias, from fitting the mean, of the field's parameter at this `place`.
+
+        `place` is its position among the estimates. The result is 0 for one on a bound.
+        """
+        return -float(self._shift @ np.equal(self._varied, place))
+
     def correction(self, size: int) -> np.ndarray:
         """Return a matrix T such that T Cov Tᵀ is the estimates' covariance, corrected for bias.
 

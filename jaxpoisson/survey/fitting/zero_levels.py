@@ -51,6 +51,7 @@ class ZeroLevels:
         """Find the levels that have only zeros among `counts`, which are in the set-up's order."""
         self._setup, self.names = setup, list[str]()
         self._columns = setup.parameters.unpenalised_columns
+        self._is_hurdle = setup.family.zeros == "hurdle"
         members: list[np.ndarray] = []
         for prefix, design in setup.schema.designs.items():
             basis = None
@@ -77,6 +78,16 @@ class ZeroLevels:
 
     def __bool__(self) -> bool:
         return bool(self.names)
+
+    @property
+    def in_predictions(self) -> str:
+        """A sentence that tells the user how the all-zero levels are predicted."""
+        if not self._is_hurdle:
+            return "Predictions allow half a count for all of the survey's rows in such a level."
+        return (
+            "Predictions give such a level a typical rate, and half a positive count in all of the "
+            "survey's rows if zero_formula has the level too."
+        )
 
     @property
     def coefficients(self) -> list[str]:
@@ -148,13 +159,20 @@ class ZeroLevels:
         come from a Poisson regression within the directions that affect only those rows. The
         weights are its Fisher weights, the fitted rates. A row that cannot be moved keeps its value
         and has weight 0.
+
+        In a hurdle family the zeros say nothing about the rate. The rows then get the median rate
+        of the others, for their exposure, and the weight of half a count.
         """
         unidentified = self._directions_of[prefix]
         moves, rows = unidentified.moves[unidentified.rows], unidentified.rows
         # Within a cell, the half count is shared in proportion to any exposure.
-        offset = self._setup.arrays.offsets.get(prefix, np.zeros(len(self._rows)))[self._rows]
+        offsets = self._setup.arrays.offsets.get(prefix, np.zeros(len(self._rows)))
+        offset = offsets[self._rows]
         exposure = np.exp(offset - offset.max())
         halves = _PRIOR_COUNT * exposure / np.bincount(self._cell, exposure)[self._cell]
+        if self._is_hurdle:
+            usual = np.median((self._predictor(prefix, values) - offsets)[~self._rows])
+            return np.where(rows, usual + offset, current), rows * halves
         held = current[rows] - moves @ (moves.T @ (current - offset)[rows])
         target = current.copy()
         target[rows] = poisson_regression(moves.T * np.sqrt(len(moves)), held, halves[rows], 1e-16)
@@ -171,11 +189,12 @@ class ZeroLevels:
         is its share of that half count's Fisher information about the probit.
         """
         rate = np.exp(self._predictor("", values)[self._rows])
-        expected_positives = np.bincount(self._cell, -np.expm1(-rate))[self._cell]
+        positive = np.ones(len(rate)) if self._is_hurdle else -np.expm1(-rate)
+        expected_positives = np.bincount(self._cell, positive)[self._cell]
         probit = -ndtri(np.minimum(_PRIOR_COUNT / expected_positives, 0.5))
         hazard = np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi) / ndtr(-probit)
         weights = _PRIOR_COUNT * hazard**2 / np.bincount(self._cell)[self._cell]
-        explained = self._directions_of[""].rows
+        explained = self._directions_of[""].rows & (not self._is_hurdle)
         usual = np.median(self._predictor(prefix, values)[~self._rows])
         return np.where(explained, usual, probit), np.where(explained, 0, weights)
 

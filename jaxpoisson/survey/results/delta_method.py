@@ -95,17 +95,36 @@ def degrees_of_freedom_of(state: FitState, rows: np.ndarray) -> np.ndarray:
     get the same degrees of freedom: about the number of windows less one for subsampling, and
     infinity for errors from the Hessian of a full likelihood.
     """
-    errors, parameters, small_sample = state.require_errors(), state.setup.parameters, None
+    errors, parameters = state.require_errors(), state.setup.parameters
     if errors.coefficient_dof is None:
         return np.full(len(rows), errors.degrees_of_freedom)
+    rows, small_sample = rows[:, : parameters.model.n_coefficients], _small_sample(state)
+    return degrees_of_freedom(rows, small_sample, parameters, _covariance(state), state.shrinkage)
+
+
+def bias_of(state: FitState, name: str) -> float:
+    """Return the bias that fitting the mean gives the free parameter `name` of the field.
+
+    It is estimated only with sandwich or bootstrap errors, and is otherwise given as 0.
+    """
+    if state.require_errors().coefficient_dof is None or not (found := _small_sample(state)):
+        return 0.0
+    return found.bias(state.setup.holding(state.values).parameters.free.index(name))
+
+
+def _covariance(state: FitState) -> np.ndarray:
+    """Return the finite covariance of the vector of estimates, as predictions use it."""
     covariance = state.zero_levels.for_prediction(state.values)[1] + state.determined_covariance
-    covariance = parameters.covariance_of_estimates(covariance)
-    held, plain = state.setup.holding(state.values).parameters, ~parameters.is_penalised
-    if held.model.n_coefficients:
-        given = held.estimates(state.values), covariance[np.ix_(plain, plain)]
-        small_sample = SmallSample(held.model, state.setup.ordering.pairs, *given)
-    rows = rows[:, : parameters.model.n_coefficients]
-    return degrees_of_freedom(rows, small_sample, parameters, covariance, state.shrinkage)
+    return state.setup.parameters.covariance_of_estimates(covariance)
+
+
+def _small_sample(state: FitState) -> SmallSample | None:
+    """Return the corrections for an estimated dependence, or None with no plain coefficient."""
+    held, plain = state.setup.holding(state.values).parameters, ~state.setup.parameters.is_penalised
+    if not held.model.n_coefficients:
+        return None
+    given = held.estimates(state.values), _covariance(state)[np.ix_(plain, plain)]
+    return SmallSample(held.model, state.setup.ordering.pairs, *given)
 
 
 def warn_without_errors(state: FitState, consequence: str) -> None:

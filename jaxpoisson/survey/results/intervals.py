@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
+from jaxpoisson.arrays import double_precision
 from jaxpoisson.inference.uncertainty.curvature import interval
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.delta_method import bias_of
 from jaxpoisson.survey.results.group_terms import group_parameters
 
 
@@ -47,7 +49,8 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
 
     They are Wald intervals with Student's t quantiles, formed on the log scale for a positive
     parameter and cut to the parameter's range. The parameters of group terms have the intervals
-    that `group_terms.py` describes.
+    that `group_terms.py` describes. An Erlang order comes out too high, since the fitted mean
+    absorbs some of the variation, so its lower limit is moved down by that bias.
     """
     errors, domains = std_errors(state), state.setup.parameters.domains
     quantiles = stdtrit(degrees_of_freedom(state), (1 + level) / 2)
@@ -56,6 +59,11 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
         for n, x in errors.items()
         if n in domains
     }
+    for name, (lower, upper) in ends.items():
+        if domains[name].kinked and errors[name] > 0:
+            with double_precision():
+                bias = bias_of(state, name)
+            ends[name] = max(lower - max(bias, 0), domains[name].lower), upper
     ends |= {name: found.interval for name, found in group_parameters(state, level).items()}
     return pd.DataFrame([ends[name] for name in errors.index], errors.index, ["lower", "upper"])
 

@@ -139,8 +139,8 @@ def read_new(
     if (inside := state.zero_levels.contain(new)).any():
         warnings.warn(
             f"the survey counted only zeros at {listing(state.zero_levels.names)}, where "
-            f"{inside.sum():,} of these rows lie. Their predictions allow half a count for all of "
-            "the survey's rows there, and are only a rough bound.",
+            f"{inside.sum():,} of these rows lie. {state.zero_levels.in_predictions} They are only "
+            "a rough guide.",
             stacklevel=4,
         )
     return NewRows(new, used, index)

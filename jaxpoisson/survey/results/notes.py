@@ -56,9 +56,9 @@ def _design_notes(state: FitState) -> list[str]:
         )
     if state.zero_levels:
         notes.append(
-            f"Only zeros were counted at {listing(state.zero_levels.names)}. The estimated rate "
-            "there is 0, so the coefficients that involve it are infinite, and have no errors. "
-            "Predictions allow half a count for the whole level."
+            f"Only zeros were counted at {listing(state.zero_levels.names)}. The coefficients that "
+            "involve it are infinite or undetermined, and have no errors. "
+            + state.zero_levels.in_predictions
         )
     return notes
 

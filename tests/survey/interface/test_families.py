@@ -132,6 +132,17 @@ def test_a_hurdle_models_the_zeros_apart(table):
     assert fit.summary().notes == []
 
 
+def test_a_hurdle_level_with_only_zeros_is_not_predicted_as_ones(table):
+    rows = table.assign(count=table.hurdle * (table.gear == "a"))
+    options = {"family": "hurdle_negbin", "zero_formula": "~ gear", "fixed": INDEPENDENT}
+    fit = jp.fit("count ~ gear", rows, **options)
+    with pytest.warns(UserWarning, match="half a positive count"):
+        found = fit.predict(rows, exceed=0).groupby(rows.gear)
+    assert_allclose(found.exceed_0.sum()["b"], 0.5)
+    if_present = found["mean"].sum() / found.exceed_0.sum()
+    assert_allclose(if_present["b"], if_present["a"], rtol=1e-3)
+
+
 def test_the_shape_can_differ_by_gear(table, tmp_path):
     fit = jp.fit(
         "by_gear ~ u", table, family="nbinom2", dispersion_formula="~ gear", fixed=INDEPENDENT
