@@ -26,7 +26,7 @@ def fits():
 
 def test_the_summary_names_the_level(fits):
     for fit, name in zip(fits, ["year) = 2019"] * 2 + ["Sum) = 2019", "2019) = 1"], strict=True):
-        assert f"{name}'. The estimated rate there is 0" in " ".join(fit.summary().notes)
+        assert f"{name}'. The coefficients that involve it" in " ".join(fit.summary().notes)
         assert np.isfinite(fit.bse.iloc[3])
 
 
