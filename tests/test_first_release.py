@@ -29,6 +29,9 @@ def test_its_arguments_keep_their_places_and_defaults():
     # None means "pairwise" for every formula that the first release took.
     assert now["jaxpoisson.fit(method)"] == [None, "None"]
     now["jaxpoisson.fit(method)"] = [None, "'pairwise'"]
+    # None means "renewal" for every family that the first release had.
+    assert now["jaxpoisson.fit(dependence)"] == [None, "None"]
+    now["jaxpoisson.fit(dependence)"] = [None, "'renewal'"]
     for name, (place, default) in THEN["signatures"].items():
         assert place in (None, now[name][0]), name
         assert default in (None, now[name][1]), name

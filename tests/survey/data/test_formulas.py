@@ -181,7 +181,7 @@ def test_the_summary_notes_an_empty_cell():
     ("terms", "message"),
     [
         ("a | b", "zero_formula="),
-        ("te(a, b)", r"no function 'te'.*s\(x"),
+        ("ti(a, b)", r"no function 'ti'.*s\(x"),
         ("a^0.5", r"I\(x\^0.5\)"),
         ("a:offset(k)", "offset stands alone"),
         ("offset(g)", "one column of numbers"),

@@ -231,7 +231,8 @@ class Expression:
         if not isinstance(node, ast.Name):
             return evaluate(node)
         if node.id not in vocabulary.OTHER_NAMES and not hasattr(builtins, node.id):
-            hint = " A smooth stands alone, as s(x)." if node.id in ("s", "te", "ti") else ""
+            is_smooth = node.id in ("s", "te", "ti")
+            hint = " A smooth stands alone, as s(x) or te(a, b)." if is_smooth else ""
             raise NameError(f"there is no function {node.id!r}. NumPy's are written np.tan.{hint}")
         return self._run_python(node, {})
 
