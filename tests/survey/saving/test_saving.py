@@ -22,6 +22,7 @@ import jaxpoisson as jp
 from jaxpoisson.geometry.metrics import Euclidean
 from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.saving import codec
+from jaxpoisson.survey.saving.header import VERSION
 from jaxpoisson.survey.saving.writer import replacing
 from tests.helpers import ROOT, covariates, read, unfitted
 
@@ -206,8 +207,8 @@ def test_damaged_and_newer_files(tmp_path):
         (tmp_path / "cut.fit").write_bytes(content)
         with pytest.raises(ValueError, match="cut short or damaged"):
             jp.load(tmp_path / "cut.fit")
-    with pytest.raises(ValueError, match=r"format 7, .* Upgrade jaxpoisson"):
-        jp.load(altered(tmp_path, version=7))
+    with pytest.raises(ValueError, match=rf"format {VERSION + 1}, .* Upgrade jaxpoisson"):
+        jp.load(altered(tmp_path, version=VERSION + 1))
 
 
 FEW = TREES.iloc[:40:5]
@@ -427,8 +428,8 @@ def test_a_changed_header_is_named(changes, message, tmp_path):
 
 
 def test_format_7_keeps_every_kind_of_term():
-    fit = jp.load(ROOT / "tests" / "data" / "format_7.fit")
-    expected = pd.read_csv(ROOT / "tests" / "data" / "format_7_results.csv")
+    fit = jp.load(DATA / "format_7.fit")
+    expected = pd.read_csv(DATA / "format_7_results.csv")
     found = fit.expected(expected)
     np.testing.assert_allclose(found, expected[found.columns], rtol=1e-4)
     assert {"persistent", "cor_boat_depth", "zero_sd_boat", "log_shape_w"} <= set(fit.params.index)
