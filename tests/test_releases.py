@@ -9,34 +9,37 @@ from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from jaxpoisson.survey.saving.header import VERSION
-from tests import first_release
+from tests import first_release, second_release
 from tests.helpers import ROOT
 
 DATA = ROOT / "tests" / "data"
-THEN = json.loads((DATA / "first_release.json").read_text("utf-8"))
+PROGRAMS = {"first": first_release, "second": second_release}
+THEN = {name: json.loads((DATA / f"{name}_release.json").read_text("utf-8")) for name in PROGRAMS}
 
 
-@pytest.mark.parametrize("part", first_release.PARTS)
-def test_its_program_gives_the_same_results(part, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("release", "part"), [(name, part) for name in PROGRAMS for part in PROGRAMS[name].PARTS]
+)
+def test_its_program_gives_the_same_results(release, part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    now = first_release.PARTS[part]()
-    for name, then in THEN[part].items():
+    now = PROGRAMS[release].PARTS[part]()
+    for name, then in THEN[release][part].items():
         assert_allclose(first_release.numbers(now[name]), then, 1e-4, 1e-8, err_msg=name)
 
 
-def test_its_arguments_keep_their_places_and_defaults():
-    now = first_release.signatures()
-    # None means "pairwise" for every formula that the first release took.
-    assert now["jaxpoisson.fit(method)"] == [None, "None"]
-    now["jaxpoisson.fit(method)"] = [None, "'pairwise'"]
-    # None means "renewal" for every family that the first release had.
-    assert now["jaxpoisson.fit(dependence)"] == [None, "None"]
-    now["jaxpoisson.fit(dependence)"] = [None, "'renewal'"]
-    for name, (place, default) in THEN["signatures"].items():
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_its_arguments_keep_their_places_and_defaults(release):
+    now, then = first_release.signatures(), THEN[release]["signatures"]
+    # None means "renewal" for every family that these releases had, and "pairwise" for every
+    # formula that the first one took.
+    for name in "jaxpoisson.fit(dependence)", "jaxpoisson.fit(method)":
+        assert now[name] == [None, "None"]
+        now[name] = then[name]
+    for name, (place, default) in then.items():
         assert place in (None, now[name][0]), name
         assert default in (None, now[name][1]), name
-    called = {name.partition("(")[0] for name in THEN["signatures"]}
-    added = [name for name in now.keys() - THEN["signatures"] if name.partition("(")[0] in called]
+    called = {name.partition("(")[0] for name in then}
+    added = [name for name in now.keys() - then if name.partition("(")[0] in called]
     assert [name for name in added if now[name][1] is None] == []
 
 
