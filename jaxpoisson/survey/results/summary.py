@@ -185,6 +185,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         table[first:first] = rows = _smooth_rows(state, prefix)
         first += len(rows)
 
+    in_time = [name for name in vague if name == "persistent" or name.startswith("time_")]
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
         (
@@ -193,7 +194,11 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
             "there, and the other errors take that direction as known. Fix a value with fixed=, "
             "change the pairs, or simplify the model.",
         ),
-        (vague, "The data say little about {}. Pairs over a wider span of distances may help."),
+        (
+            [name for name in vague if name not in in_time],
+            "The data say little about {}. Pairs over a wider span of distances may help.",
+        ),
+        (in_time, "The data say little about {}. That would take more times, or a simpler model."),
     )
     return table, [text.format(", ".join(names)) for names, text in notes if names]
 
