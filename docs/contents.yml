@@ -2,6 +2,7 @@ root: README
 subtrees:
   - caption: Start
     entries:
+      - file: docs/tutorial
       - file: docs/choosing
       - file: docs/sdmtmb
       - file: docs/geomodels

@@ -36,7 +36,8 @@ def agrees(found, shown):
 @pytest.mark.parametrize(
     "page", [name for name, text in TEXTS.items() if EXAMPLE.search(text) and name != OWN_TEST]
 )
-def test_the_examples_print_what_is_shown(page):
+def test_the_examples_print_what_is_shown(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
     names = {}
     for example in EXAMPLE.finditer(TEXTS[page]):
         words, numbers = words_and_numbers(run(example["code"], names))
