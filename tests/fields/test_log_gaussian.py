@@ -55,7 +55,7 @@ def test_pair_probability_with_large_and_unlike_counts():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"dependence": "lognormal", "family": "negbin"}, "only the families 'poisson' and 'zip'"),
+        ({"dependence": "lognormal", "family": "negbin"}, "only the families 'poisson', 'zip'"),
         ({"method": "ml"}, "needs dependence='copula' or 'lognormal'"),
         ({"dependence": "gaussian"}, "unknown dependence 'gaussian'"),
         (LAPLACE | {"se": "subsampling"}, "needs a sum over pairs"),
