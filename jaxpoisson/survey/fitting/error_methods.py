@@ -53,15 +53,15 @@ def chosen_method(setup: FitSetup, estimates: np.ndarray) -> tuple[str, str]:
     """Return the name of the method of standard errors to use, and a remark for the summary.
 
     A full likelihood gets "hessian", unless the bootstrap was asked for. Otherwise `se="auto"` gets
-    the sandwich if it is affordable at these `estimates`, and else subsampling. The remark is empty
-    except in that last inputs.
+    the sandwich if it is affordable at these `estimates` or there are too few sites for windows,
+    and else subsampling. The remark is empty except in that last case.
     """
     method = str(setup.options.se)
     if setup.estimator.full and method != "bootstrap":
         return "hessian", ""
     if method != "auto":
         return method, ""
-    if _can_simulate(setup, estimates):
+    if _can_simulate(setup, estimates) or _window_coordinates(setup) is None:
         return "sandwich", ""
     return "subsampling", " (simulation would be too costly)"
 
@@ -123,20 +123,29 @@ def _sandwich(inputs: ErrorInputs) -> JointCovariance:
 def _subsampling(inputs: ErrorInputs) -> JointCovariance:
     """Estimate H⁻¹ J H⁻¹, with J from sums of the observed gradient over windows of the survey.
 
-    The windows are in space, or in space and time. The estimating equation's term L (y − μ) is
-    summed over the same windows. A `ValueError` is raised if there are under 20 distinct sites.
+    The estimating equation's term L (y − μ) is summed over the same windows. A `ValueError` is
+    raised if there are under 20 distinct sites.
     """
     setup, task, estimates, curvature, equation = inputs
-    sites, start_finder = setup.arrays.sites, setup.start_finder
-    where = sites.points() / start_finder.typical_distance
-    if sites.time is not None:
-        where = np.column_stack([where, sites.time / start_finder.typical_lag])
-    if len(np.unique(where[:: ceil(len(where) / 1000)], axis=0)) < 20:
+    if (where := _window_coordinates(setup)) is None:
         raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
     scores = setup.for_any_counts(task).likelihood.scores_by_site(estimates)
     shares = curvature.influence(scores[: setup.n_sites]), (equation.weights * equation.residuals).T
     covariance, dof = window_variance(np.hstack(shares), where)
     return JointCovariance(covariance, f"subsampling, with about {dof + 1:.0f} windows", dof)
+
+
+def _window_coordinates(setup: FitSetup) -> np.ndarray | None:
+    """Return the coordinates in which windows are cut, or None if under 20 sites differ in them.
+
+    They are those of space, and of any time. A field with a lasting part never becomes independent
+    over time, so there the time is left out, and each window spans all times.
+    """
+    sites, start_finder = setup.arrays.sites, setup.start_finder
+    where = sites.points() / start_finder.typical_distance
+    if sites.time is not None and setup.options.spatiotemporal is None:
+        where = np.column_stack([where, sites.time / start_finder.typical_lag])
+    return where if len(np.unique(where[:: ceil(len(where) / 1000)], axis=0)) >= 20 else None
 
 
 def _bootstrap(inputs: ErrorInputs) -> JointCovariance:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincinv, ndtri
+from scipy.special import gammaincinv, ndtri, stdtrit
 
 from jaxpoisson.arrays import require_level
 from jaxpoisson.messages import brief, listing
@@ -116,6 +116,16 @@ class _Errors:
         unseen = self._from_unseen(weights[self.groups], 0 * self.groups)
         return given + self.delta.variance(self.changes @ weights[:, None])[0] + np.sum(unseen)
 
+    def degrees_of_freedom(self, weights: np.ndarray, mse: float) -> float:
+        """Return Satterthwaite's degrees of freedom for `mse`, the result of `of_sum(weights)`.
+
+        Only the part that comes from the standard errors is taken as estimated.
+        """
+        estimated = self.delta.variance(self.changes @ weights[:, None])[0]
+        if self.state.errors is None or estimated == 0:
+            return np.inf
+        return self.state.errors.degrees_of_freedom * (mse / estimated) ** 2
+
     def _from_unseen(self, factors: np.ndarray | float, sums: np.ndarray) -> np.ndarray:
         """Return two rows: what the errors of unseen groups' sds, and their effects, add to sums.
 
@@ -136,16 +146,19 @@ def _ratios(
     """Return the columns of the totals' ratios to the one numbered `reference`.
 
     `mean` has the predicted totals. To first order, the log of the ratio of totals A and B has the
-    error of A / mean(A) − B / mean(B). The interval is normal on that scale.
+    error of A / mean(A) − B / mean(B). The interval is normal on that scale, or Student's if the
+    standard errors come from a few windows.
     """
     if not (mean > 0).all():
         raise ValueError("relative_to= needs totals above 0, and one of these is predicted as 0.")
-    variance = np.zeros(len(mean))
+    variance, dof = np.zeros(len(mean)), np.full(len(mean), np.inf)
     for k in np.delete(np.arange(len(mean)), reference):
         weights = np.zeros(len(mean))
         weights[k], weights[reference] = 1 / mean[k], -1 / mean[reference]
         variance[k] = errors.of_sum(weights)
-    ratio, factor = mean / mean[reference], np.exp(ndtri((1 + level) / 2) * np.sqrt(variance))
+        dof[k] = errors.degrees_of_freedom(weights, variance[k])
+    ratio = mean / mean[reference]
+    factor = np.exp(stdtrit(np.minimum(dof, 1e12), (1 + level) / 2) * np.sqrt(variance))
     return {
         "mean": ratio,
         "mse": ratio**2 * variance,

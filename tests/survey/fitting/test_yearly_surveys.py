@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import jaxpoisson as jp
 from jaxpoisson.cli.main import main
+from jaxpoisson.survey.fitting import error_methods
 from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import unfitted
 
@@ -146,3 +147,34 @@ def test_a_bad_reference_is_refused(fit, table):
         fit.predict_total(table, by="year", relative_to=1999)
     with pytest.raises(ValueError, match="one of the groups of by="):
         fit.predict_total(table, relative_to=2000)
+
+
+@pytest.fixture(scope="module")
+def subsampled():
+    table = survey(np.random.default_rng(2), 0.95, years=20, sites=60)
+    options = {"spatiotemporal": "iid", "fixed": {"scale": 0.08, "nugget": 0.1}, **COPULA}
+    return jp.fit("count ~ C(year)", table, se="subsampling", **options)
+
+
+def test_windows_keep_a_lasting_field_out_of_the_differences_between_years(subsampled):
+    errors = subsampled.bse.filter(like="year")
+    tables = (survey(np.random.default_rng(k), 0.95, years=20, sites=60) for k in range(20))
+    means = np.log([table.groupby("year")["count"].mean() for table in tables])
+    truth = (means[:, 1:] - means[:, :1]).std()
+    assert_allclose([errors[:6].mean(), errors[-6:].mean()], truth, rtol=0.25)
+
+
+def test_a_ratio_allows_for_the_few_windows_of_subsampling(subsampled):
+    fit = subsampled
+    far = pd.DataFrame({"x": 3.0, "y": np.arange(400) % 200 / 50, "plots": 1e4})
+    far["year"] = np.repeat([2000, 2007], 200)
+    ratio = fit.predict_total(far, 0.95, by="year", units="plots", relative_to=2000).loc[2007]
+    quantile = np.log(ratio.upper / ratio["mean"]) * ratio["mean"] / np.sqrt(ratio.mse)
+    assert 2 < quantile < stats.t.ppf(0.975, state_of(fit).errors.degrees_of_freedom)
+
+
+def test_few_stations_get_the_sandwich_however_costly(monkeypatch):
+    monkeypatch.setattr(error_methods, "simulation_is_affordable", lambda *_: False)
+    table = survey(np.random.default_rng(3), 0.5, sites=15)
+    fit = jp.fit("count ~ 1", table, spatiotemporal="iid", replicates=20, **COPULA)
+    assert state_of(fit).errors.method == "sandwich"
