@@ -1,13 +1,15 @@
 # Cross-validates a negative binomial model: PACKAGE FORMULA IN_TIME SURVEY.csv RESULT.csv.
-# mgcv gets a smooth of the coordinates. sdmTMB gets a spatial field on a mesh of up to 200 knots,
-# and a field that changes with time as IN_TIME says: off, iid or ar1. The result has each row's normal log mean, the shape,
+# sdmTMB gets a spatial field on a mesh of up to 200 knots, and a field that changes with time as
+# IN_TIME says: off, iid or ar1. mgcv gets a smooth of the coordinates and, unless IN_TIME is off, a
+# second one that changes smoothly with time. The result has each row's normal log mean, the shape,
 # and the CPU seconds of all folds. If every fold is -1, the whole survey is fitted once.
 args <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(args[1], character.only = TRUE))
 survey <- read.csv(args[4], stringsAsFactors = TRUE)
 
 by_mgcv <- function(old, new) {
-  formula <- as.formula(paste(args[2], "+ s(x, y, k = 60) + offset(log_exposure)"))
+  changing <- if (args[3] != "off") "+ ti(x, y, t, d = c(2, 1), k = c(30, 5))"
+  formula <- as.formula(paste(args[2], "+ s(x, y, k = 60)", changing, "+ offset(log_exposure)"))
   fit <- gam(formula, family = nb(), data = old, method = "REML")
   if (nrow(new) == 0) return(NULL)
   link <- predict(fit, new, se.fit = TRUE)

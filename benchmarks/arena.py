@@ -3,6 +3,7 @@
 python -m benchmarks.arena FOLDER [--only SURVEY ...] [--folds blocks] [--packages NAME ...]
 
 Every package fits a negative binomial model with the same terms to the same folds, on one core.
+Where a survey has years, each peer is compared with the model of ours that uses time as it does.
 With --smooths, the benchmark instead times two models that have smooths.
 """
 
@@ -13,7 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -133,21 +134,31 @@ PACKAGES: dict[str, Callable[[Survey, pd.DataFrame, pd.Series], Result]] = {
     "sdmTMB-ar1": partial(in_r, "sdmTMB", in_time="ar1"),
     "mgcv": partial(in_r, "mgcv"),
 }
+PEERS = ["GPBoost", "sdmTMB", "mgcv"]
+# These peers have a lasting field beside the changing one, so ours gets one too.
+COUNTERPARTS = {"sdmTMB": "iid", "sdmTMB-ar1": "ar1", "mgcv": "ar1"}
 
 
 def compared(survey: Survey, table: pd.DataFrame, folds: str, packages: list[str]) -> list[str]:
-    """Return each package's mean score and seconds. After the first, a score is a difference.
+    """Return our mean score and seconds, and then a difference and the seconds of each package.
 
-    That is the first package's score less this one's, with its paired standard error, over the rows
-    that both have predicted.
+    A difference is our score less the package's, with its paired standard error, over the rows that
+    both have predicted. Our seconds follow in brackets if it took another model of ours to match.
     """
-    first, seconds = PACKAGES[packages[0]](survey, table, table[folds])
-    cells = [f"{np.nanmean(first):.3f}", f"{seconds:.2f}"]
-    for name in packages[1:]:
-        scores, seconds = PACKAGES[name](survey, table, table[folds])
-        gaps = pd.Series(first - scores)
+
+    @cache
+    def result(name: str) -> Result:
+        return PACKAGES[name](survey, table, table[folds])
+
+    scores, seconds = result("jaxpoisson")
+    cells = [f"{np.nanmean(scores):.3f}", f"{seconds:.2f}"]
+    for name in packages:
+        match = COUNTERPARTS.get(name, "jaxpoisson") if survey.has_time else "jaxpoisson"
+        (our_scores, our_seconds), (scores, seconds) = result(match), result(name)
+        gaps = pd.Series(our_scores - scores)
         rows = f" on {gaps.count():,} of {len(gaps):,} rows" * int(gaps.hasnans)
-        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{rows}", f"{seconds:.2f}"]
+        beside = f" ({our_seconds:.2f})" * (match != "jaxpoisson")
+        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{rows}", f"{seconds:.2f}{beside}"]
     return cells
 
 
@@ -156,15 +167,13 @@ def smooths(folder: Path, packages: list[str]) -> list[list[str]]:
     survey = replace(SURVEYS["yelloweye"], terms="C(t) + s(depth)")
     cells = compared(survey, read(folder / "yelloweye.csv", survey), "random", packages)
     survey = replace(SURVEYS["mackerel_2010"], terms=MACKEREL_SMOOTHS)
-    table, times = read(folder / "mackerel_2010.csv", survey), []
+    table = read(folder / "mackerel_2010.csv", survey)
+    fitted(survey, table)  # compiles
+    start = time.process_time()
+    fitted(survey, table)
+    times = ["", f"{time.process_time() - start:.2f}"]
     for name in packages:
-        if name == "jaxpoisson":
-            fitted(survey, table)
-            start = time.process_time()
-            fitted(survey, table)
-            times += ["", f"{time.process_time() - start:.2f}"]
-        else:
-            times += ["", f"{in_r(name, survey, table, table.random * 0 - 1)[1]:.2f}"]
+        times += ["", f"{in_r(name, survey, table, table.random * 0 - 1)[1]:.2f}"]
     return [["yelloweye, five folds", *cells], ["mackerel_2010, one fit", *times]]
 
 
@@ -173,7 +182,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="holds a CSV file for each survey")
     parser.add_argument("--only", nargs="+", choices=SURVEYS, default=list(SURVEYS))
     parser.add_argument("--folds", choices=["random", "blocks"], default="random")
-    parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=["GPBoost"])
+    parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=PEERS)
     parser.add_argument("--smooths", action="store_true", help="beside sdmTMB and mgcv")
     parser.add_argument("--pairs", action="store_true", help="only time a pair on yelloweye")
     args = parser.parse_args()
@@ -183,11 +192,11 @@ if __name__ == "__main__":
         with jax.enable_x64(True):
             on_a_survey(args.folder / "yelloweye.csv")
         parser.exit()
-    packages = ["jaxpoisson", *(["sdmTMB", "mgcv"] if args.smooths else args.packages)]
+    packages = ["sdmTMB", "mgcv"] if args.smooths else args.packages
     rows = smooths(args.folder, packages) if args.smooths else []
     for name in [] if args.smooths else args.only:
         table = read(args.folder / f"{name}.csv", SURVEYS[name])
         rows.append([name, *compared(SURVEYS[name], table, args.folds, packages)])
         print(*rows[-1], flush=True)
-    header = ["survey", *(x for name in packages for x in (name, "seconds"))]
+    header = ["survey", *(x for name in ["jaxpoisson", *packages] for x in (name, "seconds"))]
     report(f"Log scores in five {args.folds} folds", header, rows)
