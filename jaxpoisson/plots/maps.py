@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
+from matplotlib.figure import Figure
 from scipy.spatial import cKDTree
 
 from jaxpoisson.geometry.graph import Graph
@@ -19,6 +20,9 @@ from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.new_rows import read_columns
 
 _CELLS = 4000  # the rough number of cells in the default grid over the survey
+_MOST_CELLS = 4e6  # a grid whose bounding box has more cells than this is drawn as points
+_SIDE = 4.8  # the longer side of a map in a figure of its own, in inches
+_MARGINS = np.array([1.7, 0.6])  # the inches that its labels and colour bar add, across and upwards
 
 
 def data(
@@ -178,10 +182,10 @@ def _draw_at(
     """Map the mean of `values` at each distinct location in `where`, and return the axes.
 
     The first two columns of `where` are the coordinates, and `in_degrees` says that they are
-    longitude and latitude. A regular grid is drawn as an image, and other locations as coloured
-    points. With one coordinate, the values are plotted against it.
+    longitude and latitude. The cells of a regular grid are filled in, and other locations are
+    drawn as coloured points. With one coordinate, the values are plotted against it.
     """
-    ax, names = axes_or_new(ax), list(where.columns[:2])
+    is_new, ax, names = ax is None, axes_or_new(ax), list(where.columns[:2])
     means = pd.Series(values).groupby([where[name] for name in names]).mean()
     label = plain(label) + " (mean by place)" * (len(means) < len(values))
     if len(names) == 1:
@@ -189,10 +193,10 @@ def _draw_at(
         ax.set(xlabel=plain(names[0]), ylabel=label)
         return ax
 
-    points, (xs, ys) = means.index.to_frame().to_numpy(), means.index.levels
+    points, ys = means.index.to_frame().to_numpy(), means.index.levels[1]
     image: Collection
-    if len(means) > len(xs) * len(ys) / 3 and all(map(_is_evenly_spaced, (xs, ys))):
-        image = ax.pcolormesh(xs, ys, means.unstack().T, cmap=cmap, rasterized=True, **style)
+    if cells := _as_cells(points, means.to_numpy()):
+        image = ax.pcolormesh(*cells, cmap=cmap, rasterized=True, **style)
     else:
         gap = np.median(cKDTree(points).query(points, [2])[0]) / (np.ptp(points, axis=0).max() or 1)
         size = np.clip((300 * gap) ** 2, min(14, 3e4 / len(points)), 70)
@@ -209,12 +213,41 @@ def _draw_at(
     # A degree of longitude is shorter than one of latitude.
     aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if in_degrees else 1.0
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), aspect=aspect)
-    height = np.clip(0.9 * ax.get_data_ratio() * aspect, 0.5, 0.9)
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=height)
+    height = ax.get_data_ratio() * aspect  # as a multiple of the width
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=np.clip(0.9 * height, 0.5, 0.9))
+    ax.locator_params(axis="x", nbins=int(np.clip(5 / height, 2, 6)))  # long labels need the room
+    if is_new and isinstance(ax.figure, Figure):
+        ax.figure.set_layout_engine("compressed")
+        ax.figure.set_size_inches(_MARGINS + _SIDE * np.clip([1 / height, height], 0.4, 1))
     return ax
 
 
-def _is_evenly_spaced(levels: pd.Index) -> bool:
-    """Return whether there are at least three sorted `levels`, with gaps that agree to 5%."""
-    steps = np.diff(levels)
-    return len(steps) > 1 and steps.max() < 1.05 * steps.min()
+def _as_cells(
+    points: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Return the x values, y values and image of the regular grid that `points` lie on, or None.
+
+    The grid may be trimmed to any outline, and its missing cells are NaN. Scattered sites with
+    rounded coordinates lie on a grid too, so in each direction at least half of the points must
+    be next to another.
+    """
+    axes, cells = [], []
+    for x in points.T:
+        levels, level_of = np.unique(x, return_inverse=True)
+        if len(levels) < 3:
+            return None
+        gaps = np.diff(levels)
+        steps = np.round(gaps / np.median(gaps))  # over 1 where rows or columns are missing
+        if not np.allclose(gaps, steps * np.median(gaps), rtol=0.05, atol=0):
+            return None
+        axes.append((levels[0], levels[-1], int(steps.sum()) + 1))
+        cells.append(np.append(0, steps.cumsum())[level_of].astype(int))
+    if axes[0][2] * axes[1][2] > max(_MOST_CELLS, 3 * len(points)):
+        return None
+    image = np.full((axes[1][2], axes[0][2]), np.nan)
+    image[cells[1], cells[0]] = values
+    filled = np.isfinite(image)
+    touching = (filled[1:] & filled[:-1]).sum(), (filled[:, 1:] & filled[:, :-1]).sum()
+    if min(touching) < filled.sum() / 2:
+        return None
+    return np.linspace(*axes[0]), np.linspace(*axes[1]), image

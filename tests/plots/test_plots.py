@@ -53,3 +53,16 @@ def test_effects_and_indices():
     with pytest.raises(ValueError, match="by="):
         jp.plots.index(totals.iloc[0])
     plt.close("all")
+
+
+def test_a_grid_along_a_coast_is_drawn_as_cells_and_scattered_sites_as_points():
+    x, y = np.indices((40, 40)).reshape(2, -1)
+    kept = (abs(x - y) < 4) & (x != 20)  # a thin strip, with a column missing
+    coast = {"x": 0.1 * x[kept], "y": 50 + 2 * y[kept], "count": x[kept] + 100 * y[kept]}
+    image = jp.plots.data(coast).collections[0].get_array()
+    assert_array_equal(image.filled(-1).T.ravel(), np.where(kept, x + 100 * y, -1))
+
+    kept = np.random.default_rng(0).random(len(x)) < 0.2
+    sites = {"x": x[kept], "y": y[kept], "count": x[kept]}
+    assert len(jp.plots.data(sites).collections[0].get_offsets()) == kept.sum()
+    plt.close("all")
