@@ -41,3 +41,10 @@ def name_rows(labels: Sequence[object]) -> str:
     shown = ", ".join(map(str, labels[:_MOST_ROWS]))
     more = f" and {len(labels) - _MOST_ROWS:,} more" * (len(labels) > _MOST_ROWS)
     return f"{'rows' if len(labels) > 1 else 'row'} {shown}{more}"
+
+
+def figure(value: float) -> str:
+    """Format a number to at least four significant digits, with no exponent from 1e-4 to 1e9."""
+    if value == 0 or not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.4g}"
+    return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"

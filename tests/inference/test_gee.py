@@ -92,7 +92,9 @@ def test_rows_entered_twice_count_once(monkeypatch, most_dense):
     table = covariates(np.random.default_rng(1), 300)
     twice = jp.fit("count ~ b", pd.concat([table, table[:150]]), method="gee", se=None)
     assert twice.params["nugget"] < 1e-9
-    assert f"({(table['count'][:150] > 0).sum()} here)" in " ".join(str(twice.summary()).split())
+    copies = np.flatnonzero(table["count"][:150] > 0)
+    named = f"rows {', '.join(map(str, copies[:10]))} and {len(copies) - 10} more, which pulls"
+    assert named in " ".join(str(twice.summary()).split())
     fixed = {"scale": twice.params["scale"], "nugget": 0}
     once = jp.fit("count ~ b", table, method="gee", fixed=fixed)
     assert_allclose(twice.params[:2], once.params[:2], atol=0.1 * once.bse[:2].min())

@@ -13,7 +13,7 @@ from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.kernels.ranges import practical_ranges
-from jaxpoisson.messages import listing
+from jaxpoisson.messages import figure, listing, name_rows
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.data.formula.blocks import INTERCEPT
 from jaxpoisson.survey.fitting.state import FitState
@@ -119,11 +119,13 @@ def _duplicate_row_notes(state: FitState) -> list[str]:
         return []
     i, j, counts = ordering.pairs.i, ordering.pairs.j, state.counts
     same = (ordering.distance == 0) & (ordering.time_lag == 0) & (counts[i] == counts[j])
-    if not (copies := len(np.unique(j[same & (counts[i] > 0)]))):
+    later = np.maximum(setup.order[i], setup.order[j])  # positions in the user's table
+    if not len(copies := np.unique(later[same & (counts[i] > 0)])):
         return []
     return [
-        f"Rows that repeat the site and the count of another ({copies:,} here) pull the nugget to "
-        "0. Drop them if they were entered twice."
+        "The site and the positive count of an earlier row are repeated in "
+        f"{name_rows(setup.frame.table.index[copies])}, which pulls the nugget to 0. Drop any row "
+        "that was entered twice."
     ]
 
 
@@ -201,7 +203,7 @@ def _calibration_notes(state: FitState) -> list[str]:
     """Return a note with any calibrated values that predictions use in place of the estimates."""
     if not state.calibrated:
         return []
-    values = ", ".join(f"{name}={value:.3g}" for name, value in state.calibrated.items())
+    values = ", ".join(f"{name} = {figure(value)}" for name, value in state.calibrated.items())
     return [
         f"Predictions use {values}, which predict these counts from their neighbours better than "
         "the estimates do. Fit with calibrate=False to predict from the estimates."

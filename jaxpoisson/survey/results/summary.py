@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpoisson.inference.uncertainty.curvature import on_bound
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.persistent import Persistent
+from jaxpoisson.messages import figure
 from jaxpoisson.parameters import Domain, named_parameters
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.effects import smooths
@@ -126,7 +127,9 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
         gap = float(np.median(gaps)) if len(gaps) else 1.0
         apart = f", {gap:g} apart" * (kernel.time is not None)
         text = f"correlation {kernel.over_time(gap):.2f} from one time to the next{apart}"
-        facts.insert(2, ("Over time", f"{setup.options.spatiotemporal}; {text}"))
+        facts.insert(
+            2, ("Over time", f"{setup.options.spatiotemporal} plus a lasting part; {text}")
+        )
     return facts
 
 
@@ -172,13 +175,13 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         if isinstance(owner, Kernel) and name not in flat:
             practical_range = owner.practical_range_of(fitted[name].attribute, PRACTICAL)
             remarks += (
-                [] if practical_range is None else [f"practical range {_figure(practical_range)}"]
+                [] if practical_range is None else [f"practical range {figure(practical_range)}"]
             )
         figures = [""] * 4 * has_errors
         if bounds is not None and 0 < error < np.inf and not is_vague:
-            figures = [_figure(x) for x in (error, *bounds.loc[name])]
+            figures = [figure(x) for x in (error, *bounds.loc[name])]
             figures.append(_p_value(p[name]) if name in p else "")
-        table.append([name, _figure(value), *figures, "; ".join(remarks)])
+        table.append([name, figure(value), *figures, "; ".join(remarks)])
     first = 1
     for prefix, names in parameters.coefficients.items():
         first += sum(name in parameters.public for name in names)
@@ -238,10 +241,3 @@ def _smooth_rows(state: FitState, prefix: str) -> list[list[str]]:
 def _p_value(value: float) -> str:
     """Format a p-value to three decimals, or as "<0.001"."""
     return "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
-def _figure(value: float) -> str:
-    """Format a number to at least four significant digits, with no exponent from 1e-4 to 1e9."""
-    if value == 0 or not 1e-4 <= abs(value) < 1e9:
-        return f"{value:.4g}"
-    return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"

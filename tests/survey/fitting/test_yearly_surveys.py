@@ -54,7 +54,7 @@ def test_the_kernel_is_the_stated_mixture(table):
     expected = 0.4 * np.exp(-distance / 0.9) + 0.6 * np.exp(-distance / 0.3 - lag / 2)
     matrix = found.field.gaussian_matrix(sites) / (1 - found.params["nugget"])
     assert_allclose(matrix[0, 1:], expected)
-    assert f"ar1; correlation {expected[2]:.2f} from one time to the next, 1 apart" in str(
+    assert f"lasting part; correlation {expected[2]:.2f} from one time to the next, 1 apart" in str(
         found.summary()
     )
 
