@@ -129,7 +129,7 @@ def _strided_coefficients(margin: Margin) -> Array:
     They are those of `_hermite_coefficients`, with its sum over large counts taken in strides.
     """
     leaves, structure = jax.tree.flatten(margin)
-    leaves = jnp.broadcast_arrays(*leaves)
+    leaves = list(jnp.broadcast_arrays(*leaves))
     flat, like = jax.tree.unflatten(structure, [x.ravel() for x in leaves]), leaves[0].ravel()
     ends = jnp.stack([jnp.full_like(like, z) for z in (-_ROUGH_SCORE, _ROUGH_SCORE)])
     low, high = count_at(flat, ends).astype(like.dtype)

@@ -90,7 +90,7 @@ class SpacedArrivals(CountMap):
         """Return log P(count | Gaussian fields), which is averaged over the order and the phase."""
         (fields,) = groups
         times = jnp.cumsum(exponential_from(fields[0::2], fields[1::2]), axis=0)
-        total = 0.0
+        total: Array | float = 0.0
         for k, chance in zip(*whole_orders(self.order), strict=True):
             arrivals = (times <= (k * self.rate).astype(times.dtype)[None]).sum(axis=0)
             total += chance * phase_weight(arrivals - k * observed, k)

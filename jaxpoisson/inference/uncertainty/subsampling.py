@@ -34,8 +34,8 @@ def window_variance(scores: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, 
         window = _grid(where, width, shift)
         share = np.bincount(window) / len(where)
         sums = np.column_stack([np.bincount(window, column) for column in columns])
-        sums = sums - np.outer(share, total_score)
-        return sums.T @ sums, float(share @ share)
+        centred = sums - np.outer(share, total_score)
+        return centred.T @ centred, float(share @ share)
 
     totals, concentrations = zip(*in_parallel(squares, range(_SHIFTS)), strict=True)
     total, concentration = np.mean(totals, axis=0), float(np.mean(concentrations))

@@ -191,7 +191,7 @@ class DensePosterior:
         diagonal of (R + D)⁻¹, and then calls `_update`. A `ValueError` is raised if R + D is not
         positive definite.
         """
-        each = zip(priors, sites.noise, strict=True)
+        each = zip(priors, np.asarray(sites.noise), strict=True)
         self._whiteners = [Cholesky.of(prior, noise).inverse() for prior, noise in each]
         self._diagonals = np.array([whitener.column_squares() for whitener in self._whiteners])
         if np.isfinite(sites.precision).all() and not np.isfinite(self._diagonals).all():
@@ -204,7 +204,8 @@ class DensePosterior:
         The weights are (L Lᵀ)⁻¹ z, for the values z of these pseudo-observations. Their noise
         variances must be those for which `_condition` last found the Cholesky factor L.
         """
-        columns = (TiledMatrix.from_host(value[:, None], narrow=True) for value in sites.value)
+        values = np.asarray(sites.value)
+        columns = (TiledMatrix.from_host(value[:, None], narrow=True) for value in values)
         solved = [x.T @ (x @ z) for x, z in zip(self._whiteners, columns, strict=True)]
         self._approximations, self._weights = sites, np.array([x.to_host()[:, 0] for x in solved])
         self._cavity: Cavity = sites.cavity_from(self._diagonals, self._weights)

@@ -71,7 +71,8 @@ def slope(
         before, after = np.split(np.log(_mean(state, new, values)), 2)
         return (after - before) / step
 
-    found, error, quantile = slopes(), np.nan, np.nan
+    found = slopes()
+    error = quantile = np.full(len(found), np.nan)
     warn_without_errors(state, "std_error, lower and upper are missing")
     if state.errors is not None:
         delta = DeltaMethod(state, _SLOPE_STEP)
