@@ -7,9 +7,20 @@ args <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(args[1], character.only = TRUE))
 survey <- read.csv(args[4], stringsAsFactors = TRUE)
 
+# Linear terms are standardised, as they are for GPBoost. Otherwise sdmTMB's optimiser can fail.
+labels <- trimws(strsplit(sub(".*~", "", args[2]), "+", fixed = TRUE)[[1]])
+for (k in which(!grepl("^(1$|s\\(|\\()", labels))) {
+  values <- eval(str2lang(labels[k]), survey)
+  if (!is.numeric(values)) next
+  labels[k] <- paste0("term", k)
+  survey[[labels[k]]] <- as.vector(scale(values))
+}
+model <- paste("count ~", paste(labels, collapse = " + "))
+
 by_mgcv <- function(old, new) {
   changing <- if (args[3] != "off") "+ ti(x, y, t, d = c(2, 1), k = c(30, 5))"
-  formula <- as.formula(paste(args[2], "+ s(x, y, k = 60)", changing, "+ offset(log_exposure)"))
+  lasting <- sprintf("+ s(x, y, k = %d)", min(60, nrow(unique(old[c("x", "y")])) - 1))
+  formula <- as.formula(paste(model, lasting, changing, "+ offset(log_exposure)"))
   fit <- gam(formula, family = nb(), data = old, method = "REML")
   if (nrow(new) == 0) return(NULL)
   link <- predict(fit, new, se.fit = TRUE)
@@ -30,11 +41,13 @@ by_sdmtmb <- function(old, new) {
   knots <- min(200, nrow(unique(old[c("x", "y")])) %/% 2)
   has_time <- args[3] != "off"
   gaps <- if (args[3] == "ar1") setdiff(min(old$t):max(old$t), old$t)
-  fit <- sdmTMB(
-    as.formula(args[2]), old, make_mesh(old, c("x", "y"), n_knots = knots),
-    family = nbinom2(), offset = old$log_exposure,
+  mesh <- make_mesh(old, c("x", "y"), n_knots = knots)
+  fit_with <- function(control) sdmTMB(
+    as.formula(model), old, mesh, family = nbinom2(), offset = old$log_exposure, control = control,
     time = if (has_time) "t", spatiotemporal = args[3], extra_time = if (length(gaps)) gaps
   )
+  # The last Newton step fails if a variance has collapsed, and the fit is then made without it.
+  fit <- tryCatch(fit_with(sdmTMBcontrol()), error = function(e) fit_with(sdmTMBcontrol(newton_loops = 0)))
   if (nrow(new) == 0) return(NULL)
   # Draws from the joint precision are sdmTMB's quick way to the error of the log mean.
   draws <- tryCatch(

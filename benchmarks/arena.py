@@ -43,7 +43,8 @@ def fitted(survey: Survey, table: pd.DataFrame, **options: object) -> jp.Fit:
 
 def ours(survey: Survey, table: pd.DataFrame, folds: pd.Series, **options: object) -> Result:
     """Time `cross_validate`, after fitting the whole survey and compiling on a few rows."""
-    few = table.sample(min(len(table), 120), random_state=0)
+    few = table[table.t.rank(method="dense") <= 8] if survey.has_time else table
+    few = few.sample(min(len(few), 120), random_state=0)
     with warnings.catch_warnings(action="ignore"):
         jp.cross_validate(fitted(replace(survey, terms="1"), few, **options), folds=2)
         whole = fitted(survey, table, **options)
