@@ -34,7 +34,7 @@ benchmark: $(VENV)/.with-benchmark $(VENV)/.with-test
 	$(BIN)/python -m benchmarks $(ARGS)
 
 study: $(VENV)/.package
-	$(BIN)/python -m benchmarks.simulation_study
+	$(BIN)/python -m benchmarks.simulation_study $(ARGS)
 
 $(VENV)/.package: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpoisson needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -117,6 +117,7 @@ def share() -> None:
         plain = race(call, rounds=ROUNDS).min()
         idle = np.median([host_share(call) for _ in range(ROUNDS)])
         rows.append([name, f"{plain:.2f} s", f"{idle:.0%}", f"{bytes_read(call) / 1e6:.1f} MB"])
+        print(*rows[-1], flush=True)
     report("Warm calls", ["call", "time", "on the host", "read from the device"], rows)
 
 

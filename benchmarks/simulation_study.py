@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,12 +52,12 @@ class Job(NamedTuple):
     batch: int
 
 
-def all_jobs() -> list[Job]:
+def all_jobs(size: int) -> list[Job]:
     parts = [("reindeer", "pairwise"), ("table2", "subsampling"), ("table2", "sandwich")]
     parts += [(design, method) for method in ESTIMATORS for design in DESIGNS if "table" in design]
-    sizes = dict.fromkeys(parts, 1000) | {("table2", "bootstrap"): 200}
-    sizes |= {(f"sites{seed}", "pairwise"): 200 for seed in LAYOUTS}
-    jobs = [Job(*part, k) for part, size in sizes.items() for k in range(size // BATCH)]
+    smaller = [("table2", "bootstrap"), *((f"sites{seed}", "pairwise") for seed in LAYOUTS)]
+    sizes = dict.fromkeys(parts, size) | dict.fromkeys(smaller, size / 5)
+    jobs = [Job(*part, k) for part, n in sizes.items() for k in range(ceil(n / BATCH))]
     return sorted(jobs, key=lambda job: job.variant == "gaussian_ml")  # the slow ones last
 
 
@@ -144,12 +145,13 @@ def reindeer_table(results: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, default=ROOT / "build" / "study")
-    folder = parser.parse_args().folder
-    folder.mkdir(parents=True, exist_ok=True)
+    parser.add_argument("--data-sets", type=int, default=1000, help=f"a multiple of {BATCH}")
+    args = parser.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
 
-    jobs = all_jobs()
+    jobs = all_jobs(args.data_sets)
     with one_process_a_core() as pool:
-        results = pd.concat(list(tqdm(pool.map(partial(run, folder), jobs), total=len(jobs))))
+        results = pd.concat(list(tqdm(pool.map(partial(run, args.folder), jobs), total=len(jobs))))
 
     tables = {name: estimator_table(results, name) for name in ("table1", "table2", "table3")}
     tables |= {"coverage": coverage_table(results), "reindeer": reindeer_table(results)}
