@@ -54,8 +54,10 @@ def surveys(folder: Path) -> Iterator[Case]:
         yield f"count ~ {' + '.join(['1', *terms])}", pd.read_csv(folder / f"{name}.csv"), options
 
 
-def shortfall(family: str, formula: str, table: pd.DataFrame, options: dict[str, Any]) -> float:
-    """How far the default fit is below the best of the single searches."""
+def shortfall(
+    family: str, formula: str, table: pd.DataFrame, options: dict[str, Any]
+) -> tuple[float, bool]:
+    """How far the default fit is below the best of the single searches, and if it converged."""
     options = options | {"family": family, "se": None}
     default = jp.fit(formula, table, **options)
     origin, best = jp.fit(formula, table, max_steps=0, **options).params, -np.inf
@@ -68,7 +70,7 @@ def shortfall(family: str, formula: str, table: pd.DataFrame, options: dict[str,
             }
             start = {name: value for name, value in start.items() if name in origin}
             best = np.fmax(best, jp.fit(formula, table, start=start, **options).loglik)
-    return best - default.loglik if default.converged else np.inf
+    return best - default.loglik, default.converged
 
 
 if __name__ == "__main__":
@@ -82,9 +84,9 @@ if __name__ == "__main__":
     rows = []
     for family, real in product(args.families, [False, True] if args.data else [False]):
         cases = surveys(args.data) if real else simulated(family, args.data_sets)
-        gaps = np.array([shortfall(family, *case) for case in cases])
+        gaps, converged = np.transpose([shortfall(family, *case) for case in cases])
         beaten = f"{np.sum(gaps > 0.01)} of {len(gaps)}"
-        rows.append([family, "real" if real else "simulated", beaten, f"{gaps.max():.3f}"])
-    report(
-        "Default fits that another start beats", ["family", "data", "beaten", "largest gap"], rows
-    )
+        figures = beaten, f"{gaps.max():.3f}", f"{np.sum(converged == 0)}"
+        rows.append([family, "real" if real else "simulated", *figures])
+    header = ["family", "data", "beaten", "largest gap", "not converged"]
+    report("Default fits that another start beats", header, rows)
