@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import large, per_pair, versus_geomodels, versus_rivals
+from benchmarks import large, per_pair, quadrature, versus_geomodels, versus_rivals
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 # Each part, and the peer that it needs.
@@ -20,6 +20,7 @@ PARTS = {
     "negbin-pair": (per_pair.negbin, None),
     "sampler": (large.sampler_errors, None),
     "gamma": (large.gamma_errors, None),
+    "quadrature": (quadrature.log_gaussian_errors, None),
     "scaling": (large.scaling, None),
     "equation": (large.equation, None),
     "fits": (
