@@ -80,7 +80,7 @@ class Sensitivity:
         """
         new, plots = new.select(self._rows), self._plots
         places = LatentSites.of(new.field, new.rate, new.sites)
-        before = LatentMoments.joined(self._chunks)
+        before = self._present
         after = LatentMoments.joined(self._posterior.moved(observed, places, self._chunks))
         by_fields = plots.by_mean * (after.mean - before.mean)
         by_fields += plots.by_variance * (after.variance - before.variance)
@@ -92,6 +92,11 @@ class Sensitivity:
         """The Gaussian fields' posterior at the sampled cells, under the present parameters."""
         new = self._new
         return list(self._posterior.at(LatentSites.of(new.field, new.rate, new.sites)))
+
+    @cached_property
+    def _present(self) -> LatentMoments:
+        """The posterior in `_chunks`, joined into one array of the sampled cells."""
+        return LatentMoments.joined(self._chunks)
 
     @cached_property
     def _predictor_slopes(self) -> list[np.ndarray]:
