@@ -56,7 +56,7 @@ def test_calibration_predicts_better_and_changes_no_estimate(fit, surveys):
     assert_array_equal(fit.params, plain.params)
     assert_array_equal(fit.residuals("pearson"), plain.residuals("pearson"))
     assert_array_equal(fit.simulate(2), plain.simulate(2))
-    ours, theirs = (jp.cross_validate(x).scores.log_score for x in (fit, plain))
+    ours, theirs = (jp.cross_validate(x, folds=3).scores.log_score for x in (fit, plain))
     assert ours < theirs - 0.02
     assert "Predictions use scale = " in " ".join(str(fit.summary()).split())
     assert "Predictions use" not in " ".join(str(plain.summary()).split())

@@ -117,7 +117,7 @@ def test_it_is_saved_and_run_from_the_command(fit, table, tmp_path, capsys):
     options = ["--time", "year", "--spatiotemporal", "iid", "--dependence", "copula"]
     saved = str(tmp_path / "yearly.fit")
     main(["fit", str(source), "--formula", "count ~ C(year)", *options, "--save", saved])
-    assert "iid; correlation" in capsys.readouterr().out
+    assert "iid plus a lasting part; correlation" in capsys.readouterr().out
     assert_allclose(jp.load(saved).params, fit.params, rtol=1e-4)
     assert jp.load(saved).n_pairs == fit.n_pairs
     main(["predict", saved, str(source), "--by", "year", "--relative-to", "2001"])
