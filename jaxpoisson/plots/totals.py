@@ -10,7 +10,8 @@ from jaxpoisson.plots.style import axes_or_new, colours, error_bars, include_zer
 def index(totals: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot predicted sums of counts by group, such as an index of abundance by year.
 
-    Each point is the predicted mean of a sum, and its bar is the prediction interval.
+    Each point is the predicted mean of a sum, and its bar is the prediction interval. Ratios from
+    `relative_to=` also get a line at 1.
 
     Args:
         totals: The result of `Fit.predict_total` with `by=`. If that names several columns, the
@@ -42,6 +43,8 @@ def index(totals: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if groups.get_level_values(0).dtype.kind in "iu":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=plain(groups.names[0] or ""), ylabel=plain(totals.columns.name or "total"))
+    if str(totals.columns.name).startswith("relative to "):
+        ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
     include_zero(ax)
     if groups.nlevels > 1:
         ax.legend(title=plain(", ".join(map(str, groups.names[1:]))), frameon=False)

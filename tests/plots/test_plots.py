@@ -48,6 +48,8 @@ def test_effects_and_indices():
     for ax, table in ((jp.plots.effect(fit, "half"), expected), (jp.plots.index(totals), totals)):
         ends = np.array(ax.collections[0].get_segments())[:, :, 1]
         assert_allclose(ends, table[["lower", "upper"]])
+    ratios = fit.predict_total(trees[::9].assign(x=100), by="half", relative_to=0)
+    assert list(jp.plots.index(ratios).lines[-1].get_ydata()) == [1, 1]
     with pytest.raises(ValueError, match="does not depend on a column 'misc'"):
         jp.plots.effect(fit, "misc")
     with pytest.raises(ValueError, match="by="):
