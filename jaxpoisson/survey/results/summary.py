@@ -193,9 +193,9 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
         (
             flat,
-            "Flat direction: the objective hardly changes with {}, so the data give no error "
-            "there, and the other errors take that direction as known. Fix a value with fixed=, "
-            "change the pairs, or simplify the model.",
+            "Flat: the likelihood hardly changes with {}, so the data give no standard error "
+            "there, and the other errors take it as known. Hold a value with fixed=, change the "
+            "pairs, or simplify the model.",
         ),
         (
             [name for name in vague if name not in in_time],
