@@ -26,6 +26,7 @@ from benchmarks.coverage import root, start_worker
 from benchmarks.timing import report
 from jaxpoisson.inference.gee import equation
 from jaxpoisson.inference.gee.group_effects import GroupEffects
+from jaxpoisson.inference.gee.linearisation import Linearisation
 from jaxpoisson.inference.gee.small_sample import SmallSample
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.optimize.stopping import Status
@@ -74,7 +75,7 @@ def both(*switches: Switch) -> Switch:
     return switch
 
 
-def linearised(change: Callable[[equation.Linearisation], equation.Linearisation]) -> Switch:
+def linearised(change: Callable[[Linearisation], Linearisation]) -> Switch:
     """A switch that changes the linearisation of the estimating equation."""
     return changing(equation.Equation, "linearisation", lambda f, *args: change(f(*args)))
 
@@ -102,6 +103,7 @@ OF_ERRORS: dict[str, Switch] = {
     "other parameters": linearised(lambda found: replace(found, jacobian=0 * found.jacobian)),
     "centring factor": windows(lambda variance, dof: (variance * dof / (dof + 1), dof)),
     "windows' degrees of freedom": windows(lambda variance, dof: (variance, 1e12)),
+    "floor": changing(Linearisation, "at_least_the_model", lambda _, self, joint: joint),
     "shifted grids": partial(patch.object, subsampling, "_SHIFTS", 1),
     "groups' degrees of freedom": changing(
         standard_errors, "degrees_of_freedom", without_variance_errors
@@ -159,6 +161,7 @@ class Setting(NamedTuple):
     sd: float = 0.0  # of its effects
     layout: str = "scattered"  # or "stations", one for each level; or "one busy station"
     trend: float = 0.0  # the rise of the log rate from west to east, which the formula lacks
+    shape: float = SHAPE  # of a negative binomial field
 
 
 def survey(setting: Setting, rng: np.random.Generator) -> pd.DataFrame:
@@ -181,7 +184,7 @@ def survey(setting: Setting, rng: np.random.Generator) -> pd.DataFrame:
     field = {
         "poisson": jp.PoissonField(kernel, NUGGET),
         "zip": jp.ZeroInflatedField(jp.PoissonField(kernel, NUGGET), -0.5, NUGGET),
-        "negbin": jp.NegativeBinomialField(kernel, NUGGET, shape=SHAPE),
+        "negbin": jp.NegativeBinomialField(kernel, NUGGET, shape=setting.shape),
     }[setting.truth]
     key = jax.random.key(rng.integers(2**31))
     counts = jp.simulate(key, field, np.exp(log_rate), points[place], progress=False)
@@ -190,7 +193,7 @@ def survey(setting: Setting, rng: np.random.Generator) -> pd.DataFrame:
 
 def results(variant: str, fit: jp.Fit, setting: Setting) -> Iterator[Result]:
     """The error of each estimate. Those of the scale and the shape are on the log scale."""
-    truth = TRUTH | {"scale": setting.scale, "shape": SHAPE, "sd_g": setting.sd}
+    truth = TRUTH | {"scale": setting.scale, "shape": setting.shape, "sd_g": setting.sd}
     estimates, has_errors = fit.params, state_of(fit).errors is not None
     errors, intervals = (fit.bse, fit.conf_int()) if has_errors else (None, None)
     for name in estimates.index.intersection(list(truth)):
@@ -216,6 +219,7 @@ def fitted(setting: Setting, seed: int, rng: np.random.Generator) -> Iterator[Re
     fit = partial(jp.fit, formula, table, seed=seed, progress=False, **setting.options)
     with (
         patch.object(state, "precompiling_errors", nullcontext),  # it simulates a dummy survey
+        patch.object(error_methods, "_can_simulate", lambda *_: "floor" not in setting.steps),
         computed_once(error_methods, "simulated_counts"),
         computed_once(PairLikelihood, "scores_of"),
         patch.object(state, "standard_errors", wraps=state.standard_errors) as spy,
@@ -270,6 +274,7 @@ OTHERS = {"other parameters": ("Intercept",)}
 WINDOWS = dict.fromkeys(
     ["centring factor", "windows' degrees of freedom", "shifted grids"], ("Intercept", "w")
 )
+FLOOR = {"floor": ("Intercept", "u", "w")}
 DISTANT = {"distant pairs": ("scale", "u")}
 DISTANT_WITH_TREND = {"distant pairs": ("ran away", "u")}
 WEIGHTS = {"station weights": ("Intercept", "scale")}
@@ -292,6 +297,7 @@ SETTINGS = {
     "zeros": Setting(60, "zip", 0.1, GEE | ZIP, OTHERS),
     "zeros-short": Setting(100, "zip", 0.03, GEE | ZIP, OTHERS),
     "windows": Setting(200, "poisson", 0.05, {"se": "subsampling"}, WINDOWS),
+    "skewed-windows": Setting(150, "negbin", 0.1, GEE | NEGBIN, FLOOR, shape=0.1),
     "few-levels": Setting(70, "poisson", 0.1, ROUGH_ERRORS, GROUP_DEGREES, 5, 0.5),
     "small-levels": Setting(35, "poisson", 0.2, NO_ERRORS, EFFECTS, 50, 0.8),
     "tiny-levels": Setting(40, "poisson", 0.2, NO_ERRORS, SECOND_ORDER, 120, 1.2),

@@ -7,7 +7,7 @@ fit left them. With group effects, the left side is averaged over draws of their
 `group_effects.py` explains.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from jaxpoisson.inference.gee.decorrelation import (
     decorrelation,
     is_exact,
 )
-from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages, step_share
+from jaxpoisson.inference.gee.linearisation import Linearisation
+from jaxpoisson.inference.gee.penalty import Penalty, step_share
 from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.gee.working_model import WorkingModel
 from jaxpoisson.inference.objective.problem import Model
@@ -38,58 +39,6 @@ _SCORING_FOR_REML = (0.1, 1e-3, 1.0)
 _ROUGH_REML = 0.05  # the share of its first step at which REML stops, if another round follows
 _STEP = 1e-6  # the step of a finite difference in a parameter, as a share of its `Domain.unit`
 _POWER_STEP = 0.01  # the step of a finite difference in a log rate
-_MOST_REGRESSORS = 20  # the most coefficients in a regression over the simulated surveys
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """The first-order expansion of the error of the coefficients that solve the equation.
-
-    It is β̂ − β ≈ L (y − μ) − G (θ̂ − θ), where L = (Dᵀ V⁻¹ D + S)⁻¹ Dᵀ V⁻¹ and G = L ∂μ/∂θ. Here θ
-    are all the free parameters but the rate's coefficients. G is 0 unless some of them change the
-    mean count, as the share of excess zeros does.
-    """
-
-    weights: np.ndarray  # L, with shape (coefficients, sites)
-    residuals: np.ndarray  # y − μ, with shape (sites,)
-    jacobian: np.ndarray  # G, with shape (coefficients, other parameters)
-    covariance: np.ndarray | None  # Ω, the covariance of L (y − μ), or None unless V is dense
-    n_unpenalised: int = 0  # the number of coefficients with no penalty, which come first
-    shrinkage: Shrinkages = field(default_factory=dict)  # the results of REML, for any penalty
-    # What is added to the coefficients' covariance for the smoothing bias of a penalty.
-    penalty_covariance: np.ndarray | float = 0.0
-
-    def joint_covariance(self, joint: np.ndarray) -> np.ndarray:
-        """Return the joint covariance of the GEE coefficients β̂ and the other parameters θ̂.
-
-        With u = L (y − μ), it is the covariance of (u − G θ̂, θ̂), plus `penalty_covariance` in the
-        block of β̂. If the exact covariance Ω of u is known, it replaces the estimated one, Ω̂. The
-        pairwise estimates keep their regression B on u, so their covariance gains B (Ω − Ω̂) Bᵀ,
-        and their covariance with u becomes B Ω. docs/methods.md derives this.
-
-        Args:
-            joint: The estimated covariance of the p pairwise estimates, which end with θ̂, followed
-                by the k entries of u. Its shape is (p + k, p + k).
-
-        Returns:
-            A square matrix with a row for each of the k coefficients, and then for each entry of θ.
-        """
-        k, p = len(self.weights), len(joint) - len(self.weights)
-        if self.covariance is not None:
-            # There may be too few simulations for a regression on all the coefficients.
-            some = p + np.arange(min(self.n_unpenalised, _MOST_REGRESSORS))
-            simulated, slopes = joint[np.ix_(some, some)], np.zeros((p, k))
-            slopes[:, some - p] = joint[:p, some] @ np.linalg.pinv(simulated, hermitian=True)
-            own = joint[:p, :p] + slopes @ (self.covariance - joint[p:, p:]) @ slopes.T
-            cross = slopes @ self.covariance
-            joint = np.block([[own, cross], [cross.T, self.covariance]])
-        others = self.jacobian.shape[1]
-        # The first k rows form u − G θ̂, and the rest pick θ̂ out of the pairwise estimates.
-        rows = np.eye(k + others, p + k, p - others - k)
-        rows[:k] = np.hstack([np.zeros((k, p - others)), -self.jacobian, np.eye(k)])
-        covariance = rows @ joint @ rows.T
-        covariance[:k, :k] += self.penalty_covariance
-        return covariance
 
 
 class EquationSolution(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.gee.equation import Linearisation
+from jaxpoisson.inference.gee.linearisation import Linearisation
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature

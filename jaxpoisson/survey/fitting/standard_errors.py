@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.gee.equation import EquationSolution, Linearisation
+from jaxpoisson.inference.gee.equation import EquationSolution
+from jaxpoisson.inference.gee.linearisation import Linearisation
 from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.gee.small_sample import SmallSample
 from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
@@ -114,6 +115,8 @@ def standard_errors(
     trusts_model = method in METHODS and not METHODS[method].model_free
     covariance, coefficient_dof = joint[of_maximum], None
     if equation:
+        if not trusts_model and setup.options.se == "auto":  # windows only stand in for simulation
+            joint = equation.at_least_the_model(joint)
         equation = equation if trusts_model else replace(equation, covariance=None)
         covariance = equation.joint_covariance(joint)
     if trusts_model and whole.parameters.model.n_coefficients:

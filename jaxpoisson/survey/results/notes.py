@@ -9,6 +9,7 @@ import numpy as np
 from jaxpoisson.arrays import pad_rows
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Lag
+from jaxpoisson.inference.gee.decorrelation import is_exact
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
@@ -27,6 +28,7 @@ _LONG = 0.2  # a practical range over this share of the survey's diagonal makes 
 _TOO_LONG = 0.5  # one over this share leaves the intercept poorly determined
 _NO_NUGGET = 0.01  # a nugget up to this counts as zero
 _ALIKE = 0.3  # from this correlation between visits to a place, the field competes with a group
+_ENOUGH_WINDOWS = 30  # subsampling with fewer windows than this gets a note
 _ENDLESS = 1e4  # a practical range over this many times the longest pair's lag counts as infinite
 
 
@@ -34,6 +36,7 @@ def model_notes(state: FitState) -> list[str]:
     """Return the summary's notes on the design, influential rows, the family and the dependence."""
     checks = (
         _design_notes,
+        _window_notes,
         influence_notes,
         family_notes,
         _station_notes,
@@ -61,6 +64,24 @@ def _design_notes(state: FitState) -> list[str]:
             + state.zero_levels.in_predictions
         )
     return notes
+
+
+def _window_notes(state: FitState) -> list[str]:
+    """Return a note if `se="auto"` chose subsampling, and its few windows may understate an error.
+
+    In a GEE fit that uses the counts' whole covariance, the coefficients have at least the errors
+    that the model gives them, so the note is only about the field's parameters.
+    """
+    setup, errors = state.setup, state.errors
+    is_chosen = errors is not None and errors.model_free and setup.options.se == "auto"
+    if not is_chosen or state.require_errors().degrees_of_freedom + 1 >= _ENOUGH_WINDOWS:
+        return []
+    is_raised = setup.estimator.refines_coefficients and is_exact(setup.arrays.sites)
+    subject = "The errors of the field's parameters" if is_raised else "The standard errors"
+    return [
+        f"{subject} come from few windows, and can be much too small if the counts are skewed. "
+        "Before you report them, fit with se='sandwich', which takes longer."
+    ]
 
 
 def _station_notes(state: FitState) -> list[str]:

@@ -9,6 +9,7 @@ from scipy import stats
 import jaxpoisson as jp
 from benchmarks.designs import table_2
 from jaxpoisson.inference.uncertainty.curvature import Curvature
+from jaxpoisson.survey.fitting import error_methods
 
 DESIGN = table_2()
 NAMES = list(DESIGN.truth)
@@ -148,6 +149,25 @@ def test_huge_counts_switch_the_default_to_subsampling(counts):
     fit = one_fit(2000 + 20 * counts[0])
     assert "subsampling" in str(fit.summary())
     assert "simulation would be too costly" in str(fit.summary())
+    assert "The standard errors come from few windows" in fit.summary().notes[0]
+
+
+def test_windows_in_place_of_simulation_do_not_understate_the_errors_of_gee(rng, monkeypatch):
+    monkeypatch.setattr(error_methods, "simulation_is_affordable", lambda *_: False)
+    table = pd.DataFrame(rng.random((300, 2)), columns=["x", "y"]).assign(year=np.arange(300) % 6)
+    table["count"] = rng.negative_binomial(0.1, 0.1 / (0.1 + 4), 300)
+    options = {"family": "negbin", "method": "gee", "fixed": {"nugget": 1, "scale": 1}}
+    default, windows = (
+        jp.fit("count ~ 0 + C(year)", table, se=se, **options) for se in ("auto", "subsampling")
+    )
+    # The log of the mean of 50 independent counts has the variance (1 / mean + 1 / shape) / 50.
+    least = np.sqrt((np.exp(-default.params[:6]) + 1 / default.params["shape"]) / 50)
+    assert (windows.bse[:6] / least).min() < 0.6
+    assert (default.bse[:6] / least).between(0.999, 1.6).all()
+    assert (default.bse[:6] >= windows.bse[:6]).all()
+    assert default.bse["shape"] == windows.bse["shape"]
+    assert "The errors of the field's parameters come from few" in default.summary().notes[0]
+    assert not any("few windows" in note for note in windows.summary().notes)
 
 
 def test_an_estimate_on_a_bound_is_held_if_the_objective_is_not_concave_there():
