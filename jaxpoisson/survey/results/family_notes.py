@@ -37,10 +37,12 @@ def family_notes(state: FitState) -> list[str]:
     if family.zeros == "inflated":
         probit = state.field.zero_probit  # type: ignore[attr-defined]
         notes += zero_remarks(np.asarray(probit), _probit_errors(state))
-    own = {name for name, p in setup.parameters.of_field.items() if not isinstance(p.owner, Kernel)}
-    if "shape" in own:
-        error = std_errors(state)["shape"] if state.errors else None
-        notes += shape_remarks(values["shape"], error, str(family.narrower))
+    if shape_is_infinite(state):
+        notes += [
+            "The shape is at infinity, its Poisson limit, outright or within its error: these "
+            f"counts vary no more than that limit explains. Fit family={family.narrower!r} instead."
+        ]
+    own = _margin_parameters(state)
     if "order" in setup.parameters.free and "order" in own and not notes:
         notes += _order_remarks(values["order"])
     if "variance" in own and values["variance"] <= _NO_VARIANCE:
@@ -128,18 +130,23 @@ def _order_remarks(order: float) -> list[str]:
     return []
 
 
-def shape_remarks(shape: float, error: float | None, narrower: str) -> list[str]:
-    """Return a note if a negative binomial shape is so large that the margin is in effect Poisson.
+def shape_is_infinite(state: FitState) -> bool:
+    """Return whether a fit has a negative binomial shape so large that its margin is near Poisson.
 
-    That is so if the shape is above a million, or is above 10 and below its standard `error`. The
-    note suggests the family named `narrower`.
+    That is so if the shape is above a million, or is above 10 and below its standard error. The
+    answer is False for a field of the user's own, whose shape could mean anything.
     """
-    if shape > 1e6 or (error is not None and shape > _POISSON_SHAPE and error > shape):
-        return [
-            "The shape is at infinity, its Poisson limit, outright or within its error: these "
-            f"counts vary no more than that limit explains. Fit family={narrower!r} instead."
-        ]
-    return []
+    if state.setup.family.title is None or "shape" not in _margin_parameters(state):
+        return False
+    shape = state.values["shape"]
+    error = std_errors(state)["shape"] if state.errors else 0.0
+    return bool(shape > 1e6 or _POISSON_SHAPE < shape < error)
+
+
+def _margin_parameters(state: FitState) -> set[str]:
+    """Return the names of the field's parameters that do not belong to its kernel."""
+    parameters = state.setup.parameters.of_field
+    return {name for name, p in parameters.items() if not isinstance(p.owner, Kernel)}
 
 
 def zero_remarks(probit: np.ndarray, error: np.ndarray | None) -> list[str]:

@@ -14,6 +14,7 @@ from jaxpoisson.messages import figure
 from jaxpoisson.parameters import Domain, named_parameters
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.effects import smooths
+from jaxpoisson.survey.results.family_notes import shape_is_infinite
 from jaxpoisson.survey.results.group_terms import group_parameters
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
@@ -188,6 +189,8 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         table[first:first] = rows = _smooth_rows(state, prefix)
         first += len(rows)
 
+    if shape_is_infinite(state):  # the family's note explains that, and gives the right remedy
+        flat, vague = ([name for name in names if name != "shape"] for names in (flat, vague))
     in_time = [name for name in vague if name == "persistent" or name.startswith("time_")]
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),

@@ -181,6 +181,13 @@ def test_the_notes_point_to_the_right_family(table, column, start, family):
     assert start is None or (notes[0].startswith(start) and f"family={family}" in notes[0])
 
 
+def test_an_infinite_shape_gets_one_remedy(table):
+    fit = jp.fit("regular ~ u", table, family="negbin", fixed=INDEPENDENT)
+    (note,) = [note for note in fit.summary().notes if "shape" in note]
+    assert note.startswith("The shape is at infinity")
+    assert "family='poisson'" in note
+
+
 def test_an_order_of_one_points_back_to_poisson(table):
     shape, rate = 25, np.exp(0.7 + 0.5 * table.u)  # slightly more variation than the Poisson has
     ranks = np.random.default_rng(1).permutation(np.arange(500) + 0.5) / 500
