@@ -208,7 +208,8 @@ def _long_range_notes(state: FitState) -> list[str]:
     if share > _TOO_LONG and "" in terms:
         notes.append(
             "The survey is too small for its range to pin the intercept down: it holds only a few "
-            "independent patches. A wider survey would help, and a denser one would not."
+            "independent patches. A wider survey would help, and a denser one would not. A trend "
+            "across the survey looks the same, so try adding the coordinates to the formula."
         )
     if (
         share > _LONG
