@@ -269,7 +269,8 @@ class Fit:
         """Predict the sum of new counts at all rows of `table`, or in each group of them.
 
         The error allows for the dependence between the rows, and for the uncertainty of the
-        parameters. If the fit has no standard errors, a warning says that it leaves that out.
+        parameters. If the fit has no standard errors, a warning says that it leaves that out. A
+        truncated family gets a warning too, because it predicts at least 1 in every plot.
 
         Args:
             table, level, method, neighbors: As for `predict`.

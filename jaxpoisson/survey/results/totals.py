@@ -1,5 +1,6 @@
 """Prediction of the sum of the counts over a table, or over groups of its rows."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -62,6 +63,13 @@ def predict_total(
         rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
         plots = numbers(column(table, label_for(table, units), "units="), _is_size, rule, remedy)
     warn_without_errors(state, "the total's error leaves out that of the estimates")
+    if state.setup.family.zeros == "never":
+        warnings.warn(
+            "a truncated family predicts at least 1 in every plot, so this total overstates the "
+            "abundance where it is low. To compare years, use the exponentials of their "
+            "coefficients.",
+            stacklevel=3,
+        )
 
     if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
         offset = new.offsets.get("", 0.0) + unseen.variance / 2

@@ -104,6 +104,16 @@ def test_a_truncated_fit_by_the_equation_is_maximum_likelihood(table):
     assert str(fit.summary()).startswith("Truncated Poisson Gaussian copula field")
 
 
+def test_a_truncated_total_warns_that_it_counts_no_empty_plot(table):
+    fit = jp.fit("positive ~ u", table, family="truncated_poisson", method="gee", fixed=INDEPENDENT)
+    barren = table.head(20).assign(x=table.x + 0.001, u=-3.0)
+    with pytest.warns(UserWarning, match="at least 1 in every plot") as caught:
+        total = fit.predict_total(barren)["mean"]
+    assert caught[0].filename == __file__
+    rate = np.exp(fit.params["Intercept"] - 3 * fit.params["u"])
+    assert_allclose(total, 20 * rate / -np.expm1(-rate), rtol=1e-4)
+
+
 def test_a_truncated_mean_over_unseen_levels(table, rng):
     rows = table.assign(boat=rng.integers(10, size=500))
     held = INDEPENDENT | {"sd_boat": 0.8}
