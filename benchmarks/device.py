@@ -26,6 +26,7 @@ import pandas as pd
 import jaxpoisson as jp
 from benchmarks.large import covered
 from benchmarks.timing import ROOT, race, report, seconds
+from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.interface.fitted_model import state_of
 
 ROUNDS = 3
@@ -129,7 +130,7 @@ def hessian() -> None:
         for size in (6, 60):
             formula = " + ".join(["count ~ depth", *list(extra)[: size - 2]])
             state = state_of(jp.fit(formula, table.assign(**extra), family=family, se=None))
-            task = state.setup.task(state.setup.in_table_order(state.counts))
+            task = FitTask.of(state.setup, state.setup.in_table_order(state.counts))
             calls.append(partial(task.likelihood.hessian, state.estimates))
         few, many = race(*calls, rounds=15).T
         times = (f"{1e3 * np.median(x):.0f} ms" for x in (few, many))

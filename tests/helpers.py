@@ -54,7 +54,7 @@ def covariates(rng, n=200):
 def without_search():
     """A context in which each fit stays at its start values."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxpoisson.survey.fitting.setup.FitSetup.solve", _at_start)
+        patch.setattr("jaxpoisson.survey.fitting.task.FitTask.solve", _at_start)
         yield
 
 
@@ -64,8 +64,8 @@ def unfitted(table, formula="blackoak ~ maple", **options):
         return jp.fit(formula, table, se=None, **options)
 
 
-def _at_start(setup, task, rough=False):
-    return Solution(setup.problem.model.constrain(task.search.origin)[0], -1.0, 0, 0)
+def _at_start(task, rough=False):
+    return Solution(task.problem.model.constrain(task.search.origin)[0], -1.0, 0, 0)
 
 
 def error(ours, reference):

@@ -9,6 +9,7 @@ import jaxpoisson as jp
 from jaxpoisson.inference.pairs.blocks import blocks_of
 from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
+from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import covariates, unfitted
 
@@ -17,7 +18,7 @@ TABLE = covariates(np.random.default_rng(0), 500)
 
 def prepared(table=TABLE, formula="count ~ a", **options):
     fit = unfitted(table, formula, **options)
-    task = state_of(fit).setup.task(table["count"].to_numpy(float))
+    task = FitTask.of(state_of(fit).setup, table["count"].to_numpy(float))
     return state_of(fit).setup, task, state_of(fit).estimates
 
 
@@ -33,7 +34,7 @@ def test_value_gradient_and_outer_products():
 
     # On data from the model, the outer products and the Hessian have the same expectation.
     surveys = simulated_counts(0, setup.problem.at(estimates), 20)
-    likelihoods = [setup.with_counts(task, counts).likelihood for counts in surveys]
+    likelihoods = [task.with_counts(counts).likelihood for counts in surveys]
     products = sum(likelihood(estimates).curvature for likelihood in likelihoods)
     hessian = -sum(likelihood.hessian(estimates) for likelihood in likelihoods)
     assert_allclose(products.diagonal()[:4], hessian.diagonal()[:4], rtol=0.15)
@@ -43,19 +44,19 @@ def test_value_gradient_and_outer_products():
 def test_distinct_cases_give_each_surveys_gradient(on_grid):
     grid = TABLE.assign(x=TABLE.index % 25, y=TABLE.index // 25, a=TABLE.a // 2)
     setup, task, estimates = prepared(grid if on_grid else TABLE)
-    task = setup.for_any_counts(task)
+    task = task.for_any_counts()
     assert (task.pairs.kinds is not None) == on_grid
     surveys = simulated_counts(0, setup.problem.at(estimates), 20)
-    expected = [setup.with_counts(task, row).likelihood(estimates).gradient for row in surveys]
+    expected = [task.with_counts(row).likelihood(estimates).gradient for row in surveys]
     assert_allclose(task.likelihood.scores_of(estimates, surveys), expected, rtol=1e-9)
 
 
 def test_surveys_whose_counts_all_differ_get_their_own_gradients(rng):
-    setup, task, estimates = prepared(TABLE[:40])
+    _, task, estimates = prepared(TABLE[:40])
     surveys = rng.integers(70, size=(520, 40))
     found = task.likelihood.scores_of(estimates, surveys)
     for k in (0, 300, 511, 519):
-        expected = setup.with_counts(task, surveys[k]).likelihood(estimates).gradient
+        expected = task.with_counts(surveys[k]).likelihood(estimates).gradient
         assert_allclose(found[k], expected, rtol=1e-9)
 
 

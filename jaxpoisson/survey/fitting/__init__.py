@@ -4,6 +4,7 @@ Start with `state.py`, whose `fit_counts` runs a fit and returns its `FitState`.
 
 - `options.py` holds and checks the keyword arguments of `fit`.
 - `setup.py` prepares all that does not depend on the counts: sites, pairs, model and objective.
+- `task.py` joins a set-up to one vector of counts, and searches for the objective's maximum.
 - `parameter_map.py` converts between named parameters and the vector that is optimised.
 - `start_values.py` finds the optimiser's start and scaling from the data.
 - `stages.py` maximises the objective, and then solves any estimating equation.

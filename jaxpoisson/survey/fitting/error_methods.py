@@ -21,7 +21,8 @@ from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
 from jaxpoisson.runtime.progress import with_progress_bar
-from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+from jaxpoisson.survey.fitting.setup import FitSetup
+from jaxpoisson.survey.fitting.task import FitTask
 
 _SIMULATIONS = 500  # the default number of simulated surveys for the sandwich
 _COSTLY_SIMULATIONS = 200  # that number for a field whose pair probabilities are costly
@@ -114,7 +115,7 @@ def _sandwich(inputs: ErrorInputs) -> JointCovariance:
     setup, task, estimates, curvature, equation = inputs
     replicates = int(setup.options.replicates or _default_replicates(setup))
     surveys = _simulated(setup, estimates, replicates)
-    scores = setup.for_any_counts(task).likelihood.scores_of(estimates, surveys)
+    scores = task.for_any_counts().likelihood.scores_of(estimates, surveys)
     errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
     detail = f"sandwich, from {replicates:,} simulated fields"
     return JointCovariance(information.variability(errors), detail)
@@ -129,7 +130,7 @@ def _subsampling(inputs: ErrorInputs) -> JointCovariance:
     setup, task, estimates, curvature, equation = inputs
     if (where := _window_coordinates(setup)) is None:
         raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
-    scores = setup.for_any_counts(task).likelihood.scores_by_site(estimates)
+    scores = task.for_any_counts().likelihood.scores_by_site(estimates)
     shares = curvature.influence(scores[: setup.n_sites]), (equation.weights * equation.residuals).T
     covariance, dof = window_variance(np.hstack(shares), where)
     return JointCovariance(covariance, f"subsampling, with about {dof + 1:.0f} windows", dof)
@@ -158,8 +159,8 @@ def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
     setup, task, estimates, _, equation = inputs
     replicates = int(setup.options.replicates or _REFITS)
     surveys = _simulated(setup, estimates, replicates)
-    task = setup.for_any_counts(task).starting_at(estimates)
-    refits = setup.each(lambda counts: setup.solve(setup.with_counts(task, counts)), surveys)
+    task = task.for_any_counts().starting_at(estimates)
+    refits = setup.each(lambda counts: task.with_counts(counts).solve(), surveys)
     found = with_progress_bar(refits, "bootstrap", replicates, "fit")
     kept = [
         np.append(solution.params, equation.weights @ counts)

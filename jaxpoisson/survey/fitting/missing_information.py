@@ -53,7 +53,7 @@ def with_missing_information(
 
     def response(moved: EquationSolution) -> tuple[np.ndarray, np.ndarray]:
         """Return Newton's step for θ given the effects in `moved`, and REML's variances."""
-        gradient = stages.objective_given(moved)[1].likelihood(maximum.estimates).gradient
+        gradient = stages.objective_given(moved).likelihood(maximum.estimates).gradient
         assert moved.prior is not None
         return curvature.influence(gradient)[varied], penalty.form.moments(moved.prior)
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from itertools import compress
 from math import ceil
 from typing import TypeVar
@@ -12,25 +12,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, pad_rows
+from jaxpoisson.arrays import HostOrDevice, capacity, double_precision
 from jaxpoisson.geometry.default_pairs import balanced, with_distant, with_other_times, within_times
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Cutoff, Pairs, as_devices
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
-from jaxpoisson.inference.objective.averaged import copied_pairs, copied_problem
-from jaxpoisson.inference.objective.maximum import (
-    Likelihood,
-    SearchSettings,
-    from_pilot,
-    likelihood_of,
-    maximise,
-    maximise_near,
-)
 from jaxpoisson.inference.objective.problem import Problem
-from jaxpoisson.inference.optimize.stopping import Solution, Status, step_limit
 from jaxpoisson.inference.pairs.ordering import PairOrdering
-from jaxpoisson.inference.pairs.sums import PairList
 from jaxpoisson.kernels.named import kernel_for
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.devices import devices_for, side_by_side
@@ -51,27 +40,6 @@ _LEAST_SITES = 512  # the least padded size for an objective that is neither pai
 _MOST_DISTANT = 5000  # with more sites, near pairs tell the scale and no distant ones are added
 _WORTH_SHARDING = 50_000  # from this many pairs on, all local devices share the work by default
 _DENSE_STEP = 64  # a dense objective pays for padding, so it is padded only to a multiple of this
-
-
-@dataclass(frozen=True)
-class FitTask:
-    """A task holds one vector of counts with all that the optimiser needs to fit a model to it."""
-
-    problem: Problem
-    counts: np.ndarray  # one for each of the problem's sites, so in the set-up's order and padded
-    pairs: PairList
-    search: SearchSettings
-    mean: np.ndarray  # each site's mean count, from a Poisson regression that ignores dependence
-    precision: np.ndarray | None = None  # of a quadratic penalty that the objective has subtracted
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        """The log-likelihood to maximise, often a pairwise one, as a function of the estimates."""
-        return likelihood_of(self.problem, self.counts, self.pairs, self.precision)
-
-    def starting_at(self, estimates: np.ndarray) -> "FitTask":
-        """Return a copy of the task whose search starts from these estimates."""
-        return replace(self, search=self.search.starting_at(self.problem.model, estimates))
 
 
 class FitSetup:
@@ -293,71 +261,6 @@ class FitSetup:
         """Whether each count is a function of the latent Gaussian fields, with no further noise."""
         field = self.parameters.model.template
         return bool(jax.eval_shape(field.latent_representation, 1.0).determines_count)
-
-    def task(self, counts: np.ndarray, errors: np.ndarray | None = None) -> FitTask:
-        """Return the task of fitting these counts, which are given in the table's order.
-
-        The task has start values and the pairs in the order that is fastest to evaluate. `errors`
-        may hold draws of an error in each log rate, with shape (draws, sites) in the set-up's
-        order. The log-likelihood is then averaged over those draws.
-        """
-        counts, options = counts[self.order], self.options
-        origin, axes, mean = self.start_finder(counts)
-        estimator = self.estimator
-        terms = self.n_sites / 2 if estimator.dense or estimator.full else self.total_weight
-        max_steps = step_limit(options.optimizer, options.max_steps)
-        search = SearchSettings(
-            origin, axes, float(terms), float(options.tolerance), max_steps, options.optimizer
-        )
-        problem, size = self.problem, len(self.problem.sites)
-        padded, pairs = pad_rows(counts, size, 0), self.ordering.for_counts(counts, mean)
-        if errors is not None:
-            problem, padded = copied_problem(problem, errors), np.tile(padded, len(errors))
-            pairs = copied_pairs(pairs, size, len(errors))
-            if estimator.term is None:  # its sum takes in every copy
-                search = replace(search, terms=search.terms * len(errors))
-        return FitTask(problem, padded, pairs, search, mean)
-
-    def uses_of_a_count(self, task: FitTask) -> float:
-        """Return how often a count enters the task's objective: the mean weight of its pairs."""
-        return 2 * task.search.terms / self.n_sites
-
-    def for_any_counts(self, task: FitTask) -> FitTask:
-        """Return a form of the task that stays valid when its counts are replaced by others.
-
-        Pairs that were merged because their counts were equal are listed one by one, and any
-        averaging over errors in the log rate is dropped.
-        """
-        if task.problem is self.problem and not self.ordering.merges:
-            return task
-        counts, pairs = task.counts[: self._size], self.ordering.for_any_counts(task.mean)
-        return replace(task, problem=self.problem, counts=counts, pairs=pairs)
-
-    def with_counts(self, task: FitTask, counts: np.ndarray) -> FitTask:
-        """Return a task from `for_any_counts` with other counts, given in the set-up's order."""
-        return replace(task, counts=pad_rows(counts.astype(float), self._size, 0))
-
-    def solve(self, task: FitTask, rough: bool = False) -> Solution:
-        """Maximise the task's log-likelihood. Return the estimates, the maximum and the status.
-
-        A `rough` search is for a task that starts near its maximum. It has a tolerance of at least
-        1e-5 for the relative gradient, and tries other starts only if it fails.
-        """
-        model, likelihood = task.problem.model, task.likelihood
-        search = task.search.for_penalty(task.precision)
-        search = search.rough() if rough else from_pilot(model, likelihood, search)
-        others = partial(self.start_finder.others, task.counts[: self.n_sites])
-        return maximise(model, likelihood, search, others, thorough=not rough)
-
-    def solve_near(self, task: FitTask, estimates: np.ndarray) -> Solution:
-        """Maximise the task's log-likelihood, starting from the `estimates` of a similar fit.
-
-        That fit has already chosen among the peaks, so the usual starts are tried only if the
-        search fails.
-        """
-        search = task.search.for_penalty(task.precision)
-        found = maximise_near(task.problem.model, task.likelihood, search, estimates)
-        return found if found.status in (Status.CONVERGED, Status.STEP_LIMIT) else self.solve(task)
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Return an iterator of `function(item)` for each item, in order, as for many fits.

@@ -24,7 +24,8 @@ from jaxpoisson.inference.optimize.acceleration import Anderson
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
-from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+from jaxpoisson.survey.fitting.setup import FitSetup
+from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.fitting.zero_terms import penalised_maximum
 
 _ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
@@ -39,10 +40,14 @@ _PATIENT_ROUNDS = 15  # after this many rounds only the plain step must be short
 class Maximum(NamedTuple):
     """The result of one search for the maximum of a fit's objective, which may have failed."""
 
-    setup: FitSetup  # the set-up that was fitted, in which any penalised coefficients are fixed
     task: FitTask  # the objective, with its counts and pairs
     solution: Solution  # where the optimiser stopped, and why
     shrinkage: Shrinkages = MappingProxyType({})  # REML's results for any terms of the excess zeros
+
+    @property
+    def setup(self) -> FitSetup:
+        """The set-up that was fitted, in which any penalised coefficients are fixed."""
+        return self.task.setup
 
     @property
     def estimates(self) -> np.ndarray:
@@ -92,7 +97,7 @@ class Stages:
         """
         equation, solved = self.equation, None
         if equation.penalty is None:
-            maximum = self._maximum(self.whole, self.whole.task(self.counts), near)
+            maximum = self._maximum(FitTask.of(self.whole, self.counts), near)
             has_equation = equation.sites is not None and len(equation.model.predictors[0].basis)
             if has_equation and maximum.converged:
                 with self.solving():
@@ -107,7 +112,7 @@ class Stages:
             return self._alternate(solved)
         last = None
         for _ in range(_SMOOTH_ROUNDS):
-            maximum = last = self._maximum(*self.objective_given(solved), near, last=last)
+            maximum = last = self._maximum(self.objective_given(solved), near, last=last)
             if not maximum.converged:
                 break
             near = maximum.setup.parameters.named(maximum.estimates)
@@ -126,15 +131,15 @@ class Stages:
             return self.in_whole(maximum.setup, maximum.estimates)
         return self._for_mean_rates(solved)[0]
 
-    def objective_given(self, solved: EquationSolution) -> tuple[FitSetup, FitTask]:
-        """Return the set-up and task of the objective with the penalised coefficients of `solved`.
+    def objective_given(self, solved: EquationSolution) -> FitTask:
+        """Return the task of the objective with the penalised coefficients of `solved`.
 
         Those coefficients are held fixed. With group effects, the objective is averaged over the
         draws of their errors.
         """
         estimates, errors = self._for_mean_rates(solved)
         setup = self.whole.holding(self.whole.parameters.named(estimates))
-        return setup, setup.task(self.counts, errors)
+        return FitTask.of(setup, self.counts, errors)
 
     def in_whole(self, setup: FitSetup, estimates: np.ndarray) -> np.ndarray:
         """Convert the `estimates` of `setup` to the vector of the whole model's free parameters.
@@ -191,7 +196,7 @@ class Stages:
         domains = self.equation.model.domains[self.n_coefficients :]
         point, anderson = solved.estimates[self.n_coefficients :], Anderson(domains)
         solved = self.solved_at(solved, point)
-        last = self._maximum(*self.objective_given(solved))
+        last = self._maximum(self.objective_given(solved))
         for done in range(_MOST_GROUP_ROUNDS):
             if not last.converged:
                 return last, solved
@@ -199,19 +204,18 @@ class Stages:
             ahead = anderson.propose(point, image, metric)
             ends = [image, ahead] if done < _PATIENT_ROUNDS else [image]
             if done and max(anderson.distance(point, x, metric) for x in ends) < _AGREED:
-                last = self._maximum(last.setup, last.task.starting_at(last.estimates), last=last)
+                last = self._maximum(last.task.starting_at(last.estimates), last=last)
                 ahead = last.estimates[-len(domains) :]
                 if anderson.distance(image, ahead, metric) < _AGREED or done > 2 * _PATIENT_ROUNDS:
                     return last, self.solved_at(solved, ahead)
                 anderson = Anderson(domains)  # another start has found a higher peak
             point, solved = ahead, self.solved_at(solved, ahead)
-            setup, task = self.objective_given(solved)
-            last = self._maximum(setup, task.starting_at(last.estimates), rough=True, last=last)
+            task = self.objective_given(solved)
+            last = self._maximum(task.starting_at(last.estimates), rough=True, last=last)
         return last._replace(solution=last.solution._replace(status=Status.UNSETTLED)), solved
 
     def _maximum(
         self,
-        setup: FitSetup,
         task: FitTask,
         near: Mapping[str, float] | None = None,
         rough: bool = False,
@@ -223,22 +227,23 @@ class Stages:
         and tries other starts only if it fails. Any penalty on the excess zeros starts from that of
         the `last` maximum.
         """
+        parameters = task.setup.parameters
 
         def search(task: FitTask) -> Solution:
             if near is None:
-                return setup.solve(task, rough)
-            return setup.solve_near(task, setup.parameters.estimates(near))
+                return task.solve(rough)
+            return task.solve_near(parameters.estimates(near))
 
         shrinkage = last.shrinkage if last else {}
-        if (penalty := setup.parameters.penalty("zero_")) is None:
+        if (penalty := parameters.penalty("zero_")) is None:
             solution = search(task)
         else:
-            task, solution, shrinkage = penalised_maximum(setup, task, penalty, search, shrinkage)
+            task, solution, shrinkage = penalised_maximum(task, penalty, search, shrinkage)
         estimates = np.array(solution.params)
-        for k, domain in enumerate(setup.parameters.model.domains):
+        for k, domain in enumerate(parameters.model.domains):
             if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
                 estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
-        return Maximum(setup, task, solution._replace(params=estimates), shrinkage)
+        return Maximum(task, solution._replace(params=estimates), shrinkage)
 
 
 def _information_root(maximum: Maximum, domains: list[Domain]) -> np.ndarray:

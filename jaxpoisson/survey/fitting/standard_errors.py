@@ -100,10 +100,10 @@ def standard_errors(
         )
     of_maximum = np.s_[: len(estimates), : len(estimates)]
     effective = curvature.effective_parameters(joint[of_maximum])
-    shrinkage, uses = equation.shrinkage if equation else {}, setup.uses_of_a_count(maximum.task)
+    shrinkage, uses = equation.shrinkage if equation else {}, maximum.task.uses_of_a_count
     # As under independence, where a count enters once for each of its pairs.
     effective += uses * sum(term.edf for term in shrinkage.values())
-    of_zeros = for_dependence(maximum.shrinkage, setup, maximum.task, curvature, joint[of_maximum])
+    of_zeros = for_dependence(maximum.shrinkage, maximum.task, curvature, joint[of_maximum])
     if (precision := maximum.task.precision) is not None:  # the bias that the penalty may cause
         joint[of_maximum] += uses * curvature.inverse @ precision @ curvature.inverse
     if solved is not None and stages.groups is not None:

@@ -22,6 +22,7 @@ from jaxpoisson.survey.fitting.runaway import scale_ran_away
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors, standard_errors
+from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
 
 
@@ -101,7 +102,7 @@ class FitState:
             return np.where(np.isinf(errors.covariance), 0, errors.covariance)
         stages = Stages.of(setup, setup.in_table_order(self.counts))
         solution = Solution(self.estimates, self.loglik, self.steps, self.status)
-        maximum = Maximum(setup, setup.task(stages.counts), solution)
+        maximum = Maximum(FitTask.of(setup, stages.counts), solution)
         return np.asarray(standard_errors(stages, maximum, None, None)[0].determined)
 
     def __repr__(self) -> str:
@@ -148,7 +149,7 @@ def _fit_counts(
             linearisation = stages.equation.linearisation(solved)
     shrinkage = {} if linearisation is None else linearisation.shrinkage
     if stages.groups is not None:  # report the objective at the predicted effects, not its average
-        plain = maximum.setup.for_any_counts(maximum.task)
+        plain = maximum.task.for_any_counts()
         loglik = float(plain.likelihood(maximum.estimates).value)
     if status is Status.CONVERGED and setup.options.se is not None:
         with doing("working out standard errors"):

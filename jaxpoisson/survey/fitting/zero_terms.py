@@ -16,14 +16,13 @@ from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages, step_share
 from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside
-from jaxpoisson.survey.fitting.setup import FitSetup, FitTask
+from jaxpoisson.survey.fitting.task import FitTask
 
 _MOST_ROUNDS = 40  # the most updates of the prior
 _SETTLED = 0.02  # the rounds end at a change of the coefficients of this many standard errors each
 
 
 def penalised_maximum(
-    setup: FitSetup,
     task: FitTask,
     penalty: Penalty,
     first_search: Callable[[FitTask], Solution],
@@ -32,7 +31,7 @@ def penalised_maximum(
     """Maximise the penalised objective, and estimate the penalty by REML.
 
     Args:
-        setup, task: The model, and its objective.
+        task: The objective.
         penalty: The prior of the penalised coefficients of the excess zeros.
         first_search: Maximises a task for the first time. Later searches start from its result.
         earlier: The results of REML for a similar objective, from which to start, or no results.
@@ -41,7 +40,7 @@ def penalised_maximum(
         The task with its last penalty, its maximum, and the results of REML for each term. The
         maximum has the status `UNSETTLED` if the rounds did not come to agree.
     """
-    size, weight = len(task.search.origin), setup.uses_of_a_count(task)
+    size, weight = len(task.search.origin), task.uses_of_a_count
 
     def penalised(prior: Prior) -> FitTask:
         root = penalty.root(prior, size)
@@ -55,7 +54,8 @@ def penalised_maximum(
             break
         found = penalty.restricted_maximum(information, score, prior)
         prior, before = prior.towards(found, step_share(done)), solution.params
-        solution = setup.solve_near(task := penalised(prior), before)
+        task = penalised(prior)
+        solution = task.solve_near(before)
         change = (solution.params - before)[: len(score)]
         if change @ information @ change < _SETTLED**2 * len(penalty.places):
             break
@@ -66,7 +66,6 @@ def penalised_maximum(
 
 def for_dependence(
     shrinkage: Shrinkages,
-    setup: FitSetup,
     task: FitTask,
     curvature: Curvature,
     sandwich: np.ndarray,
@@ -78,10 +77,10 @@ def for_dependence(
     the term's coefficients, if that exceeds 1, which is Rao and Scott's (1981) correction.
     `sandwich` is H⁻¹ J H⁻¹, for the penalised Hessian H in `curvature`.
     """
-    penalty, corrected = setup.parameters.penalty("zero_"), dict(shrinkage)
+    penalty, corrected = task.setup.parameters.penalty("zero_"), dict(shrinkage)
     if penalty is not None and task.precision is not None:
         actual = (curvature.hessian @ sandwich @ curvature.hessian).diagonal()
-        assumed = setup.uses_of_a_count(task) * (curvature.hessian - task.precision).diagonal()
+        assumed = task.uses_of_a_count * (curvature.hessian - task.precision).diagonal()
         for label, inside in zip(penalty.terms, penalty.members, strict=True):
             own, term = penalty.places[inside], shrinkage[label]
             ratio = actual[own].sum() / assumed[own].sum() if assumed[own].sum() > 0 else 1

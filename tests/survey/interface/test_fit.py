@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpoisson as jp
+from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import GRID_OPTIONS, read, unit_lansing
 
@@ -150,7 +151,8 @@ def test_many_fits_equal_single_ones():
 def test_merging_minds_the_covariates():
     table = unit_lansing().assign(area=lambda t: 1.0 + (t.hickory > 2))
     fit = jp.fit("blackoak ~ maple", table, exposure="area", **LANSING)
-    assert len(state_of(fit).setup.task(table.blackoak.to_numpy(float)).pairs.i) < 0.8 * fit.n_pairs
+    task = FitTask.of(state_of(fit).setup, table.blackoak.to_numpy(float))
+    assert len(task.pairs.i) < 0.8 * fit.n_pairs
     rate = table.area * np.exp(fit.params["Intercept"] + fit.params["maple"] * table.maple)
     pairs = jp.find_pairs(table[["x", "y"]], 0.13)
     assert_allclose(jp.pairwise_loglik(fit.field, rate, table.blackoak, pairs), fit.loglik, 1e-10)
@@ -159,10 +161,8 @@ def test_merging_minds_the_covariates():
 def test_merging_equal_pairs_on_a_grid_changes_nothing():
     table = unit_lansing()
     merged = jp.fit("blackoak ~ 1", table, **LANSING)
-    assert (
-        len(state_of(merged).setup.task(table.blackoak.to_numpy(float)).pairs.i)
-        < merged.n_pairs / 10
-    )
+    task = FitTask.of(state_of(merged).setup, table.blackoak.to_numpy(float))
+    assert len(task.pairs.i) < merged.n_pairs / 10
     rate, pairs = np.exp(merged.params["Intercept"]), jp.find_pairs(table[["x", "y"]], 0.13)
     rate = np.full(len(table), rate)
     assert_allclose(jp.pairwise_loglik(merged.field, rate, table.blackoak, pairs), merged.loglik)
