@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -139,8 +138,8 @@ def _evaluate(*inputs: Array, expand: _Expansion, n_fixed: int, order: int) -> l
 
 
 def _shapes(
-    *inputs: ShapedArray, expand: _Expansion, n_fixed: int, order: int
-) -> list[ShapedArray]:
+    *inputs: "jax.core.ShapedArray", expand: _Expansion, n_fixed: int, order: int
+) -> "list[jax.core.ShapedArray]":
     """Return the shapes and types of an elementwise function's value and derivatives to `order`.
 
     Each has the shape and type of the last input. The function, `expand`, is differentiated in the

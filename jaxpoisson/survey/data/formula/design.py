@@ -310,11 +310,11 @@ class Design:
                 result = SimpleFormula(self._terms).get_model_matrix(
                     pd.DataFrame(index=range(rows)), context, output="numpy", na_action="ignore"
                 )
-            structure = result.model_spec.structure
-            names = [name for part in structure for name in part.columns]
-            matrix = np.asarray(result, float).reshape(rows, len(names))
         except Exception as error:  # contrasts that do not suit their factor fail in many ways
             raise ValueError(f"cannot code the formula's terms: {one_line(str(error))}") from None
+        structure = result.model_spec.structure
+        names = [name for part in structure for name in part.columns]
+        matrix = np.asarray(result, float).reshape(rows, len(names))
         return names, matrix, [part.term for part in structure for _ in part.columns]
 
     def _require_estimable(

@@ -112,11 +112,12 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
         tree = DefaultFormulaParser().get_ast(_with_placeholders(text, columns, legacy, codes))
         crossed = _self_crossed(tree, codes)
         terms = DefaultFormulaParser().get_terms_from_ast(tree, context={})
-        parsed = terms._simplify()  # noqa: SLF001
+    except AttributeError:  # a name within formulaic has changed, which is no fault of the formula
+        raise
     except Exception as error:  # formulaic lets errors of many kinds through
         cause = re.sub(r"\bterm_\d+\b", lambda m: _label(m[0], codes), str(error).split("\n")[0])
         raise ValueError(f"cannot read the formula {brief(text, 200)}: {one_line(cause)}") from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    left, right = (terms.lhs, terms.rhs) if "lhs" in terms else (None, terms.root)
     return Formula(None if left is None else _side(left, codes), _side(right, codes), crossed)
 
 
