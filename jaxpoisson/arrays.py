@@ -7,6 +7,7 @@ shape is then known but its values are not, so the checks here let traced values
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from numbers import Real
 from types import ModuleType
 from typing import Any, Protocol, TypeVar
@@ -34,6 +35,7 @@ HostOrDevice = Array | np.ndarray  # an array before or after it is copied to th
 T = TypeVar("T")
 
 _LIKE_ALPHA = 0.2  # a level up to this was probably meant as α, the chance outside the interval
+_SINGLE_ONLY = ("metal", "mps", "tpu")  # the platforms of Apple's GPUs and of Google's TPUs
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -57,16 +59,57 @@ def as_type(value: ArrayLike, like: HostOrDevice) -> Any:
 
 
 @contextmanager
-def double_precision() -> Iterator[None]:
+def double_precision(device: jax.Device | None = None) -> Iterator[None]:
     """Run a block with 64-bit JAX arrays and standard type promotion, then restore the settings.
 
     `fit` and the methods of its result run in this context. They place their own arrays on devices,
-    so any device mesh that the user has set is also put aside.
+    so any device mesh that the user has set is also put aside. If a `device` is given, it is the
+    default device within the block, and so it also decides the shapes that the programs take.
+
+    Raises:
+        ValueError: If the device cannot compute in double precision.
     """
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
             with suppress(ValueError):  # within a trace, the mesh cannot be changed
                 stack.enter_context(jax.set_mesh(None))
+        if device is not None:
+            stack.enter_context(jax.default_device(device))
+        if not _has_float64(platform := default_device().platform):
+            raise ValueError(
+                f"this needs double precision, which the {platform} device does not have. Pass "
+                'devices=jax.devices("cpu") to fit, make the call within '
+                'jax.default_device("cpu"), or set JAX_PLATFORMS=cpu before Python starts.'
+            )
+        yield
+
+
+@cache
+def _has_float64(platform: str) -> bool:
+    """Return whether the default device, which is of this `platform`, adds to all 53 bits.
+
+    JAX's 64-bit types must be on. The platforms that are known to fail are not tried, since some
+    of them end the process in place of raising an error.
+    """
+    if platform == "cpu" or platform.lower() in _SINGLE_ONLY:
+        return platform == "cpu"
+    step = np.finfo(np.float64).eps
+    try:
+        with jax.core.eval_context(), jax.transfer_guard("allow"):
+            return float(jnp.add(np.float64(1), step)) == 1 + step
+    except (jax.errors.JaxRuntimeError, TypeError):
+        return False
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Run a block, or a decorated function, with matrix products that keep all their digits.
+
+    By default an NVIDIA card rounds single-precision arguments to TF32, which has three digits.
+    That would ruin a Hessian or a covariance matrix. The context reaches the products that are
+    traced within it and name no precision of their own, and their derivatives.
+    """
+    with jax.default_matmul_precision("highest"):
         yield
 
 

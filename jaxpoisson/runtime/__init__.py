@@ -5,6 +5,8 @@ Start with `programs.py`, whose decorator marks every function that `fit` and `p
 - `executables.py` compiles a function ahead of time, and stores or loads its machine code.
 - `fingerprint.py` computes the digest of a function's code, under which that is stored.
 - `cache.py` reads and writes the files of stored code.
+- `lowered_cache.py` keeps code through JAX's own cache, where ours cannot work.
+- `internals.py` holds every use of JAX's private modules.
 - `chunks.py` runs an elementwise program on arrays of any shape, in chunks of one length.
 - `devices.py` shares pieces of work among several devices.
 - `threads.py` shares pieces of work among the cores.

@@ -12,6 +12,7 @@ Under `jax.distributed`, every process must make the same calls with the same da
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from itertools import islice
 from typing import TypeVar
@@ -20,7 +21,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from jaxpoisson.arrays import PyTree
+from jaxpoisson.arrays import PyTree, double_precision
 from jaxpoisson.runtime.threads import in_parallel
 
 T = TypeVar("T")
@@ -42,6 +43,20 @@ def devices_for(chosen: Sequence[jax.Device] | None, is_large: bool) -> Devices:
     is_free = jax.config.values["jax_default_device"] is None
     local = tuple(jax.local_devices())
     return local if is_large and is_free and len(local) > 1 else ()
+
+
+def own_devices(chosen: Sequence[jax.Device] | None) -> Devices:
+    """Return those of the `chosen` devices that belong to this process."""
+    return tuple(device for device in chosen or () if device.process_index == jax.process_index())
+
+
+def working_on(chosen: Sequence[jax.Device] | None) -> AbstractContextManager[None]:
+    """Return a context of double precision in which all work runs on the `chosen` devices.
+
+    The work that they do not share runs on the first of them that belongs to this process. If none
+    are chosen, the default device stays as it is.
+    """
+    return double_precision(next(iter(own_devices(chosen)), None))
 
 
 def share_out(

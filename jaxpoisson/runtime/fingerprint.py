@@ -5,14 +5,16 @@ from source files, which an upgrade can replace under a running process and a pa
 From a function it follows the bytecode, defaults, closure and every global name that the code
 mentions. From a class it follows every attribute. Objects of the libraries that we build on count
 by their names and by the versions that are loaded. A function that reaches any other code, such
-as a user's, gets no digest.
+as a user's, gets no digest. A class or function belongs to a module only if it was defined there,
+whatever its `__module__` says.
 """
 
 import hashlib
+import os
 import re
 import sys
 from enum import Enum
-from functools import partial
+from functools import cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 import equinox
@@ -24,12 +26,13 @@ from jax.interpreters import ad
 
 # The libraries whose versions are part of a digest.
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "ml_dtypes")
-# The packages whose objects are identified by name, without following their code.
-_TRUSTED = {*_LIBRARIES, *sys.stdlib_module_names, "psutil"} - {"__main__"}
+# The objects of these packages, and of Python's own, are identified by name alone.
+_TRUSTED = {*_LIBRARIES, "psutil"}
 # These steer the host, and put nothing in a program. Their state differs from process to process.
 _CONTROL = {f"jaxpoisson.runtime.{name}" for name in ("process", "progress", "threads")}
 # The types whose `repr` describes a value in full.
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.dtype)
+_IMMUTABLE = 1 << 8  # the flag of a compiled class whose attributes cannot be set
 
 # What each name was bound to when it was first followed.
 _first_bindings: dict[tuple[object, str], object] = {}
@@ -51,7 +54,7 @@ def fingerprint(*roots: object) -> str | None:
         walk.add((jax, jaxlib, np, equinox, roots))
     except (_Untrackable, ValueError, RecursionError):  # the last two: an empty cell, or no end
         return None
-    return hashlib.sha256("\n".join(walk.parts).encode(errors="replace")).hexdigest()
+    return walk.digest()
 
 
 def code_has_changed() -> bool:
@@ -67,10 +70,59 @@ def _package(name: object) -> str:
     return str(name).partition(".")[0]
 
 
-def _names_in(code: CodeType) -> list[str]:
+@cache
+def _is_trusted(module: str) -> bool:
+    """Return whether `module` belongs to a library that we build on, or to Python's own.
+
+    A user's file that takes the name of one of Python's modules, such as `code.py`, does not.
+    """
+    if _package(module) not in sys.stdlib_module_names:
+        return _package(module) in _TRUSTED
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return not file.endswith(".py") or file.startswith(os.path.dirname(os.__file__))
+
+
+def _home_of_class(cls: type) -> str:
+    """Return the name of the module that defines `cls`, or raise `_Untrackable` if none does.
+
+    A class that is built by calling `type` names the module of its metaclass, such as `abc`. So a
+    class must be found in the module that it names, unless it is compiled and cannot be changed.
+    """
+    found: object = sys.modules.get(cls.__module__)
+    for name in cls.__qualname__.split("."):
+        found = getattr(found, "__dict__", {}).get(name)
+    if found is not cls and not cls.__flags__ & _IMMUTABLE:
+        raise _Untrackable
+    return cls.__module__
+
+
+def _home_of_function(function: FunctionType) -> str:
+    """Return the name of the module that defines `function`, or raise `_Untrackable` if none does.
+
+    A function that is made by `eval` or `exec` may have globals that belong to no module.
+    """
+    module = function.__globals__.get("__name__", "")
+    if module.startswith("namedtuple_"):  # the constructor of a named tuple
+        return "collections"
+    if getattr(sys.modules.get(module), "__dict__", None) is not function.__globals__:
+        raise _Untrackable
+    return module
+
+
+@cache
+def _names_in(code: CodeType) -> tuple[str, ...]:
     """Return the global names and attributes that a code object or its inner functions mention."""
     inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return list(dict.fromkeys([*code.co_names, *(name for names in inner for name in names)]))
+    return tuple(dict.fromkeys([*code.co_names, *(name for names in inner for name in names)]))
+
+
+@cache
+def _digest_of(code: CodeType) -> str:
+    """Return a digest of what a code object does. It can be cached, since code cannot change."""
+    walk, arguments = _Walk(), (code.co_argcount, code.co_kwonlyargcount, code.co_varnames)
+    walk.add((code.co_code, code.co_exceptiontable, code.co_consts, code.co_names))
+    walk.add((arguments, code.co_flags))
+    return walk.digest()
 
 
 class _Walk:
@@ -79,6 +131,10 @@ class _Walk:
     def __init__(self) -> None:
         self.parts: list[str] = []
         self._seen: dict[int, tuple[int, object]] = {}  # the object is held, to keep its id
+
+    def digest(self) -> str:
+        """Return the SHA-256 digest of all that has been described."""
+        return hashlib.sha256("\n".join(self.parts).encode(errors="replace")).hexdigest()
 
     def add(self, value: object) -> None:
         """Append to `parts` a description of `value` and of everything that it refers to.
@@ -101,9 +157,7 @@ class _Walk:
         elif isinstance(value, jax.tree_util.PyTreeDef):
             self.add((value.node_data(), value.children()))
         elif isinstance(value, CodeType):
-            arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
-            self.add((value.co_code, value.co_exceptiontable, value.co_consts, value.co_names))
-            self.add((arguments, value.co_flags))
+            self.parts.append(_digest_of(value))
         elif id(value) in self._seen:
             self.parts.append(f"object {self._seen[id(value)][0]}")
         else:
@@ -133,7 +187,8 @@ class _Walk:
         elif isinstance(value, jax.custom_jvp):
             self.add((value.fun, value.jvp, value.nondiff_argnums, value.symbolic_zeros))
         elif hasattr(value, "__wrapped__"):  # such as a program, or a jitted or cached function
-            self.add((type(value).__qualname__, value.__wrapped__))
+            self._is_ours(_home_of_class(type(value)), type(value).__qualname__)
+            self.add(value.__wrapped__)
         else:
             self.add((type(value), re.sub(r" at 0x\w+", "", repr(value))))
             if _package(type(value).__module__) != "typing":
@@ -146,7 +201,7 @@ class _Walk:
         `_Untrackable` if the module is neither ours nor of a trusted library.
         """
         package = _package(module)
-        if package != "jaxpoisson" and package not in _TRUSTED:
+        if package != "jaxpoisson" and not _is_trusted(module):
             raise _Untrackable
         version = sys.modules[package].__version__ if package in _LIBRARIES else ""
         self.parts.append(f"{module}.{name} {version}")
@@ -157,10 +212,9 @@ class _Walk:
 
         A library's function is described by its name, and by what it wraps or closes over.
         """
-        scope = function.__globals__
-        module = scope.get("__name__", "builtins")
+        scope, module = function.__globals__, _home_of_function(function)
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        if module.startswith("namedtuple_") or not self._is_ours(module, function.__qualname__):
+        if not self._is_ours(module, function.__qualname__):
             # A library's closure, such as an optimiser's update, holds the options that made it.
             is_closure = "<locals>" in function.__qualname__
             self.add(getattr(function, "__wrapped__", cells if is_closure else None))
@@ -174,7 +228,7 @@ class _Walk:
                 if isinstance(scope[name], ModuleType):
                     self._add_attributes(scope[name], names)
 
-    def _add_attributes(self, module: ModuleType, names: list[str]) -> None:
+    def _add_attributes(self, module: ModuleType, names: tuple[str, ...]) -> None:
         """Follow the attributes of `module` that are among `names`, as `exp` is in `jnp.exp`.
 
         Raise `_Untrackable` if a library's function has been replaced by one from elsewhere.
@@ -186,15 +240,12 @@ class _Walk:
                     self._add_attributes(value, names)
             elif _package(module.__name__) == "jaxpoisson":
                 self._add_binding(module.__name__, name, value)
-            elif (
-                isinstance(value, FunctionType)
-                and _package(value.__globals__.get("__name__")) not in _TRUSTED
-            ):  # it was put in the place of the library's own
-                raise _Untrackable
+            elif isinstance(value, FunctionType) and not _is_trusted(_home_of_function(value)):
+                raise _Untrackable  # it was put in the place of the library's own
 
     def _add_class(self, cls: type) -> None:
         """Describe a class of ours by its bases, methods and attributes, and any other by name."""
-        if not self._is_ours(cls.__module__, cls.__qualname__):
+        if not self._is_ours(_home_of_class(cls), cls.__qualname__):
             return
         self.add(cls.__bases__)
         for name, value in vars(cls).items():

@@ -5,6 +5,8 @@ import os
 import threading
 from concurrent.futures import CancelledError
 
+from jaxpoisson.runtime.internals import backends_have_started
+
 # Within a piece of work on one of our threads, the event that says that it is no longer wanted.
 abandoned = contextvars.ContextVar[threading.Event | None]("abandoned", default=None)
 
@@ -31,9 +33,7 @@ def require_running() -> None:
 
 def _note_use_of_jax() -> None:
     """Before a fork, note whether JAX has started its threads, which the user's code may do too."""
-    from jax._src import xla_bridge
-
-    if not _ran_in and getattr(xla_bridge, "backends_are_initialized", bool)():
+    if not _ran_in and backends_have_started():
         _ran_in.add(os.getpid())
 
 

@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from functools import cache, partial, update_wrapper
+from contextlib import nullcontext
+from functools import cache, update_wrapper
 from typing import Any
 
 import jax
@@ -10,9 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, default_device
+from jaxpoisson.arrays import PyTree, default_device, full_precision
 from jaxpoisson.records import record
-from jaxpoisson.runtime import executables
+from jaxpoisson.runtime import executables, internals, lowered_cache
 from jaxpoisson.runtime.devices import SHARDED, is_sharded, shared_mesh
 from jaxpoisson.runtime.fingerprint import fingerprint
 from jaxpoisson.runtime.process import require_running
@@ -28,13 +29,14 @@ class program:
 
     Positional arguments are pytrees of arrays, and keyword arguments are static. If some arguments
     were sharded over several devices by `runtime.devices`, each device runs the function on its own
-    piece, and the results are sharded too.
+    piece, and the results are sharded too. Its matrix products have full precision on every device.
 
     The code on disk is found by a digest of all the code that the function can reach, the types of
     its arguments, its devices and JAX's settings, so a later process does not even trace. Nothing
     is kept if it involves a user's own class or function. It is a plain `jax.jit` under a
-    transformation, a user's mesh or JAX's debugging switches, for arrays that the user has placed,
-    and under a release of JAX that we have not tested.
+    transformation, a user's mesh or JAX's debugging switches, and for arrays that the user has
+    placed. Under a release of JAX that fails the checks of `executables.py`, it is a `jax.jit`
+    whose code JAX's own cache keeps.
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
@@ -56,7 +58,10 @@ class program:
         jitted = _jitted(self._function, options, *_layout(leaves))
         if not jax.sharding.get_abstract_mesh().empty:
             return jitted(*args)
-        with jax.core.eval_context():  # known arguments give known results, even within a trace
+        call = self, structure, signatures, options, jax.config.values["jax_enable_x64"]
+        keeping = lowered_cache.keeping(call) if _needs_lowered_cache() else nullcontext()
+        # Known arguments give known results, even within a trace.
+        with keeping, jax.core.eval_context():
             return jitted(*jax.tree.unflatten(structure, leaves))
 
     def _executable(
@@ -72,11 +77,11 @@ class program:
         shapes, dtypes and devices. The answer is remembered for each combination of `structure`,
         `signatures` and the keyword arguments `static`.
         """
-        if not executables.is_tested() or _is_debugging():
+        if not executables.can_hold() or _is_debugging():
             return None
         known, key = executables.in_memory(), (self, structure, signatures, static)
         if key not in known:
-            with self._locks.setdefault(static, threading.Lock()), executables.ordinary_tracing():
+            with self._locks.setdefault(static, threading.Lock()), internals.ordinary_tracing():
                 if key not in known:
                     known[key] = self._prepare(leaves, structure, static)
         return known[key]
@@ -86,8 +91,8 @@ class program:
     ) -> executables.Executable | None:
         """Load from disk, or else compile, the machine code for these flattened arguments.
 
-        Return None if the user has placed an argument elsewhere or set a mesh, or if the call is
-        sharded while there are several processes.
+        Return None if the user has placed an argument elsewhere or set a mesh, if the call is
+        sharded while there are several processes, or if this release of JAX cannot save the code.
         """
         mesh, sharded = _layout(leaves)
         home = default_device()
@@ -117,7 +122,7 @@ class program:
             facts = types, sharded, hardware, executables.settings()
             key = fingerprint(self._function, structure, static, _traceable, record, repr(facts))
             known[same] = (key and executables.load(key, devices)) or executables.build(
-                function, jax.tree.unflatten(structure, shapes), home.platform, key
+                function, jax.tree.unflatten(structure, shapes), home, key
             )
         return known[same]
 
@@ -174,8 +179,12 @@ def _traceable(
     `sharded` says which arrays of the arguments have one piece on each device of `mesh`. If any do,
     each device runs the function on its own pieces, and the results gain a first axis of devices.
     """
-    plain = update_wrapper(partial(function, **dict(static)), function, ["__name__"], [])
-    del plain.__wrapped__
+
+    def plain(*args: PyTree) -> PyTree:
+        with full_precision():
+            return function(*args, **dict(static))
+
+    plain.__name__ = function.__name__
     if not any(sharded):
         return plain
 
@@ -217,6 +226,13 @@ def _jitted(
 
     fingerprinted.__name__ = function.__name__
     return jax.jit(fingerprinted)
+
+
+def _needs_lowered_cache() -> bool:
+    """Return whether this release of JAX fails our checks, so that its own cache must serve."""
+    if _is_debugging():
+        return False
+    return not (executables.can_hold() and executables.can_keep(default_device()))
 
 
 def _is_debugging() -> bool:

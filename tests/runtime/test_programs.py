@@ -1,5 +1,6 @@
 """Compiled code: shared between models, and kept between processes."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -14,16 +15,11 @@ from jaxpoisson.kernels import base
 from jaxpoisson.runtime import cache, executables, fingerprint
 from jaxpoisson.runtime.programs import program
 from tests.helpers import ROOT, covariates
-
-DISTANCES = np.arange(3.0)
-
-pytestmark = pytest.mark.skipif(
-    not executables.is_tested(), reason="under this release of JAX no compiled code is kept"
-)
+from tests.runtime.conftest import DISTANCES
 
 
 @pytest.mark.parametrize(("family", "power"), [("poisson", 7), ("zinb", 8)])
-def test_another_formula_or_size_compiles_nothing(family, power, compilations, rng):
+def test_another_formula_or_size_compiles_little(family, power, compilations, rng, monkeypatch):
     def explore(formula, n, **options):
         table = covariates(rng, n)
         fit = jp.fit(formula, table, family=family, replicates=10, **options)
@@ -35,9 +31,14 @@ def test_another_formula_or_size_compiles_nothing(family, power, compilations, r
     assert compilations
     compilations.clear()
     explore("count ~ 1", 90, fixed={"nugget": 0.1})
+    explore("count ~ a", 1500, neighbors=2, se=None)
+    assert compilations == []
+    # More coefficients need wider sums, which serve every formula of about that length.
     explore("count ~ g*b + offset(a / 8)", 600, se="subsampling", neighbors=6)
     explore("count ~ bs(a, df=9) + bs(b, df=9)", 500, neighbors=2, se="subsampling")
-    explore("count ~ a", 1500, neighbors=2, se=None)
+    assert set(compilations) <= {"jit(sum_scores)", "jit(sum_hessians)", "jit(_add)"}
+    compilations.clear()
+    explore("count ~ bs(a, df=7) + g", 300, neighbors=2, se="subsampling")
     assert compilations == []
     # A larger survey is predicted from neighbours, which has two programs of its own.
     explore("count ~ a", 1600, neighbors=2, se=None)
@@ -45,31 +46,10 @@ def test_another_formula_or_size_compiles_nothing(family, power, compilations, r
     compilations.clear()
     explore("count ~ a", 2500, neighbors=2, se=None)
     assert compilations == []
+    monkeypatch.setenv(cache.VARIABLE, "off")  # an earlier run of the tests has had this kernel
     explore("count ~ a", 200, kernel=jp.kernels.Askey(300.0, power=power))
     assert "jit(block_inputs)" in compilations
     assert not {"jit(pair_terms)", "jit(_draw)", "jit(_step)", "jit(_given)"} & set(compilations)
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv(cache.VARIABLE, str(tmp_path / "kept"))
-    # As in a new process, no code has been replaced yet.
-    monkeypatch.setattr(fingerprint, "_first_bindings", {})
-    monkeypatch.setattr(fingerprint, "_rebound", set())
-    return tmp_path / "kept"
-
-
-@pytest.fixture
-def compiles(folder, compilations):
-    """Whether a program has to be compiled, when called as a new process would call it."""
-
-    def call(kernel=jp.kernels.Exponential(2.0), distances=DISTANCES):  # noqa: B008
-        compilations.clear()
-        found = program(base.correlation_curve.__wrapped__)(kernel, distances)
-        assert_allclose(found, np.exp(-distances / 2), rtol=1e-6)
-        return "jit(correlation_curve)" in compilations
-
-    return call
 
 
 def test_an_entry_is_private_and_serves_only_its_own_program(compiles, folder, monkeypatch):
@@ -126,14 +106,23 @@ def test_an_entry_is_whole_even_if_jaxs_own_cache_has_the_code(compiles, folder)
 def test_a_folder_that_others_can_write_is_not_trusted(compiles, folder):
     compiles()
     folder.chmod(0o777)
-    assert compiles()
+    with pytest.warns(RuntimeWarning, match="other users may be able to write to"):
+        assert compiles()
 
 
-@pytest.mark.parametrize("place", ["off", f"{os.devnull}/cannot/be/made"])
-def test_without_a_folder_it_only_costs_time(place, compiles, monkeypatch, tmp_path):
-    monkeypatch.setenv(cache.VARIABLE, place)
+def test_a_cache_that_is_off_only_costs_time(compiles, monkeypatch, tmp_path):
+    monkeypatch.setenv(cache.VARIABLE, "off")
     monkeypatch.chdir(tmp_path)
     assert compiles()
+    assert compiles()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_cannot_be_made_brings_one_warning(compiles, monkeypatch, tmp_path):
+    monkeypatch.setenv(cache.VARIABLE, f"{os.devnull}/cannot/be/made")
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(RuntimeWarning, match="every process will compile.*cannot be written"):
+        assert compiles()
     assert compiles()
     assert not list(tmp_path.iterdir())
 
@@ -144,6 +133,29 @@ def test_code_from_elsewhere_is_not_kept(compiles, folder):
 
     assert compiles(Own(2.0))
     assert not folder.exists()
+
+
+@pytest.mark.parametrize("module", [None, "abc", "jax.numpy", "jaxpoisson.kernels.isotropic"])
+def test_a_class_is_not_ours_for_naming_a_module(module, compiles, folder):
+    members = {"__call__": lambda self, h: jax.numpy.exp(-h / self.scale)}
+    members |= {"__module__": module} if module else {}
+    assert compiles(type("Exponential", (jp.kernels.Exponential,), members)(2.0))
+    assert not folder.exists()
+
+
+def test_a_function_is_not_a_librarys_for_naming_its_module(tmp_path, monkeypatch):
+    assert fingerprint.fingerprint(jax.numpy.exp, os.path.join) is not None
+    for scope in ({}, {"__name__": "math"}, {"__name__": "jaxpoisson.arrays"}):
+        assert fingerprint.fingerprint(eval("lambda h: h", scope)) is None
+    # A user's file can take the name of one of Python's modules.
+    (tmp_path / "colorsys.py").write_text("def curve(h): return h")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "colorsys", raising=False)
+    own = importlib.import_module("colorsys")
+    try:
+        assert fingerprint.fingerprint(own.curve) is None
+    finally:
+        del sys.modules["colorsys"]
 
 
 def curve(kernel=jp.kernels.Exponential(2.0)):  # noqa: B008
@@ -206,12 +218,12 @@ def test_every_setting_of_jaxs_is_in_the_key(compiles):
         curve()
 
 
-def test_an_untested_release_of_jax_gets_plain_jit(folder, monkeypatch):
-    monkeypatch.setattr(executables, "TESTED", ())
+def test_a_release_of_jax_that_fails_the_check_gets_plain_jit(folder, monkeypatch):
+    monkeypatch.setattr(executables, "can_hold", lambda: False)
     assert_allclose(curve(), np.exp(-DISTANCES / 2))
     within_a_trace = jax.jit(lambda x: x * np.asarray(curve()))
     assert_allclose(within_a_trace(1.0), np.exp(-DISTANCES / 2))
-    assert not folder.exists()
+    assert not list(folder.glob("*.program"))
 
 
 def test_a_user_with_no_home_folder_keeps_nothing(compiles, monkeypatch):
@@ -222,7 +234,8 @@ def test_a_user_with_no_home_folder_keeps_nothing(compiles, monkeypatch):
     for name in ("HOME", "XDG_CACHE_HOME", cache.VARIABLE, "JAX_COMPILATION_CACHE_DIR"):
         monkeypatch.delenv(name, raising=False)
     assert cache.folder() is None
-    assert compiles()
+    with pytest.warns(RuntimeWarning, match="no home folder"):
+        assert compiles()
 
 
 def test_the_least_used_entries_make_room(folder, monkeypatch):
