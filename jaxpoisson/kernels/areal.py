@@ -5,7 +5,7 @@ from typing import ClassVar, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpoisson.arrays import Scalar
+from jaxpoisson.arrays import Scalar, full_precision
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.kernels.base import Kernel
@@ -56,9 +56,10 @@ class CAR(Kernel):
         vectors = jnp.asarray(graph.eigenvectors)
         spectrum = 1 / (1 - self.dependence * jnp.asarray(graph.eigenvalues))
         a, b = jnp.broadcast_arrays(lag.start.axes[0], lag.end.axes[0])
-        if a.size <= _FEW_LAGS:
-            covariance = (vectors[a] * vectors[b]) @ spectrum
-        else:
-            covariance = ((vectors * spectrum[None]) @ vectors.T)[a, b]
-        sd = jnp.sqrt(vectors**2 @ spectrum)
+        with full_precision():
+            if a.size <= _FEW_LAGS:
+                covariance = (vectors[a] * vectors[b]) @ spectrum
+            else:
+                covariance = ((vectors * spectrum[None]) @ vectors.T)[a, b]
+            sd = jnp.sqrt(vectors**2 @ spectrum)
         return jnp.where(a == b, 1, covariance / (sd[a] * sd[b]))

@@ -22,7 +22,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 from numpyro.infer.util import potential_energy
 
-from jaxpoisson.arrays import choose, is_count, is_traced, require, require_whole
+from jaxpoisson.arrays import choose, full_precision, is_count, is_traced, require, require_whole
 from jaxpoisson.inference.custom_models.sandwich import gradient_hessian_variance
 from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Solution, Status, default_tolerance
@@ -72,7 +72,9 @@ class Adjusted(eqx.Module):
         point, unravel = ravel_pytree(_unconstrained(trace))
         offset = point - self._peak
         held = {name: s["value"] for name, s in trace.items() if s["type"] in ("param", "plate")}
-        contracted = unravel(self._peak + self._contraction @ offset)
+        contracted = unravel(
+            self._peak + jnp.matmul(self._contraction, offset, precision="highest")
+        )
         at_contracted = _run(handlers.substitute(self._model, held), args, kwargs, contracted)
         # Only the model's own handlers saw that second run. Handlers outside see each factor, which
         # has the batch shape of its site so that they treat it as they would the site.
@@ -83,7 +85,7 @@ class Adjusted(eqx.Module):
                 k < len(self._score_corrections)
                 and self._score_corrections[k].shape[:-1] == loglik.shape
             ):
-                loglik += self._score_corrections[k] @ offset
+                loglik += jnp.matmul(self._score_corrections[k], offset, precision="highest")
             loglik *= self._weight * jnp.broadcast_to(inside.weights, loglik.shape)
             in_event = tuple(range(1 - site["fn"].event_dim, 0))
             numpyro.factor(f"{_FACTOR}_{name}" if k else _FACTOR, loglik.sum(in_event))
@@ -169,6 +171,7 @@ def adjust(
         return -own.astype(point.dtype)
 
     @jax.jit
+    @full_precision()
     def mode_of(start: Array, data: tuple[list[Array], list[Array]]) -> Solution:
         def posterior(point: Array) -> Array:
             with handlers.block():
@@ -186,6 +189,7 @@ def adjust(
         )
 
     @jax.jit
+    @full_precision()
     def corrections_by_survey(point: Array, contraction: Array) -> list[Array]:
         """Return the slope to add to each survey's log-likelihood, to keep its own peak in place.
 

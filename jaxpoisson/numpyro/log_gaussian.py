@@ -76,7 +76,8 @@ def log_gaussian(
         if jnp.ndim(covariates) != 2 or jnp.shape(covariates)[0] != n:
             raise ValueError(f"covariates must have shape ({n}, k); got {jnp.shape(covariates)}.")
         prior = dist.Normal(0, 2.5).expand(jnp.shape(covariates)[1:]).to_event(1)
-        log_rate += jnp.asarray(covariates) @ numpyro.sample("coefficients", prior)
+        coefficients = numpyro.sample("coefficients", prior)
+        log_rate += jnp.matmul(jnp.asarray(covariates), coefficients, precision="highest")
 
     sd = numpyro.sample("sd", dist.Exponential(1))
     distance = Lag.between(sites, sites).distance
@@ -90,7 +91,7 @@ def log_gaussian(
     matrix = field.gaussian_matrix(sites)
     matrix += n * jnp.finfo(matrix.dtype).eps * jnp.eye(n, dtype=matrix.dtype)  # against rounding
     whitened = numpyro.sample("white", dist.Normal(0, 1).expand((n,)).to_event(1))
-    log_rate += sd * jnp.linalg.cholesky(matrix) @ whitened
+    log_rate += sd * jnp.matmul(jnp.linalg.cholesky(matrix), whitened, precision="highest")
     rate = numpyro.deterministic("rate", exposure * jnp.exp(log_rate))
 
     margin: dist.Distribution = dist.Poisson(rate)

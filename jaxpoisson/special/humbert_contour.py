@@ -95,7 +95,8 @@ def log_integral(
         sums[1] -= tie_term * over_a * (z * q + r)
         sums[2] += (base * q + tie_term * over_a) * r
         sums[3] += base * ((r - q) * mu) - tie_term * (log_r_by_q + (z * lam - gap) * over_a)
-    total, *partials = (part.imag @ jnp.ones(len(_PATH), q.dtype) for part in sums)
+    ones = jnp.ones(len(_PATH), q.dtype)
+    total, *partials = (jnp.matmul(part.imag, ones, precision="highest") for part in sums)
     return peak[:, 0] + jnp.log(width[:, 0] * total), *(part / total for part in partials)
 
 

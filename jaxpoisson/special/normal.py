@@ -77,7 +77,7 @@ def _value(h: Array, k: Array, rho: Array, *_: Array) -> Array:
     end = jnp.sqrt((1 - rho) / (1 + rho))
     zeros = (jnp.zeros_like(h),)
     (rest,) = evaluate_where(end < _SPLIT, _series_part, (a, b, level, end), zeros, _BLOCK)
-    return sign * (length * (weights @ terms) + rest) / np.pi
+    return sign * (length * jnp.matmul(weights, terms, precision="highest") + rest) / np.pi
 
 
 @_value.defjvp

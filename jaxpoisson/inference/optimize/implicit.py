@@ -1,17 +1,15 @@
 """Minimisation as a differentiable function of the data, by the implicit function theorem."""
 
 from collections.abc import Callable
-from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from jaxpoisson.arrays import PyTree
+from jaxpoisson.arrays import PyTree, full_precision
 from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Optimizer, Solution
 from jaxpoisson.inference.uncertainty.information import hessian, whitening
@@ -42,27 +40,29 @@ def argmin(
     return _argmin(data, *held, loss=loss, optimizer=optimizer)
 
 
+@full_precision()
 def with_explicit_data(loss: Callable[[PyTree], Array], like: PyTree) -> tuple[Loss, list[Array]]:
     """Turn the arrays that `loss(params)` closes over into an explicit second argument.
 
     Return the function of `(params, data)`, and the list `data` of those arrays. `like` has the
     structure and shapes of the parameters.
     """
-    traced = jax.make_jaxpr(loss)(like)
+    first = jax.make_jaxpr(loss)(like)
 
-    def evaluate(params: PyTree, data: list[Array]) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(params))[0]
+    def with_data(params: PyTree, data: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(first.jaxpr, data, *jax.tree.leaves(params))[0]
 
     # The first trace holds on to those arrays, which may be tracers. A second one holds none.
-    return partial(_evaluate, jax.make_jaxpr(evaluate)(like, traced.consts)), list(traced.consts)
+    second = jax.make_jaxpr(with_data)(like, first.consts)
 
+    def evaluate(params: PyTree, data: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(second.jaxpr, second.consts, *jax.tree.leaves((params, data)))[0]
 
-def _evaluate(traced: ClosedJaxpr, params: PyTree, data: list[Array]) -> Array:
-    """Return the value of a loss that was traced to a jaxpr, at `params` and `data`."""
-    return jaxpr_as_fun(traced)(*jax.tree.leaves((params, data)))[0]
+    return evaluate, list(first.consts)
 
 
 @eqx.filter_custom_jvp
+@full_precision()
 def _argmin(data: PyTree, *search: PyTree, loss: Loss, optimizer: Optimizer) -> Solution:
     """Minimise `loss(params, data)` in `params`. `search` is (start, tolerance, max_steps)."""
     start, tolerance, max_steps = search
@@ -70,6 +70,7 @@ def _argmin(data: PyTree, *search: PyTree, loss: Loss, optimizer: Optimizer) -> 
 
 
 @_argmin.def_jvp
+@full_precision()
 def _argmin_rule(
     primals: PyTree, tangents: PyTree, *, loss: Loss, optimizer: Optimizer
 ) -> tuple[Solution, Solution]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpoisson.arrays import HostOrDevice, PyTree, on_cpu
+from jaxpoisson.arrays import HostOrDevice, PyTree, full_precision, on_cpu
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.records import record, static
@@ -142,6 +142,7 @@ def _sum(shared: PyTree, local: PyTree, pairs: PairList, *, term: Term) -> Array
 
 
 @_sum.def_jvp
+@full_precision()
 def _sum_rule(primals: PyTree, tangents: PyTree, *, term: Term) -> tuple[Array, Array]:
     """Return a sum over pairs and its directional derivative, as the JVP rule of `_sum`.
 

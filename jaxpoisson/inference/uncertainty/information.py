@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import namespace
+from jaxpoisson.arrays import full_precision, namespace
 from jaxpoisson.special.differentiable import forward_jacobian
 
 LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
@@ -42,6 +42,7 @@ def hessian(gradient: Callable[[Array], Array], point: Array) -> tuple[Array, Ar
     return slope[0], (matrix + matrix.T) / 2
 
 
+@full_precision()
 def variability(scores: _Matrix) -> _Matrix:
     """Return J, the sample covariance of the gradient, from `scores` of shape (surveys, p)."""
     centred = scores - scores.mean(axis=0, keepdims=True)
