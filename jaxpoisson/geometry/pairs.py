@@ -82,6 +82,8 @@ def as_devices(devices: object) -> tuple[jax.Device, ...]:
     listed = tuple(devices) if isinstance(devices, Sequence) else ()
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise ValueError(f"devices takes a list such as jax.devices(); got {brief(devices)}.")
+    if len(platforms := sorted({device.platform for device in listed})) > 1:
+        raise ValueError(f"devices must all be of one kind; got {' and '.join(platforms)}.")
     return tuple(dict.fromkeys(listed))
 
 

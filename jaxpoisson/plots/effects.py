@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import double_precision
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.plots.style import GREY, axes_or_new, colours, error_bars, include_zero, plain
+from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results import expected
@@ -125,7 +125,7 @@ class _Effect:
             for code in design.side.penalised
             if code.is_group and [*code.columns.values()][-1] not in given
         ]
-        with double_precision():
+        with working_on(self._state.setup.options.devices):
             if self._slope is None:
                 return expected.expected(self._state, rows, self._level, population)
             return expected.slope(self._state, rows, self._slope, self._level, population)

@@ -12,7 +12,7 @@ from jaxpoisson.arrays import ArrayInput, choose, require, require_whole
 from jaxpoisson.fields.families import SYNONYMS, Build, Family, default_dependence, named_family
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.geometry.pairs import Pairs
+from jaxpoisson.geometry.pairs import Pairs, as_devices
 from jaxpoisson.inference.optimize.stopping import Optimizer, require_search
 from jaxpoisson.kernels import Exponential, Kernel
 from jaxpoisson.kernels.named import SPATIOTEMPORAL
@@ -71,6 +71,8 @@ class Options:
         if not isinstance(self.calibrate, bool | None):
             raise ValueError(f"calibrate= takes True, False or None; got {brief(self.calibrate)}.")
         require_search(self.optimizer, self.max_steps)
+        if self.devices is not None:
+            object.__setattr__(self, "devices", as_devices(self.devices))
         choose("spatiotemporal", self.spatiotemporal, SPATIOTEMPORAL | {None: None})
         if not isinstance(self.share_scale, bool):
             raise ValueError(f"share_scale= takes True or False; got {brief(self.share_scale)}.")

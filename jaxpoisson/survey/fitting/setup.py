@@ -15,7 +15,7 @@ import pandas as pd
 from jaxpoisson.arrays import HostOrDevice, capacity, double_precision
 from jaxpoisson.geometry.default_pairs import balanced, with_distant, with_other_times, within_times
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.geometry.pairs import Cutoff, Pairs, as_devices
+from jaxpoisson.geometry.pairs import Cutoff, Pairs
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
 from jaxpoisson.inference.objective.problem import Problem
@@ -119,8 +119,8 @@ class FitSetup:
             self.default_pairs and estimator.refines_coefficients and self.n_sites <= _MOST_DISTANT
         )
         pairs = self._pairs()
-        chosen = None if options.devices is None else as_devices(options.devices)
-        pairs = replace(pairs, devices=devices_for(chosen, len(pairs) >= _WORTH_SHARDING))
+        devices = devices_for(options.devices, len(pairs) >= _WORTH_SHARDING)
+        pairs = replace(pairs, devices=devices)
         self.ordering = PairOrdering(
             pairs, self.arrays.covariates if field.kernel.is_isotropic else None
         )

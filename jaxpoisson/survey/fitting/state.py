@@ -4,15 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import double_precision
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.optimize.stopping import Solution, Status
-from jaxpoisson.runtime.devices import Devices
+from jaxpoisson.runtime.devices import Devices, own_devices, working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import require_rows
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -52,8 +50,7 @@ class FitState:
 
         Results are worked out on these, so that one process can ask for them without the others.
         """
-        chosen, own = self.setup.options.devices or (), jax.process_index()
-        return tuple(device for device in chosen if device.process_index == own) or None
+        return own_devices(self.setup.options.devices) or None
 
     @cached_property
     def field(self) -> CountField:
@@ -69,7 +66,7 @@ class FitState:
     def calibrated(self) -> dict[str, float]:
         """Any values of the field's parameters that predictions use in place of the estimates."""
         values = self.zero_levels.for_prediction(self.values)[0]
-        with double_precision():
+        with working_on(self.setup.options.devices):
             return calibrated_values(self.setup, self.counts, values)
 
     def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, np.ndarray]:
@@ -102,8 +99,9 @@ class FitState:
             return np.where(np.isinf(errors.covariance), 0, errors.covariance)
         stages = Stages.of(setup, setup.in_table_order(self.counts))
         solution = Solution(self.estimates, self.loglik, self.steps, self.status)
-        maximum = Maximum(FitTask.of(setup, stages.counts), solution)
-        return np.asarray(standard_errors(stages, maximum, None, None)[0].determined)
+        with working_on(setup.options.devices):
+            maximum = Maximum(FitTask.of(setup, stages.counts), solution)
+            return np.asarray(standard_errors(stages, maximum, None, None)[0].determined)
 
     def __repr__(self) -> str:
         values = ", ".join(

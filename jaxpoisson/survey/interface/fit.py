@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxpoisson.arrays import ArrayInput, double_precision
+from jaxpoisson.arrays import ArrayInput
 from jaxpoisson.fields.families import Build
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import read_counts
 from jaxpoisson.survey.data.dates import are_seasons
@@ -181,7 +182,7 @@ def fit(
     frame = read_frame(formula, table, options)
     values = response(parse(formula, frame.table.columns), formula, frame.table)
     counts = read_counts(values)
-    with double_precision(), doing("fitting", progress):
+    with working_on(options.devices), doing("fitting", progress):
         setup = setup_of(formula, frame, options)
         result = Fit(fit_counts(setup, str(values.name), counts))
     if not result.converged:

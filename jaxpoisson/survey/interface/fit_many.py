@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import double_precision
+from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import column, read_counts
 from jaxpoisson.survey.data.formula.syntax import parse
@@ -52,7 +52,7 @@ def fit_many(
     names = list(map(str, counts)) if isinstance(next(iter(counts)), str) else []
     frame = read_frame(formula, table, settings, names)
     columns = [(str(values.name), read_counts(values)) for values in _columns(frame, counts, names)]
-    with double_precision(), doing("fitting", settings.progress):
+    with working_on(settings.devices), doing("fitting", settings.progress):
         setup = setup_of(formula, frame, settings)
         fits = list(setup.each(lambda named: Fit(fit_counts(setup, *named)), columns))
     if failed := [result for result in fits if not result.converged]:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import double_precision, require_level
+from jaxpoisson.arrays import require_level
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.pairs import as_devices
 from jaxpoisson.prediction.conditional.sampler import SWEEPS
+from jaxpoisson.runtime.devices import Devices, working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
@@ -232,10 +233,10 @@ class Fit:
                 methods of `krige`.
             neighbors: The number of observations that "local" uses.
             sweeps, seed: For `exact=True`, as in `simulate`.
-            devices: JAX devices that share the rows, unless `linear` or `exact` is set. By default
-                they are those of the fit that belong to this process, or all of this process's for
-                a large map. Pass `jax.devices()` in every process to use all under
-                `jax.distributed`.
+            devices: The JAX devices on which the prediction runs. They share the rows, unless
+                `linear` or `exact` is set. By default they are those of the fit that belong to this
+                process, or all of this process's for a large map. Pass `jax.devices()` in every
+                process to use all under `jax.distributed`.
 
         Returns:
             The predictive `mean`, the predictive variance as `mse`, and the prediction limits
@@ -252,7 +253,7 @@ class Fit:
         how = prediction.PredictOptions(
             linear, exact, method, neighbors, sweeps, seed, chosen, parameter_error
         )
-        with self._doing("predicting"):
+        with self._doing("predicting", chosen):
             return prediction.predict(self._state, table, level, exceed, how)
 
     def predict_total(
@@ -467,9 +468,13 @@ class Fit:
             return draws.simulate(self._state, n, table, conditional, exact, sweeps, seed)
 
     @contextmanager
-    def _doing(self, activity: str) -> Iterator[None]:
-        """Run a block in double precision, with `activity` on the progress line if it is slow."""
-        with double_precision(), doing(activity, self._state.setup.options.progress):
+    def _doing(self, activity: str, devices: Devices | None = None) -> Iterator[None]:
+        """Run a block in double precision, with `activity` on the progress line if it is slow.
+
+        It runs on `devices`, or else on those that the fit was given.
+        """
+        options = self._state.setup.options
+        with working_on(devices or options.devices), doing(activity, options.progress):
             yield
 
     def __repr__(self) -> str:

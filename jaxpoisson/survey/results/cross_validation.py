@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxpoisson.arrays import choose, double_precision, require_level, require_whole
+from jaxpoisson.arrays import choose, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.folds import SCHEMES, future
 from jaxpoisson.inference.likelihoods.estimators import INDEPENDENCE
@@ -21,6 +21,7 @@ from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.moments import unconditioned
+from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.runtime.progress import doing, with_progress_bar
 from jaxpoisson.survey.data.columns import MOST_COUNT, require_complete
 from jaxpoisson.survey.data.model_frame import ModelFrame
@@ -182,7 +183,7 @@ class FoldPlan:
         setup, rng = state.setup, np.random.default_rng(self.seed)
         counts, position = setup.in_table_order(state.counts), np.argsort(setup.order)
         faults, parts = _Faults(), []
-        with double_precision(), doing(name, self.progress):
+        with working_on(setup.options.devices), doing(name, self.progress):
             for label, rows in with_progress_bar(self.folds.items(), name, len(self.folds), "fold"):
                 rows = rows[np.argsort(position[rows])]
                 predicted = pd.DataFrame()

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from jaxpoisson.arrays import double_precision
 from jaxpoisson.inference.uncertainty.curvature import interval
+from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import bias_of
 from jaxpoisson.survey.results.group_terms import group_parameters
@@ -61,7 +61,7 @@ def confidence_intervals(state: FitState, level: float) -> pd.DataFrame:
     }
     for name, (lower, upper) in ends.items():
         if domains[name].kinked and errors[name] > 0:
-            with double_precision():
+            with working_on(state.setup.options.devices):
                 bias = bias_of(state, name)
             ends[name] = max(lower - max(bias, 0), domains[name].lower), upper
     ends |= {name: found.interval for name, found in group_parameters(state, level).items()}
