@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
 
+from jaxpoisson.arrays import default_device
+
 _ROOT = Path("/")
 # The file that holds a Linux control group's memory limit, for each type of file system.
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
@@ -23,26 +25,34 @@ def memory_limit() -> int:
     return min([psutil.virtual_memory().total, *limits])
 
 
-def require_memory(n_bytes: float, request: str, remedy: str) -> None:
+def require_memory(n_bytes: float, request: str, remedy: str, on_device: bool = False) -> None:
     """Raise a ValueError if `n_bytes` is more memory than this process may use.
 
     The message begins with `request`, which names what needs the memory, and ends with `remedy`.
+    `on_device` says that the arrays will lie on JAX's default device. The limit is then that
+    device's own, if it reports one.
     """
-    if n_bytes > memory_limit():
+    limit, owner = memory_limit(), "this process may use"
+    if on_device and (of_device := (default_device().memory_stats() or {}).get("bytes_limit")):
+        limit, owner = of_device, f"the device ({default_device().device_kind}) offers"
+    if n_bytes > limit:
         raise ValueError(
-            f"{request} would need about {_size(n_bytes)} of memory, and this process may use "
-            f"{_size(memory_limit())}. {remedy}"
+            f"{request} would need about {_size(n_bytes)} of memory, and {owner} {_size(limit)}. "
+            f"{remedy}"
         )
 
 
-def require_dense(n: int, purpose: str, remedy: str, copies: int = 5) -> None:
+def require_dense(
+    n: int, purpose: str, remedy: str, copies: int = 5, on_device: bool = True
+) -> None:
     """Raise a ValueError unless `copies` float64 matrices of shape (n, n) fit in memory.
 
     The message says that the matrix is for `purpose`, and ends with `remedy`. Sizes up to 1,000
-    always pass.
+    always pass. The matrices lie on JAX's default device, unless `on_device` is False.
     """
     if n > 1000:
-        require_memory(8 * copies * n**2, f"The {n:,} × {n:,} matrix for {purpose}", remedy)
+        request = f"The {n:,} × {n:,} matrix for {purpose}"
+        require_memory(8 * copies * n**2, request, remedy, on_device)
 
 
 def _limit_files() -> Iterator[Path]:

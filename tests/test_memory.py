@@ -102,3 +102,15 @@ def test_the_refusal_gives_both_sizes(needed, shown, plant):
     memory.require_memory(GIB // 2, "It", "Ask for less.")
     with pytest.raises(ValueError, match=f"{shown} of memory, and this process may use 512 MiB"):
         memory.require_memory(needed, "It", "Ask for less.")
+
+
+@pytest.mark.parametrize("report", [None, {}, {"bytes_limit": 2 * GIB}])
+def test_arrays_on_a_device_have_its_limit_if_it_reports_one(report, plant, monkeypatch):
+    card = SimpleNamespace(device_kind="Some GPU", memory_stats=lambda: report)
+    monkeypatch.setattr(memory, "default_device", lambda: card)
+    plant({})
+    memory.require_memory(3 * GIB, "It", "Ask for less.")
+    memory.require_dense(10_000, "a graph", "Ask for less.", on_device=False)
+    size, limit = (10_000, r"\(Some GPU\) offers 2 GiB") if report else (50_000, "may use 64 GiB")
+    with pytest.raises(ValueError, match=limit):
+        memory.require_dense(size, "kriging", "Ask for less.")

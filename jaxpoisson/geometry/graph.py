@@ -90,7 +90,9 @@ def _weights(adjacency: Any) -> tuple[tuple[Hashable, ...], np.ndarray]:
     Raise unless the matrix is square, symmetric, finite and non-negative, with a zero diagonal.
     """
     size = len(adjacency) if hasattr(adjacency, "keys") else np.shape(adjacency)[0]
-    require_dense(size, "a graph", "Use the areas' centres as coordinates instead.")
+    require_dense(
+        size, "a graph", "Use the areas' centres as coordinates instead.", on_device=False
+    )
     if isinstance(adjacency, Mapping):
         labels = tuple(adjacency)
         number = {label: k for k, label in enumerate(labels)}

@@ -58,7 +58,9 @@ class PatchworkSampler(Sampler):
         dimension = points.shape[1] - isinstance(sites.metric, Chordal)
         members, sources, used = _layout(points, _BEYOND_THE_PLANE if dimension > 2 else 1)
         request = f"Simulating {len(sites):,} sites"
-        require_memory(5 * members.size * sources.shape[1], request, "Simulate fewer sites.")
+        require_memory(
+            5 * members.size * sources.shape[1], request, "Simulate fewer sites.", on_device=True
+        )
         n_groups = int(np.clip(len(members) // _GROUP_PATCHES, 1, _MOST_GROUPS))
         arrays = jax.tree.map(np.asarray, (kernel, nugget))
 

@@ -91,7 +91,9 @@ class ConditionalSampler:
         values = n_fields * CHAINS * size
         kept = next((k for k in _KEPT if k * values <= _STATE_VALUES), _KEPT[-1])
         request = f"conditional simulation from {n:,} sites with {n_fields:,} Gaussian fields"
-        require_memory(8 * (kept + 8) * values, request, "Pass exact=False to a fit's methods.")
+        require_memory(
+            8 * (kept + 8) * values, request, "Pass exact=False to a fit's methods.", on_device=True
+        )
 
         near = _neighbors(observed, method, neighbors)
         self._fields = [
