@@ -5,7 +5,7 @@ from math import ceil, prod
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import HostOrDevice, floats, require, require_rate
@@ -17,6 +17,9 @@ from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.special.loops import map_rows
+
+_BATCHES_TOGETHER = 8  # the batches, each of up to 128 MiB, that an accelerator draws at once
 
 
 def simulate(
@@ -76,7 +79,7 @@ def sample_size(sample_shape: int | tuple[int, ...], n_sites: int) -> tuple[tupl
         raise ValueError(f"sample_shape must hold whole numbers from 0 up; got {sample_shape}.")
     size = prod(shape)
     request = f"{size:,} replicates of {n_sites:,} sites"
-    require_memory(8 * size * n_sites, request, "Simulate them in batches.")
+    require_memory(8 * size * n_sites, request, "Simulate them in batches.", on_device=True)
     return shape, size
 
 
@@ -107,5 +110,6 @@ def draw(
     """
     groups = ceil(size / max(samplers[0].batch // 2, 1))
     group = ceil(size / groups)
-    draws = lax.map(lambda k: field.draw(k, rate, samplers, group), jax.random.split(key, groups))
+    keys = jax.random.split(key, groups)
+    draws = map_rows(lambda k: field.draw(k, rate, samplers, group), keys, _BATCHES_TOGETHER)
     return draws.reshape(groups * group, -1)[:size]

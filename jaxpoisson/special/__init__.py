@@ -4,6 +4,7 @@ They work element by element on arrays. Read `differentiable.py` first: it shows
 contains a loop supplies its own derivatives. The other tools are:
 
 - `elementwise.py`: loops over blocks, so that each element costs only the work that it needs.
+- `loops.py`: loops and branches that spare an accelerator its waits for the host.
 - `elementary.py`: exp, log, arctan, sine and cosine in arithmetic that XLA can vectorise.
 - `complex.py`: complex arithmetic on pairs of real arrays, for the contour integrals.
 

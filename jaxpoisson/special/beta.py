@@ -8,13 +8,15 @@ smaller tail to a point probability. That form stays stable as the shape grows w
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpoisson.arrays import Scalar, floats
 from jaxpoisson.special.differentiable import differentiable, forward_partials
 from jaxpoisson.special.elementwise import Arrays, in_blocks
+from jaxpoisson.special.loops import until_done
 
 _BLOCK = 512  # elements that share one loop, and so wait for the slowest of them
+_STEPS = 48  # terms between two tests on an accelerator, which are enough for most counts
 
 
 def count_tails(count: Array, rate: Array, shape: Scalar, log_next: Array) -> tuple[Array, Array]:
@@ -87,17 +89,17 @@ def _fraction(count: Array, lower: Array, rate: Array, shape: Array) -> Array:
         return factor * ((b - n) * x), denominator, factor * (jnp.maximum(jnp.abs(b - n), 0.5) * x)
 
     def advance(state: Arrays) -> Arrays:
+        # The last change of the total, and the bound on its size, are carried times `ratio`.
         n, ratio, change, bound, total = state
         numerator, denominator, size = terms(n)
-        new = 1 / (denominator + numerator * ratio)
-        change = change * (-numerator * ratio * new)
-        return n + 1, new, change, bound * jnp.abs(size * ratio * new), total + change
+        ratio = 1 / (denominator + numerator * ratio)
+        change, bound = change * numerator * ratio, bound * jnp.abs(size * ratio)
+        return n + 1, ratio, -change * ratio, bound * jnp.abs(ratio), total + change
 
     def unfinished(state: Arrays) -> Array:
-        return jnp.any(state[3] > jnp.finfo(x.dtype).eps * state[4])
+        _, ratio, _, bound, total = state
+        return jnp.any(bound > jnp.finfo(x.dtype).eps * jnp.abs(ratio) * total)
 
-    one = jnp.ones((), x.dtype)
-    numerator, denominator, size = terms(one)
-    first = a / (a + 1) * level + numerator / denominator
-    start: Arrays = 2 * one, 1 / denominator, numerator / denominator, size / denominator, first
-    return jnp.log(lax.while_loop(unfinished, advance, start)[4])
+    ones = jnp.ones_like(x)
+    start: Arrays = jnp.ones((), x.dtype), 0 * ones, ones, ones, a / (a + 1) * level
+    return jnp.log(until_done(unfinished, advance, start, _STEPS)[4])

@@ -13,10 +13,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import PyTree, on_cpu
+from jaxpoisson.special.loops import unless_spared
 
 Arrays = tuple[Array, ...]
 
 _ACCELERATOR_WIDENING = 256  # how many times longer a block is on an accelerator than on a CPU
+_GATHERED_WIDENING = 2048  # that factor for blocks of chosen elements, as each costs a wait
 
 
 def evaluate_where(
@@ -29,7 +31,7 @@ def evaluate_where(
     the cost follows their number.
     """
     size = mask.size
-    block = _block_size(size, block)
+    block = _block_size(size, block, _GATHERED_WIDENING)
 
     def pack_and_run() -> Arrays:
         chosen, rank = packed(mask)
@@ -46,7 +48,7 @@ def evaluate_where(
 
         return _for_blocks(count, block, step, otherwise)
 
-    return lax.cond(jnp.any(mask), pack_and_run, lambda: otherwise)
+    return unless_spared(jnp.any(mask), pack_and_run, lambda: otherwise)
 
 
 def packed(mask: Array) -> tuple[Array, Array]:
@@ -71,14 +73,15 @@ def in_steps(
     """Apply `function` to the first `count` entries of padded arrays, `step` entries at a time.
 
     The shapes are fixed and `count` may be traced, so one compiled loop serves every count, at a
-    cost that follows the count. The last step is evaluated whole, even where it passes `count`.
+    cost that follows the count. The last step is evaluated whole, even where it passes `count`. An
+    accelerator takes arrays that fit in one step without a loop.
 
     Args:
         function: Takes a slice of each of `args`, and returns a pytree of arrays that have `step`
             entries along `axis`.
-        args: Arrays, or pytrees of arrays, whose last axes have one length of at least `step`. They
-            are sliced along that axis. Pass `(jnp.arange(length),)` for a function of the entries'
-            numbers.
+        args: Arrays, or pytrees of arrays, whose last axes have one length, which on a CPU is at
+            least `step`. They are sliced along that axis. Pass `(jnp.arange(length),)` for a
+            function of the entries' numbers.
         count: The number of entries in use.
         step: The number of entries in a slice.
         axis: The axis of each result along which the steps are joined.
@@ -87,6 +90,10 @@ def in_steps(
     Returns:
         The pytree that `function` returns, with the full padded length along `axis`.
     """
+
+    length = jax.tree.leaves(args)[0].shape[-1]
+    if step >= length and not on_cpu():
+        return function(*args)
 
     def evaluate(start: Array) -> PyTree:
         # A last step that would run past the end is moved back, and overlaps the one before.
@@ -99,7 +106,7 @@ def in_steps(
 
     def zeros_at_full_length(part: jax.ShapeDtypeStruct) -> Array:
         shape = list(part.shape)
-        shape[axis] = jax.tree.leaves(args)[0].shape[-1]
+        shape[axis] = length
         return jnp.zeros(shape, part.dtype)
 
     def advance(k: Array, results: PyTree) -> PyTree:
@@ -122,13 +129,15 @@ def in_steps(
 def evaluate_first(
     count: Array, function: Callable[..., Arrays], args: Arrays, otherwise: Arrays, block: int
 ) -> Arrays:
-    """Return `function(*args)` for the first `count` elements of flat arrays, then `otherwise`.
+    """Return `function(*args)` for the first `count` elements of flat arrays.
 
-    The elements are evaluated in steps of `block` on a CPU, and of more on an accelerator. A loop
-    inside `function` then waits only for the slowest element of one step. The last step is
-    evaluated whole, so a few elements past `count` may hold the function's values too.
+    A CPU evaluates them in steps of `block`, so that a loop inside `function` waits only for the
+    slowest element of one step. An accelerator evaluates the whole arrays at once. So the elements
+    past `count` hold either the function's values or those of `otherwise`.
     """
-    return in_steps(function, args, count, _block_size(args[0].size, block), otherwise=otherwise)
+    if not on_cpu():
+        return function(*args)
+    return in_steps(function, args, count, min(args[0].size, block), otherwise=otherwise)
 
 
 def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:
@@ -156,12 +165,12 @@ def _for_blocks(count: Array, block: int, step: Callable[..., Arrays], start: Ar
     return lax.fori_loop(jnp.int32(0), blocks, step, start)
 
 
-def _block_size(size: int, block: int) -> int:
+def _block_size(size: int, block: int, widening: int = _ACCELERATOR_WIDENING) -> int:
     """Return the length of a block on the current device, given the length `block` for a CPU.
 
-    On an accelerator it is 256 times as long. It never exceeds `size`, the number of elements.
+    On an accelerator it is `widening` times as long. It never exceeds the `size` of the arrays.
     """
-    return min(size, block if on_cpu() else block * _ACCELERATOR_WIDENING)
+    return min(size, block if on_cpu() else block * widening)
 
 
 def gather(array: Array, index: Array) -> Array:

@@ -8,11 +8,13 @@ Every use here has v = u y. The terms tₛ of total degree s are positive, and f
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpoisson.special.elementwise import Arrays
+from jaxpoisson.special.loops import until_done
 
 _UNROLL = 4  # terms between two tests of convergence
+_STEPS = 16  # how many times as many terms an accelerator takes between two tests
 
 
 def is_short(b: Array, c: Array, u: Array, y: Array) -> Array:
@@ -63,5 +65,5 @@ def humbert_series(b: Array, c: Array, u: Array, y: Array) -> Arrays:
 
     t, g = (y + b) * over_c, (y + (b - 1)) * over_c
     start: Arrays = (jnp.ones((), u.dtype), t, g, t, t, jnp.zeros_like(t))
-    *_, total, by_degree, by_c = lax.while_loop(unfinished, advance, start)
+    *_, total, by_degree, by_c = until_done(unfinished, advance, start, _STEPS)
     return u * total, by_degree, u_c * (1 + u * by_c)

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxpoisson.special.complex import Complex
 from jaxpoisson.special.elementary import exp_of, stored
 from jaxpoisson.special.elementwise import Arrays
+from jaxpoisson.special.loops import unless_spared
 
 _BISECTIONS = 20  # steps of the search for the saddle point
 
@@ -165,7 +166,7 @@ def log_conditional(n: Array, m: Array, g: Array, k: Array, q: Array, a: Array) 
             return whole.real, whole.imag, *squares
 
         plain = term.real, term.imag, jnp.zeros_like(q), jnp.zeros_like(q)
-        real, imag, by_pole, by_r = lax.cond(jnp.any(n == m), with_factors, lambda: plain)
+        real, imag, by_pole, by_r = unless_spared(jnp.any(n == m), with_factors, lambda: plain)
         total, by_g, by_k, by_q, by_a = nodes.integrals(f, Complex(real, imag))
         return [total, by_g - f.k * by_pole, by_k + f.g * by_pole, by_q - by_r, by_a]
 
@@ -290,7 +291,7 @@ class _Nodes:
             return term.real, term.imag
 
         has_counts = jnp.any(f.m + f.b > 1)
-        term = lax.cond(has_counts, with_all_logs, for_zeros) if f.c else with_all_logs()
+        term = unless_spared(has_counts, with_all_logs, for_zeros) if f.c else with_all_logs()
         return _Nodes(
             e,
             (zeta + 1) * w[None],
@@ -328,4 +329,4 @@ def _integrate(terms: Complex) -> Array:
     The contour is symmetric about the real axis, so this gives the whole integral from its upper
     half.
     """
-    return jnp.ones(_NODES, terms.imag.dtype) @ terms.imag
+    return jnp.matmul(jnp.ones(_NODES, terms.imag.dtype), terms.imag, precision="highest")

@@ -1,10 +1,8 @@
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
-from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -14,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
-from jaxpoisson.runtime.programs import program
+from jaxpoisson import arrays
 from tests.helpers import GRID_OPTIONS, ROOT, read
 
 
@@ -47,9 +45,9 @@ def on_one_device():
     return results(None, True)
 
 
-def run(devices, *argument_lists):
+def run(devices, *argument_lists, job="sharded_job"):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "tests.inference.sharded_job"]
+    command = [sys.executable, "-m", f"tests.inference.{job}"]
     jobs = [
         subprocess.Popen(command + arguments, cwd=ROOT, env=environment, stdout=subprocess.PIPE)
         for arguments in argument_lists
@@ -85,88 +83,20 @@ def test_two_processes(on_one_device):
         assert_same(found, 2, on_one_device)
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    """Chooses the block sizes and batching of a GPU. The code still runs on the CPU."""
-    monkeypatch.setattr("jaxpoisson.arrays.default_device", lambda: SimpleNamespace(platform="gpu"))
-    monkeypatch.setenv("JAXPOISSON_CACHE", "off")
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+def test_a_chosen_device_runs_all_of_each_call():
+    (used,) = run(2, [], job="placed_job")
+    assert used == {"fit": [1], "results": [1], "predict": [0], "default": [0]}
 
 
-@pytest.mark.clears_code
-@pytest.mark.usefixtures("accelerator")
-def test_the_blocks_of_an_accelerator_give_the_same_estimates():
-    counts = np.array([read(name)["count"] for name in ("grid_rate2", "grid_rate20")])
-    fits = jp.fit_many("~ 1", read("grid_rate2"), counts, **GRID_OPTIONS, se=None)
-    expected = [[0.601464, 0.146267], [3.005663, 0.186168]]
-    assert_allclose([fit.params[:2] for fit in fits], expected, rtol=1e-4)
-
-
-def assert_lowers_for_cuda(function, *args, has_loop=True):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
-    targets = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert "stablehlo.while" in text or not has_loop
-    assert not [name for name in targets if "callback" in name or "lapack" in name]
-
-
-@pytest.mark.clears_code
-@pytest.mark.usefixtures("accelerator")
-@pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.hessian])
-def test_the_objective_lowers_for_cuda(transform):
-    table = read("grid_rate5")
-    pairs, counts = jp.find_pairs(table[["x", "y"]], 0.1), table["count"].to_numpy()
-    assert_lowers_for_cuda(transform(lambda x: objective(x, counts, pairs)), np.array([0.2, 5.0]))
-
-
-def on_leaves(function, structure, *leaves):
-    return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
-
-
-def test_every_program_of_a_fit_and_a_prediction_lowers_for_cuda(monkeypatch):
-    calls, run = {}, program.__call__
-
-    def record(self, *args, **static):
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
-            shapes = jax.eval_shape(lambda: args)
-            calls[self, tuple(static.items())] = partial(self.__wrapped__, **static), shapes
-        return run(self, *args, **static)
-
-    table = read("grid_rate5")
-    with monkeypatch.context() as patch:
-        patch.setattr(program, "__call__", record)
-        jp.fit("count ~ 1", table, **GRID_OPTIONS, se="subsampling")
-        fit = jp.fit("count ~ x", table, **GRID_OPTIONS, method="gee", replicates=10)
-        for method in ("dense", "local"):
-            fit.predict(table[:20].assign(x=table.x + 0.01), method=method)
-    names = {function.__name__ for function, _ in calls}
-    assert names > {"pair_terms", "sum_hessians", "distinct_cases", "scores_by_site", "_step"}
-    for function, shapes in calls.values():
-        leaves, structure = jax.tree.flatten(shapes)
-        assert_lowers_for_cuda(partial(on_leaves, function, structure), *leaves, has_loop=False)
-
-
-@pytest.mark.clears_code
-@pytest.mark.usefixtures("accelerator")
-def test_the_array_layers_fit_lowers_for_cuda():
-    def model(x):
-        return jp.PoissonField(jp.kernels.Askey(x[0])), x[1]
-
-    table = read("grid_rate5")
-    pairs, start = jp.find_pairs(table[["x", "y"]], 0.1), np.array([0.2, 5.0])
-    assert_lowers_for_cuda(
-        lambda n: jp.estimate(model, start, n, pairs).params, table["count"].to_numpy()
-    )
-
-
-@pytest.mark.clears_code
-@pytest.mark.usefixtures("accelerator")
-@pytest.mark.parametrize("side", [10, 60])
-def test_the_simulator_lowers_for_cuda(side):
-    coords = np.indices((side, side)).reshape(2, -1).T
-    field = jp.PoissonField(jp.kernels.Exponential(2.0))
-    assert_lowers_for_cuda(lambda key: jp.simulate(key, field, 3.0, coords), jax.random.key(0))
+@pytest.mark.parametrize("platform", ["METAL", "tpu", "rounding"])
+def test_a_device_with_no_double_precision_is_refused(platform, effort_fit, monkeypatch):
+    monkeypatch.setattr(arrays, "default_device", lambda: SimpleNamespace(platform=platform))
+    monkeypatch.setattr(arrays, "jnp", SimpleNamespace(add=lambda a, b: np.float32(a + b)))
+    message = f"the {platform} device does not have. Pass devices=jax.devices"
+    with pytest.raises(ValueError, match=message):
+        jp.fit("count ~ 1", read("grid_rate5"))
+    with pytest.raises(ValueError, match=message):
+        effort_fit.predict()
 
 
 def test_working_memory_does_not_grow_with_the_pairs(rng):

@@ -14,12 +14,14 @@ from jax.typing import DTypeLike
 from jaxpoisson.arrays import Scalar
 from jaxpoisson.fields.renewal.gamma_quantiles import change_gamma_shape
 from jaxpoisson.gaussian.samplers.base import Sampler
+from jaxpoisson.special.loops import until_done
 
 State = TypeVar("State")
 
 # The most squared Gaussian fields in one gamma field. More would change its correlation by less
 # than 0.001.
 MOST_SQUARES = 128
+_ROUNDS = 4  # the rounds of waiting times that an accelerator draws between two tests
 
 
 def max_rate(dtype: DTypeLike) -> float:
@@ -102,7 +104,7 @@ def count_arrivals(
         return state, clock, count
 
     start = state, jnp.zeros_like(horizon), jnp.zeros(horizon.shape, jnp.int32)
-    _, clock, count = lax.while_loop(lambda carry: jnp.any(carry[1] < horizon), one_round, start)
+    _, clock, count = until_done(lambda x: jnp.any(x[1] < horizon), one_round, start, _ROUNDS)
     return jnp.where(valid & ~jnp.isnan(clock), count, -1)
 
 

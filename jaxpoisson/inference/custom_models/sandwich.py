@@ -1,17 +1,18 @@
 """The sandwich covariance for any parameters."""
 
 from collections.abc import Callable
+from math import prod
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, is_traced, require_whole, take
+from jaxpoisson.arrays import PyTree, full_precision, is_traced, on_cpu, require_whole, take
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.custom_models.estimation import ModelFunction, checked_start, evaluate
@@ -26,10 +27,12 @@ from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.special.loops import map_rows
 
 Loss = Callable[[Array, PyTree], Array]
 
-_BATCH = 10  # simulated surveys whose gradients one call works out
+_BATCH = 10  # simulated surveys whose gradients one call works out on a CPU
+_COUNTS_TOGETHER = 2**17  # the simulated counts that an accelerator works on at once
 
 
 class Sandwich(NamedTuple):
@@ -67,7 +70,8 @@ def sandwich(
     H is the Hessian of the negative pairwise log-likelihood of `counts`. J is the covariance of its
     gradient over sets of counts simulated at `params`.
 
-    It runs under `jit` and `vmap`.
+    It runs under `jit` and `vmap`. Matrix products in `model` get full precision, unless they name
+    another.
 
     Args:
         key: A JAX random key.
@@ -98,7 +102,9 @@ def sandwich(
     point, unravel = ravel_pytree(free)
     loss = eqx.Partial(_loss, model, free, rest, pairs, covariates)
     with doing("working out standard errors", progress):
-        draws = simulate(key, *evaluate(model, params, covariates), pairs.sites, int(replicates))
+        with full_precision():
+            field, rate = evaluate(model, params, covariates)
+        draws = simulate(key, field, rate, pairs.sites, int(replicates))
         _, curvature, score_variance = gradient_hessian_variance(
             loss, point, jnp.asarray(counts, draws.dtype), draws
         )
@@ -143,30 +149,35 @@ def gradient_hessian_variance(
     """Return the gradient and Hessian of `loss(point, observed)`, and the gradient's variance J.
 
     J is the sample covariance of the gradient over the `simulated` data sets, whose arrays have a
-    row for each. With p parameters the shapes are (p,), (p, p) and (p, p). Outside `jit`, batches
-    of data sets are worked on in parallel.
+    row for each. With p parameters the shapes are (p,), (p, p) and (p, p). Outside `jit`, a CPU
+    works on batches of data sets in parallel.
     """
     if is_traced(loss, point, observed, simulated):  # a cache would keep the tracers of `loss`
         score_variance = variability(_gradients(loss, point, simulated))
         return *_with_hessian(loss, point, observed), score_variance
     replicates, gradients = len(jax.tree.leaves(simulated)[0]), eqx.filter_jit(_gradients)
+    batch = _BATCH if on_cpu() else replicates
 
     def of_batch(first: int) -> Array:
-        rows = np.minimum(first + np.arange(_BATCH), replicates - 1)
+        rows = np.minimum(first + np.arange(batch), replicates - 1)
         return jax.block_until_ready(gradients(loss, point, take(simulated, rows)))
 
     # The first batch compiles the program, and shows whether `loss` itself is being traced.
     first = of_batch(0)
-    others = (map if is_traced(first) else in_parallel)(of_batch, range(_BATCH, replicates, _BATCH))
+    others = (map if is_traced(first) else in_parallel)(of_batch, range(batch, replicates, batch))
     scores = jnp.concatenate([first, *others])
     return *eqx.filter_jit(_with_hessian)(loss, point, observed), variability(scores[:replicates])
 
 
+@full_precision()
 def _with_hessian(loss: Loss, point: Array, data: PyTree) -> tuple[Array, Array]:
     """Return the gradient and the Hessian of `loss(point, data)` in the vector `point`."""
     return hessian(lambda x: jax.grad(loss)(x, data), point)
 
 
+@full_precision()
 def _gradients(loss: Loss, point: Array, data_sets: PyTree) -> Array:
     """Return the gradient of `loss(point, data)` for each of `data_sets`, as (data sets, p)."""
-    return lax.map(lambda data: jax.grad(loss)(point, data), data_sets)
+    size = sum(prod(leaf.shape[1:]) for leaf in jax.tree.leaves(data_sets))
+    together = max(1, _COUNTS_TOGETHER // size)
+    return map_rows(lambda data: jax.grad(loss)(point, data), data_sets, together)

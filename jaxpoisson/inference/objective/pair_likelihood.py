@@ -7,8 +7,7 @@ there, passes each block through three programs, and reads back only the sums:
 2. `terms.pair_terms`, the costly one, differentiates each pair's term in its own few inputs.
 3. A program of `scores` carries those derivatives over to the estimates, and adds them up.
 
-The first and the last are small, so a new kernel or a large survey compiles little, and a new
-formula nothing.
+The first and the last are small, so a new kernel, a large survey or a long formula compiles little.
 """
 
 from collections.abc import Callable
@@ -26,11 +25,10 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.objective.problem import Problem, with_penalty
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.pairs import cases, scores
-from jaxpoisson.inference.pairs.blocks import Block, blocks_of, empty_like
+from jaxpoisson.inference.pairs.blocks import Block, block_length, blocks_of, empty_like
 from jaxpoisson.inference.pairs.inputs import Design, Survey, block_inputs
 from jaxpoisson.inference.pairs.sums import PairList
-from jaxpoisson.inference.pairs.terms import PAIRS, FieldStructure, TermInputs, pair_terms
-from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.inference.pairs.terms import FieldStructure, TermInputs, pair_terms
 from jaxpoisson.runtime.devices import collect, deal, replicate, rounds, side_by_side
 
 
@@ -87,6 +85,7 @@ class PairLikelihood:
         survey = Survey(design, pad_rows(counts.astype(float), size, 0), sites, kernel)
         self._survey: Survey = replicate(survey, self._devices)
         self._design = self._survey.design
+        self._width = scores.columns_for(model.n_coefficients, design)
         self.use_pairs(pairs)
 
     def __call__(self, estimates: np.ndarray) -> Evaluation:
@@ -95,14 +94,15 @@ class PairLikelihood:
         The sum is weighted as the pairs are. Where each pair's term is its true log-likelihood, the
         sum estimates the negative Hessian.
         """
-        value, gradient, products = self._sum(self._round_function(estimates, scores.sum_scores))
+        chain_rule = partial(scores.sum_scores, width=self._width)
+        value, gradient, products = self._sum(self._round_function(estimates, chain_rule))
         found = Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
         return with_penalty(found, estimates, self._precision)
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
         """Return the Hessian of the log-likelihood at `estimates`, by automatic differentiation."""
         m = 2 * len(self._design.membership) + 1 + self._n_own
-        chain_rule = partial(scores.sum_hessians, m=m, q=self._n_kernel)
+        chain_rule = partial(scores.sum_hessians, m=m, q=self._n_kernel, width=self._width)
         matrix = self._sum(self._round_function(estimates, chain_rule, order=2))
         matrix = (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
         return matrix if self._precision is None else matrix - self._precision
@@ -156,7 +156,8 @@ class PairLikelihood:
     def use_pairs(self, pairs: PairList) -> None:
         """Sum over `pairs` from now on: cut them into blocks, and copy those to the devices."""
         self._pairs, self.n_pairs, self._rounds = pairs, len(pairs.i), []
-        for pieces in rounds(blocks_of(pairs, self._family.costly), self._devices):
+        all_blocks = blocks_of(pairs, self._family.costly, block_length(self._n_sites))
+        for pieces in rounds(all_blocks, self._devices):
             spans, blocks = map(list, zip(*pieces, strict=True))
             blocks += [empty_like(blocks[0]) for _ in self._devices[len(blocks) :]]
             self._rounds.append(_Round(deal(blocks, self._devices), spans))
@@ -204,12 +205,11 @@ class PairLikelihood:
         """
         devices, block, labels = self._devices, one_round.block, self._pairs.kinds
         own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in one_round.spans]
-        padded = [pad_rows(x.astype(np.int32), chunk_length(PAIRS), -1) for x in own]
+        length = block_length(self._n_sites)
+        padded = [pad_rows(x.astype(np.int32), length, -1) for x in own]
         (inputs, kernel), kinds = self._inputs(parameters, block, 1), deal(padded, devices)
         total = deal([np.zeros((cases.SURVEYS, len(parameters)))], devices)
-        for start in range(
-            0, max(x.stop - x.start for x in one_round.spans), chunk_length(cases.RUN)
-        ):
+        for start in range(0, max(map(len, own)), length // cases.RUNS):
             for skipped in count():
                 position = np.array([start, skipped], np.int32)
                 found = cases.distinct_cases(surveys, block, kinds, inputs, position)

@@ -14,11 +14,10 @@ from jaxpoisson.inference.pairs.blocks import Block
 from jaxpoisson.inference.pairs.inputs import Design
 from jaxpoisson.inference.pairs.scores import Jacobian
 from jaxpoisson.inference.pairs.terms import TermInputs
-from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import gather, packed
 
-RUN = 96  # the number of pairs in a run, on a CPU
+RUNS = 160  # the number of runs in a full block, which on a CPU gives each 96 pairs
 SURVEYS = 512  # the number of simulated surveys in a batch
 _SLOTS = 32  # counts that differ by a multiple of this compete for one place in a table
 
@@ -30,8 +29,8 @@ class Cases(NamedTuple):
     """
 
     inputs: TermInputs  # a pair for each case, with two sites of its own
-    # With shape (RUN, SURVEYS), the column of `inputs` that stands for each pair in each survey, or
-    # −1 if its case is in another batch.
+    # With shape (pairs of the run, SURVEYS), the column of `inputs` that stands for each pair in
+    # each survey, or −1 if its case is in another batch.
     place: Array
     n_left: Array  # the number of cases in later batches, which is 0 or less after the last
 
@@ -43,8 +42,7 @@ def distinct_cases(
     """Return a batch of the distinct cases among a run of consecutive pairs in simulated surveys.
 
     A case is a pair's label in `kinds` together with its two counts, which fix its log-likelihood.
-    The run has `RUN` pairs on a CPU. Repeats are found by hashing, so a case may be listed more
-    than once, which costs only time.
+    Repeats are found by hashing, so a case may be listed more than once, which costs only time.
 
     Args:
         surveys: The simulated counts, with the shape (sites, SURVEYS).
@@ -52,7 +50,7 @@ def distinct_cases(
         kinds: A label for each pair of the block. Pairs with one label differ only in their counts.
         position: The first pair of the run, and how many batches of its cases to skip.
     """
-    (start, skipped), run = position, chunk_length(RUN)
+    (start, skipped), run = position, len(kinds) // RUNS
     ends, kinds, correlation = (_in_run(x, start) for x in (block.ends, kinds, inputs.correlation))
     counts = gather(surveys, gather(block.sites, ends))
     flat = counts.reshape(2, -1)
@@ -123,5 +121,5 @@ def add_cases(
 
 
 def _in_run(by_pair: Array, start: Array) -> Array:
-    """Return `by_pair[..., start : start + RUN]`, with a longer slice on an accelerator."""
-    return lax.dynamic_slice_in_dim(by_pair, start, chunk_length(RUN), by_pair.ndim - 1)
+    """Return the part of a block's array `by_pair` for the run that begins at the pair `start`."""
+    return lax.dynamic_slice_in_dim(by_pair, start, by_pair.shape[-1] // RUNS, by_pair.ndim - 1)

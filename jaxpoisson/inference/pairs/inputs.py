@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import HostOrDevice, capacity, pad_rows
+from jaxpoisson.arrays import HostOrDevice, capacity, on_cpu, pad_rows
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.inference.pairs.blocks import Block
 from jaxpoisson.inference.pairs.terms import TermInputs
-from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.differentiable import forward_jacobian
 from jaxpoisson.special.elementwise import gather, in_steps
@@ -25,8 +24,8 @@ from jaxpoisson.special.elementwise import gather, in_steps
 _SITE_CAPACITIES = (4096, 16384)
 _COLUMNS = 64  # the least number of columns to which the design is padded
 _COLUMNS_IF_LARGE = 4  # that number for a survey beyond the site capacities
-_SITE_STEP = 512  # sites whose predictors are evaluated at once
-_KERNEL_STEP = 3840  # pairs whose kernel values are evaluated at once
+_SITE_STEP = 512  # sites whose predictors are evaluated at once on a CPU
+_KERNEL_STEP = 3840  # pairs whose kernel values are evaluated at once on a CPU
 _COLUMN_STEP = 4  # columns of the design that one pass of a loop adds
 
 
@@ -54,9 +53,12 @@ class Design(NamedTuple):
     def predictors(self, coefficients: Array, sites: Array) -> Array:
         """Return the linear predictors at the sites numbered `sites`, with shape (k, len(sites)).
 
-        `coefficients` has shape (P,). The loop stops after the last column in use.
+        `coefficients` has shape (P,). A CPU loops over the columns, and stops after the last one in
+        use.
         """
         weights = self.membership * coefficients[None]
+        if not on_cpu():
+            return gather((weights @ self.matrix.T + self.offsets).T, sites).T
 
         def add_columns(n: Array, total: Array) -> Array:
             for column in range(_COLUMN_STEP):
@@ -126,7 +128,9 @@ def block_inputs(
         rows, slopes = forward_jacobian(first_order, of_kernel)
         return jnp.concatenate([rows, slopes[:, 1:].reshape(-1, rows.shape[1])])
 
-    n_sites, n_pairs = block.sizes
-    by_site = in_steps(some_sites, (block.sites,), n_sites, chunk_length(_SITE_STEP))
-    by_pair = in_steps(some_pairs, (block.ends,), n_pairs, chunk_length(_KERNEL_STEP))
+    if on_cpu():
+        by_site = in_steps(some_sites, (block.sites,), block.sizes[0], _SITE_STEP)
+        by_pair = in_steps(some_pairs, (block.ends,), block.sizes[1], _KERNEL_STEP)
+    else:  # the padding costs an accelerator less than the tests of two loops would
+        by_site, by_pair = some_sites(block.sites), some_pairs(block.ends)
     return TermInputs(of_field, by_site, block.ends, by_pair[0], block.sizes), by_pair[1:]

@@ -26,9 +26,8 @@ from jaxpoisson.special.elementwise import gather
 
 _STEP = 512  # pairs whose scores fit in a CPU's cache
 _PANEL = 16  # rows of a symmetric matrix that are worked out at once
-# A program has a branch for each of these numbers of columns, so that few coefficients cost little.
-_WIDTHS = (4, 16)
-_SEARCH_WIDTHS = (4, 16, 32)  # those of `sum_scores`, which runs at every step of a search
+# The sums are compiled for these numbers of columns, so that few coefficients cost little.
+_WIDTHS = (4, 16, 32)
 
 
 class Sums(NamedTuple):
@@ -92,13 +91,19 @@ class Jacobian(NamedTuple):
         return [rows * own[None] for rows in self.rows for own in self.membership]
 
 
+def columns_for(n_coefficients: int, design: Design) -> int:
+    """Return how many leading columns of the padded design the sums must take."""
+    columns = design.matrix.shape[1]
+    return min(next((width for width in _WIDTHS if n_coefficients <= width), columns), columns)
+
+
 @program
-def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sums:
+def sum_scores(design: Design, block: Block, terms: Array, kernel: Array, *, width: int) -> Sums:
     """Return a block's weighted sums of the pairs' log-likelihoods, scores and score products.
 
     The products are the outer products of each pair's score with itself. `terms` has each pair's
     log-likelihood and derivatives from `pair_terms`. `kernel` has the derivatives of its
-    correlation in the kernel's parameters.
+    correlation in the kernel's parameters. Only the design's first `width` columns are in use.
     """
 
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, _: Array) -> Sums:
@@ -106,18 +111,18 @@ def sum_scores(design: Design, block: Block, terms: Array, kernel: Array) -> Sum
         weighted = weight[:, None] * scores
         return Sums(weight @ terms[0], weighted.sum(axis=0), weighted.T @ scores)
 
-    return _sum_over_block(some_pairs, design, block, terms, kernel, len(kernel), _SEARCH_WIDTHS)
+    return _sum_over_block(some_pairs, design, block, terms, kernel, len(kernel), width)
 
 
 @program
 def sum_hessians(
-    design: Design, block: Block, terms: Array, kernel: Array, *, m: int, q: int
+    design: Design, block: Block, terms: Array, kernel: Array, *, m: int, q: int, width: int
 ) -> Array:
     """Return the Hessian of a block's weighted pairwise log-likelihood in all W parameters.
 
     The shape is (W, W). `terms` has each pair's log-likelihood, with first and second derivatives
     in its `m` inputs, from `pair_terms`. `kernel` has the first and second derivatives of its
-    correlation in the kernel's `q` parameters.
+    correlation in the kernel's `q` parameters. Only the design's first `width` columns are in use.
     """
 
     def some_pairs(jacobian: Jacobian, weight: Array, terms: Array, kernel: Array) -> Array:
@@ -134,7 +139,7 @@ def sum_hessians(
         of_scalars = of_scalars.at[:q, :q].add((kernel[q:] @ gradient[2 * k]).reshape(q, q))
         return jnp.block([[of_scalars, mixed], [mixed.T, of_coefficients]])
 
-    return _sum_over_block(some_pairs, design, block, terms, kernel, q)
+    return _sum_over_block(some_pairs, design, block, terms, kernel, q, width)
 
 
 @program
@@ -173,32 +178,24 @@ def _sum_over_block(
     terms: Array,
     kernel: Array,
     q: int,
-    narrower: tuple[int, ...] = _WIDTHS,
+    width: int,
 ) -> PyTree:
     """Add up `some_pairs(jacobian, weight, terms, kernel)` over a block, a few pairs at a time.
 
     `terms` has each pair's log-likelihood and derivatives. `kernel` has the derivatives of its
     correlation, of which the first `q` rows are first derivatives. The Jacobian is cut to the
-    fewest columns that hold those in use, among the numbers in `narrower` and the design's full
-    width. The results are padded back to the full width with zeros.
+    design's first `width` columns, and the results have entries for those alone.
     """
-    columns = design.matrix.shape[1]
-    widths = [*(width for width in narrower if width < columns), columns]
 
-    def with_columns(width: int) -> PyTree:
-        def at(n: Array) -> PyTree:
-            ends, weight, own_terms, slopes = _pairs_of_step(n, block, terms, kernel)
-            index = gather(block.sites, ends)
-            rows = design.matrix.at[index, :width].get(mode="promise_in_bounds")
-            jacobian = Jacobian(rows, design.membership[:, :width], slopes[:q])
-            return some_pairs(jacobian, weight, own_terms, slopes)
+    def at(n: Array | int) -> PyTree:
+        ends, weight, own_terms, slopes = _pairs_of_step(n, block, terms, kernel)
+        index = gather(block.sites, ends)
+        rows = design.matrix.at[index, :width].get(mode="promise_in_bounds")
+        jacobian = Jacobian(rows, design.membership[:, :width], slopes[:q])
+        return some_pairs(jacobian, weight, own_terms, slopes)
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, _n_steps(block)))
-        sums = lax.fori_loop(0, _n_steps(block), lambda n, total: _add(total, at(n)), zeros)
-        return jax.tree.map(lambda x: jnp.pad(x, (0, columns - width)), sums)
-
-    branch = (design.n_columns > jnp.array(widths)).sum()
-    return lax.switch(branch, [lambda width=width: with_columns(width) for width in widths])
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, _n_steps(block)))
+    return lax.fori_loop(0, _n_steps(block), lambda n, total: _add(total, at(n)), zeros)
 
 
 def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
@@ -218,18 +215,22 @@ def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
     return jnp.tril(lower) + jnp.tril(lower, -1).T
 
 
-def _n_steps(block: Block) -> Array:
-    """Return the number of chunks, of `_STEP` pairs on a CPU, that cover a block's real pairs."""
-    return -(-block.sizes[1] // chunk_length(_STEP))
+def _n_steps(block: Block) -> Array | int:
+    """Return the number of chunks, of `_STEP` pairs on a CPU, that cover a block's real pairs.
+
+    If one chunk holds the whole block, the number is known in advance, and a loop needs no test.
+    """
+    step = chunk_length(_STEP)
+    return 1 if step >= len(block.weight) else -(-block.sizes[1] // step)
 
 
-def _pairs_of_step(n: Array, block: Block, terms: Array, kernel: Array) -> list[Array]:
+def _pairs_of_step(n: Array | int, block: Block, terms: Array, kernel: Array) -> list[Array]:
     """Return chunk `n` of `block.ends`, `block.weight`, `terms` and `kernel`, along the pairs.
 
     A chunk has `_STEP` pairs on a CPU. The last two arrays are set to 0 for a pair of weight 0, as
     they need not be finite there.
     """
-    step = chunk_length(_STEP)
+    step = min(chunk_length(_STEP), len(block.weight))
     ends, weight, *derivatives = (
         lax.dynamic_slice_in_dim(x, n * step, step, x.ndim - 1)
         for x in (block.ends, block.weight, terms, kernel)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from math import ceil
 
 import jax
@@ -9,21 +10,24 @@ import numpy as np
 from jax import Array
 
 from jaxpoisson import dense_limits
-from jaxpoisson.arrays import double_precision, on_cpu
+from jaxpoisson.arrays import double_precision, on_cpu, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import without_kernel
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
 from jaxpoisson.gaussian.samplers.base import Sampler
-from jaxpoisson.gaussian.samplers.packed import PackedSampler, packed_places
+from jaxpoisson.gaussian.samplers.packed import PackedSampler, WidePackedSampler, packed_places
 from jaxpoisson.memory import require_memory
 from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.special.loops import map_rows
 
-# One call of the simulator draws several rows, and a row holds one survey or several side by side.
-_PACKED_ROWS = 4  # rows in a call on a CPU, where each waits for the slowest of them
-_MOST_ROWS = 50  # the most rows in any call
+# A batch is drawn from a seed of its own, so its size must not depend on the device. It has several
+# rows, and a row holds one survey or several side by side.
+_PACKED_ROWS = 4  # rows in a batch of surveys that lie side by side, which wait for the slowest
+_MOST_ROWS = 50  # the most rows in any batch
+_BATCHES_TOGETHER = 16  # the batches of such surveys that an accelerator draws in one call
 _GRADES = 8  # classes into which the sites are sorted, for each factor of e in their rates
 _BATCH_VALUES = 2**21  # counts held at once
 _AFFORDABLE = 1e9  # the most work for a simulated sandwich, in draws of one normal deviate
@@ -40,7 +44,7 @@ def simulated_batches(
 
     A survey is one draw of the counts at all sites of `model`. `factors` has shape
     (replicates, sites), and multiplies the rates of each survey. The `devices` share the batches,
-    and the draws do not depend on their number.
+    and the draws depend neither on their number nor on their kind.
     """
     rate = np.broadcast_to(np.asarray(model.rate, float), len(model.sites))
     require_simulable(rate)
@@ -63,10 +67,17 @@ def simulated_batches(
         )
         return np.random.SeedSequence([seed % 2**64, first]).generate_state(2), rates
 
-    def simulate(item: tuple[Array, Array]) -> Array:
+    together = 1 if on_cpu() or len(rate) > dense_limits.SIMULATION else _BATCHES_TOGETHER
+
+    def stacked(start: int) -> list[np.ndarray]:
+        columns = zip(*map(inputs, firsts[start : start + together]), strict=True)
+        return [pad_rows(np.stack(column), together, 0) for column in columns]
+
+    def simulate(item: list[Array]) -> Array:
         return _draw(*item, *shared, size=rows)
 
-    results = share_out(simulate, map(inputs, firsts), devices)
+    calls = map(stacked, range(0, len(firsts), together))
+    results = chain.from_iterable(share_out(simulate, calls, devices))
     for first in firsts:
         with double_precision():  # which must not stay in force while the caller has a batch
             packed = next(results)
@@ -98,14 +109,14 @@ def simulated_counts(
 
 
 def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...], np.ndarray, int]:
-    """Choose how the surveys are laid out in a call of the simulator.
+    """Choose how the surveys are laid out in a batch of the simulator.
 
     Surveys of up to 5,000 sites are packed side by side into rows of one fixed length, so that the
     same compiled code serves them all. A larger survey has a row to itself.
 
     Returns:
         The samplers of the Gaussian fields; the position of each site in a row of their draws, with
-        shape (surveys in a row, sites); and the number of rows in a call.
+        shape (surveys in a row, sites); and the number of rows in a batch.
     """
     field, sites, n = model.field, model.sites.relative_to(model.sites), len(model.sites)
     if n > dense_limits.SIMULATION:
@@ -115,15 +126,12 @@ def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...],
     # High rates come first, since the sampler can skip the sites after the last unfinished one.
     # The rates are graded coarsely, so that rounding does not change the order and the draws.
     order = np.argsort(-np.floor(_GRADES * np.log1p(rate)), kind="stable")
+    sampler_of = PackedSampler.of if on_cpu() else WidePackedSampler.of
     samplers = tuple(
-        PackedSampler.of(field.kernel, float(nugget), sites.select(order))
+        sampler_of(field.kernel, float(nugget), sites.select(order))
         for nugget in field.gaussian_nuggets()
     )
-    return (
-        samplers,
-        packed_places(n)[:, np.argsort(order)],
-        _PACKED_ROWS if on_cpu() else _MOST_ROWS,
-    )
+    return samplers, packed_places(n)[:, np.argsort(order)], _PACKED_ROWS
 
 
 def _at_places(field: CountField, places: np.ndarray, size: int) -> CountField:
@@ -141,10 +149,18 @@ def _at_places(field: CountField, places: np.ndarray, size: int) -> CountField:
 
 @program
 def _draw(
-    seed: Array, rate: Array, field: CountField, samplers: tuple[Sampler, ...], *, size: int
+    seeds: Array, rates: Array, field: CountField, samplers: tuple[Sampler, ...], *, size: int
 ) -> Array:
-    """Return `size` rows of counts simulated from the field, with `seed` as a random key's data."""
-    return field.draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), rate, samplers, size)
+    """Return batches of counts simulated from the field, with shape (batches, size, places).
+
+    Each batch has a row of `rates`, and a row of `seeds` as the data of its random key.
+    """
+
+    def one_batch(row: tuple[Array, Array]) -> Array:
+        key = jax.random.wrap_key_data(row[0], impl="threefry2x32")
+        return field.draw(key, row[1], samplers, size)
+
+    return map_rows(one_batch, (seeds, rates), len(seeds))
 
 
 def simulation_is_affordable(

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import is_traced, on_cpu
+from jaxpoisson.arrays import is_traced
 from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.kriging.problem import KrigingProblem, factorise, kriging_terms
 from jaxpoisson.prediction.neighbors import neighbor_search
+from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.special.loops import map_rows
 
-_ENTRIES = 2**16  # the most entries in a batch of the neighbours' covariance matrices
+_ENTRIES = 2**16  # the most entries in a batch of the neighbours' covariance matrices, on a CPU
 _QUERY = 2**14  # the number of new sites whose neighbours are searched for and held at once
 
 
@@ -29,7 +31,7 @@ def krige_local(problem: KrigingProblem, neighbors: int) -> tuple[Array, Array]:
     require_dense(neighbors, "local kriging", "Use fewer neighbors.")
     nearest = neighbor_search(problem.field.kernel, problem.sites, problem.new_sites)
 
-    batch = max(1, min(_ENTRIES // neighbors**2, size))
+    batch = max(1, min(chunk_length(_ENTRIES) // neighbors**2, size))
     width = ceil(min(size, _QUERY) / batch) * batch
     problem = jax.tree.map(jnp.asarray, problem)
 
@@ -63,7 +65,7 @@ def _krige(problem: KrigingProblem, index: Array, near: Array) -> Array:
         systems = jax.vmap(system)(index, near)
         # A CPU solves one system at a time, because JAX's batched calls of LAPACK can deadlock when
         # several threads make them at once.
-        adjustment, explained = lax.map(solve, systems) if on_cpu() else jax.vmap(solve)(systems)
+        adjustment, explained = map_rows(solve, systems, len(index))
         return problem.predictions(index, adjustment[:, 0], explained[:, 0])
 
     mean, mse = lax.map(lambda batch: one_batch(*batch), (index, near))

@@ -1,0 +1,56 @@
+"""Loops and branches that suit the device on which they run.
+
+On a CPU a test costs nothing, so a loop stops as soon as it can and a branch skips what it may. An
+accelerator must copy the outcome of each test to the host and wait for it, which takes as long as
+several steps on a million numbers. A loop of fixed length needs no such wait.
+"""
+
+from collections.abc import Callable
+from math import ceil
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpoisson.arrays import PyTree, on_cpu
+
+T = TypeVar("T")
+
+
+def until_done(
+    unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T, steps: int
+) -> T:
+    """Repeat `state = advance(state)` from `start` while `unfinished(state)`, and return the state.
+
+    A CPU tests after every step, and an accelerator after every `steps` of them. So steps beyond
+    the last one that is needed must do no harm.
+    """
+
+    def several_steps(state: T) -> T:
+        return lax.fori_loop(0, steps, lambda _, state: advance(state), state)
+
+    return lax.while_loop(unfinished, advance if on_cpu() else several_steps, start)
+
+
+def unless_spared(needed: Array, general: Callable[[], T], quick: Callable[[], T]) -> T:
+    """Return `general()`, for which a CPU takes `quick()` if the scalar `needed` is false.
+
+    Both must then give the same result. An accelerator always takes the general way.
+    """
+    return lax.cond(needed, general, quick) if on_cpu() else general()
+
+
+def map_rows(function: Callable[[PyTree], T], rows: PyTree, together: int) -> T:
+    """Return `function` of each row of the arrays `rows`, with the results stacked.
+
+    A CPU takes one row at a time, which keeps its work in the cache. An accelerator takes up to
+    `together` at once, so that they share each loop within `function`.
+    """
+    if on_cpu():
+        return lax.map(function, rows)
+    n = len(jax.tree.leaves(rows)[0])
+    batches = ceil(n / together)
+    index = jnp.minimum(jnp.arange(batches * ceil(n / batches)), n - 1).reshape(batches, -1)
+    found = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], rows))
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:n], found)
