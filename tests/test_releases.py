@@ -9,14 +9,17 @@ from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
 from jaxpoisson.survey.saving.header import VERSION
-from tests import first_release, second_release
+from tests import first_release, second_release, third_release
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.compile_bound
+
 DATA = ROOT / "tests" / "data"
-PROGRAMS = {"first": first_release, "second": second_release}
+PROGRAMS = {"first": first_release, "second": second_release, "third": third_release}
 THEN = {name: json.loads((DATA / f"{name}_release.json").read_text("utf-8")) for name in PROGRAMS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "part"), [(name, part) for name in PROGRAMS for part in PROGRAMS[name].PARTS]
 )
@@ -43,6 +46,7 @@ def test_its_arguments_keep_their_places_and_defaults(release):
     assert [name for name in added if now[name][1] is None] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_each_saved_format_opens_whole(version):
     path = DATA / f"format_{version}.fit"
