@@ -2,15 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
+PYTEST = $(BIN)/python -m pytest -q -n $(WORKERS)
 
-.PHONY: demo test lint docs examples notebooks benchmark study
+.PHONY: demo test test-slow test-all lint docs examples notebooks benchmark study
 
 demo: $(VENV)/.package
 	$(BIN)/jaxpoisson demo
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n $(WORKERS) -m "not accuracy"
-	XLA_FLAGS= $(BIN)/python -m pytest -q -n $(WORKERS) -m accuracy
+	$(PYTEST)
+
+# The tests that mostly compile are quicker with XLA's optimiser off.
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m "slow and (accuracy or not compile_bound)"
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(PYTEST) -m "slow and compile_bound and not accuracy"
+
+test-all: test test-slow
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

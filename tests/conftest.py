@@ -1,17 +1,7 @@
 import gc
 import os
 import re
-from importlib.metadata import version
 from pathlib import Path
-
-# Most of the suite's time is compilation, which these flags shorten. XLA aborts on a flag that it
-# does not know, so they are set only for the releases that have them. `make test` runs the accuracy
-# tests with XLA_FLAGS empty, which is kept.
-if version("jaxlib").startswith(("0.10.", "0.12.")):
-    quick = "--xla_backend_optimization_level=0"
-    if version("jaxlib").startswith("0.10."):
-        quick += " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", quick)
 
 # The suite's workers fill the cores already, and BLAS's idle threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,6 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxpoisson as jp
+from jaxpoisson.runtime import cache
 
 gc.set_threshold(100_000)  # tracing makes many objects, which the collector would keep visiting
 matplotlib.use("agg")
@@ -36,12 +27,20 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilations(tmp_path_factory):
-    """Lets each worker, and the command in a process of its own, use what another has compiled."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
-    os.environ.setdefault("JAXPOISSON_CACHE", str(folder / "programs"))
+def kept_compilations(pytestconfig, tmp_path_factory):
+    """Keep compiled code for the other workers, for commands that tests run, and for later runs.
+
+    It lies in pytest's cache, which `--cache-clear` empties. Our programs have our own cache, and
+    whatever a test compiles with `jax.jit` has JAX's.
+    """
+    make = pytestconfig.cache.mkdir if hasattr(pytestconfig, "cache") else tmp_path_factory.mktemp
+    ours, jaxs = make("programs"), make("jitted")
+    ours.chmod(0o700)
+    cache.trim(jaxs, "*")
+    os.environ.setdefault("JAXPOISSON_CACHE", str(ours))
+    if cache.private_folder() is None:  # as for a clone outside a Windows profile
+        os.environ["JAXPOISSON_CACHE"] = "off"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(jaxs))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 

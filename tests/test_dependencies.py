@@ -38,6 +38,7 @@ def test_a_rename_in_formulaic_is_not_blamed_on_the_formula(monkeypatch):
         parse("count ~ a + never_parsed_before")
 
 
+@pytest.mark.slow
 def test_the_package_loads_without_the_names_that_jax_is_retiring():
     script = (
         "import equinox, jax.core, jax.extend.core, optax\n"

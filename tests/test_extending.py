@@ -16,7 +16,10 @@ from jaxpoisson.fields.latent import Ranks
 from jaxpoisson.fields.margins import Poisson
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.compile_bound
 
+
+@pytest.mark.slow
 def test_the_field_and_the_kernel_of_the_guide(tmp_path):
     guide, names = (ROOT / "docs" / "extending.md").read_text("utf-8"), {}
     code = "".join(example["code"] for example in EXAMPLE.finditer(guide))
@@ -68,6 +71,7 @@ class Independent(CountField):
         return Start(1.0, {}, 0.0)
 
 
+@pytest.mark.slow
 def test_the_former_names_of_the_hooks(monkeypatch):
     monkeypatch.setitem(FAMILIES["renewal"], "independent", Independent)
     trees, options = jp.datasets.lansing()[:80], {"family": "independent", "max_distance": np.inf}

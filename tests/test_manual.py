@@ -33,6 +33,7 @@ def agrees(found, shown):
     return abs(found - shown) <= max(abs(shown) / 100, rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [name for name, text in TEXTS.items() if EXAMPLE.search(text) and name != OWN_TEST]
 )

@@ -13,6 +13,8 @@ from numpyro.infer.util import log_density
 
 import jaxpoisson as jp
 
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
+
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
 COORDS, COUNTS = 4 * RNG.random((12, 2)), RNG.poisson(2, 12)
 DESIGN = RNG.normal(size=(12, 2)).astype(np.float32)

@@ -18,6 +18,7 @@ TREES = jp.datasets.lansing()
 OPTIONS = {"max_distance": 120, "fixed": {"nugget": 0}, "method": "gee"}
 
 
+@pytest.mark.slow
 def test_the_command_fits_and_predicts(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     TREES.rename(columns=str.upper).to_csv("trees.csv", sep=";", decimal=",", index=False)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -11,6 +12,8 @@ import jaxpoisson as jp
 from jaxpoisson.fields.margins import NegativeBinomial, Poisson
 from jaxpoisson.special.rectangle import log_rectangle
 from tests.helpers import differences, error, unit_lansing, with_partials
+
+pytestmark = [pytest.mark.slow, pytest.mark.compile_bound]
 
 KERNEL = jp.kernels.Exponential(1.0)
 rectangle = jax.jit(with_partials(lambda a, b, c, d, rho: log_rectangle((a, b), (c, d), rho)))

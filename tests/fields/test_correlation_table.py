@@ -14,10 +14,13 @@ from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.fields.margins.sums import sum_over_counts
 from jaxpoisson.gaussian.matrices.blocks import lower_tiles
 
+pytestmark = pytest.mark.compile_bound
+
 KERNEL, N = jp.kernels.Exponential(0.6), 70
 PROBITS = np.linspace(-1, 1, N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("field", "rates", "reach"),
     [
@@ -42,6 +45,7 @@ def test_the_blocks_are_the_exact_correlations(field, rates, reach, rng):
     assert {"none": largest == 0, "some": largest >= 0.7, "all": largest == 1}[reach]
 
 
+@pytest.mark.slow
 def test_a_count_that_cannot_vary_is_uncorrelated(rng):
     sites, rate = jp.Sites(rng.random((N, 2))), np.arange(N) / 10
     found = lower_tiles(correlation_blocks(jp.PoissonField(KERNEL, 0.3), rate, sites), N).to_host()
@@ -56,6 +60,7 @@ def test_a_sum_over_counts_is_exact_for_cubics():
     assert_allclose(found, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_predictive_moments_of_wide_distributions():
     rate, shape = np.array([20, 3000, 300, 5.0]), np.array([0.1, 6, 1, 0.03])
     centre, sd = np.array([1, -1, 0.5, 2]), np.array([0.8, 0.3, 0.1, 0.5])

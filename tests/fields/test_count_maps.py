@@ -12,7 +12,10 @@ from jaxpoisson.fields.margins import Poisson
 from jaxpoisson.fields.margins.normal_scores import count_at
 from tests.fields.test_fields import FIELDS, KERNEL, RATE
 
+pytestmark = pytest.mark.compile_bound
 
+
+@pytest.mark.slow
 def test_poisson_quantiles_match_scipy(rng):
     rate = np.r_[10 ** rng.uniform(-8, 6, 20_000), rng.integers(1, 30, 2000)]
     z = np.r_[rng.normal(0, 4, 21_000), np.zeros(1000)]
@@ -29,6 +32,7 @@ def test_poisson_quantiles_at_the_limits():
     assert_array_equal(jax.jit(count_at)(Poisson(rate), z), [0] * 4 + [-1] * 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", FIELDS.values(), ids=FIELDS)
 def test_a_count_map_has_the_margin_and_the_latent_representation_of_its_field(field):
     count_map = field.count_map(jnp.asarray(RATE))

@@ -14,6 +14,8 @@ from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.parameters import named_parameters, replace_leaves
 from tests.helpers import assert_frequencies, differences
 
+pytestmark = pytest.mark.compile_bound
+
 KERNEL = jp.kernels.Exponential(1.0)
 VALUES = {"nugget": 0.03, "zero_nugget": 0.1, "shape": 3.0, "variance": 0.15, "order": 1.6}
 VALUES |= {"zero_probit": np.array([-0.3, 0.2])}
@@ -52,6 +54,7 @@ def margins(field):
     return jnp.exp(jax.vmap(margin.logpmf)(COUNTS + 0.0)).T, margin.mean()
 
 
+@pytest.mark.slow
 @each_field
 def test_probabilities_moments_and_simulation_agree(field):
     single, mean = map(np.asarray, margins(field))
@@ -69,6 +72,7 @@ def test_probabilities_moments_and_simulation_agree(field):
         assert_frequencies(packed, table)
 
 
+@pytest.mark.slow
 @each_field
 def test_gradients_match_differences(field, rng):
     pairs = jp.find_pairs([0.0, 0.15])
@@ -88,6 +92,7 @@ def test_gradients_match_differences(field, rng):
     assert_allclose(slope[possible], expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [x for x in FIELDS if "truncated" not in x and "hurdle" not in x])
 def test_a_rate_of_zero_gives_only_zeros(name):
     field = FIELDS[name]
@@ -99,6 +104,7 @@ def test_a_rate_of_zero_gives_only_zeros(name):
     assert not jp.simulate(jax.random.key(1), field, rate, coords, (30_000,))[:, 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["copula-negbin", "lognormal-zip"])
 def test_the_rivals_in_single_precision(name):
     field, pairs = FIELDS[name], jp.find_pairs([0.0, 0.15])
@@ -121,6 +127,7 @@ def test_margins_are_the_named_distributions(dependence):
         assert_allclose(margins(FIELDS[f"{dependence}-{inflated}"])[0][0], with_zeros)
 
 
+@pytest.mark.slow
 def test_the_objective_adds_up_its_pairs(rng):
     coords, rate, counts = rng.random((300, 2)), rng.uniform(1, 2, 300), rng.poisson(1.5, 300)
     coords[1] = coords[0]
@@ -137,6 +144,7 @@ def test_the_objective_adds_up_its_pairs(rng):
     assert_allclose(by_rate, rate_slopes, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_hessian_of_the_objective_in_both_modes(rng):
     coords, counts = rng.random((300, 2)), rng.poisson(1.5, 300)
     pairs = jp.find_pairs(coords, neighbors=8)

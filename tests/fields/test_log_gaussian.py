@@ -8,9 +8,12 @@ from scipy import optimize, special, stats
 import jaxpoisson as jp
 from tests.helpers import unit_lansing
 
+pytestmark = pytest.mark.compile_bound
+
 LAPLACE = {"dependence": "lognormal", "method": "ml"}
 
 
+@pytest.mark.slow
 def test_gpboost_fit():
     """GPBoost 1.8.0 on the same model."""
     fit = jp.fit("blackoak ~ maple", unit_lansing(), fixed={"nugget": 0}, **LAPLACE)
@@ -19,12 +22,14 @@ def test_gpboost_fit():
     assert_allclose(fit.aic, -2 * fit.loglik + 8)
 
 
+@pytest.mark.slow
 def test_repeated_sites_need_no_nugget():
     table = unit_lansing()
     table.loc[1, ["x", "y", "blackoak"]] = table.x[0], table.y[0], table.blackoak[0] + 2
     assert jp.fit("blackoak ~ maple", table, fixed={"nugget": 0}, se=None, **LAPLACE).converged
 
 
+@pytest.mark.slow
 def test_zero_inflated_laplace_is_near_the_exact_likelihood(rng):
     table = {"x": rng.random(5), "y": rng.random(5), "count": np.array([0, 9, 4, 0, 6])}
     fixed = {"Intercept": 1.2, "zero_Intercept": -0.8, "scale": 0.5, "nugget": 0.1, "variance": 0.1}
@@ -37,6 +42,7 @@ def test_zero_inflated_laplace_is_near_the_exact_likelihood(rng):
     assert_allclose(fit.loglik, np.log(given.prod(axis=1).mean()), atol=0.05)
 
 
+@pytest.mark.slow
 def test_pair_probability_with_large_and_unlike_counts():
     counts, rate, variance, rho = np.array([5000, 3]), np.array([800.0, 40.0]), 1.5, 0.8
     normal = stats.multivariate_normal(np.log(rate), variance * np.array([[1, rho], [rho, 1]]))

@@ -25,6 +25,7 @@ def simulate(field, rate, coords, replicates, factors=None):
     return simulated_counts(0, FieldAtSites(field, rate, jp.Sites(coords)), replicates, factors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, 1400])
 def test_copies_have_the_correlation_and_are_independent(n, rng):
     coords = rng.uniform(0, 4, (n, 2))
@@ -38,6 +39,7 @@ def test_copies_have_the_correlation_and_are_independent(n, rng):
     assert abs(products.std() - 1) < 0.01
 
 
+@pytest.mark.slow
 def test_sites_that_finish_early_leave_the_others_their_dependence():
     coords, rate = np.arange(600) / 8, np.full(600, 0.2)
     rate[[0, 7, 8]] = 12, 10, 8
@@ -58,6 +60,7 @@ def test_a_slot_that_is_wanted_has_the_same_draws(rng):
     assert not part[:, 512:768].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.2, 1.3, 400.0])
 def test_gamma_fields_have_any_shape(shape):
     sampler = PackedSampler.of(KERNEL, 0.0, jp.Sites([0.0]))
@@ -65,6 +68,7 @@ def test_gamma_fields_have_any_shape(shape):
     assert stats.kstest(draws.ravel(), stats.gamma(shape, scale=1 / shape).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_singular_and_invalid_correlations():
     counts = simulate(POISSON, 4.0, [0.0, 0.5, 0.0], 2000)
     assert_array_equal(counts[:, 0], counts[:, 2])
@@ -105,11 +109,14 @@ def test_a_class_may_still_define_a_draw_on_the_host():
     assert_array_equal(*(simulate(f, 2.0, [0.0, 1.0], 9) for f in (Own(KERNEL), POISSON)))
 
 
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_the_devices():
     job = """
 import jax, numpy as np, jaxpoisson as jp
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
+
+pytestmark = pytest.mark.compile_bound
 jax.config.update("jax_num_cpu_devices", 2)
 model = FieldAtSites(jp.PoissonField(jp.kernels.Exponential(1.0)), 1.0, jp.Sites(np.arange(300.0)))
 one, two = (simulated_counts(0, model, 100, None, d) for d in ((), tuple(jax.devices())))

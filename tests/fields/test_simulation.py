@@ -8,11 +8,14 @@ import jaxpoisson as jp
 from jaxpoisson.fields.renewal.general import weibull_fields
 from jaxpoisson.gaussian.samplers.dense import DenseSampler
 
+pytestmark = pytest.mark.compile_bound
+
 KEY = jax.random.key(3)
 KERNEL = jp.kernels.Exponential(1.0)
 LINE = np.array([0.0, 0.2, 1.0])
 
 
+@pytest.mark.slow
 def test_no_cap_on_the_count_and_rate_zero():
     rate = np.array([0.0, 3000.0, 0.5])
     counts = np.asarray(jp.simulate(KEY, jp.PoissonField(KERNEL), rate, LINE, (10, 30)))
@@ -28,6 +31,7 @@ def test_repeated_sites_without_a_nugget_are_equal():
     assert abs(counts.mean() - 4) < 0.15
 
 
+@pytest.mark.slow
 def test_a_very_smooth_kernel():
     field = jp.PoissonField(jp.kernels.PoweredExponential(1.0, 2.0))
     counts = np.asarray(jp.simulate(KEY, field, 4.0, np.linspace(0, 1, 60), 2000))
@@ -35,6 +39,7 @@ def test_a_very_smooth_kernel():
     assert abs(np.corrcoef(counts.T)[0, -1] - jp.count_correlation(np.exp(-1), 4.0)) < 0.08
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     def simulate(key, scale, rate):
         return jp.simulate(key, jp.PoissonField(jp.kernels.Exponential(scale)), rate, LINE)
@@ -47,6 +52,7 @@ def test_under_jit_and_vmap():
         simulate(KEY, 1.0, 1e12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [1.0, 2.5, 0.7])
 def test_gamma_waiting_times(shape):
     field = jp.RenewalField(KERNEL, waiting="gamma", shape=shape)
@@ -58,6 +64,7 @@ def test_gamma_waiting_times(shape):
     assert near > 0.4 > 0.2 > far > 0.03
 
 
+@pytest.mark.slow
 def test_weibull_waiting_times():
     law = stats.weibull_min(1.8, scale=1 / special.gamma(1 + 1 / 1.8))
     waits = weibull_fields(1.8, KEY, DenseSampler(KERNEL, 0.0, jp.Sites(LINE)), 5000)
@@ -68,6 +75,7 @@ def test_weibull_waiting_times():
     assert_allclose([counts.mean(), counts.var()], [direct.mean(), direct.var()], atol=0.06)
 
 
+@pytest.mark.slow
 def test_exponential_field_simulation_matches_its_density():
     rate, rho = np.array([2.0, 0.5, 1.0]), np.exp(-0.2)
     draws = np.asarray(jp.simulate(KEY, jp.ExponentialField(KERNEL), rate, LINE, 40_000))
@@ -80,6 +88,7 @@ def test_exponential_field_simulation_matches_its_density():
         assert_allclose(a * b * weights @ table @ weights, share, atol=1e-6 if share == 1 else 0.01)
 
 
+@pytest.mark.slow
 def test_joint_density_on_a_line():
     position, w = np.array([0.9, 0.0, 0.3, 1.0]), np.array([0.4, 1.3, 0.2, 2.0])
     rate, order = np.array([1.0, 2.0, 0.5, 1.5]), np.argsort(position)

@@ -7,9 +7,12 @@ import jaxpoisson as jp
 from benchmarks.designs import reindeer
 from jaxpoisson.survey.results.family_notes import zero_remarks
 
+pytestmark = pytest.mark.compile_bound
+
 DESIGN = reindeer()
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 def test_surveys_like_the_papers_converge_from_default_starts():
     counts = DESIGN.simulate(0, 50)
@@ -29,6 +32,7 @@ def grid_fit(field, intercept=1.2):
     return jp.fit("n ~ depth", table, family="zip", zero_formula="~ depth", replicates=100), table
 
 
+@pytest.mark.slow
 def test_covariates_for_the_zeros():
     base = jp.PoissonField(jp.kernels.Exponential(3.0), 0.1)
     fit, table = grid_fit(lambda depth: jp.ZeroInflatedField(base, -0.4 + 0.5 * depth, 0.3))
@@ -48,6 +52,7 @@ def test_covariates_for_the_zeros():
     assert np.allclose(far[["mean", "mse"]], [[kept * rate, kept * rate * (1 + (1 - kept) * rate)]])
 
 
+@pytest.mark.slow
 def test_no_excess_zeros_ends_with_a_note():
     fit, _ = grid_fit(lambda _: jp.PoissonField(jp.kernels.Exponential(3.0), 0.1), intercept=2.5)
     text = str(fit.summary())

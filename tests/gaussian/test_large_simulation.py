@@ -13,6 +13,8 @@ from jaxpoisson.gaussian.samplers.circulant import CirculantSampler
 from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 from jaxpoisson.geometry.sites import Lag
 
+pytestmark = pytest.mark.compile_bound
+
 KEY = jax.random.key(0)
 
 
@@ -45,6 +47,7 @@ def test_grids_get_an_exact_circulant_embedding(kernel, sites):
         assert_allclose(on_torus[lags], wanted, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scattered", [False, True])
 def test_large_fields_have_poisson_margins_and_the_right_correlation(scattered, rng):
     coords = rng.uniform(0, 80, (6400, 2)) if scattered else grid(80, 80)
@@ -60,6 +63,7 @@ def test_large_fields_have_poisson_margins_and_the_right_correlation(scattered, 
         assert abs(seen[band].mean() - wanted[band].mean()) < 0.012
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "metric"),
     [(k.Exponential(3.0), "euclidean"), (k.Exponential(3000.0), "great_circle")],

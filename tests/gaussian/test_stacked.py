@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("size", [1, 7, 37])
 def test_the_inverse_factors_are_those_of_numpy(size, rng):

@@ -16,7 +16,7 @@ from jaxpoisson.arrays import is_traced
 from jaxpoisson.runtime.programs import program
 from tests.helpers import GRID_OPTIONS, covariates, read
 
-pytestmark = pytest.mark.clears_code
+pytestmark = [pytest.mark.slow, pytest.mark.clears_code]
 
 
 @pytest.fixture

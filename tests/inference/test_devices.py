@@ -15,6 +15,8 @@ import jaxpoisson as jp
 from jaxpoisson import arrays
 from tests.helpers import GRID_OPTIONS, ROOT, read
 
+pytestmark = pytest.mark.compile_bound
+
 
 def objective(x, counts, pairs):
     return jp.pairwise_loglik(jp.PoissonField(jp.kernels.Askey(x[0])), x[1], counts, pairs)
@@ -65,16 +67,19 @@ def assert_same(found, devices, expected):
         assert_allclose(values, expected[name], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_one_chosen_device(on_one_device):
     assert_same(results(jax.devices()[:1], False) | {"devices": 1}, 1, on_one_device)
 
 
+@pytest.mark.slow
 def test_three_devices(on_one_device):
     (found,) = run(3, [])
     assert set(found) > set(on_one_device)
     assert_same(found, 3, on_one_device)
 
 
+@pytest.mark.slow
 def test_two_processes(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -83,6 +88,7 @@ def test_two_processes(on_one_device):
         assert_same(found, 2, on_one_device)
 
 
+@pytest.mark.slow
 def test_a_chosen_device_runs_all_of_each_call():
     (used,) = run(2, [], job="placed_job")
     assert used == {"fit": [1], "results": [1], "predict": [0], "default": [0]}
@@ -99,6 +105,7 @@ def test_a_device_with_no_double_precision_is_refused(platform, effort_fit, monk
         effort_fit.predict()
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_pairs(rng):
     coords = rng.random((2000, 2))
 
@@ -115,6 +122,7 @@ def test_working_memory_does_not_grow_with_the_pairs(rng):
     assert working_memory(pairs) < 8 * len(pairs) + 2**21  # a padded copy of the indices
 
 
+@pytest.mark.slow
 def test_a_fit_imports_little_and_changes_no_jax_setting():
     script = (
         "import jax; before = dict(jax.config.values)\n"

@@ -15,6 +15,8 @@ from jaxpoisson.inference.optimize.loop import minimize_stepwise
 from jaxpoisson.inference.uncertainty.information import undetermined, whitening
 from tests.helpers import GRID_OPTIONS, differences, read
 
+pytestmark = pytest.mark.compile_bound
+
 GRID = read("grid_rate2")
 COUNTS, PAIRS = GRID["count"].to_numpy(), jp.find_pairs(GRID[["x", "y"]], 0.1)
 START = {"log_rate": 0.0, "log_scale": -2.0}
@@ -27,6 +29,7 @@ def constant(params):
     )
 
 
+@pytest.mark.slow
 def test_it_agrees_with_geomodels_and_the_table_layer():
     found = jp.estimate(constant, START, COUNTS, PAIRS)
     assert found.converged
@@ -39,6 +42,7 @@ def test_it_agrees_with_geomodels_and_the_table_layer():
     assert_allclose([errors[name] for name in START], expected, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_status_is_data_under_jit_and_vmap():
     def fit(counts):
         return jp.estimate(
@@ -57,6 +61,7 @@ def test_status_is_data_under_jit_and_vmap():
     assert_allclose(found.params["log_rate"][0], GEOMODELS["log_rate"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_dense", [500, 0], ids=["hessian", "conjugate gradients"])
 def test_gradients_through_a_fit_match_differences(rng, most_dense, monkeypatch):
     monkeypatch.setattr("jaxpoisson.inference.optimize.implicit._MOST_FOR_HESSIAN", most_dense)
@@ -77,6 +82,7 @@ def test_gradients_through_a_fit_match_differences(rng, most_dense, monkeypatch)
     assert_allclose(both(inputs)[1], differences(lambda x: both(x)[0], inputs, inputs / 1e3), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_network_recovers_a_curved_mean_and_the_scale(rng):
     coords, x = rng.random((1500, 2)), rng.uniform(-2, 2, (1500, 1))
     truth = 1 + np.sin(2 * x[:, 0])
@@ -115,6 +121,7 @@ def test_a_network_recovers_a_curved_mean_and_the_scale(rng):
     assert abs(found.params[1] - np.log(0.03)) < 3 * error
 
 
+@pytest.mark.slow
 def test_mini_batches_are_unbiased():
     options = {"batch_size": 128, "max_steps": 1500}
     keys = jax.random.split(jax.random.key(0), 16)  # one run has an error of 0.04 in the scale
@@ -147,6 +154,7 @@ def test_a_saddle_in_some_parameters_leaves_the_others_determined():
     assert_allclose((axes @ axes.T)[2, 2], 0.25)
 
 
+@pytest.mark.slow
 def test_no_tracer_is_leaked(rng):
     sites = rng.random((40, 2))
     counts, pairs = rng.poisson(2.0, 40), jp.find_pairs(sites, neighbors=3)

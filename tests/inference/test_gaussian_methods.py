@@ -9,6 +9,8 @@ import jaxpoisson as jp
 from jaxpoisson.inference.likelihoods.multinormal import conditional_logpdfs, normal_logpdf
 from tests.helpers import GRID_OPTIONS, differences, read
 
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
+
 
 @pytest.mark.parametrize("method", ["gaussian_pairwise", "gaussian_ml"])
 def test_objective_optimum_and_errors(method):

@@ -10,6 +10,8 @@ import jaxpoisson as jp
 from jaxpoisson.inference.gee import decorrelation
 from tests.helpers import covariates
 
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
+
 TABLE = covariates(np.random.default_rng(0), 90)
 RING = jp.Graph({k: [(k + 1) % 90, (k - 1) % 90] for k in range(90)})
 

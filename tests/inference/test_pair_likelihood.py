@@ -13,6 +13,8 @@ from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import covariates, unfitted
 
+pytestmark = pytest.mark.compile_bound
+
 TABLE = covariates(np.random.default_rng(0), 500)
 
 
@@ -22,6 +24,7 @@ def prepared(table=TABLE, formula="count ~ a", **options):
     return state_of(fit).setup, task, state_of(fit).estimates
 
 
+@pytest.mark.slow
 def test_value_gradient_and_outer_products():
     setup, task, estimates = prepared(family="zip", zero_formula="~ b", kernel="cauchy")
     found = task.likelihood(estimates)
@@ -40,6 +43,7 @@ def test_value_gradient_and_outer_products():
     assert_allclose(products.diagonal()[:4], hessian.diagonal()[:4], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_grid", [False, True])
 def test_distinct_cases_give_each_surveys_gradient(on_grid):
     grid = TABLE.assign(x=TABLE.index % 25, y=TABLE.index // 25, a=TABLE.a // 2)
@@ -51,6 +55,7 @@ def test_distinct_cases_give_each_surveys_gradient(on_grid):
     assert_allclose(task.likelihood.scores_of(estimates, surveys), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_surveys_whose_counts_all_differ_get_their_own_gradients(rng):
     _, task, estimates = prepared(TABLE[:40])
     surveys = rng.integers(70, size=(520, 40))
@@ -60,6 +65,7 @@ def test_surveys_whose_counts_all_differ_get_their_own_gradients(rng):
         assert_allclose(found[k], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -96,6 +102,7 @@ def test_blocks_hold_every_pair(n_sites, rng):
     assert np.array_equal(np.hstack(ends), [i, j])
 
 
+@pytest.mark.slow
 def test_a_bound_is_reached_in_few_steps():
     fit = jp.fit("blackoak ~ maple", jp.datasets.lansing(), family="negbin", se=None)
     assert fit.converged

@@ -11,6 +11,8 @@ from jaxpoisson import kernels as k
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.parameters import named_parameters
 
+pytestmark = pytest.mark.compile_bound
+
 H = np.array([0, 0.05, 0.3, 0.49, 0.5, 2.0])
 X = H / 0.5
 REST = np.maximum(1 - X, 0)
@@ -21,6 +23,7 @@ def matrix(kernel, sites):
     return kernel.correlation(Lag.between(sites, sites))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "expected"),
     [

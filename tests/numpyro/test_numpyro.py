@@ -21,6 +21,8 @@ from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.numpyro.surveys import Surveys, observed
 from tests.helpers import GRID_OPTIONS, read
 
+pytestmark = [pytest.mark.slow, pytest.mark.compile_bound]
+
 GRID = read("grid_rate2")
 COUNTS, PAIRS = GRID["count"].to_numpy(), jp.find_pairs(GRID[["x", "y"]], 0.1)
 KEY = jax.random.key(0)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxpoisson as jp
 
 
+@pytest.mark.slow
 def test_plots_draw_the_figures_on_labelled_axes(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     figure, axes = plt.subplots(2, 5)
@@ -36,6 +37,7 @@ def test_plots_draw_the_figures_on_labelled_axes(effort_fit, effort_table):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_effects_and_indices():
     trees = jp.datasets.lansing().assign(half=lambda rows: rows.y // 462)
     fit = jp.fit("blackoak ~ maple + C(half)", trees)

@@ -15,6 +15,8 @@ from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 
+pytestmark = pytest.mark.compile_bound
+
 KEY, KERNEL = jax.random.key(0), jp.kernels.Exponential(1.0)
 POISSON = jp.PoissonField(KERNEL)
 FIELDS = {
@@ -38,6 +40,7 @@ def frequencies(field, counts, runs=24):
     return np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / np.sqrt(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 @pytest.mark.parametrize("name", FIELDS)
 def test_two_sites_have_their_exact_conditional_probabilities(name):
@@ -51,6 +54,7 @@ def test_two_sites_have_their_exact_conditional_probabilities(name):
         assert error.max() < 0.012
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 @pytest.mark.parametrize("name", ["poisson", "negbin", "zip", "zinb"])
 def test_three_sites_match_rejection_sampling(name):
@@ -61,6 +65,7 @@ def test_three_sites_match_rejection_sampling(name):
     assert (np.abs(found - expected) < 4 * np.sqrt(error**2 + expected / len(kept))).all()
 
 
+@pytest.mark.slow
 def test_lone_sites_go_on_as_poisson_processes():
     """After three arrivals by time 2, those by time 3 are one more on average."""
     sites = jp.Sites(100 * np.arange(64.0))
@@ -69,6 +74,7 @@ def test_lone_sites_go_on_as_poisson_processes():
     assert_allclose([more.mean(), np.mean(more == 0)], [1, np.exp(-1)], rtol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 def test_redrawing_part_of_a_field_keeps_its_distribution():
     """Under `jit` and `vmap`, with the counts and the kernel traced."""
@@ -99,6 +105,7 @@ def survey():
     return sites, np.asarray(jp.simulate(KEY, POISSON, 1.0, sites), float)
 
 
+@pytest.mark.slow
 def test_with_no_nugget_draws_repeat_the_counts_and_a_higher_rate_gives_more(survey):
     sites, counts = survey
     old, rate = sites.select(np.arange(60)), np.repeat([1.0, 3.0], 30)
@@ -109,6 +116,7 @@ def test_with_no_nugget_draws_repeat_the_counts_and_a_higher_rate_gives_more(sur
     assert draws[..., 30:].mean() > counts[30:60].mean() + 0.5
 
 
+@pytest.mark.slow
 def test_nearest_neighbours_and_joint_draws_agree_with_the_dense_margins(survey):
     sites, counts = survey
     old, new = (FieldAtSites(POISSON, np.array(1.0), sites.select(x)) for x in np.s_[:60, 60:])
@@ -120,6 +128,7 @@ def test_nearest_neighbours_and_joint_draws_agree_with_the_dense_margins(survey)
     assert expected.var(axis=0).mean() < 0.5
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_are_warned_of():
     """So smooth a kernel ties the sites together, and the chains hardly move."""
     field, x = jp.PoissonField(jp.kernels.Matern52(3.0)), np.linspace(0, 1, 60)
@@ -129,6 +138,7 @@ def test_chains_that_disagree_are_warned_of():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_dense", [3000, 10])
 def test_approximate_draws_have_the_forecast_as_margins(survey, most_dense, rng, monkeypatch):
     monkeypatch.setattr("jaxpoisson.dense_limits.APPROXIMATE_CONDITIONING", most_dense)
@@ -148,6 +158,7 @@ def test_approximate_draws_have_the_forecast_as_margins(survey, most_dense, rng,
     assert np.isfinite(drawn.logpmf(counts + 12)[1:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -168,6 +179,7 @@ def test_traced_counts_need_a_bound():
         jax.jit(lambda y: jp.simulate_conditional(KEY, POISSON, 2.0, y, X, 2.0, X))(np.ones(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_dense", [1536, 1])
 def test_new_sites_may_be_traced_while_the_observed_ones_are_known(most_dense, monkeypatch):
     monkeypatch.setattr("jaxpoisson.dense_limits.EXACT_CONDITIONING", most_dense)
@@ -180,6 +192,7 @@ def test_new_sites_may_be_traced_while_the_observed_ones_are_known(most_dense, m
     assert np.asarray(jax.jit(draws)(coords)).tolist() == [[6, 0]] * 4
 
 
+@pytest.mark.slow
 def test_counts_above_500_are_drawn_from_the_copula(rng):
     field, points = jp.PoissonField(jp.kernels.Exponential(0.5), 0.02), rng.random((60, 2))
     counts = np.asarray(jp.simulate(KEY, field, 900.0, points))

@@ -7,11 +7,14 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from tests.helpers import unit_lansing
 
+pytestmark = pytest.mark.compile_bound
+
 NEW = pd.DataFrame({"x": [0.5, 0.1, 0.8], "y": [0.5, 0.9, 0.2], "maple": [0, 1, 3]}, [7, 3, 5])
 GEOMODELS = [[0.700533965, 0.861511352], [0.132881556, 0.292617025], [0.145057402, 0.086262645]]
 FIELD = jp.PoissonField(jp.kernels.Exponential(0.15))
 
 
+@pytest.mark.slow
 def test_geomodels_table_through_both_layers():
     table = unit_lansing()
     rate, new_rate = (np.exp(-0.8 * t.maple.to_numpy()) for t in (table, NEW))
@@ -24,6 +27,7 @@ def test_geomodels_table_through_both_layers():
     assert_allclose(predicted[["mean", "mse"]], GEOMODELS, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_observed_sites_are_interpolated_unless_there_is_a_nugget(rng):
     coords, counts = rng.random((40, 2)), rng.poisson(3, 40)
     mean, mse = jp.krige(FIELD, 3.0, counts, coords, 3.0, coords)
@@ -32,6 +36,7 @@ def test_observed_sites_are_interpolated_unless_there_is_a_nugget(rng):
     assert jp.krige(noisy, 3.0, counts, coords, 3.0, coords)[1].min() > 1
 
 
+@pytest.mark.slow
 def test_the_error_is_as_stated_for_zero_inflated_counts(rng):
     coords, probit = rng.random((12, 2)) / 4, np.linspace(-1, 0.5, 12)
 
@@ -63,6 +68,7 @@ def test_bad_input(rng):
         jp.krige(FIELD, 3.0, counts, coords, 3.0, coords)
 
 
+@pytest.mark.slow
 def test_sparse_and_local_kriging_against_dense(rng):
     coords, new = rng.random((400, 2)), np.vstack([rng.random((50, 2)), [[9, 9]]])
     rate, new_rate = rng.uniform(1, 4, 400), rng.uniform(1, 4, 51)

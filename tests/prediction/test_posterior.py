@@ -21,6 +21,8 @@ from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.total import Totals
 
+pytestmark = pytest.mark.compile_bound
+
 KERNEL = jp.kernels.Exponential(0.25)
 FIELD = jp.CopulaField(KERNEL, 0.1)
 
@@ -49,6 +51,7 @@ def by_scipy(points, counts, target):
     return weights @ (weighted / precision), 1 - weights @ cross
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "n", "m"), [("dense", 270, 300), ("local", 80, 1100), ("local", 2000, 20)]
 )
@@ -64,6 +67,7 @@ def test_the_fields_at_new_places(method, n, m):
         assert_allclose([found.mean[0, k], found.variance[0, k]], expected, atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "local"])
 def test_a_left_out_field_is_given_the_other_counts(method):
     old, counts, _ = survey(13, 1)
@@ -82,6 +86,7 @@ class FieldInNumPy(jp.CopulaField):
         return RanksInNumPy(self.margin(rate), jnp.asarray(self.nugget))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "local"])
 def test_a_link_may_compute_its_correlations_in_numpy(method):
     results = []
@@ -95,6 +100,7 @@ def test_a_link_may_compute_its_correlations_in_numpy(method):
     assert_allclose(*results, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "local"])
 def test_another_size_compiles_nothing_and_copies_nothing_implicitly(method, compilations):
     for n, m in (30, 5), (600, 1100):
@@ -108,6 +114,7 @@ def test_another_size_compiles_nothing_and_copies_nothing_implicitly(method, com
     assert compilations == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "local"])
 def test_with_no_nugget_a_count_is_repeated_at_the_same_rate_only(method):
     field = jp.CopulaField(KERNEL, 0.0)
@@ -124,6 +131,7 @@ class Step(jp.kernels.Isotropic):
         return 1.0 * (distance < self.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "local"])
 def test_a_kernel_that_is_not_positive_definite_is_refused(method):
     old, counts, new = survey(80, 20)
@@ -145,6 +153,7 @@ def compare_devices():
         assert_allclose(*results, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_prediction():
     script = f"import {__name__} as tests; tests.compare_devices()"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}

@@ -16,6 +16,8 @@ from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.total import Totals
 
+pytestmark = pytest.mark.compile_bound
+
 KERNEL = jp.kernels.Exponential(0.25)
 SITES = jp.Sites(np.random.default_rng(0).random((160, 2)))
 KNOWN, NEW = np.arange(100), np.arange(100, 160)
@@ -33,6 +35,7 @@ def posteriors(field, rate, size):
         yield posterior, places.select(NEW), counts[NEW]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.5, 2.0, 20.0])
 @pytest.mark.parametrize("family", FIELDS)
 def test_intervals_cover_and_the_pit_is_uniform(family, rate, rng):
@@ -48,6 +51,7 @@ def test_intervals_cover_and_the_pit_is_uniform(family, rate, rng):
     assert np.mean(gains) > 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [2.0, 20.0])
 def test_the_mse_holds_in_a_dense_survey(rate):
     field, squares, stated = jp.PoissonField(jp.kernels.Exponential(1.0)), [], []
@@ -58,6 +62,7 @@ def test_the_mse_holds_in_a_dense_survey(rate):
     assert 0.85 < np.mean(squares) / np.mean(stated) < 1.2
 
 
+@pytest.mark.slow
 def test_the_error_of_a_total():
     errors = []
     for posterior, new, counts in posteriors(FIELDS["poisson"], 2.0, 80):
@@ -71,6 +76,7 @@ def test_the_error_of_a_total():
     assert mse > 1.2 * forecast.variance.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "field", [jp.CopulaField(KERNEL, 0.1), jp.LogGaussianField(KERNEL, 0.1, variance=0.6)]
 )
@@ -109,6 +115,7 @@ def test_the_rivals_predict_their_own_conditional_distribution(field, rng):
     assert_allclose(forecast.ranked_probability_score(each), score, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_with_no_observations_the_forecast_is_the_margin_even_for_huge_counts():
     places = LatentSites.of(
         FIELDS["negbin"], np.array([0.3, 40, 20_000]), SITES.select(np.arange(3))
@@ -183,6 +190,7 @@ def test_rows_with_missing_values_keep_their_place(fit, trees):
         fit.predict_total(new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"linear": True}, {"exceed": 1}])
 def test_a_table_that_is_all_missing_gets_missing_values(fit, trees, options):
     with pytest.warns(UserWarning, match="3 of 3 rows have missing values"):

@@ -69,6 +69,7 @@ def test_the_check_fails_if_loaded_code_goes_wrong(wrong, monkeypatch):
     assert not executables._passes_check.__wrapped__(jax.devices()[0])  # noqa: SLF001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -85,6 +86,7 @@ def test_jaxs_own_cache_serves_if_the_check_fails(fault, tmp_path):
     assert not list(tmp_path.glob("*.program"))
 
 
+@pytest.mark.slow
 def test_one_warning_if_neither_cache_works(tmp_path):
     fault = "internals.serialize = broken; jax.config.update('jax_enable_compilation_cache', False)"
     (message,) = process_with(fault, tmp_path)[1]
@@ -130,6 +132,7 @@ def windows(monkeypatch, tmp_path):
     return tmp_path / "profile"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs the right to make links")
 def test_on_windows_only_a_folder_in_the_users_profile_is_trusted(windows, folder, monkeypatch):
     monkeypatch.setenv(cache.VARIABLE, str(windows / "kept"))
     assert cache.write("key", b"code")

@@ -78,6 +78,7 @@ def test_only_one_threads_warnings_are_ignored():
     assert len(given) == 1
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_predictions_copy_openly_and_leave_blas_alone(rng, monkeypatch):
     monkeypatch.delattr(ThreadpoolController, "limit")
     table = covariates(rng)

@@ -17,7 +17,10 @@ from jaxpoisson.runtime.programs import program
 from tests.helpers import ROOT, covariates
 from tests.runtime.conftest import DISTANCES
 
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs the users and modes of Unix")
 
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "power"), [("poisson", 7), ("zinb", 8)])
 def test_another_formula_or_size_compiles_little(family, power, compilations, rng, monkeypatch):
     def explore(formula, n, **options):
@@ -52,6 +55,7 @@ def test_another_formula_or_size_compiles_little(family, power, compilations, rn
     assert not {"jit(pair_terms)", "jit(_draw)", "jit(_step)", "jit(_given)"} & set(compilations)
 
 
+@posix_only
 def test_an_entry_is_private_and_serves_only_its_own_program(compiles, folder, monkeypatch):
     assert compiles()
     assert not compiles()
@@ -103,6 +107,7 @@ def test_an_entry_is_whole_even_if_jaxs_own_cache_has_the_code(compiles, folder)
         jax.config.update(setting, before)
 
 
+@posix_only
 def test_a_folder_that_others_can_write_is_not_trusted(compiles, folder):
     compiles()
     folder.chmod(0o777)
@@ -118,6 +123,7 @@ def test_a_cache_that_is_off_only_costs_time(compiles, monkeypatch, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@posix_only
 def test_a_folder_that_cannot_be_made_brings_one_warning(compiles, monkeypatch, tmp_path):
     monkeypatch.setenv(cache.VARIABLE, f"{os.devnull}/cannot/be/made")
     monkeypatch.chdir(tmp_path)
@@ -226,6 +232,7 @@ def test_a_release_of_jax_that_fails_the_check_gets_plain_jit(folder, monkeypatc
     assert not list(folder.glob("*.program"))
 
 
+@posix_only
 def test_a_user_with_no_home_folder_keeps_nothing(compiles, monkeypatch):
     def unknown(uid):
         raise KeyError(uid)
@@ -257,11 +264,14 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 import jaxpoisson as jp
 from jaxpoisson.gaussian.samplers.dense import DenseSampler
+
+pytestmark = pytest.mark.compile_bound
 root = DenseSampler(jp.kernels.Exponential(1.0), 0.0, jp.Sites([0.0, 1.0])).root
 print(np.asarray(root)[1, 0], "jit(_root" in str(compiled))
 """
 
 
+@pytest.mark.slow
 def test_processes_share_a_folder(folder):
     def run(number):
         command = [sys.executable, "-c", SCRIPT]

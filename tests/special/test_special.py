@@ -11,6 +11,8 @@ from jaxpoisson.special.normal import orthant_excess
 from jaxpoisson.special.wendland import wendland
 from tests.helpers import differences, with_partials
 
+pytestmark = pytest.mark.compile_bound
+
 
 def bivariate_ndtr(h, k, rho):
     return jax.scipy.special.ndtr(h) * jax.scipy.special.ndtr(k) + orthant_excess(h, k, rho)
@@ -50,6 +52,7 @@ def exact_matern(order, x):
     return 2 ** (1 - order) * x**order * mp.besselk(order, x) / mp.gamma(order)
 
 
+@pytest.mark.slow
 def test_matern_and_its_derivatives(rng):
     order, x = 10 ** rng.uniform(-2, 2, 50), 10 ** rng.uniform(-7, 2.3, 50)
     ours = jax.jit(with_partials(matern))(order, x)
@@ -63,6 +66,7 @@ def test_matern_and_its_derivatives(rng):
             assert_allclose(row[2], float(by_x), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_wendland(rng):
     kappa, x = rng.uniform(0, 1, 30) ** 3 * 10, 10 ** rng.uniform(-5, 0, 30)
     mu = np.minimum(kappa + 2 + rng.exponential(10, 30), 50)
@@ -80,6 +84,7 @@ def test_wendland(rng):
     assert_allclose(jax.jit(wendland)(kappa, mu, x), expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "points"),
     [

@@ -9,6 +9,8 @@ from scipy import stats
 import jaxpoisson as jp
 from tests.helpers import error, read, with_partials
 
+pytestmark = pytest.mark.compile_bound
+
 SIZE = 800
 
 
@@ -53,6 +55,7 @@ def test_single_precision():
     assert errors[regime == "ordinary"].max() < 1e-3
 
 
+@pytest.mark.slow
 def test_symmetry(rng):
     n, m = rng.integers(0, 12, (2, SIZE))
     a, b = rng.lognormal(1, 1, (2, SIZE))
@@ -119,6 +122,7 @@ def test_theorem_2(n, m):
         assert_allclose(logpmf(n, m, a, b, rho), float(mp.log(theorem_2(n, m, a, b, rho))), 1e-12)
 
 
+@pytest.mark.slow
 def test_hessian_against_differences(rng):
     size = 60
     rho = np.concatenate([[0, 0], np.tanh(rng.uniform(0, 4.5, size - 2))])
@@ -134,6 +138,7 @@ def test_hessian_against_differences(rng):
         assert error(ours[:, k], change[:, 1:] / (2 * h[:, k, None])).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_reverse_mode_twice_and_forward_mode():
     def function(rho):
         return jp.bivariate_logpmf(3, 2, 2.5, 2.0, rho)

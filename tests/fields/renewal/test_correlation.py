@@ -7,6 +7,8 @@ from scipy import special
 import jaxpoisson as jp
 from tests.helpers import differences, with_partials
 
+pytestmark = pytest.mark.compile_bound
+
 unequal = jax.jit(with_partials(jp.count_correlation))
 
 
@@ -24,11 +26,13 @@ def cases(rng):
     return rho, a, np.where(rng.random(200) < 0.7, a * rng.lognormal(0, 0.5, 200), a[::-1])
 
 
+@pytest.mark.slow
 def test_theorem_1(cases):
     expected = [theorem_1(*case) for case in zip(*cases, strict=True)]
     assert_allclose(unequal(*cases)[:, 0], expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives(cases):
     for case, ours in zip(np.transpose(cases), unequal(*cases), strict=True):
         step = 1e-5 * np.array([case[0] * (1 - case[0]), *case[1:]])
@@ -36,6 +40,7 @@ def test_derivatives(cases):
         assert_allclose(ours[1:] * step, expected * step, atol=1e-12 * ours[0])
 
 
+@pytest.mark.slow
 def test_bessel_form_agrees(cases):
     rho, a, _ = cases
     general = np.asarray(unequal(rho, a, a))
@@ -43,6 +48,7 @@ def test_bessel_form_agrees(cases):
     assert_allclose(with_partials(jp.count_correlation)(rho, a), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", [(2.0,), (0.01,), (2.0, 2.0)])
 def test_hessian(rates):
     def function(x):

@@ -12,6 +12,8 @@ from jaxpoisson.fields.margins.erlang import Erlang
 from tests.fields.test_fields import COUNTS, GRID, KERNEL, RATE, joint
 from tests.helpers import assert_frequencies
 
+pytestmark = pytest.mark.compile_bound
+
 PAIRS = jp.find_pairs([0.0, 0.15])
 
 
@@ -29,6 +31,7 @@ def constructed(rng, order, rate, correlation, size):
     return (arrivals + rng.integers(k)) // k
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1.0, 1.3, 2.0, 4.7, 8.0])
 @pytest.mark.parametrize("rate", [1e-6, 0.3, 2.0, 30.0])
 def test_the_margin_is_that_of_every_kth_arrival(order, rate):
@@ -46,6 +49,7 @@ def test_the_margin_is_that_of_every_kth_arrival(order, rate):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2.0, 3.4, 8.0])
 def test_pair_probabilities_are_those_of_the_construction(order, rng):
     table = np.exp(joint(field_of(order), RATE, PAIRS)[0]).reshape(len(COUNTS), -1)
@@ -55,11 +59,13 @@ def test_pair_probabilities_are_those_of_the_construction(order, rng):
     assert_frequencies(constructed(rng, order, RATE, [[1, rho], [rho, 1]], 100_000), table)
 
 
+@pytest.mark.slow
 def test_order_one_is_the_poisson_field():
     expected = jp.bivariate_logpmf(*GRID.T, *RATE, 0.97 * np.exp(-0.15))
     assert_allclose(joint(field_of(1.0), RATE, PAIRS)[0], expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "step"), [(1.0, 1e-7), (2.0, -1e-7), (3.0, -1e-7)])
 def test_the_derivative_at_a_whole_order_is_one_sided(order, step):
     (value, (slope, _)), (moved, _) = (
@@ -69,6 +75,7 @@ def test_the_derivative_at_a_whole_order_is_one_sided(order, step):
     assert_allclose(slope.order[likely], ((moved - value) / step)[likely], atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_conditional_draws_agree_with_rejection_sampling(rng):
     coords, rate, counts = np.array([0.0, 0.2, 0.1]), np.array([1.5, 2.5, 2.0]), np.array([3, 4])
     correlation = 0.97 * np.exp(-np.abs(coords[:, None] - coords)) + 0.03 * np.eye(3)

@@ -11,6 +11,8 @@ import jaxpoisson as jp
 from jaxpoisson.fields.renewal.gamma_quantiles import change_gamma_shape
 from tests.helpers import differences, error, read, with_partials
 
+pytestmark = pytest.mark.compile_bound
+
 _expand = jax.jit(
     lambda n, m, *args: with_partials(lambda *a: jp.bivariate_logpmf(n, m, *a))(*args)
 )
@@ -42,6 +44,7 @@ def test_reference_table():
     assert error(logpmf(*table[:6]), table[6]).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "rate", "other", "rho", "shape", "last"),
     [
@@ -83,6 +86,7 @@ def test_derivatives_match_differences(rng):
         assert error(found[:, k + 1] * unit, (8 * one - two) / 12e-3).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_differences():
     n, m = np.array([[0, 0, 3, 7, 900.0], [0, 0, 3, 1, 700]])
     args = np.array(
@@ -125,6 +129,7 @@ def test_perfect_correlation_thins_one_count():
         assert_allclose(logpmf(n, m, 3.0, other, 1.0, 2.0), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 def test_single_precision():
     table = read("negbin_logpmf").to_numpy().T
@@ -143,6 +148,7 @@ def test_gamma_quantiles_hold_for_any_shape():
         )
 
 
+@pytest.mark.slow
 def test_simulated_margins_are_exact_at_any_shape():
     field = jp.NegativeBinomialField(jp.kernels.Exponential(1.0), shape=0.8)
     draws = np.asarray(jp.simulate(jax.random.key(0), field, 2.0, [0.0, 0.3], 20_000))[:, 0]

@@ -98,6 +98,7 @@ def stored_otherwise(table, rng, as_new):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_rows_types_and_files_change_no_prediction(seed, tmp_path):
     rng = np.random.default_rng(seed)
@@ -180,6 +181,7 @@ CODINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codings", CODINGS, ids=lambda codings: codings[0])
 def test_equivalent_codings_predict_alike(codings):
     first, *others = (jp.fit(f"count ~ {terms}", TABLE) for terms in codings)

@@ -71,6 +71,7 @@ def test_text_files(content, tmp_path):
     assert_clean(jp.read_survey(written(tmp_path, content)))
 
 
+@pytest.mark.slow
 def test_workbooks_and_parquet(tmp_path):
     CLEAN.to_parquet(tmp_path / "a.parquet")
     assert_clean(jp.read_survey(tmp_path / "a.parquet"))
@@ -152,6 +153,7 @@ def polygon(corners):
 POLYGON = polygon(300_000)  # 4.7 MB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delimiter", "row", "place", "cell"),
     [

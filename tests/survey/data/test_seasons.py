@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from tests.helpers import ROOT, covariates, read, unfitted
 
+pytestmark = pytest.mark.slow
+
 TABLE = covariates(np.random.default_rng(0)).assign(year=1997 + np.arange(200) % 8)
 
 

@@ -34,6 +34,7 @@ TABLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_all_give_the_same_fit(table):
     found, expected = fit(table), fit(TREES)
@@ -41,6 +42,7 @@ def test_all_give_the_same_fit(table):
     assert_allclose(found.predict(table, linear=True), expected.predict(TREES, linear=True))
 
 
+@pytest.mark.slow
 def test_new_points_are_projected_as_the_fitted_ones():
     table = points(TREES.assign(x=TREES.x + 5e5, y=TREES.y + 5e6), "EPSG:32633")
     found, new = fit(table), table.set_geometry(table.translate(20, 0))

@@ -35,6 +35,7 @@ def fit(surveys):
     return jp.fit("n ~ 1", surveys[0], **GEE)
 
 
+@pytest.mark.slow
 def test_the_sequential_score_is_close_to_the_likelihood_of_a_copula(rng):
     points, counts = rng.random((7, 2)), np.array([0, 3, 1, 8, 0, 2, 5.0])
     field = jp.CopulaField(jp.kernels.Exponential(0.5), 0.2, shape=2.0)
@@ -51,6 +52,7 @@ def test_the_sequential_score_is_close_to_the_likelihood_of_a_copula(rng):
     assert_allclose(found.gradient, slopes, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_calibration_predicts_better_and_changes_no_estimate(fit, surveys):
     plain = jp.fit("n ~ 1", surveys[0], calibrate=False, **GEE)
     assert_array_equal(fit.params, plain.params)
@@ -62,6 +64,7 @@ def test_calibration_predicts_better_and_changes_no_estimate(fit, surveys):
     assert "Predictions use" not in " ".join(str(plain.summary()).split())
 
 
+@pytest.mark.slow
 def test_every_default_prediction_uses_the_calibrated_values(fit, surveys):
     values = fit.params.to_dict() | state_of(fit).calibrated
     known, new = (
@@ -76,12 +79,14 @@ def test_every_default_prediction_uses_the_calibrated_values(fit, surveys):
         assert_allclose(fit.predict_total(new), known.predict_total(new), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_far_from_the_survey_the_mean_is_still_the_fitted_rate(fit):
     with pytest.warns(UserWarning, match="nowhere near"):
         far = fit.predict(pd.DataFrame({"x": [1e4], "y": [0.0]}))
     assert_allclose(far["mean"], np.exp(fit.params["Intercept"]), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_what_is_calibrated(surveys):
     def calibrated(**options):
         return set(state_of(jp.fit("n ~ 1", surveys[0], **GEE | options)).calibrated)
@@ -91,10 +96,12 @@ def test_what_is_calibrated(surveys):
     assert calibrated(method="pairwise", neighbors=2, calibrate=True)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_right_keeps_its_estimates(effort_table):
     assert state_of(jp.fit("n ~ u", effort_table, exposure="area", **GEE)).calibrated == {}
 
 
+@pytest.mark.slow
 def test_bad_requests(surveys):
     with pytest.raises(ValueError, match="calibrate= takes True, False or None"):
         jp.fit("n ~ 1", surveys[0], calibrate="yes")
@@ -111,6 +118,7 @@ def test_a_large_survey_is_sampled_in_patches(rng):
     assert np.median(gaps) < 0.003  # for as many scattered sites it would be 0.01
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_predictor():
     expected = pd.read_csv(ROOT / "tests" / "data" / "format_6_predictions.csv")
     new, older = (jp.load(ROOT / "tests" / "data" / f"format_{k}.fit") for k in (6, 4))

@@ -40,6 +40,7 @@ def integrated(table, values):
     return evidence.sum(), special.logsumexp(joint + u, axis=1) - evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
 def test_with_no_dependence_small_levels_agree_with_the_exact_likelihood(family, rng):
     table = levels_of(3, 100, 0.8)
@@ -55,6 +56,7 @@ def test_with_no_dependence_small_levels_agree_with_the_exact_likelihood(family,
     assert_allclose(fit.group_effects().effect, integrated(table, ours)[1], atol=0.06)
 
 
+@pytest.mark.slow
 def test_large_levels_agree_with_laplaces_reml(rng):
     table = levels_of(20, 15, 0.4)
     table["n"] = rng.poisson(table.rate)
@@ -76,6 +78,7 @@ def test_large_levels_agree_with_laplaces_reml(rng):
     assert_allclose([fit.params["w"], *log_rates], [beta[1], *beta[0] + beta[2:]], atol=0.003)
 
 
+@pytest.mark.slow
 def test_a_group_of_zeros_among_huge_counts_is_fitted(rng):
     """Scoring creeps there, as the equation's slope is far below its expectation."""
     table = levels_of(20, 15, 0)
@@ -87,6 +90,7 @@ def test_a_group_of_zeros_among_huge_counts_is_fitted(rng):
     assert_allclose(found[:4], exact[:4], atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_revisited_stations_keep_their_effects(seed):
     table = stations(0.8, seed)
@@ -97,6 +101,7 @@ def test_revisited_stations_keep_their_effects(seed):
     assert "both make the visits" not in str(fit.summary())
 
 
+@pytest.mark.slow
 def test_the_summary_says_when_the_field_may_hold_the_stations_effects():
     notes = jp.fit("n ~ w + (1 | g)", stations(0, 0)).summary().notes
     assert any("sd_g may be anything from 0 to about" in note for note in notes)
@@ -108,6 +113,7 @@ def test_the_summary_says_when_the_field_may_hold_the_stations_effects():
     assert any("sd_g may be far off" in note for note in notes)
 
 
+@pytest.mark.slow
 def test_the_errors_hold_with_more_levels_than_simulations(rng):
     table = levels_of(3, 100, 0.5)
     table["n"] = rng.poisson(table.rate)
@@ -115,6 +121,7 @@ def test_the_errors_hold_with_more_levels_than_simulations(rng):
     assert_allclose(few.bse, many.bse, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_small_levels_on_a_strong_field_bias_neither_the_sd_nor_the_slope():
     table, found = levels_of(3, 100, 0.8), []
     for seed in range(3):
@@ -124,6 +131,7 @@ def test_small_levels_on_a_strong_field_bias_neither_the_sd_nor_the_slope():
     assert_allclose(mean[["w", "sd_g"]], [0.3, table.u.std()], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_neither_labels_nor_the_order_of_rows_or_terms_matter():
     table = stations(0.5, 0).assign(h=np.arange(240) % 7)
     fit = jp.fit("n ~ w + (1 | g) + (1 | h)", table, se=None)
@@ -132,6 +140,7 @@ def test_neither_labels_nor_the_order_of_rows_or_terms_matter():
     assert_allclose(again.params[fit.params.index], fit.params, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", ["C(g)", "name", "0 + factor(name) * w"])
 def test_a_group_that_is_also_a_factor_is_held_at_zero(factor, rng):
     table = levels_of(40, 6, 0.5)
@@ -146,6 +155,7 @@ def test_a_group_that_is_also_a_factor_is_held_at_zero(factor, rng):
         jp.fit("n ~ (1 | g) + (1 | name)", table, fixed=NO_FIELD, se=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [10, 1000])
 def test_a_huge_fixed_sd_gives_sound_errors_and_messages(sd, rng):
     table = levels_of(20, 12, 0.5)

@@ -74,6 +74,7 @@ def test_reml_is_that_of_a_linear_mixed_model(rng):
     assert_allclose(found.covariance, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_random_slopes_agree_with_glmmtmb(slopes, table):
     names = ["sd_boat", "sd_boat_depth", "cor_boat_depth"]
     assert_allclose(slopes.params[names], [0.5504, 0.2881, -0.7608], rtol=0.03)
@@ -87,6 +88,7 @@ def test_random_slopes_agree_with_glmmtmb(slopes, table):
     assert slopes.wald_tests().p_value["(1 + depth | boat)"] < 1e-6
 
 
+@pytest.mark.slow
 def test_correlated_effects_do_not_depend_on_the_covariates_origin_or_unit(slopes, table):
     moved = table.assign(depth=2000 + 100 * table.depth)
     other = jp.fit(SLOPES, moved, se=None, **INDEPENDENT)
@@ -95,6 +97,7 @@ def test_correlated_effects_do_not_depend_on_the_covariates_origin_or_unit(slope
     assert_allclose(slopes.predict(next(new)), other.predict(next(new)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_level_has_the_line_of_its_effects(slopes):
     effects, depth = slopes.group_effects().effect, np.array([0.0, 3.0])
     line = slopes.params["Intercept"] + effects["boat", "b3"]
@@ -102,6 +105,7 @@ def test_a_level_has_the_line_of_its_effects(slopes):
     assert_allclose(np.log(slopes.expected({"depth": depth, "boat": ["b3"] * 2})["mean"]), line)
 
 
+@pytest.mark.slow
 def test_a_new_level_draws_both_effects(slopes):
     a, b, r = slopes.params[["sd_boat", "sd_boat_depth", "cor_boat_depth"]]
     new = pd.DataFrame({"x": [0.2, 0.5, 0.8], "y": 0.5, "depth": [0.0, 1.0, 3.0], "boat": "new"})
@@ -116,6 +120,7 @@ def test_a_new_level_draws_both_effects(slopes):
     assert_allclose(slopes.predict_total(new).mse, covariance.sum() + of_estimates, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "column"),
     [
@@ -134,6 +139,7 @@ def test_smooths_agree_with_mgcv(table, terms, column):
     assert 0.97 < (found.std_error / found["mean"] / table[f"{column}_error"]).median() < 1.2
 
 
+@pytest.mark.slow
 def test_a_line_that_two_terms_share_goes_to_the_plainer(table, varying):
     alone = jp.fit("wavy ~ s(x, y, by=w)", table, **INDEPENDENT)
     assert_allclose(varying.expected()["mean"], alone.expected()["mean"], rtol=5e-3)
@@ -158,6 +164,7 @@ def inflated(table):
     return jp.fit("count ~ 1", rows, **options, **INDEPENDENT), rows
 
 
+@pytest.mark.slow
 def test_smooths_and_groups_of_the_excess_zeros(inflated):
     fit, rows = inflated
     found = fit.expected()
@@ -175,6 +182,7 @@ def test_smooths_and_groups_of_the_excess_zeros(inflated):
         jp.cross_validate(fit, "loo")
 
 
+@pytest.mark.slow
 def test_all_are_saved_and_cross_validated(slopes, varying, inflated, table, tmp_path):
     for fit, plain in ((slopes, "count ~ depth"), (varying, "wavy ~ w"), (inflated[0], None)):
         fit.save(tmp_path / "a.fit")
@@ -194,6 +202,7 @@ def test_all_are_saved_and_cross_validated(slopes, varying, inflated, table, tmp
     assert_allclose(left_out, folds, atol=0.02)
 
 
+@pytest.mark.slow
 def test_plots_draw_the_lines_and_the_coefficient(slopes, varying, table):
     lines = jp.plots.effect(slopes, "depth", by="boat", ax=Figure().subplots()).lines[:-1]
     assert len(lines) == table.boat.nunique()
@@ -217,6 +226,7 @@ def test_plots_draw_the_lines_and_the_coefficient(slopes, varying, table):
         jp.plots.effect(slopes, ("depth", "boat"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
@@ -242,6 +252,7 @@ def test_a_term_that_the_survey_cannot_support(table, terms, options, message):
         jp.fit(f"count ~ {terms}", rows, **options)
 
 
+@pytest.mark.slow
 def test_a_surface_in_unlike_units_gets_a_warning(table):
     with pytest.warns(UserWarning, match=r"write te\(x, I\(100 \* depth\)\)"):
         jp.fit("wavy ~ s(x, I(100 * depth))", table, se=None, **INDEPENDENT)

@@ -30,6 +30,7 @@ def one_fit(counts, **options):
     return jp.fit(f"count {DESIGN.formula}", table, **DESIGN.options | options)
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 def test_bias_and_mse_are_those_of_the_papers_table_2(estimates):
     errors = estimates - pd.Series(DESIGN.truth)
@@ -41,6 +42,7 @@ def fits_of(counts, se):
     return [one_fit(y, se=se, replicates=50, seed=k, progress=False) for k, y in enumerate(counts)]
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 @pytest.mark.parametrize(("se", "size"), [("sandwich", 60), ("subsampling", 100)])
 def test_errors_match_the_spread_and_intervals_cover(se, size, counts, estimates):
@@ -59,6 +61,7 @@ def test_errors_match_the_spread_and_intervals_cover(se, size, counts, estimates
     assert abs(coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 / (4 * size))
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 def test_bootstrap_intervals_are_as_wide_as_the_estimates_need(counts, estimates):
     """Their typical width is tried on all 200 estimates. A fifth more or less would fail."""
@@ -77,6 +80,7 @@ def test_bootstrap_intervals_are_as_wide_as_the_estimates_need(counts, estimates
     assert [covers(stretch) for stretch in (0.8, 1, 1.25)] == [False, True, False]
 
 
+@pytest.mark.slow
 def test_information_criteria_intervals_and_summary(counts):
     fit = one_fit(counts[0], replicates=200)
     penalty = (fit.aic + 2 * fit.loglik) / 2
@@ -98,6 +102,7 @@ def test_information_criteria_intervals_and_summary(counts):
         assert part in fit._repr_html_()
 
 
+@pytest.mark.slow
 def test_names_are_escaped_in_a_notebook(counts):
     table = DESIGN.table.assign(count=counts[0]).rename(columns={"u1": "<b>u"})
     html = jp.fit("count ~ `<b>u` + u2", table, **DESIGN.options, se=None)._repr_html_()
@@ -105,11 +110,13 @@ def test_names_are_escaped_in_a_notebook(counts):
     assert "<b>u" not in html
 
 
+@pytest.mark.slow
 def test_no_errors_were_asked_for(counts):
     with pytest.raises(ValueError, match="se=None"):
         one_fit(counts[0], se=None).conf_int()
 
 
+@pytest.mark.slow
 def test_flat_directions_are_named(counts):
     fit = one_fit(counts[0], replicates=50, fixed={"nugget": 1})
     assert fit.bse["scale"] == np.inf
@@ -118,6 +125,7 @@ def test_flat_directions_are_named(counts):
     assert "hardly changes with scale" in str(fit.summary())
 
 
+@pytest.mark.slow
 def test_a_group_of_zeros_leaves_its_coefficient_undetermined(counts):
     table = DESIGN.table.assign(u1=1.0 * (DESIGN.table.x > 0.9))
     table["count"] = counts[0] * (1 - table.u1)
@@ -126,6 +134,7 @@ def test_a_group_of_zeros_leaves_its_coefficient_undetermined(counts):
     assert list(fit.bse.index[np.isinf(fit.bse)]) == ["u1"]
 
 
+@pytest.mark.slow
 def test_failed_refits_are_counted(counts):
     fit = one_fit(counts[0], se=None)
     options = {"start": fit.params[NAMES], "se": "bootstrap", "replicates": 50, "progress": False}
@@ -136,6 +145,7 @@ def test_failed_refits_are_counted(counts):
         one_fit(counts[0], max_steps=1, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_terminal", [True, False])
 def test_the_bootstrap_shows_progress_on_a_terminal_only(on_terminal, counts, capsys, monkeypatch):
     monkeypatch.setattr("jaxpoisson.runtime.progress.PATIENCE", 0)
@@ -145,6 +155,7 @@ def test_the_bootstrap_shows_progress_on_a_terminal_only(on_terminal, counts, ca
     assert "/30" in shown if on_terminal else not shown
 
 
+@pytest.mark.slow
 def test_huge_counts_switch_the_default_to_subsampling(counts):
     fit = one_fit(2000 + 20 * counts[0])
     assert "subsampling" in str(fit.summary())
@@ -152,6 +163,7 @@ def test_huge_counts_switch_the_default_to_subsampling(counts):
     assert "The standard errors come from few windows" in fit.summary().notes[0]
 
 
+@pytest.mark.slow
 def test_windows_in_place_of_simulation_do_not_understate_the_errors_of_gee(rng, monkeypatch):
     monkeypatch.setattr(error_methods, "simulation_is_affordable", lambda *_: False)
     table = pd.DataFrame(rng.random((300, 2)), columns=["x", "y"]).assign(year=np.arange(300) % 6)

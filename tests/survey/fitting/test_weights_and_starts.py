@@ -21,6 +21,7 @@ TABLE = covariates(np.random.default_rng(0))
 TREES = jp.datasets.lansing()
 
 
+@pytest.mark.slow
 def test_the_objective_is_the_weighted_sum(rng):
     pairs, counts = jp.find_pairs(TABLE[["x", "y"]]), TABLE["count"].to_numpy()
     field = jp.PoissonField(jp.kernels.Exponential(90.0))
@@ -34,6 +35,7 @@ def test_the_objective_is_the_weighted_sum(rng):
     assert_allclose(slopes, terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", ["sandwich", "subsampling"])
 @pytest.mark.parametrize(
     "table", [TABLE, TREES.assign(count=TREES.blackoak)], ids=["plain", "merged"]
@@ -80,6 +82,7 @@ def test_bad_weights(options, message):
         jp.fit("count ~ 1", TABLE, **options)
 
 
+@pytest.mark.slow
 def test_a_revisited_station_does_not_take_over(tmp_path, rng):
     visits = pd.concat([TABLE, TABLE.iloc[[0] * 100].assign(count=rng.poisson(9, 100))])
     fit, plain = (jp.fit("count ~ 1", table, se=None) for table in (visits, TABLE))
@@ -97,6 +100,7 @@ def test_stations_visited_alike_keep_equal_weights(rng):
     assert default.loglik == explicit.loglik
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start", [{"Intercept": -30}, {"scale": 1e-3}, {"scale": 1e9}, {"nugget": 1}]
 )
@@ -110,6 +114,7 @@ def test_a_start_on_a_plateau_still_ends_at_the_maximum(start, is_large, monkeyp
     assert_allclose(fit.loglik, default.loglik, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 def test_zero_inflated_fits_end_at_the_maximum(rng):
     points = np.mgrid[:21, :21].reshape(2, -1).T * 0.05 + rng.uniform(-0.015, 0.015, (441, 2))
@@ -126,6 +131,7 @@ def test_zero_inflated_fits_end_at_the_maximum(rng):
     assert all(a.loglik > b.loglik - 0.01 for a, b in zip(free, at_truth, strict=True))
 
 
+@pytest.mark.slow
 def test_a_scale_that_runs_away_is_no_convergence(tmp_path):
     rng = np.random.default_rng(5)
     table = pd.DataFrame(rng.uniform(0, 1000, (240, 2)), columns=["x", "y"])
@@ -158,6 +164,7 @@ def test_a_regressor_of_ones_own_starts_at_its_default(rng):
     assert_allclose(start[["zero_Intercept", "zero_x"]], [-1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_refit_reaches_the_estimates_of_a_fresh_fit(effort_table):
     """It does so also from a plateau, where the whole survey's shape ran off to infinity."""
     table = effort_table.assign(n=effort_table.n * np.append(np.arange(60) % 3, [1] * 190))
@@ -171,6 +178,7 @@ def test_a_refit_reaches_the_estimates_of_a_fresh_fit(effort_table):
         assert_allclose(list(found.values.values()), fresh.params, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_merged_pairs_and_a_pilot_search_keep_the_maximum(rng, monkeypatch):
     week, district = np.indices((48, 30)).reshape(2, -1)
     points, size = rng.random((30, 2)), rng.uniform(0.5, 2, 30)

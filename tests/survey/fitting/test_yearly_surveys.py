@@ -37,6 +37,7 @@ def fit(table):
     return jp.fit("count ~ C(year)", table, spatiotemporal="iid", **COPULA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "revisited"), [(0.2, True), (0.8, True), (0.5, False)])
 def test_the_lasting_share_is_recovered(rng, share, revisited):
     tables = (survey(rng, share, revisited=revisited) for _ in range(3))
@@ -45,6 +46,7 @@ def test_the_lasting_share_is_recovered(rng, share, revisited):
     assert abs(np.median([x.params["persistent"] for x in fits]) - share) < 0.12
 
 
+@pytest.mark.slow
 def test_the_kernel_is_the_stated_mixture(table):
     values = {"scale": 0.3, "persistent": 0.4, "time_scale": 2.0, "persistent_scale": 0.9}
     options = {"spatiotemporal": "ar1", "share_scale": False, "fixed": values, **COPULA}
@@ -82,6 +84,7 @@ def test_on_a_graph_an_area_is_paired_with_itself_in_other_years(rng):
     assert (ordering.distance == 0).sum() == 12 * 6
 
 
+@pytest.mark.slow
 def test_a_forecast_keeps_only_the_lasting_part(table):
     """With a new field each year, every year that was not surveyed gets the same forecast."""
     held = {"persistent": 0.5, "nugget": 0.1}
@@ -93,6 +96,7 @@ def test_a_forecast_keeps_only_the_lasting_part(table):
     assert (next_year.mse > found.predict(places).mse).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_ratios_of_totals_agree_with_conditional_draws(table, rng):
     values = {"Intercept": np.log(4), "scale": 0.3, "persistent": 0.9, "nugget": 0.02}
     known = jp.fit("count ~ 1", table[::5], spatiotemporal="iid", fixed=values, **COPULA)
@@ -112,6 +116,7 @@ def test_ratios_of_totals_agree_with_conditional_draws(table, rng):
     assert (totals.mse / totals["mean"] ** 2).sum() > 1.3 * np.log(ratios).var()
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_run_from_the_command(fit, table, tmp_path, capsys):
     table.to_csv(source := tmp_path / "survey.csv", index=False)
     options = ["--time", "year", "--spatiotemporal", "iid", "--dependence", "copula"]
@@ -124,6 +129,7 @@ def test_it_is_saved_and_run_from_the_command(fit, table, tmp_path, capsys):
     assert "\n2001,1.0,0.0,1.0,1.0\n" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "years", "message"),
     [
@@ -142,6 +148,7 @@ def test_a_model_that_the_survey_cannot_support(table, options, years, message):
         jp.fit("count ~ 1", table[: 60 * years], **COPULA | options)
 
 
+@pytest.mark.slow
 def test_a_bad_reference_is_refused(fit, table):
     with pytest.raises(ValueError, match="relative_to= must be one of"):
         fit.predict_total(table, by="year", relative_to=1999)
@@ -156,6 +163,7 @@ def subsampled():
     return jp.fit("count ~ C(year)", table, se="subsampling", **options)
 
 
+@pytest.mark.slow
 def test_windows_keep_a_lasting_field_out_of_the_differences_between_years(subsampled):
     errors = subsampled.bse.filter(like="year")
     tables = (survey(np.random.default_rng(k), 0.95, years=20, sites=60) for k in range(20))
@@ -164,6 +172,7 @@ def test_windows_keep_a_lasting_field_out_of_the_differences_between_years(subsa
     assert_allclose([errors[:6].mean(), errors[-6:].mean()], truth, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_ratio_allows_for_the_few_windows_of_subsampling(subsampled):
     fit = subsampled
     far = pd.DataFrame({"x": 3.0, "y": np.arange(400) % 200 / 50, "plots": 1e4})
@@ -173,6 +182,7 @@ def test_a_ratio_allows_for_the_few_windows_of_subsampling(subsampled):
     assert 2 < quantile < stats.t.ppf(0.975, state_of(fit).errors.degrees_of_freedom)
 
 
+@pytest.mark.slow
 def test_few_stations_get_the_sandwich_however_costly(monkeypatch):
     monkeypatch.setattr(error_methods, "simulation_is_affordable", lambda *_: False)
     table = survey(np.random.default_rng(3), 0.5, sites=15)

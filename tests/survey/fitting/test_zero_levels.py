@@ -24,12 +24,14 @@ def fits():
     return [jp.fit(f"count ~ {terms}", TABLE) for terms in CODINGS]
 
 
+@pytest.mark.slow
 def test_the_summary_names_the_level(fits):
     for fit, name in zip(fits, ["year) = 2019"] * 2 + ["Sum) = 2019", "2019) = 1"], strict=True):
         assert f"{name}'. The coefficients that involve it" in " ".join(fit.summary().notes)
         assert np.isfinite(fit.bse.iloc[3])
 
 
+@pytest.mark.slow
 def test_other_levels_keep_their_errors(fits):
     grid = GRID.assign(year=2020)
     without = jp.fit("count ~ C(year) + a", TABLE[TABLE.year != 2019]).predict_total(grid)
@@ -39,6 +41,7 @@ def test_other_levels_keep_their_errors(fits):
     assert totals[0]["mse"] > 3 * totals[0]["mean"]
 
 
+@pytest.mark.slow
 def test_absence_is_not_certain(fits):
     """After no events in n samples, a rate has the gamma distribution of shape 1/2 and rate n."""
     grid = GRID.assign(year=2019)
@@ -53,6 +56,7 @@ def test_absence_is_not_certain(fits):
     assert_allclose(chance.mean(), 0.5 / EMPTY, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options"),
     [
@@ -76,6 +80,7 @@ def test_cells_are_named_unless_their_level_is():
     assert "at 'C(year) = 2019'. The" in unfitted(table, "count ~ C(year) + g").summary().notes[0]
 
 
+@pytest.mark.slow
 def test_totals_survive_saving(fits, tmp_path):
     grid, expected = GRID.assign(year=2020), fits[0].predict_total(GRID.assign(year=2020))
     fits[0].save(tmp_path / "a.fit")

@@ -16,6 +16,8 @@ from jaxpoisson.parameters import Domain
 from tests.fields.renewal.test_erlang import constructed
 from tests.helpers import unfitted
 
+pytestmark = pytest.mark.compile_bound
+
 INDEPENDENT = {"nugget": 1, "scale": 1}
 
 
@@ -66,6 +68,7 @@ def test_the_interval_of_an_order_is_symmetric_in_the_log_variance():
     assert_allclose(interval(domain, 1.5, 1.5 * np.log(1.2)), [1.2, 1.75])
 
 
+@pytest.mark.slow
 def test_an_erlang_field_is_recovered_predicted_and_saved(rng, tmp_path):
     table = pd.DataFrame(rng.random((400, 2)), columns=["x", "y"]).assign(u=rng.normal(size=400))
     distance = np.hypot(*(np.subtract.outer(*[table[x].to_numpy()] * 2) for x in "xy"))
@@ -84,6 +87,7 @@ def test_an_erlang_field_is_recovered_predicted_and_saved(rng, tmp_path):
     assert_allclose(jp.load(tmp_path / "a.fit").predict(table[300:]), found)
 
 
+@pytest.mark.slow
 def test_a_truncated_fit_by_the_equation_is_maximum_likelihood(table):
     """The mean is not in proportion to the rate, which the equation and its errors allow for."""
     fit = jp.fit("positive ~ u", table, family="truncated_poisson", method="gee", fixed=INDEPENDENT)
@@ -104,6 +108,7 @@ def test_a_truncated_fit_by_the_equation_is_maximum_likelihood(table):
     assert str(fit.summary()).startswith("Truncated Poisson Gaussian copula field")
 
 
+@pytest.mark.slow
 def test_a_truncated_total_warns_that_it_counts_no_empty_plot(table):
     fit = jp.fit("positive ~ u", table, family="truncated_poisson", method="gee", fixed=INDEPENDENT)
     barren = table.head(20).assign(x=table.x + 0.001, u=-3.0)
@@ -114,6 +119,7 @@ def test_a_truncated_total_warns_that_it_counts_no_empty_plot(table):
     assert_allclose(total, 20 * rate / -np.expm1(-rate), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_truncated_mean_over_unseen_levels(table, rng):
     rows = table.assign(boat=rng.integers(10, size=500))
     held = INDEPENDENT | {"sd_boat": 0.8}
@@ -123,6 +129,7 @@ def test_a_truncated_mean_over_unseen_levels(table, rng):
     assert_allclose(fit.expected({"u": [-2]})["mean"], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_hurdle_models_the_zeros_apart(table):
     fit = jp.fit(
         "hurdle ~ u", table, family="hurdle_negbin", zero_formula="~ gear", fixed=INDEPENDENT
@@ -142,6 +149,7 @@ def test_a_hurdle_models_the_zeros_apart(table):
     assert fit.summary().notes == []
 
 
+@pytest.mark.slow
 def test_a_hurdle_level_with_only_zeros_is_not_predicted_as_ones(table):
     rows = table.assign(count=table.hurdle * (table.gear == "a"))
     options = {"family": "hurdle_negbin", "zero_formula": "~ gear", "fixed": INDEPENDENT}
@@ -153,6 +161,7 @@ def test_a_hurdle_level_with_only_zeros_is_not_predicted_as_ones(table):
     assert_allclose(if_present["b"], if_present["a"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_shape_can_differ_by_gear(table, tmp_path):
     fit = jp.fit(
         "by_gear ~ u", table, family="nbinom2", dispersion_formula="~ gear", fixed=INDEPENDENT
@@ -169,12 +178,14 @@ def test_the_shape_can_differ_by_gear(table, tmp_path):
     assert_allclose(scores.iloc[0], scores.iloc[1], atol=0.01)  # beside its own plain regression
 
 
+@pytest.mark.slow
 def test_nbinom1_has_a_variance_in_proportion_to_its_mean(table):
     fit = unfitted(table, "by_gear ~ u", family="nbinom1")
     margin = fit.field.margin(np.array([0.5, 20.0]))
     assert_allclose(margin.variance() / margin.mean(), 1 + 1 / fit.params["shape"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "start", "family"),
     [
@@ -191,6 +202,7 @@ def test_the_notes_point_to_the_right_family(table, column, start, family):
     assert start is None or (notes[0].startswith(start) and f"family={family}" in notes[0])
 
 
+@pytest.mark.slow
 def test_an_infinite_shape_gets_one_remedy(table):
     fit = jp.fit("regular ~ u", table, family="negbin", fixed=INDEPENDENT)
     (note,) = [note for note in fit.summary().notes if "shape" in note]
@@ -198,6 +210,7 @@ def test_an_infinite_shape_gets_one_remedy(table):
     assert "family='poisson'" in note
 
 
+@pytest.mark.slow
 def test_an_order_of_one_points_back_to_poisson(table):
     shape, rate = 25, np.exp(0.7 + 0.5 * table.u)  # slightly more variation than the Poisson has
     ranks = np.random.default_rng(1).permutation(np.arange(500) + 0.5) / 500
@@ -208,6 +221,7 @@ def test_an_order_of_one_points_back_to_poisson(table):
     assert any("The order is 1" in note for note in fit.summary().notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -79,6 +79,7 @@ def test_factors_and_transforms_carry_over_to_predictions():
                 fit.predict(new.assign(soil="peat"))
 
 
+@pytest.mark.slow
 def test_the_fit_maximises_the_public_objective(lansing):
     table, (intercept, slope, *_) = unit_lansing(), lansing.params
     rate, pairs = np.exp(intercept + slope * table.maple), jp.find_pairs(table[["x", "y"]], 0.13)
@@ -103,6 +104,7 @@ def test_simulations_at_repeated_sites_do_not_depend_on_row_order(rng):
     assert_array_equal(first[:, shuffled.index], second)
 
 
+@pytest.mark.slow
 def test_start_values(lansing):
     start = {"Intercept": 2.0, "scale": 3.0}
     far = jp.fit("blackoak ~ maple", unit_lansing(), start=start, **LANSING)
@@ -114,6 +116,7 @@ def test_start_values(lansing):
     assert "NO, after 0 steps" in str(stopped.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 0.1, 1e6])
 def test_a_kernel_object_in_the_wrong_units(scale, lansing):
     kernel = jp.kernels.Exponential(scale)
@@ -121,6 +124,7 @@ def test_a_kernel_object_in_the_wrong_units(scale, lansing):
     assert_allclose(fit.params, lansing.params, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_other_optimisers():
     options = GRID_OPTIONS | {"se": None, "method": "gaussian_pairwise"}
     default = jp.fit("count ~ 1", read("grid_rate5"), **options)
@@ -130,6 +134,7 @@ def test_other_optimisers():
         assert_allclose(fit.params, default.params, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_another_optimiser_compiles_only_its_own_update(compilations):
     options = GRID_OPTIONS | {"se": None}
     jp.fit("count ~ 1", read("grid_rate5"), **options)
@@ -148,6 +153,7 @@ def test_many_fits_equal_single_ones():
         assert_allclose(one.loglik, single.loglik)
 
 
+@pytest.mark.slow
 def test_merging_minds_the_covariates():
     table = unit_lansing().assign(area=lambda t: 1.0 + (t.hickory > 2))
     fit = jp.fit("blackoak ~ maple", table, exposure="area", **LANSING)
@@ -158,6 +164,7 @@ def test_merging_minds_the_covariates():
     assert_allclose(jp.pairwise_loglik(fit.field, rate, table.blackoak, pairs), fit.loglik, 1e-10)
 
 
+@pytest.mark.slow
 def test_merging_equal_pairs_on_a_grid_changes_nothing():
     table = unit_lansing()
     merged = jp.fit("blackoak ~ 1", table, **LANSING)
@@ -168,6 +175,7 @@ def test_merging_equal_pairs_on_a_grid_changes_nothing():
     assert_allclose(jp.pairwise_loglik(merged.field, rate, table.blackoak, pairs), merged.loglik)
 
 
+@pytest.mark.slow
 def test_the_summary_leaves_out_an_error_that_is_wider_than_its_range():
     place = {"coords": ("lon", "lat"), "metric": "great_circle", "exposure": "exposure"}
     fit = jp.fit("count ~ I(nonwhite_births / exposure)", jp.datasets.nc_sids(), **place)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from jaxpoisson import kernels as k
 
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
+
 QUICK = {"method": "gaussian_pairwise", "fixed": {"nugget": 0}, "se": None}
 
 

@@ -55,6 +55,7 @@ def test_a_term_is_tested_without_the_interactions_that_contain_it():
     assert_allclose(tests.F * tests.df, pd.Series(expected)[tests.index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "recoded"),
     [
@@ -70,6 +71,7 @@ def test_the_coding_of_another_variable_does_not_change_a_test(terms, recoded):
     assert_allclose(second.p_value["g"], first.p_value["g"], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*has coefficients that the data do not determine")
 def test_it_does_not_matter_whether_a_cell_of_zeros_is_the_reference():
     table = TABLE.assign(count=TABLE["count"] * ((TABLE.g != "p") | TABLE.flag))
@@ -81,6 +83,7 @@ def test_it_does_not_matter_whether_a_cell_of_zeros_is_the_reference():
     assert_allclose(first.F, second.F, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_degrees_of_freedom_are_satterthwaites(rng):
     """Against differences of the intercept's exact variance."""
     table = pd.DataFrame(rng.random((150, 2)), columns=["x", "y"])
@@ -100,6 +103,7 @@ def test_the_degrees_of_freedom_are_satterthwaites(rng):
     assert stats.t.ppf(0.975, 1.15 * dof) < quantile < stats.t.ppf(0.975, dof / 1.15)
 
 
+@pytest.mark.slow
 def test_the_summary_speaks_of_a_long_range(rng):
     table = pd.DataFrame(rng.random((150, 3)), columns=["x", "y", "u"])
     for scale, is_long in ((1.5, True), (0.04, False)):

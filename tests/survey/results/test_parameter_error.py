@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from tests.helpers import copula_counts
 
+pytestmark = pytest.mark.slow
+
 HELD = {"scale": 0.4, "nugget": 0.1}
 NEW = pd.DataFrame({"x": [0.5, 0.3, 0.7], "y": [0.5, 0.6, 0.2], "u": [0.0, 3.0, -3.0]})
 

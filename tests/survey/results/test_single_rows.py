@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from tests.helpers import copula_counts
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def table(rng):

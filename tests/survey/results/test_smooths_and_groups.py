@@ -52,6 +52,7 @@ def test_the_penalty_is_the_roughness_of_a_cubic_spline(period, rng):
     assert_allclose(beyond[0] - beyond[1], 0 if period else beyond[1] - beyond[2], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_curve_and_the_groups_are_recovered(fit, table):
     assert fit.params.index.tolist() == ["Intercept", "w", "sd_boat", "scale", "nugget"]
     assert all(fit.params.index.equals(x.index) for x in (fit.conf_int(), fit.bse))
@@ -71,6 +72,7 @@ def test_a_curve_and_the_groups_are_recovered(fit, table):
     assert (fit.wald_tests().p_value[["s(u)", "(1 | boat)"]] < 1e-6).all()
 
 
+@pytest.mark.slow
 def test_lines_null_groups_and_curves_by_level(fit, table, compilations):
     table = table.assign(dummy=np.arange(300) % 10, day=np.arange(300))
     formula = "n ~ s(u, by=gear, k=6) + gear + s(w) + s(day, period=365) + (1 | boat/dummy)"
@@ -84,6 +86,7 @@ def test_lines_null_groups_and_curves_by_level(fit, table, compilations):
     assert (other.wald_tests().p_value[["s(day)", "(1 | boat:dummy)"]] > 0.01).all()
 
 
+@pytest.mark.slow
 def test_an_unseen_level_is_a_draw_from_the_population(fit, table):
     sd, new = (
         fit.params["sd_boat"],
@@ -116,6 +119,7 @@ def test_an_unseen_level_is_a_draw_from_the_population(fit, table):
         fit.predict(new, linear=True)
 
 
+@pytest.mark.slow
 def test_cross_validation_by_group_allows_for_the_new_levels(fit, table):
     found = jp.cross_validate(fit, folds=table.boat % 2, progress=False)
     rows, held = found.predictions, table.boat % 2 == 0
@@ -128,6 +132,7 @@ def test_cross_validation_by_group_allows_for_the_new_levels(fit, table):
     assert scores.iloc[0] < scores.iloc[1] - 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"family": "zinb"}, {"se": "subsampling"}, {"fixed": {"sd_boat": 0.4}}]
 )
@@ -148,6 +153,7 @@ def test_format_4_still_opens():
     assert_allclose(fit.expected(expected), expected.iloc[:, -4:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_table_without_the_column_means_the_population(fit, table):
     sd, grid = fit.params["sd_boat"], table[:100].assign(x=table.y, y=table.x).drop(columns="boat")
     each_its_own, one_for_all = grid.assign(boat=100 + np.arange(100)), grid.assign(boat="new")
@@ -168,6 +174,7 @@ def test_a_table_without_the_column_means_the_population(fit, table):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this fit has no standard errors")
 def test_one_group_of_two_can_be_left_out(table):
     fit = jp.fit("n ~ (1 | boat) + (1 | k)", table.assign(k=table.u // 0.1), se=None)
@@ -178,6 +185,7 @@ def test_one_group_of_two_can_be_left_out(table):
     assert jp.plots.prediction(fit).get_xlabel() == "x"
 
 
+@pytest.mark.slow
 def test_an_effect_plot_shows_the_population_unless_a_level_is_asked_for(fit, table):
     middle = {"u": np.sort(table.u)[150]}
     for at in ({}, {"boat": 3}):
@@ -186,6 +194,7 @@ def test_an_effect_plot_shows_the_population_unless_a_level_is_asked_for(fit, ta
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_new_level_hold_however_wide_the_population_is(table):
     fit = jp.fit("n ~ (1 | boat)", table, fixed={"sd_boat": 2.0, "nugget": 1})
     mean = np.exp(fit.params["Intercept"] + 2)
@@ -195,6 +204,7 @@ def test_the_moments_of_a_new_level_hold_however_wide_the_population_is(table):
     assert_allclose(total["upper"], 50 * mean * np.exp(1.645 * 2 - 2), rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spelling", "plain"),
     [
@@ -218,11 +228,13 @@ def test_the_spellings_of_r(spelling, plain, table, tmp_path):
     assert_allclose(jp.load(tmp_path / "a.fit").residuals("response"), other.residuals("response"))
 
 
+@pytest.mark.slow
 def test_a_cycle_of_whole_numbers_needs_its_period(table):
     with pytest.warns(UserWarning, match="takes 0 and 14 for the same point.*period="):
         unfitted(table, "n ~ s(boat, bs='cc', k=5)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [

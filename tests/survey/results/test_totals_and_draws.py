@@ -24,6 +24,7 @@ def at(fit, **changes):
     return jp.fit("blackoak ~ maple", TREES, fixed=fit.params.to_dict() | changes, se=None)
 
 
+@pytest.mark.slow
 def test_totals_by_group_are_the_totals_of_each_group(fit):
     found = fit.predict_total(GRID, by="half")
     assert (found.index.name, found.index.tolist()) == ("half", ["north", "south"])
@@ -32,6 +33,7 @@ def test_totals_by_group_are_the_totals_of_each_group(fit):
     assert fit.predict_total(GRID.assign(k=1), by=["k", "half"]).index.names == ["k", "half"]
 
 
+@pytest.mark.slow
 def test_the_estimates_add_the_variance_of_the_delta_method(fit):
     free, slopes = ["Intercept", "maple", "scale"], []
     for name in free:
@@ -42,6 +44,7 @@ def test_the_estimates_add_the_variance_of_the_delta_method(fit):
     assert_allclose(added, slopes @ fit.cov_params().loc[free, free] @ slopes, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_cell_of_plots_is_like_its_plots(fit):
     known, axis = at(fit, Intercept=1.0), np.arange(5, 240, 10.0)
     plots = pd.MultiIndex.from_product([axis + 900, axis], names=["x", "y"]).to_frame(index=False)
@@ -54,6 +57,7 @@ def test_a_cell_of_plots_is_like_its_plots(fit):
     assert_allclose(half[:2], known.predict_total(cells)[:2] * [0.5, 0.25])
 
 
+@pytest.mark.slow
 def test_a_fit_without_errors_says_what_it_leaves_out(effort_fit, effort_table):
     with pytest.warns(UserWarning, match="se=None.*leaves out") as caught:
         effort_fit.predict_total(effort_table[:5])
@@ -68,6 +72,7 @@ def test_a_cell_area_as_exposure_is_warned_of(effort_fit, effort_table):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -82,6 +87,7 @@ def test_bad_totals(fit, options, message):
         fit.predict_total(GRID.assign(gap=np.nan, minus=-1), **options)
 
 
+@pytest.mark.slow
 def test_expected_counts_follow_from_the_coefficients(fit):
     found = fit.expected(pd.DataFrame({"maple": [0, 4]}, ["a", "b"]), 0.9)
     rows = np.array([[1, 0], [1, 4]])
@@ -93,6 +99,7 @@ def test_expected_counts_follow_from_the_coefficients(fit):
     pd.testing.assert_frame_equal(fit.predict(), fit.predict(TREES))
 
 
+@pytest.mark.slow
 def test_expected_counts_allow_for_excess_zeros_and_need_no_columns():
     fit = jp.fit("blackoak ~ 1", TREES, family="zip")
     log_rate, probit = fit.params[:2]
@@ -102,6 +109,7 @@ def test_expected_counts_allow_for_excess_zeros_and_need_no_columns():
     assert_allclose(fit.expected({"any": [1, 2]}).iloc[:, :2], [[mean, error]] * 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_at_new_rows(fit):
     free = fit.simulate(2000, table=GRID)
     assert_allclose(free.mean(axis=0), fit.expected(GRID)["mean"], atol=0.08)
@@ -116,6 +124,7 @@ def test_draws_at_new_rows(fit):
     assert_array_equal(fit.simulate(2, conditional=True), [TREES.blackoak] * 2)
 
 
+@pytest.mark.slow
 def test_huge_counts_get_approximate_draws(effort_table):
     fixed = {"Intercept": np.log(2000), "scale": 0.3, "nugget": 0.05}
     table = effort_table.assign(n=(2000 + 45 * np.sin(6 * effort_table.x)).round())
@@ -126,6 +135,7 @@ def test_huge_counts_get_approximate_draws(effort_table):
     assert_allclose(draws.mean(axis=0), fit.predict(table[:9])["mean"], atol=6)
 
 
+@pytest.mark.slow
 def test_a_large_map_is_the_same_as_its_cells_alone(fit):
     x, y = np.mgrid[300:400:25j, 300:400:25j].reshape(2, -1)
     grid = pd.DataFrame({"x": x, "y": y, "maple": 1})
@@ -134,6 +144,7 @@ def test_a_large_map_is_the_same_as_its_cells_alone(fit):
     assert_allclose(whole[::125], alone, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [None, "plots"])
 def test_the_approximations_of_a_large_total(fit, units, monkeypatch):
     x, y = np.meshgrid(*[np.linspace(10, 910, 50)] * 2)

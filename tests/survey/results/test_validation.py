@@ -10,6 +10,7 @@ from scipy import stats
 import jaxpoisson as jp
 
 
+@pytest.mark.slow
 def test_dependence_and_exposure_both_pay(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     scores = jp.compare(
@@ -22,6 +23,7 @@ def test_dependence_and_exposure_both_pay(effort_fit, effort_table):
     assert scores.coverage["with"] > 0.88
 
 
+@pytest.mark.slow
 def test_a_fold_is_a_fit_without_it_and_a_prediction(effort_table):
     # The two searches start from different points, so both must end very near the maximum.
     table, options = effort_table, {"exposure": "area", "se": None, "tolerance": 1e-10}
@@ -34,6 +36,7 @@ def test_a_fold_is_a_fit_without_it_and_a_prediction(effort_table):
     assert_allclose(found.scores["rmse"], np.sqrt(np.mean((rows["mean"] - table.n) ** 2)))
 
 
+@pytest.mark.slow
 def test_the_glm_is_a_poisson_regression(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     design, beta = np.column_stack([np.ones(250), table.u]), np.array([1.5, 0.5])
@@ -44,6 +47,7 @@ def test_the_glm_is_a_poisson_regression(effort_fit, effort_table):
     assert_allclose(scores.log_score, -stats.poisson.logpmf(table.n, mean).mean(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_a_prediction_without_that_row(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     rows = jp.cross_validate(fit, "loo").predictions
@@ -54,6 +58,7 @@ def test_leave_one_out_is_a_prediction_without_that_row(effort_fit, effort_table
     assert stats.kstest(rows.pit, "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_holdouts_and_blocks(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     rows = jp.cross_validate(fit, "holdout", folds=3, progress=False).predictions
@@ -76,6 +81,7 @@ def test_bad_comparisons(effort_fit, effort_table):
         jp.cross_validate(fit, folds=1)
 
 
+@pytest.mark.slow
 def test_a_level_that_only_one_fold_has_is_named_and_the_rest_are_scored(effort_table):
     plain = jp.fit("n ~ u", effort_table, exposure="area", se=None)
     folds = {"folds": np.arange(250) % 2, "progress": False}
@@ -106,6 +112,7 @@ def test_a_fold_that_cannot_be_fitted_does_not_stop_the_others(effort_table):
     assert rows["mean"].notna().equals(table.u >= 0.5)
 
 
+@pytest.mark.slow
 def test_one_far_row_is_named_and_does_not_stop_the_others(effort_fit, effort_table):
     grid = effort_table[:5].assign(x=0.5)
     far = grid.assign(u=grid.u.mask(grid.index == 3, 500.0))
@@ -126,6 +133,7 @@ def test_one_far_row_is_named_and_does_not_stop_the_others(effort_fit, effort_ta
         jp.cross_validate(jp.fit("n ~ u", table, exposure="area", se=None), folds=3, progress=False)
 
 
+@pytest.mark.slow
 def test_checks_pass_the_right_model_and_fail_a_wrong_one(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     rate = table.area * np.exp(fit.params["Intercept"] + fit.params["u"] * table.u)
@@ -149,6 +157,7 @@ def test_checks_pass_the_right_model_and_fail_a_wrong_one(effort_fit, effort_tab
     assert (wrong.semivariance > wrong.upper).all()
 
 
+@pytest.mark.slow
 def test_folds_with_labels_of_ones_own(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     labels = table.x.map(lambda x: "west" if x < 0.5 else "east")
@@ -166,6 +175,7 @@ def test_folds_with_labels_of_ones_own(effort_fit, effort_table):
             jp.cross_validate(fit, folds=folds)
 
 
+@pytest.mark.slow
 def test_the_future_is_predicted_from_the_past_alone(effort_fit, effort_table):
     table, options = effort_table.assign(t=np.arange(250) % 5), {"exposure": "area", "se": None}
     fit = jp.fit("n ~ u", table, time="t", **options)
@@ -179,6 +189,7 @@ def test_the_future_is_predicted_from_the_past_alone(effort_fit, effort_table):
         jp.cross_validate(effort_fit, "future")
 
 
+@pytest.mark.slow
 def test_the_future_of_a_dated_survey_is_its_last_seasons(effort_table):
     year = 2015 + np.arange(250) % 6
     days = pd.to_timedelta(150 + (90 * effort_table.u).astype(int), "D")
@@ -193,6 +204,7 @@ def test_the_future_of_a_dated_survey_is_its_last_seasons(effort_table):
     assert_allclose(rows.loc[rows.fold == 2, list(expected)], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_exact_predictor_wins_on_a_dense_survey(effort_table):
     field = jp.PoissonField(jp.kernels.Exponential(1.0))
     table = effort_table.assign(

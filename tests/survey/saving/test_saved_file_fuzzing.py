@@ -34,7 +34,10 @@ CASES, SEED = int(os.environ.get("FUZZ_CASES", 40)), int(os.environ.get("FUZZ_SE
 FULL_USES = CASES // 50  # of each kind; they are slow, so a short run makes only one
 SECONDS, BYTES = 60, 64 * 2**20
 
-pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGALRM"), reason="needs an alarm")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not hasattr(signal, "SIGALRM"), reason="needs an alarm"),
+]
 
 
 class Watch:

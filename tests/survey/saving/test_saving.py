@@ -26,6 +26,8 @@ from jaxpoisson.survey.saving.header import VERSION
 from jaxpoisson.survey.saving.writer import replacing
 from tests.helpers import ROOT, covariates, read, unfitted
 
+pytestmark = pytest.mark.compile_bound
+
 DATA = ROOT / "tests" / "data"
 FORMAT_1 = DATA / "format_1.fit"
 TREES = jp.datasets.lansing().assign(soil=lambda t: np.where(t.maple > 2, "rich", "poor"))
@@ -37,6 +39,7 @@ def reloaded(fit, folder, **options):
     return jp.load(folder / "a.fit", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["center(np.log1p(maple))", "C(soil, contr.sum)"])
 def test_a_loaded_fit_is_the_saved_one(side, tmp_path):
     table = TREES.sample(frac=1, random_state=0).rename(index="q{}".format)
@@ -50,6 +53,7 @@ def test_a_loaded_fit_is_the_saved_one(side, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.fit"]
 
 
+@pytest.mark.slow
 def test_format_1_still_opens():
     fit, expected = jp.load(FORMAT_1), read("format_1_predictions")
     assert list(fit.params.index[:3]) == ["Intercept", "C(soil)[T.rich]", "center(hickory)"]
@@ -59,6 +63,7 @@ def test_format_1_still_opens():
     assert_allclose(fit.predict(expected, linear=True), expected.filter(like="linear"), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_format_2_still_opens():
     fit, expected = jp.load(DATA / "format_2.fit"), read("format_2_predictions")
     assert list(fit.params.index[:3]) == ["Intercept", "g[T.q]", "g[T.r]"]
@@ -95,6 +100,7 @@ class Rational(jp.kernels.Isotropic):
         return 1 / (1 + distance / self.scale)
 
 
+@pytest.mark.slow
 def test_kernels_graphs_and_times(tmp_path):
     kernels, days = (
         jp.kernels,
@@ -275,6 +281,7 @@ INDEXES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", INDEXES, ids=lambda index: str(index.dtype))
 def test_indexes_of_every_kind(index, tmp_path):
     again = reloaded(unfitted(FEW.set_axis(index)), tmp_path).index
@@ -427,6 +434,7 @@ def test_a_changed_header_is_named(changes, message, tmp_path):
     assert len(str(caught.value)) < 500
 
 
+@pytest.mark.slow
 def test_format_7_keeps_every_kind_of_term():
     fit = jp.load(DATA / "format_7.fit")
     expected = pd.read_csv(DATA / "format_7_results.csv")
