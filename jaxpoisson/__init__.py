@@ -20,7 +20,7 @@ import gc
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
@@ -33,5 +33,8 @@ def __getattr__(name: str) -> object:
         globals()[name] = _load(name)
     finally:
         if collecting:
+            if not gc.get_freeze_count():  # this makes the new objects old, with no search of them
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
     return globals()[name]

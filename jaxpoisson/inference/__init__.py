@@ -8,7 +8,7 @@ each site, and what each pair of sites then adds to the sum. It is summed in two
   model and each new size of survey is compiled afresh.
 - A call of `fit` sums it by compiled programs that take blocks of pairs of one fixed shape, in
   `objective/pair_likelihood.py`. The formula reaches them as data, so a fit with another formula
-  compiles nothing.
+  compiles little or nothing.
 
 Read `likelihoods/pairwise.py` first. The folders are:
 

@@ -9,7 +9,8 @@ A user's own model may be any JAX function, so its sum must be one too:
 
 A fit should not wait for the compiler, and its model is always linear predictors and a kernel. So
 it passes blocks of one fixed shape through programs that take the design matrix as data, and
-another formula compiles nothing. `objective/pair_likelihood.py` drives the programs. The steps are:
+another formula compiles little or nothing. `objective/pair_likelihood.py` drives the programs. The
+steps are:
 
 - `ordering.py`: puts the pairs in the order that is cheapest to evaluate, and merges repeats.
 - `blocks.py`: cuts the list of pairs into blocks.

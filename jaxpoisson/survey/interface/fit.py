@@ -127,8 +127,9 @@ def fit(
         seed: Seed of the simulations, and of the draws.
         progress: Whether this call, and later ones on the fit, show what they are doing when they
             take over two seconds, on a terminal or in a notebook.
-        devices: JAX devices that share the pairs and the simulations. By default a large fit uses
-            all of this process's. Pass `jax.devices()` in every process to use all under
+        devices: The JAX devices on which the fit and its results are worked out. They share the
+            pairs and the simulations, and the first does the rest. By default a large fit uses all
+            of this process's. Pass `jax.devices()` in every process to use all under
             `jax.distributed`.
 
     Returns:
