@@ -86,12 +86,14 @@ def _home_of_class(cls: type) -> str:
     """Return the name of the module that defines `cls`, or raise `_Untrackable` if none does.
 
     A class that is built by calling `type` names the module of its metaclass, such as `abc`. So a
-    class must be found in the module that it names, unless it is compiled and cannot be changed.
+    class must be found in the module that it names. The exceptions are compiled classes that cannot
+    be changed, and JAX's own, some of which name a module that does not exist.
     """
     found: object = sys.modules.get(cls.__module__)
     for name in cls.__qualname__.split("."):
         found = getattr(found, "__dict__", {}).get(name)
-    if found is not cls and not cls.__flags__ & _IMMUTABLE:
+    is_jaxs = _package(cls.__module__) in ("jax", "jaxlib") and not issubclass(cls, equinox.Module)
+    if not (found is cls or cls.__flags__ & _IMMUTABLE or is_jaxs):
         raise _Untrackable
     return cls.__module__
 

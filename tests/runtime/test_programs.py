@@ -133,6 +133,17 @@ def test_a_folder_that_cannot_be_made_brings_one_warning(compiles, monkeypatch, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.usefixtures("folder")
+def test_each_of_our_programs_fields_and_kernels_has_a_key():
+    importlib.import_module("jaxpoisson.survey.interface.fit")
+    modules = [vars(x) for name, x in sys.modules.items() if name.startswith("jaxpoisson.")]
+    ours = {x.__wrapped__ for scope in modules for x in scope.values() if type(x) is program}
+    assert len(ours) > 50
+    ours |= {getattr(jp, name) for name in jp.__all__ if name.endswith("Field")}
+    ours |= {getattr(jp.kernels, name) for name in jp.kernels.__all__}
+    assert [x for x in ours if fingerprint.fingerprint(x) is None] == []
+
+
 def test_code_from_elsewhere_is_not_kept(compiles, folder):
     class Own(jp.kernels.Exponential):
         pass
