@@ -171,7 +171,7 @@ class Cholesky:
 
     def inverse(self) -> TiledMatrix:
         """Return the inverse L⁻¹ of the Cholesky factor, which is lower triangular too."""
-        identity = jax.device_put(np.eye(tile_size(), dtype=self.inverses[0].dtype))
+        identity = _identity(self.inverses[0])
         diagonal = {(i, i): identity for i in range(len(self.inverses))}
         return self.solve(TiledMatrix(diagonal, self.lower.shape))
 
@@ -221,6 +221,12 @@ def _combine(
 def _add_squares(total: Array, tile: Array, *, axis: int) -> Array:
     """Return `total` plus the sums of a tile's squared entries along `axis`."""
     return total + (tile * tile).sum(axis=axis)
+
+
+@program
+def _identity(like: Array) -> Array:
+    """Return the identity matrix with the shape of the tile `like`, made on the device."""
+    return jnp.eye(len(like), dtype=like.dtype)
 
 
 @program
