@@ -16,6 +16,8 @@ from jaxpoisson.fields.renewal.arrivals import gamma_fields
 from jaxpoisson.gaussian.samplers.packed import PackedSampler, packed_places
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 
+pytestmark = pytest.mark.compile_bound
+
 KERNEL, KEY = jp.kernels.Exponential(1.0), jax.random.key(0)
 POISSON = jp.PoissonField(KERNEL)
 draw = jax.jit(PackedSampler.draw, static_argnums=2)
@@ -115,8 +117,6 @@ def test_the_draws_do_not_depend_on_the_devices():
 import jax, numpy as np, jaxpoisson as jp
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
-
-pytestmark = pytest.mark.compile_bound
 jax.config.update("jax_num_cpu_devices", 2)
 model = FieldAtSites(jp.PoissonField(jp.kernels.Exponential(1.0)), 1.0, jp.Sites(np.arange(300.0)))
 one, two = (simulated_counts(0, model, 100, None, d) for d in ((), tuple(jax.devices())))

@@ -17,6 +17,7 @@ from jaxpoisson.runtime.programs import program
 from tests.helpers import ROOT, covariates
 from tests.runtime.conftest import DISTANCES
 
+pytestmark = pytest.mark.compile_bound
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs the users and modes of Unix")
 
 
@@ -275,8 +276,6 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 import jaxpoisson as jp
 from jaxpoisson.gaussian.samplers.dense import DenseSampler
-
-pytestmark = pytest.mark.compile_bound
 root = DenseSampler(jp.kernels.Exponential(1.0), 0.0, jp.Sites([0.0, 1.0])).root
 print(np.asarray(root)[1, 0], "jit(_root" in str(compiled))
 """
