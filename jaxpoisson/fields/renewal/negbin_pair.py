@@ -15,6 +15,7 @@ from jax import Array
 from jaxpoisson.arrays import floats
 from jaxpoisson.fields.margins import NegativeBinomial, Observed
 from jaxpoisson.special.differentiable import differentiable
+from jaxpoisson.special.elementary import stored
 from jaxpoisson.special.elementwise import Arrays, evaluate_where, in_blocks
 from jaxpoisson.special.lauricella import log_conditional, mean_excess
 
@@ -34,7 +35,9 @@ def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rh
     # The larger count goes first, and among equal counts the larger rate.
     swap = (count_i < count_j) | ((count_i == count_j) & (rate_i < rate_j))
     lam, mu = jnp.where(swap, rate_j, rate_i), jnp.where(swap, rate_i, rate_j)
-    r, q = rho * rho, (1 - rho) * (1 + rho)
+    # The integral takes r as 1 − q. If g had ρ² in its place, rounding could lose the saddle point.
+    q = stored((1 - rho) * (1 + rho))
+    r = 1 - q
 
     independent = a.logpmf + b.logpmf
     possible = jnp.isfinite(independent)

@@ -160,3 +160,13 @@ def test_simulated_margins_are_exact_at_any_shape():
 def test_a_bad_shape_is_named(shape):
     with pytest.raises(ValueError, match="shape must be finite and above 0"):
         jp.bivariate_logpmf(1, 2, 1.0, 1.0, 0.5, shape)
+
+
+@pytest.mark.slow
+def test_counts_that_are_nearly_independent_in_single_precision(rng):
+    counts, rates = rng.poisson(1, (2, 20_000)), 10 ** rng.uniform(-2, 2.3, (2, 20_000))
+    rho = 10 ** rng.uniform(-6, -3, 20_000)  # where 1 − ρ² rounds to 1, or to just below it
+    with jax.enable_x64(False):
+        found = jax.jit(lambda *x: jp.bivariate_logpmf(*x, shape=2.0))(*counts, *rates, rho)
+    independent = stats.nbinom.logpmf(counts, 2, 2 / (2 + rates)).sum(axis=0)
+    assert error(found, independent).max() < 1e-3
