@@ -71,7 +71,7 @@ def answers(table, methods=("dense",), **options):
         (150, {"method": "gee", "methods": ("dense", "local")}),
         (1100, {"se": "subsampling", "neighbors": 3}),  # which has the long blocks of pairs
         (150, {"family": "negbin"}),
-        (150, {"family": "zip", "dependence": "copula"}),
+        (150, {"family": "zip", "fixed": {"zero_nugget": 0.5}}),
     ],
 )
 def test_a_fit_and_a_prediction_are_the_same_and_lower_for_cuda(n, options, rng):
