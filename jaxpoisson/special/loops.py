@@ -1,8 +1,8 @@
 """Loops and branches that suit the device on which they run.
 
 On a CPU a test costs nothing, so a loop stops as soon as it can and a branch skips what it may. An
-accelerator must copy the outcome of each test to the host and wait for it, which takes as long as
-several steps on a million numbers. A loop of fixed length needs no such wait.
+accelerator must copy the outcome of each test to the host and wait for it. A loop of fixed length
+needs no such wait.
 """
 
 from collections.abc import Callable
