@@ -40,7 +40,7 @@ def test_another_formula_or_size_compiles_little(family, power, compilations, rn
     # More coefficients need wider sums, which serve every formula of about that length.
     explore("count ~ g*b + offset(a / 8)", 600, se="subsampling", neighbors=6)
     explore("count ~ bs(a, df=9) + bs(b, df=9)", 500, neighbors=2, se="subsampling")
-    assert set(compilations) <= {"jit(sum_scores)", "jit(sum_hessians)", "jit(_add)"}
+    assert set(compilations) <= {"jit(sum_scores)", "jit(sum_hessians)"}
     compilations.clear()
     explore("count ~ bs(a, df=7) + g", 300, neighbors=2, se="subsampling")
     assert compilations == []

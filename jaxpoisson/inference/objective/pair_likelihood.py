@@ -13,7 +13,7 @@ The first and the last are small, so a new kernel, a large survey or a long form
 from collections.abc import Callable
 from copy import copy
 from functools import partial, reduce
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
 
 import jax
@@ -224,12 +224,13 @@ class PairLikelihood:
     def _sum(self, of_round: Callable[[_Round], PyTree]) -> PyTree:
         """Return the sum of `of_round` over all blocks of pairs, as NumPy arrays.
 
-        Each call takes one block on each device. The order of the additions is fixed, so the result
-        does not depend on which thread ends first.
+        Each call takes one block on each device, and its small sums are read back as it ends, which
+        keeps few blocks in memory at once. The order of the additions is fixed, so the result does
+        not depend on which thread ends first.
         """
 
-        def finished(one_round: _Round) -> PyTree:  # waiting keeps few blocks in memory at once
-            return jax.block_until_ready(of_round(one_round))
+        def read(one_round: _Round) -> list[PyTree]:
+            return collect(of_round(one_round), self._devices)
 
-        total = reduce(scores.add, side_by_side(finished, self._rounds, self._devices))
-        return jax.tree.map(lambda *parts: sum(parts), *collect(total, self._devices))
+        sums = chain.from_iterable(side_by_side(read, self._rounds, self._devices))
+        return reduce(partial(jax.tree.map, np.add), sums)

@@ -163,14 +163,6 @@ def scores_by_site(design: Design, block: Block, terms: Array, kernel: Array) ->
     return lax.fori_loop(0, _n_steps(block), add_step, zeros.astype(terms.dtype))
 
 
-def _add(first: PyTree, second: PyTree) -> PyTree:
-    """Return the sum of two pytrees of the same structure, array by array."""
-    return jax.tree.map(jnp.add, first, second)
-
-
-add = program(_add)
-
-
 def _sum_over_block(
     some_pairs: Callable[[Jacobian, Array, Array, Array], PyTree],
     design: Design,
@@ -195,7 +187,9 @@ def _sum_over_block(
         return some_pairs(jacobian, weight, own_terms, slopes)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, _n_steps(block)))
-    return lax.fori_loop(0, _n_steps(block), lambda n, total: _add(total, at(n)), zeros)
+    return lax.fori_loop(
+        0, _n_steps(block), lambda n, total: jax.tree.map(jnp.add, total, at(n)), zeros
+    )
 
 
 def _symmetric_product(lefts: list[Array], rights: list[Array]) -> Array:
