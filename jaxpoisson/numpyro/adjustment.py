@@ -18,15 +18,16 @@ import numpyro
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 from numpyro.infer import init_to_median
 from numpyro.infer.util import potential_energy
 
 from jaxpoisson.arrays import choose, full_precision, is_count, is_traced, require, require_whole
-from jaxpoisson.inference.custom_models.sandwich import gradient_hessian_variance
-from jaxpoisson.inference.optimize.loop import minimize
-from jaxpoisson.inference.optimize.stopping import Solution, Status, default_tolerance
-from jaxpoisson.inference.uncertainty.information import whitening
+from jaxpoisson.inference.custom_models.sandwich import hessian_and_scores
+from jaxpoisson.inference.optimize.decrement import default_tolerance, minimize_decrement
+from jaxpoisson.inference.optimize.stopping import Solution, Status
+from jaxpoisson.inference.uncertainty.hessian import Hessian
+from jaxpoisson.inference.uncertainty.information import variability
 from jaxpoisson.numpyro.distribution import unweighted_log_prob
 from jaxpoisson.numpyro.surveys import (
     Model,
@@ -42,6 +43,7 @@ from jaxpoisson.runtime.programs import program
 
 _FACTOR = "adjusted_pairwise_likelihood"  # the name of the site that holds the adjusted likelihood
 _MOST_STEPS = 1000  # the most steps in the search for the posterior mode
+_NOISE = 1e-5  # the share of its random part that the start of a coefficient keeps
 
 
 class Adjusted(eqx.Module):
@@ -58,7 +60,9 @@ class Adjusted(eqx.Module):
     mode: dict[str, Array]
     converged: Array
     _peak: Array  # the maximum θ̂ of the pairwise likelihood, in unconstrained parameters
-    _contraction: Array  # the matrix C by which the likelihood is evaluated at θ̂ + C (θ − θ̂)
+    # Matrices A and B, for the likelihood to be evaluated at θ̂ + C (θ − θ̂) with C = I + A B. They
+    # are kept apart, since with a raw covariate single precision cannot hold their product.
+    _contraction: tuple[Array, Array]
     _weight: Array  # the factor on the log-likelihood
     _score_corrections: list[Array]  # for each site, the slope added to each survey's likelihood
     _model: Model
@@ -72,9 +76,8 @@ class Adjusted(eqx.Module):
         point, unravel = ravel_pytree(_unconstrained(trace))
         offset = point - self._peak
         held = {name: s["value"] for name, s in trace.items() if s["type"] in ("param", "plate")}
-        contracted = unravel(
-            self._peak + jnp.matmul(self._contraction, offset, precision="highest")
-        )
+        with full_precision():
+            contracted = unravel(point + self._contraction[0] @ (self._contraction[1] @ offset))
         at_contracted = _run(handlers.substitute(self._model, held), args, kwargs, contracted)
         # Only the model's own handlers saw that second run. Handlers outside see each factor, which
         # has the batch shape of its site so that they treat it as they would the site.
@@ -179,7 +182,8 @@ def adjust(
                 prior = potential_energy(rest, args, kwargs, unravel(point)) / prior_scale
             return (prior + loss(point, data)) / n_terms
 
-        return minimize(posterior, start, None, default_tolerance(start.dtype), _MOST_STEPS)
+        tolerance = default_tolerance(start.dtype, n_terms)
+        return minimize_decrement(posterior, start, None, tolerance, _MOST_STEPS)
 
     found = mode_of(start, (counts, weights))
     if not is_traced(found) and found.status != Status.CONVERGED:
@@ -190,17 +194,17 @@ def adjust(
 
     @jax.jit
     @full_precision()
-    def corrections_by_survey(point: Array, contraction: Array) -> list[Array]:
+    def corrections_by_survey(point: Array, left: Array, right: Array) -> list[Array]:
         """Return the slope to add to each survey's log-likelihood, to keep its own peak in place.
 
         A survey is one replicate vector of counts. The curvature adjustment, with the matrix
-        C = `contraction`, also carries each survey's peak away from the common one. That would show
-        once a handler outside gave the surveys other weights. For a survey's score g at `point`,
-        the slope is (C² − C)ᵀ g, centred so that the weighted sum is zero.
+        C = I + `left` `right`, also carries each survey's peak away from the common one. That would
+        show once a handler outside gave the surveys other weights. For a survey's score g at
+        `point`, the slope is (C² − C)ᵀ g, centred so that the weighted sum is zero.
         """
         slopes = lax.map(
             lambda v: jax.jvp(lambda x: logliks(x, counts), (point,), (v,))[1],
-            (contraction @ contraction - contraction).T,
+            ((left + left @ (right @ left)) @ right).T,
         )
         mean = sum(jnp.tensordot(s, w, w.ndim) for s, w in zip(slopes, weights, strict=True))
         return [
@@ -217,15 +221,15 @@ def adjust(
     # A survey that counts s times adds s times its variance to J, and not s² times.
     root_weights = [jnp.broadcast_to(jnp.sqrt(w), (int(replicates), *w.shape)) for w in weights]
     simulated = [d.astype(c.dtype) for d, c in zip(draws, counts, strict=True)], root_weights
-    measured = gradient_hessian_variance(loss, found.params, (counts, weights), simulated)
+    measured = hessian_and_scores(loss, found.params, (counts, weights), simulated)
     peak, contraction, weight = _peak_and_adjustments(found.params, *measured)
     score_corrections = []
     if adjustment == "curvature":
         weight = jnp.ones_like(weight)
         if any(w.size > 1 for w in weights):
-            score_corrections = corrections_by_survey(found.params, contraction)
+            score_corrections = corrections_by_survey(found.params, *contraction)
     else:
-        contraction = jnp.eye(len(peak), dtype=peak.dtype)
+        contraction = jax.tree.map(jnp.zeros_like, contraction)
     mode = {name: at_mode[name]["value"] for name in unravel(start)}
     converged = jnp.asarray(found.status == int(Status.CONVERGED))
     return Adjusted(mode, converged, peak, contraction, weight, score_corrections, model)
@@ -242,7 +246,7 @@ def _without_subsampling(
     """
 
     def guess(model: Model) -> Trace:
-        guessed = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_median)
+        guessed = handlers.substitute(handlers.seed(model, key), substitute_fn=_start_value)
         with handlers.block():
             return handlers.trace(guessed).get_trace(*args, **kwargs)
 
@@ -277,6 +281,26 @@ def _without_subsampling(
     return whole, trace
 
 
+def _start_value(site: Site) -> Array | None:
+    """Return a start for a latent site near its prior's median, or None for any other site.
+
+    The median is that of a few draws. For a coefficient of a calendar year, their noise would make
+    the rate overflow. So a site on the real line keeps only enough of it to break any symmetry.
+    """
+    median = init_to_median(site)
+    if median is None or not _is_latent(site):
+        return median
+    support = site["fn"].support
+    if getattr(support, "base_constraint", support) != constraints.real:
+        return median
+    try:
+        mean = jnp.nan_to_num(site["fn"].mean, posinf=0, neginf=0)  # Cauchy's has none
+    except NotImplementedError:
+        return median
+    mean = jnp.broadcast_to(mean, median.shape).astype(median.dtype)
+    return mean + _NOISE * (median - mean)
+
+
 def _checked_surveys(trace: Trace) -> list[Surveys]:
     """Return the distribution, counts and weights of each observed `Pairwise` site in a trace.
 
@@ -295,34 +319,31 @@ def _checked_surveys(trace: Trace) -> list[Surveys]:
 
 @program
 def _peak_and_adjustments(
-    point: Array, gradient: Array, curvature: Array, variability: Array
-) -> tuple[Array, Array, Array]:
+    point: Array, hessian: Hessian, scores: Array
+) -> tuple[Array, tuple[Array, Array], Array]:
     """Return the pairwise likelihood's peak, its curvature adjustment and its magnitude adjustment.
 
     Args:
         point: The unconstrained parameters θ at the posterior mode.
-        gradient: The gradient g of the negative pairwise log-likelihood there.
-        curvature: Its Hessian H.
-        variability: The variance J of its gradient.
+        hessian: The Hessian H of the negative pairwise log-likelihood there, with its gradient g.
+        scores: That gradient for each simulated data set, as rows. Their covariance is J.
 
     Returns:
-        The peak θ − H⁻¹ g, by one Newton step; a matrix C with Cᵀ H C = H J⁻¹ H; and the weight
-        p / tr(H⁻¹ J), for p identified directions. Neither adjustment narrows the likelihood: C
-        leaves alone a direction in which H⁻¹ J is below 1, and the weight is at most 1.
+        The peak θ − H⁻¹ g, by one Newton step; matrices A and B such that C = I + A B has
+        Cᵀ H C = H J⁻¹ H; and the weight p / tr(H⁻¹ J), for p identified directions. Neither
+        adjustment narrows the likelihood: C leaves alone a direction in which H⁻¹ J is below 1, and
+        the weight is at most 1.
     """
-    axes = whitening(curvature)[0]
-    inflation, rotation = jnp.linalg.eigh(axes.T @ variability @ axes)
+    axes, duals, _ = hessian.whitening()
+    inflation, rotation = jnp.linalg.eigh(variability(scores @ axes))
     # A direction that the likelihood does not determine has no inflation, and stays as it is.
-    directions, shrink = axes @ rotation, jnp.maximum(inflation, 1) ** -0.5 - 1
-    contraction = (
-        jnp.eye(len(point), dtype=point.dtype)
-        + (directions * shrink[None]) @ directions.T @ curvature
-    )
+    shrink = jnp.maximum(inflation, 1) ** -0.5 - 1
+    contraction = axes @ rotation * shrink[None], (duals @ rotation).T
     n_identified = jnp.any(axes != 0, axis=0).sum().astype(point.dtype)
     weight = jnp.where(
         n_identified < inflation.sum(), n_identified / jnp.maximum(inflation.sum(), 1), 1
     )
-    return point - axes @ (axes.T @ gradient), contraction, weight
+    return point - axes @ (axes.T @ hessian.gradient), contraction, weight
 
 
 def _is_latent(site: Site) -> bool:

@@ -10,9 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
+from jaxpoisson.inference.optimize.decrement import minimize_decrement
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.inference.optimize.loop import minimize_stepwise
-from jaxpoisson.inference.uncertainty.information import undetermined, whitening
+from jaxpoisson.inference.uncertainty.hessian import Hessian
+from jaxpoisson.inference.uncertainty.information import undetermined
 from tests.helpers import GRID_OPTIONS, differences, read
 
 pytestmark = pytest.mark.compile_bound
@@ -64,7 +66,7 @@ def test_status_is_data_under_jit_and_vmap():
 @pytest.mark.slow
 @pytest.mark.parametrize("most_dense", [500, 0], ids=["hessian", "conjugate gradients"])
 def test_gradients_through_a_fit_match_differences(rng, most_dense, monkeypatch):
-    monkeypatch.setattr("jaxpoisson.inference.optimize.implicit._MOST_FOR_HESSIAN", most_dense)
+    monkeypatch.setattr("jaxpoisson.inference.optimize.implicit.MOST_PARAMETERS", most_dense)
     covariate, change = rng.normal(size=(2, len(COUNTS)))
 
     def outcome(inputs):
@@ -114,7 +116,8 @@ def test_a_network_recovers_a_curved_mean_and_the_scale(rng):
         key=keys[2],
         max_steps=1500,
     )
-    assert found.steps == 1500
+    assert (found.steps, found.status, found.converged) == (1500, 6, True)
+    assert "planned" in found.message
     assert np.sqrt(np.mean((jax.vmap(found.params[0])(x) - truth) ** 2)) < 0.08
     error = jp.sandwich(keys[3], model, found.params, counts, pairs, x, replicates=40).std_errors[1]
     assert 0.02 < error < 0.2
@@ -149,7 +152,8 @@ def test_bad_input(change, message):
 
 
 def test_a_saddle_in_some_parameters_leaves_the_others_determined():
-    axes, flat = whitening(np.array([[1e-6, 1.0, 0], [1, 1, 0], [0, 0, 4]]))
+    matrix = np.array([[1e-6, 1.0, 0], [1, 1, 0], [0, 0, 4]])
+    axes, _, flat = Hessian.of(lambda x: matrix @ x, jnp.zeros(3)).whitening()
     assert undetermined(np.eye(3), flat).tolist() == [True, True, False]
     assert_allclose((axes @ axes.T)[2, 2], 0.25)
 
@@ -176,3 +180,34 @@ def test_a_curvature_that_is_not_positive_does_not_stop_the_search():
     found = minimize_stepwise(evaluate, np.zeros(2), None, 1e-9, 50)
     assert found.status == 0
     assert_allclose(found.params, 2)
+
+
+@pytest.mark.parametrize(
+    ("size", "optimizer"), [(3, None), (600, None), (3, optax.adam(0.1)), (3, optax.lbfgs())]
+)
+def test_a_search_ends_within_its_distance_of_the_minimum(size, optimizer):
+    """The last parameter's gradient is tiny from the start."""
+    curvature = np.append(np.ones(size - 1), 1e-6)
+
+    def search(start):
+        return minimize_decrement(
+            lambda x: 5 + curvature @ (x - 2) ** 2 / 2, start, optimizer, 1e-5, 5000
+        )
+
+    found = jax.jit(search)(np.zeros(size))
+    assert found.status == 0
+    assert curvature @ (found.params - 2) ** 2 <= 1e-10
+
+
+def test_a_model_with_only_a_first_derivative_is_fitted_with_a_warning():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (square(x), x), lambda x, slope: (2 * x * slope,))
+    with pytest.warns(RuntimeWarning, match="cannot differentiate this model twice"):
+        found = minimize_decrement(
+            lambda x: jnp.exp(square(x - 0.5)).sum(), jnp.zeros(2), None, 1e-6, 50
+        )
+    assert found.status == 0
+    assert_allclose(found.params, 0.5, atol=1e-6)

@@ -17,14 +17,10 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.likelihoods.pairwise import require_pairwise, unchecked_loglik
+from jaxpoisson.inference.optimize.decrement import default_tolerance, minimize_decrement
 from jaxpoisson.inference.optimize.implicit import argmin, with_explicit_data
-from jaxpoisson.inference.optimize.stopping import (
-    Optimizer,
-    Status,
-    default_tolerance,
-    require_search,
-    step_limit,
-)
+from jaxpoisson.inference.optimize.loop import minimize
+from jaxpoisson.inference.optimize.stopping import Optimizer, Status, require_search, step_limit
 from jaxpoisson.runtime.progress import doing
 
 ModelFunction = Callable[..., tuple[CountField, ArrayLike]]
@@ -41,8 +37,8 @@ class Estimate(NamedTuple):
     Attributes:
         params: The estimates, in the structure of the start values.
         loglik: The pairwise log-likelihood there, less any penalty.
-        status: 0 if the gradient fell below the tolerance, 1 if the steps ran out first, 2 if no
-            step helped, and 3 if `loglik` or its gradient is not finite.
+        status: 0 if a maximum was reached, 1 if the steps ran out first, 2 if no step helped, 3 if
+            `loglik` or its gradient is not finite, and 6 if mini-batches ran as planned.
         steps: The number of steps taken.
     """
 
@@ -53,8 +49,8 @@ class Estimate(NamedTuple):
 
     @property
     def converged(self) -> Array:
-        """Whether the gradient fell below the tolerance, so that the status is 0."""
-        return self.status == int(Status.CONVERGED)
+        """Whether the search ended as it should: at a maximum, or after all its mini-batches."""
+        return (self.status == int(Status.CONVERGED)) | (self.status == int(Status.COMPLETED))
 
     @property
     def message(self) -> str:
@@ -91,9 +87,10 @@ def estimate(
         penalty: `penalty(params)` is subtracted from the log-likelihood.
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
         batch_size, key: Take each step on this many pairs, drawn afresh, which gives an unbiased
-            gradient. All `max_steps` are then taken, and the status is 1 as a rule.
-        tolerance: The largest entry of the penalised log-likelihood's gradient, relative to its
-            value, that counts as converged: by default 1e-7, or 3e-4 in single precision.
+            gradient. All `max_steps` are then taken, and nothing tests the result for a maximum.
+        tolerance: By default the search ends when Newton's step is under 0.0001 standard errors, or
+            0.05 in single precision. A number replaces that test by one that needs no Hessian: the
+            largest entry of the penalised log-likelihood's gradient, relative to its value.
         max_steps: By default 500 with L-BFGS, 2,000 with mini-batches and else 10,000.
         progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
 
@@ -229,11 +226,17 @@ def _estimate(
         optimizer, steps, max_steps = None, max_steps, 0
 
     loss, data = with_explicit_data(mean_loss, start)
-    tolerance = default_tolerance(dtype) if tolerance is None else tolerance
-    found = argmin(loss, start, data, optimizer, tolerance, max_steps)
+    if tolerance is None and batch_size is None:
+        mean_weight = 1 if pairs.weights is None else jnp.mean(pairs.weights)
+        decrement = default_tolerance(dtype, len(pairs) / mean_weight)
+        found = argmin(loss, start, data, minimize_decrement, optimizer, decrement, max_steps)
+    else:
+        found = argmin(loss, start, data, minimize, optimizer, tolerance or 0.0, max_steps)
+    is_completed = (found.status == int(Status.STEP_LIMIT)) & (steps > 0)
+    status = jnp.where(is_completed, int(Status.COMPLETED), found.status)
     params = eqx.combine(found.params, rest)
     loglik = jnp.asarray(-found.value * len(pairs))
-    return Estimate(params, loglik, found.status, jnp.asarray(found.steps + steps))
+    return Estimate(params, loglik, status, jnp.asarray(found.steps + steps))
 
 
 _compiled_estimate = eqx.filter_jit(_estimate)

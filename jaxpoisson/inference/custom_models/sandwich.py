@@ -17,12 +17,8 @@ from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.custom_models.estimation import ModelFunction, checked_start, evaluate
 from jaxpoisson.inference.likelihoods.pairwise import unchecked_loglik
-from jaxpoisson.inference.uncertainty.information import (
-    hessian,
-    undetermined,
-    variability,
-    whitening,
-)
+from jaxpoisson.inference.uncertainty.hessian import Hessian
+from jaxpoisson.inference.uncertainty.information import undetermined, variability
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.progress import doing
@@ -105,11 +101,9 @@ def sandwich(
         with full_precision():
             field, rate = evaluate(model, params, covariates)
         draws = simulate(key, field, rate, pairs.sites, int(replicates))
-        _, curvature, score_variance = gradient_hessian_variance(
-            loss, point, jnp.asarray(counts, draws.dtype), draws
-        )
-        errors, covariance = jax.block_until_ready(_errors(curvature, score_variance))
-    return Sandwich(unravel(errors), covariance, curvature, score_variance)
+        hessian, scores = hessian_and_scores(loss, point, jnp.asarray(counts, draws.dtype), draws)
+        errors, covariance, score_variance = jax.block_until_ready(_errors(hessian, scores))
+    return Sandwich(unravel(errors), covariance, hessian.matrix, score_variance)
 
 
 def _loss(
@@ -130,31 +124,31 @@ def _loss(
 
 
 @program
-def _errors(curvature: Array, score_variance: Array) -> tuple[Array, Array]:
-    """Return the standard errors and the covariance H⁻¹ J H⁻¹, from the (p, p) matrices H and J.
+def _errors(hessian: Hessian, scores: Array) -> tuple[Array, Array, Array]:
+    """Return the standard errors, the covariance H⁻¹ J H⁻¹, and J.
 
-    H is the Hessian of the negative log-likelihood, and J is the variance of its gradient. H is
-    inverted on the identified directions only. A parameter gets the standard error inf if over 5%
-    of its axis lies in the directions where H, scaled to unit diagonal, is nearly zero.
+    H is the Hessian of the negative log-likelihood, and J is the covariance of the rows of
+    `scores`, which are its gradients for simulated counts. H is inverted on the identified
+    directions only. A parameter gets the standard error inf if over 5% of its axis lies in the
+    directions where H, scaled to unit diagonal, is nearly zero.
     """
-    axes, flat = whitening(curvature)
-    covariance = axes @ (axes.T @ score_variance @ axes) @ axes.T
+    axes, _, flat = hessian.whitening()
+    covariance = variability(scores @ axes @ axes.T)  # rounding in J itself would lose too much
     is_flat = undetermined(jnp.eye(len(axes), dtype=axes.dtype), flat)
-    return jnp.where(is_flat, jnp.inf, abs(covariance.diagonal()) ** 0.5), covariance
+    errors = jnp.where(is_flat, jnp.inf, jnp.sqrt(covariance.diagonal()))
+    return errors, covariance, variability(scores)
 
 
-def gradient_hessian_variance(
+def hessian_and_scores(
     loss: Loss, point: Array, observed: PyTree, simulated: PyTree
-) -> tuple[Array, Array, Array]:
-    """Return the gradient and Hessian of `loss(point, observed)`, and the gradient's variance J.
+) -> tuple[Hessian, Array]:
+    """Return the Hessian of `loss(point, observed)`, and its gradient for other data sets.
 
-    J is the sample covariance of the gradient over the `simulated` data sets, whose arrays have a
-    row for each. With p parameters the shapes are (p,), (p, p) and (p, p). Outside `jit`, a CPU
-    works on batches of data sets in parallel.
+    The arrays of `simulated` have a row for each of those data sets, as the second result has.
+    Outside `jit`, a CPU works on batches of them in parallel.
     """
     if is_traced(loss, point, observed, simulated):  # a cache would keep the tracers of `loss`
-        score_variance = variability(_gradients(loss, point, simulated))
-        return *_with_hessian(loss, point, observed), score_variance
+        return _hessian(loss, point, observed), _gradients(loss, point, simulated)
     replicates, gradients = len(jax.tree.leaves(simulated)[0]), eqx.filter_jit(_gradients)
     batch = _BATCH if on_cpu() else replicates
 
@@ -166,13 +160,12 @@ def gradient_hessian_variance(
     first = of_batch(0)
     others = (map if is_traced(first) else in_parallel)(of_batch, range(batch, replicates, batch))
     scores = jnp.concatenate([first, *others])
-    return *eqx.filter_jit(_with_hessian)(loss, point, observed), variability(scores[:replicates])
+    return eqx.filter_jit(_hessian)(loss, point, observed), scores[:replicates]
 
 
-@full_precision()
-def _with_hessian(loss: Loss, point: Array, data: PyTree) -> tuple[Array, Array]:
-    """Return the gradient and the Hessian of `loss(point, data)` in the vector `point`."""
-    return hessian(lambda x: jax.grad(loss)(x, data), point)
+def _hessian(loss: Loss, point: Array, data: PyTree) -> Hessian:
+    """Return the Hessian of `loss(point, data)` in the vector `point`."""
+    return Hessian.of(lambda x: jax.grad(loss)(x, data), point)
 
 
 @full_precision()

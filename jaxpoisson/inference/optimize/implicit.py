@@ -10,20 +10,19 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from jaxpoisson.arrays import PyTree, full_precision
-from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Optimizer, Solution
-from jaxpoisson.inference.uncertainty.information import hessian, whitening
+from jaxpoisson.inference.uncertainty.hessian import MOST_PARAMETERS, Hessian
 
 Loss = Callable[[PyTree, PyTree], Array]
-
-# The most parameters whose Hessian is formed. With more, conjugate gradients solve without it.
-_MOST_FOR_HESSIAN = 500
+# Takes an objective, a start, an optimiser, a tolerance and a limit on the steps.
+Minimizer = Callable[[Callable[[PyTree], Array], PyTree, Optimizer, Array, Array], Solution]
 
 
 def argmin(
     loss: Loss,
     start: PyTree,
     data: PyTree,
+    minimizer: Minimizer,
     optimizer: Optimizer,
     tolerance: Array | float,
     max_steps: Array | int,
@@ -33,11 +32,11 @@ def argmin(
     The derivatives come from the implicit function theorem, and not from the optimiser's steps. So
     they hold only at a minimum. They are zero along any direction in which the loss is flat.
 
-    The search converges once no component of the gradient exceeds `tolerance` · max(|loss|, 0.01).
-    An `optimizer` of None stands for L-BFGS.
+    The `minimizer` runs the search, and gives `tolerance` its meaning. An `optimizer` of None
+    stands for L-BFGS.
     """
     held = lax.stop_gradient((start, tolerance, max_steps))
-    return _argmin(data, *held, loss=loss, optimizer=optimizer)
+    return _argmin(data, *held, loss=loss, minimizer=minimizer, optimizer=optimizer)
 
 
 @full_precision()
@@ -63,23 +62,25 @@ def with_explicit_data(loss: Callable[[PyTree], Array], like: PyTree) -> tuple[L
 
 @eqx.filter_custom_jvp
 @full_precision()
-def _argmin(data: PyTree, *search: PyTree, loss: Loss, optimizer: Optimizer) -> Solution:
+def _argmin(
+    data: PyTree, *search: PyTree, loss: Loss, minimizer: Minimizer, optimizer: Optimizer
+) -> Solution:
     """Minimise `loss(params, data)` in `params`. `search` is (start, tolerance, max_steps)."""
     start, tolerance, max_steps = search
-    return minimize(lambda params: loss(params, data), start, optimizer, tolerance, max_steps)
+    return minimizer(lambda params: loss(params, data), start, optimizer, tolerance, max_steps)
 
 
 @_argmin.def_jvp
 @full_precision()
 def _argmin_rule(
-    primals: PyTree, tangents: PyTree, *, loss: Loss, optimizer: Optimizer
+    primals: PyTree, tangents: PyTree, *, loss: Loss, minimizer: Minimizer, optimizer: Optimizer
 ) -> tuple[Solution, Solution]:
     """Return the minimum of a loss and its tangent in the data, as the JVP rule of `_argmin`.
 
     If a change of the data changes the loss's gradient by dg, the minimiser moves by −H⁻¹ dg, where
     H is the Hessian. The minimum value changes as the loss does at fixed parameters.
     """
-    found, data = _argmin(*primals, loss=loss, optimizer=optimizer), primals[0]
+    found, data = _argmin(*primals, loss=loss, minimizer=minimizer, optimizer=optimizer), primals[0]
     point, unravel = ravel_pytree(found.params)
 
     def value_and_gradient(point: Array, data: PyTree) -> tuple[Array, Array]:
@@ -95,8 +96,8 @@ def _argmin_rule(
         jnp.zeros_like(x) if t is None else t
         for t, x in ((d_value, found.value), (d_gradient, point))
     )
-    if point.size <= _MOST_FOR_HESSIAN:
-        axes = whitening(hessian(gradient, point)[1])[0]
+    if point.size <= MOST_PARAMETERS:
+        axes = Hessian.of(gradient, point).whitening().axes
         d_params = -axes @ (axes.T @ d_gradient)
     else:
         # Reverse mode cannot transpose JAX's cg itself, so the solve is declared symmetric.

@@ -1,6 +1,6 @@
 """The loop that drives every optimiser: evaluate the objective at a point, then choose the next.
 
-`_step` is all of its logic. `minimize` repeats that within one JAX loop, for an objective that can
+`_step` is all of its logic. `resume` repeats that within one JAX loop, for an objective that can
 be traced. `minimize_stepwise` repeats it from Python, for an objective that is itself a series of
 compiled programs, so that only the optimiser's update is compiled.
 """
@@ -29,7 +29,14 @@ from jaxpoisson.inference.optimize.evaluation import (
     remembering_last,
 )
 from jaxpoisson.inference.optimize.quasi_newton import Preconditioner, Trial
-from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status, status_of
+from jaxpoisson.inference.optimize.stopping import (
+    GradientLimits,
+    Optimizer,
+    Solution,
+    Status,
+    StoppingRule,
+    status_of,
+)
 from jaxpoisson.runtime.programs import program
 
 _MOST_TRIALS = 25  # the most step lengths that are tried along one direction
@@ -51,13 +58,6 @@ class _State(NamedTuple):
     status: Array  # the `Status` if the search ended here
 
 
-class _Limits(NamedTuple):
-    """The limits that end a search: on |gradient| / max(|value|, 0.01), and on the steps."""
-
-    tolerance: ArrayLike
-    max_steps: ArrayLike
-
-
 def minimize(
     objective: Callable[[PyTree], Array],
     start: PyTree,
@@ -71,8 +71,25 @@ def minimize(
     `tolerance` · max(|objective|, 0.01), and gives up after `max_steps`. An `optimizer` of None
     stands for L-BFGS.
     """
+    limits = GradientLimits(tolerance, max_steps)
+    return resume(objective, start, empty_memory(start, optimizer), optimizer, limits)[0]
+
+
+def resume(
+    objective: Callable[[PyTree], Array],
+    start: PyTree,
+    memory: optax.OptState,
+    optimizer: Optimizer,
+    limits: StoppingRule,
+    preconditioner: Preconditioner | None = None,
+) -> tuple[Solution, Array, optax.OptState]:
+    """Go on minimising a JAX function from `start`, with the optimiser's own state `memory`.
+
+    Return the solution once `limits` end the search, the gradient there as one vector, and the
+    optimiser's state. An `optimizer` of None stands for L-BFGS, which uses any `preconditioner`.
+    """
     point, unravel = ravel_pytree(start)
-    dtype, limits = point.dtype, _Limits(tolerance, max_steps)
+    dtype = point.dtype
     if optimizer is not None:  # it may treat each leaf in its own way
         point, unravel = start, lambda params: params
 
@@ -87,11 +104,12 @@ def minimize(
             known = search.value.astype(dtype), search.grad
             is_new = (state.steps < 0) | (state.idle > 0)
             value, gradient = lax.cond(is_new, evaluate, lambda: known)
-        return _step(state, value, gradient, None, limits, optimizer=optimizer, loss=loss)
+        return _step(state, value, gradient, preconditioner, limits, optimizer=optimizer, loss=loss)
 
-    state = _start(point, optimizer=optimizer)
+    state = _start(point, optimizer=optimizer)._replace(memory=memory)
     state = lax.while_loop(partial(_is_unfinished, limits=limits), iterate, state)
-    return Solution(unravel(state.point), state.value, state.steps, state.status)
+    found = Solution(unravel(state.point), state.value, state.steps, state.status)
+    return found, ravel_pytree(state.gradient)[0], state.memory
 
 
 def minimize_stepwise(
@@ -109,7 +127,7 @@ def minimize_stepwise(
     """
     p, dtype = len(start), start.dtype
     size = _LEAST_SIZE * capacity(ceil(p / _LEAST_SIZE), 1) if optimizer is None else p
-    limits = _Limits(np.asarray(tolerance, dtype), np.int32(max_steps))
+    limits = GradientLimits(np.asarray(tolerance, dtype), np.int32(max_steps))
     step: Callable[..., _State]
     if optimizer is None:
         step, state = _default_step, _default_start(np.pad(start, (0, size - p)))
@@ -133,18 +151,18 @@ def _start(point: PyTree, *, optimizer: Optimizer = None) -> _State:
     """Return the state of a search that is about to evaluate its start, `point`."""
     zero, status = jnp.int32(0), jnp.int32(Status.STEP_LIMIT)
     value = jnp.zeros((), optax.tree.dtype(point, "highest"))
-    gradient, memory = optax.tree.zeros_like(point), _empty_memory(point, optimizer)
+    gradient, memory = optax.tree.zeros_like(point), empty_memory(point, optimizer)
     return _State(point, value, gradient, memory, point, zero, zero, zero - 1, status)
 
 
-def _empty_memory(point: PyTree, optimizer: Optimizer) -> optax.OptState:
+def empty_memory(point: PyTree, optimizer: Optimizer) -> optax.OptState:
     """Return an optimiser's own state before its first step. None stands for L-BFGS."""
     if optimizer is None:
-        return quasi_newton.empty_memory(point)
+        return quasi_newton.empty_memory(ravel_pytree(point)[0])
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(point))
 
 
-def _is_unfinished(state: _State, limits: _Limits) -> Array:
+def _is_unfinished(state: _State, limits: StoppingRule) -> Array:
     """Return whether a search should go on: it has steps left, and has not converged or failed."""
     return (state.status == int(Status.STEP_LIMIT)) & (state.steps < limits.max_steps)
 
@@ -154,7 +172,7 @@ def _step(
     value: Array,
     gradient: PyTree,
     preconditioner: Preconditioner | None,
-    limits: _Limits,
+    limits: StoppingRule,
     *,
     optimizer: Optimizer = None,
     loss: Callable[[PyTree], Array] | None = None,
@@ -162,14 +180,14 @@ def _step(
     """Return a search's next state, given the objective's value and gradient at its candidate.
 
     The default optimiser accepts the candidate if it meets Armijo's condition, or if the value is
-    level within rounding and the slope has flattened. It then proposes an L-BFGS step. Otherwise it
-    shortens the move, and after 25 refusals restarts along the steepest descent. A user's
-    `optimizer` accepts every candidate, and may call `loss` for a line search of its own.
+    level within rounding and the slope has changed as it should. It then proposes an L-BFGS step.
+    Otherwise it shortens the move, and after 25 refusals restarts along the steepest descent. A
+    user's `optimizer` accepts every candidate, and may call `loss` for a line search of its own.
     """
 
     def with_status(state: _State) -> _State:
         flat = ravel_pytree(state.gradient)[0]
-        return state._replace(status=status_of(state.value, flat, limits.tolerance, state.idle))
+        return state._replace(status=status_of(state.value, flat, limits, state.idle))
 
     moved = state._replace(
         point=state.candidate, value=value, gradient=gradient, steps=state.steps + 1
@@ -210,7 +228,7 @@ def _update(
         is_idle = ~(search.learning_rate * optax.tree.norm(updates) > 0)
     return state._replace(
         candidate=optax.apply_updates(state.point, updates),
-        memory=optax.tree.where(is_idle, _empty_memory(state.point, optimizer), memory),
+        memory=optax.tree.where(is_idle, empty_memory(state.point, optimizer), memory),
         idle=(state.idle + 1) * is_idle,
     )
 

@@ -8,12 +8,11 @@ coordinates at each step (Nocedal and Wright 2006, section 7.2).
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxpoisson.arrays import HostOrDevice
+from jaxpoisson.arrays import HostOrDevice, full_precision
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 _LONGEST_TRIAL = 0.5  # a longer first trial could land on a plateau, where the gradient vanishes
@@ -23,7 +22,7 @@ _ROUNDING = 1e-10  # values this close, relatively, are told apart by their slop
 
 
 class Preconditioner(NamedTuple):
-    """A preconditioner holds the Cholesky factor L of an approximate Hessian, and L's inverse."""
+    """A preconditioner holds a factor L of an approximate Hessian L Lᵀ, and the inverse of L."""
 
     root: HostOrDevice
     inverse_root: HostOrDevice
@@ -53,12 +52,14 @@ def is_improvement(trial: Trial, value: Array) -> Array:
     """Return whether to accept a trial move from a point where the objective is `value`.
 
     The move must point downhill and meet Armijo's condition of sufficient decrease. Near a minimum
-    the values differ by rounding alone, and then it is enough that the size of the slope has fallen
-    to 0.9 of its first value.
+    the values differ by rounding alone, and the slopes decide. It is then enough that the size of
+    the slope has fallen to 0.9 of its first value, or that the descent has steepened by as much, as
+    it does on the way off a plateau.
     """
     slope, new_slope = trial.slopes
     rounding = max(_ROUNDING, 30 * float(jnp.finfo(trial.move.dtype).eps))
-    level = (trial.rise <= rounding * abs(value)) & (abs(new_slope) <= -_FLATTENING * slope)
+    has_gained = (abs(new_slope) <= -_FLATTENING * slope) | (_FLATTENING * new_slope <= slope)
+    level = (trial.rise <= rounding * abs(value)) & has_gained
     lower = (trial.rise <= _DECREASE * slope) | level
     return lower & (slope < 0) & jnp.isfinite(trial.rise + new_slope)
 
@@ -122,7 +123,7 @@ def _in_coordinates(
     Its steps are multiplied on the right by the matrix `for_steps`, and its gradients by
     `for_gradients`.
     """
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         return memory._replace(
             updates=memory.updates @ for_gradients,
             diff_params_memory=memory.diff_params_memory @ for_steps,

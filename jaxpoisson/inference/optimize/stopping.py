@@ -1,12 +1,12 @@
 """When an optimiser stops, and what it reports."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, require_whole
 from jaxpoisson.messages import brief
@@ -18,9 +18,10 @@ _MOST_IDLE = 3  # a search has stalled once this many directions in a row have f
 class Status(IntEnum):
     """A `Status` says why a search stopped, and `message` gives the reason in words.
 
-    The optimiser gives the first four. A fit with group effects alternates between estimating them
-    and the field's parameters, and gives `UNSETTLED` if that does not converge. It gives `RUNAWAY`
-    if the search converged, but with a kernel's scale far larger than the surveyed region.
+    The optimiser gives the first four. A fit with smooths or group effects alternates between
+    estimating them and their variances, and gives `UNSETTLED` if that does not converge. It gives
+    `RUNAWAY` if the search converged, but with a kernel's scale far larger than the surveyed
+    region. A run of mini-batches has no test of convergence, and ends as `COMPLETED`.
     """
 
     CONVERGED = 0
@@ -29,6 +30,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
     UNSETTLED = 4
     RUNAWAY = 5
+    COMPLETED = 6
 
     @property
     def is_maximum(self) -> bool:
@@ -43,11 +45,13 @@ class Status(IntEnum):
             "the step limit was reached before the gradient was small; raise max_steps",
             "no step lowers the objective, yet the gradient is not small; try other start values",
             "the objective or its gradient is not finite; try other start values, or a nugget",
-            "the field and the group effects kept trading variation; hold an sd or the nugget with "
-            "fixed=, or simplify the model",
+            "the field, the group effects or the smooths kept trading variation; hold an sd or the "
+            "nugget with fixed=, or simplify the model",
             "the scale ran far beyond the survey's extent, which makes the coefficients and "
             "predictions unreliable; add a trend in the coordinates, use method='gee', or hold the "
             "scale with fixed=",
+            "all the planned mini-batches were taken; to test for a maximum, estimate again from "
+            "this result without batch_size=",
         )[self]
 
 
@@ -86,21 +90,36 @@ def step_limit(optimizer: Optimizer, max_steps: int | None) -> int:
     return int(max_steps)
 
 
-def default_tolerance(dtype: DTypeLike) -> float:
-    """Return the default tolerance for the relative gradient: 1e-7, or 3e-4 in single precision."""
-    return 1e-7 if jnp.finfo(dtype).bits == 64 else 3e-4
+class StoppingRule(Protocol):
+    """A stopping rule says when a search is close enough to a minimum, and when it gives up."""
+
+    @property
+    def max_steps(self) -> ArrayLike:
+        """The number of steps after which the search gives up."""
+
+    def is_close(self, value: Array, gradient: Array) -> Array:
+        """Return whether the search may stop at a point with this `value` and `gradient`."""
 
 
-def status_of(value: Array, gradient: Array, tolerance: ArrayLike, idle: Array) -> Array:
+class GradientLimits(NamedTuple):
+    """The stopping rule for parameters that have been scaled to about unit curvature."""
+
+    tolerance: ArrayLike
+    max_steps: ArrayLike
+
+    def is_close(self, value: Array, gradient: Array) -> Array:
+        """Return whether no entry of `gradient` exceeds the tolerance times max(|value|, 0.01)."""
+        return abs(gradient).max(initial=0) / jnp.maximum(abs(value), 0.01) <= self.tolerance
+
+
+def status_of(value: Array, gradient: Array, rule: StoppingRule, idle: Array) -> Array:
     """Return the `Status`, as a number, that a search would have if it ended at this point.
 
-    It has converged if no component of the gradient exceeds `tolerance` times max(|value|, 0.01).
-    Otherwise it has stalled if `idle`, the number of directions in a row that have failed, is 3 or
-    more. `NOT_FINITE` overrides both. `STEP_LIMIT` means that none of these holds, so the search
-    could go on.
+    It has converged if the `rule` says that it is close. Otherwise it has stalled if `idle`, the
+    number of directions in a row that have failed, is 3 or more. `NOT_FINITE` overrides both.
+    `STEP_LIMIT` means that none of these holds, so the search could go on.
     """
-    size = abs(gradient).max(initial=0) / jnp.maximum(abs(value), 0.01)
     code = jnp.where(idle >= _MOST_IDLE, int(Status.STALLED), int(Status.STEP_LIMIT))
-    code = jnp.where(size <= tolerance, int(Status.CONVERGED), code)
+    code = jnp.where(rule.is_close(value, gradient), int(Status.CONVERGED), code)
     is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     return jnp.where(is_finite, code, int(Status.NOT_FINITE)).astype(jnp.int32)
