@@ -1,8 +1,9 @@
 """The named scalar parameters of a field or kernel, and the ranges they may take."""
 
+import inspect
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
 from math import asin, floor, inf, isfinite, log, sqrt
 from typing import ClassVar, TypeVar
 
@@ -177,6 +178,30 @@ def named_parameters(module: Parametric, metric: str) -> dict[str, Parameter]:
         seen[name] += 1
         named[name if uses[name] == 1 else f"{name}_{seen[name]}"] = parameter
     return named
+
+
+def require_scalars(module: Parametric, by_site: Collection[str]) -> None:
+    """Raise if a parameter of a kernel or field, or of a module in it, is an array.
+
+    `by_site` names the attributes of `module` that may have a value for each site. An attribute
+    that a user's own class declares may be any array, such as the weights of a network, unless it
+    is the nugget. A kernel's parameter or a nugget may be an array of one element, which
+    broadcasts.
+    """
+    ours = [base for base in type(module).__mro__ if base.__module__.startswith("jaxpoisson.")]
+    declared = {"nugget"}.union(*map(inspect.get_annotations, ours))
+    for name in (field.name for field in fields(module) if field.name not in by_site):
+        value = getattr(module, name)
+        if isinstance(value, Parametric):
+            require_scalars(value, ())
+        elif name in declared and np.ndim(value):
+            broadcasts = name.endswith("nugget") or not hasattr(module, "nugget")
+            if not (broadcasts and np.shape(value) == (1,)):
+                raise ValueError(
+                    f"the {name} of {type(module).__name__} is one number for all sites; got shape "
+                    f"{np.shape(value)}. Only the rate, zero_probit, and a CopulaField's shape or "
+                    "log_shape can vary by site. For a batch of values, use jax.vmap."
+                )
 
 
 def replace_leaves(module: P, values: Mapping[int, object]) -> P:

@@ -21,7 +21,7 @@ from jaxpoisson.geometry.matrices import symmetric_matrix
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
-from jaxpoisson.parameters import Bounds, Parametric, named_parameters
+from jaxpoisson.parameters import Bounds, Parametric, named_parameters, require_scalars
 
 # Release 0.1.0 had these hooks under other names, and a subclass may use either.
 _FORMER_NAMES = {
@@ -67,6 +67,15 @@ class Field(Parametric):
             elif former not in vars(cls) and hasattr(cls, name):
                 setattr(cls, former, inspect.getattr_static(cls, name))
 
+    @property
+    def regressors(self) -> Mapping[str, str]:
+        """The names of the attributes that may vary by site, as functions of covariates.
+
+        Each key is the prefix of the names of that attribute's regression coefficients, as in
+        `{"zero_": "zero_probit"}`.
+        """
+        return {}
+
     def gaussian_correlation(self, lag: Lag, nugget: Scalar | None = None) -> Array:
         """Return (1 − nugget) · kernel(lag), two different observations' Gaussian correlation.
 
@@ -103,6 +112,7 @@ class Field(Parametric):
         """Raise unless the kernel is valid at these sites and every parameter is in its range."""
         if not isinstance(self.kernel, Kernel):
             raise ValueError(f"kernel must be one of jaxpoisson.kernels; got {brief(self.kernel)}.")
+        require_scalars(self, self.regressors.values())
         self.kernel.check_sites(sites)
         metric = sites.metric.name
         for name, parameter in named_parameters(self, metric).items():
@@ -143,15 +153,6 @@ class CountField(Field, Generic[M]):
     def pair_cost(self) -> float:
         """The rough time of one pair's joint probability, as a multiple of the Poisson field's."""
         return 15
-
-    @property
-    def regressors(self) -> Mapping[str, str]:
-        """The names of the attributes that may vary by site, as functions of covariates.
-
-        Each key is the prefix of the names of that attribute's regression coefficients, as in
-        `{"zero_": "zero_probit"}`.
-        """
-        return {}
 
     @abstractmethod
     def margin(self, rate: Array) -> Margin:

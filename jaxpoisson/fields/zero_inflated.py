@@ -150,11 +150,16 @@ class ZeroInflatedField(CountField[ZeroInflated]):
     def check_sites(self, sites: Sites) -> None:
         """Raise unless the kernel and the parameters are valid at these sites.
 
-        The base must also be a count field that has no excess zeros of its own.
+        The base must also be a count field that has no excess zeros or other parameters by site.
         """
         require_count_field(self.base, "zero inflation")
-        if self.base.regressors:
+        if "zero_" in self.base.regressors:
             raise ValueError("the base of a zero-inflated field must not be zero-inflated itself.")
+        if self.base.regressors:
+            raise ValueError(
+                f"the {min(self.base.regressors.values())} of a zero-inflated field's base cannot "
+                "vary by site. Give CopulaField its own zero_probit= instead."
+            )
         super().check_sites(sites)
 
     def draw_cost(self, max_rate: float) -> float:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpoisson as jp
+from jaxpoisson.extend import CountField
 from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
@@ -186,3 +187,68 @@ def test_hessian_of_the_objective_in_both_modes(rng):
 def test_bad_input(field, rate, counts, message):
     with pytest.raises(ValueError, match=message):
         jp.pairwise_loglik(field, np.array(rate), np.array(counts), jp.find_pairs([0.0, 1.0]))
+
+
+def by_site(module):
+    """Yield each parameter's name, and the module with two values of it."""
+    for name, parameter in named_parameters(module, "euclidean").items():
+        values = parameter.value * np.array([1.0, 1.1])
+        yield name, replace_leaves(module, {parameter.leaf: values})
+
+
+KERNELS = [
+    jp.kernels.Matern(1.0) + jp.kernels.Wendland(2.0),
+    jp.kernels.Anisotropic(jp.kernels.Cauchy(1.0)) * jp.kernels.PoweredExponential(1.0),
+]
+OTHERS = [jp.ExponentialField(KERNEL), jp.RenewalField(KERNEL), *map(jp.PoissonField, KERNELS)]
+
+
+@pytest.mark.parametrize("field", [*FIELDS.values(), *OTHERS])
+def test_a_parameter_that_cannot_vary_by_site_is_refused_by_name(field):
+    coords = np.array([[0.0, 0.0], [0.3, 0.0]])
+    calls = [lambda x: jp.simulate(jax.random.key(0), x, 2.0, coords)]
+    if isinstance(field, CountField):
+        pairs, counts = jp.find_pairs(coords), np.array([1, 2])
+        calls += [
+            lambda x: jp.pairwise_loglik(x, 2.0, counts, pairs),
+            lambda x: jp.covariance(x, 2.0, coords),
+            lambda x: jp.krige(x, 2.0, counts, coords, 2.0, coords),
+        ]
+    for name, varied in by_site(field):
+        if name == "zero_probit" or (name == "shape" and isinstance(field, jp.CopulaField)):
+            continue
+        for call in (*calls, *map(jax.jit, calls)):
+            with pytest.raises(ValueError, match=f"the {name.rstrip('_12')} of .* for all sites"):
+                call(varied)
+
+
+@pytest.mark.slow
+def test_a_copulas_shape_by_site_gives_each_site_its_own_margin():
+    shape, coords = np.array([1.5, 8.0]), np.array([0.0, 0.3])
+    field = jp.CopulaField(KERNEL, shape=shape)
+    table = np.exp(joint(field, RATE, jp.find_pairs(coords))[0]).reshape(len(COUNTS), -1)
+    expected = stats.nbinom.pmf(COUNTS[:, None], shape, shape / (shape + RATE))
+    assert_allclose(np.c_[table.sum(axis=1), table.sum(axis=0)], expected, atol=1e-8)
+
+    def kriged(**by_site):
+        old, new = (
+            jp.CopulaField(KERNEL, **{k: x[rows] for k, x in by_site.items()})
+            for rows in (np.s_[:], np.s_[::-1])
+        )
+        return jp.krige(old, RATE, np.array([0, 6]), coords, RATE, coords + 0.1, new_field=new)
+
+    assert_allclose(kriged(shape=shape), kriged(log_shape=np.log(shape)))
+    with pytest.raises(ValueError, match="shape must be finite and above 0; element 1"):
+        jp.covariance(jp.CopulaField(KERNEL, shape=np.array([1.0, -1.0])), 2.0, coords)
+
+
+def test_a_kernel_of_ones_own_may_hold_an_array():
+    class Stretched(jp.kernels.Kernel):
+        scale: float
+
+        def correlation(self, lag):
+            return jnp.exp(-sum(abs(x) / s for x, s in zip(lag.offset, self.scale, strict=True)))
+
+    sites = np.array([[0.0, 0.0], [0.0, 1.0]])
+    found = jp.covariance(jp.PoissonField(Stretched(np.array([9.0, 1.0]))), 2.0, sites)
+    assert_allclose(found, jp.covariance(jp.PoissonField(KERNEL), 2.0, sites))

@@ -14,7 +14,7 @@ from jaxpoisson.fields.copula.base import Copula
 from jaxpoisson.fields.margins import Margin, NegativeBinomial, Poisson, ZeroInflated
 from jaxpoisson.fields.start_values import shape_start, zero_start
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.parameters import Bounds
+from jaxpoisson.parameters import Bounds, Domain
 
 
 class CopulaField(Copula):
@@ -24,7 +24,8 @@ class CopulaField(Copula):
 
     Args:
         kernel, nugget: As for `PoissonField`.
-        shape: Gives negative binomial margins in place of Poisson ones.
+        shape: Gives negative binomial margins in place of Poisson ones: a scalar, or one value a
+            site.
         zero_probit: Adds excess zeros with probability Φ(zero_probit): a scalar, or one value a
             site. `rate` is then the mean before inflation.
         log_shape: The log of the shape, in place of `shape`: a scalar, or one value a site.
@@ -52,6 +53,8 @@ class CopulaField(Copula):
     @property
     def regressors(self) -> Mapping[str, str]:
         names = {"zero_": "zero_probit", "log_shape_": "log_shape"}
+        if self.shape is not None and np.ndim(self.shape):  # that of a fit is always a scalar
+            names["shape_"] = "shape"
         return {prefix: name for prefix, name in names.items() if getattr(self, name) is not None}
 
     @property
@@ -84,6 +87,8 @@ class CopulaField(Copula):
         if self.shape is not None and self.log_shape is not None:
             raise ValueError("give either shape= or log_shape=, and not both.")
         super().check_sites(sites)
+        if self.shape is not None:
+            Domain().require("shape", self.shape)
 
     def start_values(self, counts: np.ndarray, mean: np.ndarray, spread: float) -> Start:
         """Return start values for `shape` and `zero_probit`, if the field has them.
