@@ -41,8 +41,9 @@ def simulate(
             zeros. Each field's class defines it.
         coords: An array with one row a site, or `Sites`.
         sample_shape: Shape of the batch of replicates, which share one factorisation.
-        exact: With more than 5,000 sites that are not on a grid, the margins stay exact but the
-            correlation is approximated. True factorises the full correlation matrix instead.
+        exact: With more than 5,000 sites, the margins stay exact but the correlation is
+            approximated, unless a stationary kernel is on a grid. True factorises the full
+            correlation matrix instead.
         progress: Whether to show a status line, on a terminal or in a notebook, once the call has
             taken two seconds.
 

@@ -91,3 +91,30 @@ def test_an_exact_simulation_too_large_for_memory_is_refused(rng):
     field = jp.PoissonField(k.Exponential(0.01))
     with pytest.raises(ValueError, match=r"500,000 × 500,000 matrix.*GiB.*without exact=True"):
         jp.simulate(KEY, field, 1.0, rng.random((500_000, 2)), exact=True)
+
+
+class Warped(k.Kernel):
+    """An exponential kernel whose range is shorter beyond the first coordinate `edge`."""
+
+    edge: float
+
+    def correlation(self, lag):
+        (x0, y0), (x1, y1) = lag.start.axes, lag.end.axes
+        x0, x1 = (x + 9 * jax.nn.relu(x - self.edge) for x in (x0, x1))
+        return jax.numpy.exp(-jax.numpy.hypot(x1 - x0, y1 - y0) / 5)
+
+
+@pytest.mark.parametrize("edge", [20.0, 44.0])
+def test_a_kernel_that_is_not_stationary_gets_no_circulant_embedding(edge):
+    sites = jp.Sites(grid(46, 46))
+    assert CirculantSampler.build(Warped(edge), 0.0, sites) is None
+    assert CirculantSampler.build(Warped(edge) * k.Exponential(9.0), 0.0, sites) is None
+    assert CirculantSampler.build(Warped(99.0), 0.0, sites) is not None
+
+
+@pytest.mark.slow
+def test_a_grid_is_simulated_with_the_correlations_of_such_a_kernel():
+    draws = choose_sampler(Warped(20.0), 0.0, jp.Sites(grid(46, 46)), exact=True).draw(KEY, 100)
+    draws = np.reshape(draws, (100, 46, 46))
+    found = [np.mean(draws[:, x : x + 9] * draws[:, x + 1 : x + 10]) for x in (0, 30)]
+    assert_allclose(found, np.exp(-np.array([1, 10]) / 5), atol=0.06)

@@ -26,9 +26,10 @@ def choose_sampler(kernel: Kernel, nugget: Scalar, sites: Sites, exact: bool = F
     """Return a sampler of the Gaussian field whose correlation is (1 − nugget) × kernel.
 
     The sampler is dense for up to `dense_limits.SIMULATION_ON_A_GRID` sites, on a graph, and for
-    traced arguments. Otherwise a regular grid gets circulant embedding, if one exists. Other sites
-    get the dense sampler up to `dense_limits.SIMULATION`, or if `exact`, and beyond that the
-    approximate `PatchworkSampler`, which factorises patches of nearby sites.
+    traced arguments. Otherwise a regular grid gets circulant embedding, if the kernel is stationary
+    and has one. All else gets the dense sampler up to `dense_limits.SIMULATION` sites, or if
+    `exact`, and beyond that the approximate `PatchworkSampler`, which factorises patches of nearby
+    sites.
     """
     if (
         len(sites) <= dense_limits.SIMULATION_ON_A_GRID

@@ -118,7 +118,7 @@ def _layout(model: FieldAtSites, rate: np.ndarray) -> tuple[tuple[Sampler, ...],
         The samplers of the Gaussian fields; the position of each site in a row of their draws, with
         shape (surveys in a row, sites); and the number of rows in a batch.
     """
-    field, sites, n = model.field, model.sites.relative_to(model.sites), len(model.sites)
+    field, sites, n = model.field, model.sites, len(model.sites)
     if n > dense_limits.SIMULATION:
         samplers = build_samplers(field, sites)
         rows = max(1, min(_MOST_ROWS, samplers[0].batch // 2, _BATCH_VALUES // n))
