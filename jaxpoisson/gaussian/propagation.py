@@ -65,10 +65,18 @@ class Schedule(NamedTuple):
         """Return the fraction of a full update that sweep number `sweep` takes, counting from 0.
 
         It is 1 for the first `whole_steps` sweeps, and then 0.8, falling by 5% a sweep. Updates of
-        all sites at once can overshoot, but shrinking steps always settle.
+        all sites at once can overshoot, which shorter steps cure.
         """
         xp, damped = namespace(sweep), sweep - self.whole_steps
         return xp.where(damped < 0, 1.0, 0.8 * 0.95**damped)
+
+    def mismatch(self, change: HostOrDevice, sweep: int | Array) -> HostOrDevice:
+        """Return the change that a full update would have made, if that `sweep` made `change`.
+
+        Ever shorter steps stop the sweeps whether or not they have reached a solution, so only this
+        tells which it was. It is 0 at a solution.
+        """
+        return change / self.share(sweep)
 
 
 # The schedule for a start at which each observation was matched as if it were the only one.
@@ -188,6 +196,15 @@ class _State(NamedTuple):
     cavity: Cavity
 
 
+class _Sweeps(NamedTuple):
+    """The progress of expectation propagation in several groups of sites."""
+
+    done: Array  # the number of sweeps so far
+    moving: Array  # whether each group still needs more
+    mismatch: Array  # each group's last `Schedule.mismatch`
+    state: _State
+
+
 def propagate(
     evidence: Evidence, prior: Array, shares: Sequence[float]
 ) -> tuple[SiteApproximations, Array]:
@@ -226,8 +243,8 @@ def propagate_in_groups(
     count: Array,
     schedule: Schedule,
     block: int,
-) -> tuple[SiteApproximations, Array]:
-    """Run expectation propagation on separate groups of sites, until each group has converged.
+) -> tuple[SiteApproximations, Array, Array]:
+    """Run expectation propagation on separate groups of sites, until each group has come to rest.
 
     Each observation's likelihood is approximated by a pseudo-observation: a latent Gaussian field's
     value at its site plus normal noise.
@@ -243,8 +260,8 @@ def propagate_in_groups(
         block: The number of groups that are worked on at once.
 
     Returns:
-        The pseudo-observations, and the inverse Cholesky factors of their covariances, with shape
-        (fields, groups, sites, sites).
+        The pseudo-observations; the inverse Cholesky factors of their covariances, with shape
+        (fields, groups, sites, sites); and the last `Schedule.mismatch` of each group.
     """
     zeros = jnp.zeros_like(start.precision)
     _, n_groups, n_sites = zeros.shape
@@ -260,8 +277,8 @@ def propagate_in_groups(
 
         return lax.fori_loop(0, (rank[-1] + block) // block, step, whole)
 
-    def sweep(carry: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-        number, moving, old = carry
+    def sweep(carry: _Sweeps) -> _Sweeps:
+        number, moving, mismatch, old = carry
 
         def factorise(groups: Array) -> tuple[Array, Cavity]:
             sites = take(old.sites, np.s_[:, groups])
@@ -269,15 +286,19 @@ def propagate_in_groups(
             return whitener, sites.cavity(whitener)
 
         whitener, cavity = for_groups(moving, factorise, (old.whitener, old.cavity))
-        moving &= cavity.change_from(old.cavity) > schedule.tolerance
+        change = cavity.change_from(old.cavity)
+        mismatch = jnp.where(moving, schedule.mismatch(change, number - 1), mismatch)
+        moving &= change > schedule.tolerance
 
         def move(groups: Array) -> SiteApproximations:
             sites, given = take((old.sites, cavity), np.s_[:, groups])
             return sites.towards(match(groups, *given), schedule.share(number))
 
-        return number + 1, moving, _State(for_groups(moving, move, old.sites), whitener, cavity)
+        state = _State(for_groups(moving, move, old.sites), whitener, cavity)
+        return _Sweeps(number + 1, moving, mismatch, state)
 
     whitener = jnp.zeros((*zeros.shape, n_sites), zeros.dtype)
     first = _State(start, whitener, Cavity(zeros + jnp.inf, zeros))
-    carry = jnp.zeros((), int), jnp.arange(n_groups) < count, first
-    return lax.while_loop(lambda carry: carry[1].any(), sweep, carry)[2][:2]
+    carry = _Sweeps(jnp.zeros((), int), jnp.arange(n_groups) < count, zeros[0, :, 0], first)
+    last = lax.while_loop(lambda carry: carry.moving.any(), sweep, carry)
+    return last.state.sites, last.state.whitener, last.mismatch

@@ -96,8 +96,9 @@ class DensePosterior:
                 self._update(self._approximations.with_means_of(matched, self._cavity))
             matched = observations.pseudo_observations(self._cavity)
             self._condition(priors, self._approximations.towards(matched, schedule.share(sweep)))
-            if not self._cavity.change_from(before) > schedule.tolerance:
+            if not (change := self._cavity.change_from(before)) > schedule.tolerance:
                 break
+        self._mismatch = float(schedule.mismatch(change, sweep))
 
     def at(self, new: LatentSites, devices: Devices, weights: bool) -> Iterator[LatentMoments]:
         """Yield the latent Gaussian fields' posterior means and variances at the sites `new`.
@@ -154,6 +155,7 @@ class DensePosterior:
                 copied,
                 ConditioningSets(near, sites, np.zeros(len(index), int)),
                 np.stack([x.to_host().T[: len(index)] for x in solved]) if weights else None,
+                self._mismatch,
             )
 
     def left_out(self, devices: Devices) -> Iterator[LatentMoments]:
@@ -163,7 +165,8 @@ class DensePosterior:
         of expectation propagation, which are already known, so `devices` is not used.
         """
         n, (mean, variance) = len(self._counts), map(np.asarray, self._cavity)
-        yield LatentMoments(np.arange(n), self._places.latent, mean, variance, np.full(n, -1.0))
+        latent, copied = self._places.latent, np.full(n, -1.0)
+        yield LatentMoments(np.arange(n), latent, mean, variance, copied, mismatch=self._mismatch)
 
     def moved(
         self,

@@ -163,13 +163,16 @@ class LocalPosterior:
 
         to_prepare, to_report = tee(neighborhoods)
         results = share_out(condition, map(prepare, to_prepare), devices)
-        for (sites, *moments), (index, near, group, _) in zip(results, to_report, strict=True):
+        for (sites, mismatch, *moments), found in zip(results, to_report, strict=True):
+            index, near, group, _ = found
             sites = take(sites, np.s_[:, : len(near)])
             mean, variance, copied, weights = (x[:, : len(index)] for x in moments)
             if (np.isnan(variance) & np.isfinite(sites.precision).all(axis=-1)[:, group]).any():
                 raise not_positive_definite(self._kernel)
             latent, sets = take(new.latent, index), ConditioningSets(near, sites, group)
-            yield LatentMoments(index, latent, mean, variance, copied[0], sets, weights)
+            yield LatentMoments(
+                index, latent, mean, variance, copied[0], sets, weights, mismatch.max()
+            )
 
     def _chunk(self, new: LatentSites, found: _Neighborhoods) -> tuple[Chunk, ChunkSites]:
         """Return the input of `condition_chunk` for the chunk `found`, padded to fixed shapes.

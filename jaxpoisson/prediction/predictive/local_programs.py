@@ -190,15 +190,16 @@ def condition_chunk(chunk: Chunk, correlations: Correlations) -> PyTree:
     with a new site. The site's kriging weights are w = (L Lᵀ)⁻¹ c.
 
     Returns:
-        Five things, all padded.
+        Six things, all padded.
 
         - The pseudo-observations z, with shape (fields, groups, members).
+        - The last `Schedule.mismatch` of each group.
         - The posterior means wᵀ z, with shape (fields, sites).
         - The posterior variances 1 − |L⁻¹ c|², with the same shape.
         - The observed count that each site must equal, or −1, with shape (1, sites).
         - The weights w, with shape (fields, sites, members).
     """
-    sites, whiteners = _propagate(chunk, correlations.among)
+    sites, whiteners, mismatch = _propagate(chunk, correlations.among)
     values = sites.value
 
     def extend(places: Array) -> tuple[Array, ...]:
@@ -211,16 +212,14 @@ def condition_chunk(chunk: Chunk, correlations: Correlations) -> PyTree:
         copied = near.repeated_at(take(chunk.new, places), cross)
         return (weights * values[:, groups]).sum(axis=-1), variance, copied[None], weights
 
-    return sites, *_first_rows(extend, chunk.n_places, len(chunk.group))
+    return sites, mismatch, *_first_rows(extend, chunk.n_places, len(chunk.group))
 
 
-def _propagate(chunk: Chunk, among: HostOrDevice) -> tuple[SiteApproximations, Array]:
+def _propagate(chunk: Chunk, among: HostOrDevice) -> tuple[SiteApproximations, Array, Array]:
     """Run expectation propagation separately in each of a chunk's groups of observations.
 
-    The results are the Gaussian approximations to the likelihood terms, and for each group the
-    inverse Cholesky factor of its prior covariance plus their noise variances, with shape
-    (fields, groups, members, members). `among` holds the prior correlations, in the order of
-    `chunk.layout`. A pilot run on the first few groups gives the main run its start.
+    The results are those of `propagate_in_groups`. `among` holds the prior correlations, in the
+    order of `chunk.layout`. A pilot run on the first few groups gives the main run its start.
     """
     layout, (length, k) = chunk.layout, chunk.members.shape
     flat = jnp.reshape(among, (len(among), -1))
@@ -235,13 +234,15 @@ def _propagate(chunk: Chunk, among: HostOrDevice) -> tuple[SiteApproximations, A
         found = observations.matching(*(x.reshape(len(x), -1) for x in cavity))
         return jax.tree.map(lambda x: x.reshape(len(x), -1, k), found)
 
-    def run(stage: Array, before: tuple[SiteApproximations, Array]) -> PyTree:
+    def run(stage: Array, before: tuple[SiteApproximations, Array, Array]) -> PyTree:
         start = _averaged_over_groups(before[0], chunk.members, stage * chunk.n_groups[0])
         schedule = jax.tree.map(partial(jnp.where, stage == 0), COLD_START, chunk.schedule)
         count = chunk.n_groups[stage]
         return propagate_in_groups(match, prior, start, count, schedule, length // n_blocks())
 
-    return lax.fori_loop(0, 2, run, (chunk.start, jnp.zeros_like(among)))
+    return lax.fori_loop(
+        0, 2, run, (chunk.start, jnp.zeros_like(among), jnp.zeros(length, among.dtype))
+    )
 
 
 def _averaged_over_groups(

@@ -152,4 +152,5 @@ class MixedForecast:
         Each is log Σ w exp(`logs`) over the site's quadrature nodes, which have the weights w. The
         nodes are along the last axis of `logs`, and the sites along that of the result.
         """
-        return np.logaddexp.reduceat(logs + self._log_weights, self._first, axis=-1)
+        total = np.logaddexp.reduceat(logs + self._log_weights, self._first, axis=-1)
+        return np.minimum(total, 0)  # the weights add up to 1 only within rounding

@@ -55,6 +55,8 @@ class LatentMoments:
             Gaussian data that stand for them in expectation propagation. It may be None.
         weights: The kriging weight of each of those in `mean`, with shape (fields, sites, members).
             It may be None unless it was asked for.
+        mismatch: How far expectation propagation was from a solution when it stopped, as
+            `Schedule.mismatch` measures that.
     """
 
     index: np.ndarray
@@ -64,6 +66,7 @@ class LatentMoments:
     copied: np.ndarray
     conditioning_sets: ConditioningSets | None = None
     weights: np.ndarray | None = None
+    mismatch: float = 0.0
 
     @staticmethod
     def joined(chunks: Iterable["LatentMoments"]) -> "LatentMoments":

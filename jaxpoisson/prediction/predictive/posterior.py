@@ -1,6 +1,8 @@
 """The posterior of the Gaussian fields behind the counts, by the dense or the local method."""
 
+import warnings
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -14,16 +16,21 @@ from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.predictive.dense import DensePosterior
 from jaxpoisson.prediction.predictive.local import LocalPosterior
 from jaxpoisson.prediction.predictive.moments import LatentMoments
+from jaxpoisson.prediction.predictive.observations import Observations
 from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.runtime.devices import Devices, devices_for
 
 _WORTH_SHARING = 50_000  # the number of new sites from which all local devices are the default
+# These two are in standard deviations of a Gaussian field.
+_MOST_MISMATCH = 0.02  # the most that a further full sweep may change, at a solution
+_MOST_OVERSHOOT = 4.0  # the most by which a prediction may be more extreme than every count is
 
 
 class Posterior:
     """The approximate normal posterior of the Gaussian fields, given the counts of a survey.
 
-    It comes from expectation propagation (Minka 2001), with the parameters treated as known.
+    It comes from expectation propagation (Minka 2001), with the parameters treated as known. Its
+    methods give a `RuntimeWarning` if that finds no solution, or one that is not credible.
 
     Args:
         kernel: The correlation function of the Gaussian fields.
@@ -67,14 +74,14 @@ class Posterior:
         each also has the kriging weights that give its means from the pseudo-observations, the
         noisy Gaussian data that stand for the counts in expectation propagation.
         """
-        return self._solver.at(new, self._devices_for(new), weights)
+        return self._checked(self._solver.at(new, self._devices_for(new), weights))
 
     def left_out(self) -> Iterator[LatentMoments]:
         """Return the Gaussian fields' posterior at each observed site, without its own count.
 
         The means and variances come in chunks of any order.
         """
-        return self._solver.left_out(self._devices_for(self.places))
+        return self._checked(self._solver.left_out(self._devices_for(self.places)))
 
     def moved(
         self, observed: FieldAtSites, new: LatentSites, chunks: list[LatentMoments]
@@ -89,6 +96,39 @@ class Posterior:
         return self._solver.moved(
             observed.field.kernel, places, new, chunks, self._devices_for(new)
         )
+
+    def _checked(self, chunks: Iterator[LatentMoments]) -> Iterator[LatentMoments]:
+        """Yield the `chunks`, and warn at the first whose posterior cannot be trusted.
+
+        Two close sites with very different counts imply a steep slope of a smooth field, which then
+        swings far beyond any value that was observed. So a solution is suspect too if it does that.
+        """
+        fault = None
+        for chunk in chunks:
+            if fault is None and (fault := self._fault(chunk)):
+                warnings.warn(
+                    f"{fault}, so these predictions may be far off. That comes of close sites "
+                    "whose counts differ more than the model allows. Estimate a nugget or hold a "
+                    "larger one, or use a rougher kernel or a wider family.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            yield chunk
+
+    def _fault(self, chunk: LatentMoments) -> str | None:
+        """Return the reason why a chunk's posterior cannot be trusted, or None if there is none."""
+        if chunk.mismatch > _MOST_MISMATCH:
+            return "expectation propagation did not converge"
+        beyond = np.abs(chunk.mean).max(axis=1) - _MOST_OVERSHOOT
+        if (beyond > 0).any() and (beyond > self._most_extreme).any():
+            return "the predicted field swings far beyond all the counts"
+        return None
+
+    @cached_property
+    def _most_extreme(self) -> np.ndarray:
+        """Each Gaussian field's largest absolute mean at a site, given that site's count alone."""
+        alone = Observations.of(self.places.latent, self.counts).pseudo_observations()
+        return np.abs(alone.weighted_value / (1 + alone.precision)).max(axis=1)
 
     def _devices_for(self, new: LatentSites) -> Devices:
         """Return the devices that share the prediction of the sites `new`."""
