@@ -21,10 +21,11 @@ from jaxpoisson.inference.gee.decorrelation import (
     is_exact,
 )
 from jaxpoisson.inference.gee.linearisation import Linearisation
-from jaxpoisson.inference.gee.penalty import Penalty, step_share
+from jaxpoisson.inference.gee.penalty import Penalty
 from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.gee.working_model import WorkingModel
 from jaxpoisson.inference.objective.problem import Model
+from jaxpoisson.inference.optimize.damping import Damping
 
 _MOST_ROUNDS = 30  # updates of the counts' correlations, before the solver gives up
 _PLAIN_ROUNDS = 3  # after this many of those rounds, each moves only halfway to its solution
@@ -51,6 +52,7 @@ class EquationSolution(NamedTuple):
     errors: np.ndarray
     prior: Prior | None = None  # the parameters of the penalised terms' distribution
     added_variance: np.ndarray | float = 0.0  # the second result of `GroupEffects.draw_errors`
+    is_settled: bool = True  # false if REML's last updates of the prior did not come to rest
 
     @staticmethod
     def start(estimates: np.ndarray, n: int) -> "EquationSolution":
@@ -159,6 +161,9 @@ class Equation:
             moved = self._moments(estimates + step, at.errors)[0].mean(axis=0)
             jacobian[:, m - k] = weights @ (moved - working.mean) / step[m]
         found = Linearisation(weights, self.counts - working.mean, jacobian, None, k - len(prior))
+        if not axes.any(axis=0).all():
+            unsolved = np.eye(k) - axes @ axes.T @ (working.information + prior.T @ prior)
+            found = replace(found, unsolved=unsolved[:, : found.n_unpenalised])
         if self.sites is not None and is_exact(self.sites):
             raised = _raised_covariance(whitened_design, whitened_prior, axes, residuals)
             found = replace(found, covariance=raised)
@@ -191,17 +196,17 @@ class Equation:
 
         Each step maximises the restricted likelihood of the working linear model, draws the errors
         of any group effects again, and solves for the coefficients. The steps end when the
-        coefficients stop moving, or move by less than `share_left` of the first step. The counts'
-        correlations are held throughout.
+        coefficients stop moving, or move by less than `share_left` of the first step. If they never
+        do, the result is marked as not settled. The counts' correlations are held throughout.
         """
-        working, tolerance = self.working_model(at), _SETTLED
+        working, tolerance, damping = self.working_model(at), _SETTLED, Damping()
         for done in range(_MOST_REML_STEPS):
             start = at.estimates
             score = working.score_at_zero(start)
             prior = penalty.restricted_maximum(
                 working.information, score, at.prior, at.added_variance
             )
-            share = step_share(done)
+            share = damping.share
             prior = prior if at.prior is None else at.prior.towards(prior, share)
             at = at._replace(prior=prior)
             if penalty.groups is not None:
@@ -214,11 +219,12 @@ class Equation:
                 )
                 working = self.working_model(at)
             at, working = self._fisher_scoring(at, working, _SCORING_FOR_REML)
-            if (moved := working.length(at.estimates - start)) < tolerance:
-                return at, working
+            move = (at.estimates - start)[: len(score)]
+            if (left := damping.record(move, working.information)) < tolerance:
+                return at._replace(is_settled=True), working
             if not done:
-                tolerance = max(_SETTLED, share_left * moved)
-        raise _failure("the variances of its smooths and groups did not settle")
+                tolerance = max(_SETTLED, share_left * left)
+        return at._replace(is_settled=False), working
 
     def _fisher_scoring(
         self, at: EquationSolution, working: WorkingModel, limits: tuple[float, float, float]

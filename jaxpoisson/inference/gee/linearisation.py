@@ -11,6 +11,7 @@ import numpy as np
 from jaxpoisson.inference.gee.penalty import Shrinkages
 
 _LEAST_VARIANCE = 1e-12  # a direction with less than this share of the largest variance is known
+_NEGLIGIBLE = 1e-4  # a variance of the log rate that is not worth a remark
 _MOST_REGRESSORS = 20  # the most coefficients in a regression over the simulated surveys
 
 
@@ -21,6 +22,9 @@ class Linearisation:
     It is β̂ − β ≈ L (y − μ) − G (θ̂ − θ), where L = (Dᵀ V⁻¹ D + S)⁻¹ Dᵀ V⁻¹ and G = L ∂μ/∂θ. Here θ
     are all the free parameters but the rate's coefficients. G is 0 unless some of them change the
     mean count, as the share of excess zeros does.
+
+    Very skewed counts can leave the equation with no information on some combinations of the
+    coefficients. Those keep their pairwise estimates β̃, so the error has a third term, U (β̃ − β).
     """
 
     weights: np.ndarray  # L, with shape (coefficients, sites)
@@ -31,14 +35,26 @@ class Linearisation:
     shrinkage: Shrinkages = field(default_factory=dict)  # the results of REML, for any penalty
     # What is added to the coefficients' covariance for the smoothing bias of a penalty.
     penalty_covariance: np.ndarray | float = 0.0
+    # U, with shape (coefficients, coefficients with no penalty), or None if it is 0.
+    unsolved: np.ndarray | None = None
+
+    def keeps_pairwise_errors(self, joint: np.ndarray) -> bool:
+        """Return whether the pairwise estimates add to the error, if `joint` is their covariance.
+
+        They do not if the equation is solved in all the directions that the pairs identify.
+        """
+        if self.unsolved is None:
+            return False
+        plain = joint[: self.n_unpenalised, : self.n_unpenalised]
+        return bool(np.trace(self.unsolved @ plain @ self.unsolved.T) > _NEGLIGIBLE)
 
     def joint_covariance(self, joint: np.ndarray) -> np.ndarray:
         """Return the joint covariance of the GEE coefficients β̂ and the other parameters θ̂.
 
-        With u = L (y − μ), it is the covariance of (u − G θ̂, θ̂), plus `penalty_covariance` in the
-        block of β̂. If the exact covariance Ω of u is known, it replaces the estimated one, Ω̂. The
-        pairwise estimates keep their regression B on u, so their covariance gains B (Ω − Ω̂) Bᵀ,
-        and their covariance with u becomes B Ω. docs/methods.md derives this.
+        With u = L (y − μ), it is the covariance of (u − G θ̂ + U β̃, θ̂), plus `penalty_covariance`
+        in the block of β̂. If the exact covariance Ω of u is known, it replaces the estimated one,
+        Ω̂. The pairwise estimates keep their regression B on u, so their covariance gains B (Ω −
+        Ω̂) Bᵀ, and their covariance with u becomes B Ω. docs/methods.md derives this.
 
         Args:
             joint: The estimated covariance of the p pairwise estimates, which end with θ̂, followed
@@ -60,6 +76,8 @@ class Linearisation:
         # The first k rows form u − G θ̂, and the rest pick θ̂ out of the pairwise estimates.
         rows = np.eye(k + others, p + k, p - others - k)
         rows[:k] = np.hstack([np.zeros((k, p - others)), -self.jacobian, np.eye(k)])
+        if self.unsolved is not None:
+            rows[:k, : self.n_unpenalised] = self.unsolved
         covariance = rows @ joint @ rows.T
         covariance[:k, :k] += self.penalty_covariance
         return covariance
@@ -68,8 +86,8 @@ class Linearisation:
         """Return `joint` with the covariance of u = L (y − μ) raised wherever it is below Ω.
 
         `joint` is as for `joint_covariance`, and its last block Ω̂ comes from a few windows of the
-        survey. With Ω = A Aᵀ, each eigenvalue of A⁺ Ω̂ A⁺ᵀ that is below 1 is replaced by 1. If Ω is
-        not known, `joint` is returned unchanged. See docs/methods.md.
+        survey. With Ω = A Aᵀ, each eigenvalue of A⁺ Ω̂ A⁺ᵀ that is below 1 is replaced by 1. If Ω
+        is not known, `joint` is returned unchanged. See docs/methods.md.
         """
         if self.covariance is None:
             return joint

@@ -24,7 +24,6 @@ _MOST_LOADING = 100.0  # the bound on the size of a loading
 _ROUNDING = 1e-13  # this share of an information matrix's largest entry is added to its diagonal
 _START = 0.3  # the standard deviation from which the first search starts
 _LEAST_START = 0.03  # the least sd at which a search starts, as the likelihood is too flat below it
-_FULL_STEPS = 6  # after this many updates of the prior, each is shorter than the last
 
 
 class Shrinkage(NamedTuple):
@@ -36,17 +35,24 @@ class Shrinkage(NamedTuple):
     covariance: np.ndarray
     chi_square: float  # the Wald statistic of those coefficients, fitted without their penalty
     rank: int  # the degrees of freedom of that statistic
+    # The covariance of the estimates of its moments with those of each other term, by their labels.
+    # Two terms that can explain the same variation have large errors, which cancel in their sum.
+    with_others: Mapping[str, np.ndarray]
 
 
 Shrinkages = Mapping[str, Shrinkage]  # the results of REML for several terms, by their labels
 
 
-def step_share(done: int) -> float:
-    """Return how much of REML's next update to take, after `done` updates of the working model.
+def covariance_between(shrinkage: Shrinkages, first: str, second: str) -> np.ndarray:
+    """Return the covariance of the estimated `PriorForm.moments` of two terms, given their labels.
 
-    The first few are taken whole. Ever shorter steps then settle even between two maxima.
+    It is 0 for terms of different predictors, and for a fit whose saved format did not keep it.
     """
-    return min(1, 0.7 ** (done - _FULL_STEPS))
+    term = shrinkage[first]
+    if first == second:
+        return term.covariance
+    none = np.zeros((len(term.covariance), len(shrinkage[second].covariance)))
+    return term.with_others.get(second, none)
 
 
 @dataclass(frozen=True)
@@ -182,6 +188,7 @@ class Penalty:
                 float(hat.diagonal() @ inside),
                 covariance[np.ix_(own, own)],
                 *_wald_test(information, score, precision, inside),
+                {x: covariance[np.ix_(own, of)] for x, of in self.moments_of.items() if x != label},
             )
         return found
 

@@ -7,13 +7,13 @@ H⁻¹ J H⁻¹, where H is the Hessian of minus the objective and J the varianc
 
 import warnings
 from collections.abc import Callable
-from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.inference.gee.linearisation import Linearisation
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.uncertainty import information
@@ -28,6 +28,7 @@ _SIMULATIONS = 500  # the default number of simulated surveys for the sandwich
 _COSTLY_SIMULATIONS = 200  # that number for a field whose pair probabilities are costly
 _REFITS = 200  # the default number of refits for the bootstrap
 _LEAST_REFITS = 10  # the bootstrap fails if fewer refits than this converge
+_LEAST_SITES = 20  # subsampling needs this many distinct sites
 
 
 class ErrorInputs(NamedTuple):
@@ -48,6 +49,7 @@ class JointCovariance(NamedTuple):
     matrix: np.ndarray
     detail: str  # a description of the method, for the summary
     degrees_of_freedom: float = np.inf  # of t intervals that allow for the noise in `matrix`
+    draws: np.ndarray | None = None  # any simulated rows of which `matrix` is the covariance
 
 
 def chosen_method(setup: FitSetup, estimates: np.ndarray) -> tuple[str, str]:
@@ -118,7 +120,7 @@ def _sandwich(inputs: ErrorInputs) -> JointCovariance:
     scores = task.for_any_counts().likelihood.scores_of(estimates, surveys)
     errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
     detail = f"sandwich, from {replicates:,} simulated fields"
-    return JointCovariance(information.variability(errors), detail)
+    return JointCovariance(information.variability(errors), detail, draws=errors)
 
 
 def _subsampling(inputs: ErrorInputs) -> JointCovariance:
@@ -146,7 +148,7 @@ def _window_coordinates(setup: FitSetup) -> np.ndarray | None:
     where = sites.points() / start_finder.typical_distance
     if sites.time is not None and setup.options.spatiotemporal is None:
         where = np.column_stack([where, sites.time / start_finder.typical_lag])
-    return where if len(np.unique(where[:: ceil(len(where) / 1000)], axis=0)) >= 20 else None
+    return where if len(np.unique(label_rows(where))) >= _LEAST_SITES else None
 
 
 def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
@@ -183,7 +185,7 @@ def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
         if setup.parameters.domains[name].logarithmic:
             draws[:, k] = estimates[k] * np.log(draws[:, k])
     detail = f"bootstrap, from {replicates:,} refits ({failed} failed)"
-    return JointCovariance(np.atleast_2d(np.cov(draws, rowvar=False)), detail)
+    return JointCovariance(np.atleast_2d(np.cov(draws, rowvar=False)), detail, draws=draws)
 
 
 class Method(NamedTuple):

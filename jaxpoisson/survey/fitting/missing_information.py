@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.inference.gee.penalty import Shrinkages
-from jaxpoisson.inference.uncertainty.curvature import Curvature
+from jaxpoisson.inference.uncertainty.curvature import Curvature, within_ranges
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 
 _STEP = 0.5  # the step of a finite difference in a parameter, in its standard errors
@@ -73,10 +73,16 @@ def with_missing_information(
     whitened = np.linalg.solve(root, jacobian @ root)
     missing, axes = np.linalg.eigh((whitened + whitened.T) / 2)
     raised = root @ (axes / np.sqrt(1 - np.clip(missing, 0, _MOST_MISSING))) @ axes.T
+    domains = maximum.setup.parameters.model.domains
+    raised = within_ranges(raised @ raised.T, [domains[m] for m in varied]) @ raised
     change = np.eye(len(covariance))
     change[np.ix_(varied, varied)] = raised @ np.linalg.inv(root)
+    moves = {label: variance_slopes[own] @ raised for label, own in penalty.moments_of.items()}
     corrected = {}
-    for label, own in penalty.moments_of.items():
-        term, moves = shrinkage[label], variance_slopes[own] @ raised
-        corrected[label] = term._replace(covariance=term.covariance + moves @ moves.T)
+    for label, own in moves.items():
+        term = shrinkage[label]
+        corrected[label] = term._replace(
+            covariance=term.covariance + own @ own.T,
+            with_others={x: known + own @ moves[x].T for x, known in term.with_others.items()},
+        )
     return change @ covariance @ change.T, corrected

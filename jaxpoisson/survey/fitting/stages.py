@@ -65,6 +65,10 @@ class Maximum(NamedTuple):
         """Whether the search for the maximum ended with a gradient below the tolerance."""
         return self.solution.status == Status.CONVERGED
 
+    def unsettled(self) -> "Maximum":
+        """Return this maximum with the status that the iteration around it did not come to rest."""
+        return self._replace(solution=self.solution._replace(status=Status.UNSETTLED))
+
 
 @dataclass(frozen=True)
 class Stages:
@@ -109,16 +113,11 @@ class Stages:
         with self.solving():
             solved = replace(equation, sites=None).solve(self.in_whole(setup, start))
         if self.groups is not None and len(solved.estimates) > self.n_coefficients:
-            return self._alternate(solved)
-        last = None
-        for _ in range(_SMOOTH_ROUNDS):
-            maximum = last = self._maximum(self.objective_given(solved), near, last=last)
-            if not maximum.converged:
-                break
-            near = maximum.setup.parameters.named(maximum.estimates)
-            with self.solving():
-                solved = equation.solve(self.whole.parameters.estimates(near), solved.prior)
-        return maximum, solved
+            maximum, solved = self._alternate(solved)
+        else:
+            maximum, solved = self._in_two_rounds(solved, near)
+        is_unsettled = maximum.converged and not solved.is_settled
+        return maximum.unsettled() if is_unsettled else maximum, solved
 
     def estimates(self, maximum: Maximum, solved: EquationSolution | None) -> np.ndarray:
         """Return the final estimates of all the free parameters, from the two results of `run`.
@@ -184,6 +183,23 @@ class Stages:
             return solved.estimates, None
         return self.groups.for_mean_rates(solved.estimates, solved.errors)
 
+    def _in_two_rounds(
+        self, solved: EquationSolution, near: Mapping[str, float] | None
+    ) -> tuple[Maximum, EquationSolution]:
+        """Maximise the objective and solve the equation, twice, and return what `run` returns.
+
+        The first maximum holds the penalised coefficients of `solved`, and starts from any `near`.
+        """
+        last = None
+        for _ in range(_SMOOTH_ROUNDS):
+            maximum = last = self._maximum(self.objective_given(solved), near, last=last)
+            if not maximum.converged:
+                break
+            near = maximum.setup.parameters.named(maximum.estimates)
+            with self.solving():
+                solved = self.equation.solve(self.whole.parameters.estimates(near), solved.prior)
+        return maximum, solved
+
     def _alternate(self, solved: EquationSolution) -> tuple[Maximum, EquationSolution]:
         """Run the EM algorithm for group effects from `solved`, and return what `run` returns.
 
@@ -206,13 +222,13 @@ class Stages:
             if done and max(anderson.distance(point, x, metric) for x in ends) < _AGREED:
                 last = self._maximum(last.task.starting_at(last.estimates), last=last)
                 ahead = last.estimates[-len(domains) :]
-                if anderson.distance(image, ahead, metric) < _AGREED or done > 2 * _PATIENT_ROUNDS:
+                if anderson.distance(image, ahead, metric) < _AGREED:
                     return last, self.solved_at(solved, ahead)
                 anderson = Anderson(domains)  # another start has found a higher peak
             point, solved = ahead, self.solved_at(solved, ahead)
             task = self.objective_given(solved)
             last = self._maximum(task.starting_at(last.estimates), rough=True, last=last)
-        return last._replace(solution=last.solution._replace(status=Status.UNSETTLED)), solved
+        return last.unsettled(), solved
 
     def _maximum(
         self,

@@ -6,7 +6,7 @@ group effects, and marks the parameters that are not identified. docs/methods.md
 """
 
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 
@@ -14,9 +14,14 @@ from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.inference.gee.linearisation import Linearisation
-from jaxpoisson.inference.gee.penalty import Shrinkages
+from jaxpoisson.inference.gee.penalty import Shrinkages, covariance_between
 from jaxpoisson.inference.gee.small_sample import SmallSample
-from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
+from jaxpoisson.inference.uncertainty.curvature import (
+    Curvature,
+    just_inside,
+    on_bound,
+    within_ranges,
+)
 from jaxpoisson.survey.fitting.error_methods import (
     METHODS,
     ErrorInputs,
@@ -45,6 +50,15 @@ class StandardErrors:
     determined: np.ndarray | None = None
     # Satterthwaite's degrees of freedom for each free coefficient, which replace the common ones.
     coefficient_dof: np.ndarray | None = None
+    # The Monte Carlo error of `effective_parameters`. It is None if they were not simulated, and in
+    # a file saved before format 8.
+    effective_error: float | None = None
+
+    def __post_init__(self) -> None:
+        """Mark an estimate whose variance is not above 0 as not identified, which is the cause."""
+        covariance, lost = self.covariance.copy(), np.flatnonzero(self.covariance.diagonal() <= 0)
+        covariance[lost, lost] = np.inf
+        object.__setattr__(self, "covariance", covariance)
 
     @property
     def model_free(self) -> bool:
@@ -90,7 +104,7 @@ def standard_errors(
     curvature = _curvature(maximum)
     run = METHODS[method].run if method in METHODS else from_hessian
     none = Linearisation(np.zeros((0, setup.n_sites)), np.zeros(setup.n_sites), np.zeros(0), None)
-    joint, detail, dof = run(
+    joint, detail, dof, draws = run(
         ErrorInputs(setup, maximum.task, estimates, curvature, equation or none)
     )
     if not np.isfinite(joint).all():
@@ -100,6 +114,11 @@ def standard_errors(
         )
     of_maximum = np.s_[: len(estimates), : len(estimates)]
     effective = curvature.effective_parameters(joint[of_maximum])
+    effective_error = None
+    if draws is not None:
+        effective_error = curvature.effective_parameters_error(draws[:, : len(estimates)])
+    limited = within_ranges(joint, setup.parameters.model.domains)
+    joint = limited @ joint @ limited.T
     shrinkage, uses = equation.shrinkage if equation else {}, maximum.task.uses_of_a_count
     # As under independence, where a count enters once for each of its pairs.
     effective += uses * sum(term.edf for term in shrinkage.values())
@@ -119,6 +138,8 @@ def standard_errors(
             joint = equation.at_least_the_model(joint)
         equation = equation if trusts_model else replace(equation, covariance=None)
         covariance = equation.joint_covariance(joint)
+        if equation.keeps_pairwise_errors(joint):
+            reason += "; pairwise where the estimating equation has no information"
     if trusts_model and whole.parameters.model.n_coefficients:
         covariance, coefficient_dof = _for_estimated_dependence(
             whole.parameters, maximum, joint[of_maximum], covariance, shrinkage
@@ -126,7 +147,14 @@ def standard_errors(
     determined = whole.parameters.to_named @ covariance @ whole.parameters.to_named.T
     marked = _mark_unidentified(determined, whole, maximum, curvature)
     errors = StandardErrors(
-        method, detail + reason, marked, effective, dof, determined, coefficient_dof
+        method,
+        detail + reason,
+        marked,
+        effective,
+        dof,
+        determined,
+        coefficient_dof,
+        effective_error,
     )
     return errors, shrinkage
 
@@ -142,7 +170,7 @@ def degrees_of_freedom(
 
     A combination's variance rests on the field's parameters, which alone would give it ν₀ degrees
     of freedom, and on the variance σ² of each penalised term, which makes up the share s of it.
-    Then 1 / ν = (1 − Σ s)² / ν₀ + ½ Σ (s se(σ²) / σ²)², where the last sum is over the group terms
+    Then 1 / ν = (1 − Σ s)² / ν₀ + ½ Var(Σ s σ̂² / σ²), where the last sum is over the group terms
     alone. For a term with several effects, σ² is the sum of their variances. ν is at least 1.
     docs/methods.md derives this.
 
@@ -166,13 +194,16 @@ def degrees_of_freedom(
     by_term = np.hstack(parts)
     total = np.maximum((with_estimates * rows).sum(axis=1), by_term.sum(axis=1))
     shares = by_term / np.maximum(total, 1e-300)[:, None]
-    relative = np.zeros(len(parameters.blocks))  # (se(σ²) / σ²)² for each group term
-    for n, block in enumerate(parameters.blocks):
-        if d := len(block.effects):
-            term = shrinkage[block.label]
-            variance = block.form.moments(term.prior)[:d].sum()
-            relative[n] = term.covariance[:d, :d].sum() / variance**2
-    from_groups = shares**2 @ relative / 2
+    blocks, relative = parameters.blocks, np.zeros((len(parameters.blocks),) * 2)
+    variances = {
+        n: block.form.moments(shrinkage[block.label].prior)[: len(block.effects)]
+        for n, block in enumerate(blocks)
+        if block.effects
+    }
+    for (n, a), (m, b) in product(variances.items(), repeat=2):  # the covariance of the σ̂² / σ²
+        between = covariance_between(shrinkage, blocks[n].label, blocks[m].label)
+        relative[n, m] = between[: len(a), : len(b)].sum() / (a.sum() * b.sum())
+    from_groups = np.maximum((shares @ relative * shares).sum(axis=1), 0) / 2
     return np.maximum(1 / ((1 - shares.sum(axis=1)) ** 2 / dof + from_groups + 1e-12), 1)
 
 

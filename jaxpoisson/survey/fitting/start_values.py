@@ -87,7 +87,7 @@ class StartFinder:
         rest = [domain.unconstrain(values[name]) for name, domain in domains.items()]
 
         basis, weight = designs[0][0], mean / (1 + rough.spread * mean)
-        information = 2 * (basis * (weight + 1e-3 * weight.mean())) @ basis.T / n
+        information = 2 * _information(basis, weight, 1e-3) / n
         steps = [1.5] * (k - len(basis)) + [2.0 if d.closed else 4.0 for d in domains.values()]
         axes = block_diagonal(np.linalg.inv(np.linalg.cholesky(information)).T, np.diag(steps))
         return np.concatenate([coefficients, rest]), axes, mean
@@ -179,6 +179,15 @@ def _quantile(values: np.ndarray, share: float) -> float:
     return float(np.partition(values, place)[place])
 
 
+def _information(basis: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
+    """Return the information of a weighted regression on the rows of `basis`, made invertible.
+
+    `ridge` times the sum of the weights is added to the diagonal. That is needed where a level has
+    only zeros, and where the columns of two penalised terms span the same curves.
+    """
+    return (basis * weights) @ basis.T + ridge * weights.sum() * np.eye(len(basis))
+
+
 def poisson_regression(
     basis: np.ndarray, offset: np.ndarray, counts: np.ndarray, tolerance: float = 1e-2
 ) -> np.ndarray:
@@ -201,8 +210,7 @@ def poisson_regression(
     for _ in range(_GLM_STEPS):
         mean = np.exp(log_mean)
         gradient = basis @ (counts - mean)
-        information = (basis * (mean + 1e-9 * mean.mean())) @ basis.T
-        step = np.linalg.solve(information, gradient)
+        step = np.linalg.solve(_information(basis, mean, 1e-9), gradient)
         if step @ gradient < tolerance:
             break
         change = step @ basis

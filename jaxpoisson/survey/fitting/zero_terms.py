@@ -12,8 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages, step_share
+from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages
 from jaxpoisson.inference.gee.priors import Prior
+from jaxpoisson.inference.optimize.damping import Damping
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside
 from jaxpoisson.survey.fitting.task import FitTask
@@ -47,17 +48,17 @@ def penalised_maximum(
         return replace(task, precision=weight * root.T @ root)
 
     prior = penalty.prior_of(earlier) if earlier else penalty.start
-    solution = first_search(task := penalised(prior))
-    for done in range(_MOST_ROUNDS):
+    solution, damping = first_search(task := penalised(prior)), Damping()
+    for _ in range(_MOST_ROUNDS):
         information, score = _linear_model(task, solution.params, weight)
         if solution.status != Status.CONVERGED:
             break
         found = penalty.restricted_maximum(information, score, prior)
-        prior, before = prior.towards(found, step_share(done)), solution.params
+        prior, before = prior.towards(found, damping.share), solution.params
         task = penalised(prior)
         solution = task.solve_near(before)
         change = (solution.params - before)[: len(score)]
-        if change @ information @ change < _SETTLED**2 * len(penalty.places):
+        if damping.record(change, information) < _SETTLED * np.sqrt(len(penalty.places)):
             break
     else:
         solution = solution._replace(status=Status.UNSETTLED)

@@ -5,13 +5,15 @@ covariates. Everything here is derived from Σ, and from the covariance of the e
 entries.
 """
 
+from collections.abc import Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
-from jaxpoisson.inference.gee.penalty import LEAST_SD, MOST_SD
+from jaxpoisson.inference.gee.penalty import LEAST_SD, MOST_SD, covariance_between
 from jaxpoisson.survey.data.formula.blocks import Block
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import warn_without_errors
@@ -120,6 +122,22 @@ def _by_moment(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the derivatives of aᵀ Σ b in Σ's variances and then its covariances, row by row."""
     i, j = np.tril_indices(a.shape[1], -1)
     return np.hstack([a * b, a[:, i] * b[:, j] + a[:, j] * b[:, i]])
+
+
+def variance_of_summed_variances(
+    state: FitState, covariates: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """Return, for each of some rows, the squared standard error of a sum of terms' variances.
+
+    That sum is the variance that levels drawn at random add to the linear predictor. `covariates`
+    has the rows z of each term by its label, as `GroupTerm.variance` takes them.
+    """
+    slopes = {label: _by_moment(z, z) for label, z in covariates.items()}
+    parts = [
+        (slopes[a] @ covariance_between(state.shrinkage, a, b) * slopes[b]).sum(axis=1)
+        for a, b in product(slopes, repeat=2)
+    ]
+    return np.maximum(np.sum(parts, axis=0), 0)
 
 
 def group_parameters(state: FitState, level: float = 0.95) -> dict[str, GroupParameter]:

@@ -116,13 +116,16 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
         ("Kernel", "; ".join([_kernel_name(state.field.kernel), *units])),
         ("Sites", f"{setup.n_sites:,} ({np.mean(state.counts == 0):.0%} zeros{dropped})"),
         ("Pairs", f"{state.setup.n_pairs:,} ({pairs})"),
-        ("Log-likelihood", f"{state.loglik:,.3f}"),
+        (
+            "Pairwise log-likelihood" if setup.estimator.term else "Log-likelihood",
+            f"{state.loglik:,.3f}",
+        ),
         ("Converged", f"{outcome}: {state.status.message}"),
         ("Standard errors", "not computed" if errors is None else errors.detail),
     ]
     if errors is not None:
         label = "AIC, BIC" if setup.estimator.full else "Composite AIC, BIC"
-        facts.insert(5, (label, "{:,.1f}, {:,.1f}".format(*information_criteria(state))))
+        facts.insert(5, (label, _criteria(state)))
     if isinstance(kernel := state.field.kernel, Persistent):
         gaps = np.diff(np.unique(setup.arrays.sites.time))
         gap = float(np.median(gaps)) if len(gaps) else 1.0
@@ -132,6 +135,19 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
             2, ("Over time", f"{setup.options.spatiotemporal} plus a lasting part; {text}")
         )
     return facts
+
+
+def _criteria(state: FitState) -> str:
+    """Return the AIC and the BIC as text, with the errors that simulating their penalty leaves."""
+    errors, (aic, bic) = state.require_errors(), information_criteria(state)
+    if errors.method == "hessian" or not state.setup.parameters.free:
+        return f"{aic:,.1f}, {bic:,.1f}"
+    if errors.effective_error is None:
+        return f"{aic:,.0f}, {bic:,.0f} (as noisy as the squared standard errors)"
+    of_aic, of_bic = errors.effective_error * np.array([2, np.log(state.setup.n_sites)])
+    digits = int(of_aic < 2)
+    figures = (f"{x:,.{digits}f} ± {e:,.{digits}f}" for x, e in ((aic, of_aic), (bic, of_bic)))
+    return f"{', '.join(figures)} (simulation errors)"
 
 
 def _kernel_name(kernel: Kernel) -> str:
@@ -155,7 +171,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     )
     table = [["", "estimate", *["std error", "2.5%", "97.5%", "p"] * has_errors, ""]]
     p = p_values(state) if has_errors else {}
-    at_bound, flat, vague = list[str](), list[str](), list[str]()
+    at_bound, held, flat, vague = list[str](), list[str](), list[str](), list[str]()
     for name, value in estimates(state).items():
         domain, error, remarks = parameters.domains.get(name), bse.get(name, 0.0), []
         is_vague = bounds is not None and _is_vague(domain, value, error, bounds.loc[name])
@@ -165,7 +181,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
             remarks.append(group_parameters(state)[name].remark)
         elif on_bound(domain, value):
             remarks.append("on its bound")
-            (vague if is_vague else at_bound).append(name)
+            (held if np.isinf(error) else vague if is_vague else at_bound).append(name)
         elif np.isinf(error):
             remarks.append("flat")
             flat += [name] * (name not in state.zero_levels.coefficients)
@@ -194,6 +210,11 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
     in_time = [name for name in vague if name == "persistent" or name.startswith("time_")]
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
+        (
+            held,
+            "On a bound: {}. The likelihood has no peak there, so it gives no standard error, and "
+            "the other errors take the value as known.",
+        ),
         (
             flat,
             "Flat: the likelihood hardly changes with {}, so the data give no standard error "

@@ -17,7 +17,7 @@ from jaxpoisson.survey.data.formula.blocks import INTERCEPT, Block
 from jaxpoisson.survey.data.formula.groups import ANY_LEVEL
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.group_terms import GroupTerm
+from jaxpoisson.survey.results.group_terms import GroupTerm, variance_of_summed_variances
 
 
 class _Term(NamedTuple):
@@ -27,7 +27,6 @@ class _Term(NamedTuple):
     # A level adds `loadings @ u` to each of its rows' predictor, for standard normal u. The shape
     # is (rows, effects), and a row whose level is in the survey is 0.
     loadings: np.ndarray
-    variance_error: np.ndarray  # the standard error of the variance that is added to each row
     draw: np.ndarray  # the index of each row's random effect, or −1 if its level is in the survey
     is_population: bool  # whether the table has no column for it
 
@@ -64,18 +63,20 @@ class UnseenLevels:
     Attributes:
         variance: The variance that the effects add to each row's predictor.
         of_new_levels: The part of `variance` that comes from new levels which the table names.
-        error_of_population: For each row, Σ se(v)² / 4 over the terms whose column the table leaves
-            out. Each such term adds a variance v, and so multiplies the mean by exp(v / 2). This is
-            therefore the variance that estimating those adds to the log of the row's mean.
+        error_of_population: For each row, se(v)² / 4, where v is the variance that is added by the
+            terms whose column the table leaves out. They multiply the mean by exp(v / 2), so this
+            is the variance that estimating them adds to the log of the row's mean.
     """
 
     def __init__(self, state: FitState, new: ModelArrays, prefix: str = "") -> None:
-        self._terms = list[_Term]()
+        self._terms, of_populations = list[_Term](), {}
         for block in state.setup.parameters.blocks:
             if block.group is None or block.prefix != prefix:
                 continue
             codes, covariates = new.levels[block.label], new.group_covariates[block.label]
             is_population = bool((codes == ANY_LEVEL).all())
+            if is_population:  # even a term estimated at 0 offsets the errors of those like it
+                of_populations[block.label] = covariates
             unseen = ~np.isin(codes, state.setup.arrays.levels[block.label])
             if unseen.any() and (fitted := GroupTerm(state, block)).factor.any():
                 draw = np.arange(len(codes))
@@ -83,15 +84,14 @@ class UnseenLevels:
                     draw[unseen] = np.unique(codes[unseen], return_inverse=True)[1]
                     draw[~unseen] = -1
                 loadings = unseen[:, None] * covariates @ fitted.factor
-                error = fitted.variance(covariates)[1]
-                self._terms.append(_Term(block, loadings, error, draw, is_population))
+                self._terms.append(_Term(block, loadings, draw, is_population))
         self.variance, self.of_new_levels, self.error_of_population = np.zeros((3, len(new.sites)))
         for term in self._terms:
             self.variance += term.variance
-            if term.is_population:
-                self.error_of_population += term.variance_error**2 / 4
-            else:
+            if not term.is_population:
                 self.of_new_levels += term.variance
+        if any(term.is_population for term in self._terms):
+            self.error_of_population = variance_of_summed_variances(state, of_populations) / 4
 
     def __bool__(self) -> bool:
         return bool(self._terms)

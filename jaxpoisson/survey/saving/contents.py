@@ -79,6 +79,8 @@ def require_shrinkage(terms: list[Shrinkage], parameters: ParameterMap) -> None:
     above 1e-9, no variance or count may be below −1e-6, and every figure must be under 1e100.
     """
 
+    sizes = {x.label: x.form.n_sds + x.form.n_loadings for x in parameters.blocks}
+
     def is_possible(term: Shrinkage, form: PriorForm) -> bool:
         (sd, loadings), size = term.prior, form.n_sds + form.n_loadings
         if (len(sd), len(loadings), term.covariance.shape) != (
@@ -87,8 +89,11 @@ def require_shrinkage(terms: list[Shrinkage], parameters: ParameterMap) -> None:
             (size, size),
         ):
             return False
+        if any(x.shape != (size, sizes.get(label)) for label, x in term.with_others.items()):
+            return False
         positive = np.array([term.edf, term.chi_square, term.rank, *term.covariance.diagonal()])
-        figures = np.concatenate([sd, loadings, positive, term.covariance.ravel()])
+        covariances = np.hstack([term.covariance, *term.with_others.values()])
+        figures = np.concatenate([sd, loadings, positive, covariances.ravel()])
         return bool((sd > 1e-9).all() and (positive > -1e-6).all() and (abs(figures) < 1e100).all())
 
     forms = [block.form for block in parameters.blocks]

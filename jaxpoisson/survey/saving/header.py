@@ -24,7 +24,7 @@ from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.survey.saving.archive import Archive, Damaged, Json, Stored
 
 FORMAT = "jaxpoisson fit"  # the header's "format", which marks a file as a saved fit
-VERSION = 7  # the format that is written, and the newest that can be read
+VERSION = 8  # the format that is written, and the newest that can be read
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,6 +156,7 @@ _ERRORS = {
     "determined?": _or_none(_Array("f", ("free", "free"))),
     "coefficient_dof?": _or_none(_Array("f", ("coefficients",))),
     "effective_parameters": _number,
+    "effective_error?": _or_none(lambda value: _number(value) and 0 <= value < float("inf")),
     "degrees_of_freedom": lambda value: _number(value) and not value < 0,
 }
 # The keys that every format has.
@@ -177,7 +178,7 @@ _FIT: _Rule = {
     "designs": _each(_Array("f", ("rows", None))),
     "params": _each(_number),
     "loglik": _number,
-    "status": lambda value: value in list(Status),
+    "status": lambda value: value in list(Status) and value != Status.COMPLETED,
     "steps": _whole,
     "errors": _or_none(_ERRORS),
 }
@@ -198,6 +199,7 @@ _TERM: _Rule = {
     "covariance": [[_number]],
     "chi_square": _number,
     "rank": _whole,
+    "with_others?": _each([[_number]]),  # since format 8
 }
 _SINCE_FORMAT_7: _Rule = {
     "spatiotemporal": str | None,

@@ -15,6 +15,7 @@ from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
+from jaxpoisson.survey.data.formula.blocks import SURFACE
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.kinds import widened
 from jaxpoisson.survey.data.model_frame import ModelFrame
@@ -121,7 +122,7 @@ def _setup(
     setup = FitSetup.learn(header["formula"], frame, options, most_columns)
     require_method(setup)
     contents.require_names(header["params"], setup.parameters)
-    has_surface = any(block.may_overlap for block in setup.parameters.blocks)
+    has_surface = any(block.precedence == SURFACE for block in setup.parameters.blocks)
     rounding = max(rounding, _SINGLE_ROUNDING * (frame.legacy or has_surface))
     for prefix, matrix in setup.arrays.matrices.items():
         saved = arrays[header["designs"][prefix]][setup.order]
@@ -221,7 +222,7 @@ def _terms(header: Mapping[str, Any], arrays: codec.Arrays) -> list[Shrinkage]:
         old = zip(*(arrays[names[kind]].astype(float) for kind in kinds), strict=True)
         return [
             Shrinkage(
-                Prior(np.array([sd]), np.zeros(0)), edf, np.array([[error**2]]), chi, int(rank)
+                Prior(np.array([sd]), np.zeros(0)), edf, np.array([[error**2]]), chi, int(rank), {}
             )
             for sd, edf, error, chi, rank in old
         ]
@@ -232,6 +233,7 @@ def _terms(header: Mapping[str, Any], arrays: codec.Arrays) -> list[Shrinkage]:
             np.array(x["covariance"], float),
             float(x["chi_square"]),
             int(x["rank"]),
+            {label: np.array(rows, float) for label, rows in x.get("with_others", {}).items()},
         )
         for x in terms
     ]

@@ -182,7 +182,9 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
 def _term(reml: Shrinkage) -> dict[str, Json]:
     """Return the results of REML for one smooth or group term, as numbers and lists of them."""
     figures = reml._asdict() | reml.prior._asdict()
-    return {name: np.asarray(x).tolist() for name, x in figures.items() if name != "prior"}
+    del figures["prior"], figures["with_others"]
+    found = {name: np.asarray(x).tolist() for name, x in figures.items()}
+    return found | {"with_others": {label: x.tolist() for label, x in reml.with_others.items()}}
 
 
 def _stored(value: np.ndarray | Json, arrays: codec.Arrays) -> Json:

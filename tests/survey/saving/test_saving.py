@@ -441,3 +441,12 @@ def test_format_7_keeps_every_kind_of_term():
     found = fit.expected(expected)
     np.testing.assert_allclose(found, expected[found.columns], rtol=1e-4)
     assert {"persistent", "cor_boat_depth", "zero_sd_boat", "log_shape_w"} <= set(fit.params.index)
+
+
+@pytest.mark.slow
+def test_format_8_keeps_the_joint_errors_of_groups_and_the_error_of_the_aic():
+    fit = jp.load(DATA / "format_8.fit")
+    expected = pd.read_csv(DATA / "format_8_results.csv")
+    found = fit.expected(expected[["year"]])
+    np.testing.assert_allclose(found, expected[found.columns], rtol=1e-4)
+    assert "±" in dict(fit.summary().facts)["Composite AIC, BIC"]
