@@ -104,3 +104,19 @@ def copula_counts(rng, table, rate, share, scale):
     distance = np.hypot(*(np.subtract.outer(*[table[name].to_numpy()] * 2) for name in "xy"))
     root = np.linalg.cholesky(share * np.exp(-distance / scale) + (1 - share) * np.eye(len(table)))
     return stats.poisson.ppf(stats.norm.cdf(root @ rng.normal(size=len(table))), rate).astype(int)
+
+
+KNOWN = {"scale": 10, "nugget": 0.4}
+
+
+def ranked_sites(rng, n=240):
+    """Scattered sites, and a function that draws uniform ranks with the dependence `KNOWN`."""
+    table = pd.DataFrame(rng.uniform(0, 100, (n, 2)), columns=["x", "y"])
+    distance = np.hypot(*(np.subtract.outer(*[table[name].to_numpy()] * 2) for name in "xy"))
+    root = np.linalg.cholesky(0.6 * np.exp(-distance / 10) + 0.4 * np.eye(n))
+    return table, lambda: stats.norm.cdf(root @ rng.normal(size=n))
+
+
+def positive_counts(ranks, rate):
+    """The quantiles of a Poisson count, given that it is not 0."""
+    return stats.poisson.ppf(np.exp(-rate) + ranks * -np.expm1(-rate), rate).astype(int)

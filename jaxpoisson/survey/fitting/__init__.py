@@ -16,6 +16,7 @@ Start with `state.py`, whose `fit_counts` runs a fit and returns its `FitState`.
 - `runaway.py` detects a kernel's scale that has grown without limit.
 - `zero_levels.py` handles factor levels whose counts are all zero.
 - `plausibility.py` warns of input that is allowed but is probably a mistake.
+- `origins.py` names the terms that depend on a covariate's origin or units.
 - `repeated.py` checks that a survey can support a lasting field beside one that changes.
 - `refits.py` fits a model again to some of its rows.
 - `precompilation.py` compiles the standard errors' programs while the estimates are being found.

@@ -1,7 +1,9 @@
 """Warnings about input that is allowed, but is almost surely a mistake."""
 
+import ast
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,11 +19,13 @@ from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.spellings import SmoothOptions
 from jaxpoisson.survey.data.formula.variable import Variable
 from jaxpoisson.survey.data.schema import ModelArrays
+from jaxpoisson.survey.fitting.origins import origin_remarks
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 _FAR_COVARIATE = 3  # a new value is far if it is this many widths outside the survey's range
 _HUGE_SD = 5  # a larger standard deviation of group effects on the log rate is implausible
 _UNLIKE = 20  # two covariates whose spreads differ by this factor seem to have different units
+_MOST_STEPS = 1000  # a covariate that takes more even steps than this counts as continuous
 _LARGE_CELL = 5  # a new exposure is large if it is this many times the survey's median
 # Numbers that files commonly use to mark a missing value.
 _NO_DATA = (-999, -9999, -99999, -32768, -32767, 9999, 32767, 65535)
@@ -37,6 +41,7 @@ def check_survey(setup: FitSetup) -> None:
         _suspect_levels,
         _cycles_without_period,
         _surfaces_in_unlike_units,
+        partial(origin_remarks, only_far=True),
         _huge_sds,
     )
     for message in (x for check in checks for x in check(setup)):
@@ -113,20 +118,30 @@ def _self_crossed_terms(setup: FitSetup) -> list[str]:
 
 
 def _cycles_without_period(setup: FitSetup) -> list[str]:
-    """Return a warning for each cyclic smooth of an integer column that is given no period.
+    """Return a warning for each cyclic curve that is given no period, in a discrete covariate.
 
-    Such a smooth treats the smallest and largest values as the same point of the cycle, which is
-    wrong for months 1 and 12.
+    Such a curve treats the smallest and largest values as the same point of the cycle, which is
+    wrong for months 1 and 12. A covariate is discrete if its values are whole or evenly spaced.
     """
+    cycles = [
+        (code, options.covariates[0], "its length, as in period=12")
+        for code, options in _smooths(setup)
+        if options.is_cyclic and not options.period
+    ]
+    for code in (x for design in setup.schema.designs.values() for x in design.side.codes.values()):
+        match code.tree:
+            case ast.Call(ast.Name("cc"), [node, *rest], keywords) if len(rest) < 3:
+                if not {"lower_bound", "upper_bound"} & {x.arg for x in keywords}:
+                    cycles.append((code, node, "its period, as in lower_bound=0, upper_bound=12"))
     messages = []
-    for code, options in _smooths(setup):
-        if not options.is_cyclic or options.period:
-            continue
-        values = setup.frame.table.get(code.part(options.covariates[0]).column)
-        if values is not None and values.dtype.kind == "i":
+    for code, node, remedy in cycles:
+        values = np.unique(Variable(code.part(node), setup.frame.table).in_survey)
+        steps = (values - values[0]) / np.diff(values).min()
+        is_even = steps[-1] < _MOST_STEPS and np.allclose(steps, steps.round(), rtol=0, atol=1e-3)
+        if is_even or (values == values.round()).all():
             messages.append(
-                f"{code.label} takes {values.min()} and {values.max()} for the same point of its "
-                "cycle, as mgcv does. If they are not, give its length, as in period=12."
+                f"{code.label} takes {values[0]:g} and {values[-1]:g} for the same point of its "
+                f"cycle, as mgcv does. If they are not, give {remedy}."
             )
     return messages
 

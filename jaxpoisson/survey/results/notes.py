@@ -17,6 +17,7 @@ from jaxpoisson.kernels.ranges import practical_ranges
 from jaxpoisson.messages import figure, listing, name_rows
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.data.formula.blocks import INTERCEPT
+from jaxpoisson.survey.fitting.origins import origin_remarks, unit_remarks
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.family_notes import family_notes
 from jaxpoisson.survey.results.group_terms import group_parameters
@@ -50,8 +51,9 @@ def model_notes(state: FitState) -> list[str]:
 
 
 def _design_notes(state: FitState) -> list[str]:
-    """Return notes on empty cells of interactions, and on factor levels that have only zeros."""
-    designs, notes = state.setup.schema.designs, []
+    """Return notes on origins and units that matter, empty cells, and levels with only zeros."""
+    setup = state.setup
+    designs, notes = setup.schema.designs, origin_remarks(setup) + unit_remarks(setup)
     if dropped := [prefix + name for prefix, d in designs.items() for name in d.dropped]:
         notes.append(
             f"Dropped, as an interaction has an empty cell: {listing(dropped)}. Nothing can be "

@@ -12,6 +12,9 @@ import pandas as pd
 from jaxpoisson.inference.gee.priors import PriorForm
 
 INTERCEPT = "Intercept"  # the name of a level's intercept among its effects
+# The precedence of a term. A straight line that several terms hold is left to the first of these:
+# an ordinary term or a curve; the curves of a factor's levels; a surface or a varying coefficient.
+CURVE, LEVEL_CURVES, SURFACE = range(3)
 
 # For each block of a term, its unpenalised and its penalised design columns, each (rows, columns).
 Columns = list[tuple[np.ndarray, np.ndarray]]
@@ -25,7 +28,8 @@ class Block(NamedTuple):
         unpenalised: The names of the coefficients with no penalty, such as a curve's linear part.
         penalised: The names of the penalised coefficients.
         form: The form of their normal distribution.
-        may_overlap: Whether an unpenalised column is left out if other terms already span it.
+        precedence: Unless it is `CURVE`, an unpenalised column is left out if the terms that come
+            before it in precedence already span it.
         group: For a group term, its columns joined by colons, such as "vessel" or "a:b".
         levels: For a group term, its levels.
         effects: For a group term, the names of a level's effects, such as "Intercept" and "depth".
@@ -38,7 +42,7 @@ class Block(NamedTuple):
     unpenalised: list[str]
     penalised: list[str]
     form: PriorForm
-    may_overlap: bool = False
+    precedence: int = CURVE
     group: str | None = None
     levels: pd.Index | None = None
     effects: tuple[str, ...] = ()

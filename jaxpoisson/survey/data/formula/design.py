@@ -14,7 +14,7 @@ from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief, one_line
 from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.columns import column, require_rows
-from jaxpoisson.survey.data.formula.blocks import Block
+from jaxpoisson.survey.data.formula.blocks import CURVE, Block
 from jaxpoisson.survey.data.formula.groups import Groups
 from jaxpoisson.survey.data.formula.rank import (
     Aliases,
@@ -152,6 +152,25 @@ class Design:
             and all(any(self._is_same(a, b) for b in labels) for a in variables[term])
         ]
 
+    def tied_to_origin(self) -> list[tuple[str, Variable]]:
+        """Return each term's label and covariate for which adding a constant changes the model.
+
+        For an ordinary term that is so if the formula lacks what the covariate multiplies, as
+        `gear:year` does without `gear`.
+        """
+        found = [(x.label, covariate) for x in self._penalised for covariate in x.tied_to_origin]
+        terms = [self._labels(term) for term in self._terms]
+        known = self.in_survey[0][:, : self.n_unpenalised]
+        values = {label: variable.in_survey for label, variable in self._variables.items()}
+        for label, variable in self._variables.items():
+            lacking = [x for x in terms if label in x and {*x} - {label} not in map(set, terms)]
+            if variable.is_one_column and lacking:
+                centred = values | {label: values[label] - values[label].mean()}
+                moved = self._expand(centred, pd.RangeIndex(len(known)))[1][:, self._kept]
+                if not Aliases.of(known, moved).hold(known, moved).all():
+                    found.append((":".join(lacking[0]), variable))
+        return found
+
     def cells(self) -> Iterator[Cells]:
         """Yield the cross-classification of the survey's rows by the factors of each term.
 
@@ -185,17 +204,19 @@ class Design:
         """Return the penalised terms' blocks, less the linear columns that other terms span.
 
         In `depth + s(year, by=depth)` or `s(a) + te(a, b)`, both terms hold the same straight line.
-        The surface or the varying coefficient then leaves it to the other term. `matrix` holds the
-        ordinary terms in the `survey`. The mask of the columns that stay is kept for new tables.
+        The surface or the varying coefficient then leaves it to the other term, as the last level
+        does in `s(a) + s(a, by=gear)`. `matrix` holds the ordinary terms in the `survey`. The mask
+        of the columns that stay is kept for new tables.
         """
         blocks = [block for term in self._penalised for block in term.blocks]
-        yields = np.array([x.may_overlap for x in blocks for _ in x.unpenalised], bool)
-        self._kept_linear = np.ones(len(yields), bool)
-        if yields.any():
+        precedence = np.array([x.precedence for x in blocks for _ in x.unpenalised], int)
+        self._kept_linear = precedence == CURVE
+        if not self._kept_linear.all():
             smooths = (term for term in self._penalised if isinstance(term, Smooth))
             linear = np.hstack([part for term in smooths for part, _ in term(survey)])
-            ordered = np.hstack([matrix, linear[:, ~yields], linear[:, yields]])
-            self._kept_linear[yields] = ~redundant_columns(ordered)[-yields.sum() :]
+            order = np.argsort(precedence, kind="stable")
+            is_redundant = redundant_columns(np.hstack([matrix, linear[:, order]]))
+            self._kept_linear[order] |= ~is_redundant[-len(order) :]
         kept = iter(self._kept_linear)
         return [x._replace(unpenalised=[n for n in x.unpenalised if next(kept)]) for x in blocks]
 

@@ -7,7 +7,7 @@ from jaxpoisson.inference.gee.priors import PriorForm
 from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import column
-from jaxpoisson.survey.data.formula.blocks import INTERCEPT, Block, Columns
+from jaxpoisson.survey.data.formula.blocks import CURVE, INTERCEPT, Block, Columns
 from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.rank import redundant_columns
 from jaxpoisson.survey.data.formula.variable import Variable
@@ -51,8 +51,13 @@ class Groups:
         names = [f"{self.label}.{k + 1}" for k in range(size * len(effects))]
         form = PriorForm.of_levels(size, len(effects))
         self.blocks = [
-            Block(self.label, [], names, form, False, group, levels, effects, self._to_effects)
+            Block(self.label, [], names, form, CURVE, group, levels, effects, self._to_effects)
         ]
+
+    @property
+    def tied_to_origin(self) -> list[Variable]:
+        """The covariates whose origin is part of the term, since it has slopes but no intercept."""
+        return [] if self._has_intercept else self._slopes
 
     def covariates(self, table: pd.DataFrame) -> np.ndarray:
         """Return what each of a level's coefficients multiplies, with shape (rows, effects).

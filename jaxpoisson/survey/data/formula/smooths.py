@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.inference.gee.priors import PriorForm
-from jaxpoisson.survey.data.formula.blocks import Block, Columns
+from jaxpoisson.survey.data.formula.blocks import CURVE, LEVEL_CURVES, SURFACE, Block, Columns
 from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.rank import redundant_columns
 from jaxpoisson.survey.data.formula.spellings import SmoothOptions, smooth_error
@@ -50,10 +50,17 @@ class Smooth:
                 [label if is_curve else f"{label}.linear{j + 1}" for j in range(n_linear)],
                 [f"{label}.{j + 1}" for j in range(len(form.weights))],
                 form,
-                may_overlap=not is_curve,
+                CURVE if is_curve else SURFACE,
             )
             for label in labels
         ]
+        if is_curve and by is not None:  # beside a common line, the last level needs none
+            self.blocks[-1] = self.blocks[-1]._replace(precedence=LEVEL_CURVES)
+
+    @property
+    def tied_to_origin(self) -> list[Variable]:
+        """The covariates whose origin is part of the term: any numbers that by= names."""
+        return [self._by] if self._by is not None and self._unit is not None else []
 
     @property
     def factor_columns(self) -> list[str]:

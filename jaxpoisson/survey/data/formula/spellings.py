@@ -59,7 +59,10 @@ class SmoothOptions(NamedTuple):
         """
         call: Any = code.tree
         given = {option.arg: option.value for option in call.keywords}
-        basis, is_tensor = _constant(given.get("bs"), "cr"), call.func.id == "te"
+        is_tensor, count = call.func.id == "te", len(call.args)
+        # An open basis stands for any other, so of two only one that is not open matters.
+        named = _for_each(given.get("bs"), "cr", count)
+        basis = next((name for name in named if name not in _OPEN_BASES), named[0])
         period, is_fixed = _constant(given.get("period"), None), _constant(given.get("fx"), False)
         bases = (*_OPEN_BASES, *_CYCLIC_BASES, "re")
         n_covariates = len(call.args) if basis != "re" else min(len(call.args), 1)
@@ -79,7 +82,7 @@ class SmoothOptions(NamedTuple):
             raise smooth_error(code, "period= takes a plain number above 0")
         if not isinstance(is_fixed, bool):
             raise smooth_error(code, "fx= is TRUE or FALSE")
-        if _constant(given.get("m"), 2) != 2:
+        if any(order != 2 for order in _for_each(given.get("m"), 2, count)):
             raise smooth_error(code, "the penalty is always on the second derivative, which is m=2")
         sizes, least = _sizes(code, given.get("k"), n_covariates, is_tensor)
         by = given.get("by")
@@ -98,11 +101,7 @@ def _sizes(
         default, most = _TENSOR_KNOTS, _MOST_TENSOR_KNOTS
     elif n_covariates == 2:
         default, least = _PLATE_SIZE, 4
-    match node:
-        case ast.List([a, b]) | ast.Tuple([a, b]) | ast.Call(ast.Name("c"), [a, b]) if is_tensor:
-            given = [_constant(x, -1) for x in (a, b)]
-        case _:
-            given = [_constant(node, -1)] * (1 + is_tensor)
+    given = _for_each(node, -1, 1 + is_tensor)
     sizes = [default if k == -1 else k for k in given]
     if not all(k in range(least, most + 1) for k in sizes):
         raise smooth_error(code, f"k must be a whole number from {least} to {most}")
@@ -159,6 +158,19 @@ def group_columns(code: Code, node: ast.expr) -> list[str]:
 def smooth_error(code: Code, cause: str) -> ValueError:
     """Return the error for a smooth that cannot be used, with its label and the `cause`."""
     return ValueError(f"cannot use {brief(code.label)}: {cause}.")
+
+
+def _for_each(node: ast.expr | None, default: object, count: int) -> list[Any]:
+    """Return an option's value for each of `count` covariates, as `_constant` reads it.
+
+    It may be given once for all, or for each as in [5, 8] or R's c(5, 8).
+    """
+    match node:
+        case ast.List(each) | ast.Tuple(each) | ast.Call(ast.Name("c"), each) if (
+            len(each) == count > 0
+        ):
+            return [_constant(x, default) for x in each]
+    return [_constant(node, default)] * max(count, 1)
 
 
 def _constant(node: ast.expr | None, default: object) -> Any:
