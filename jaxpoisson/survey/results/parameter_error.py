@@ -19,8 +19,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpoisson.arrays import take
+from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.parts import at_sites, margin_moments
+from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_rows
 from jaxpoisson.prediction.predictive.forecast import distribution
 from jaxpoisson.prediction.predictive.moments import LatentMoments
@@ -30,16 +32,20 @@ from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at
 
 _STEP = 0.02  # the step of a finite difference in a linear predictor or a Gaussian field
-_NODES = 10  # the rates at which c is worked out, between which it is interpolated
-_RATES = (1e-5, 1e5)  # the widest range of those rates, beyond which log c is extrapolated
+_NODES = 10  # the rates between which the change of c is interpolated
+_RATES = (1e-5, 1e9)  # c is worked out at no rate outside this range
 _MATCHED = 1.645  # the two errors have the same quantiles at this many standard deviations
+# The error leaves the mean of a count as it is up to the first of these means, and from the second
+# on it leaves the median of the rate.
+_RARE, _COMMON = 2.0, 6.0
+_REACH = 20  # the shift that keeps a mean is sought within this many times the rise in the sd
 
 
 class ParameterError:
     """The uncertainty of a fit's coefficients, as it bears on predictions at the rows `new`.
 
-    An error in the probit of an excess zero counts as the error in the log rate that changes the
-    mean count as much. A `ValueError` is raised if the fit has no standard errors.
+    An error in the probit of a zero, or in the log of the shape, counts as the error of the field
+    that changes the mean count as much. A `ValueError` is raised if the fit has no standard errors.
     """
 
     def __init__(self, state: FitState, new: ModelArrays) -> None:
@@ -49,47 +55,93 @@ class ParameterError:
         self._covariance = covariance[:k, :k]
 
         here, there = calibrated_at(state, survey), calibrated_at(state, new)
-        observed, self._log_rate = (_log_rate(model) for model in (here, there))
-        self._equivalent = _field_equivalent(here, np.append(observed, self._log_rate))
-        # For each predictor: the rows cⱼ xⱼ of the survey, and the new rows' x, c and factor on g.
+        self._log_rate = _log_rate(there)
+        self._curve = _equivalent_by_rate(here, np.append(_log_rate(here), self._log_rate))
+        at_old, at_new = map(_field_equivalents, (here, there))
+        # For each predictor: the survey's rows, the new rows, and a factor on their difference.
         self._predictors = []
         for prefix, names in parameters.coefficients.items():
             is_free, ones = np.isin(names, parameters.free), np.ones(len(new.sites))
             old, own = (x.matrices[prefix][:, is_free] for x in (survey, new))
             if prefix:
-                self._predictors.append((old, own, ones, ones * _log_mean_slope(there, prefix)))
+                self._predictors.append((old, own, at_new[prefix]))
             else:
-                at_old, at_new = map(self._equivalent, (observed, self._log_rate))
-                self._predictors.append((at_old[:, None] * old, own, at_new, ones))
-
-    def variance(self, chunk: LatentMoments) -> np.ndarray:
-        """Return gᵀ Cov(β̂) g at the sites of a chunk, which must have its kriging weights."""
-        assert chunk.conditioning_sets is not None
-        assert chunk.weights is not None
-        rows, sets, gradients = chunk.index, chunk.conditioning_sets, []
-        for k, (old, own, equivalent, factor) in enumerate(self._predictors):
-            weights = chunk.weights[-1 if k else 0]  # any field of the excess zeros comes last
-            kriged = sparse_rows(weights, sets.near[sets.group], len(old)) @ old
-            gradients.append(factor[rows, None] * (own[rows] - kriged / equivalent[rows, None]))
-        gradient = np.hstack(gradients)
-        return np.maximum((gradient @ self._covariance * gradient).sum(axis=1), 0)
+                self._predictors.append(
+                    (at_old[""][:, None] * old, at_new[""][:, None] * own, ones)
+                )
+        self._equivalent = at_new[""]
 
     def widened(self, chunk: LatentMoments) -> LatentMoments:
         """Return the Gaussian fields' posterior in a chunk, with this error added to the first.
 
-        A change of the log rate is worth the integral of c over it. The normal error that is added
-        has the 5% and 95% quantiles of that integral.
+        The chunk must have its kriging weights. A change of the log rate is worth the integral of c
+        over it, and the normal error that is added has the 5% and 95% quantiles of that integral.
         """
-        reach = _MATCHED * np.sqrt(self.variance(chunk))
+        sd, log_rate_sd = self._errors(chunk)
         nodes, weights = np.polynomial.legendre.leggauss(4)
-        path = np.multiply.outer([-reach, reach], (nodes + 1) / 2)
-        down, up = (
-            reach * (self._equivalent(self._log_rate[chunk.index, None] + path) @ weights) / 2
-        )
+        log_rate = self._log_rate[chunk.index, None]
+        path = np.multiply.outer([-log_rate_sd, log_rate_sd], _MATCHED * (nodes + 1) / 2)
+        down, up = sd * (np.exp(self._curve(log_rate + path) - self._curve(log_rate)) @ weights) / 2
         mean, variance = chunk.mean.copy(), chunk.variance.copy()
-        mean[0] += (up - down) / 2
-        variance[0] += ((up + down) / (2 * _MATCHED)) ** 2
-        return LatentMoments(chunk.index, chunk.latent, mean, variance, chunk.copied)
+        mean[0] += _MATCHED * (up - down) / 2
+        variance[0] += ((up + down) / 2) ** 2
+        wide = LatentMoments(chunk.index, chunk.latent, mean, variance, chunk.copied)
+        return _keeping_rare_means(wide, chunk)
+
+    def _errors(self, chunk: LatentMoments) -> tuple[np.ndarray, np.ndarray]:
+        """Return the error's sd at a chunk's sites, both in the field and in the log rate.
+
+        The second leaves out the other predictors. It is at most the error of the site's own log
+        rate, which matters where the mean hardly depends on that rate, so that c is near 0.
+        """
+        assert chunk.conditioning_sets is not None
+        assert chunk.weights is not None
+        rows, sets, gradients = chunk.index, chunk.conditioning_sets, []
+        for k, (old, own, factor) in enumerate(self._predictors):
+            weights = chunk.weights[-1 if k else 0]  # any field of the excess zeros comes last
+            kriged = sparse_rows(weights, sets.near[sets.group], len(old)) @ old
+            gradients.append(factor[rows, None] * (own[rows] - kriged))
+        of_rate = np.minimum(self._sd(gradients[0]), self._sd(self._predictors[0][1][rows]))
+        return self._sd(np.hstack(gradients)), of_rate / self._equivalent[rows]
+
+    def _sd(self, gradients: np.ndarray) -> np.ndarray:
+        """Return the standard error of each row of `gradients` times the first coefficients."""
+        covariance = self._covariance[: gradients.shape[1], : gradients.shape[1]]
+        return np.sqrt(np.maximum((gradients @ covariance * gradients).sum(axis=1), 0))
+
+
+def _keeping_rare_means(wide: LatentMoments, plain: LatentMoments) -> LatentMoments:
+    """Return the posterior `wide`, shifted so that a rare count has the mean that `plain` gives it.
+
+    An error that is symmetric in the log rate raises the mean, which a prediction reports
+    unchanged. For a rare count, the chance of presence would then exceed that mean. The shift fades
+    out between the means of 2 and 6.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    target = _mean_count(plain.latent, plain.mean, plain.variance)
+    if not len(rare := np.flatnonzero(target < _COMMON)):
+        return wide
+
+    def excess(centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        mean = np.vstack([centre, wide.mean[1:, rows]])
+        found = _mean_count(take(wide.latent, rows), mean, wide.variance[:, rows])
+        return (found - target[rows]) / (found + target[rows] + np.finfo(float).tiny)
+
+    centre = plain.mean[0, rare]
+    reach = _REACH * (np.sqrt(wide.variance[0]) - np.sqrt(plain.variance[0]))[rare]
+    ends = centre - reach, centre + reach
+    root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-10})
+    # There is no root only if the mean does not depend on the field, so that any centre will do.
+    shift = np.where(root.success, root.x, centre) - wide.mean[0, rare]
+    mean = wide.mean.copy()
+    mean[0, rare] += shift * np.interp(target[rare], [_RARE, _COMMON], [1, 0])
+    return replace(wide, mean=mean)
+
+
+def _mean_count(latent: LatentRepresentation, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the mean of each count, if its Gaussian fields have this `mean` and `variance`."""
+    return distribution(latent, mean, variance)[1][0]
 
 
 def _log_rate(model: FieldAtSites) -> np.ndarray:
@@ -97,30 +149,42 @@ def _log_rate(model: FieldAtSites) -> np.ndarray:
     return np.log(np.maximum(np.broadcast_to(model.rate, len(model.sites)), 1e-30))
 
 
-def _field_equivalent(
+def _field_equivalents(model: FieldAtSites) -> dict[str, np.ndarray]:
+    """Return c at each of the model's sites, for each linear predictor by its prefix.
+
+    It is the derivative of the mean count in that predictor, divided by its derivative in the mean
+    of the first Gaussian field. Both are taken under the field's prior.
+    """
+    field, rate = model.field, np.exp(np.clip(_log_rate(model), *np.log(_RATES)))
+    latent = latent_of(field, rate)
+    prior = np.zeros((latent.n_fields, len(rate)))
+    raised = prior + _STEP * (np.arange(latent.n_fields)[:, None] == 0)
+    by_field = np.log(
+        _mean_count(latent, raised, prior + 1) / _mean_count(latent, prior, prior + 1)
+    )
+    moved = {"": (field, rate * np.exp(_STEP))}
+    for prefix, name in field.regressors.items():
+        moved[prefix] = replace(field, **{name: getattr(field, name) + _STEP}), rate
+    before = margin_moments(field, rate)[0]
+    with np.errstate(all="ignore"):  # a count that is surely 0 has no error of any kind
+        found = {p: np.log(margin_moments(*x)[0] / before) / by_field for p, x in moved.items()}
+    found = {prefix: np.nan_to_num(x, posinf=0, neginf=0) for prefix, x in found.items()}
+    return found | {"": np.maximum(found[""], 1e-6)}
+
+
+def _equivalent_by_rate(
     model: FieldAtSites, log_rates: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Return c as a function of the log rate, for the model's field and around these `log_rates`.
+    """Return log c as a function of the log rate, around these `log_rates`.
 
-    It is the derivative of the mean count in the log rate, divided by its derivative in the mean of
-    the first Gaussian field. Both are taken under the field's prior, at a few rates.
+    It is interpolated between a few rates, for the field as it is at the model's site with the
+    median mean. A prediction needs only its changes.
     """
     from scipy.interpolate import make_interp_spline
 
-    low, high = np.clip([log_rates.min(), log_rates.max()], *np.log(_RATES))
-    nodes = np.linspace(low - 1, high + 1, _NODES)
-    latent = latent_of(at_sites(model.field, 0), np.exp(np.r_[nodes, nodes + _STEP, nodes]))
-    mean = np.zeros((latent.n_fields, 3 * _NODES))
-    mean[0, 2 * _NODES :] = _STEP
-    base, by_rate, by_field = np.split(distribution(latent, mean, np.ones_like(mean))[1][0], 3)
-    ratios = np.log(by_rate / base) / np.maximum(np.log(by_field / base), 1e-12)
-    line = make_interp_spline(nodes, np.log(np.maximum(ratios, 1e-6)), k=1)
-    return lambda x: np.exp(line(x))
-
-
-def _log_mean_slope(model: FieldAtSites, prefix: str) -> np.ndarray:
-    """Return the derivative of each count's log mean in the linear predictor with this `prefix`."""
-    name = model.field.regressors[prefix]
-    moved = replace(model.field, **{name: getattr(model.field, name) + _STEP})
-    after, before = (margin_moments(field, model.rate)[0] for field in (moved, model.field))
-    return np.log(np.maximum(after, 1e-300) / np.maximum(before, 1e-300)) / _STEP
+    low, high = np.clip([log_rates.min() - 1, log_rates.max() + 1], *np.log(_RATES))
+    nodes = np.linspace(min(low, high - 1), high, _NODES)
+    means = np.broadcast_to(margin_moments(model.field, model.rate)[0], len(model.sites))
+    typical = model.select(np.full(_NODES, np.argsort(means)[len(means) // 2]))
+    equivalents = _field_equivalents(replace(typical, rate=np.exp(nodes)))[""]
+    return make_interp_spline(nodes, np.log(equivalents), k=1)
