@@ -28,6 +28,7 @@ from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import require_method
 from jaxpoisson.survey.fitting.state import fit_counts
 from jaxpoisson.survey.interface.fitted_model import Fit
+from jaxpoisson.survey.results.family_notes import family_warnings
 
 if TYPE_CHECKING:
     import optax
@@ -185,7 +186,10 @@ def fit(
     counts = read_counts(values)
     with working_on(options.devices), doing("fitting", progress):
         setup = setup_of(formula, frame, options)
-        result = Fit(fit_counts(setup, str(values.name), counts))
+        state = fit_counts(setup, str(values.name), counts)
+        for message in family_warnings(state):
+            warnings.warn(message, stacklevel=2)
+    result = Fit(state)
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.message}.", RuntimeWarning, stacklevel=2)
     return result

@@ -17,6 +17,7 @@ from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.state import fit_counts
 from jaxpoisson.survey.interface.fit import fit, read_frame, setup_of
 from jaxpoisson.survey.interface.fitted_model import Fit
+from jaxpoisson.survey.results.family_notes import family_warnings
 
 
 def fit_many(
@@ -54,7 +55,10 @@ def fit_many(
     columns = [(str(values.name), read_counts(values)) for values in _columns(frame, counts, names)]
     with working_on(settings.devices), doing("fitting", settings.progress):
         setup = setup_of(formula, frame, settings)
-        fits = list(setup.each(lambda named: Fit(fit_counts(setup, *named)), columns))
+        states = list(setup.each(lambda named: fit_counts(setup, *named), columns))
+        for message in (x for state in states for x in family_warnings(state)):
+            warnings.warn(message, stacklevel=2)
+    fits = [Fit(state) for state in states]
     if failed := [result for result in fits if not result.converged]:
         message = (
             f"{len(failed)} of {len(fits)} fits did not converge, the first being {failed[0]}."

@@ -162,7 +162,8 @@ class Fit:
 
         H is minus the Hessian of the log-likelihood that was maximised, and J is the variance of
         its gradient. Smooths and group effects add to the trace, by a multiple of their effective
-        degrees of freedom. Compare only fits with the same method and pairs.
+        degrees of freedom. Compare only fits with the same method and pairs. J is simulated as a
+        rule, and the summary gives the error that this leaves.
         """
         return information_criteria(self._state)[0]
 
@@ -172,7 +173,8 @@ class Fit:
 
         H is minus the Hessian of the log-likelihood that was maximised, and J is the variance of
         its gradient. Smooths and group effects add to the trace, by a multiple of their effective
-        degrees of freedom. Compare only fits with the same method and pairs.
+        degrees of freedom. Compare only fits with the same method and pairs. J is simulated as a
+        rule, and the summary gives the error that this leaves.
         """
         return information_criteria(self._state)[1]
 
@@ -279,7 +281,9 @@ class Fit:
             units: A column with the number of plots in each row's cell, where a plot is a sample
                 of the row's exposure. It need not be whole.
             relative_to: The label of one of the groups, such as a year. Each group's sum is then
-                divided by that one's, and its error allows for what the two have in common.
+                divided by that one's, and its error allows for what the two have in common. If `by`
+                has several columns, a value of one of them gives ratios within the others, such as
+                each stratum's own index. A tuple names one group for all.
 
         Returns:
             The predicted sum as `mean`, its mean squared prediction error as `mse`, and the
@@ -331,7 +335,7 @@ class Fit:
             kind: "quantile" (randomised: each is standard normal if the model is right), "pearson"
                 or "response". "left_out" gives quantile residuals from each count's prediction by
                 all the others, which also test the dependence.
-            seed: Seed of the randomisation.
+            seed: Seed of the randomisation, which also differs between columns of counts.
 
         Returns:
             One residual for each row used.
@@ -451,7 +455,7 @@ class Fit:
                 disagree. False draws from the normal approximation to the latent fields' posterior
                 that `predict` uses, which also works for huge counts.
             sweeps: The number of iterations of each chain, including its warm-up.
-            seed: The surveys' seed.
+            seed: The surveys' seed. Fits to different counts draw independently with one seed.
 
         Returns:
             Counts, with a row for each survey and a column for each row of the table.

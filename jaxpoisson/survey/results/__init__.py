@@ -32,5 +32,6 @@ The summary:
 - `summary.py` lays out the report.
 - `notes.py` collects its notes, and writes those on the design and the dependence.
 - `family_notes.py` writes the notes on the choice of family.
+- `hurdle_zeros.py` tests whether a hurdle's zeros depend on a term that they lack.
 - `influence.py` writes the notes on influential rows.
 """

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import special
 
+from jaxpoisson.fields.copula.truncated import TruncatedCopula
 from jaxpoisson.fields.margins.erlang import MOST_ORDER
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.kernels.base import Kernel
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.hurdle_zeros import hurdle_remarks
 from jaxpoisson.survey.results.intervals import std_errors
 from jaxpoisson.survey.results.residuals import margins
 
@@ -21,6 +23,7 @@ _AT_END = 1e-3  # an order this near to an end of its range is at that end
 _NO_EXCESS = 1e-4  # a share of excess zeros below this is reported as zero
 _SMALL_SHARE = 0.2  # a larger share of excess zeros with a wide error is unknown, not zero
 _POISSON_SHAPE = 10  # a smaller shape with a wide error is unknown, not infinite
+_NO_SHAPE = 1e-3  # a smaller estimated shape of truncated counts is reported as zero
 
 
 def family_notes(state: FitState) -> list[str]:
@@ -37,6 +40,7 @@ def family_notes(state: FitState) -> list[str]:
     if family.zeros == "inflated":
         probit = state.field.zero_probit  # type: ignore[attr-defined]
         notes += zero_remarks(np.asarray(probit), _probit_errors(state))
+    notes += hurdle_remarks(state) + _zero_shape_remarks(state)
     if shape_is_infinite(state):
         notes += [
             "The shape is at infinity, its Poisson limit, outright or within its error: these "
@@ -50,6 +54,33 @@ def family_notes(state: FitState) -> list[str]:
             "The variance is at zero: these counts vary no more than independent Poisson ones."
         ]
     return notes
+
+
+def family_warnings(state: FitState) -> list[str]:
+    """Return those notes on the family that make the fit's results misleading if they go unread."""
+    return hurdle_remarks(state, only_clear=True) + _zero_shape_remarks(state)
+
+
+def _zero_shape_remarks(state: FitState) -> list[str]:
+    """Return a note if the estimated shape of a truncated or hurdle family has run towards 0.
+
+    As the shape and the rate fall to 0 together, the positive counts tend to a logarithmic series.
+    Counts with a longer tail than that have no maximum.
+    """
+    setup, field = state.setup, state.field
+    is_free = any(
+        name == "shape" or name.startswith("log_shape_") for name in setup.parameters.free
+    )
+    if not (isinstance(field, TruncatedCopula) and field.has_shape and is_free):
+        return []
+    if not np.min(field.shape_by_site) < _NO_SHAPE:
+        return []
+    hold = "Simplify dispersion_formula" if field.shape is None else "Hold fixed={'shape': 0.001}"
+    return [
+        f"The shape is at zero: the positive counts of {state.response} have as long a tail as "
+        "this family allows, that of a logarithmic series. The rate falls to 0 with the shape, so "
+        f"the intercept means nothing, but ratios of rates do. {hold} to get their errors."
+    ]
 
 
 def _dispersion_notes(state: FitState) -> list[str]:
