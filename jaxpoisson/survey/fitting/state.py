@@ -1,5 +1,6 @@
 """The state of a fit: all that its summary, predictions, diagnostics and saved form come from."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,6 +73,15 @@ class FitState:
     def field_and_rate(self, arrays: ModelArrays) -> tuple[CountField, np.ndarray]:
         """Return the random field with its fitted parameters, and its rate, at `arrays`' rows."""
         return self.setup.parameters.field_and_rate(self.values, arrays)
+
+    def own_seed(self, seed: int) -> int:
+        """Return a seed that depends both on the user's `seed` and on the fit's counts.
+
+        With the same random numbers, the residuals or the draws of two unrelated species at the
+        same sites would be correlated. Two models of the same counts still share theirs.
+        """
+        digest = zlib.crc32(self.counts.astype("<i8").tobytes())
+        return int(np.random.SeedSequence([int(seed) % 2**64, digest]).generate_state(1)[0])
 
     def require_errors(self) -> StandardErrors:
         """Return the fit's standard errors, or raise a ValueError that says why it has none."""

@@ -180,7 +180,7 @@ class FoldPlan:
         Returns:
             The table that `Validation.predictions` describes, with the labels of the fit's rows.
         """
-        setup, rng = state.setup, np.random.default_rng(self.seed)
+        setup, rng = state.setup, np.random.default_rng(state.own_seed(self.seed))
         counts, position = setup.in_table_order(state.counts), np.argsort(setup.order)
         faults, parts = _Faults(), []
         with working_on(setup.options.devices), doing(name, self.progress):

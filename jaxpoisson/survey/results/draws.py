@@ -38,7 +38,7 @@ def simulate(
         seed: The seed of all the draws.
     """
     require_whole("n", n, 0)
-    setup, n = state.setup, int(n)
+    setup, n, seed = state.setup, int(n), state.own_seed(seed)
     if table is None and not conditional:
         return setup.in_table_order(simulated_counts(seed, setup.problem.at(state.estimates), n))
     new = read_new(state, table, all_rows_for="a simulation").arrays
@@ -54,7 +54,7 @@ def simulate(
         draws = sampler.joint(model, n, factors)
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
     else:
-        rng = np.random.default_rng(seed % 2**64)
+        rng = np.random.default_rng(seed)
         field = calibrated_at(state, new).field
         by_draw = None if factors is None else latent_of(field, model.rate * factors)
         draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n, by_draw)

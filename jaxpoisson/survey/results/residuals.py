@@ -35,7 +35,8 @@ def residuals(state: FitState, kind: str, seed: int) -> pd.Series:
     choose("kind", kind, dict.fromkeys(("quantile", "left_out", "pearson", "response")))
     if kind in ("quantile", "left_out"):
         forecast = left_out(state) if kind == "left_out" else margins(state)
-        values = scores.quantile_residuals(forecast, state.counts, np.random.default_rng(seed))
+        rng = np.random.default_rng(state.own_seed(seed))
+        values = scores.quantile_residuals(forecast, state.counts, rng)
     else:
         mean, sd = _mean_and_sd(state)
         values = (state.counts - mean) / (sd if kind == "pearson" else 1)
