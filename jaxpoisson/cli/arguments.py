@@ -100,7 +100,7 @@ def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("totals").add_argument
     add("--total", action="store_true", help="predict the sum over the rows")
     add("--by", type=_names, metavar="COLUMN,...", help="a sum for each group, such as each year")
-    add("--relative-to", metavar="GROUP", help="divide each sum by that of this group of --by")
+    add("--relative-to", metavar="GROUP", help="divide by this group of --by, within any strata")
     add("--units", metavar="COLUMN", help="the number of sample-sized plots in each row's cell")
 
     add = command.add_argument_group("conditional simulation").add_argument

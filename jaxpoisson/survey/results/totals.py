@@ -12,6 +12,7 @@ from jaxpoisson.arrays import require_level
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
+from jaxpoisson.survey.data.kinds import level_codes
 from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import DeltaMethod, warn_without_errors
@@ -46,7 +47,7 @@ def predict_total(
         by: The column or columns whose values name the groups, or None for one total.
         units: The column with the number of samples, each of the row's exposure, that each row
             stands for, or None for one each.
-        relative_to: The label of the group by whose total each is divided, or None.
+        relative_to: What names the totals to divide by, as for `Fit.predict_total`, or None.
         method, neighbors: As for `Fit.predict`.
 
     Returns:
@@ -57,7 +58,7 @@ def predict_total(
     new = read_new(state, table, all_rows_for="a total").arrays
     assert new is not None
     groups, labels = groups_of(table, by)
-    reference = None if relative_to is None else _position(labels, relative_to)
+    references = None if relative_to is None else _references(labels, relative_to)
     plots = np.ones(len(table))
     if units is not None:
         rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
@@ -88,8 +89,8 @@ def predict_total(
     errors = _Errors(
         state, totals, delta, np.reshape(changes, (len(changes), len(mean))), unseen, groups, plots
     )
-    if reference is not None:
-        result = pd.DataFrame(_ratios(mean, errors, reference, level), labels)
+    if references is not None:
+        result = pd.DataFrame(_ratios(mean, errors, references, level), labels)
         return result.rename_axis(columns=f"relative to {relative_to}")
     mse, from_groups = errors.of_totals()
     is_lognormal = from_groups > np.maximum(mse, mean**2)
@@ -149,9 +150,9 @@ class _Errors:
 
 
 def _ratios(
-    mean: np.ndarray, errors: _Errors, reference: int, level: float
+    mean: np.ndarray, errors: _Errors, references: np.ndarray, level: float
 ) -> dict[str, np.ndarray]:
-    """Return the columns of the totals' ratios to the one numbered `reference`.
+    """Return the columns of the totals' ratios, each to the total numbered in `references`.
 
     `mean` has the predicted totals. To first order, the log of the ratio of totals A and B has the
     error of A / mean(A) − B / mean(B). The interval is normal on that scale, or Student's if the
@@ -160,12 +161,12 @@ def _ratios(
     if not (mean > 0).all():
         raise ValueError("relative_to= needs totals above 0, and one of these is predicted as 0.")
     variance, dof = np.zeros(len(mean)), np.full(len(mean), np.inf)
-    for k in np.delete(np.arange(len(mean)), reference):
-        weights = np.zeros(len(mean))
+    for k in np.flatnonzero(references != np.arange(len(mean))):
+        weights, reference = np.zeros(len(mean)), references[k]
         weights[k], weights[reference] = 1 / mean[k], -1 / mean[reference]
         variance[k] = errors.of_sum(weights)
         dof[k] = errors.degrees_of_freedom(weights, variance[k])
-    ratio = mean / mean[reference]
+    ratio = mean / mean[references]
     factor = np.exp(stdtrit(np.minimum(dof, 1e12), (1 + level) / 2) * np.sqrt(variance))
     return {
         "mean": ratio,
@@ -175,17 +176,39 @@ def _ratios(
     }
 
 
-def _position(labels: pd.Index | None, label: Hashable) -> int:
-    """Return the position among the groups' `labels` of the one that relative_to= names.
+def _references(labels: pd.Index | None, label: Hashable) -> np.ndarray:
+    """Return, for each of the groups' `labels`, the position of the group to divide its total by.
 
-    Text also matches a label that prints the same, as "2015" does the year 2015.
+    The `label` of relative_to= names one group for all, or a value of the first column of by= that
+    has it. Each group's reference then has that value, and its own in the other columns. A value
+    matches in any type, so that 2015, 2015.0 and "2015" name the same year.
     """
     if labels is None:
         raise ValueError("relative_to= names one of the groups of by=; give that too.")
-    for k, other in enumerate(labels):
-        if label in (other, ",".join(map(str, other)) if labels.nlevels > 1 else str(other)):
-            return k
+    columns = [labels.get_level_values(k) for k in range(labels.nlevels)]
+    is_named = np.array([",".join(map(str, x)) == label for x in zip(*columns, strict=True)])
+    if isinstance(label, tuple) and len(label) == len(columns):
+        is_named = np.all([_matches(*x) for x in zip(columns, label, strict=True)], axis=0)
+    if is_named.any():
+        return np.full(len(labels), is_named.argmax())
+    for k, values in enumerate(columns):
+        if (is_named := _matches(values, label)).any():
+            strata = [(*x[:k], *x[k + 1 :]) for x in zip(*columns, strict=True)]
+            places = {strata[n]: n for n in np.flatnonzero(is_named)}
+            if lacking := [x[0] if len(x) == 1 else x for x in strata if x not in places]:
+                raise ValueError(
+                    f"relative_to={brief(label)} needs rows with that {values.name} in each "
+                    f"stratum, and {brief(lacking[0])} has none. Add them, or drop that stratum."
+                )
+            return np.array([places[x] for x in strata])
     raise ValueError(f"relative_to= must be one of {listing(labels)}; got {brief(label)}.")
+
+
+def _matches(values: pd.Index, label: object) -> np.ndarray:
+    """Return a mask of the `values` that `label` names, whether as itself or in another type."""
+    codes, levels = values.factorize()
+    found = level_codes(pd.Series([label], dtype=object), levels)[0]
+    return codes == found if found >= 0 else np.array([str(x) == label for x in values])
 
 
 def _interval(

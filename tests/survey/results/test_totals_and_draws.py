@@ -158,3 +158,27 @@ def test_the_approximations_of_a_large_total(fit, units, monkeypatch):
     assert found["mean"] == exact["mean"]
     assert found.mse != exact.mse
     assert_allclose(found.mse, exact.mse, rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "label"), [(int, 2018), (str, 2018), (float, "2018"), ("category", 2018.0)]
+)
+def test_a_ratio_is_taken_within_each_stratum(fit, kind, label):
+    cells = pd.concat([GRID[::4].assign(year=2018), GRID[::4].assign(year=2020, maple=0)])
+    found = fit.predict_total(cells.astype({"year": kind}), by=["half", "year"], relative_to=label)
+    for half, rows in cells.groupby("half"):
+        alone = fit.predict_total(rows, by="year", relative_to=2018)
+        assert_allclose(found.loc[half], alone, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_one_group_can_be_the_reference_of_all_and_a_stratum_needs_its_own(fit):
+    cells = pd.concat([GRID[::4].assign(year=2018), GRID[::4].assign(year=2020, maple=0)])
+    totals = fit.predict_total(cells, by=["year", "half"])["mean"]
+    for label in (2018, "south"), ("2018", "south"), "2018,south":
+        found = fit.predict_total(cells, by=["year", "half"], relative_to=label)
+        assert_allclose(found["mean"], totals / totals[2018, "south"])
+    cells = cells[(cells.year == 2020) | (cells.half == "north")]
+    with pytest.raises(ValueError, match="that year in each stratum, and 'south' has none"):
+        fit.predict_total(cells, by=["year", "half"], relative_to=2018)
