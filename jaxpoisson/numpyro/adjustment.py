@@ -24,7 +24,7 @@ from numpyro.infer.util import potential_energy
 
 from jaxpoisson.arrays import choose, full_precision, is_count, is_traced, require, require_whole
 from jaxpoisson.inference.custom_models.sandwich import hessian_and_scores
-from jaxpoisson.inference.optimize.decrement import default_tolerance, minimize_decrement
+from jaxpoisson.inference.optimize.decrement import minimize_decrement
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.uncertainty.hessian import Hessian
 from jaxpoisson.inference.uncertainty.information import variability
@@ -182,8 +182,7 @@ def adjust(
                 prior = potential_energy(rest, args, kwargs, unravel(point)) / prior_scale
             return (prior + loss(point, data)) / n_terms
 
-        tolerance = default_tolerance(start.dtype, n_terms)
-        return minimize_decrement(posterior, start, None, tolerance, _MOST_STEPS)
+        return minimize_decrement(posterior, start, None, n_terms, _MOST_STEPS)
 
     found = mode_of(start, (counts, weights))
     if not is_traced(found) and found.status != Status.CONVERGED:

@@ -187,16 +187,16 @@ def test_a_curvature_that_is_not_positive_does_not_stop_the_search():
 )
 def test_a_search_ends_within_its_distance_of_the_minimum(size, optimizer):
     """The last parameter's gradient is tiny from the start."""
-    curvature = np.append(np.ones(size - 1), 1e-6)
+    curvature = np.append(np.ones(size - 1), 1e-7)
 
     def search(start):
         return minimize_decrement(
-            lambda x: 5 + curvature @ (x - 2) ** 2 / 2, start, optimizer, 1e-5, 5000
+            lambda x: 5 + curvature @ (x - 2) ** 2 / 2, start, optimizer, 1e6, 5000
         )
 
     found = jax.jit(search)(np.zeros(size))
     assert found.status == 0
-    assert curvature @ (found.params - 2) ** 2 <= 1e-10
+    assert np.sqrt(1e6 * curvature @ (found.params - 2) ** 2) <= 0.05
 
 
 def test_a_model_with_only_a_first_derivative_is_fitted_with_a_warning():
@@ -207,7 +207,7 @@ def test_a_model_with_only_a_first_derivative_is_fitted_with_a_warning():
     square.defvjp(lambda x: (square(x), x), lambda x, slope: (2 * x * slope,))
     with pytest.warns(RuntimeWarning, match="cannot differentiate this model twice"):
         found = minimize_decrement(
-            lambda x: jnp.exp(square(x - 0.5)).sum(), jnp.zeros(2), None, 1e-6, 50
+            lambda x: jnp.exp(square(x - 0.5)).sum(), jnp.zeros(2), None, 1e4, 50
         )
     assert found.status == 0
     assert_allclose(found.params, 0.5, atol=1e-6)

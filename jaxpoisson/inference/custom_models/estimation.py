@@ -17,7 +17,7 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.likelihoods.pairwise import require_pairwise, unchecked_loglik
-from jaxpoisson.inference.optimize.decrement import default_tolerance, minimize_decrement
+from jaxpoisson.inference.optimize.decrement import minimize_decrement
 from jaxpoisson.inference.optimize.implicit import argmin, with_explicit_data
 from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Optimizer, Status, require_search, step_limit
@@ -88,9 +88,9 @@ def estimate(
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
         batch_size, key: Take each step on this many pairs, drawn afresh, which gives an unbiased
             gradient. All `max_steps` are then taken, and nothing tests the result for a maximum.
-        tolerance: By default the search ends when Newton's step is under 0.0001 standard errors, or
-            0.05 in single precision. A number replaces that test by one that needs no Hessian: the
-            largest entry of the penalised log-likelihood's gradient, relative to its value.
+        tolerance: By default the search has converged when Newton's step is under 0.05 standard
+            errors. A number replaces that test by one that needs no Hessian: the largest entry of
+            the penalised log-likelihood's gradient, relative to its value.
         max_steps: By default 500 with L-BFGS, 2,000 with mini-batches and else 10,000.
         progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
 
@@ -227,11 +227,11 @@ def _estimate(
 
     loss, data = with_explicit_data(mean_loss, start)
     if tolerance is None and batch_size is None:
-        mean_weight = 1 if pairs.weights is None else jnp.mean(pairs.weights)
-        decrement = default_tolerance(dtype, len(pairs) / mean_weight)
-        found = argmin(loss, start, data, minimize_decrement, optimizer, decrement, max_steps)
+        terms = len(pairs) / (1 if pairs.weights is None else jnp.mean(pairs.weights))
+        found = argmin(loss, start, data, minimize_decrement, optimizer, terms, max_steps)
     else:
-        found = argmin(loss, start, data, minimize, optimizer, tolerance or 0.0, max_steps)
+        relative = 0.0 if tolerance is None else tolerance
+        found = argmin(loss, start, data, minimize, optimizer, relative, max_steps)
     is_completed = (found.status == int(Status.STEP_LIMIT)) & (steps > 0)
     status = jnp.where(is_completed, int(Status.COMPLETED), found.status)
     params = eqx.combine(found.params, rest)

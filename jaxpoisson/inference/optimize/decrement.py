@@ -6,7 +6,8 @@ length of Newton's step in the standard errors that H implies, so it bounds that
 parameter.
 
 The Hessian costs far more than the gradient. So the search runs in rounds, each of which uses the
-last Hessian, both to stop and to precondition L-BFGS, and ends by measuring it again.
+last Hessian, both to stop and to precondition L-BFGS, and ends by measuring it again. The first
+round has no Hessian, so it stops on the gradient's size, which as a rule is enough.
 """
 
 import warnings
@@ -19,15 +20,19 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import PyTree
 from jaxpoisson.inference.optimize.loop import empty_memory, resume
 from jaxpoisson.inference.optimize.quasi_newton import Preconditioner
-from jaxpoisson.inference.optimize.stopping import Optimizer, Solution, Status
+from jaxpoisson.inference.optimize.stopping import GradientLimits, Optimizer, Solution, Status
 from jaxpoisson.inference.uncertainty.hessian import MOST_PARAMETERS, Hessian
 from jaxpoisson.messages import one_line
 
+_CLOSE = 0.05  # a first round that ends within this many standard errors has converged
+# By the bits of the precision: the relative gradient at which the first round ends, and the
+# distance in standard errors that a search which needs more rounds must reach.
+_TOLERANCES = {64: (1e-7, 1e-4), 32: (3e-4, _CLOSE)}
 _LEAST_ROUND = 50  # the steps that a round may take, however few the parameters
 _STEPS_A_PARAMETER = 5  # and that it may take for each, so that Hessians do not cost the most
 _CONCAVE = -0.5  # a lower `Hessian.least_eigenvalue` rules out a minimum
@@ -48,15 +53,19 @@ class _Curvature(NamedTuple):
 
 
 class _RoundLimits(NamedTuple):
-    """The limits that end a round: on the decrement under a known curvature, and on the steps."""
+    """The limits that end a round: on the decrement, or in the first round on the gradient."""
 
     curvature: _Curvature
-    tolerance: Array
+    aim: Array  # the decrement to reach
+    is_first: Array
+    relative_gradient: float
     max_steps: Array
 
     def is_close(self, value: Array, gradient: Array) -> Array:
-        """Return whether a point with this `gradient` is within the tolerance of a minimum."""
-        return self.curvature.decrement(gradient) <= self.tolerance
+        """Return whether the round may end at a point with this `value` and `gradient`."""
+        is_level = GradientLimits(self.relative_gradient, self.max_steps).is_close(value, gradient)
+        is_near = self.curvature.decrement(gradient) <= self.aim
+        return jnp.where(self.is_first, is_level, is_near)
 
 
 class _State(NamedTuple):
@@ -69,31 +78,25 @@ class _State(NamedTuple):
     rounds: Array
 
 
-def default_tolerance(dtype: DTypeLike, terms: ArrayLike) -> Array:
-    """Return the decrement at which the mean of `terms` log-likelihoods counts as maximised.
-
-    It is 0.0001 of the standard errors that the curvature of their sum implies, or 0.05 in single
-    precision. The true errors of a sum over overlapping pairs are larger than those.
-    """
-    errors = 1e-4 if jnp.finfo(dtype).bits == 64 else 0.05
-    return jnp.asarray(errors / jnp.sqrt(terms), dtype)
-
-
 def minimize_decrement(
     objective: Callable[[PyTree], Array],
     start: PyTree,
     optimizer: Optimizer,
-    tolerance: ArrayLike,
+    terms: ArrayLike,
     max_steps: ArrayLike,
 ) -> Solution:
-    """Minimise a JAX function of any pytree, until Newton's decrement is at most `tolerance`.
+    """Minimise a JAX function of any pytree, to within 0.05 standard errors or less.
 
-    The search gives up after `max_steps`, or when a round can take no step. An `optimizer` of None
-    stands for L-BFGS.
+    The function is taken to be minus the mean of `terms` log-likelihoods, and the errors are those
+    that the curvature of their sum implies. The true errors of a sum over overlapping pairs are
+    larger. The search gives up after `max_steps`, or when a round can take no step. An `optimizer`
+    of None stands for L-BFGS.
     """
     point, unravel = ravel_pytree(start)
     dtype, length = point.dtype, max(_LEAST_ROUND, _STEPS_A_PARAMETER * point.size)
-    tolerance = jnp.asarray(tolerance, dtype)
+    one_error = lax.rsqrt(jnp.asarray(terms, dtype))  # as a decrement of the mean
+    relative_gradient, errors = _TOLERANCES[max(jnp.finfo(dtype).bits, 32)]
+    tolerance = errors * one_error
     gradient_at = jax.grad(lambda x: objective(unravel(x)).astype(dtype))
 
     def is_unfinished(state: _State) -> Array:
@@ -102,17 +105,20 @@ def minimize_decrement(
 
     def one_round(state: _State) -> _State:
         before, known = state.found, state.curvature
-        limits = _RoundLimits(known, state.aim, jnp.minimum(max_steps - before.steps, length))
+        is_first, steps = state.rounds == 0, jnp.minimum(max_steps - before.steps, length)
+        limits = _RoundLimits(known, state.aim, is_first, relative_gradient, steps)
         found, gradient, memory = resume(
             objective, before.params, state.memory, optimizer, limits, known.root
         )
         curvature = _measured(gradient_at, ravel_pytree(found.params)[0], gradient, known)
         decrement = curvature.decrement(gradient)
+        is_level = is_first & (found.status == int(Status.CONVERGED))
+        is_near = decrement <= jnp.where(is_level, _CLOSE * one_error, tolerance)
         status = jnp.select(
             [
                 found.status == int(Status.NOT_FINITE),
-                (decrement <= tolerance) & ~curvature.is_concave,
-                (found.steps == 0) & (state.rounds > 0),
+                is_near & ~curvature.is_concave,
+                (found.steps == 0) & ~is_first,
             ],
             [int(Status.NOT_FINITE), int(Status.CONVERGED), int(Status.STALLED)],
             int(Status.STEP_LIMIT),

@@ -14,7 +14,7 @@ from jaxpoisson.inference.optimize.stopping import Optimizer, Solution
 from jaxpoisson.inference.uncertainty.hessian import MOST_PARAMETERS, Hessian
 
 Loss = Callable[[PyTree, PyTree], Array]
-# Takes an objective, a start, an optimiser, a tolerance and a limit on the steps.
+# Takes an objective, a start, an optimiser, a number that sets the precision, and a step limit.
 Minimizer = Callable[[Callable[[PyTree], Array], PyTree, Optimizer, Array, Array], Solution]
 
 
@@ -24,7 +24,7 @@ def argmin(
     data: PyTree,
     minimizer: Minimizer,
     optimizer: Optimizer,
-    tolerance: Array | float,
+    precision: Array | float,
     max_steps: Array | int,
 ) -> Solution:
     """Minimise `loss(params, data)` from `start`, with a result that is differentiable in `data`.
@@ -32,10 +32,10 @@ def argmin(
     The derivatives come from the implicit function theorem, and not from the optimiser's steps. So
     they hold only at a minimum. They are zero along any direction in which the loss is flat.
 
-    The `minimizer` runs the search, and gives `tolerance` its meaning. An `optimizer` of None
+    The `minimizer` runs the search, and gives `precision` its meaning. An `optimizer` of None
     stands for L-BFGS.
     """
-    held = lax.stop_gradient((start, tolerance, max_steps))
+    held = lax.stop_gradient((start, precision, max_steps))
     return _argmin(data, *held, loss=loss, minimizer=minimizer, optimizer=optimizer)
 
 
@@ -65,9 +65,9 @@ def with_explicit_data(loss: Callable[[PyTree], Array], like: PyTree) -> tuple[L
 def _argmin(
     data: PyTree, *search: PyTree, loss: Loss, minimizer: Minimizer, optimizer: Optimizer
 ) -> Solution:
-    """Minimise `loss(params, data)` in `params`. `search` is (start, tolerance, max_steps)."""
-    start, tolerance, max_steps = search
-    return minimizer(lambda params: loss(params, data), start, optimizer, tolerance, max_steps)
+    """Minimise `loss(params, data)` in `params`. `search` is (start, precision, max_steps)."""
+    start, precision, max_steps = search
+    return minimizer(lambda params: loss(params, data), start, optimizer, precision, max_steps)
 
 
 @_argmin.def_jvp

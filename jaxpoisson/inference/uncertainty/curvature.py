@@ -121,25 +121,6 @@ class Curvature:
         return float((scores @ self.inverse * scores).sum(axis=1).std(ddof=1) / len(draws) ** 0.5)
 
 
-def within_ranges(covariance: np.ndarray, domains: list[Domain]) -> np.ndarray:
-    """Return a matrix T such that in T `covariance` Tᵀ no error exceeds its parameter's range.
-
-    On a bound the Hessian can be nearly singular, along a ridge that leaves the range at once. The
-    linear approximation then gives a nugget, say, an error of 10, and passes that on to every
-    parameter that trades off with it. T shrinks such an error to the width of the range, and takes
-    the same share from each other parameter's regression on it. The first rows of `covariance` have
-    these `domains`, and any others are left alone.
-    """
-    change, p = np.eye(len(covariance)), len(domains)
-    for k, domain in enumerate(domains):
-        if domain.closed:
-            column, width = change @ covariance @ change[k], domain.upper - domain.lower
-            if column[k] > width**2:
-                excess = 1 - width / np.sqrt(column[k])
-                change[:p] -= excess * np.outer(column[:p] / column[k], change[k])
-    return change
-
-
 def interval(domain: Domain, value: float, half_width: float) -> tuple[float, float]:
     """Return the Wald interval `value` ± `half_width`, clipped to the parameter's range.
 
