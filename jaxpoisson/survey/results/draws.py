@@ -38,23 +38,23 @@ def simulate(
         seed: The seed of all the draws.
     """
     require_whole("n", n, 0)
-    setup, n, seed = state.setup, int(n), state.own_seed(seed)
+    setup, n, own = state.setup, int(n), state.own_seed(seed)
     if table is None and not conditional:
-        return setup.in_table_order(simulated_counts(seed, setup.problem.at(state.estimates), n))
+        return setup.in_table_order(simulated_counts(own, setup.problem.at(state.estimates), n))
     new = read_new(state, table, all_rows_for="a simulation").arrays
     assert new is not None
     order = new.order()  # sorting makes the draws independent of the order of the table's rows
     new = new.select(order)
     sample_size(n, len(order))
-    model, factors = field_at(state, new), UnseenLevels(state, new).factors(seed, n)
+    model, factors = field_at(state, new), UnseenLevels(state, new).factors(own, n)
     if not conditional or not n:
-        draws = simulated_counts(seed, model, n, factors)
+        draws = simulated_counts(own, model, n, factors)
     elif exact:
         sampler = sampler_of(state, seed, sweeps)
         draws = sampler.joint(model, n, factors)
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
     else:
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(own)
         field = calibrated_at(state, new).field
         by_draw = None if factors is None else latent_of(field, model.rate * factors)
         draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n, by_draw)

@@ -76,7 +76,7 @@ def sampler_of(
     Each chain runs for `sweeps` iterations, including its warm-up. `method` and `neighbors` are as
     for `Fit.predict`. Counts that are too large for the chains get an approximation, and a warning.
     """
-    observed, key = field_at(state, state.setup.arrays), jax.random.key(seed)
+    observed, key = field_at(state, state.setup.arrays), jax.random.key(state.own_seed(seed))
     return sampler_for(key, observed, state.counts, method, neighbors, sweeps)
 
 
