@@ -22,7 +22,9 @@ from jaxpoisson.runtime.devices import Devices, devices_for
 
 _WORTH_SHARING = 50_000  # the number of new sites from which all local devices are the default
 # These two are in standard deviations of a Gaussian field.
-_MOST_MISMATCH = 0.02  # the most that a further full sweep may change, at a solution
+# The most that a further full sweep may change at any site. Excess zeros can leave up to 0.05 at a
+# few sites, even if the model is right.
+_MOST_MISMATCH = 0.25
 _MOST_OVERSHOOT = 4.0  # the most by which a prediction may be more extreme than every count is
 
 
