@@ -1,7 +1,6 @@
 import gc
 import os
 import re
-from pathlib import Path
 
 # The suite's workers fill the cores already, and BLAS's idle threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,6 +13,7 @@ import pytest
 
 import jaxpoisson as jp
 from jaxpoisson.runtime import cache
+from tests.helpers import make_room_for_compiled_code
 
 gc.set_threshold(100_000)  # tracing makes many objects, which the collector would keep visiting
 matplotlib.use("agg")
@@ -46,11 +46,7 @@ def kept_compilations(pytestconfig, tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_compiled_code():
-    """Drop compiled code before it uses up Linux's 65,530 memory mappings, which would crash."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        gc.collect()
+    make_room_for_compiled_code()
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import gc
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +14,14 @@ from jaxpoisson.inference.optimize.stopping import Solution
 
 ROOT = Path(__file__).parents[1]
 GRID_OPTIONS = {"kernel": "askey", "max_distance": 0.1, "fixed": {"nugget": 0}}
+
+
+def make_room_for_compiled_code():
+    """Drop compiled code before it uses up Linux's 65,530 memory mappings, which would crash."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def read(name):

@@ -16,6 +16,7 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson.fields.families import FAMILIES
+from tests.helpers import make_room_for_compiled_code
 
 pytestmark = [pytest.mark.slow, pytest.mark.compile_bound]
 
@@ -89,6 +90,7 @@ def assert_is_coherent(found):
 
 
 def check(seed):
+    make_room_for_compiled_code()
     rng = np.random.default_rng(seed)
     dependence, family = MODELS[seed % len(MODELS)]
     table, (formula, options) = survey(rng, family), model(rng, dependence, family)
