@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.inference.gee.penalty import Shrinkages
-from jaxpoisson.inference.uncertainty.curvature import Curvature, within_ranges
+from jaxpoisson.inference.uncertainty.curvature import Curvature
+from jaxpoisson.parameters import Domain
 from jaxpoisson.survey.fitting.stages import Maximum, Stages
 
 _STEP = 0.5  # the step of a finite difference in a parameter, in its standard errors
@@ -30,8 +31,9 @@ def with_missing_information(
 
     Let M be the Jacobian of one round of the fit, as a map from θ to its next value. It is found by
     finite differences, and is the share of the information on θ that is missing. The covariance of
-    θ̂ becomes (I − M)⁻¹ times the sandwich. The squared error of each of REML's variances then
-    gains gᵀ Cov(θ̂) g, where g is the derivative of that variance in θ.
+    θ̂ becomes (I − M)⁻¹ times the sandwich, within the parameters' ranges. The squared error of
+    each of REML's variances then gains gᵀ Cov(θ̂) g, where g is the derivative of that variance in
+    θ.
 
     Args:
         stages: The steps of the fit.
@@ -74,7 +76,7 @@ def with_missing_information(
     missing, axes = np.linalg.eigh((whitened + whitened.T) / 2)
     raised = root @ (axes / np.sqrt(1 - np.clip(missing, 0, _MOST_MISSING))) @ axes.T
     domains = maximum.setup.parameters.model.domains
-    raised = within_ranges(raised @ raised.T, [domains[m] for m in varied]) @ raised
+    raised = within_ranges(raised, [domains[m] for m in varied])
     change = np.eye(len(covariance))
     change[np.ix_(varied, varied)] = raised @ np.linalg.inv(root)
     moves = {label: variance_slopes[own] @ raised for label, own in penalty.moments_of.items()}
@@ -86,3 +88,19 @@ def with_missing_information(
             with_others={x: known + own @ moves[x].T for x, known in term.with_others.items()},
         )
     return change @ covariance @ change.T, corrected
+
+
+def within_ranges(root: np.ndarray, domains: list[Domain]) -> np.ndarray:
+    """Return a square root of a covariance matrix, changed so that no error exceeds its range.
+
+    On a bound the Hessian can be nearly singular, along a ridge that leaves the range at once, and
+    nearly all the information along it then seems to be missing. That gives a nugget, say, an error
+    of 10, and passes it on to every parameter that trades off with it. Such an error is shrunk to
+    the width of the range, and each other parameter's regression on it is shrunk likewise. `root`
+    has a row for each of the `domains`.
+    """
+    for k, domain in enumerate(domains):
+        error, width = np.linalg.norm(root[k]), domain.upper - domain.lower
+        if error > width:
+            root = root - (1 - width / error) * np.outer(root @ root[k], root[k]) / error**2
+    return root

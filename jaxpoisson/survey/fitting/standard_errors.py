@@ -16,12 +16,7 @@ from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.inference.gee.linearisation import Linearisation
 from jaxpoisson.inference.gee.penalty import Shrinkages, covariance_between
 from jaxpoisson.inference.gee.small_sample import SmallSample
-from jaxpoisson.inference.uncertainty.curvature import (
-    Curvature,
-    just_inside,
-    on_bound,
-    within_ranges,
-)
+from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
 from jaxpoisson.survey.fitting.error_methods import (
     METHODS,
     ErrorInputs,
@@ -117,8 +112,6 @@ def standard_errors(
     effective_error = None
     if draws is not None:
         effective_error = curvature.effective_parameters_error(draws[:, : len(estimates)])
-    limited = within_ranges(joint, setup.parameters.model.domains)
-    joint = limited @ joint @ limited.T
     shrinkage, uses = equation.shrinkage if equation else {}, maximum.task.uses_of_a_count
     # As under independence, where a count enters once for each of its pairs.
     effective += uses * sum(term.edf for term in shrinkage.values())

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson.inference.optimize.damping import Damping
-from jaxpoisson.inference.uncertainty.curvature import within_ranges
 from jaxpoisson.parameters import REAL_LINE, Domain
+from jaxpoisson.survey.fitting.missing_information import within_ranges
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors
 
 pytestmark = pytest.mark.compile_bound
@@ -44,8 +44,8 @@ def test_a_variance_of_zero_is_marked_as_not_identified():
 
 def test_no_error_is_wider_than_its_range_and_others_keep_their_own_part():
     root = np.array([[10.0, 0, 0], [30, 4, 0], [0, 0, 0.5]])
-    change = within_ranges(root @ root.T, [Domain(0, 1), REAL_LINE, Domain(0, 1)])
-    assert_allclose(change @ root, [[1, 0, 0], [3, 4, 0], [0, 0, 0.5]], atol=1e-12)
+    limited = within_ranges(root, [Domain(0, 1), REAL_LINE, Domain(0, 1)])
+    assert_allclose(limited, [[1, 0, 0], [3, 4, 0], [0, 0, 0.5]], atol=1e-12)
 
 
 @pytest.mark.slow
