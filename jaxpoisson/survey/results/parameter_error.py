@@ -25,11 +25,13 @@ from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_rows
 from jaxpoisson.prediction.predictive.forecast import distribution
+from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.places import latent_of
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _STEP = 0.02  # the step of a finite difference in a linear predictor or a Gaussian field
 _NODES = 10  # the rates between which the change of c is interpolated
@@ -55,6 +57,7 @@ class ParameterError:
         self._covariance = covariance[:k, :k]
 
         here, there = calibrated_at(state, survey), calibrated_at(state, new)
+        self._new, self._unseen = there, UnseenLevels(state, new).variance
         self._log_rate = _log_rate(there)
         self._curve = _equivalent_by_rate(here, np.append(_log_rate(here), self._log_rate))
         at_old, at_new = map(_field_equivalents, (here, there))
@@ -86,7 +89,44 @@ class ParameterError:
         mean[0] += _MATCHED * (up - down) / 2
         variance[0] += ((up + down) / 2) ** 2
         wide = LatentMoments(chunk.index, chunk.latent, mean, variance, chunk.copied)
-        return _keeping_rare_means(wide, chunk)
+        return self._keeping_rare_means(wide, chunk)
+
+    def _keeping_rare_means(self, wide: LatentMoments, plain: LatentMoments) -> LatentMoments:
+        """Return the posterior `wide`, shifted so that a rare count has the mean it has in `plain`.
+
+        An error that is symmetric in the log rate raises the mean, which a prediction reports
+        unchanged. For a rare count, the chance of presence would then exceed that mean. The shift
+        fades out between the means of 2 and 6.
+        """
+        from scipy.optimize.elementwise import find_root
+
+        target = self._predicted_mean(plain, np.arange(len(plain.index)), plain.mean[0])
+        if not len(rare := np.flatnonzero(target < _COMMON)):
+            return wide
+
+        def excess(centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            found = self._predicted_mean(wide, rows, centre)
+            return (found - target[rows]) / (found + target[rows] + np.finfo(float).tiny)
+
+        centre = plain.mean[0, rare]
+        reach = _REACH * (np.sqrt(wide.variance[0]) - np.sqrt(plain.variance[0]))[rare]
+        ends = centre - reach, centre + reach
+        root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-10, "xatol": 1e-12})
+        # There is no root only if the mean does not depend on the field, so any centre will do.
+        shift = np.where(root.success, root.x, centre) - wide.mean[0, rare]
+        mean = wide.mean.copy()
+        mean[0, rare] += shift * np.interp(target[rare], [_RARE, _COMMON], [1, 0])
+        return replace(wide, mean=mean)
+
+    def _predicted_mean(
+        self, chunk: LatentMoments, rows: np.ndarray, centre: np.ndarray
+    ) -> np.ndarray:
+        """Return the mean counts at a chunk's `rows`, if the first field's mean is `centre`."""
+        mean, variance = np.vstack([centre, chunk.mean[1:, rows]]), chunk.variance[:, rows]
+        latent, copied = take((chunk.latent, chunk.copied), rows)
+        moments = LatentMoments(np.arange(len(rows)), latent, mean, variance, copied)
+        index = chunk.index[rows]
+        return with_uncertain_rates([moments], self._new.select(index), self._unseen[index]).mean
 
     def _errors(self, chunk: LatentMoments) -> tuple[np.ndarray, np.ndarray]:
         """Return the error's sd at a chunk's sites, both in the field and in the log rate.
@@ -108,35 +148,6 @@ class ParameterError:
         """Return the standard error of each row of `gradients` times the first coefficients."""
         covariance = self._covariance[: gradients.shape[1], : gradients.shape[1]]
         return np.sqrt(np.maximum((gradients @ covariance * gradients).sum(axis=1), 0))
-
-
-def _keeping_rare_means(wide: LatentMoments, plain: LatentMoments) -> LatentMoments:
-    """Return the posterior `wide`, shifted so that a rare count has the mean that `plain` gives it.
-
-    An error that is symmetric in the log rate raises the mean, which a prediction reports
-    unchanged. For a rare count, the chance of presence would then exceed that mean. The shift fades
-    out between the means of 2 and 6.
-    """
-    from scipy.optimize.elementwise import find_root
-
-    target = _mean_count(plain.latent, plain.mean, plain.variance)
-    if not len(rare := np.flatnonzero(target < _COMMON)):
-        return wide
-
-    def excess(centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        mean = np.vstack([centre, wide.mean[1:, rows]])
-        found = _mean_count(take(wide.latent, rows), mean, wide.variance[:, rows])
-        return (found - target[rows]) / (found + target[rows] + np.finfo(float).tiny)
-
-    centre = plain.mean[0, rare]
-    reach = _REACH * (np.sqrt(wide.variance[0]) - np.sqrt(plain.variance[0]))[rare]
-    ends = centre - reach, centre + reach
-    root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-10})
-    # There is no root only if the mean does not depend on the field, so that any centre will do.
-    shift = np.where(root.success, root.x, centre) - wide.mean[0, rare]
-    mean = wide.mean.copy()
-    mean[0, rare] += shift * np.interp(target[rare], [_RARE, _COMMON], [1, 0])
-    return replace(wide, mean=mean)
 
 
 def _mean_count(latent: LatentRepresentation, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
