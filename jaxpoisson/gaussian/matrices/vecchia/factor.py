@@ -87,6 +87,8 @@ class SparseFactor:
         rank = np.argsort(self.sites)
         lower = sparse_rows(self.values * self.sd[:, None], rank[self.columns], len(rank))
         lower.eliminate_zeros()
+        # The triangular solver of older releases of SciPy takes no wider indices.
+        lower.indices, lower.indptr = lower.indices.astype(np.intc), lower.indptr.astype(np.intc)
         return lower
 
 
