@@ -49,6 +49,13 @@ def room_for_compiled_code():
     make_room_for_compiled_code()
 
 
+@pytest.fixture(autouse=True)
+def room_within_a_module(request):
+    """Make room between the slow tests of one module too, but only if it has nearly run out."""
+    if request.node.get_closest_marker("slow"):
+        make_room_for_compiled_code(55_000)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20260)

@@ -16,10 +16,10 @@ ROOT = Path(__file__).parents[1]
 GRID_OPTIONS = {"kernel": "askey", "max_distance": 0.1, "fixed": {"nugget": 0}}
 
 
-def make_room_for_compiled_code():
+def make_room_for_compiled_code(most=45_000):
     """Drop compiled code before it uses up Linux's 65,530 memory mappings, which would crash."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > most:
         jax.clear_caches()
         gc.collect()
 
