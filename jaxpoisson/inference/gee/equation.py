@@ -52,7 +52,7 @@ class EquationSolution(NamedTuple):
     errors: np.ndarray
     prior: Prior | None = None  # the parameters of the penalised terms' distribution
     added_variance: np.ndarray | float = 0.0  # the second result of `GroupEffects.draw_errors`
-    is_settled: bool = True  # false if REML's last updates of the prior did not come to rest
+    is_settled: bool = True  # false if REML's updates were halted short of a solution
 
     @staticmethod
     def start(estimates: np.ndarray, n: int) -> "EquationSolution":
@@ -196,8 +196,9 @@ class Equation:
 
         Each step maximises the restricted likelihood of the working linear model, draws the errors
         of any group effects again, and solves for the coefficients. The steps end when the
-        coefficients stop moving, or move by less than `share_left` of the first step. If they never
-        do, the result is marked as not settled. The counts' correlations are held throughout.
+        coefficients stop moving, or move by less than `share_left` of the first step. The result
+        says whether they had found a solution by then. The counts' correlations are held
+        throughout.
         """
         working, tolerance, damping = self.working_model(at), _SETTLED, Damping()
         for done in range(_MOST_REML_STEPS):
@@ -220,10 +221,10 @@ class Equation:
                 working = self.working_model(at)
             at, working = self._fisher_scoring(at, working, _SCORING_FOR_REML)
             move = (at.estimates - start)[: len(score)]
-            if (left := damping.record(move, working.information)) < tolerance:
-                return at._replace(is_settled=True), working
+            if (moved := damping.record(move, working.information)) < tolerance:
+                return at._replace(is_settled=damping.is_at_limit(tolerance)), working
             if not done:
-                tolerance = max(_SETTLED, share_left * left)
+                tolerance = max(_SETTLED, share_left * moved)
         return at._replace(is_settled=False), working
 
     def _fisher_scoring(

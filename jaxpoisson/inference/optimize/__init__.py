@@ -8,5 +8,5 @@ Read `loop.py` first: it has the one loop that drives every optimiser. The other
 - `evaluation.py`: adapters for an objective that JAX cannot trace.
 - `implicit.py`: the derivatives of a minimum in the data, by the implicit function theorem.
 - `acceleration.py`: Anderson's acceleration of a slow fixed-point iteration.
-- `damping.py`: shorter steps for a fixed-point iteration that swings.
+- `damping.py`: ever shorter steps for a fixed-point iteration, and a test of where they end.
 """

@@ -49,6 +49,7 @@ def penalised_maximum(
 
     prior = penalty.prior_of(earlier) if earlier else penalty.start
     solution, damping = first_search(task := penalised(prior)), Damping()
+    tolerance = _SETTLED * np.sqrt(len(penalty.places))
     for _ in range(_MOST_ROUNDS):
         information, score = _linear_model(task, solution.params, weight)
         if solution.status != Status.CONVERGED:
@@ -58,9 +59,9 @@ def penalised_maximum(
         task = penalised(prior)
         solution = task.solve_near(before)
         change = (solution.params - before)[: len(score)]
-        if damping.record(change, information) < _SETTLED * np.sqrt(len(penalty.places)):
+        if damping.record(change, information) < tolerance:
             break
-    else:
+    if solution.status == Status.CONVERGED and not damping.is_at_limit(tolerance):
         solution = solution._replace(status=Status.UNSETTLED)
     return task, solution, penalty.shrinkage(information, score, prior)
 

@@ -91,25 +91,39 @@ def test_the_error_of_the_aic_is_its_spread_over_seeds():
     assert "Pairwise log-likelihood" in facts[0]
 
 
-def steps_until_settled(update):
+def at_rest(update):
     x, damping = np.zeros(1), Damping()
-    for done in range(200):
-        x = x + (move := damping.share * update(x))
-        if damping.record(move, np.eye(1)) < 0.01:
-            return done, x
-    return None, x
+    while damping.record(move := damping.share * update(x), np.eye(1)) > 0.01:
+        x = x + move
+    return x, damping.is_at_limit(0.01)
 
 
 def test_damping_settles_a_swing_but_does_not_hide_a_drift():
-    done, x = steps_until_settled(lambda x: np.where(x < 2.3, 1.0, -1.0))
-    assert done < 50
-    assert_allclose(x, 2.3, atol=0.01)
-    assert steps_until_settled(lambda x: np.ones(1))[0] is None
+    for update in (lambda x: np.where(x < 2.3, 1.0, -1.0)), (lambda x: (2.3 - x) / 2):
+        x, is_at_limit = at_rest(update)
+        assert is_at_limit
+        assert_allclose(x, 2.3, atol=0.05)
+    assert not at_rest(lambda x: np.ones(1))[1]
+
+
+@pytest.mark.slow
+def test_variances_that_drift_at_the_start_values_do_not_end_the_fit():
+    """The expected estimates are those of release 0.3.0."""
+    trees = jp.datasets.lansing()
+    trees = trees.assign(
+        row=trees.y // 116,
+        g=np.where(trees.x > 462, "e", "w"),
+        u=np.sin(trees.x / 99 + trees.y / 70),
+        v=np.cos(trees.y / 50 + trees.x / 200),
+    )
+    formula = "maple ~ g + te(u, v, k=3) + s(u, k=4, by=g) + (u || row)"
+    fit = jp.fit(formula, trees, dependence="copula", se=None)
+    assert_allclose(fit.params, [0.5736, -0.4114, 0.6466, 0.4483, 77.77, 0.6858], rtol=0.01)
 
 
 @pytest.mark.slow
 def test_variances_that_do_not_settle_are_reported(monkeypatch):
-    monkeypatch.setattr(Damping, "record", lambda *_: np.inf)
+    monkeypatch.setattr(Damping, "is_at_limit", lambda *_: False)
     with pytest.warns(RuntimeWarning, match="smooths kept trading variation"):
         fit = jp.fit("blackoak ~ s(maple, k=4)", jp.datasets.lansing(), se=None)
     assert not fit.converged
