@@ -103,6 +103,7 @@ def test_damping_settles_a_swing_but_does_not_hide_a_drift():
         x, is_at_limit = at_rest(update)
         assert is_at_limit
         assert_allclose(x, 2.3, atol=0.05)
+    assert all(at_rest(lambda x, at=at: np.sign(at - x))[1] for at in np.arange(0.05, 6, 0.1))
     assert not at_rest(lambda x: np.ones(1))[1]
 
 
