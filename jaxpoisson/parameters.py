@@ -194,7 +194,7 @@ def require_scalars(module: Parametric, by_site: Collection[str]) -> None:
         value = getattr(module, name)
         if isinstance(value, Parametric):
             require_scalars(value, ())
-        elif name in declared and np.ndim(value):
+        elif name in declared and not name.startswith("_") and np.ndim(value):
             broadcasts = name.endswith("nugget") or not hasattr(module, "nugget")
             if not (broadcasts and np.shape(value) == (1,)):
                 raise ValueError(

@@ -11,6 +11,7 @@ Read `base.py` first, for what every field provides, and then `renewal/poisson.p
 - `covariance_tiles.py`: the counts' covariances in blocks of a fixed size, for fits.
 - `families.py`: the fields that `fit` offers by name.
 - `start_values.py`: start values for a shape, an order and excess zeros.
+- `frame.py`: the coordinates in which a kernel gets the sites.
 - `parts.py`: functions that select part of a field, or compute its moments.
 - `field_at_sites.py`: a field together with its rates and sites.
 """

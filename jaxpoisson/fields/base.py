@@ -4,7 +4,7 @@ import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Generic
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -121,6 +121,9 @@ class Field(Parametric):
             if narrowed and metric == "great_circle":
                 context = " under the great_circle metric (metric='chordal' has no such limit)"
             parameter.domain.require(name, parameter.value, context)
+
+
+F = TypeVar("F", bound=Field)
 
 
 @dataclass(frozen=True)

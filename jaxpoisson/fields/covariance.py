@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import floats, require_rate
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 from jaxpoisson.memory import require_dense
@@ -34,7 +35,8 @@ def covariance(field: CountField, rate: ArrayLike, coords: Coordinates) -> Array
     field.check_sites(sites)
     require_rate("rate", rate, len(sites))
     require_dense(len(sites), "the covariance", "Take fewer sites at a time.")
-    return _covariance(field, *floats(rate), sites.relative_to(sites))
+    field, (sites,) = in_frame(field, [sites])
+    return _covariance(field, *floats(rate), sites)
 
 
 @program

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import HostOrDevice, floats, require, require_rate
 from jaxpoisson.fields.base import Field
+from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.renewal.arrivals import max_rate
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.gaussian.samplers.choice import choose_sampler
@@ -65,7 +66,8 @@ def simulate(
     if size * len(sites) == 0:
         return jnp.zeros((*shape, len(sites)), jnp.int32)
     with doing("simulating", progress):
-        samplers = build_samplers(field, sites.relative_to(sites), exact)
+        field, (sites,) = in_frame(field, [sites])
+        samplers = build_samplers(field, sites, exact)
         counts = jax.block_until_ready(draw(key, field, rate, samplers, size=size))
     return counts.reshape(*shape, len(sites))
 

@@ -30,6 +30,10 @@ class Metric(ABC):
     def embed(self, coords: ArrayInput) -> Axes:
         """Check coordinates with a row for each site, and return one array for each axis."""
 
+    def coordinates(self, axes: Axes) -> Axes:
+        """Return the columns of the coordinates from which `embed` made these points."""
+        return axes
+
     def distance(self, a: Axes, b: Axes) -> Array:
         """Return the distances between the points `a` and `b`, whose arrays broadcast together."""
         return norm(tuple(p - q for p, q in zip(a, b, strict=True)))
@@ -88,6 +92,11 @@ class Chordal(Metric):
             parallel_radius * xp.sin(lon),
             EARTH_RADIUS * xp.sin(xp.radians(lat)),
         )
+
+    def coordinates(self, axes: Axes) -> Axes:
+        """Return the points' longitudes, from −180 to 180 degrees, and their latitudes."""
+        x, y, z = axes
+        return jnp.degrees(jnp.arctan2(y, x)), jnp.degrees(jnp.arctan2(z, norm((x, y))))
 
 
 @record

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import is_traced, require, require_whole
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.links import Links
 from jaxpoisson.geometry.metrics import as_real
 from jaxpoisson.geometry.search import default_max_lag, nearest_pairs, pairs_within
 from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
@@ -24,7 +25,7 @@ _WINDOW = 2**15  # pairs are sorted by distance in runs of this many, to stay cl
 
 
 @record
-class Pairs:
+class Pairs(Links):
     """A list of unordered pairs of sites, in which pair k joins the sites `i[k]` and `j[k]`.
 
     Each pair is listed once.
@@ -36,6 +37,7 @@ class Pairs:
     j: Any
     devices: tuple[jax.Device, ...] = static(default=())  # that share the work; () for the default
     weights: Any = None  # an array with one weight for each pair, or None if each counts once
+    origin: Sites | None = None
 
     def weighted(self, weights: ArrayLike) -> "Pairs":
         """Return these pairs with weights, which multiply their log-probabilities in a likelihood.
@@ -188,7 +190,7 @@ def find_pairs(
 
     Returns:
         The pairs, in no particular order, with `len`, the sites `i` and `j`, their `distance` and
-        `time_lag`, `weighted(weights)` and `shard()`.
+        `time_lag`, `weighted(weights)`, `at(coords)` and `shard()`.
 
     Example:
         >>> pairs = jp.find_pairs([0.0, 1.0, 3.0], max_distance=2)
@@ -199,8 +201,8 @@ def find_pairs(
         raise ValueError("find_pairs runs on the host: call it outside jit and pass the pairs in.")
     sites = as_sites(coords)
     cutoff = Cutoff.for_sites(sites, max_distance, neighbors, max_lag)
-    pairs = cutoff.find(sites.relative_to(sites))
+    pairs = cutoff.find(*Sites.from_first([sites]))
     # Pairs of like distance have series of like length, so they are cheaper to evaluate together.
     distance, starts = pairs.distance, range(0, len(pairs), _WINDOW)
     order = np.concatenate([k + distance[k : k + _WINDOW].argsort(kind="stable") for k in starts])
-    return replace(pairs, i=pairs.i[order], j=pairs.j[order])
+    return replace(pairs, i=pairs.i[order], j=pairs.j[order], origin=sites.first())

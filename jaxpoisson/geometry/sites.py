@@ -1,5 +1,6 @@
 """Sites, and the separation between two of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,18 +102,32 @@ class Sites:
         axes, time = jax.tree.map(lambda array: pad_rows(array, size), (self.axes, self.time))
         return Sites.join((axes, time, np.arange(size) < len(self)), self.metric)
 
-    def relative_to(self, other: "Sites") -> "Sites":
-        """Return these sites with the origin of space and time moved to the first site of `other`.
+    def first(self) -> "Sites":
+        """Return the first site as an origin, which needs no metric of its own."""
+        return Sites.join(self.select(slice(1)).split()[0], Euclidean())
+
+    @staticmethod
+    def from_first(sets: Sequence["Sites"]) -> Sequence["Sites"]:
+        """Return sets of sites with the origin of space and time moved to the very first site.
 
         Lags are unchanged, but large coordinates such as UTM metres then survive single precision.
-        Space is shifted only under the Euclidean metric, and traced sites are not shifted at all.
+        If any set is traced, none is shifted.
         """
-        if is_traced(self, other) or not len(other):
+        if is_traced(sets) or not len(sets[0]):
+            return sets
+        return [sites.plus(sets[0].first(), -1) for sites in sets]
+
+    def plus(self, origin: "Sites | None", sign: int = 1) -> "Sites":
+        """Return these sites shifted by `sign` times the coordinates and the time of one site.
+
+        Space is shifted only under the Euclidean metric, and nothing is if `origin` is None.
+        """
+        if origin is None:
             return self
         axes = self.axes
         if isinstance(self.metric, Euclidean):
-            axes = tuple(a - b[0] for a, b in zip(axes, other.axes, strict=True))
-        time = None if self.time is None else self.time - other.time[0]
+            axes = tuple(a + sign * b[0] for a, b in zip(axes, origin.axes, strict=True))
+        time = None if self.time is None else self.time + sign * origin.time[0]
         return Sites.join((axes, time, self.present), self.metric)
 
     def order(self, *ties: np.ndarray) -> np.ndarray:

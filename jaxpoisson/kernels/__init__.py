@@ -5,6 +5,7 @@ Start with `base.py`, which defines `Kernel`, `Isotropic`, and sums and products
 - `isotropic.py` has the kernels of distance that never reach zero, such as the Matérn family.
 - `compact.py` has the kernels of distance that are zero beyond a finite range.
 - `anisotropic.py` makes the range of a kernel depend on direction.
+- `warped.py` makes it vary over space.
 - `spacetime.py` has the kernels of distance and time lag.
 - `persistent.py` has the kernel of a repeated survey, with a part that lasts and one that changes.
 - `areal.py` has the conditional autoregression on a graph of areas.
@@ -26,6 +27,7 @@ from jaxpoisson.kernels.isotropic import (
     PoweredExponential,
 )
 from jaxpoisson.kernels.spacetime import Gneiting, Separable
+from jaxpoisson.kernels.warped import Warped
 
 __all__ = [
     "CAR",
@@ -44,5 +46,6 @@ __all__ = [
     "Separable",
     "Spherical",
     "Sum",
+    "Warped",
     "Wendland",
 ]

@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from math import inf
-from typing import ClassVar
+from types import SimpleNamespace
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -70,6 +71,15 @@ class Kernel(Parametric):
         """Whether the correlation is known to depend on distance and time lag alone."""
         return False
 
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the correlation stays the same when both sites are shifted alike.
+
+        Unless a subclass says, it is so if `correlation` needs no more of a lag than its
+        `distance`, `offset` and `time`.
+        """
+        return self.is_isotropic or any(_needs_only_differences(self, d) for d in (2, 3, 1))
+
     def bounds_under(self, metric: str) -> Bounds:
         """Return the (lower, upper) bounds of the parameters, by name, under the named metric.
 
@@ -131,6 +141,20 @@ class Kernel(Parametric):
         return Product(self, other) if isinstance(other, Kernel) else NotImplemented
 
 
+def _needs_only_differences(kernel: Kernel, dimension: int) -> bool:
+    """Return whether a kernel can be traced on a lag in this dimension that has no two ends."""
+
+    def correlation(x: Array) -> Array:
+        lag: Any = SimpleNamespace(distance=x, offset=(x,) * dimension, time=x)
+        return kernel.correlation(lag)
+
+    try:
+        jax.eval_shape(correlation, np.zeros(1))
+    except Exception:  # an error that has another cause is raised again when the kernel is used
+        return False
+    return True
+
+
 class Isotropic(Kernel):
     """A kernel that depends on distance alone. A subclass writes `__call__`.
 
@@ -155,7 +179,7 @@ class Isotropic(Kernel):
 
     @property
     def is_isotropic(self) -> bool:
-        return True
+        return type(self).correlation is Isotropic.correlation
 
     def practical_range_of(
         self, attribute: str, level: float, precise: bool = True
@@ -203,6 +227,10 @@ class _Combination(Kernel):
     @property
     def is_isotropic(self) -> bool:
         return self.first.is_isotropic and self.second.is_isotropic
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.first.is_stationary and self.second.is_stationary
 
     def check_geometry(self, metric: str, dimension: int) -> None:
         """Raise unless both kernels are positive definite under this metric and dimension."""

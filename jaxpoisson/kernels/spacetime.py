@@ -53,6 +53,10 @@ class Separable(Kernel):
     def is_isotropic(self) -> bool:
         return self.space.is_isotropic
 
+    @property
+    def is_stationary(self) -> bool:
+        return self.space.is_stationary
+
     def check_geometry(self, metric: str, dimension: int) -> None:
         """Raise unless `space` is valid for this geometry, and `time` is isotropic on a line."""
         if not isinstance(self.time, Isotropic):

@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxpoisson.arrays import floats
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.likelihoods.pairwise import pairwise_loglik, require_pairwise
@@ -53,8 +54,8 @@ class Pairwise(Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Return simulated counts, with the axes of `sample_shape` and then one of sites."""
-        sites, shape = self.pairs.sites, tuple(sample_shape)
-        return simulate(key, self.field, self.rate, sites, shape, progress=False)
+        field, (sites,) = in_frame(self.field, [self.pairs.sites], self.pairs.origin)
+        return simulate(key, field, self.rate, sites, tuple(sample_shape), progress=False)
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """Return the pairwise log-likelihood of the counts `value`, times `weight`.

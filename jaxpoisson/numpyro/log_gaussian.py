@@ -65,7 +65,9 @@ def log_gaussian(
         Diggle, Tawn and Moyeed (1998), Model-based geostatistics.
     """
     sites = as_sites(coords)
-    n, sites = len(sites), jax.tree.map(jnp.asarray, sites.relative_to(sites))
+    if kernel(1.0).is_stationary:
+        (sites,) = sites.from_first([sites])
+    n, sites = len(sites), jax.tree.map(jnp.asarray, sites)
     require_dense(n, "the log-Gaussian model", "Use Pairwise with a LogGaussianField.", 10)
     require("exposure", exposure, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
     if counts is not None:

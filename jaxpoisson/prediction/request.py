@@ -1,9 +1,12 @@
-"""The checks of arguments that `krige` and `simulate_conditional` share."""
+"""The checks of arguments that `predictive`, `krige` and `simulate_conditional` share."""
+
+from collections.abc import Sequence
 
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import is_traced, require_counts, require_rate
+from jaxpoisson.arrays import require_counts, require_rate
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 
@@ -17,12 +20,11 @@ def checked_sites(
     new_field: CountField,
     new_rate: ArrayLike,
     new_coords: Coordinates,
-) -> tuple[Sites, Sites]:
-    """Check the arguments of a prediction, and return the observed and the new sites as `Sites`.
+) -> tuple[CountField, Sequence[Sites]]:
+    """Check the arguments of a prediction, and return the field with the observed and new sites.
 
-    Unless they are traced, both are shifted so that the first observation is the origin, which
-    keeps large coordinates accurate in single precision. `purpose`, such as "kriging", names the
-    task in the `ValueError` that a bad argument raises.
+    The results are those that `in_frame` gives. `purpose`, such as "kriging", names the task in the
+    `ValueError` that a bad argument raises.
     """
     require_count_field(field, purpose)
     sites, new_sites = as_sites(coords), as_sites(new_coords)
@@ -38,9 +40,7 @@ def checked_sites(
     require_rate("rate", rate, len(sites))
     require_rate("new_rate", new_rate, len(new_sites))
     require_counts(counts, len(sites))
-    if is_traced(sites, new_sites):  # traced sites cannot be moved, so the others must stay too
-        return sites, new_sites
-    return sites.relative_to(sites), new_sites.relative_to(sites)
+    return in_frame(field, [sites, new_sites])
 
 
 def _geometry(sites: Sites) -> str:

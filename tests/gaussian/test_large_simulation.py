@@ -109,7 +109,7 @@ def test_a_kernel_that_is_not_stationary_gets_no_circulant_embedding(edge):
     sites = jp.Sites(grid(46, 46))
     assert CirculantSampler.build(Warped(edge), 0.0, sites) is None
     assert CirculantSampler.build(Warped(edge) * k.Exponential(9.0), 0.0, sites) is None
-    assert CirculantSampler.build(Warped(99.0), 0.0, sites) is not None
+    assert CirculantSampler.build(k.Anisotropic(k.Exponential(5.0)), 0.0, sites) is not None
 
 
 @pytest.mark.slow

@@ -104,7 +104,7 @@ class ExponentialField(Field):
             raise ValueError("repeated sites have equal values and no joint density; drop them.")
 
         values, rate = floats(values, rate)
-        (position,) = sites.relative_to(sites).axes
+        (position,) = sites.from_first([sites])[0].axes
         order = jnp.argsort(position)
         unit = (rate * values)[order]
         rho = self.kernel(jnp.diff(jnp.asarray(position)[order]))

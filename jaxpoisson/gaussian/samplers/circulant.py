@@ -11,7 +11,7 @@ from jaxpoisson.arrays import Scalar, double_precision
 from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.metrics import Euclidean
 from jaxpoisson.geometry.sites import Lag, Sites
-from jaxpoisson.kernels import Isotropic, Kernel
+from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 
 _OFF_GRID = 1e-6  # how far a site may lie from a point of the grid, in steps
@@ -19,7 +19,6 @@ _MOST_CELLS_A_SITE = 8  # if a grid has more cells for each site, the sites coun
 _MOST_CELLS = 2**25  # the size of the largest torus
 _NEGLIGIBLE = 1e-10  # a correlation that may wrap round the torus
 _EXACT = 1e-8  # the largest error in any correlation that an embedding may leave
-_SAME = 1e-4  # correlations this close are the same, but for the rounding of the sites to the grid
 
 
 class CirculantSampler(Sampler):
@@ -38,14 +37,13 @@ class CirculantSampler(Sampler):
     def build(kernel: Kernel, nugget: Scalar, sites: Sites) -> "CirculantSampler | None":
         """Return a circulant sampler for the sites, or None if they have no suitable embedding.
 
-        The sites must lie on a regular grid, which may have gaps, and the kernel must be stationary
-        there. The torus is doubled until its negative eigenvalues are negligible, and the result is
-        None if it first exceeds 2²⁵ cells, or 128 cells for each site.
+        The sites must lie on a regular grid, which may have gaps, and the kernel must be
+        stationary. The torus is doubled until its negative eigenvalues are negligible, and the
+        result is None if it first exceeds 2²⁵ cells, or 128 cells for each site.
         """
         from scipy import fft
 
-        grid = _find_grid(sites)
-        if grid is None or not _is_stationary(kernel, sites, *grid):
+        if not kernel.is_stationary or (grid := _find_grid(sites)) is None:
             return None
         steps, indices = grid
         shape = [int(index.max()) + 1 for index in indices]
@@ -120,36 +118,6 @@ def _find_grid(sites: Sites) -> tuple[list[float], list[np.ndarray]] | None:
         steps.append(float(step))
         indices.append(index.astype(np.int64))
     return steps, indices
-
-
-def _is_stationary(
-    kernel: Kernel, sites: Sites, steps: list[float], indices: list[np.ndarray]
-) -> bool:
-    """Return whether the kernel depends on two sites of a grid through their difference alone.
-
-    A kernel of the user's may read the positions themselves. So each site is paired with the point
-    one step along every axis, and with a site at random. Those pairs must keep their correlations
-    when they are moved to the origin. `steps` and `indices` are as `_find_grid` returns them.
-    """
-    if type(kernel).correlation is Isotropic.correlation:
-        return True
-
-    def at(values: list[np.ndarray]) -> Sites:
-        time = None if sites.time is None else values[-1]
-        return Sites.join((tuple(values[: len(sites.axes)]), time, None), sites.metric)
-
-    here = [np.asarray(x, float) for x in (*sites.axes, sites.time) if x is not None]
-    other = np.random.default_rng(0).permutation(len(sites))
-    inwards = [np.where(k > 0, -1, min(k.max(), 1)) for k in indices]
-    for moves in (inwards, [k[other] - k for k in indices]):
-        offsets = [step * move for step, move in zip(steps, moves, strict=True)]
-        there = [x + offset for x, offset in zip(here, offsets, strict=True)]
-        with double_precision():
-            in_place = correlations(kernel, Lag(at(here), at(there)))
-            moved = correlations(kernel, Lag(at([0 * x for x in here]), at(offsets)))
-        if not np.allclose(in_place, moved, rtol=0, atol=_SAME):
-            return False
-    return True
 
 
 def _support_in_steps(

@@ -259,7 +259,7 @@ def _batch_mean(
     if covariates is None:
         field, rate = at_sites(field, ends), take(rate, ends)
     first = jnp.arange(len(batch))
-    chosen = Pairs(pairs.sites.select(ends), first, first + len(batch))
+    chosen = Pairs(pairs.sites.select(ends), first, first + len(batch), origin=pairs.origin)
     if pairs.weights is not None:
         chosen = chosen.weighted(jnp.asarray(pairs.weights)[batch])
     return unchecked_loglik(field, rate, counts[ends], chosen) / len(batch)

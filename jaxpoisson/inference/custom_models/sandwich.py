@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import PyTree, full_precision, is_traced, on_cpu, require_whole, take
+from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.simulation import simulate
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.custom_models.estimation import ModelFunction, checked_start, evaluate
@@ -100,7 +101,8 @@ def sandwich(
     with doing("working out standard errors", progress):
         with full_precision():
             field, rate = evaluate(model, params, covariates)
-        draws = simulate(key, field, rate, pairs.sites, int(replicates))
+        field, (sites,) = in_frame(field, [pairs.sites], pairs.origin)
+        draws = simulate(key, field, rate, sites, int(replicates))
         hessian, scores = hessian_and_scores(loss, point, jnp.asarray(counts, draws.dtype), draws)
         errors, covariance, score_variance = jax.block_until_ready(_errors(hessian, scores))
     return Sandwich(unravel(errors), covariance, hessian.matrix, score_variance)

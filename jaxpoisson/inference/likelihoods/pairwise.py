@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import PyTree, floats, require_counts, require_rate
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.margins.distributions import Margin
 from jaxpoisson.fields.parts import require_count_field
 from jaxpoisson.geometry.pairs import Pairs
@@ -46,7 +47,8 @@ def pairwise_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs
 
 def unchecked_loglik(field: CountField, rate: ArrayLike, counts: ArrayLike, pairs: Pairs) -> Array:
     """Return the pairwise log-likelihood as `pairwise_loglik` does, but without checking input."""
-    return _pairwise(field, *floats(rate, counts), pairs.sites, PairList.of(pairs))
+    field, (sites,) = in_frame(field, [pairs.sites], pairs.origin)
+    return _pairwise(field, *floats(rate, counts), sites, PairList.of(pairs))
 
 
 def require_pairwise(

@@ -75,7 +75,7 @@ def simulate_conditional(
         Markov chain Monte Carlo algorithms in high dimension.
     """
     new_field = field if new_field is None else new_field
-    sites, new_sites = checked_sites(
+    field, (sites, new_sites) = checked_sites(
         "conditional simulation", field, rate, counts, coords, new_field, new_rate, new_coords
     )
     if max_count is not None:

@@ -74,7 +74,7 @@ def krige(
         Statistical Association, doi:10.1080/01621459.2022.2140053.
     """
     new_field = field if new_field is None else new_field
-    sites, new_sites = checked_sites(
+    field, (sites, new_sites) = checked_sites(
         "kriging", field, rate, counts, coords, new_field, new_rate, new_coords
     )
     choose("method", method, dict.fromkeys(("auto", "dense", "sparse", "local")))

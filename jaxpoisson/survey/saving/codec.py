@@ -195,13 +195,13 @@ def read_index(
 def write_kernel(kernel: object) -> Json:
     """Encode a kernel as its class name and its attributes, which are encoded recursively.
 
-    A class of the user's own becomes {"custom": name}. A value that is not a kernel, such as a
-    kernel's name or a parameter, becomes a plain JSON value.
+    One that holds the user's own code becomes {"custom": name}. A value that is not a kernel, such
+    as a kernel's name or a parameter, becomes a plain JSON value.
     """
     if not isinstance(kernel, Kernel):
         return write_label(kernel if isinstance(kernel, str | None) else np.asarray(kernel).item())
     name = type(kernel).__name__
-    if getattr(kernels, name, None) is not type(kernel):
+    if getattr(kernels, name, None) is not type(kernel) or isinstance(kernel, kernels.Warped):
         return {"custom": name}
     attributes = {f.name: write_kernel(getattr(kernel, f.name)) for f in dataclasses.fields(kernel)}
     return {"class": name, "attributes": attributes}
@@ -221,7 +221,7 @@ def read_kernel(entry: Any) -> Any:
         return entry
     if "custom" in entry:
         raise ValueError(
-            f"it was fitted with a kernel class of your own, {entry['custom']}, whose code a file "
+            f"it was fitted with a kernel of your own, {entry['custom']}, whose code a file "
             "cannot hold. Pass the same kernel again: load(path, kernel=...)."
         )
     built, attributes = getattr(kernels, entry["class"]), entry["attributes"]

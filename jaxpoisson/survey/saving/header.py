@@ -113,7 +113,7 @@ def _kernel(base: type) -> _Rule:
         match entry:
             case {"custom": name}:
                 return isinstance(name, str)
-            case {"class": name} if name in kernels.__all__:
+            case {"class": name} if name in kernels.__all__ and name != "Warped":
                 built = getattr(kernels, name)
                 attributes = {field.name: attribute(field) for field in dataclasses.fields(built)}
                 return issubclass(built, base) and {"attributes": attributes}
