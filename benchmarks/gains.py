@@ -24,6 +24,7 @@ import pandas as pd
 import jaxpoisson as jp
 from benchmarks.coverage import root, start_worker
 from benchmarks.timing import report
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.inference.gee import equation
 from jaxpoisson.inference.gee.group_effects import GroupEffects
 from jaxpoisson.inference.gee.linearisation import Linearisation
@@ -32,7 +33,6 @@ from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.uncertainty import subsampling
 from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.survey.fitting import error_methods, setup, standard_errors, state
 from jaxpoisson.survey.interface.fitted_model import state_of

@@ -12,9 +12,9 @@ from scipy import special, stats
 import jaxpoisson as jp
 from benchmarks.timing import report
 from jaxpoisson.diagnostics.scores import quantile_residuals
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.prediction import latent_sites, posterior_of

@@ -19,13 +19,16 @@ from .fields.renewal.poisson_covariance import count_correlation as count_correl
 from .fields.simulation import simulate as simulate
 from .fields.zero_inflated import ZeroInflatedField as ZeroInflatedField
 from .geometry.graph import Graph as Graph
+from .geometry.neighbors import find_neighbors as find_neighbors
 from .geometry.pairs import find_pairs as find_pairs
 from .geometry.sites import Sites as Sites
 from .inference.custom_models.estimation import estimate as estimate
 from .inference.custom_models.sandwich import sandwich as sandwich
 from .inference.likelihoods.pairwise import pairwise_loglik as pairwise_loglik
+from .inference.likelihoods.vecchia import vecchia_loglik as vecchia_loglik
 from .prediction.conditional.simulate import simulate_conditional as simulate_conditional
 from .prediction.kriging.krige import krige as krige
+from .prediction.predictive.distribution import predictive as predictive
 from .survey.data.reading.read_survey import read_survey as read_survey
 from .survey.interface.compare import compare as compare
 from .survey.interface.compare import cross_validate as cross_validate

@@ -29,16 +29,15 @@ ESTIMATING_EQUATION = 3000
 # kernel of compact support gets a sparse matrix if that is affordable, which is exact too.
 KRIGING = 5000
 
-# Cells and observations in the error of a total. The matrix is only summed, a tile at a time, and
+# Cells and observations in the error of a total. The matrix is only summed, a block at a time, and
 # never stored or factorised. Beyond the limit, Vecchia's approximation takes its place.
 TOTAL = 20_000
 
 # Sites in a simulation. One factorisation for each nugget serves every replicate, and the
-# alternative for scattered sites, the patchwork sampler, only approximates the correlation. This
-# must not exceed the length of a packed row in `gaussian/samplers/packed.py`.
+# alternative for scattered sites, the patchwork sampler, only approximates the correlation.
 SIMULATION = 5000
 
 # Sites of a regular grid in a simulation. Circulant embedding is exact too, and takes time in
 # proportion to n log n, so it takes over sooner. The simulations of a fit are an exception: they
-# use the packed sampler up to `SIMULATION` sites, on a grid or not.
+# use the dense sampler up to `SIMULATION` sites, on a grid or not.
 SIMULATION_ON_A_GRID = 2048

@@ -142,15 +142,15 @@ class LatentRepresentation(CountMap):
         of a pair are different observations, even if they share a location.
 
         This runs within a JAX program. If it cannot be traced, as when it calls NumPy, it is
-        given NumPy arrays on the host instead, which is slower.
+        given NumPy arrays on the host instead, which is slower and has no derivative.
         """
 
     @abstractmethod
     def evidence(self, observed: PyTree, mean: Array, variance: Array) -> Array:
         """Return each observed count's log-probability, averaged over normal latent fields.
 
-        The fields are independent, with this `mean` and `variance`. The result may omit a term
-        that depends on neither. `observed` comes from `observe`.
+        The fields are independent, with this `mean` and `variance`. `observed` comes from
+        `observe`.
         """
 
     @abstractmethod

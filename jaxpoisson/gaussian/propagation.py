@@ -9,28 +9,35 @@ Arrays have a row for each of several independent Gaussian fields, and the sites
 axis. The whitener is the inverse Cholesky factor of the pseudo-observations' covariance.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import HostOrDevice, namespace, take
+from jaxpoisson.arrays import HostOrDevice
+from jaxpoisson.gaussian.matrices.dense import inverse_cholesky
 from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
-from jaxpoisson.gaussian.matrices.triangular import inverse_cholesky
 from jaxpoisson.records import record
-from jaxpoisson.special.elementwise import packed
-
-T = TypeVar("T")
+from jaxpoisson.special.loops import repeat_while
 
 # The log-probability of each site's observation, given the means and variances of its fields.
 Evidence = Callable[[Array, Array], Array]
 
-# A floor on a pseudo-observation's noise variance and on its precision, which keeps the algebra
-# well scaled.
-_LEAST = 1e-5
+LEAST_VARIANCE = 1e-9  # the floor on a Gaussian field's posterior variance
+_WHOLE_SWEEPS = 6  # the sweeps before the steps are damped
+_MOST_SWEEPS = 100
+_UPDATES = 2  # the updates of the means alone after each sweep
+
+
+def _least(like: HostOrDevice) -> float:
+    """Return the floor on a pseudo-observation's noise variance and on its precision.
+
+    It keeps the algebra well scaled in the precision of the array `like`.
+    """
+    return 1e-5 if jnp.finfo(like.dtype).bits == 64 else 1e-3
 
 
 class Cavity(NamedTuple):
@@ -44,45 +51,19 @@ class Cavity(NamedTuple):
     mean: HostOrDevice
     variance: HostOrDevice
 
-    def change_from(self, other: "Cavity") -> HostOrDevice:
+    @staticmethod
+    def prior(shape: tuple[int, ...]) -> "Cavity":
+        """Return the standard normal distribution, which treats each site as the only one."""
+        return Cavity(np.zeros(shape), np.ones(shape))
+
+    def change_from(self, other: "Cavity") -> Array:
         """Return the largest |change in mean| + |change in sd| between two cavity distributions.
 
         The arrays have shape (fields, ..., sites), and the maximum is over their first and last
         axes.
         """
-        xp = namespace(self.mean)
-        sd, other_sd = xp.sqrt(self.variance), xp.sqrt(other.variance)
+        sd, other_sd = jnp.sqrt(self.variance), jnp.sqrt(other.variance)
         return (abs(self.mean - other.mean) + abs(sd - other_sd)).max(axis=(0, -1))
-
-
-class Schedule(NamedTuple):
-    """A schedule sets the damping of expectation propagation, and when its sweeps stop."""
-
-    whole_steps: int | HostOrDevice  # the number of sweeps before the steps are damped
-    tolerance: float | HostOrDevice  # the sweeps stop once `Cavity.change_from` is at most this
-
-    def share(self, sweep: int | Array) -> HostOrDevice:
-        """Return the fraction of a full update that sweep number `sweep` takes, counting from 0.
-
-        It is 1 for the first `whole_steps` sweeps, and then 0.8, falling by 5% a sweep. Updates of
-        all sites at once can overshoot, which shorter steps cure.
-        """
-        xp, damped = namespace(sweep), sweep - self.whole_steps
-        return xp.where(damped < 0, 1.0, 0.8 * 0.95**damped)
-
-    def mismatch(self, change: HostOrDevice, sweep: int | Array) -> HostOrDevice:
-        """Return the change that a full update would have made, if that `sweep` made `change`.
-
-        Ever shorter steps stop the sweeps whether or not they have reached a solution, so only this
-        tells which it was. It is 0 at a solution.
-        """
-        return change / self.share(sweep)
-
-
-# The schedule for a start at which each observation was matched as if it were the only one.
-COLD_START = Schedule(0, 1e-4)
-# The schedule for a start near the answer, where undamped steps converge quickly.
-WARM_START = Schedule(4, 1e-3)
 
 
 @record
@@ -112,12 +93,12 @@ class SiteApproximations:
             τ = c / (1 − v c),    ν = s + τ (m + v s).
 
         A negative c is taken as 0, so an observation that would widen the distribution only moves
-        it. τ is kept between about `_LEAST` and its reciprocal.
+        it. τ is kept between about `_least` and its reciprocal.
         """
         score, by_variance = jax.grad(lambda *x: evidence(*x).sum(), (0, 1))(mean, variance)
         curvature = jnp.maximum(score * score - 2 * by_variance, 0)
         remaining = jnp.maximum(1 - variance * curvature, 0)
-        precision = curvature / (remaining + _LEAST * curvature) + _LEAST
+        precision = curvature / (remaining + _least(score) * curvature) + _least(score)
         return SiteApproximations(precision, score + precision * (mean + variance * score))
 
     @property
@@ -141,164 +122,125 @@ class SiteApproximations:
     def cavity(self, whitener: Array) -> Cavity:
         """Return the latent fields' mean and variance at each site, given all the other sites.
 
-        The data are the pseudo-observations `value`, each a Gaussian field plus normal noise.
-        `whitener` is the inverse Cholesky factor of their covariance matrix.
-        """
-        weights = whitener.mT @ (whitener @ self.value[..., None])
-        return self.cavity_from((whitener * whitener).sum(axis=-2), weights[..., 0])
-
-    def cavity_from(self, diagonal: HostOrDevice, weights: HostOrDevice) -> Cavity:
-        """Return the latent fields' mean and variance at each site, by the leave-one-out formulas.
-
         Let y be the pseudo-observations `value`, each a Gaussian field plus normal noise, and K
-        their covariance matrix. `diagonal` is diag(K⁻¹), and `weights` is K⁻¹ y. Then
+        their covariance matrix, whose inverse Cholesky factor is `whitener`. Then
 
-            mean = y − weights / diagonal,    variance = 1 / diagonal − noise variance,
+            mean = y − K⁻¹ y / diag(K⁻¹),    variance = 1 / diag(K⁻¹) − noise variance,
 
         and the variance is kept above zero.
         """
-        variance = namespace(diagonal).maximum(1 / diagonal - self.noise, _LEAST / 100)
+        weights = ((whitener @ self.value[..., None]).mT @ whitener)[..., 0, :]
+        diagonal = (whitener * whitener).sum(axis=-2)
+        variance = jnp.maximum(1 / diagonal - self.noise, _least(whitener) / 100)
         return Cavity(self.value - weights / diagonal, variance)
 
-    def with_means_of(self, other: "SiteApproximations", cavity: Cavity) -> "SiteApproximations":
-        """Return approximations with these precisions, and the posterior means that `other` gives.
-
-        The posterior at each site combines its approximation with the distribution `cavity`. Since
-        the precisions are kept, the result needs no new factorisation.
-        """
-        prior = 1 / cavity.variance
-        mean = (prior * cavity.mean + other.weighted_value) / (prior + other.precision)
-        weighted_value = mean * (prior + self.precision) - prior * cavity.mean
-        return SiteApproximations(self.precision, weighted_value)
-
-    def towards(self, other: "SiteApproximations", share: HostOrDevice) -> "SiteApproximations":
+    def towards(self, other: "SiteApproximations", share: Array) -> "SiteApproximations":
         """Return these approximations moved the fraction `share` of the way to `other`.
 
-        The step is linear in the precisions and in the precision-weighted values.
+        The step is linear in the precisions and in the precision-weighted values. `share` has a
+        value for each set of sites.
         """
-        return jax.tree.map(lambda a, b: a + share * (b - a), self, other)
+        return jax.tree.map(lambda a, b: a + share[None, ..., None] * (b - a), self, other)
+
+    def whitener(self, prior: Array) -> Array:
+        """Return the inverse Cholesky factor of `covariance(prior)`."""
+        if prior.ndim > 3:
+            return stacked_inverse_cholesky(self.covariance(prior))
+        return jnp.stack([inverse_cholesky(matrix) for matrix in self.covariance(prior)])
 
 
-# Takes the numbers of some groups and their cavities' means and variances, and returns
-# `SiteApproximations.matching` for the observations in those groups.
-Match = Callable[[Array, HostOrDevice, HostOrDevice], SiteApproximations]
+class Solution(NamedTuple):
+    """The state of expectation propagation in one set of sites, or in each of several.
 
-
-class _State(NamedTuple):
-    """The state between two sweeps of expectation propagation.
-
-    It holds the Gaussian approximations to the likelihood terms, and the last computed inverse
-    Cholesky factor of their covariance (`whitener`) and cavity distributions.
+    Attributes:
+        sites: The pseudo-observations, with shape (fields, ..., sites).
+        cavity: The fields at each site, given the other pseudo-observations.
+        whitener: The inverse Cholesky factor of the pseudo-observations' covariance.
+        mismatch: For each set, how far a full update would have moved the cavities in the last
+            sweep, in standard deviations of the field. It is 0 at a solution.
     """
 
     sites: SiteApproximations
-    whitener: Array
     cavity: Cavity
+    whitener: Any
+    mismatch: Array
 
+    @staticmethod
+    def start(prior: Array, cavity: Cavity | None = None) -> "Solution":
+        """Return a state whose first sweep matches the counts to `cavity`, or else to the prior."""
+        zeros = jnp.zeros(prior.shape[:-1], prior.dtype)
+        cavity = Cavity(zeros, zeros + 1) if cavity is None else cavity
+        sites = SiteApproximations(zeros, zeros)
+        return Solution(sites, cavity, jnp.zeros_like(prior), zeros[0, ..., 0] + jnp.inf)
 
-class _Sweeps(NamedTuple):
-    """The progress of expectation propagation in several groups of sites."""
+    def swept(self, evidence: Evidence, prior: Array, share: Array) -> "Solution":
+        """Return the state after one sweep, which takes the fraction `share` of a full update.
 
-    done: Array  # the number of sweeps so far
-    moving: Array  # whether each group still needs more
-    mismatch: Array  # each group's last `Schedule.mismatch`
-    state: _State
+        `share` has a value for each set of sites, and a set for which it is 0 stays as it is.
+        """
+        sites = self.sites.towards(SiteApproximations.matching(evidence, *self.cavity), share)
+        whitener = sites.whitener(prior)
+        cavity = sites.cavity(whitener)
+        change = lax.stop_gradient(cavity).change_from(lax.stop_gradient(self.cavity))
+        mismatch = jnp.where(share > 0, change / share, self.mismatch)
+        return Solution(sites, cavity, whitener, lax.stop_gradient(mismatch))
+
+    def with_new_means(self, evidence: Evidence, share: Array) -> "Solution":
+        """Return the state after a sweep that keeps the precisions, and so needs no factorisation.
+
+        The pseudo-observations move the fraction `share` of the way to those that would give each
+        site the posterior mean of a full update.
+        """
+        (mean, variance), old = self.cavity, self.sites
+        new = SiteApproximations.matching(evidence, mean, variance)
+        posterior = (mean + variance * new.weighted_value) / (1 + variance * new.precision)
+        weighted_value = new.weighted_value + (old.precision - new.precision) * posterior
+        sites = old.towards(SiteApproximations(old.precision, weighted_value), share)
+        return self._replace(sites=sites, cavity=sites.cavity(self.whitener))
 
 
 def propagate(
-    evidence: Evidence, prior: Array, shares: Sequence[float]
-) -> tuple[SiteApproximations, Array]:
-    """Run a fixed number of sweeps of expectation propagation on one set of sites.
+    evidence: Evidence, prior: Array, start: Cavity | None, differentiable: bool
+) -> Solution:
+    """Run expectation propagation until it comes to rest, in one set of sites or in several.
 
-    Each observation's likelihood is approximated by a pseudo-observation: a latent Gaussian field's
-    value at its site plus normal noise. The fixed number of sweeps keeps the result smooth and
-    differentiable.
+    Updates of all sites at once can overshoot, so after the first sweeps the steps are 0.8 of a
+    full update, and then fall by 5% a sweep. That ends the sweeps whether or not they have found a
+    solution, and the result's `mismatch` tells which it was.
 
     Args:
         evidence: Gives each observation's log-probability from its fields' means and variances.
-        prior: The fields' correlation matrices, with shape (fields, sites, sites).
-        shares: The fraction of a full update that each sweep takes.
-
-    Returns:
-        The pseudo-observations, with shape (fields, sites), and the inverse Cholesky factor of
-        their covariance, with the shape of `prior`.
+        prior: The fields' correlation matrices, with shape (fields, ..., sites, sites).
+        start: Cavity distributions near the answer, or None.
+        differentiable: Whether JAX must be able to differentiate the sweeps in reverse, which
+            costs one more factorisation.
     """
+    tolerance = 1e-3 if prior.dtype == np.float64 else 3e-3
 
-    def sweep(state: _State, share: Array) -> tuple[_State, None]:
-        sites = state.sites.towards(SiteApproximations.matching(evidence, *state.cavity), share)
-        whitener = inverse_cholesky(sites.covariance(prior))
-        return _State(sites, whitener, sites.cavity(whitener)), None
+    def share_of(sweep: Array) -> Array:
+        damped = (sweep - _WHOLE_SWEEPS).astype(prior.dtype)
+        return jnp.where(damped < 0, 1, 0.8 * 0.95**damped)
 
-    zeros = jnp.zeros(prior.shape[:-1], prior.dtype)
-    start = _State(
-        SiteApproximations(zeros, zeros), jnp.zeros_like(prior), Cavity(zeros, zeros + 1)
-    )
-    return lax.scan(jax.checkpoint(sweep), start, jnp.array(shares, prior.dtype))[0][:2]
+    def is_moving(sweep: Array, state: Solution) -> Array:
+        return state.mismatch * share_of(sweep - 1) > tolerance
 
+    def advance(sweep: Array, state: Solution) -> Solution:
+        share = is_moving(sweep, state) * share_of(sweep)
+        state = state.swept(evidence, prior, share)
+        # The means settle more slowly than the variances, so they get further updates. In a small
+        # set those cost nearly as much as a sweep, so they wait until it has proved slow.
+        share *= (state.mismatch > tolerance / 10) & (sweep >= (2 if prior.ndim > 3 else 0))
 
-def propagate_in_groups(
-    match: Match,
-    prior: Callable[[Array], Array],
-    start: SiteApproximations,
-    count: Array,
-    schedule: Schedule,
-    block: int,
-) -> tuple[SiteApproximations, Array, Array]:
-    """Run expectation propagation on separate groups of sites, until each group has come to rest.
+        def update(_: Array, small: Solution) -> Solution:
+            found = small._replace(whitener=state.whitener).with_new_means(evidence, share)
+            return found._replace(whitener=None)
 
-    Each observation's likelihood is approximated by a pseudo-observation: a latent Gaussian field's
-    value at its site plus normal noise.
+        small = state._replace(whitener=None)
+        small = repeat_while(lambda *_: share > 0, update, small, _UPDATES, differentiable)
+        # A gradient keeps the state of every sweep, so that must not hold a matrix.
+        return small if differentiable else small._replace(whitener=state.whitener)
 
-    Args:
-        match: Takes the numbers of `block` groups and their cavity means and variances, and gives
-            their moment-matched pseudo-observations.
-        prior: Gives the fields' covariance in such groups, with shape
-            (fields, block, sites, sites).
-        start: The first pseudo-observations, with shape (fields, groups, sites).
-        count: The number of groups in use. The others only pad the arrays, and cost no work.
-        schedule: The damping and the tolerance.
-        block: The number of groups that are worked on at once.
-
-    Returns:
-        The pseudo-observations; the inverse Cholesky factors of their covariances, with shape
-        (fields, groups, sites, sites); and the last `Schedule.mismatch` of each group.
-    """
-    zeros = jnp.zeros_like(start.precision)
-    _, n_groups, n_sites = zeros.shape
-
-    def for_groups(chosen: Array, update: Callable[[Array], T], whole: T) -> T:
-        """Replace the chosen groups in each array of `whole` by the result of `update`."""
-        numbers, rank = packed(chosen)
-
-        def step(k: Array, whole: T) -> T:
-            # The last block is filled by repeating its last group.
-            groups = numbers[jnp.minimum(k * block + jnp.arange(block), rank[-1])]
-            return jax.tree.map(lambda a, b: a.at[:, groups].set(b), whole, update(groups))
-
-        return lax.fori_loop(0, (rank[-1] + block) // block, step, whole)
-
-    def sweep(carry: _Sweeps) -> _Sweeps:
-        number, moving, mismatch, old = carry
-
-        def factorise(groups: Array) -> tuple[Array, Cavity]:
-            sites = take(old.sites, np.s_[:, groups])
-            whitener = stacked_inverse_cholesky(sites.covariance(prior(groups)))
-            return whitener, sites.cavity(whitener)
-
-        whitener, cavity = for_groups(moving, factorise, (old.whitener, old.cavity))
-        change = cavity.change_from(old.cavity)
-        mismatch = jnp.where(moving, schedule.mismatch(change, number - 1), mismatch)
-        moving &= change > schedule.tolerance
-
-        def move(groups: Array) -> SiteApproximations:
-            sites, given = take((old.sites, cavity), np.s_[:, groups])
-            return sites.towards(match(groups, *given), schedule.share(number))
-
-        state = _State(for_groups(moving, move, old.sites), whitener, cavity)
-        return _Sweeps(number + 1, moving, mismatch, state)
-
-    whitener = jnp.zeros((*zeros.shape, n_sites), zeros.dtype)
-    first = _State(start, whitener, Cavity(zeros + jnp.inf, zeros))
-    carry = _Sweeps(jnp.zeros((), int), jnp.arange(n_groups) < count, zeros[0, :, 0], first)
-    last = lax.while_loop(lambda carry: carry.moving.any(), sweep, carry)
-    return last.state.sites, last.state.whitener, last.mismatch
+    state = Solution.start(prior, start)
+    state = state._replace(whitener=None) if differentiable else state
+    state = repeat_while(is_moving, advance, state, _MOST_SWEEPS, differentiable)
+    return state._replace(whitener=state.sites.whitener(prior)) if differentiable else state

@@ -7,7 +7,7 @@ Start with `programs.py`, whose decorator marks every function that `fit` and `p
 - `cache.py` reads and writes the files of stored code.
 - `lowered_cache.py` keeps code through JAX's own cache, where ours cannot work.
 - `internals.py` holds every use of JAX's private modules.
-- `chunks.py` runs an elementwise program on arrays of any shape, in chunks of one length.
+- `chunks.py` pads data of any size to the few shapes for which programs are compiled.
 - `devices.py` shares pieces of work among several devices.
 - `threads.py` shares pieces of work among the cores.
 - `process.py` stops work after a fork, or once its caller has stopped waiting.

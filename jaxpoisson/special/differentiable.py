@@ -6,9 +6,10 @@ primitive, whose rule for order k evaluates order k + 1.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -90,19 +91,34 @@ def forward_partials(function: Callable[..., PyTree], args: Arrays) -> tuple[PyT
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(args), dtype=args[0].dtype))
 
 
-def by_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
+def by_forward_mode(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Wrap an elementwise function with loops so that it can be differentiated in reverse mode.
 
-    The wrapper finds the partial derivatives in forward mode. The function's result may have extra
+    The arguments are pytrees of arrays of one shape. The wrapper finds the partial derivatives in
+    forward mode, for those that are being differentiated. The function's results may have extra
     leading axes beyond the shape of its arguments.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = eqx.filter_custom_jvp(function)
 
-    @wrapped.defjvp
-    def rule(args: Arrays, tangents: Arrays) -> tuple[Array, Array]:
-        value, slopes = forward_partials(function, tuple(args))
-        changes = (slopes[k] * jnp.broadcast_to(t, value.shape) for k, t in enumerate(tangents))
-        return value, sum(changes, jnp.zeros_like(value))
+    @wrapped.def_jvp
+    def rule(args: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(args)
+        given = structure.flatten_up_to(tangents)
+        moving = [k for k, tangent in enumerate(given) if tangent is not None]
+
+        def with_partials(*leaves: Array) -> tuple[PyTree, PyTree]:
+            def of_moving(*values: Array) -> PyTree:
+                every = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
+                return function(*structure.unflatten(every.values()))
+
+            return forward_partials(of_moving, tuple(leaves[k] for k in moving))
+
+        def change(slopes: Array) -> Array:
+            each = zip(slopes, moving, strict=True)
+            return reduce(jnp.add, (x * jnp.broadcast_to(given[k], x.shape) for x, k in each))
+
+        value, slopes = by_forward_mode(with_partials)(*leaves)
+        return value, jax.tree.map(change, slopes)
 
     return wrapped
 

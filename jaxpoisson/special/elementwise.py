@@ -65,7 +65,7 @@ def packed(mask: Array) -> tuple[Array, Array]:
 def in_steps(
     function: Callable[..., PyTree],
     args: tuple[PyTree, ...],
-    count: ArrayLike,
+    count: ArrayLike | None,
     step: int,
     axis: int = -1,
     otherwise: PyTree = None,
@@ -82,7 +82,8 @@ def in_steps(
         args: Arrays, or pytrees of arrays, whose last axes have one length, which on a CPU is at
             least `step`. They are sliced along that axis. Pass `(jnp.arange(length),)` for a
             function of the entries' numbers.
-        count: The number of entries in use.
+        count: The number of entries in use. With None, all are taken at once, in a way that can
+            be differentiated in reverse.
         step: The number of entries in a slice.
         axis: The axis of each result along which the steps are joined.
         otherwise: The results for the entries that no step reaches. By default they are zeros.
@@ -92,7 +93,7 @@ def in_steps(
     """
 
     length = jax.tree.leaves(args)[0].shape[-1]
-    if step >= length and not on_cpu():
+    if count is None or (step >= length and not on_cpu()):
         return function(*args)
 
     def evaluate(start: Array) -> PyTree:

@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxpoisson.arrays import PyTree, on_cpu
 
@@ -31,6 +32,42 @@ def until_done(
         return lax.fori_loop(0, steps, lambda _, state: advance(state), state)
 
     return lax.while_loop(unfinished, advance if on_cpu() else several_steps, start)
+
+
+def repeat_while(
+    unfinished: Callable[[Array, T], Array],
+    advance: Callable[[Array, T], T],
+    start: T,
+    most: int,
+    differentiable: bool,
+) -> T:
+    """Repeat `state = advance(k, state)` for k = 0, 1, ... while any of `unfinished(k, state)`.
+
+    There are at most `most` steps, and those beyond the last one needed must do no harm. JAX cannot
+    differentiate a `while_loop` in reverse. So if the loop must be `differentiable`, it has a fixed
+    length and skips its last steps, and a gradient keeps only the state between steps.
+    """
+    if not differentiable:
+        return lax.while_loop(
+            lambda x: (x[0] < most) & unfinished(*x).any(),
+            lambda x: (x[0] + 1, advance(*x)),
+            (jnp.int32(0), start),
+        )[1]
+
+    def step(state: T, k: Array) -> tuple[T, None]:
+        needed = _any_in_batch(unfinished(k, state))
+        return lax.cond(needed, advance, lambda _, state: state, k, state), None
+
+    return lax.scan(jax.checkpoint(step), start, jnp.arange(most, dtype=jnp.int32))[0]
+
+
+@custom_vmap
+def _any_in_batch(mask: Array) -> Array:
+    """Return `mask.any()`, which under `vmap` covers the whole batch, so a branch stays one."""
+    return mask.any()
+
+
+_any_in_batch.def_vmap(lambda size, batched, mask: (_any_in_batch(mask), False))
 
 
 def unless_spared(needed: Array, general: Callable[[], T], quick: Callable[[], T]) -> T:

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpoisson as jp
+from jaxpoisson.fields.correlation_blocks import correlation_blocks
 from jaxpoisson.fields.correlation_table import CorrelationTable
-from jaxpoisson.fields.covariance_tiles import correlation_blocks
 from jaxpoisson.fields.margins import NegativeBinomial
 from jaxpoisson.fields.margins.ranked import Ranked
 from jaxpoisson.fields.margins.sums import sum_over_counts
-from jaxpoisson.gaussian.matrices.blocks import lower_tiles
+from jaxpoisson.gaussian.matrices.blocks import lower_triangle
 
 pytestmark = pytest.mark.compile_bound
 
@@ -38,7 +38,7 @@ def test_the_blocks_are_the_exact_correlations(field, rates, reach, rng):
     sites, rate = jp.Sites(rng.random((N, 2))), np.geomspace(*rates, N)
     covariance = np.asarray(jp.covariance(field, rate, sites))
     sd = np.sqrt(covariance.diagonal())
-    found = lower_tiles(correlation_blocks(field, rate, sites), N).to_host()
+    found = lower_triangle(correlation_blocks(field, rate, sites), N)[:N, :N]
     tolerance = 1e-12 if reach == "none" else 6e-4
     assert_allclose(np.tril(found), np.tril(covariance / np.outer(sd, sd), -1), atol=tolerance)
     largest = CorrelationTable.of(field, rate).largest
@@ -48,7 +48,7 @@ def test_the_blocks_are_the_exact_correlations(field, rates, reach, rng):
 @pytest.mark.slow
 def test_a_count_that_cannot_vary_is_uncorrelated(rng):
     sites, rate = jp.Sites(rng.random((N, 2))), np.arange(N) / 10
-    found = lower_tiles(correlation_blocks(jp.PoissonField(KERNEL, 0.3), rate, sites), N).to_host()
+    found = lower_triangle(correlation_blocks(jp.PoissonField(KERNEL, 0.3), rate, sites), N)[:N, :N]
     assert (found[:, 0] == 0).all()
     assert (found[2:, 1] > 0).all()
 

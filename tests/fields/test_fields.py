@@ -69,8 +69,8 @@ def test_probabilities_moments_and_simulation_agree(field):
         assert_allclose(jp.covariance(field, RATE, coords), covariance, atol=1e-7)
         draws = jp.simulate(jax.random.key(1), field, RATE, coords, (30_000,))
         assert_frequencies(np.asarray(draws), table)
-        packed = simulated_counts(1, FieldAtSites(field, RATE, jp.Sites(coords)), 30_000)
-        assert_frequencies(packed, table)
+        padded = simulated_counts(1, FieldAtSites(field, RATE, jp.Sites(coords)), 30_000)
+        assert_frequencies(padded, table)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Surveys that are simulated side by side, in arrays of one shape."""
+"""Surveys that are simulated from a fit, in arrays of a few shapes."""
 
 import subprocess
 import sys
@@ -13,14 +13,14 @@ from scipy.spatial.distance import cdist
 import jaxpoisson as jp
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.renewal.arrivals import gamma_fields
-from jaxpoisson.gaussian.samplers.packed import PackedSampler, packed_places
+from jaxpoisson.gaussian.samplers.dense import DenseSampler
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 
 pytestmark = pytest.mark.compile_bound
 
 KERNEL, KEY = jp.kernels.Exponential(1.0), jax.random.key(0)
 POISSON = jp.PoissonField(KERNEL)
-draw = jax.jit(PackedSampler.draw, static_argnums=2)
+draw = jax.jit(DenseSampler.draw, static_argnums=2)
 
 
 def simulate(field, rate, coords, replicates, factors=None):
@@ -28,15 +28,15 @@ def simulate(field, rate, coords, replicates, factors=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [100, 1400])
-def test_copies_have_the_correlation_and_are_independent(n, rng):
+@pytest.mark.parametrize("n", [300, 1400])
+def test_a_quick_sampler_has_the_correlation_and_independent_padding(n, rng):
     coords = rng.uniform(0, 4, (n, 2))
-    fields = np.asarray(draw(PackedSampler.of(KERNEL, 0.2, jp.Sites(coords)), KEY, 500))
-    assert fields.var(axis=0).min() > 0.1  # also between the copies
+    sampler = DenseSampler(KERNEL, 0.2, jp.Sites(coords).padded(n + 50), quick=True)
+    white = np.array(draw(sampler, KEY, 500))
     root = np.linalg.cholesky(0.8 * np.exp(-cdist(coords, coords)) + 0.2 * np.eye(n))
-    white = (fields[:, packed_places(n)] @ np.linalg.inv(root).T).reshape(500, -1)
+    white[:, :n] = white[:, :n] @ np.linalg.inv(root).T
     assert stats.kstest(white.ravel(), "norm").pvalue > 1e-3
-    products = np.corrcoef(white[:, :3000].T)[np.triu_indices(3000, 1)] * 500**0.5
+    products = np.corrcoef(white.T)[np.triu_indices(n + 50, 1)] * 500**0.5
     assert np.abs(products).max() < 6
     assert abs(products.std() - 1) < 0.01
 
@@ -54,19 +54,19 @@ def test_sites_that_finish_early_leave_the_others_their_dependence():
     )
 
 
-def test_a_slot_that_is_wanted_has_the_same_draws(rng):
-    sampler = PackedSampler.of(KERNEL, 0.0, jp.Sites(rng.random(600)))
-    wanted = np.isin(np.arange(sampler.n_sites), [300, 1400])
+def test_a_site_that_is_wanted_has_the_same_draws(rng):
+    sampler = DenseSampler(KERNEL, 0.0, jp.Sites(rng.random(768)), quick=True)
+    wanted = np.isin(np.arange(768), [3, 300])
     whole, part = (np.asarray(draw(s, KEY, 2)) for s in (sampler, sampler.only_at(wanted)))
     assert_array_equal(part[:, wanted], whole[:, wanted])
-    assert not part[:, 512:768].any()
+    assert not part[:, 512:].any()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.2, 1.3, 400.0])
 def test_gamma_fields_have_any_shape(shape):
-    sampler = PackedSampler.of(KERNEL, 0.0, jp.Sites([0.0]))
-    draws = np.asarray(jax.jit(gamma_fields, static_argnums=3)(shape, KEY, sampler, 4))
+    sampler = DenseSampler(KERNEL, 0.0, jp.Sites([0.0]), quick=True)
+    draws = np.asarray(jax.jit(gamma_fields, static_argnums=3)(shape, KEY, sampler, 20_000))
     assert stats.kstest(draws.ravel(), stats.gamma(shape, scale=1 / shape).cdf).pvalue > 1e-3
 
 
@@ -95,11 +95,11 @@ def test_more_replicates_extend_fewer():
     assert len(np.unique(many, axis=0)) == 200
 
 
-def test_another_survey_compiles_nothing(rng, compilations):
+def test_another_survey_of_one_size_class_compiles_nothing(rng, compilations):
     simulate(POISSON, 2.0, rng.random((30, 2)), 3)
     compilations.clear()
     with jax.transfer_guard("disallow"):
-        simulate(POISSON, rng.uniform(1, 3, 1400), rng.uniform(0, 30, (1400, 2)), 20)
+        simulate(POISSON, rng.uniform(1, 3, 120), rng.uniform(0, 30, (120, 2)), 20)
     assert not compilations
 
 

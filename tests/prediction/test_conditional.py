@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpoisson as jp
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.prediction.conditional.approximate import approximate_draws
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import ConditionalSampler
+from jaxpoisson.prediction.predictive.draws import approximate_draws
 from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 
 pytestmark = pytest.mark.compile_bound

@@ -13,11 +13,10 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxpoisson as jp
-from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.latent import Ranks
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.total import Totals
 
@@ -92,25 +91,25 @@ def test_a_link_may_compute_its_correlations_in_numpy(method):
     results = []
     for field in FIELD, FieldInNumPy(KERNEL, 0.1):
         old, counts, new = survey(270, 300, field)
-        assert new.need_host() == (field is not FIELD)
+        assert new.needs_host() == (field is not FIELD)
         posterior = Posterior(KERNEL, old, counts, method, 12)
-        model = FieldAtSites(field, 1.5, new.sites)
-        totals = Totals(posterior, model, np.zeros(300, int), np.ones(300))
+        totals = Totals(posterior, new, np.zeros(300, int), np.ones(300))
         results.append([*Forecast(posterior.at(new)).mean, totals.mse({0: 1})])
     assert_allclose(*results, rtol=1e-9)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "local"])
-def test_another_size_compiles_nothing_and_copies_nothing_implicitly(method, compilations):
-    for n, m in (30, 5), (600, 1100):
+def test_another_size_of_one_class_compiles_nothing_and_copies_nothing_implicitly(
+    method, compilations
+):
+    for n, m in (30, 5), (120, 1100):
         compilations.clear()
         old, counts, new = survey(n, m)
         with jax.transfer_guard("disallow"):
             posterior = Posterior(KERNEL, old, counts, method, 12)
             Forecast(posterior.at(new)).quantiles([0.5])
-            model = FieldAtSites(FIELD, 1.5, new.sites)
-            Totals(posterior, model, np.zeros(m, int), np.ones(m)).mse({0: 1})
+            Totals(posterior, new, np.zeros(m, int), np.ones(m)).mse({0: 1})
     assert compilations == []
 
 
@@ -148,7 +147,7 @@ def compare_devices():
         for devices in tuple(jax.devices()), ():
             chunks = list(Posterior(KERNEL, old, counts, method, 12, devices).at(new, weights=True))
             forecast = Forecast(chunks, devices)
-            weights = np.concatenate([chunk.weights.ravel() for chunk in chunks])
+            weights = np.concatenate([chunk.kriging.weights.ravel() for chunk in chunks])
             results.append(np.hstack([forecast.mean, *forecast.quantiles([0.9]), weights]))
         assert_allclose(*results, atol=1e-10)
 
@@ -159,18 +158,3 @@ def test_several_devices_give_the_same_prediction():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=600)
-
-
-def test_updating_the_means_between_sweeps_keeps_the_solution(rng, monkeypatch):
-    field = jp.NegativeBinomialField(jp.kernels.Exponential(1.0), 0.02, shape=0.1)
-    sites = jp.Sites(rng.random((300, 2)))
-    counts = rng.poisson(np.exp(4 * np.sin(7 * sites.points()[:, 0]) - 1))
-
-    def left_out():
-        found = Posterior(field.kernel, LatentSites.of(field, 3.0, sites), counts, "dense", 32)
-        moments = next(found.left_out())
-        return moments.mean, np.sqrt(moments.variance)
-
-    quick = left_out()
-    monkeypatch.setattr("jaxpoisson.prediction.predictive.dense._QUICK_SWEEPS", 0)
-    assert_allclose(quick, left_out(), atol=5e-4)

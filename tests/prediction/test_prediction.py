@@ -9,10 +9,9 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson.diagnostics.scores import quantile_residuals
-from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.total import Totals
 
@@ -66,8 +65,7 @@ def test_the_mse_holds_in_a_dense_survey(rate):
 def test_the_error_of_a_total():
     errors = []
     for posterior, new, counts in posteriors(FIELDS["poisson"], 2.0, 80):
-        model = FieldAtSites(FIELDS["poisson"], 2.0, new.sites)
-        totals = Totals(posterior, model, np.zeros(len(NEW), int), np.ones(len(NEW)))
+        totals = Totals(posterior, new, np.zeros(len(NEW), int), np.ones(len(NEW)))
         mean, mse = totals.mean[0], totals.mse({0: 1})
         errors.append((counts.sum() - mean) / np.sqrt(mse))
     assert 0.8 < np.sqrt(np.mean(np.square(errors))) < 1.25

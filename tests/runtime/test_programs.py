@@ -276,7 +276,7 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 import jaxpoisson as jp
 from jaxpoisson.gaussian.samplers.dense import DenseSampler
-root = DenseSampler(jp.kernels.Exponential(1.0), 0.0, jp.Sites([0.0, 1.0])).root
+root = DenseSampler(jp.kernels.Exponential(1.0), 0.0, jp.Sites([0.0, 1.0])).blocks[0, 0].T
 print(np.asarray(root)[1, 0], "jit(_root" in str(compiled))
 """
 

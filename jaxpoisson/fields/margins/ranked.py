@@ -1,11 +1,13 @@
 """The predictive distribution of a count under a Gaussian copula."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpoisson.fields.margins.distributions import Margin
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at, normal_score
 from jaxpoisson.fields.margins.sums import sum_over_counts
+from jaxpoisson.special.differentiable import by_forward_mode
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
 _REACH = 6.5  # standard deviations of the normal variable that the sums for the moments cover
@@ -30,16 +32,8 @@ class Ranked(Margin):
         F is the distribution function of `base`. The moments are sums of P(N > count) over the
         counts.
         """
-        ends = jnp.stack([centre - _REACH * sd, centre + _REACH * sd])
-        low, high = count_at(base, ends).astype(centre.dtype)
-
-        def terms(count: Array) -> Array:
-            above = jnp.exp(log_cdf((centre - normal_score(base, count)) / sd))
-            return jnp.stack([above, above * (2 * (count - low) + 1)])
-
-        first, second = sum_over_counts(terms, low, high)
-        mean = jnp.where((low < 0) | (high < 0), jnp.nan, low + first)
-        return Ranked(base, centre, sd, (mean, jnp.maximum(second - first**2, 0)))
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, centre.shape), (base, centre, sd))
+        return Ranked(base, centre, sd, by_forward_mode(_moments)(*each))
 
     def logpmf(self, count: Array) -> Array:
         """Return log P(Φ⁻¹(F(n − 1)) < Z ≤ Φ⁻¹(F(n))) at the count n, for Z ~ N(centre, sd²).
@@ -62,3 +56,17 @@ class Ranked(Margin):
         """
         z = (normal_score(self.base, count) - self.centre) / self.sd
         return log_cdf(z), log_cdf(-z)
+
+
+def _moments(base: Margin, centre: Array, sd: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of the count that `Ranked` describes."""
+    ends = jnp.stack([centre - _REACH * sd, centre + _REACH * sd])
+    low, high = count_at(base, ends).astype(centre.dtype)
+
+    def terms(count: Array) -> Array:
+        above = jnp.exp(log_cdf((centre - normal_score(base, count)) / sd))
+        return jnp.stack([above, above * (2 * (count - low) + 1)])
+
+    first, second = sum_over_counts(terms, low, high)
+    mean = jnp.where((low < 0) | (high < 0), jnp.nan, low + first)
+    return mean, jnp.maximum(second - first**2, 0)

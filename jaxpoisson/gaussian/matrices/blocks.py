@@ -5,17 +5,19 @@ A batch of blocks is named by two arrays of site numbers, `rows` and `columns`, 
 """
 
 from collections.abc import Callable
+from math import ceil
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.gaussian.matrices.tiles import TiledMatrix, tile_indices, tile_size
+from jaxpoisson.arrays import on_cpu, pad_rows
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
+from jaxpoisson.runtime.chunks import size_class
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
@@ -25,12 +27,12 @@ BLOCK = 32  # the number of sites along each side of a block
 
 
 def batch_size() -> int:
-    """Return the number of square blocks in a batch, which fills one tile of a matrix."""
-    return (tile_size() // BLOCK) ** 2
+    """Return the number of square blocks in a batch, which suits the device."""
+    return 64 if on_cpu() else 1024
 
 
-def kernel_blocks(kernel: Kernel, sites: Sites, factor: float = 1.0) -> Blocks:
-    """Return a function that evaluates `factor` times the kernel, for a batch of blocks.
+def kernel_blocks(kernel: Kernel, sites: Sites) -> Blocks:
+    """Return a function that evaluates the kernel for a batch of blocks.
 
     That function takes the site numbers of the rows and of the columns, each of shape (batch,
     BLOCK), and returns shape (batch, BLOCK, BLOCK) on the device. An entry is 0 between a site and
@@ -38,53 +40,52 @@ def kernel_blocks(kernel: Kernel, sites: Sites, factor: float = 1.0) -> Blocks:
     """
     if isinstance(sites.metric, Graph):  # a graph's kernel gives the matrix of all areas at once
         whole = correlations(kernel, Lag.between(sites, sites))
-        whole = np.pad(factor * whole, (0, 1))
+        whole = np.pad(whole, (0, 1))
         np.fill_diagonal(whole, 0)
         return lambda i, j: jax.device_put(whole[i[:, :, None], j[:, None]])
 
     kernel = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, float), kernel))
     sites = Sites.join(jax.device_get((sites.axes, sites.time, None)), sites.metric)
-    return lambda i, j: _kernel_values(
-        kernel, sites.select(i), sites.select(j), i, j, np.float64(factor)
-    )
+    return lambda i, j: _kernel_values(kernel, sites.select(i), sites.select(j), i, j)
 
 
-def lower_tiles(blocks: Blocks, n: int) -> TiledMatrix:
-    """Assemble the lower triangle of a symmetric n × n matrix on the device.
+def lower_triangle(blocks: Blocks, n: int) -> Array:
+    """Assemble the lower triangle of a symmetric matrix over n sites, on the device.
 
-    `blocks(rows, columns)` gives the entries for a batch of square blocks. The blocks above the
-    diagonal are requested as padding, and so are zero.
+    `blocks(rows, columns)` gives the entries for a batch of square blocks. The matrix is padded
+    with zeros to `size_class(n)` rows and columns, and its blocks above the diagonal are zero too.
     """
-    strips = tile_indices(n).astype(np.int32).reshape(-1, tile_size() // BLOCK, BLOCK)
-    places = [(i, j) for i in range(len(strips)) for j in range(i + 1)]
-    down, across = np.indices((strips.shape[1],) * 2).reshape(2, -1)
+    size, batch = size_class(n), batch_size()
+    runs = pad_rows(np.arange(n, dtype=np.int32), size, -1).reshape(-1, BLOCK)
+    rows, columns = (runs[x] for x in np.tril_indices(len(runs)))
 
-    def tile(place: tuple[int, int]) -> Array:
-        i, j = place
-        is_above = (i == j) & (down < across)
-        rows = np.where(is_above[:, None], np.int32(-1), strips[i, down])
-        return _tile(blocks(rows, strips[j, across])).block_until_ready()
+    def of_batch(first: int) -> Array:
+        sides = (pad_rows(x[first : first + batch], batch, -1) for x in (rows, columns))
+        return blocks(*sides).block_until_ready()
 
-    return TiledMatrix(dict(zip(places, in_parallel(tile, places), strict=True)), (n, n))
+    # The batches that hold only padding are all alike.
+    used = np.count_nonzero(rows[:, 0] >= 0)
+    found = list(in_parallel(of_batch, range(0, min(used + batch, len(rows)), batch)))
+    return _joined(found + found[-1:] * (ceil(len(rows) / batch) - len(found)), size=size)
 
 
 @program
-def _kernel_values(
-    kernel: Kernel, start: Sites, end: Sites, rows: Array, columns: Array, factor: Array
-) -> Array:
-    """Return `factor` times the kernel between the sites `start` and `end` of each block.
+def _kernel_values(kernel: Kernel, start: Sites, end: Sites, rows: Array, columns: Array) -> Array:
+    """Return the kernel between the sites `start` and `end` of each block.
 
     `rows` and `columns` number those sites, and have shape (batch, BLOCK). The result has shape
     (batch, BLOCK, BLOCK), and is 0 where the two numbers are equal or either is −1.
     """
     a, b = rows[:, :, None], columns[:, None]
-    values = factor * kernel.correlation(Lag.between(start, end))
+    values = kernel.correlation(Lag.between(start, end))
     return jnp.where((a != b) & (a >= 0) & (b >= 0), values, 0)
 
 
 @program
-def _tile(blocks: Array) -> Array:
-    """Join a batch of square blocks, which are listed row after row, into one square matrix."""
-    side = tile_size() // BLOCK
-    grid = blocks.reshape(side, side, BLOCK, BLOCK)
-    return grid.swapaxes(1, 2).reshape(tile_size(), tile_size())
+def _joined(batches: list[Array], *, size: int) -> Array:
+    """Return the matrix of `size` rows whose lower triangle has these blocks, row after row."""
+    side = size // BLOCK
+    rows, columns = np.tril_indices(side)
+    grid = jnp.zeros((side, side, BLOCK, BLOCK), batches[0].dtype)
+    grid = grid.at[rows, columns].set(jnp.concatenate(batches)[: len(rows)], unique_indices=True)
+    return grid.swapaxes(1, 2).reshape(size, size)

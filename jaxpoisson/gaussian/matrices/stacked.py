@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpoisson.arrays import on_cpu
-from jaxpoisson.gaussian.matrices.triangular import inverse_cholesky
+from jaxpoisson.gaussian.matrices.dense import inverse_cholesky
 
 _SMALLEST = 8  # a matrix of up to this many rows is not split in two
 

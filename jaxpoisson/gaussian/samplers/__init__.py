@@ -5,5 +5,4 @@
 - `dense.py` uses a square root of the whole correlation matrix, and is exact.
 - `circulant.py` uses the Fourier transform on a regular grid, and is exact.
 - `patchwork.py` uses local Cholesky factors at many scattered sites, and is approximate.
-- `packed.py` draws many copies of a survey side by side, for the simulations of a fit.
 """

@@ -7,7 +7,6 @@ the nearest sites of earlier patches (Vecchia 1988), which makes U sparse and ap
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from jax import Array
@@ -16,9 +15,9 @@ from scipy import sparse
 from jaxpoisson import dense_limits
 from jaxpoisson.arrays import pad_rows
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.covariance_tiles import correlation_blocks
-from jaxpoisson.gaussian.matrices.blocks import BLOCK, batch_size, lower_tiles
-from jaxpoisson.gaussian.matrices.tiles import NARROW, Cholesky, TiledMatrix
+from jaxpoisson.fields.correlation_blocks import correlation_blocks
+from jaxpoisson.gaussian.matrices.blocks import BLOCK, batch_size, lower_triangle
+from jaxpoisson.gaussian.matrices.dense import Cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import patches
 from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_factor
 from jaxpoisson.geometry.graph import Graph
@@ -27,7 +26,6 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense
 
-_MOST_NARROW = 3 * NARROW  # the number of columns beyond which square tiles are quicker
 _LEAST_VARIANCE = 1e-10  # a standardised count must keep more than this, given the earlier counts
 # Added to the variance of each row at a repeated site, so that with no nugget they count as one.
 _REPEAT_VARIANCE = 1e-6
@@ -48,9 +46,10 @@ class Decorrelation(ABC):
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Return R⁻¹ X, for the counts' correlation matrix R and X = `columns`."""
 
-    @abstractmethod
     def cross_products(self, columns: np.ndarray) -> np.ndarray:
         """Return Xᵀ R⁻¹ X, for the counts' correlation matrix R and X = `columns`."""
+        whitened = self.whiten(columns)
+        return whitened.T @ whitened
 
     @abstractmethod
     def precisions(self) -> np.ndarray:
@@ -67,21 +66,13 @@ class DenseDecorrelation(Decorrelation):
     factor: Cholesky  # of the correlation matrix
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
-        return self._whitened(columns).to_host()
+        return self.factor.solve(columns)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        return self.factor.solve(self._whitened(columns), transposed=True).to_host()
-
-    def cross_products(self, columns: np.ndarray) -> np.ndarray:
-        whitened = self._whitened(columns)
-        return (whitened.T @ whitened).to_host()
+        return self.factor.solve(self.whiten(columns), transposed=True)
 
     def precisions(self) -> np.ndarray:
-        return self.factor.inverse().column_squares()
-
-    def _whitened(self, columns: np.ndarray) -> TiledMatrix:
-        """Return L⁻¹ `columns` on the device, where L is the Cholesky factor."""
-        return self.factor.solve(TiledMatrix.from_host(columns, columns.shape[1] <= _MOST_NARROW))
+        return self.factor.inverse_diagonal()
 
 
 @dataclass(frozen=True)
@@ -100,10 +91,6 @@ class SparseDecorrelation(Decorrelation):
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         return self.matrix.T @ self.whiten(columns)
-
-    def cross_products(self, columns: np.ndarray) -> np.ndarray:
-        whitened = self.whiten(columns)
-        return whitened.T @ whitened
 
     def precisions(self) -> np.ndarray:
         return (self.matrix**2).sum(axis=0)
@@ -129,20 +116,10 @@ def decorrelation(field: CountField, rate: np.ndarray, sites: Sites) -> Decorrel
 def _dense(field: CountField, rate: np.ndarray, sites: Sites) -> DenseDecorrelation:
     """Return U = L⁻¹, for the Cholesky factor L of the correlation matrix of all the counts."""
     require_dense(len(sites), "the estimating equation", "Use method='pairwise'.")
-    matrix = lower_tiles(correlation_blocks(field, rate, sites), len(sites))
+    matrix = lower_triangle(correlation_blocks(field, rate, sites), len(sites))
     factor = Cholesky.of(matrix, _diagonal(sites))
-    _require_nonsingular(factor.lower.diagonal())
-    _compile_products()
+    _require_nonsingular(factor.diagonal)
     return DenseDecorrelation(factor)
-
-
-@cache
-def _compile_products() -> None:
-    """Run each dense matrix product on a tiny input, so that later fits find them compiled."""
-    trivial = DenseDecorrelation(Cholesky.of(TiledMatrix.from_host(np.ones((1, 1)))))
-    trivial.cross_products(np.zeros((1, 1)))
-    for width in (1, _MOST_NARROW + 1):
-        trivial.solve(np.zeros((1, width)))
 
 
 def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> SparseDecorrelation:

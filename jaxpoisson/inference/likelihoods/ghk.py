@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins.normal_scores import Interval
-from jaxpoisson.gaussian.propagation import propagate
+from jaxpoisson.gaussian.propagation import Solution
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import Arrays
@@ -90,7 +90,9 @@ def _log_weights(
 
     prior = field.gaussian_matrix(sites)[None]
     in_interval = partial(latent.evidence, Interval(lower, upper, correction))
-    guides, whitener = propagate(in_interval, prior, _SHARES)
+    # A fixed number of sweeps keeps the likelihood smooth.
+    sweep = jax.checkpoint(lambda state, share: (state.swept(in_interval, prior, share), None))
+    guides, _, whitener, _ = lax.scan(sweep, Solution.start(prior), jnp.array(_SHARES))[0]
     whitener, value, noise = whitener[0], guides.value[0], guides.noise[0]
     whitened, scaled = whitener @ value, whitener * noise[None]
     evidence = (log_density(whitened) + jnp.log(whitener.diagonal())).sum()

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpoisson.arrays import HostOrDevice, is_traced, require_whole
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.prediction.conditional.approximate import approximate_draws
+from jaxpoisson.fields.latent_sites import CHUNK, LatentSites, latent_of
 from jaxpoisson.prediction.conditional.sampler import (
     DRAWS,
     MOST_COUNT,
@@ -23,7 +23,7 @@ from jaxpoisson.prediction.conditional.sampler import (
     ConditionalSampler,
     follows_arrivals,
 )
-from jaxpoisson.prediction.predictive.places import CHUNK, LatentSites, chunk_indices, latent_of
+from jaxpoisson.prediction.predictive.draws import approximate_draws, noise_shape
 from jaxpoisson.prediction.predictive.posterior import Posterior
 
 
@@ -49,7 +49,8 @@ class LargeCountSampler:
         """
         by_draw = None if factors is None else latent_of(new.field, new.rate * factors)
         places = LatentSites.of(new.field, new.rate, new.sites)
-        return approximate_draws(self._rng, self._posterior, places, size, by_draw)
+        noise = self._rng.standard_normal(noise_shape(self._posterior, places, size))
+        return approximate_draws(noise, self._posterior, places, by_draw)
 
     def each(self, new: FieldAtSites, variance: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
         """Yield draws of the new counts, with shape (`DRAWS`, sites), a chunk of sites at a time.
@@ -57,7 +58,7 @@ class LargeCountSampler:
         `variance` gives each site's log rate a further normal error of that variance.
         """
         sd = np.sqrt(np.broadcast_to(variance, len(new.sites)))
-        for rows in chunk_indices(len(sd), CHUNK):
+        for rows in np.split(np.arange(len(sd)), range(CHUNK, len(sd), CHUNK)):
             errors = np.outer(self._rng.standard_normal(DRAWS), sd[rows])
             yield self.joint(new.select(rows), DRAWS, np.exp(errors) if sd.any() else None)
 

@@ -20,7 +20,7 @@ from jaxpoisson.arrays import (
     is_traced,
     pad_rows,
 )
-from jaxpoisson.gaussian.matrices.triangular import cholesky_and_inverse
+from jaxpoisson.gaussian.matrices.dense import inverse_cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets, single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, SparseFactor, sparse_factor
 from jaxpoisson.gaussian.samplers.dense import not_positive_definite
@@ -233,7 +233,7 @@ def _dense_precision(correlations: Array, n: Array) -> tuple[Array, Precision]:
     used, identity = jnp.arange(len(correlations)) < n, jnp.eye(len(correlations), dtype=bool)
     jitter = JITTER if correlations.dtype == np.float64 else _SINGLE_JITTER
     matrix = jnp.where(identity, 1 + jitter, correlations)
-    root = cholesky_and_inverse(jnp.where(used[:, None] & used[None], matrix, identity))[1]
+    root = inverse_cholesky(jnp.where(used[:, None] & used[None], matrix, identity))
     inverse = jnp.matmul(root.T, root, precision="highest")
     # Arithmetic on numbers near the least that a float can hold is very slow.
     inverse = jnp.where(jnp.abs(inverse) < 1e-10, 0, inverse).astype(np.float32)

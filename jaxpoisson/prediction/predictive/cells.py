@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
-from jaxpoisson.prediction.predictive.places import LatentSites
 
 # The 10%, 30%, ..., 90% quantiles of the distance between two random points of a unit square.
 _BETWEEN = (0.195, 0.376, 0.512, 0.652, 0.859)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from jaxpoisson.arrays import PyTree
+from jaxpoisson.arrays import PyTree, namespace
 from jaxpoisson.fields.count_map import LatentRepresentation
+from jaxpoisson.fields.latent_sites import CHUNK, as_floats
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.margins.normal_scores import count_at
 from jaxpoisson.fields.margins.sums import sum_over_counts
 from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.places import CHUNK
+from jaxpoisson.records import record, static
 from jaxpoisson.runtime.chunks import chunk_length, in_chunks
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.programs import program
@@ -47,10 +48,12 @@ class CountDistributions(Protocol):
         """Return the ranked probability score Σₖ (P(N ≤ k) − 1{count ≤ k})² at each site."""
 
 
+@record
 class Forecast:
     """The predictive distribution of the count N at each site, from the Gaussian fields' posterior.
 
-    The methods take `counts` with one value for each site, or one for all.
+    The methods take `counts` with one value for each site, or one for all. They return NumPy
+    arrays, unless the posterior is traced.
 
     Args:
         chunks: The posterior means and variances of the Gaussian fields, in chunks of any order.
@@ -59,6 +62,12 @@ class Forecast:
     Attributes:
         mean, variance: The moments of each site's count.
     """
+
+    mean: PyTree
+    variance: PyTree
+    _margin: Margin
+    _copied: PyTree  # the observed count that each site must equal, or −1
+    _devices: Devices = static()
 
     def __init__(self, chunks: Iterable[LatentMoments], devices: Devices = ()) -> None:
         fields = LatentMoments.joined(chunks)
@@ -75,23 +84,29 @@ class Forecast:
         The result is −1 where the distribution is invalid, as with a NaN rate, or where the
         quantile would not fit a 32-bit integer.
         """
-        found = [self._at_each_site(_quantile, ndtri(level)) for level in levels]
-        return self._unless_copied(np.array(found), self._copied).astype(np.int64)
+        return np.array([self.at_score(ndtri(level)) for level in levels], np.int64)
 
-    def log_tails(self, counts: np.ndarray) -> np.ndarray:
+    def at_score(self, z: PyTree) -> PyTree:
+        """Return each site's quantile at the level Φ(z), or −1 where that is invalid."""
+        return self._unless_copied(self._at_each_site(_quantile, z), self._copied.astype(np.int32))
+
+    def log_tails(self, counts: PyTree) -> PyTree:
         """Return log P(N ≤ count) and log P(N > count), with shape (2, sites).
 
         The counts are whole numbers from −1 up.
         """
-        found = self._at_each_site(_log_tails, np.maximum(counts, 0))
-        reached = counts >= np.maximum(self._copied, 0)
-        certain = np.where([reached, ~reached], 0, -np.inf)
-        return np.where((counts < 0) | (self._copied >= 0), certain, found)
+        xp = namespace(self._copied)
+        found = self._at_each_site(_log_tails, xp.maximum(counts, 0))
+        counts, copied = (xp.broadcast_to(x, found.shape[1:]) for x in (counts, self._copied))
+        reached = counts >= xp.maximum(copied, 0)
+        certain = xp.where(xp.stack([reached, ~reached]), 0, -np.inf)
+        return xp.where(((counts < 0) | (copied >= 0))[None], certain, found)
 
-    def logpmf(self, counts: np.ndarray) -> np.ndarray:
+    def logpmf(self, counts: PyTree) -> PyTree:
         """Return log P(N = count) at each site."""
-        certain = np.where(counts == self._copied, 0, -np.inf)
-        return self._unless_copied(self._at_each_site(_logpmf, counts), certain)
+        xp, found = namespace(self._copied), self._at_each_site(_logpmf, counts)
+        counts, copied = (xp.broadcast_to(x, found.shape) for x in (counts, self._copied))
+        return self._unless_copied(found, xp.where(counts == copied, 0, -np.inf))
 
     def ranked_probability_score(self, counts: np.ndarray) -> np.ndarray:
         """Return the ranked probability score Σₖ (P(N ≤ k) − 1{count ≤ k})² at each site.
@@ -104,22 +119,24 @@ class Forecast:
         score = self._at_each_site(_ranked_score, low, inside, high, counted=True)
         return self._unless_copied(score + np.abs(counts - inside), np.abs(counts - self._copied))
 
-    def _unless_copied(self, values: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+    def _unless_copied(self, values: PyTree, otherwise: PyTree) -> PyTree:
         """Return `values`, but `otherwise` at sites whose count must equal an observed one."""
-        return np.where(self._copied < 0, values, otherwise)
+        xp = namespace(self._copied)
+        is_free, otherwise = (
+            xp.broadcast_to(x, values.shape) for x in (self._copied < 0, otherwise)
+        )
+        return xp.where(is_free, values, otherwise)
 
     def _at_each_site(
-        self, function: Callable[..., Array], *columns: np.ndarray | float, counted: bool = False
-    ) -> np.ndarray:
-        """Return the elementwise program `function(margin, *columns)` for all sites, in NumPy.
+        self, function: Callable[..., Array], *columns: PyTree, counted: bool = False
+    ) -> PyTree:
+        """Return the elementwise program `function(margin, *columns)` for all sites.
 
-        `margin` is the predictive distribution. Each column is a scalar or has one value a site.
+        `margin` is the predictive distribution. Each column broadcasts against the sites.
         `counted` is as for `in_chunks`.
         """
-        arrays = (np.asarray(column, float) for column in columns)
-        return in_chunks(
-            function, self._margin, *arrays, length=CHUNK, devices=self._devices, counted=counted
-        )
+        args = self._margin, *as_floats(columns)
+        return in_chunks(function, *args, length=CHUNK, devices=self._devices, counted=counted)
 
 
 def distribution(
@@ -137,7 +154,7 @@ def distribution(
 
 @program
 def _given(
-    n_sites: Array, latent: LatentRepresentation, mean: list[Array], variance: list[Array]
+    n_sites: Array | None, latent: LatentRepresentation, mean: list[Array], variance: list[Array]
 ) -> tuple[Margin, Array]:
     """Return one chunk's predictive distribution, and its means and variances as two rows.
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.runtime.devices import Devices
 
 _REACH = 4.5  # how far the quadrature nodes reach from 0, in standard deviations of the error
@@ -83,6 +83,7 @@ class MixedForecast:
             latent=latent,
             mean=fields.mean[:, site],
             variance=fields.variance[:, site],
+            mismatch=0.0,
             copied=np.where(sd[site] > 0, -1, fields.copied[site]),
         )
         self._parts = parts = Forecast([at_nodes], devices)

@@ -4,46 +4,55 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpoisson.arrays import take
+from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, namespace, take
 from jaxpoisson.fields.count_map import LatentRepresentation
-from jaxpoisson.gaussian.propagation import SiteApproximations
-from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.fields.latent_sites import LatentSites
+from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_rows
+from jaxpoisson.gaussian.propagation import Cavity
 
 
 @dataclass(frozen=True)
-class ConditioningSets:
-    """The sets of observations on which new sites are conditioned, with their pseudo-observations.
+class Kriging:
+    """The way in which posterior means at new sites follow from pseudo-observations.
 
-    A pseudo-observation is a latent Gaussian field's value plus normal noise, and stands for a
-    count. New sites that use the same observations form a group, and share one set, whose elements
-    are its members. The dense method has a single group, whose set holds every observation.
+    A pseudo-observation is a Gaussian field's value plus normal noise, and stands for a count. If
+    all the new sites use the same ones, the arrays but `weights` have one row in place of one for
+    each new site.
 
     Attributes:
-        near: The row numbers of each group's observations, with shape (groups, members).
-        approximations: The pseudo-observations that expectation propagation found for those, with
-            shape (fields, groups, members).
-        group: The number of each new site's group.
+        near: The numbers of the observations that each site uses, with shape (sites, used).
+        weights: Their weights in its mean, with shape (fields, sites, used).
+        noise_sd: The standard deviations of their noise, with that shape too.
+        cavity: Their cavity distributions, from which a run with nearby parameters can start.
     """
 
-    near: np.ndarray
-    approximations: SiteApproximations
-    group: np.ndarray
+    near: HostOrDevice
+    weights: HostOrDevice
+    noise_sd: HostOrDevice
+    cavity: Cavity
 
-    def by_place(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the observations that each new site uses, and their noise variances.
+    def of(self, values: HostOrDevice, field: int, as_noise: bool = False) -> HostOrDevice:
+        """Return the weighted sums of `values`, which have a row for each observation.
 
-        The first array holds row numbers, with shape (sites, members). The second holds the
-        variances of the Gaussian approximations to their likelihoods, with shape
-        (fields, sites, members).
+        The weights are those of one Gaussian `field`. With `as_noise`, each value is first
+        multiplied by the standard deviation of its pseudo-observation's noise.
         """
-        return self.near[self.group], np.asarray(self.approximations.noise)[:, self.group]
+        weights = self.weights[field] * (self.noise_sd[field] if as_noise else 1)
+        if len(self.near) == 1:
+            return weights @ values[self.near[0]]
+        if is_traced(weights):
+            return jnp.einsum("ij,ijk->ik", weights, values[self.near])
+        return sparse_rows(np.asarray(weights), np.asarray(self.near), len(values)) @ values
 
 
 @dataclass(frozen=True)
 class LatentMoments:
     """The normal posterior of the Gaussian fields at each of some sites.
+
+    The arrays are NumPy's, unless they are traced.
 
     Attributes:
         index: The row numbers of these sites among all that were asked for.
@@ -51,32 +60,32 @@ class LatentMoments:
         mean, variance: The fields' posterior moments, with shape (fields, sites).
         copied: The observed count that each site's count must equal, or −1 if there is none. A
             count is copied when there is no nugget and the site repeats an observation exactly.
-        conditioning_sets: The observations on which the sites were conditioned, as the noisy
-            Gaussian data that stand for them in expectation propagation. It may be None.
-        weights: The kriging weight of each of those in `mean`, with shape (fields, sites, members).
-            It may be None unless it was asked for.
-        mismatch: How far expectation propagation was from a solution when it stopped, as
-            `Schedule.mismatch` measures that.
+        mismatch: How far expectation propagation was from a solution, for each site.
+        kriging: The weights of the observations in `mean`, or None unless they were asked for.
     """
 
     index: np.ndarray
     latent: LatentRepresentation
-    mean: np.ndarray
-    variance: np.ndarray
-    copied: np.ndarray
-    conditioning_sets: ConditioningSets | None = None
-    weights: np.ndarray | None = None
-    mismatch: float = 0.0
+    mean: PyTree
+    variance: PyTree
+    copied: PyTree
+    mismatch: PyTree = 0.0
+    kriging: Kriging | None = None
 
     @staticmethod
     def joined(chunks: Iterable["LatentMoments"]) -> "LatentMoments":
-        """Return the chunks as one record, sorted by `index`.
+        """Return the chunks as one record, sorted by `index`, with no `kriging`."""
+        index, parts = in_order(
+            (c.index, (c.latent, c.mean, c.variance, c.copied, c.mismatch + 0 * c.copied))
+            for c in chunks
+        )
+        return LatentMoments(index, *parts)
 
-        The record has no `conditioning_sets` or `weights`.
-        """
-        parts = [(c.index, c.latent, c.mean, c.variance, c.copied) for c in chunks]
-        whole = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
-        return LatentMoments(*take(whole, np.s_[..., np.argsort(whole[0])]))
+
+def in_order(chunks: Iterable[tuple[np.ndarray, PyTree]]) -> tuple[np.ndarray, PyTree]:
+    """Join pairs of row numbers and pytrees along the last axis, and sort them by those numbers."""
+    whole = jax.tree.map(lambda *x: namespace(x[0]).concatenate(x, axis=-1), *chunks)
+    return take(whole, np.s_[..., np.argsort(whole[0])])
 
 
 def unconditioned(places: LatentSites) -> Iterator[LatentMoments]:

@@ -1,38 +1,60 @@
-"""The posterior of the Gaussian fields behind the counts, by the dense or the local method."""
+"""The posterior of the Gaussian fields behind the counts, given all of them or near ones."""
 
 import warnings
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxpoisson import dense_limits
-from jaxpoisson.arrays import choose, require_whole
-from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.arrays import (
+    HostOrDevice,
+    PyTree,
+    choose,
+    is_traced,
+    namespace,
+    on_cpu,
+    pad_rows,
+    require_whole,
+    take,
+)
+from jaxpoisson.fields.latent_sites import CHUNK, LatentSites, as_floats
+from jaxpoisson.fields.observations import Observations
+from jaxpoisson.gaussian.propagation import Cavity, Solution
+from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.memory import require_dense
-from jaxpoisson.prediction.predictive.dense import DensePosterior
-from jaxpoisson.prediction.predictive.local import LocalPosterior
-from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.observations import Observations
-from jaxpoisson.prediction.predictive.places import LatentSites
+from jaxpoisson.prediction.neighbors import nearest_in_ranges
+from jaxpoisson.prediction.predictive.conditioning import (
+    Neighborhoods,
+    condition,
+    condition_locally,
+    extend,
+)
+from jaxpoisson.prediction.predictive.moments import Kriging, LatentMoments
+from jaxpoisson.records import record, static
+from jaxpoisson.runtime.chunks import by_rows, in_chunks, size_class
 from jaxpoisson.runtime.devices import Devices, devices_for
+from jaxpoisson.runtime.programs import program
 
 _WORTH_SHARING = 50_000  # the number of new sites from which all local devices are the default
+_ENTRIES = 2**15  # the entries of neighbours' matrices that a CPU works on at once
 # These two are in standard deviations of a Gaussian field.
 # The most that a further full sweep may change at any site. Excess zeros can leave up to 0.05 at a
 # few sites, even if the model is right.
-_MOST_MISMATCH = 0.25
+MOST_MISMATCH = 0.25
 _MOST_OVERSHOOT = 4.0  # the most by which a prediction may be more extreme than every count is
 
 
+@record
 class Posterior:
     """The approximate normal posterior of the Gaussian fields, given the counts of a survey.
 
     It comes from expectation propagation (Minka 2001), with the parameters treated as known. Its
-    methods give a `RuntimeWarning` if that finds no solution, or one that is not credible.
+    arrays may be traced. If they are not, its methods give a `RuntimeWarning` when that finds no
+    solution, or one that is not credible.
 
     Args:
         kernel: The correlation function of the Gaussian fields.
@@ -43,61 +65,133 @@ class Posterior:
         neighbors: The number of observations that "local" uses for each site.
         devices: The devices that share the new sites. By default, 50,000 sites or more use all
             local devices.
+        start: The cavity distributions of a dense posterior with nearby parameters.
     """
+
+    kernel: Kernel
+    observations: Observations
+    solution: Solution | None  # for all the observations together, or None for the local method
+    neighbors: int = static()
+    devices: Devices | None = static()
 
     def __init__(
         self,
         kernel: Kernel,
         places: LatentSites,
-        counts: np.ndarray,
+        counts: HostOrDevice,
         method: str,
         neighbors: int,
         devices: Sequence[jax.Device] | None = None,
+        start: Cavity | None = None,
     ) -> None:
         choose("method", method, dict.fromkeys(("auto", "dense", "local")))
         require_whole("neighbors", neighbors, 1)
-        self.kernel, self.places, self.counts, self._devices = kernel, places, counts, devices
         n, on_graph = len(counts), isinstance(places.sites.metric, Graph)
-        if method == "local" and on_graph:
-            raise ValueError("method='local' needs coordinates; on a graph use method='dense'.")
-        self._solver: DensePosterior | LocalPosterior
-        if method == "dense" or (method == "auto" and (on_graph or n <= dense_limits.PREDICTION)):
-            require_dense(n, "prediction", "Use method='local'.", 16)
-            self._solver = DensePosterior(kernel, places, counts)
-        else:
-            neighbors = min(int(neighbors), n - 1)
-            require_dense(32 * neighbors, "local prediction", "Use fewer neighbors.", 16)
-            self._solver = LocalPosterior(kernel, places, counts, neighbors)
+        self.kernel, self.observations = as_floats(kernel), Observations.of(places, counts)
+        self.solution, self.neighbors = None, min(int(neighbors), max(n - 1, 1))
+        self.devices = None if devices is None else tuple(devices)
+        if method == "local" or (method == "auto" and not on_graph and n > dense_limits.PREDICTION):
+            require_dense(32 * self.neighbors, "local prediction", "Use fewer neighbors.", 16)
+            return
+        require_dense(n, "prediction", "Use method='local', or give neighbors=.", 16)
+        traced = is_traced(self)
+        observations = self.observations.padded(n if traced else size_class(n))
+        start = start or Cavity.prior((places.latent.n_fields, len(observations.counts)))
+        self.solution = condition(self.kernel, observations, start, differentiable=traced)
 
-    def at(self, new: LatentSites, weights: bool = False) -> Iterator[LatentMoments]:
-        """Return the Gaussian fields' posterior means and variances at the sites `new`, in chunks.
+    @property
+    def places(self) -> LatentSites:
+        """The observed sites, with the map from the Gaussian fields to a count at each."""
+        return self.observations.places
 
-        The chunks come in any order, and their moments have shape (fields, sites). With `weights`,
-        each also has the kriging weights that give its means from the pseudo-observations, the
-        noisy Gaussian data that stand for the counts in expectation propagation.
+    def at(
+        self,
+        new: LatentSites,
+        weights: bool = False,
+        near: HostOrDevice | None = None,
+        start: Cavity | None = None,
+    ) -> Iterator[LatentMoments]:
+        """Return the Gaussian fields' posterior at the sites `new`, in chunks of any order.
+
+        Args:
+            new: The sites.
+            weights: Whether each chunk has the kriging weights that give its means.
+            near: For the local method, the numbers of the observations that each site uses, with
+                shape (sites, neighbours). By default they are the nearest.
+            start: For the local method, their cavity distributions under nearby parameters.
         """
-        return self._checked(self._solver.at(new, self._devices_for(new), weights))
+        if self.solution is not None:
+            return self._checked(self._given_all(self.solution, new, weights))
+        if near is None:
+            near = nearest_in_ranges(self.kernel, self.places.sites, new.sites, self.neighbors)
+        return self._checked(self._given_near(new, near, start, weights))
 
     def left_out(self) -> Iterator[LatentMoments]:
         """Return the Gaussian fields' posterior at each observed site, without its own count.
 
         The means and variances come in chunks of any order.
         """
-        return self._checked(self._solver.left_out(self._devices_for(self.places)))
+        sites, rows = self.places.sites, np.arange(len(self.places.sites))
+        if self.solution is None:
+            near = nearest_in_ranges(self.kernel, sites, sites, self.neighbors + 1)
+            others = np.argsort(near == rows[:, None], axis=1, kind="stable")[:, :-1]
+            return self.at(self.places, near=np.take_along_axis(near, others, axis=1))
+        cavity, mismatch = jax.device_get((self.solution.cavity, self.solution.mismatch))
+        moments = *take(cavity, np.s_[:, rows]), np.full(len(rows), -1.0), mismatch
+        return self._checked(iter([LatentMoments(rows, self.places.latent, *moments)]))
 
-    def moved(
-        self, observed: FieldAtSites, new: LatentSites, chunks: list[LatentMoments]
+    def moved(self, kernel: Kernel, places: LatentSites) -> "Posterior":
+        """Return the posterior by the same method, for a nearby `kernel` and observed `places`."""
+        method, start = ("dense", self.solution.cavity) if self.solution else ("local", None)
+        counts = self.observations.counts
+        return Posterior(kernel, places, counts, method, self.neighbors, self.devices, start)
+
+    def _given_all(
+        self, solution: Solution, new: LatentSites, weights: bool
     ) -> Iterator[LatentMoments]:
-        """Return the Gaussian fields' posterior at `new` under slightly different parameters.
+        """Yield the posterior at chunks of `new`, given the `solution` for all the observations."""
+        n, size = len(self.places.sites), solution.whitener.shape[-1]
+        given = self.kernel, self.observations.padded(size), solution
+        small = solution.sites, solution.cavity, solution.mismatch
+        sites, cavity, mismatch = small if is_traced(small) else jax.device_get(small)
+        noise_sd, cavity = take((sites.noise**0.5, cavity), np.s_[:, None, :n])
+        for rows, found in by_rows(
+            partial(extend, weights=weights),
+            given,
+            new,
+            np.arange(len(new.sites)),
+            CHUNK if on_cpu() else 16 * CHUNK,
+            devices_for_rows(self.devices, len(new.sites)),
+            LatentSites.select,
+        ):
+            latent, kriging = take(new.latent, rows), None
+            if weights:
+                kriging = Kriging(np.arange(n)[None], found.weights[..., :n], noise_sd, cavity)
+            yield LatentMoments(rows, latent, *found[:2], found.copied[0], mismatch, kriging)
 
-        This serves finite differences. `observed` is the survey's model under the new parameters,
-        and `chunks` is what `at` gave under the old ones. The neighbours are kept, and expectation
-        propagation restarts from the old solution.
-        """
-        places = LatentSites.of(observed.field, observed.rate, observed.sites)
-        return self._solver.moved(
-            observed.field.kernel, places, new, chunks, self._devices_for(new)
-        )
+    def _given_near(
+        self, new: LatentSites, near: HostOrDevice, start: Cavity | None, weights: bool
+    ) -> Iterator[LatentMoments]:
+        """Yield the posterior at chunks of `new`, each site given its row of `near`."""
+        step = max(min(_ENTRIES // near.shape[1] ** 2, 32), 1) * (1 if on_cpu() else 128)
+        rows, length = np.arange(len(near)), step
+        if not is_traced(near):
+            # Sorting by a hash brings together the sites that have the same neighbours.
+            near, length = np.sort(near, axis=1), step * (16 if on_cpu() else 2)
+            rows = np.argsort(near @ np.random.default_rng(0).integers(2**62, size=near.shape[1]))
+        for index, (found, solution) in by_rows(
+            partial(condition_locally, step=step),
+            self.kernel,
+            (self.observations, new, near, start),
+            rows,
+            length,
+            devices_for_rows(self.devices, len(near)),
+            _neighborhoods,
+        ):
+            noise_sd, latent = solution.sites.noise**0.5, take(new.latent, index)
+            kriging = Kriging(near[index], found.weights, noise_sd, solution.cavity)
+            moments = *found[:2], found.copied[0], solution.mismatch[0]
+            yield LatentMoments(index, latent, *moments, kriging if weights else None)
 
     def _checked(self, chunks: Iterator[LatentMoments]) -> Iterator[LatentMoments]:
         """Yield the `chunks`, and warn at the first whose posterior cannot be trusted.
@@ -107,7 +201,7 @@ class Posterior:
         """
         fault = None
         for chunk in chunks:
-            if fault is None and (fault := self._fault(chunk)):
+            if fault is None and not is_traced(chunk.mean) and (fault := self._fault(chunk)):
                 warnings.warn(
                     f"{fault}, so these predictions may be far off. That comes of close sites "
                     "whose counts differ more than the model allows. Estimate a nugget or hold a "
@@ -118,23 +212,52 @@ class Posterior:
             yield chunk
 
     def _fault(self, chunk: LatentMoments) -> str | None:
-        """Return the reason why a chunk's posterior cannot be trusted, or None if there is none."""
-        if chunk.mismatch > _MOST_MISMATCH:
+        """Return the reason why a chunk's posterior cannot be trusted, or None if there is none.
+
+        Raise `ValueError` if the kernel is the reason why it does not exist.
+        """
+        if np.isnan(chunk.variance).any() and np.isfinite(self._given_own_count()).all():
+            raise not_positive_definite(self.kernel)
+        if np.max(chunk.mismatch) > MOST_MISMATCH:
             return "expectation propagation did not converge"
         beyond = np.abs(chunk.mean).max(axis=1) - _MOST_OVERSHOOT
-        if (beyond > 0).any() and (beyond > self._most_extreme).any():
+        if (beyond > 0).any() and (beyond > np.abs(self._given_own_count()).max(axis=1)).any():
             return "the predicted field swings far beyond all the counts"
         return None
 
-    @cached_property
-    def _most_extreme(self) -> np.ndarray:
-        """Each Gaussian field's largest absolute mean at a site, given that site's count alone."""
-        alone = Observations.of(self.places.latent, self.counts).pseudo_observations()
-        return np.abs(alone.weighted_value / (1 + alone.precision)).max(axis=1)
+    def _given_own_count(self) -> np.ndarray:
+        """Return each Gaussian field's mean at each observed site, given that count alone."""
+        return in_chunks(_mean_alone, self.places.latent, self.observations.observed, length=CHUNK)
 
-    def _devices_for(self, new: LatentSites) -> Devices:
-        """Return the devices that share the prediction of the sites `new`."""
-        return devices_for_rows(self._devices, len(new.sites))
+
+@program
+def _mean_alone(latent: PyTree, observed: PyTree) -> jax.Array:
+    """Return the posterior means of standard normal fields, each given one count.
+
+    By Stein's lemma, they are the derivatives of the counts' log-probabilities in the prior means.
+    """
+    mean, variance = Cavity.prior((latent.n_fields, len(jax.tree.leaves(observed)[0])))
+    return jax.grad(lambda mean: latent.evidence(observed, mean, variance).sum())(mean)
+
+
+def _neighborhoods(data: PyTree, rows: HostOrDevice) -> Neighborhoods:
+    """Return the new sites numbered `rows`, with their sets of neighbouring observations.
+
+    `data` holds the observations, the new sites, their neighbours and any start. On the host,
+    successive sites that have the same neighbours share one set.
+    """
+    observations, new, near, start = data
+    own, n_sets, leaders = namespace(rows).arange(len(rows)), None, rows
+    if not is_traced(rows):
+        is_first = np.append(True, np.diff(near[rows], axis=0).any(axis=1))
+        own, n_sets = is_first.cumsum() - 1, np.asarray(is_first.sum())
+        leaders = pad_rows(np.asarray(rows)[is_first], len(rows))
+    shape = new.latent.n_fields, len(rows), near.shape[1]
+    start = take(start, np.s_[:, leaders]) or jax.tree.map(
+        namespace(rows).asarray, Cavity.prior(shape)
+    )
+    sets = observations.select(near[leaders])
+    return Neighborhoods(new.select(rows[:, None]), sets, start, own, n_sets)
 
 
 def devices_for_rows(chosen: Sequence[jax.Device] | None, n_rows: int) -> Devices:

@@ -6,71 +6,46 @@ that vary smoothly over the region, so on a large grid a sample of the cells is 
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import LatentSites, latent_of
 from jaxpoisson.fields.parts import margin_moments
+from jaxpoisson.gaussian.propagation import Cavity
 from jaxpoisson.prediction.predictive.forecast import distribution
 from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.places import LatentSites, latent_of
-from jaxpoisson.prediction.predictive.posterior import Posterior
+from jaxpoisson.prediction.predictive.total import PlotPredictions, Totals, rows_by_group
 
 _STEP = 0.002  # the change in a linear predictor, such as the log rate, in a finite difference
 _SAMPLED = 2000  # about the most cells of one total that are predicted again
-
-
-class PlotPredictions(NamedTuple):
-    """The predicted count of one plot in each cell, and its linearisation in the Gaussian fields.
-
-    All arrays but the last have shape (fields, cells).
-    """
-
-    field_mean: np.ndarray  # the posterior mean of each Gaussian field
-    field_variance: np.ndarray  # its posterior variance at a typical plot of the cell
-    by_mean: np.ndarray  # the derivative of the predicted count in that mean
-    by_variance: np.ndarray  # its derivative in that variance
-    mean: np.ndarray  # the predicted count, with shape (cells,)
-
-    def change_under(self, model: FieldAtSites) -> np.ndarray:
-        """Return the change in each predicted count if the cells' model becomes `model`.
-
-        The Gaussian fields' posterior is held fixed.
-        """
-        latent = latent_of(model.field, np.broadcast_to(model.rate, len(self.mean)))
-        return distribution(latent, self.field_mean, self.field_variance)[1][0] - self.mean
-
-    def by_log_rate(self, model: FieldAtSites) -> np.ndarray:
-        """Return the derivative of each predicted count in its log rate, for the cells' `model`."""
-        return self.change_under(replace(model, rate=model.rate * np.exp(_STEP))) / _STEP
 
 
 class Sensitivity:
     """The first-order change of predicted totals under a small change of the parameters.
 
     Args:
-        posterior: The posterior of the Gaussian fields, given the survey.
+        totals: The predicted totals.
         new: The field, the rate of one plot in each cell, and the cells' centres.
-        groups: The number of each cell's total, from 0.
-        units: The number of plots in each cell.
-        plots: The prediction of one plot in each cell.
     """
 
-    def __init__(
-        self,
-        posterior: Posterior,
-        new: FieldAtSites,
-        groups: np.ndarray,
-        units: np.ndarray,
-        plots: PlotPredictions,
-    ) -> None:
-        self._rows, chance = _sample(new.sites.points(), groups, units * plots.mean)
-        self._posterior, self._new = posterior, new.select(self._rows)
+    def __init__(self, totals: Totals, new: FieldAtSites) -> None:
+        groups, plots, self._whole = totals.groups, totals.plots, (totals.plots, new)
+        self._rows, chance = _sample(new.sites.points(), groups, plots.units * plots.mean)
+        self._posterior, self._new = totals.posterior, new.select(self._rows)
         self._groups, self._n_groups = groups[self._rows], groups.max() + 1
-        self._units, self._plots = units[self._rows] / chance, take(plots, np.s_[..., self._rows])
+        self._units, self._plots = (
+            plots.units[self._rows] / chance,
+            take(plots, np.s_[..., self._rows]),
+        )
+
+    @property
+    def by_log_rate(self) -> np.ndarray:
+        """The derivative of each cell's predicted sum of counts with respect to its log rate."""
+        return self._whole[0].units * _by_log_rate(*self._whole)
 
     def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
         """Return the change in each predicted total under nearby parameters.
@@ -78,25 +53,29 @@ class Sensitivity:
         `observed` and `new` are the models of the survey and of all the cells under those
         parameters. The change includes the effect of the change in the Gaussian fields' posterior.
         """
-        new, plots = new.select(self._rows), self._plots
-        places = LatentSites.of(new.field, new.rate, new.sites)
-        before = self._present
-        after = LatentMoments.joined(self._posterior.moved(observed, places, self._chunks))
+        new, plots, (before, near, start) = new.select(self._rows), self._plots, self._present
+        old, places = (LatentSites.of(x.field, x.rate, x.sites) for x in (observed, new))
+        moved = self._posterior.moved(observed.field.kernel, old)
+        after = LatentMoments.joined(moved.at(places, near=near, start=start))
         by_fields = plots.by_mean * (after.mean - before.mean)
         by_fields += plots.by_variance * (after.variance - before.variance)
         change = self._direct_change(new) + by_fields.sum(axis=0)
         return np.bincount(self._groups, self._units * change, self._n_groups)
 
     @cached_property
-    def _chunks(self) -> list[LatentMoments]:
-        """The Gaussian fields' posterior at the sampled cells, under the present parameters."""
-        new = self._new
-        return list(self._posterior.at(LatentSites.of(new.field, new.rate, new.sites)))
+    def _present(self) -> tuple[LatentMoments, np.ndarray | None, Cavity | None]:
+        """The Gaussian fields' posterior at the sampled cells, under the present parameters.
 
-    @cached_property
-    def _present(self) -> LatentMoments:
-        """The posterior in `_chunks`, joined into one array of the sampled cells."""
-        return LatentMoments.joined(self._chunks)
+        For the local method, it comes with the cells' neighbours and their cavity distributions.
+        """
+        new, is_local = self._new, self._posterior.solution is None
+        chunks = list(self._posterior.at(LatentSites.of(new.field, new.rate, new.sites), is_local))
+        if not is_local:
+            return LatentMoments.joined(chunks), None, None
+        order = np.argsort(np.concatenate([chunk.index for chunk in chunks]))
+        sets = [(x.kriging.near, x.kriging.cavity) for x in chunks if x.kriging]
+        near, start = jax.tree.map(lambda *x: np.concatenate(x, axis=-2)[..., order, :], *sets)
+        return LatentMoments.joined(chunks), near, start
 
     @cached_property
     def _predictor_slopes(self) -> list[np.ndarray]:
@@ -106,10 +85,10 @@ class Sensitivity:
         attribute of the field that has a formula, such as `zero_probit`. They are forward
         differences, with the Gaussian fields' posterior held fixed.
         """
-        model, slopes = self._new, [self._plots.by_log_rate(self._new)]
+        model, slopes = self._new, [_by_log_rate(self._plots, self._new)]
         for name in model.field.regressors.values():
             field = replace(model.field, **{name: getattr(model.field, name) + _STEP})
-            slopes.append(self._plots.change_under(replace(model, field=field)) / _STEP)
+            slopes.append(_change_under(self._plots, replace(model, field=field)) / _STEP)
         return slopes
 
     def _direct_change(self, new: FieldAtSites) -> np.ndarray:
@@ -125,13 +104,22 @@ class Sensitivity:
         change = np.sum([slope * shift for slope, shift in each], axis=0)
         field = replace(new.field, **{name: getattr(old.field, name) for name in names})
         if np.any(margin_moments(field, old.rate) != margin_moments(old.field, old.rate)):
-            change += self._plots.change_under(replace(old, field=field))
+            change += _change_under(self._plots, replace(old, field=field))
         return change
 
 
-def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
-    """Return for each group 0, 1, ... the positions in `groups` that hold its number."""
-    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+def _change_under(plots: PlotPredictions, model: FieldAtSites) -> np.ndarray:
+    """Return the change in each of the `plots`' predicted counts if their model becomes `model`.
+
+    The Gaussian fields' posterior is held fixed.
+    """
+    latent = latent_of(model.field, np.broadcast_to(model.rate, len(plots.mean)))
+    return distribution(latent, plots.field_mean, plots.field_variance)[1][0] - plots.mean
+
+
+def _by_log_rate(plots: PlotPredictions, model: FieldAtSites) -> np.ndarray:
+    """Return the derivative of each predicted count in its log rate, for the plots' `model`."""
+    return _change_under(plots, replace(model, rate=model.rate * np.exp(_STEP))) / _STEP
 
 
 def _sample(

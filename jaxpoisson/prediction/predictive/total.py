@@ -12,113 +12,121 @@ summed over the fields, plus the part of each plot's variance that the linear te
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import take
+from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, namespace, take
 from jaxpoisson.fields.count_map import LatentRepresentation
-from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import CHUNK, LatentSites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.predictive.cells import Cells
 from jaxpoisson.prediction.predictive.forecast import distribution
-from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.places import CHUNK, LatentSites
+from jaxpoisson.prediction.predictive.moments import LatentMoments, in_order
 from jaxpoisson.prediction.predictive.posterior import Posterior
-from jaxpoisson.prediction.predictive.sensitivity import PlotPredictions, Sensitivity, rows_by_group
 from jaxpoisson.prediction.predictive.weighted_sums import Terms, variance_of_sum
 from jaxpoisson.runtime.chunks import in_chunks
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
 
+class PlotPredictions(NamedTuple):
+    """The predicted count of one plot in each cell, and its linearisation in the Gaussian fields.
+
+    The first four arrays have shape (fields, cells), and the others (cells,).
+    """
+
+    field_mean: PyTree  # the posterior mean of each Gaussian field
+    field_variance: PyTree  # its posterior variance at a typical plot of the cell
+    by_mean: PyTree  # the derivative of the predicted count in that mean
+    by_variance: PyTree  # its derivative in that variance
+    mean: PyTree  # the predicted count of that plot
+    nonlinear_variance: PyTree  # the part of its variance that the linear terms leave out
+    at_centre: PyTree  # the predicted count at the cell's centre
+    units: PyTree  # the number of plots whose counts are not known
+
+
 class Totals:
     """The predicted sum of the counts in each group of cells, with the parameters treated as known.
 
     A cell is a square of a prediction grid. It holds plots, which are sampling units with one count
-    each.
+    each. The posterior and the weights may be traced.
 
     Args:
         posterior: The posterior of the Gaussian fields, given the survey.
-        new: The field, the rate of one plot in each cell, and the cells' centres.
+        places: The cells' centres, with the map from the fields to the count of one plot in each.
         groups: The number of each cell's group, from 0.
         units: The number of plots in each cell, which need not be whole.
+        weights: A factor on each cell's counts in its total.
+        near: As for `Posterior.at`.
 
     Attributes:
         mean: The predictive mean of the sum of the counts in each group.
+        plots: The prediction of one plot in each cell.
     """
 
     def __init__(
-        self, posterior: Posterior, new: FieldAtSites, groups: np.ndarray, units: np.ndarray
+        self,
+        posterior: Posterior,
+        places: LatentSites,
+        groups: np.ndarray,
+        units: np.ndarray,
+        weights: HostOrDevice | None = None,
+        near: HostOrDevice | None = None,
     ) -> None:
-        self._posterior, self._new, self._groups = posterior, new, groups
-        self._places = places = LatentSites.of(new.field, new.rate, new.sites)
-        cells = Cells.of(posterior.kernel, places, units)
-        size = places.latent.n_fields, groups.max() + 1, len(posterior.counts)
+        self.posterior, self.groups, self._places = posterior, groups, places
+        self._cells = cells = Cells.of(posterior.kernel, places, units)
+        self._weights = weights = np.ones(len(units)) if weights is None else weights
+        size = places.latent.n_fields, groups.max() + 1, len(posterior.places.sites)
         request = f"{size[1]:,} totals from {size[2]:,} observations"
         require_memory(16 * np.prod(size), request, "Ask for fewer at a time.")
 
-        plot_mean, means, nonlinear_variance = np.zeros((3, len(units)))
-        by_field = np.zeros((4, size[0], len(units)))
-        self._units = units.copy()
-        # Each has shape (fields, groups, observations). The first holds the aⱼ of the module's
-        # formula, and the second the standard deviations of the terms aⱼ εⱼ.
-        observation_weights, noise_weights = np.zeros((2, *size))
-        for chunk, (mean, variance, found) in in_parallel(
-            lambda chunk: (chunk, _linearised(chunk, cells)), posterior.at(places, weights=True)
+        # The aⱼ of the module's formula, and the standard deviations of the terms aⱼ εⱼ.
+        xp, parts = namespace(weights), []
+        sums = [xp.zeros(np.prod(size)) for _ in range(2)]
+        for chunk, plots in (map if is_traced(weights) else in_parallel)(
+            lambda chunk: (chunk, _linearised(chunk, cells, units)),
+            posterior.at(places, weights=True, near=near),
         ):
-            rows, (count_mean, count_variance) = chunk.index, found[0]
-            slope, variance_slope = np.split(found[1:, 0], 2)
-            # A single plot that repeats an observation is known, and adds no error.
-            self._units[rows] *= (chunk.copied < 0) | (units[rows] > 1)
-            by_field[:, :, rows] = chunk.mean, variance, slope, variance_slope
-            plot_mean[rows], means[rows] = count_mean, mean
-            nonlinear_variance[rows] = count_variance - (slope**2 * variance).sum(axis=0)
+            rows, kriging = chunk.index, chunk.kriging
+            assert kriging is not None
+            parts.append((rows, plots))
+            terms = ((weights[rows] * plots.units)[None] * plots.by_mean)[
+                ..., None
+            ] * kriging.weights
+            first = (np.arange(size[0])[:, None] * size[1] + groups[rows]) * size[2]
+            where = first[..., None] + kriging.near[None]
+            sums = [
+                _add_at(*x, where)
+                for x in zip(sums, (terms, terms * kriging.noise_sd), strict=True)
+            ]
+        self._observation_weights, self._noise_weights = (x.reshape(size) for x in sums)
 
-            assert chunk.conditioning_sets is not None
-            contribution = (self._units[rows] * slope)[:, :, None] * chunk.weights
-            near, noise = chunk.conditioning_sets.by_place()
-            where = (groups[rows, None] * size[2] + near).ravel()
-            for k in range(size[0]):
-                np.add.at(observation_weights[k].reshape(-1), where, contribution[k].ravel())
-                noise_sd = contribution[k] * np.sqrt(noise[k])
-                np.add.at(noise_weights[k].reshape(-1), where, noise_sd.ravel())
+        self.plots = plots = in_order(parts)[1]
+        self.mean = _add_at(xp.zeros(size[1]), weights * units * plots.at_centre, groups)
+        nonlinear = weights**2 * plots.units * np.minimum(units, 1) * plots.nonlinear_variance
+        self._nonlinear = _add_at(xp.zeros(size[1]), nonlinear, groups)
+        self._rows = rows_by_group(groups)
 
-        self._plots = PlotPredictions._make((*by_field, plot_mean))
-        self.mean = np.bincount(groups, units * means)
-        self._cells, self._rows = cells, rows_by_group(groups)
-        self._observation_weights, self._noise_weights = observation_weights, noise_weights
-        self._nonlinear = np.bincount(
-            groups, self._units * np.minimum(units, 1) * nonlinear_variance
-        )
-
-    def mse(self, factors: Mapping[int, float]) -> float:
+    def mse(self, factors: Mapping[int, float]) -> PyTree:
         """Return the mean squared error of a weighted sum of the totals, under the model.
 
         `factors` has the weight of each group that takes part, by its number. The error includes
         the covariances between plots, with the counts linearised in the Gaussian fields.
         """
-        groups, weights = list(factors), np.array(list(factors.values()))
+        groups, weights = np.array(list(factors)), np.array(list(factors.values()), float)
         rows = np.concatenate([self._rows[group] for group in groups])
         by_row = np.repeat(weights, [len(self._rows[group]) for group in groups])
         linear = self._linear_variance(rows, by_row, weights @ self._observation_weights[:, groups])
-        noise = np.square(weights @ self._noise_weights[:, groups]).sum()
-        return max(float(weights**2 @ self._nonlinear[groups] + noise + linear), 0)
-
-    @property
-    def by_log_rate(self) -> np.ndarray:
-        """The derivative of each cell's predicted sum of counts with respect to its log rate."""
-        return self._units * self._plots.by_log_rate(self._new)
-
-    def sensitivity(self) -> Sensitivity:
-        """Return the object that gives the change in these totals under nearby parameters."""
-        return Sensitivity(self._posterior, self._new, self._groups, self._units, self._plots)
+        noise = ((weights @ self._noise_weights[:, groups]) ** 2).sum()
+        return namespace(noise).maximum(weights**2 @ self._nonlinear[groups] + noise + linear, 0)
 
     def _linear_variance(
-        self, rows: np.ndarray, factors: np.ndarray, observation_weights: np.ndarray
-    ) -> float:
+        self, rows: np.ndarray, factors: np.ndarray, observation_weights: HostOrDevice
+    ) -> PyTree:
         """Return the variance of Σ_c u_c s_c Z̄_c − Σⱼ aⱼ Zⱼ, summed over the Gaussian fields Z.
 
         This is the linearised error of one predicted sum of counts, apart from the noise of the
@@ -128,38 +136,59 @@ class Totals:
         aⱼ in the prediction, with shape (fields, observations). Each u_c is first multiplied by its
         entry of `factors`.
         """
-        cells, used = self._cells, np.flatnonzero(np.any(observation_weights, axis=0))
-        places = self._places.select(rows).joined(self._posterior.places.select(used))
-        weights = np.hstack(
-            [
-                factors * self._units[rows] * self._plots.by_mean[:, rows],
-                -observation_weights[:, used],
-            ]
-        )
+        cells, plots, used = self._cells, self.plots, np.arange(observation_weights.shape[1])
+        if not is_traced(observation_weights):
+            used = used[np.any(observation_weights, axis=0)]
+        places = self._places.select(rows).joined(self.posterior.places.select(used))
+        own = (factors * (self._weights * plots.units)[rows])[None] * plots.by_mean[:, rows]
+        weights = namespace(own).hstack([own, -observation_weights[:, used]])
         ones = np.ones((len(observation_weights), len(used)))
         limits = (np.hstack([x[:, rows], ones]) for x in (cells.variance, cells.with_centre))
-        return variance_of_sum(self._posterior.kernel, places, Terms(weights, *limits))
+        return variance_of_sum(self.posterior.kernel, places, Terms(weights, *limits))
 
 
-def _linearised(chunk: LatentMoments, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
+    """Return for each group 0, 1, ... the positions in `groups` that hold its number."""
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
+
+def _add_at(totals: PyTree, values: PyTree, index: HostOrDevice) -> PyTree:
+    """Return the vector `totals` with `values` added at `index`. A NumPy vector is overwritten."""
+    if isinstance(totals, jax.Array):
+        return totals.at[index].add(values)
+    np.add.at(totals, index.ravel(), values.ravel())
+    return totals
+
+
+def _linearised(chunk: LatentMoments, cells: Cells, units: np.ndarray) -> PlotPredictions:
     """Return the predicted counts of a chunk of cells, and their linearisation in the fields.
 
-    Returns:
-        Three arrays.
-
-        - The predicted count at each cell's centre.
-        - The Gaussian fields' posterior variance at a typical plot, with shape (fields, cells). It
-          is the centre's, but at least 1 − `cells.with_centre`, for the variation within the cell.
-        - The count's mean and variance at that variance, and their derivatives with respect to
-          each field's mean and variance, with shape (1 + 2 · fields, 2, cells).
+    The Gaussian fields' posterior variance at a typical plot is that at the cell's centre, but at
+    least 1 − `cells.with_centre`, for the variation within the cell.
     """
-    variance = np.maximum(chunk.variance, 1 - cells.with_centre[:, chunk.index])
+    xp, units, least = (
+        namespace(chunk.mean),
+        units[chunk.index],
+        1 - cells.with_centre[:, chunk.index],
+    )
+    variance = xp.maximum(chunk.variance, least)
     found = in_chunks(_with_slopes, chunk.latent, list(chunk.mean), list(variance), length=CHUNK)
-    mean = found[0, 0].copy()
-    if len(raised := np.flatnonzero((variance > chunk.variance).any(axis=0))):
+    (mean, count_variance), (slope, variance_slope) = found[0], xp.split(found[1:, 0], 2)
+    at_centre = mean.copy()
+    if least.any() and len(raised := np.flatnonzero((least > chunk.variance).any(axis=0))):
         moments = chunk.mean[:, raised], chunk.variance[:, raised]
-        mean[raised] = distribution(take(chunk.latent, raised), *moments)[1][0]
-    return np.where(chunk.copied < 0, mean, chunk.copied), variance, found
+        at_centre[raised] = distribution(take(chunk.latent, raised), *moments)[1][0]
+    return PlotPredictions(
+        chunk.mean,
+        variance,
+        slope,
+        variance_slope,
+        mean,
+        count_variance - (slope**2 * variance).sum(axis=0),
+        xp.where(chunk.copied < 0, at_centre, chunk.copied),
+        # A single plot that repeats an observation is known, and adds no error.
+        xp.where((chunk.copied < 0) | (units > 1), units, 0),
+    )
 
 
 @program

@@ -13,14 +13,14 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.inference.objective.maximum import SearchSettings, climb
 from jaxpoisson.inference.objective.problem import Model
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import range_scaled_points
-from jaxpoisson.prediction.predictive.places import LatentSites
-from jaxpoisson.prediction.predictive.sequential import MOST_SITES, SequentialScore
+from jaxpoisson.survey.fitting.sequential_score import MOST_SITES, SequentialScore
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 # The parameters outside the kernel that are calibrated. None of them changes the mean count.
@@ -66,7 +66,7 @@ def calibrated_values(
     if not (wanted and free) or obstacle_to_calibration(setup):
         return {}
     field, rate = parameters.field_and_rate(values, setup.arrays)
-    if LatentSites.of(field, rate, setup.arrays.sites).need_host():
+    if LatentSites.of(field, rate, setup.arrays.sites).needs_host():
         return {}
 
     # An estimate may have run off to 0 or infinity, so neighbours are found at the start values.

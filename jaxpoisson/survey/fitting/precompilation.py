@@ -39,7 +39,7 @@ def precompiling_errors(setup: FitSetup) -> AbstractContextManager[None]:
 
 
 def _warm_up_calls(whole: FitSetup) -> list[Callable[[], object]]:
-    """Return calls that run the programs of the sandwich errors on a single pair and site.
+    """Return calls that run the programs of the sandwich errors on a single pair and survey.
 
     One evaluates the Hessian. The other simulates counts and evaluates their covariance and scores.
     """
@@ -52,9 +52,9 @@ def _warm_up_calls(whole: FitSetup) -> list[Callable[[], object]]:
 
     def simulate() -> None:
         with np.errstate(over="ignore"):
-            one_site = replace(problem.at(estimates).select(slice(1)), rate=np.ones(1))
-        simulated_counts(0, one_site, 1)
-        correlations_at_rate(at_sites(one_site.field, 0), 1.0, np.zeros(1))
+            model = replace(problem.at(estimates), rate=np.ones(()))
+        simulated_counts(0, model, 1)
+        correlations_at_rate(at_sites(model.field, 0), 1.0, np.zeros(1))
         likelihood.scores_of(estimates, counts[None])
 
     return [lambda: likelihood.hessian(estimates), simulate]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxpoisson.arrays import require_whole
+from jaxpoisson.fields.latent_sites import latent_of
 from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
-from jaxpoisson.prediction.conditional.approximate import approximate_draws
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
-from jaxpoisson.prediction.predictive.places import latent_of
+from jaxpoisson.prediction.predictive.draws import approximate_draws, noise_shape
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
@@ -54,8 +54,9 @@ def simulate(
         draws = sampler.joint(model, n, factors)
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
     else:
-        rng = np.random.default_rng(own)
+        posterior, places = posterior_of(state), latent_sites(state, new)
+        noise = np.random.default_rng(own).standard_normal(noise_shape(posterior, places, n))
         field = calibrated_at(state, new).field
         by_draw = None if factors is None else latent_of(field, model.rate * factors)
-        draws = approximate_draws(rng, posterior_of(state), latent_sites(state, new), n, by_draw)
+        draws = approximate_draws(noise, posterior, places, by_draw)
     return draws[:, np.argsort(order)]

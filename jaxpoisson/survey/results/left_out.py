@@ -19,11 +19,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import devices_for_rows
 from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.stages import Stages

@@ -22,12 +22,11 @@ import numpy as np
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import latent_of
 from jaxpoisson.fields.parts import margin_moments
-from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_rows
 from jaxpoisson.prediction.predictive.forecast import distribution
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.places import latent_of
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at
@@ -134,12 +133,10 @@ class ParameterError:
         The second leaves out the other predictors. It is at most the error of the site's own log
         rate, which matters where the mean hardly depends on that rate, so that c is near 0.
         """
-        assert chunk.conditioning_sets is not None
-        assert chunk.weights is not None
-        rows, sets, gradients = chunk.index, chunk.conditioning_sets, []
+        assert chunk.kriging is not None
+        rows, gradients = chunk.index, []
         for k, (old, own, factor) in enumerate(self._predictors):
-            weights = chunk.weights[-1 if k else 0]  # any field of the excess zeros comes last
-            kriged = sparse_rows(weights, sets.near[sets.group], len(old)) @ old
+            kriged = chunk.kriging.of(old, -1 if k else 0)  # any field of excess zeros comes last
             gradients.append(factor[rows, None] * (own[rows] - kriged))
         of_rate = np.minimum(self._sd(gradients[0]), self._sd(self._predictors[0][1][rows]))
         return self._sd(np.hstack(gradients)), of_rate / self._equivalent[rows]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import require, require_level
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.messages import name_rows
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.large_counts import LargeCountSampler, sampler_for
@@ -18,7 +19,6 @@ from jaxpoisson.prediction.kriging.krige import krige
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.prediction.predictive.posterior import Posterior, devices_for_rows
 from jaxpoisson.runtime.devices import Devices
 from jaxpoisson.runtime.threads import precompiling
@@ -210,7 +210,7 @@ def _with_parameter_error(
     posterior = posterior_of(state, how.method, how.neighbors, devices)
     plain, widened = [], []
     for chunk in posterior.at(latent_sites(state, new), weights=True):
-        plain.append(replace(chunk, weights=None))
+        plain.append(replace(chunk, kriging=None))
         widened.append(error.widened(chunk))
     columns = _columns([forecast_of(state, new, widened, devices)], level, exceedances)
     mean = forecast_of(state, new, plain, devices).mean

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxpoisson.arrays import choose, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.variogram import Bins
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.inference.uncertainty.replicates import simulated_batches
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
-from jaxpoisson.prediction.predictive.places import LatentSites
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.left_out import left_out
 from jaxpoisson.survey.results.new_rows import field_at

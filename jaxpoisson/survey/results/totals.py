@@ -10,6 +10,7 @@ from scipy.special import gammaincinv, ndtri, stdtrit
 
 from jaxpoisson.arrays import require_level
 from jaxpoisson.messages import brief, listing
+from jaxpoisson.prediction.predictive.sensitivity import Sensitivity
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
 from jaxpoisson.survey.data.kinds import level_codes
@@ -17,7 +18,7 @@ from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import DeltaMethod, warn_without_errors
 from jaxpoisson.survey.results.new_rows import calibrated_at, read_new
-from jaxpoisson.survey.results.prediction import posterior_of
+from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 # The step of the delta method. It is large beside the tolerance of expectation propagation.
@@ -75,10 +76,9 @@ def predict_total(
     if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
         offset = new.offsets.get("", 0.0) + unseen.variance / 2
         new = replace(new, offsets={**new.offsets, "": offset})
-    totals = Totals(
-        posterior_of(state, method, neighbors), calibrated_at(state, new), groups, plots
-    )
-    delta, sensitivity = DeltaMethod(state, _STEP), totals.sensitivity()
+    posterior = posterior_of(state, method, neighbors)
+    totals = Totals(posterior, latent_sites(state, new), groups, plots)
+    delta, sensitivity = DeltaMethod(state, _STEP), Sensitivity(totals, calibrated_at(state, new))
     changes = [
         sensitivity.change(
             calibrated_at(state, state.setup.arrays, values), calibrated_at(state, new, values)
@@ -87,7 +87,14 @@ def predict_total(
     ]
     mean = totals.mean
     errors = _Errors(
-        state, totals, delta, np.reshape(changes, (len(changes), len(mean))), unseen, groups, plots
+        state,
+        totals,
+        sensitivity,
+        delta,
+        np.reshape(changes, (len(changes), len(mean))),
+        unseen,
+        groups,
+        plots,
     )
     if references is not None:
         result = pd.DataFrame(_ratios(mean, errors, references, level), labels)
@@ -107,6 +114,7 @@ class _Errors:
 
     state: FitState
     totals: Totals
+    sensitivity: Sensitivity
     delta: DeltaMethod
     changes: np.ndarray  # of the totals at each step of `delta`, with shape (steps, totals)
     unseen: UnseenLevels
@@ -142,7 +150,7 @@ class _Errors:
         """
         found = np.zeros((2, sums.max() + 1))
         if self.unseen:
-            slopes = factors * self.totals.by_log_rate
+            slopes = factors * self.sensitivity.by_log_rate
             if self.state.errors is not None:
                 found[0] = np.bincount(sums, self.unseen.error_of_population**0.5 * slopes) ** 2
             found[1] = self.unseen.variance_of_sums(slopes, sums, self.plots)

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import pad_rows
+from jaxpoisson.geometry.sequence import nearest_earlier
 
 # For each earlier neighbour that is wanted, this many near points are searched, earlier or not.
-_CANDIDATES_OF_A_SITE = 3
 _CANDIDATES_OF_A_PATCH = 8
 
 
@@ -35,17 +35,8 @@ def single_sites(points: np.ndarray, n_neighbors: int) -> ConditioningSets:
     neighbours of a site are listed nearest first.
     """
     order = np.random.default_rng(0).permutation(len(points))
-    neighbors, first = np.full((len(points), n_neighbors), -1), 1
-    ranks = np.arange(1, _CANDIDATES_OF_A_SITE * n_neighbors + 1)
-    # Each tree doubles the last, so at least half of its points precede any site that queries it.
-    while first < len(points):
-        last = min(2 * first, len(points))
-        found = cKDTree(points[order[:last]]).query(points[order[first:last]], ranks)[1]
-        is_later = found >= np.arange(first, last)[:, None]
-        chosen = np.argsort(is_later, axis=1, kind="stable")[:, :n_neighbors]
-        found = np.take_along_axis(np.where(is_later, -1, found), chosen, axis=1)
-        neighbors[first:last], first = np.where(found < 0, -1, order[found]), last
-    return ConditioningSets(order[:, None], neighbors)
+    found = nearest_earlier(points[order], n_neighbors)
+    return ConditioningSets(order[:, None], np.where(found < 0, -1, order[found]))
 
 
 def patches(points: np.ndarray, size: int) -> ConditioningSets:

@@ -2,11 +2,12 @@
 
 The sites are put in a random order, and each count is predicted from its nearest earlier sites. So
 the first predictions reach far and the last ones are close, as those of a map are. The sum of their
-log-probabilities is Vecchia's (1988) approximation to the likelihood of all the counts.
+log-probabilities is Vecchia's likelihood, and each prediction is a step of `vecchia_loglik`.
 
 An earlier count enters as a pseudo-observation of the Gaussian fields, as in expectation
 propagation. That depends on its cavity distribution, which here is the prediction of the fields at
-its own site. The cavities are held while the parameters change, and `settle` updates them.
+its own site. The cavities are held while the parameters change, and `settle` updates them. That
+keeps the derivatives of each site's term cheap enough to find in forward mode.
 """
 
 from typing import NamedTuple
@@ -14,19 +15,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpoisson.arrays import HostOrDevice, PyTree, pad_rows, take
+from jaxpoisson.arrays import HostOrDevice, PyTree, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.latent_sites import LatentSites, as_floats, latent_of
+from jaxpoisson.fields.observations import Observations
 from jaxpoisson.fields.parts import at_sites
-from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
 from jaxpoisson.gaussian.propagation import Cavity, SiteApproximations
+from jaxpoisson.inference.likelihoods.vecchia import gather_near, given_earlier
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.parameters import replace_leaves
-from jaxpoisson.prediction.predictive.observations import LEAST_VARIANCE, Observations
-from jaxpoisson.prediction.predictive.places import LatentSites, as_floats, latent_of
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.differentiable import forward_jacobian
@@ -129,43 +130,18 @@ def _predictions(field: CountField, survey: _Survey, cavity: Cavity) -> tuple[Ar
     """
     step, rows = min(chunk_length(_STEP), MOST_SITES), jnp.arange(MOST_SITES)
 
-    def observe(rows: Array, cavity: Cavity) -> tuple[Observations, SiteApproximations]:
-        rate, counts = jnp.asarray(survey.model.rate)[rows], survey.counts[rows]
-        latent = at_sites(field, rows).latent_representation(rate)
-        latent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, rows.shape), latent)
-        observations = Observations(latent, counts, latent.observe(counts))
-        return observations, observations.matching(*cavity)
+    def observe(rows: Array, cavity: Cavity) -> tuple[PyTree, SiteApproximations]:
+        model = survey.model.select(rows)
+        places = LatentSites.of(at_sites(field, rows), model.rate, model.sites)
+        found = Observations.of(places, survey.counts[rows])
+        return (places.latent, found.observed), found.matching(*cavity)
 
-    observations, pseudo = in_steps(observe, (rows, cavity), survey.size, step)
-    places = LatentSites(survey.model.sites, observations.latent)
+    (latent, observed), pseudo = in_steps(observe, (rows, cavity), survey.size, step)
+    observations = Observations(LatentSites(survey.model.sites, latent), survey.counts, observed)
 
     def predict(rows: Array, neighbors: Array) -> tuple[Array, Cavity]:
-        present, neighbors = (neighbors.T >= 0)[None], jnp.maximum(neighbors.T, 0)
-        near, given = places.select(neighbors), take(pseudo, np.s_[:, neighbors])
-        among = near.correlations(near, field.kernel) * present[..., None] * present[:, :, None]
-        among = jnp.where(jnp.eye(_NEIGHBORS, dtype=bool)[None, None], 1, among)
-        cross = places.select(rows[:, None]).correlations(near, field.kernel)[:, :, 0] * present
-        weights = _solve(given.covariance(among), cross)
-        variance = jnp.maximum(1 - (weights * cross).sum(axis=-1), LEAST_VARIANCE)
-        predicted, own = Cavity((weights * given.value).sum(-1), variance), take(observations, rows)
-        return own.latent.evidence(own.observed, *predicted), predicted
+        own, near = observations.select(rows), gather_near(observations.places, pseudo, neighbors)
+        predicted = given_earlier(field.kernel, own.places, *near)
+        return own.evidence(*predicted), predicted
 
     return in_steps(predict, (rows, survey.neighbors), survey.size, step)
-
-
-def _solve(matrices: Array, vectors: Array) -> Array:
-    """Return A⁻¹ b for each positive definite matrix A of a stack, and its vector b.
-
-    Derivatives reuse the factorisation, and do not differentiate it.
-    """
-    whitener = stacked_inverse_cholesky(lax.stop_gradient(matrices), 1)
-
-    def times(matrices: Array, vectors: Array) -> Array:
-        return (matrices * vectors[..., None, :]).sum(axis=-1)
-
-    return lax.custom_linear_solve(
-        lambda x: times(matrices, x),
-        vectors,
-        lambda _, b: times(whitener.mT, times(whitener, b)),
-        symmetric=True,
-    )

@@ -1,0 +1,138 @@
+"""The order of the sites in Vecchia's likelihood, and the earlier neighbours of each."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpoisson.arrays import is_traced, require_whole
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.links import Links
+from jaxpoisson.geometry.search import default_max_lag, label_rows
+from jaxpoisson.geometry.sequence import nearest_earlier, spread_order
+from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
+from jaxpoisson.records import record
+
+_DIGITS = 9  # standardised coordinates are rounded, so that units do not decide between ties
+_AREAS = 256  # the sites on a graph whose distances to all others are compared at a time
+
+
+@record
+class Neighbors(Links):
+    """An order of the sites, with the earlier sites from which each one's count is predicted.
+
+    Attributes:
+        order: The sites' numbers, from the first in the order to the last.
+        indices: Row i has the numbers of the earlier neighbours of site i, the nearest first. The
+            shape is (sites, neighbours), and −1 fills the row of a site that has too few.
+    """
+
+    sites: Sites
+    # Integer arrays: NumPy's on the host, and JAX's inside compiled code.
+    order: Any
+    indices: Any
+    origin: Sites | None
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+
+def find_neighbors(coords: Coordinates, *, neighbors: int = 20) -> Neighbors:
+    """Put the sites in order, and find the nearest earlier ones of each, on the host.
+
+    The first sites are spread over the whole survey, and later ones fill the gaps. Except where
+    distances are tied, the result depends neither on the order of the rows, nor on the units, the
+    origin or the rotation of the coordinates.
+
+    Args:
+        coords: An array with one row a site, or `Sites`.
+        neighbors: The number of earlier sites for each. If the sites have times, about half are the
+            nearest at about the same time, and the others are the nearest at any time.
+
+    Returns:
+        The neighbours, for `vecchia_loglik`. They have the `order` of the sites, the `indices` of
+        each site's neighbours, which are −1 where it has too few, and the method `at(coords)`.
+
+    Example:
+        >>> found = jp.find_neighbors([0.0, 1.0, 3.0], neighbors=1)
+        >>> print(found.order, found.indices.T)
+        [0 2 1] [[-1  0  0]]
+
+    References:
+        Guinness (2018), Permutation and grouping methods for sharpening Gaussian process
+        approximations.
+    """
+    if is_traced(coords):
+        raise ValueError(
+            "find_neighbors runs on the host: call it outside jit and pass the result in. Its "
+            "method at(coords) takes traced coordinates."
+        )
+    require_whole("neighbors", neighbors, 1)
+    given = as_sites(coords)
+    if not len(given):
+        raise ValueError("find_neighbors needs at least one site.")
+    (sites,), k = Sites.from_first([given]), max(min(int(neighbors), len(given) - 1), 1)
+    rows = sites.order()
+    search = _on_graph if isinstance(sites.metric, Graph) else _by_coordinates
+    order, lists = search(sites.select(rows), k)
+    order, found = rows[order].astype(np.int32), _merged(lists)
+    indices = np.where(found < 0, -1, order[found])[np.argsort(order)]
+    return Neighbors(sites, order, indices, given.first())
+
+
+def _by_coordinates(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return an order of the sites, and lists of the k nearest earlier places in that order.
+
+    Space is measured in the sites' root mean square distance from their centre. With times there
+    are two lists. In the first, a typical gap in time is as far as that whole radius, and in the
+    second, it is a fraction of the gap between locations.
+    """
+    points = sites.points() - sites.points().mean(axis=0)
+    points = (points / (np.sqrt((points**2).sum(axis=1).mean()) or 1)).round(_DIGITS)
+    if sites.time is None:
+        spaces = [points]
+    else:
+        time, spacing = _in_gaps(sites), (label_rows(points).max() + 1) ** -0.5
+        spaces = [np.column_stack([points, x * time]) for x in (1, spacing / 4)]
+    order = spread_order(spaces[0])
+    return order, [nearest_earlier(space[order], k) for space in spaces]
+
+
+def _on_graph(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return a fixed random order of areas, and lists of the k nearest earlier places in it.
+
+    With times there are two lists, in which a typical gap in time counts as many steps, and as a
+    fraction of one.
+    """
+    order = np.random.default_rng(0).permutation(len(sites))
+    sites, places = sites.select(order), np.arange(len(sites))
+    time = np.zeros(len(sites)) if sites.time is None else _in_gaps(sites)
+
+    def nearest(rows: np.ndarray, steps_a_gap: float) -> np.ndarray:
+        steps = sites.metric.host_distance(sites.select(rows[:, None]).axes, sites.axes)
+        distance = steps + steps_a_gap * np.abs(time[rows, None] - time)
+        distance[rows[:, None] <= places] = np.inf
+        near = np.argsort(distance, axis=1, kind="stable")[:, :k]
+        return np.where(np.take_along_axis(distance, near, axis=1) < np.inf, near, -1)
+
+    chunks = np.split(places, places[_AREAS::_AREAS])
+    weights = (0.0,) if sites.time is None else (float(k), 0.25)
+    return order, [np.vstack([nearest(rows, x) for rows in chunks]) for x in weights]
+
+
+def _in_gaps(sites: Sites) -> np.ndarray:
+    """Return the sites' times since the first, in units of the typical gap between visits."""
+    return (2 * (sites.time - sites.time.min()) / (default_max_lag(sites) or 1)).round(_DIGITS)
+
+
+def _merged(lists: list[np.ndarray]) -> np.ndarray:
+    """Return one list of neighbours of the same shape, which takes from all `lists` in turn.
+
+    A neighbour that is in several lists is taken once. Each list has shape (sites, neighbours).
+    """
+    if len(lists) == 1:
+        return lists[0]
+    both = np.stack(lists, axis=2).reshape(len(lists[0]), -1)
+    for column in range(1, both.shape[1]):
+        both[(both[:, :column] == both[:, column, None]).any(axis=1), column] = -1
+    kept = np.argsort(both < 0, axis=1, kind="stable")[:, : lists[0].shape[1]]
+    return np.take_along_axis(both, kept, axis=1)

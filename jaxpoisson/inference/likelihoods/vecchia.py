@@ -1,0 +1,215 @@
+"""Vecchia's likelihood: the product of each count's probability, given some earlier counts.
+
+Each earlier count stands in as a pseudo-observation of the Gaussian fields at its site, as in
+expectation propagation. Kriging from those of a site's neighbours gives a normal distribution of
+the fields there, and so the probability of its count. A pseudo-observation is matched to the same
+kind of prediction at its own site, so the two are updated in turn, in sweeps over all sites at
+once. Each term depends on earlier counts alone. So after any number of sweeps, the product is a
+proper distribution of the whole survey.
+"""
+
+from math import ceil
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpoisson.arrays import PyTree, floats, pad_rows, require, require_counts, require_rate, take
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.frame import in_frame
+from jaxpoisson.fields.latent_sites import LatentSites, as_floats
+from jaxpoisson.fields.observations import Observations
+from jaxpoisson.fields.parts import at_sites, require_count_field
+from jaxpoisson.gaussian.matrices.regression import KEEP_SOLUTIONS, regress
+from jaxpoisson.gaussian.propagation import LEAST_VARIANCE, Cavity, SiteApproximations
+from jaxpoisson.geometry.neighbors import Neighbors
+from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.runtime.programs import program
+
+# The share of the neighbours that each sweep uses. The first two only improve the
+# pseudo-observations, for which the nearest few are enough.
+_SHARES = (0.25, 0.5, 1)
+_CHUNK = 128  # the sites that a CPU works on at once
+
+
+def vecchia_loglik(
+    field: CountField,
+    rate: ArrayLike,
+    counts: ArrayLike,
+    neighbors: Neighbors,
+    *,
+    pointwise: bool = False,
+    batch: ArrayLike | None = None,
+) -> Array:
+    """Return the log-probability of a whole survey, by Vecchia's approximation.
+
+    It is the sum of each count's log-probability given its earlier neighbours, and its cost is
+    linear in the sites. It is a proper distribution, so it needs no adjustment in a Bayesian model
+    and can compare fields. For a renewal field, such as `PoissonField`, it is the likelihood of the
+    Gaussian copula that has the same margins and nearly the same dependence.
+
+    Args:
+        field: The count field, such as a `CopulaField`.
+        rate: The rate: a scalar, or one value a site.
+        counts: One count a site.
+        neighbors: From `find_neighbors`.
+        pointwise: Whether to return each site's term, in the order of `counts`.
+        batch: The numbers of some sites, whose terms alone are worked out. Their sum is scaled up
+            to the whole survey, so sites drawn at random give an unbiased value and gradient.
+
+    Returns:
+        A scalar, or with `pointwise` a vector, which JAX can differentiate in the field's
+        parameters, the rate and the coordinates.
+
+    Example:
+        >>> field = jp.CopulaField(jp.kernels.Exponential(1.0))
+        >>> neighbors = jp.find_neighbors([0.0, 0.5])
+        >>> print(jp.vecchia_loglik(field, 2.0, np.array([1, 2]), neighbors).round(2))
+        -2.56
+
+    References:
+        Vecchia (1988), Estimation and model identification for continuous spatial processes.
+    """
+    require_vecchia(field, rate, counts, neighbors)
+    n, (rate, counts) = len(neighbors), floats(rate, counts)
+    if batch is not None:
+        batch = jnp.asarray(batch)
+        if batch.ndim != 1 or not batch.size or not jnp.issubdtype(batch.dtype, jnp.integer):
+            raise ValueError(f"batch must be a vector of site numbers; got {jax.typeof(batch)}.")
+        require("batch", batch, lambda x: (x >= 0) & (x < n), f"site numbers from 0 to {n - 1}")
+    plan = Plan.of(neighbors.indices, batch)
+    if plan.rows is not None:
+        field, rate = at_sites(jax.tree.map(jnp.asarray, field), plan.rows), take(rate, plan.rows)
+    terms = plan.terms(field, rate, counts, neighbors)
+    return terms if pointwise else terms.sum() * (n / len(terms))
+
+
+def require_vecchia(
+    field: CountField, rate: ArrayLike, counts: ArrayLike | None, neighbors: Neighbors
+) -> None:
+    """Raise `ValueError` unless the arguments suit `vecchia_loglik`. `counts` may be None."""
+    require_count_field(field, "Vecchia's likelihood")
+    if not isinstance(neighbors, Neighbors):
+        raise ValueError(
+            f"neighbors must come from find_neighbors; got {type(neighbors).__name__}."
+        )
+    field.check_sites(neighbors.sites)
+    require_rate("rate", rate, len(neighbors))
+    if counts is not None:
+        require_counts(counts, len(neighbors))
+
+
+class Plan(NamedTuple):
+    """The sites that some terms of Vecchia's likelihood depend on, through all the sweeps.
+
+    Attributes:
+        rows: The numbers of those sites, which may repeat, or None for the whole survey.
+        spans: The run of `rows` that is matched to the prior, and then that of each sweep.
+        near: For each sweep, its sites' neighbours as positions in the run before, or −1.
+    """
+
+    rows: Array | None
+    spans: tuple[tuple[int, int], ...]
+    near: list[Array]
+
+    @staticmethod
+    def of(indices: PyTree, batch: Array | None = None) -> "Plan":
+        """Return the plan for the terms of the sites `batch`, or of all, given their neighbours.
+
+        A sweep needs the neighbours of the sites in the next. If those would outnumber the survey,
+        it takes all the sites once instead.
+        """
+        n, widths = len(indices), [ceil(x * indices.shape[1]) for x in _SHARES]
+        if batch is None:
+            return Plan(None, ((0, n),) * (len(widths) + 1), [indices[:, :k] for k in widths])
+        runs, spans, near, is_whole = [batch], [(0, len(batch))], [], False
+        for k in reversed(widths):
+            found = jnp.asarray(indices)[runs[-1], :k]
+            if not is_whole:
+                is_whole = found.size >= n
+                runs.append(jnp.arange(n) if is_whole else jnp.maximum(found, 0).ravel())
+            end = sum(map(len, runs))
+            spans.append((end - len(runs[-1]), end))
+            in_turn = jnp.arange(found.size).reshape(found.shape)
+            near.append(found if is_whole else jnp.where(found < 0, -1, in_turn))
+        return Plan(jnp.concatenate(runs), tuple(spans[::-1]), near[::-1])
+
+    def terms(self, field: CountField, rate: Array, counts: Array, neighbors: Neighbors) -> Array:
+        """Return the terms, given the field and the rate at `rows`, and all the survey's counts."""
+        sites = neighbors.sites
+        if self.rows is not None:
+            sites, counts = jax.tree.map(jnp.asarray, sites).select(self.rows), counts[self.rows]
+        field, (sites,) = in_frame(field, [sites], neighbors.origin)
+        return _terms(field, rate, counts, sites, self.near, spans=self.spans)
+
+
+@program
+def _terms(
+    field: CountField,
+    rate: Array,
+    counts: Array,
+    sites: Sites,
+    near: list[Array],
+    *,
+    spans: tuple[tuple[int, int], ...],
+) -> Array:
+    """Return each count's log-probability in the last sweep, for the arrays of a `Plan`."""
+    everything = Observations.of(LatentSites.of(field, rate, sites), counts)
+    runs, kernel = [everything.select(slice(*span)) for span in spans], as_floats(field.kernel)
+    cavity = Cavity.prior((everything.places.latent.n_fields, len(runs[0].counts)))
+    for earlier, own, neighbors in zip(runs[:-1], runs[1:], near, strict=True):
+        cavity = _sweep(kernel, earlier.places, earlier.matching(*cavity), own.places, neighbors)
+    return runs[-1].evidence(*cavity).astype(rate.dtype)
+
+
+def _sweep(
+    kernel: Kernel, earlier: LatentSites, pseudo: SiteApproximations, own: LatentSites, near: Array
+) -> Cavity:
+    """Return the fields at the sites `own`, given the pseudo-observations at their neighbours.
+
+    `near` has their numbers among the sites `earlier`, with shape (sites, neighbours). The sites go
+    a chunk at a time. Their data are gathered first, since the gradient of a gather within the loop
+    would add up an array of all the sites for each chunk.
+    """
+    n, chunks = len(near), ceil(len(near) / chunk_length(_CHUNK))
+    rows = pad_rows(np.arange(n), chunks * min(n, chunk_length(_CHUNK))).reshape(chunks, -1)
+    places, pseudo = gather_near(earlier, pseudo, near[rows].mT)
+    pseudo = jax.tree.map(lambda x: x.swapaxes(0, 1), pseudo)
+
+    def of_chunk(chunk: PyTree) -> Cavity:
+        *each, pseudo = chunk
+        places = (LatentSites(Sites.join(x, own.sites.metric), latent) for x, latent in each)
+        return given_earlier(kernel, *places, pseudo)
+
+    arrays = [(x.sites.split()[0], x.latent) for x in (own.select(rows), places)]
+    found = lax.map(jax.checkpoint(of_chunk, policy=KEEP_SOLUTIONS), (*arrays, pseudo))
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, :n], found)
+
+
+def gather_near(
+    places: LatentSites, pseudo: SiteApproximations, near: Array
+) -> tuple[LatentSites, SiteApproximations]:
+    """Return the sites numbered `near` and their pseudo-observations. The number −1 is no site."""
+    rows = jnp.maximum(near, 0)
+    return places.select(rows).only(near >= 0), take(pseudo, np.s_[:, rows])
+
+
+def given_earlier(
+    kernel: Kernel, own: LatentSites, near: LatentSites, pseudo: SiteApproximations
+) -> Cavity:
+    """Return the Gaussian fields' normal distributions at some sites, given their neighbours.
+
+    The sites `own` have shape (sites,), and their neighbours `near` have (neighbours, sites). The
+    neighbours' pseudo-observations, and the results, have a further first axis for the fields.
+    """
+    among = near.select(np.s_[:, None]).correlations(near.select(np.s_[None]), kernel)
+    diagonal = jnp.eye(among.shape[1], dtype=bool)[None, :, :, None]
+    matrices = jnp.where(diagonal, 1 + pseudo.noise[:, None], among)
+    cross = near.correlations(own.select(np.s_[None]), kernel)
+    mean, explained = jax.vmap(regress)(matrices, cross, pseudo.value)
+    return Cavity(mean, jnp.maximum(1 - explained, LEAST_VARIANCE))

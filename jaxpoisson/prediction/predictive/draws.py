@@ -1,0 +1,136 @@
+"""Joint draws from the approximate predictive distribution, which suits counts of any size.
+
+Expectation propagation replaces the counts by normal pseudo-observations y of each Gaussian field,
+so the field's mean at the new sites is W y for some kriging weights W. To draw the field there,
+draw it unconditionally at all sites as g, with noise e for the pseudo-observations, and take
+
+    W y + g_new − W (g_observed + e).
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpoisson import dense_limits
+from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, namespace, pad_rows, take
+from jaxpoisson.fields.count_map import LatentRepresentation
+from jaxpoisson.fields.latent_sites import LatentSites
+from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
+from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor
+from jaxpoisson.gaussian.samplers.dense import matrix_root, not_positive_definite
+from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.ranges import range_scaled_points
+from jaxpoisson.memory import require_dense, require_memory
+from jaxpoisson.prediction.predictive.moments import in_order
+from jaxpoisson.prediction.predictive.posterior import Posterior
+from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_chunks, size_class
+from jaxpoisson.runtime.programs import program
+
+_NEIGHBORS = 30  # the earlier sites on which each is conditioned, where the factor is sparse
+_DRAWS = 32  # the draws that a CPU multiplies by a dense factor at once
+
+
+def noise_shape(posterior: Posterior, new: LatentSites, size: int) -> tuple[int, int]:
+    """Return the shape of the noise that `size` joint draws need, or raise if memory is short."""
+    n, m, n_fields = len(posterior.places.sites), len(new.sites), new.latent.n_fields
+    request = f"{size:,} draws of {n + m:,} sites"
+    require_memory(8 * (3 * n_fields + 3) * size * (n + m), request, "Ask for fewer.")
+    return n_fields * (2 * n + m) + 2 * m, size
+
+
+def approximate_draws(
+    noise: HostOrDevice,
+    posterior: Posterior,
+    new: LatentSites,
+    by_draw: LatentRepresentation | None = None,
+    near: HostOrDevice | None = None,
+) -> PyTree:
+    """Draw the counts at new sites jointly, from the approximate predictive distribution.
+
+    The latent Gaussian fields are drawn from the normal posterior that expectation propagation
+    gives, by correcting unconditional draws with kriging. The counts then follow from those fields.
+
+    Args:
+        noise: Independent standard normals, in the shape that `noise_shape` gives.
+        posterior: The Gaussian fields given the survey, by expectation propagation.
+        new: The new sites, with the map from their Gaussian fields to their counts.
+        by_draw: Takes the place of that map if the rates differ between the draws. Its arrays have
+            shape (draws, new sites).
+        near: As for `Posterior.at`.
+
+    Returns:
+        The counts, with shape (draws, new sites).
+    """
+    n, m, n_fields = len(posterior.places.sites), len(new.sites), new.latent.n_fields
+    size, xp, parts = noise.shape[1], namespace(noise), []
+    white, errors, chance = xp.split(noise, [n_fields * (n + m), n_fields * (2 * n + m)])
+    places, white = posterior.places.joined(new), white.reshape(n_fields, -1, size)
+    unconditional = _correlated(posterior.kernel, places, white)
+    errors, chance = errors.reshape(n_fields, n, size), chance.reshape(2, m, size)
+    for chunk in posterior.at(new, weights=True, near=near):
+        rows, kriging, fields = chunk.index, chunk.kriging, []
+        assert kriging is not None
+        for k, values in enumerate(unconditional):
+            kriged = kriging.of(values[:n], k) + kriging.of(errors[k], k, as_noise=True)
+            fields.append((chunk.mean[k][:, None] + values[n + rows] - kriged).T)
+        latent = chunk.latent if by_draw is None else take(by_draw, np.s_[:, rows])
+        counts = in_chunks(_counts, latent, fields, list(chance[:, rows].mT), length=1024)
+        copied = chunk.copied.astype(np.int32)[None]
+        parts.append((rows, xp.where(copied < 0, counts, copied)))
+    draws = in_order(parts)[1]
+    if not is_traced(draws) and draws.min() < 0:
+        raise ValueError("the rates at the new sites are too large to simulate.")
+    return draws
+
+
+def _correlated(kernel: Kernel, places: LatentSites, white: HostOrDevice) -> PyTree:
+    """Return draws of the Gaussian fields from white noise, both of shape (fields, sites, draws).
+
+    The noise is multiplied by the Cholesky factor of each field's correlation matrix, or by
+    Vecchia's approximation to that beyond `dense_limits.APPROXIMATE_CONDITIONING` sites that are
+    not traced or on a graph.
+    """
+    n, traced = len(places.sites), is_traced(white)
+    is_few = n <= dense_limits.APPROXIMATE_CONDITIONING
+    if is_few or traced or isinstance(places.sites.metric, Graph):
+        require_dense(n, "conditional simulation", "Ask for fewer rows.", 12)
+        rows = pad_rows(np.arange(n), n if traced else size_class(n))
+        roots, draws = _roots(kernel, places.padded(len(rows))), np.arange(white.shape[-1])
+        if not traced and np.isnan(jax.device_get(roots)[:, -1]).any():
+            raise not_positive_definite(kernel)
+        chunks = by_rows(_times, roots, white[:, rows].T, draws, chunk_length(_DRAWS))
+        return in_order((index, found.mT) for index, found in chunks)[1][:, :n]
+
+    sets = single_sites(range_scaled_points(kernel, places.sites), _NEIGHBORS)
+    fields = range(len(white))
+    factors = [sparse_factor(sets, partial(places.host_correlations, kernel, k)) for k in fields]
+    if not all(factor.sd.min() > 0 for factor in factors):
+        raise not_positive_definite(kernel)
+    return [factors[k].solve(np.asarray(white[k])) for k in fields]
+
+
+@program
+def _roots(kernel: Kernel, places: LatentSites) -> Array:
+    """Return a square root of each Gaussian field's correlation matrix at these sites."""
+    matrices = jax.lax.stop_gradient(places.matrix(kernel))
+    return jnp.stack([matrix_root(x + JITTER * jnp.eye(len(x), dtype=x.dtype)) for x in matrices])
+
+
+@program
+def _times(roots: Array, white: Array) -> Array:
+    """Return each field's root times noise of shape (draws, sites, fields), with the sites last."""
+    return jnp.einsum("fij,djf->fdi", roots, white)
+
+
+@program
+def _counts(latent: LatentRepresentation, fields: list[Array], chance: list[Array]) -> Array:
+    """Return the counts that follow from the values of the Gaussian fields, element by element.
+
+    `fields` has an array for each field. `chance` has two arrays of independent standard normals,
+    for any randomness that is left once the fields are known.
+    """
+    return latent.counts(jnp.stack(fields), jnp.stack(chance))
