@@ -246,7 +246,7 @@ def log_score(fit: jp.Fit, table: pd.DataFrame, plain_copula: bool = False) -> f
     places = LatentSites.of(fit.field, rate, jp.Sites(table[["x", "y"]]))
     if plain_copula:
         shares = np.ones(SITES), np.zeros(SITES), np.zeros(SITES)  # so that the correlation is ρ²
-        places = replace(places, latent=eqx.tree_at(lambda x: x.shares, places.latent, shares))
+        places = replace(places, latent=eqx.tree_at(lambda x: x.factors, places.latent, shares))
     posterior = Posterior(fit.field.kernel, places.select(known), counts[known], "auto", 32)
     return -np.mean(Forecast(posterior.at(places.select(new))).logpmf(counts[new]))
 

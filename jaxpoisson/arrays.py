@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from math import ceil
 from numbers import Real
 from types import ModuleType
 from typing import Any, Protocol, TypeVar
@@ -161,6 +162,16 @@ def pad_rows(array: np.ndarray, size: int, value: float | None = None) -> np.nda
     padded[: len(array)] = array
     padded[len(array) :] = array[:1] if value is None else value
     return padded
+
+
+def even_batches(n: int, most: int) -> np.ndarray:
+    """Return the numbers from 0 to n − 1 in the fewest rows of one length, of `most` at the most.
+
+    The last number is repeated to fill the last row.
+    """
+    batches = ceil(n / most)
+    numbers = np.arange(batches * ceil(n / batches), dtype=np.int32)
+    return numbers.clip(0, n - 1).reshape(batches, -1)
 
 
 def sorting_order(keys: Sequence[HostOrDevice]) -> np.ndarray:

@@ -60,6 +60,15 @@ def kriging(method):
     return jax.grad(mean)
 
 
+def prediction(neighbors):
+    def at(x):
+        return jp.predictive(
+            poisson(x), x[1], COUNTS, COORDS, 1.0, COORDS + 0.1, neighbors=neighbors
+        )
+
+    return lambda x: (jax.grad(lambda x: at(x).total()[1])(x), at(x).sample(KEY))
+
+
 def kernel(x):
     return jp.kernels.Matern(x[0], x[1])
 
@@ -78,6 +87,8 @@ CALLS = {
     ),
     "dense kriging": kriging("dense"),
     "local kriging": kriging("local"),
+    "predictive": prediction(None),
+    "local predictive": prediction(4),
     "simulate": lambda x: jp.simulate(KEY, poisson(x), x[1], COORDS),
     "simulate_conditional": lambda x: jp.simulate_conditional(
         KEY, poisson(np.ones(1, np.float32)), x[1], COUNTS, COORDS, 1.0, COORDS + 0.1

@@ -87,11 +87,11 @@ class Field(Parametric):
 
     def gaussian_matrix(self, sites: Sites) -> Array:
         """Return the Gaussian field's correlation matrix at these sites, of unit diagonal."""
-        return symmetric_matrix(
-            lambda i, j: self.gaussian_correlation(Lag(sites.select(i), sites.select(j))),
-            1.0,
-            sites,
-        )
+
+        def entry(i: Array, j: Array) -> Array:
+            return self.gaussian_correlation(Lag(sites.select(i), sites.select(j)))
+
+        return symmetric_matrix(entry, 1.0, sites)
 
     def gaussian_nuggets(self) -> tuple[Scalar, ...]:
         """Return the nugget of each kind of Gaussian field for which `draw` needs a sampler.

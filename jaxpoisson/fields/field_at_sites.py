@@ -7,6 +7,7 @@ import numpy as np
 from jaxpoisson.arrays import HostOrDevice, as_type, is_traced, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.count_map import CountMap
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.fields.parts import at_sites, without_kernel
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.records import record
@@ -24,6 +25,10 @@ class FieldAtSites:
         """Return the field, rates and sites for the subset of sites at a NumPy-style index."""
         field, rate = at_sites(self.field, index), take(self.rate, index)
         return FieldAtSites(field, rate, self.sites.select(index))
+
+    def places(self) -> LatentSites:
+        """Return the sites, with the way in which each count depends on the Gaussian fields."""
+        return LatentSites.of(self.field, self.rate, self.sites)
 
     @property
     def by_site(self) -> list[HostOrDevice]:

@@ -1,7 +1,6 @@
 """Sites together with their latent representation, and the Gaussian fields' correlations there."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -59,13 +58,8 @@ class LatentSites:
 
     def padded(self, size: int) -> "LatentSites":
         """Return these sites lengthened to `size` by others that are correlated with none."""
-        places = self.select(pad_rows(np.arange(len(self.sites)), size))
-        return places.only(np.arange(size) < len(self.sites))
-
-    def only(self, present: ArrayLike) -> "LatentSites":
-        """Return these sites, with those outside the mask `present` correlated with none."""
-        sites = self.sites
-        return replace(self, sites=Sites.join((sites.axes, sites.time, present), sites.metric))
+        rows = pad_rows(np.arange(len(self.sites)), size)
+        return LatentSites(self.sites.padded(size), take(self.latent, rows))
 
     def correlations(self, other: "LatentSites", kernel: Kernel) -> Array:
         """Return each Gaussian field's correlations between these sites and those of `other`.

@@ -47,7 +47,9 @@ class Observations:
         `mean` and `variance` have a first axis for the fields, and then the shape of the counts.
         This is for use within a compiled program.
         """
-        latent, observed = jax.tree.map(jnp.ravel, (self.places.latent, self.observed))
+        latent, observed = jax.tree.map(
+            lambda x: jnp.ravel(x) if jnp.ndim(x) else x, (self.places.latent, self.observed)
+        )
         moments = (jnp.reshape(x, (len(x), -1)) for x in (mean, variance))
         return latent.evidence(observed, *moments).reshape(self.counts.shape)
 

@@ -46,7 +46,7 @@ def without_kernel(field: CountField) -> CountField:
 
     Code that is compiled for the result then serves every kernel.
     """
-    return eqx.tree_at(lambda field: field.kernel, field, None)
+    return field if field.kernel is None else eqx.tree_at(lambda field: field.kernel, field, None)
 
 
 def with_given_kernel(field: CountField) -> CountField:

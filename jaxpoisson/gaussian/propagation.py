@@ -63,7 +63,7 @@ class Cavity(NamedTuple):
         axes.
         """
         sd, other_sd = jnp.sqrt(self.variance), jnp.sqrt(other.variance)
-        return (abs(self.mean - other.mean) + abs(sd - other_sd)).max(axis=(0, -1))
+        return (jnp.abs(self.mean - other.mean) + abs(sd - other_sd)).max(axis=(0, -1))
 
 
 @record

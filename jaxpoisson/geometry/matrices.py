@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpoisson.arrays import HostOrDevice
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.special.elementwise import gather
 
@@ -29,17 +30,18 @@ def symmetric_matrix(
     column = row.T
     step = jnp.where(column > row, column - row, column - row + n)
     source = jnp.where(step <= width, row * width + step, column * width + n - step) - 1
-    return with_diagonal(gather(half.ravel(), jnp.where(row == column, 0, source)), diagonal, sites)
+    matrix = gather(half.ravel(), jnp.where(row == column, 0, source))
+    return with_diagonal(matrix, diagonal, sites.present)
 
 
-def with_diagonal(matrix: Array, diagonal: Array | float, sites: Sites) -> Array:
+def with_diagonal(matrix: Array, diagonal: Array | float, present: HostOrDevice | None) -> Array:
     """Return the (n, n) `matrix` with its diagonal replaced by `diagonal`.
 
-    Sites that are only padding get the rows and columns of the identity, so that they change
-    neither the determinant nor the solution of a linear system at the real sites.
+    Sites outside any mask `present` are only padding. They get the rows and columns of the
+    identity, so that they change neither the determinant nor the solution of a linear system.
     """
-    diagonal = jnp.broadcast_to(diagonal, (len(sites),))
-    if sites.present is not None:
-        matrix = jnp.where(sites.present[:, None] & sites.present[None], matrix, 0)
-        diagonal = jnp.where(sites.present, diagonal, 1)
-    return jnp.where(jnp.eye(len(sites), dtype=bool), diagonal[:, None], matrix)
+    diagonal = jnp.broadcast_to(diagonal, (len(matrix),))
+    if present is not None:
+        matrix = jnp.where(present[:, None] & present[None], matrix, 0)
+        diagonal = jnp.where(present, diagonal, 1)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[:, None], matrix)

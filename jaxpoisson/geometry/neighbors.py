@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import is_traced, require_whole
+from jaxpoisson.arrays import HostOrDevice, is_traced, namespace, require_whole
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.links import Links
 from jaxpoisson.geometry.search import default_max_lag, label_rows
@@ -20,23 +21,32 @@ _AREAS = 256  # the sites on a graph whose distances to all others are compared 
 class Neighbors(Links):
     """An order of the sites, with the earlier sites from which each one's count is predicted.
 
-    Attributes:
-        order: The sites' numbers, from the first in the order to the last.
-        indices: Row i has the numbers of the earlier neighbours of site i, the nearest first. The
-            shape is (sites, neighbours), and −1 fills the row of a site that has too few.
+    The neighbours are stored in a layout that keeps close sites together, whatever the order of the
+    user's rows. A large survey's neighbours are then found in the processor's cache.
     """
 
     sites: Sites
-    # Integer arrays: NumPy's on the host, and JAX's inside compiled code.
-    order: Any
-    indices: Any
     origin: Sites | None
+    # Integer arrays: NumPy's on the host, and JAX's inside compiled code.
+    order: Any  # the sites' numbers, from the first in Vecchia's order to the last
+    layout: Any  # the number of the site at each position of the layout
+    position: Any  # each site's position in the layout
+    near: Any  # the positions of the earlier neighbours of each position, or −1
 
     def __len__(self) -> int:
         return len(self.order)
 
+    @property
+    def indices(self) -> HostOrDevice:
+        """The numbers of each site's earlier neighbours, with shape (sites, neighbours).
 
-def find_neighbors(coords: Coordinates, *, neighbors: int = 20) -> Neighbors:
+        The nearest comes first, and −1 fills the row of a site that has too few.
+        """
+        near = self.near[self.position]
+        return namespace(near).where(near < 0, -1, self.layout[near])
+
+
+def find_neighbors(coords: Coordinates, *, neighbors: int = 16) -> Neighbors:
     """Put the sites in order, and find the nearest earlier ones of each, on the host.
 
     The first sites are spread over the whole survey, and later ones fill the gaps. Except where
@@ -75,8 +85,10 @@ def find_neighbors(coords: Coordinates, *, neighbors: int = 20) -> Neighbors:
     search = _on_graph if isinstance(sites.metric, Graph) else _by_coordinates
     order, lists = search(sites.select(rows), k)
     order, found = rows[order].astype(np.int32), _merged(lists)
-    indices = np.where(found < 0, -1, order[found])[np.argsort(order)]
-    return Neighbors(sites, order, indices, given.first())
+    layout = rows[cKDTree(sites.points()[rows]).indices].astype(np.int32)
+    position = np.argsort(layout).astype(np.int32)
+    near = np.where(found < 0, -1, position[order][found])[np.argsort(order)[layout]]
+    return Neighbors(sites, given.first(), order, layout, position, near)
 
 
 def _by_coordinates(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:

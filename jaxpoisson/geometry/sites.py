@@ -99,8 +99,11 @@ class Sites:
 
     def padded(self, size: int) -> "Sites":
         """Return these sites lengthened to `size` by copies of the first, with `present` false."""
-        axes, time = jax.tree.map(lambda array: pad_rows(array, size), (self.axes, self.time))
-        return Sites.join((axes, time, np.arange(size) < len(self)), self.metric)
+        return self.select(pad_rows(np.arange(len(self)), size)).only(np.arange(size) < len(self))
+
+    def only(self, present: HostOrDevice) -> "Sites":
+        """Return these sites, with those outside the mask `present` marked as padding."""
+        return Sites.join((self.axes, self.time, present), self.metric)
 
     def first(self) -> "Sites":
         """Return the first site as an origin, which needs no metric of its own."""

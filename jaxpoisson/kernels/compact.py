@@ -50,11 +50,9 @@ class Askey(_Compact):
     def __call__(self, distance: Array) -> Array:
         """Return max(1 − h / scale, 0)^power at each distance h."""
         remainder = jnp.maximum(1 - distance / self.scale, 0)
-        return (
-            remainder ** int(self.power)
-            if self.power % 1 == 0
-            else safe_power(remainder, self.power)
-        )
+        if self.power % 1 == 0:
+            return remainder ** int(self.power)
+        return safe_power(remainder, self.power)
 
     @property
     def max_dimension(self) -> float:

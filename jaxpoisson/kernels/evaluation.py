@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxpoisson.arrays import is_traced
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import Metric
 from jaxpoisson.geometry.sites import Lag, SiteArrays, Sites
@@ -29,6 +31,18 @@ def correlations(kernel: Kernel, lag: Lag) -> np.ndarray:
     if isinstance(metric, Graph):  # its kernels form a matrix of all areas, so call them once
         return np.asarray(function(*ends))
     return in_chunks(function, *ends, length=_LAGS)
+
+
+def require_definite(kernel: Kernel, holds: ArrayLike) -> None:
+    """Raise `ValueError` if the mask `holds` shows that a matrix of the kernel had no factor.
+
+    The mask is false where a factorisation failed. A traced one passes unseen.
+    """
+    if not is_traced(holds) and not np.all(jax.device_get(holds)):
+        raise ValueError(
+            f"the {type(kernel).__name__} kernel is not positive definite at these sites, so no "
+            "Gaussian field has its correlation. Check its formula and its parameters."
+        )
 
 
 @program

@@ -32,7 +32,7 @@ class Warped(Kernel):
     Example:
         >>> kernel = jp.kernels.Warped(jp.kernels.Exponential(1.0), jax.numpy.sqrt)
         >>> print(jp.covariance(jp.PoissonField(kernel), 2.0, [1.0, 2.0, 3.0]).diagonal(1).round(2))
-        [0.63 0.8 ]
+        [0.62 0.77]
 
     References:
         Sampson and Guttorp (1992), Nonparametric estimation of nonstationary spatial covariance
@@ -63,8 +63,8 @@ class Warped(Kernel):
         """Return the sites after the function has moved each of them. They may have any shape."""
         axes = jnp.broadcast_arrays(*sites.metric.coordinates(sites.axes))
         with full_precision():
-            points = jax.vmap(self.function)(jnp.stack([x.ravel() for x in axes], axis=1))
-        points = as_real(points.reshape(axes[0].size, -1))
+            found = jax.vmap(self.function)(jnp.stack([x.ravel() for x in axes], axis=1))
+        points = as_real(found.reshape(axes[0].size, -1))
         if not is_traced(points) and not np.isfinite(points).all():
             first = np.argmin(np.isfinite(points).all(axis=1))
             raise ValueError(f"the function of a Warped kernel is not finite at site {first}.")

@@ -6,5 +6,5 @@ There are three predictors, each in a folder. Read `predictive/` first, since it
 - `kriging/`: the best linear predictor and its mean squared error.
 - `conditional/`: joint draws of the new counts, given the observed ones.
 - `neighbors.py`: the search for the observations nearest to a new site.
-- `request.py`: the checks of arguments that `krige` and `simulate_conditional` share.
+- `request.py`: the checks of arguments that the three public functions share.
 """

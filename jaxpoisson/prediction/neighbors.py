@@ -1,6 +1,5 @@
 """The search for the observations that are nearest to new sites."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -21,28 +20,19 @@ _QUERY = 1024  # the new sites that one thread looks up in a k-d tree at a time
 _COMPARED = 2**20  # the pairs of a new and an observed site that are compared at a time
 
 
-def neighbor_search(
-    kernel: Kernel, sites: Sites, new_sites: Sites
-) -> Callable[[np.ndarray, int], np.ndarray]:
-    """Return a function `nearest(index, k)` that finds the k nearest of `sites` to some new sites.
+def nearest_in_ranges(kernel: Kernel, sites: Sites, new_sites: Sites, k: int) -> np.ndarray:
+    """Return the numbers of the k `sites` that are nearest to each new site, found on the host.
 
-    `index` picks rows of `new_sites`. The result holds row numbers of `sites`, with shape
-    (len(index), k) and the nearest first. Space and time are each measured in units of the kernel's
-    practical range, so that the nearest observations are roughly the most correlated.
+    The shape is (new sites, k), with the nearest first. Space and time are each measured in units
+    of the kernel's practical range, so that the nearest are roughly the most correlated.
     """
+    if isinstance(sites.metric, Graph):
+        raise ValueError("method='local' needs coordinates; on a graph use method='dense'.")
     with jax.ensure_compile_time_eval():
         tree = cKDTree(range_scaled_points(kernel, sites), balanced_tree=False)
         targets = range_scaled_points(kernel, new_sites, like=sites)
-    return lambda index, k: tree.query(targets[index], np.arange(1, k + 1))[1]
-
-
-def nearest_in_ranges(kernel: Kernel, sites: Sites, new_sites: Sites, k: int) -> np.ndarray:
-    """Return what `neighbor_search` finds for all the new sites, with shape (new sites, k)."""
-    if isinstance(sites.metric, Graph):
-        raise ValueError("method='local' needs coordinates; on a graph use method='dense'.")
-    nearest, rows = neighbor_search(kernel, sites, new_sites), np.arange(len(new_sites))
-    chunks = np.split(rows, rows[_QUERY::_QUERY])
-    return np.vstack(list(in_parallel(lambda x: nearest(x, k).astype(np.int32), chunks)))
+    chunks, ranks = np.split(targets, range(_QUERY, len(targets), _QUERY)), np.arange(1, k + 1)
+    return np.vstack(list(in_parallel(lambda x: tree.query(x, ranks)[1].astype(np.int32), chunks)))
 
 
 def most_correlated(kernel: Kernel, sites: Sites, new_sites: Sites, k: int) -> HostOrDevice:

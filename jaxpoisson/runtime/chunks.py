@@ -5,7 +5,7 @@ only, and its chunks are shared among the cores or devices. Traced arrays are al
 program, and stay there. The same code therefore serves a fit, and a user's `jit` or `grad`.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial, wraps
 from math import ceil, prod
 
@@ -14,7 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpoisson.arrays import PyTree, capacity, is_traced, on_cpu, pad_rows, take
+from jaxpoisson.arrays import (
+    PyTree,
+    capacity,
+    even_batches,
+    is_traced,
+    namespace,
+    on_cpu,
+    pad_rows,
+    take,
+)
 from jaxpoisson.runtime.devices import Devices, replicate, share_out
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
@@ -23,12 +32,12 @@ _AT_ONCE = 16  # the number of chunks whose broadcast arguments are copied into 
 _ACCELERATOR_WIDENING = 64  # how many times longer a chunk is on an accelerator than on a CPU
 
 
-def size_class(n: int) -> int:
-    """Return the size to which a dense matrix of `n` rows is padded.
+def size_class(n: int, least: int = 128) -> int:
+    """Return the size to which `n` rows are padded, so that similar sizes share compiled code.
 
-    It is a multiple of 128, and beyond 512 there are four sizes for each doubling.
+    It is a multiple of `least`, and there are at most four sizes for each doubling.
     """
-    step = capacity(n, 1024) // 8
+    step = capacity(n, 8 * least) // 8
     return step * ceil(n / step)
 
 
@@ -137,8 +146,13 @@ def by_rows(
         for chunk, found in zip(chunks, results, strict=True):
             yield chunk, take(found, np.s_[:, : len(chunk)])
         return
-    data, steps = jax.tree.map(jnp.asarray, data), ceil(len(rows) / length)
-    index = pad_rows(rows, steps * ceil(len(rows) / steps)).reshape(steps, -1)
+    data, index = jax.tree.map(jnp.asarray, data), rows[even_batches(len(rows), length)]
     found = lax.map(jax.checkpoint(lambda chunk: function(shared, select(data, chunk))), index)
     found = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]), found)
     yield rows, take(found, np.s_[:, : len(rows)])
+
+
+def in_order(chunks: Iterable[tuple[np.ndarray, PyTree]]) -> tuple[np.ndarray, PyTree]:
+    """Join pairs of row numbers and pytrees along the last axis, and sort them by those numbers."""
+    whole = jax.tree.map(lambda *x: namespace(x[0]).concatenate(x, axis=-1), *chunks)
+    return take(whole, np.s_[..., np.argsort(whole[0])])

@@ -7,7 +7,7 @@ primitive, whose rule for order k evaluates order k + 1.
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -103,13 +103,13 @@ def by_forward_mode(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @wrapped.def_jvp
     def rule(args: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(args)
-        given = structure.flatten_up_to(tangents)
+        given = cast(Any, structure).flatten_up_to(tangents)
         moving = [k for k, tangent in enumerate(given) if tangent is not None]
 
         def with_partials(*leaves: Array) -> tuple[PyTree, PyTree]:
             def of_moving(*values: Array) -> PyTree:
                 every = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
-                return function(*structure.unflatten(every.values()))
+                return function(*jax.tree.unflatten(structure, every.values()))
 
             return forward_partials(of_moving, tuple(leaves[k] for k in moving))
 

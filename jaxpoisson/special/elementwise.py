@@ -127,20 +127,6 @@ def in_steps(
     return _for_blocks(jnp.asarray(count), step, advance, otherwise)
 
 
-def evaluate_first(
-    count: Array, function: Callable[..., Arrays], args: Arrays, otherwise: Arrays, block: int
-) -> Arrays:
-    """Return `function(*args)` for the first `count` elements of flat arrays.
-
-    A CPU evaluates them in steps of `block`, so that a loop inside `function` waits only for the
-    slowest element of one step. An accelerator evaluates the whole arrays at once. So the elements
-    past `count` hold either the function's values or those of `otherwise`.
-    """
-    if not on_cpu():
-        return function(*args)
-    return in_steps(function, args, count, min(args[0].size, block), otherwise=otherwise)
-
-
 def in_blocks(function: Callable[..., PyTree], args: PyTree, block: int) -> PyTree:
     """Return `function(*args)` for flat arrays of one length, evaluated a block at a time.
 

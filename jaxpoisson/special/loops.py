@@ -6,7 +6,6 @@ needs no such wait.
 """
 
 from collections.abc import Callable
-from math import ceil
 from typing import TypeVar
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxpoisson.arrays import PyTree, on_cpu
+from jaxpoisson.arrays import PyTree, even_batches, on_cpu
 
 T = TypeVar("T")
 
@@ -87,7 +86,6 @@ def map_rows(function: Callable[[PyTree], T], rows: PyTree, together: int) -> T:
     if on_cpu():
         return lax.map(function, rows)
     n = len(jax.tree.leaves(rows)[0])
-    batches = ceil(n / together)
-    index = jnp.minimum(jnp.arange(batches * ceil(n / batches)), n - 1).reshape(batches, -1)
+    index = even_batches(n, together)
     found = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], rows))
     return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:n], found)

@@ -148,6 +148,22 @@ def test_the_objective_lowers_for_cuda(transform, grid):
 
 
 @pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize("transform", [jax.grad, jax.hessian])
+def test_the_likelihood_and_the_predictive_lower_for_cuda(transform, grid):
+    point, counts, pairs = grid
+    neighbors, new = jp.find_neighbors(pairs.sites), np.full((3, 2), 0.123)
+
+    def both(x):
+        data = *model(x), counts
+        dense, local = (
+            jp.predictive(*data, pairs.sites, x[1], new, neighbors=k) for k in (None, 8)
+        )
+        return jp.vecchia_loglik(*data, neighbors) + dense.total()[1] + local.log_prob(2).sum()
+
+    assert_lowers_for_cuda(transform(both), point)
+
+
+@pytest.mark.usefixtures("accelerator")
 def test_the_array_layers_fit_lowers_for_cuda(grid):
     start, counts, pairs = grid
     assert_lowers_for_cuda(lambda n: jp.estimate(model, start, n, pairs).params, counts)

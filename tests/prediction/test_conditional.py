@@ -11,7 +11,7 @@ from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import ConditionalSampler
-from jaxpoisson.prediction.predictive.draws import approximate_draws
+from jaxpoisson.prediction.predictive.draws import approximate_draws, noise_shape
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.posterior import Posterior
 
@@ -146,7 +146,8 @@ def test_approximate_draws_have_the_forecast_as_margins(survey, most_dense, rng,
     places = LatentSites.of(field, 1.0, survey[0])
     posterior = Posterior(KERNEL, places.select(np.arange(60)), survey[1][:60], "auto", 32)
     new = places.select(np.array([0, 60, 60, *range(61, 100)]))
-    draws, forecast = approximate_draws(rng, posterior, new, 4000), Forecast(posterior.at(new))
+    noise = rng.standard_normal(noise_shape(posterior, new, 4000))
+    draws, forecast = approximate_draws(noise, posterior, new), Forecast(posterior.at(new))
     assert_allclose(draws.mean(axis=0), forecast.mean, atol=0.05)
     assert_allclose(draws.var(axis=0), forecast.variance, atol=0.08)
     assert (draws[:, 0] == survey[1][0]).all()

@@ -63,7 +63,7 @@ class Copula(MappedField[Margin]):
         apart = ~jnp.eye(len(sites), dtype=bool)
         rho = jnp.where(apart, self.gaussian_correlation(Lag.between(sites, sites)), 0)
         matrix = count_covariance(take(margin, np.s_[:, None]), take(margin, np.s_[None]), rho)
-        return with_diagonal(matrix, diagonal, sites)
+        return with_diagonal(matrix, diagonal, sites.present)
 
     def count_map(self, rate: Array) -> Ranks:
         return Ranks(self.margin(rate), self.nugget)

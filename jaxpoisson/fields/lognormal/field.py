@@ -58,14 +58,8 @@ class LogGaussianField(MappedField[PoissonLognormal]):
         The average over the bivariate normal is taken by Gauss–Hermite quadrature.
         """
         (n, first), (m, second) = a.extra, b.extra
-        args = floats(
-            n,
-            m,
-            a.margin.rate,
-            b.margin.rate,
-            a.margin.log_variance,
-            self.gaussian_correlation(lag),
-        )
+        margins = a.margin.rate, b.margin.rate, a.margin.log_variance
+        args = floats(n, m, *margins, self.gaussian_correlation(lag))
         return first + second + log_pair_average(*args)
 
     def pair_covariance(self, a: PoissonLognormal, b: PoissonLognormal, lag: Lag) -> Array:

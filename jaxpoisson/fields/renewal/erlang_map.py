@@ -62,8 +62,8 @@ class SpacedArrivals(CountMap):
         of_arrivals = self.rate / k + (k + 1) / (12 * k**2)
         factor = shared * of_arrivals / (of_arrivals + (1 - k**-2) / 12)
         ranks = RenewalRanks.of(self.marginal(), self.nugget, k * self.rate)
-        a, b, c = (factor * share for share in ranks.shares)
-        return replace(ranks, shares=(a, b, c))
+        a, b, c = (factor**0.5 * root for root in ranks.factors)
+        return replace(ranks, factors=(a, b, c))
 
     def n_constrained(self, max_count: int) -> int:
         """Return two Gaussian fields for each arrival on which a count up to this can depend."""

@@ -108,10 +108,8 @@ class ExponentialField(Field):
         order = jnp.argsort(position)
         unit = (rate * values)[order]
         rho = self.kernel(jnp.diff(jnp.asarray(position)[order]))
-        return (
-            _exponential_logpdf(values, rate).sum()
-            + _log_density_ratio(unit[:-1], unit[1:], rho).sum()
-        )
+        margins = _exponential_logpdf(values, rate).sum()
+        return margins + _log_density_ratio(unit[:-1], unit[1:], rho).sum()
 
 
 def _require_positive(name: str, rate: ArrayLike) -> None:

@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.arrays import HostOrDevice, Scalar, floats, namespace
+from jaxpoisson.arrays import HostOrDevice, Scalar, floats, namespace, safe_sqrt
 from jaxpoisson.fields.latent import Ranks
 from jaxpoisson.fields.margins.distributions import Margin
 
@@ -27,7 +27,8 @@ class RenewalRanks(Ranks):
     the correlation is positive definite.
     """
 
-    shares: tuple[Array, Array, Array]  # a, b and c
+    # √a, √b and √(c (1 + √(1 − t²))), which are worked out for each site and not for each pair.
+    factors: tuple[Array, Array, Array]
     t: Array  # √(rate / (rate + 0.05))
 
     @staticmethod
@@ -40,22 +41,22 @@ class RenewalRanks(Ranks):
         rate, shape = floats(rate, shape)
         from_arrivals = 1 / (1 + rate / shape)  # as a share of the variance
         c, b = from_arrivals * _nonlinear_share(rate), (1 - from_arrivals) * _nonlinear_share(shape)
-        shares = jnp.maximum(1 - b - c, 0), b, c
-        return RenewalRanks(margin, jnp.asarray(nugget), shares, jnp.sqrt(rate / (rate + 0.05)))
+        t_squared = rate / (rate + 0.05)
+        squares = jnp.maximum(1 - b - c, 0), b, c * (1 + jnp.sqrt(0.05 / (rate + 0.05)))
+        first, second, third, t = map(safe_sqrt, (*squares, t_squared))
+        return RenewalRanks(margin, jnp.asarray(nugget), (first, second, third), t)
 
     def correlations(self, other: Self, kernel: HostOrDevice) -> list[HostOrDevice]:
         """Return a list of one array, the copula's correlation r (a + b r + c g(r)) at r = ρ².
 
         Here ρ = (1 − nugget) · `kernel`, and a, b and c are the geometric means of the two sites'
-        `shares`. With t and t′ the values of `t` at the two sites,
+        shares. With t and t′ the values of `t` at the two sites,
 
             g(r) = r √[(1 + √(1 − t²)) (1 + √(1 − t′²))] / (1 + √(1 − t t′ r)).
         """
         r, sqrt = ((1 - self.nugget) * kernel) ** 2, namespace(kernel).sqrt
-        a, b, c = (sqrt(x) * sqrt(y) for x, y in zip(self.shares, other.shares, strict=True))
-        first, second = (sqrt(1 + sqrt(1 - t * t)) for t in (self.t, other.t))
-        g = r * first * second / (1 + sqrt(1 - r * self.t * other.t))
-        return [r * (a + b * r + c * g)]
+        a, b, c = (x * y for x, y in zip(self.factors, other.factors, strict=True))
+        return [r * (a + r * (b + c / (1 + sqrt(1 - r * (self.t * other.t)))))]
 
 
 def _nonlinear_share(size: Array) -> Array:

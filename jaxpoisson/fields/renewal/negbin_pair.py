@@ -47,11 +47,8 @@ def pair_logpmf(a: Observed[NegativeBinomial], b: Observed[NegativeBinomial], rh
     same = (lam == mu) & (count_i == count_j)
     limit = jnp.where(no_saddle, jnp.where(same, independent / 2, -jnp.inf), independent)
 
-    regular = (
-        possible
-        & ~no_saddle
-        & (lam / shape > jnp.finfo(q.dtype).tiny / jnp.finfo(q.dtype).eps ** 2)
-    )
+    least = jnp.finfo(q.dtype).tiny / jnp.finfo(q.dtype).eps ** 2
+    regular = possible & ~no_saddle & (lam / shape > least)
     n, m, lam, mu, q_used = (
         jnp.where(regular, value, 1)
         for value in (jnp.maximum(count_i, count_j), jnp.minimum(count_i, count_j), lam, mu, q)

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxpoisson.arrays import floats
+from jaxpoisson.arrays import floats, on_cpu
 from jaxpoisson.fields.margins import Observed, Poisson
 from jaxpoisson.special.differentiable import differentiable
-from jaxpoisson.special.elementwise import Arrays, evaluate_first, gather, packed
+from jaxpoisson.special.elementwise import Arrays, gather, in_steps, packed
 from jaxpoisson.special.humbert_contour import contour_where, log_integral
 from jaxpoisson.special.humbert_series import humbert_series, is_short
 
@@ -89,8 +89,9 @@ def _by_series(
         jnp.where(in_use, jnp.concatenate([one, gather(two, ties)]), idle)
         for one, two, idle in zip(first, second, (0, 1, 0, 0), strict=True)
     )
-    zeros = (jnp.zeros_like(c),) * 3
-    sums = evaluate_first(n.size + rank[-1] + 1, humbert_series, (b, c, u, w), zeros, _BLOCK)
+    # A CPU goes in steps, so that the series' loop waits only for the slowest element of a step.
+    count, zeros = n.size + rank[-1] + 1 if on_cpu() else None, (jnp.zeros_like(c),) * 3
+    sums = in_steps(humbert_series, (b, c, u, w), count, min(c.size, _BLOCK), otherwise=zeros)
     one, one_u, one_y = (part[: n.size] for part in sums)
     two, two_u, two_x = (gather(part, n.size + rank) for part in sums)
 

@@ -64,7 +64,7 @@ def lower_triangle(blocks: Blocks, n: int) -> Array:
         return blocks(*sides).block_until_ready()
 
     # The batches that hold only padding are all alike.
-    used = np.count_nonzero(rows[:, 0] >= 0)
+    used = int(np.count_nonzero(rows[:, 0] >= 0))
     found = list(in_parallel(of_batch, range(0, min(used + batch, len(rows)), batch)))
     return _joined(found + found[-1:] * (ceil(len(rows) / batch) - len(found)), size=size)
 

@@ -5,6 +5,7 @@ On a CPU that layout lets each step of an elimination run over all of them in on
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
@@ -13,14 +14,14 @@ KEEP_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("solutions")
 
 
 @jax.custom_jvp
-def regress(matrix: Array, cross: Array, values: Array) -> tuple[Array, Array]:
+def regress(diagonal: Array, lower: Array, cross: Array, values: Array) -> tuple[Array, Array]:
     """Return cᵀ K⁻¹ y and cᵀ K⁻¹ c, the conditional mean and the variance that it explains.
 
-    The data y = `values` have the covariance K = `matrix`, and the covariances c = `cross` with the
-    variable that is predicted. K has shape (data, data, regressions), and the others lack the first
-    axis.
+    The data y = `values` have the covariance matrix K, and the covariances c = `cross` with the
+    variable that is predicted. K has this `diagonal`, and the entries `lower` below it, in the
+    order of `np.tril_indices`. Each array has the regressions along its second axis.
     """
-    weights, scaled = _solve(matrix, jnp.stack([cross, values]))
+    weights, scaled = _solve(diagonal, lower, jnp.stack([cross, values]))
     return (cross * scaled).sum(axis=0), (cross * weights).sum(axis=0)
 
 
@@ -28,25 +29,32 @@ def regress(matrix: Array, cross: Array, values: Array) -> tuple[Array, Array]:
 def _regress_rule(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Return `regress` and its derivative, which needs only w = K⁻¹ c and a = K⁻¹ y:
+    """Return `regress` and its derivative, which needs only w = K⁻¹ c and a = K⁻¹ y.
 
-    d(cᵀ K⁻¹ y) = aᵀ (dc − dK w) + wᵀ dy,    d(cᵀ K⁻¹ c) = wᵀ (2 dc − dK w).
+    The mean changes by aᵀ dc + wᵀ dy − aᵀ dK w, and the explained variance by 2 wᵀ dc − wᵀ dK w.
     """
-    (matrix, cross, values), (by_matrix, by_cross, by_values) = primals, tangents
-    weights, scaled = checkpoint_name(_solve(matrix, jnp.stack([cross, values])), "solutions")
-    residual = by_cross - (by_matrix * weights[:, None]).sum(axis=0)
-    changes = scaled * residual + weights * by_values, weights * (by_cross + residual)
-    mean, explained = (cross * scaled).sum(axis=0), (cross * weights).sum(axis=0)
-    return (mean, explained), (changes[0].sum(axis=0), changes[1].sum(axis=0))
+    diagonal, lower, cross, values = primals
+    by_diagonal, by_lower, by_cross, by_values = tangents
+    w, a = checkpoint_name(_solve(diagonal, lower, jnp.stack([cross, values])), "solutions")
+    i, j = np.tril_indices(len(w), -1)
+    by_mean = (a * by_cross + w * by_values - a * w * by_diagonal).sum(axis=0)
+    by_mean -= ((a[i] * w[j] + a[j] * w[i]) * by_lower).sum(axis=0)
+    by_explained = (w * (2 * by_cross - w * by_diagonal)).sum(axis=0)
+    by_explained -= 2 * (w[i] * w[j] * by_lower).sum(axis=0)
+    return ((cross * a).sum(axis=0), (cross * w).sum(axis=0)), (by_mean, by_explained)
 
 
-def _solve(matrix: Array, vectors: Array) -> Array:
+def _solve(diagonal: Array, lower: Array, vectors: Array) -> Array:
     """Return K⁻¹ b for each b of `vectors`, with shape (vectors, data, regressions).
 
-    The method is Gauss–Jordan elimination, and derivatives do not pass through its steps. A matrix
-    that is not positive definite gives NaN.
+    K is as for `regress`. The method is Gauss–Jordan elimination, and derivatives do not pass
+    through its steps. A matrix that is not positive definite gives NaN.
     """
-    size, fixed = len(matrix), lax.stop_gradient(matrix)
+    size, (i, j) = len(diagonal), np.tril_indices(len(diagonal), -1)
+    place = np.diag(np.arange(size, dtype=np.int32))
+    place[i, j] = place[j, i] = size + np.arange(len(i))
+    matrix = jnp.concatenate([diagonal, lower])[place]
+    fixed = lax.stop_gradient(matrix)
 
     def factors(both: Array, k: Array | int) -> tuple[Array, Array]:
         pivot = jnp.where(both[k, k] > 0, both[k, k], jnp.nan)

@@ -10,12 +10,12 @@ from jaxpoisson import dense_limits
 from jaxpoisson.arrays import Scalar, double_precision, is_traced
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.gaussian.samplers.circulant import CirculantSampler
-from jaxpoisson.gaussian.samplers.dense import DenseSampler, not_positive_definite
+from jaxpoisson.gaussian.samplers.dense import DenseSampler
 from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.kernels.evaluation import correlations
+from jaxpoisson.kernels.evaluation import correlations, require_definite
 from jaxpoisson.kernels.ranges import range_scaled_points
 
 _CHECKED_SITES = 250  # the number of sites at which the patchwork sampler is checked
@@ -73,8 +73,7 @@ def _check_accuracy(
     random sites with four near neighbours each. A kernel that is not positive definite raises
     ValueError.
     """
-    if np.isnan(jax.device_get(sampler.row_scale)).any():
-        raise not_positive_definite(kernel)
+    require_definite(kernel, ~np.isnan(jax.device_get(sampler.row_scale)))
     points = range_scaled_points(kernel, sites)
     some = np.random.default_rng(0).choice(len(sites), _CHECKED_SITES, replace=False)
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)

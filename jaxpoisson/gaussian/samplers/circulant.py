@@ -47,10 +47,8 @@ class CirculantSampler(Sampler):
             return None
         steps, indices = grid
         shape = [int(index.max()) + 1 for index in indices]
-        torus = [
-            min(2 * m - 1, m + lag)
-            for m, lag in zip(shape, _support_in_steps(kernel, sites, steps, shape), strict=True)
-        ]
+        reach = _support_in_steps(kernel, sites, steps, shape)
+        torus = [min(2 * m - 1, m + lag) for m, lag in zip(shape, reach, strict=True)]
         while prod(torus) <= min(_MOST_CELLS, 128 * len(sites)):
             torus = [fft.next_fast_len(size) for size in torus]
             spectrum = fft.fftn(_on_torus(kernel, sites, steps, torus)).real

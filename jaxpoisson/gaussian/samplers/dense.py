@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import Scalar, is_traced, on_cpu
+from jaxpoisson.arrays import Scalar, on_cpu
 from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
 from jaxpoisson.geometry.matrices import symmetric_matrix
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.memory import require_dense
 from jaxpoisson.runtime.programs import program
 
@@ -40,8 +41,7 @@ class DenseSampler(Sampler):
         remedy = "Large fields are simulated without exact=True, from a field that is not traced."
         require_dense(len(sites), "exact simulation", remedy)
         *arrays, is_valid = _root(kernel, nugget, sites, quick=quick)
-        if not is_traced(is_valid) and not jax.device_get(is_valid):
-            raise not_positive_definite(kernel)
+        require_definite(kernel, is_valid)
         self.blocks, self.is_triangular, self.n_wanted = arrays
         self.size, self.quick = len(sites), quick
 
@@ -91,14 +91,6 @@ class DenseSampler(Sampler):
     @property
     def least_batch(self) -> int:
         return 32
-
-
-def not_positive_definite(kernel: Kernel) -> ValueError:
-    """Return the error to raise when a kernel's correlation matrix is not positive definite."""
-    return ValueError(
-        f"the {type(kernel).__name__} kernel is not positive definite at these sites, so no "
-        "Gaussian field has its correlation. Check its formula and its parameters."
-    )
 
 
 def matrix_root(matrix: Array) -> Array:

@@ -19,6 +19,7 @@ from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import PyTree, Scalar, double_precision
 from jaxpoisson.gaussian.samplers.base import Sampler, fields_at_once
+from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
@@ -215,8 +216,7 @@ def _factorise(
         arrays, used, rows = patch
         local = Sites.join(arrays, metric)
         matrix = (1 - jnp.maximum(nugget, _JITTER)) * kernel.correlation(Lag.between(local, local))
-        matrix = jnp.where(used[:, None] & used[None], matrix, 0)
-        matrix = jnp.where(jnp.eye(len(used), dtype=bool), 1, matrix)
+        matrix = with_diagonal(matrix, 1, used)
         weights = lax.linalg.cholesky(matrix.T, symmetrize_input=False)[rows].astype(jnp.float32)
         rounded = lax.reduce_precision(weights.astype(matrix.dtype), 8, 23)
         return weights, jnp.linalg.norm(rounded, axis=1)

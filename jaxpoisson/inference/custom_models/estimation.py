@@ -1,4 +1,4 @@
-"""Pairwise estimation of any parameters, such as those of a neural network."""
+"""Estimation of any parameters, such as those of a neural network."""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,18 +12,21 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, floats, is_traced, require, require_whole, take
-from jaxpoisson.fields.base import CountField
-from jaxpoisson.fields.parts import at_sites
+from jaxpoisson.arrays import PyTree, floats, is_traced, require, require_whole
 from jaxpoisson.geometry.pairs import Pairs
-from jaxpoisson.inference.likelihoods.pairwise import require_pairwise, unchecked_loglik
+from jaxpoisson.inference.custom_models.likelihood import (
+    ModelFunction,
+    PairsOrNeighbors,
+    batch_mean,
+    evaluate,
+    loglik,
+    require_suitable,
+)
 from jaxpoisson.inference.optimize.decrement import minimize_decrement
 from jaxpoisson.inference.optimize.implicit import argmin, with_explicit_data
 from jaxpoisson.inference.optimize.loop import minimize
 from jaxpoisson.inference.optimize.stopping import Optimizer, Status, require_search, step_limit
 from jaxpoisson.runtime.progress import doing
-
-ModelFunction = Callable[..., tuple[CountField, ArrayLike]]
 
 _STOCHASTIC_STEPS = 2000  # the default number of steps with mini-batches
 _LEARNING_RATE = 0.01  # Adam's first learning rate with mini-batches
@@ -36,7 +39,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         params: The estimates, in the structure of the start values.
-        loglik: The pairwise log-likelihood there, less any penalty.
+        loglik: The log-likelihood there, less any penalty.
         status: 0 if a maximum was reached, 1 if the steps ran out first, 2 if no step helped, 3 if
             `loglik` or its gradient is not finite, and 6 if mini-batches ran as planned.
         steps: The number of steps taken.
@@ -62,7 +65,7 @@ def estimate(
     model: ModelFunction,
     params: PyTree,
     counts: ArrayLike,
-    pairs: Pairs,
+    pairs: PairsOrNeighbors,
     covariates: PyTree = None,
     *,
     penalty: Callable[[PyTree], ArrayLike] | None = None,
@@ -73,7 +76,7 @@ def estimate(
     max_steps: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """Maximise the pairwise likelihood over any pytree of parameters.
+    """Maximise the pairwise likelihood, or Vecchia's, over any pytree of parameters.
 
     It runs under `jit` and `vmap`. The result can be differentiated in the covariates, and in
     whatever `model` or `penalty` closes over; the derivatives hold if the fit converged.
@@ -82,12 +85,14 @@ def estimate(
         model: `model(params)`, or `model(params, covariates)`, returns a field and its rate. It
             must give a valid pair for any parameters, so pass a scale through `exp`, for example.
         params: Start values. Floating-point values are estimated and others are left alone.
-        counts, pairs: As for `pairwise_loglik`.
+        counts: One count a site.
+        pairs: From `find_pairs` for the pairwise likelihood, or `find_neighbors` for Vecchia's.
         covariates: Arrays with a row a site. With mini-batches, `model` gets only their rows.
         penalty: `penalty(params)` is subtracted from the log-likelihood.
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
-        batch_size, key: Take each step on this many pairs, drawn afresh, which gives an unbiased
-            gradient. All `max_steps` are then taken, and nothing tests the result for a maximum.
+        batch_size, key: Take each step on this many pairs or sites, drawn afresh, which gives an
+            unbiased gradient. All `max_steps` are then taken, and nothing tests the result for a
+            maximum.
         tolerance: By default the search has converged when Newton's step is under 0.05 standard
             errors. A number replaces that test by one that needs no Hessian: the largest entry of
             the penalised log-likelihood's gradient, relative to its value.
@@ -133,19 +138,12 @@ def estimate(
         return jax.block_until_ready(found)
 
 
-def evaluate(model: ModelFunction, params: PyTree, covariates: PyTree) -> tuple[CountField, Array]:
-    """Call a user's `model`, with `covariates` unless they are None, and return its field and rate.
-
-    Raise `ValueError` unless the model returns a tuple of two.
-    """
-    found = model(params) if covariates is None else model(params, covariates)
-    if not isinstance(found, tuple) or len(found) != 2:
-        raise ValueError(f"model must return a field and a rate; got {type(found).__name__}.")
-    return found[0], floats(found[1])[0]
-
-
 def checked_start(
-    model: ModelFunction, params: PyTree, counts: ArrayLike, pairs: Pairs, covariates: PyTree
+    model: ModelFunction,
+    params: PyTree,
+    counts: ArrayLike,
+    pairs: PairsOrNeighbors,
+    covariates: PyTree,
 ) -> PyTree:
     """Return `params` with its floating-point values as JAX arrays, after checking the arguments.
 
@@ -157,7 +155,7 @@ def checked_start(
     )
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
         raise ValueError("params holds no floating-point values to estimate; write 1.0 for 1.")
-    require_pairwise(*evaluate(model, params, covariates), counts, pairs)
+    require_suitable(*evaluate(model, params, covariates), counts, pairs)
     for leaf in jax.tree.leaves(covariates):
         if np.shape(leaf)[:1] != (len(pairs.sites),):
             raise ValueError(
@@ -181,7 +179,7 @@ def _estimate(
     penalty: Callable[[PyTree], ArrayLike] | None,
     params: PyTree,
     counts: Array,
-    pairs: Pairs,
+    pairs: PairsOrNeighbors,
     covariates: PyTree,
     optimizer: Optimizer,
     batch_size: int | None,
@@ -189,10 +187,10 @@ def _estimate(
     tolerance: float | None,
     max_steps: int,
 ) -> Estimate:
-    """Maximise the penalised pairwise likelihood, for arguments that `estimate` has checked.
+    """Maximise the penalised likelihood, for arguments that `estimate` has checked.
 
-    The loss is (penalty − log-likelihood) / number of pairs. With a `batch_size`, all `max_steps`
-    are stochastic steps, and the loss of all pairs is then evaluated only for the result's value,
+    The loss is (penalty − log-likelihood) / number of terms. With a `batch_size`, all `max_steps`
+    are stochastic steps, and the loss of all terms is then evaluated only for the result's value,
     status and derivatives.
     """
     start, rest = eqx.partition(params, eqx.is_inexact_array)
@@ -201,10 +199,10 @@ def _estimate(
     def mean_loss(free: PyTree, batch: Array | None = None) -> Array:
         params = eqx.combine(free, rest)
         if batch is None:
-            total = unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
+            total = loglik(*evaluate(model, params, covariates), counts, pairs)
             value = total / len(pairs)
         else:
-            value = _batch_mean(model, params, counts, pairs, covariates, batch)
+            value = batch_mean(model, params, counts, pairs, covariates, batch)
         mean_penalty = (0 if penalty is None else penalty(params)) / len(pairs)
         return jnp.asarray(mean_penalty - value).astype(dtype)
 
@@ -227,7 +225,8 @@ def _estimate(
 
     loss, data = with_explicit_data(mean_loss, start)
     if tolerance is None and batch_size is None:
-        terms = len(pairs) / (1 if pairs.weights is None else jnp.mean(pairs.weights))
+        weights = pairs.weights if isinstance(pairs, Pairs) else None
+        terms = len(pairs) / (1 if weights is None else jnp.mean(weights))
         found = argmin(loss, start, data, minimize_decrement, optimizer, terms, max_steps)
     else:
         relative = 0.0 if tolerance is None else tolerance
@@ -235,31 +234,8 @@ def _estimate(
     is_completed = (found.status == int(Status.STEP_LIMIT)) & (steps > 0)
     status = jnp.where(is_completed, int(Status.COMPLETED), found.status)
     params = eqx.combine(found.params, rest)
-    loglik = jnp.asarray(-found.value * len(pairs))
-    return Estimate(params, loglik, status, jnp.asarray(found.steps + steps))
+    value = jnp.asarray(-found.value * len(pairs))
+    return Estimate(params, value, status, jnp.asarray(found.steps + steps))
 
 
 _compiled_estimate = eqx.filter_jit(_estimate)
-
-
-def _batch_mean(
-    model: ModelFunction,
-    params: PyTree,
-    counts: Array,
-    pairs: Pairs,
-    covariates: PyTree,
-    batch: Array,
-) -> Array:
-    """Return the mean weighted log-probability of the pairs numbered `batch`.
-
-    With covariates, the model is evaluated at the sites of those pairs alone.
-    """
-    ends = jnp.concatenate([jnp.asarray(pairs.i)[batch], jnp.asarray(pairs.j)[batch]])
-    field, rate = evaluate(model, params, take(covariates, ends))
-    if covariates is None:
-        field, rate = at_sites(field, ends), take(rate, ends)
-    first = jnp.arange(len(batch))
-    chosen = Pairs(pairs.sites.select(ends), first, first + len(batch), origin=pairs.origin)
-    if pairs.weights is not None:
-        chosen = chosen.weighted(jnp.asarray(pairs.weights)[batch])
-    return unchecked_loglik(field, rate, counts[ends], chosen) / len(batch)

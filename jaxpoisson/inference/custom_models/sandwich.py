@@ -12,12 +12,24 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, full_precision, is_traced, on_cpu, require_whole, take
+from jaxpoisson.arrays import (
+    PyTree,
+    even_batches,
+    full_precision,
+    is_traced,
+    on_cpu,
+    require_whole,
+    take,
+)
 from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.simulation import simulate
-from jaxpoisson.geometry.pairs import Pairs
-from jaxpoisson.inference.custom_models.estimation import ModelFunction, checked_start, evaluate
-from jaxpoisson.inference.likelihoods.pairwise import unchecked_loglik
+from jaxpoisson.inference.custom_models.estimation import checked_start
+from jaxpoisson.inference.custom_models.likelihood import (
+    ModelFunction,
+    PairsOrNeighbors,
+    evaluate,
+    loglik,
+)
 from jaxpoisson.inference.uncertainty.hessian import Hessian
 from jaxpoisson.inference.uncertainty.information import undetermined, variability
 from jaxpoisson.memory import require_dense
@@ -41,7 +53,7 @@ class Sandwich(NamedTuple):
         std_errors: In the structure of the parameters. One that the data do not determine, as
             most weights of a network, has the error inf.
         covariance: H⁻¹ J H⁻¹, within the directions that the data determine.
-        curvature: H, the Hessian of the negative pairwise log-likelihood.
+        curvature: H, the Hessian of the negative log-likelihood.
         variability: J, the variance of its gradient.
     """
 
@@ -56,16 +68,17 @@ def sandwich(
     model: ModelFunction,
     params: PyTree,
     counts: ArrayLike,
-    pairs: Pairs,
+    pairs: PairsOrNeighbors,
     covariates: PyTree = None,
     *,
     replicates: int = 500,
     progress: bool = True,
 ) -> Sandwich:
-    """Return the sandwich covariance H⁻¹ J H⁻¹ of pairwise estimates, and their standard errors.
+    """Return the sandwich covariance H⁻¹ J H⁻¹ of any estimates, and their standard errors.
 
-    H is the Hessian of the negative pairwise log-likelihood of `counts`. J is the covariance of its
-    gradient over sets of counts simulated at `params`.
+    H is the Hessian of the negative log-likelihood of `counts`. J is the covariance of its
+    gradient over sets of counts simulated at `params`. The likelihood is pairwise for pairs, and
+    Vecchia's for neighbours. That has J close to H, unless the field is a renewal field.
 
     It runs under `jit` and `vmap`. Matrix products in `model` get full precision, unless they name
     another.
@@ -112,17 +125,17 @@ def _loss(
     model: ModelFunction,
     like: PyTree,
     rest: PyTree,
-    pairs: Pairs,
+    pairs: PairsOrNeighbors,
     covariates: PyTree,
     point: Array,
     counts: Array,
 ) -> Array:
-    """Return the negative pairwise log-likelihood of `counts` at the parameter vector `point`.
+    """Return the negative log-likelihood of `counts` at the parameter vector `point`.
 
     `point` is unflattened to the structure of `like`, and joined with the fixed values in `rest`.
     """
     params = eqx.combine(ravel_pytree(like)[1](point), rest)
-    return -unchecked_loglik(*evaluate(model, params, covariates), counts, pairs)
+    return -loglik(*evaluate(model, params, covariates), counts, pairs)
 
 
 @program
@@ -152,15 +165,14 @@ def hessian_and_scores(
     if is_traced(loss, point, observed, simulated):  # a cache would keep the tracers of `loss`
         return _hessian(loss, point, observed), _gradients(loss, point, simulated)
     replicates, gradients = len(jax.tree.leaves(simulated)[0]), eqx.filter_jit(_gradients)
-    batch = _BATCH if on_cpu() else replicates
+    batches = even_batches(replicates, _BATCH if on_cpu() else replicates)
 
-    def of_batch(first: int) -> Array:
-        rows = np.minimum(first + np.arange(batch), replicates - 1)
+    def of_batch(rows: np.ndarray) -> Array:
         return jax.block_until_ready(gradients(loss, point, take(simulated, rows)))
 
     # The first batch compiles the program, and shows whether `loss` itself is being traced.
-    first = of_batch(0)
-    others = (map if is_traced(first) else in_parallel)(of_batch, range(batch, replicates, batch))
+    first = of_batch(batches[0])
+    others = (map if is_traced(first) else in_parallel)(of_batch, batches[1:])
     scores = jnp.concatenate([first, *others])
     return eqx.filter_jit(_hessian)(loss, point, observed), scores[:replicates]
 

@@ -8,23 +8,27 @@ the nearest sites of earlier patches (Vecchia 1988), which makes U sparse and ap
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
 from jaxpoisson import dense_limits
-from jaxpoisson.arrays import pad_rows
+from jaxpoisson.arrays import capacity, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.correlation_blocks import correlation_blocks
 from jaxpoisson.gaussian.matrices.blocks import BLOCK, batch_size, lower_triangle
-from jaxpoisson.gaussian.matrices.dense import Cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import patches
 from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_factor
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense
+from jaxpoisson.runtime.programs import program
 
 _LEAST_VARIANCE = 1e-10  # a standardised count must keep more than this, given the earlier counts
 # Added to the variance of each row at a repeated site, so that with no nugget they count as one.
@@ -63,16 +67,21 @@ class DenseDecorrelation(Decorrelation):
     L stays on the device.
     """
 
-    factor: Cholesky  # of the correlation matrix
+    upper: Array  # Lᵀ, padded with the identity; LAPACK can read that as L without a copy
+    n_sites: int
 
-    def whiten(self, columns: np.ndarray) -> np.ndarray:
-        return self.factor.solve(columns)
+    def whiten(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return L⁻¹ `columns`, or L⁻ᵀ `columns` if `transposed`."""
+        n, width = columns.shape
+        padded = np.zeros((capacity(width, 16), len(self.upper)))
+        padded[:width, :n] = columns.T
+        return jax.device_get(_solve(self.upper, padded, transposed=transposed))[:width, :n].T
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        return self.factor.solve(self.whiten(columns), transposed=True)
+        return self.whiten(self.whiten(columns), transposed=True)
 
     def precisions(self) -> np.ndarray:
-        return self.factor.inverse_diagonal()
+        return jax.device_get(_inverse_diagonal(self.upper))[: self.n_sites]
 
 
 @dataclass(frozen=True)
@@ -117,9 +126,9 @@ def _dense(field: CountField, rate: np.ndarray, sites: Sites) -> DenseDecorrelat
     """Return U = L⁻¹, for the Cholesky factor L of the correlation matrix of all the counts."""
     require_dense(len(sites), "the estimating equation", "Use method='pairwise'.")
     matrix = lower_triangle(correlation_blocks(field, rate, sites), len(sites))
-    factor = Cholesky.of(matrix, _diagonal(sites))
-    _require_nonsingular(factor.diagonal)
-    return DenseDecorrelation(factor)
+    upper, sds = _factorise(matrix, pad_rows(_diagonal(sites), len(matrix), 1))
+    _require_nonsingular(jax.device_get(sds))
+    return DenseDecorrelation(upper, len(sites))
 
 
 def _sparse(field: CountField, rate: np.ndarray, sites: Sites) -> SparseDecorrelation:
@@ -162,3 +171,23 @@ def _require_nonsingular(sds: np.ndarray) -> None:
         "solution. That comes of very close sites with a nugget of 0, or of a scale at infinity. "
         "Fix the nugget above 0, use a rougher kernel, or look at method='pairwise'."
     )
+
+
+@program
+def _factorise(lower: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Return the transposed Cholesky factor and its diagonal, given the matrix in two parts."""
+    factor = lax.linalg.cholesky(with_diagonal(lower, diagonal, None), symmetrize_input=False)
+    return factor.T, factor.diagonal()
+
+
+@program
+def _solve(upper: Array, rows: Array, *, transposed: bool) -> Array:
+    """Return L⁻¹ x, or L⁻ᵀ x if `transposed`, for each of the `rows` x and L = `upper`ᵀ."""
+    return solve_triangular(upper.T, rows.T, trans=int(transposed), lower=True).T
+
+
+@program
+def _inverse_diagonal(upper: Array) -> Array:
+    """Return the diagonal of (L Lᵀ)⁻¹, for L = `upper`ᵀ."""
+    inverse = solve_triangular(upper.T, jnp.eye(len(upper), dtype=upper.dtype), lower=True)
+    return (inverse * inverse).sum(axis=0)

@@ -8,6 +8,7 @@ once. Each term depends on earlier counts alone. So after any number of sweeps, 
 proper distribution of the whole survey.
 """
 
+from dataclasses import replace
 from math import ceil
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, floats, pad_rows, require, require_counts, require_rate, take
+from jaxpoisson.arrays import even_batches, floats, require, require_counts, require_rate, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.latent_sites import LatentSites, as_floats
@@ -70,7 +71,7 @@ def vecchia_loglik(
         >>> field = jp.CopulaField(jp.kernels.Exponential(1.0))
         >>> neighbors = jp.find_neighbors([0.0, 0.5])
         >>> print(jp.vecchia_loglik(field, 2.0, np.array([1, 2]), neighbors).round(2))
-        -2.56
+        -2.58
 
     References:
         Vecchia (1988), Estimation and model identification for continuous spatial processes.
@@ -82,10 +83,8 @@ def vecchia_loglik(
         if batch.ndim != 1 or not batch.size or not jnp.issubdtype(batch.dtype, jnp.integer):
             raise ValueError(f"batch must be a vector of site numbers; got {jax.typeof(batch)}.")
         require("batch", batch, lambda x: (x >= 0) & (x < n), f"site numbers from 0 to {n - 1}")
-    plan = Plan.of(neighbors.indices, batch)
-    if plan.rows is not None:
-        field, rate = at_sites(jax.tree.map(jnp.asarray, field), plan.rows), take(rate, plan.rows)
-    terms = plan.terms(field, rate, counts, neighbors)
+    plan = Plan.of(neighbors, batch)
+    terms = plan.terms(*at_rows(field, rate, plan.rows), counts, neighbors)
     return terms if pointwise else terms.sum() * (n / len(terms))
 
 
@@ -104,32 +103,46 @@ def require_vecchia(
         require_counts(counts, len(neighbors))
 
 
+def at_rows(field: CountField, rate: Array, rows: Array) -> tuple[CountField, Array]:
+    """Return the field and the rate at the sites numbered `rows`, which may be traced."""
+    names = field.regressors.values()
+    arrays = (
+        replace(field, **{x: jnp.asarray(getattr(field, x)) for x in names}) if names else field
+    )
+    return at_sites(arrays, rows), take(rate, rows)
+
+
 class Plan(NamedTuple):
     """The sites that some terms of Vecchia's likelihood depend on, through all the sweeps.
 
     Attributes:
-        rows: The numbers of those sites, which may repeat, or None for the whole survey.
+        rows: The numbers of those sites, which may repeat.
         spans: The run of `rows` that is matched to the prior, and then that of each sweep.
         near: For each sweep, its sites' neighbours as positions in the run before, or −1.
+        wanted: The position of each term in the last run.
     """
 
-    rows: Array | None
+    rows: Array
     spans: tuple[tuple[int, int], ...]
     near: list[Array]
+    wanted: Array
 
     @staticmethod
-    def of(indices: PyTree, batch: Array | None = None) -> "Plan":
-        """Return the plan for the terms of the sites `batch`, or of all, given their neighbours.
+    def of(neighbors: Neighbors, batch: Array | None = None) -> "Plan":
+        """Return the plan for the terms of the sites `batch`, or of all.
 
         A sweep needs the neighbours of the sites in the next. If those would outnumber the survey,
         it takes all the sites once instead.
         """
-        n, widths = len(indices), [ceil(x * indices.shape[1]) for x in _SHARES]
+        arrays = neighbors.layout, neighbors.position, neighbors.near
+        layout, position, table = jax.tree.map(jnp.asarray, arrays)
+        n, widths = len(table), [ceil(x * table.shape[1]) for x in _SHARES]
         if batch is None:
-            return Plan(None, ((0, n),) * (len(widths) + 1), [indices[:, :k] for k in widths])
-        runs, spans, near, is_whole = [batch], [(0, len(batch))], [], False
+            whole = ((0, n),) * (len(widths) + 1)
+            return Plan(layout, whole, [table[:, :k] for k in widths], position)
+        runs, spans, near, is_whole = [position[batch]], [(0, len(batch))], [], False
         for k in reversed(widths):
-            found = jnp.asarray(indices)[runs[-1], :k]
+            found = table[runs[-1], :k]
             if not is_whole:
                 is_whole = found.size >= n
                 runs.append(jnp.arange(n) if is_whole else jnp.maximum(found, 0).ravel())
@@ -137,15 +150,16 @@ class Plan(NamedTuple):
             spans.append((end - len(runs[-1]), end))
             in_turn = jnp.arange(found.size).reshape(found.shape)
             near.append(found if is_whole else jnp.where(found < 0, -1, in_turn))
-        return Plan(jnp.concatenate(runs), tuple(spans[::-1]), near[::-1])
+        rows = layout[jnp.concatenate(runs)]
+        return Plan(rows, tuple(spans[::-1]), near[::-1], jnp.arange(len(batch)))
 
     def terms(self, field: CountField, rate: Array, counts: Array, neighbors: Neighbors) -> Array:
         """Return the terms, given the field and the rate at `rows`, and all the survey's counts."""
-        sites = neighbors.sites
-        if self.rows is not None:
-            sites, counts = jax.tree.map(jnp.asarray, sites).select(self.rows), counts[self.rows]
-        field, (sites,) = in_frame(field, [sites], neighbors.origin)
-        return _terms(field, rate, counts, sites, self.near, spans=self.spans)
+        sites = jax.tree.map(jnp.asarray, neighbors.sites).select(self.rows)
+        if not field.kernel.is_stationary:  # else the sites are already in the best frame
+            field, (sites,) = in_frame(field, [sites], neighbors.origin)
+        found = _terms(field, rate, counts[self.rows], sites, self.near, spans=self.spans)
+        return found[self.wanted]
 
 
 @program
@@ -159,11 +173,15 @@ def _terms(
     spans: tuple[tuple[int, int], ...],
 ) -> Array:
     """Return each count's log-probability in the last sweep, for the arrays of a `Plan`."""
-    everything = Observations.of(LatentSites.of(field, rate, sites), counts)
+    # A parameter that all sites share stays a scalar, which is cheaper to differentiate.
+    latent = as_floats(field).latent_representation(as_floats(rate))
+    everything = Observations.of(LatentSites(sites, latent), counts)
     runs, kernel = [everything.select(slice(*span)) for span in spans], as_floats(field.kernel)
-    cavity = Cavity.prior((everything.places.latent.n_fields, len(runs[0].counts)))
+    cavity = Cavity.prior((latent.n_fields, len(runs[0].counts)))
     for earlier, own, neighbors in zip(runs[:-1], runs[1:], near, strict=True):
-        cavity = _sweep(kernel, earlier.places, earlier.matching(*cavity), own.places, neighbors)
+        # Without the barrier, the gradients of all sweeps would fuse into one slow loop.
+        pseudo = lax.optimization_barrier(earlier).matching(*cavity)
+        cavity = _sweep(kernel, earlier.places, pseudo, own.places, neighbors)
     return runs[-1].evidence(*cavity).astype(rate.dtype)
 
 
@@ -173,43 +191,29 @@ def _sweep(
     """Return the fields at the sites `own`, given the pseudo-observations at their neighbours.
 
     `near` has their numbers among the sites `earlier`, with shape (sites, neighbours). The sites go
-    a chunk at a time. Their data are gathered first, since the gradient of a gather within the loop
-    would add up an array of all the sites for each chunk.
+    a chunk at a time, and a gradient keeps only the solutions of their linear systems.
     """
-    n, chunks = len(near), ceil(len(near) / chunk_length(_CHUNK))
-    rows = pad_rows(np.arange(n), chunks * min(n, chunk_length(_CHUNK))).reshape(chunks, -1)
-    places, pseudo = gather_near(earlier, pseudo, near[rows].mT)
-    pseudo = jax.tree.map(lambda x: x.swapaxes(0, 1), pseudo)
 
-    def of_chunk(chunk: PyTree) -> Cavity:
-        *each, pseudo = chunk
-        places = (LatentSites(Sites.join(x, own.sites.metric), latent) for x, latent in each)
-        return given_earlier(kernel, *places, pseudo)
+    def of_chunk(rows: Array) -> Cavity:
+        return given_earlier(kernel, own.select(rows), earlier, pseudo, near[rows].T)
 
-    arrays = [(x.sites.split()[0], x.latent) for x in (own.select(rows), places)]
-    found = lax.map(jax.checkpoint(of_chunk, policy=KEEP_SOLUTIONS), (*arrays, pseudo))
-    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, :n], found)
-
-
-def gather_near(
-    places: LatentSites, pseudo: SiteApproximations, near: Array
-) -> tuple[LatentSites, SiteApproximations]:
-    """Return the sites numbered `near` and their pseudo-observations. The number −1 is no site."""
-    rows = jnp.maximum(near, 0)
-    return places.select(rows).only(near >= 0), take(pseudo, np.s_[:, rows])
+    rows = even_batches(len(near), chunk_length(_CHUNK))
+    found = lax.map(jax.checkpoint(of_chunk, policy=KEEP_SOLUTIONS), rows)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, : len(near)], found)
 
 
 def given_earlier(
-    kernel: Kernel, own: LatentSites, near: LatentSites, pseudo: SiteApproximations
+    kernel: Kernel, own: LatentSites, earlier: LatentSites, pseudo: SiteApproximations, near: Array
 ) -> Cavity:
-    """Return the Gaussian fields' normal distributions at some sites, given their neighbours.
+    """Return the Gaussian fields' normal distributions at the sites `own`, given their neighbours.
 
-    The sites `own` have shape (sites,), and their neighbours `near` have (neighbours, sites). The
-    neighbours' pseudo-observations, and the results, have a further first axis for the fields.
+    `near` has shape (neighbours, sites). It holds numbers among the sites `earlier`, which have the
+    pseudo-observations `pseudo`, or −1 for no site.
     """
-    among = near.select(np.s_[:, None]).correlations(near.select(np.s_[None]), kernel)
-    diagonal = jnp.eye(among.shape[1], dtype=bool)[None, :, :, None]
-    matrices = jnp.where(diagonal, 1 + pseudo.noise[:, None], among)
-    cross = near.correlations(own.select(np.s_[None]), kernel)
-    mean, explained = jax.vmap(regress)(matrices, cross, pseudo.value)
+    rows, (i, j) = jnp.maximum(near, 0), np.tril_indices(len(near), -1)
+    places = LatentSites(earlier.sites.select(rows).only(near >= 0), take(earlier.latent, rows))
+    pseudo = take(pseudo, np.s_[:, rows])
+    among = places.select(i).correlations(places.select(j), kernel)
+    cross = places.correlations(own.select(np.s_[None]), kernel)
+    mean, explained = jax.vmap(regress)(1 + pseudo.noise, among, cross, pseudo.value)
     return Cavity(mean, jnp.maximum(1 - explained, LEAST_VARIANCE))

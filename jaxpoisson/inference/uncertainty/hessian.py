@@ -8,13 +8,12 @@ result. The large terms then cancel at each site, before they are added up.
 
 from collections.abc import Callable
 from functools import partial
-from math import ceil
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.arrays import full_precision
+from jaxpoisson.arrays import even_batches, full_precision
 from jaxpoisson.special.differentiable import forward_jacobian
 
 MOST_PARAMETERS = 500  # beyond this many, a search uses conjugate gradients in place of the Hessian
@@ -122,9 +121,6 @@ def _products(
 
     Up to 64 rows share one pass, so that work common to them is done once.
     """
-    p = point.size
-    passes = ceil(p / _COLUMNS)
-    width = ceil(p / passes)
-    padded = jnp.pad(directions, ((0, passes * width - p), (0, 0))).reshape(passes, width, p)
-    slope, rows = lax.map(partial(forward_jacobian, gradient, point), padded)
-    return slope[0], rows.reshape(-1, p)[:p]
+    passes = directions[even_batches(point.size, _COLUMNS)]
+    slope, rows = lax.map(partial(forward_jacobian, gradient, point), passes)
+    return slope[0], rows.reshape(-1, point.size)[: point.size]

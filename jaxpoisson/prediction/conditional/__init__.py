@@ -4,7 +4,6 @@
 - `sampler.py`, to be read first, runs Markov chains and extends their states to the new sites.
 - `chains.py` has the chains' moves, over the Gaussian fields at the observed sites.
 - `precision.py` gives a Gaussian field's precision matrix there, and its kriging weights.
-- `approximate.py` needs no chains, and draws from the approximate predictive distribution.
-- `large_counts.py` turns to those draws where counts are too large for the chains.
+- `approximate.py` draws from the predictive distribution instead, as very large counts need.
 - `forecast.py` turns draws into means, quantiles and scores.
 """

@@ -4,7 +4,7 @@ Few sites, or traced ones, get dense matrices. Many get Vecchia's approximation 
 and kriging from the nearest observations. The results are in single precision.
 """
 
-from typing import TypeVar
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +23,16 @@ from jaxpoisson.arrays import (
 from jaxpoisson.gaussian.matrices.dense import inverse_cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets, single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, SparseFactor, sparse_factor
-from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.kernels.evaluation import correlations
+from jaxpoisson.kernels.evaluation import correlations, require_definite
 from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense
-from jaxpoisson.prediction.neighbors import neighbor_search
+from jaxpoisson.prediction.neighbors import nearest_in_ranges
 from jaxpoisson.records import record
 from jaxpoisson.runtime.programs import program
-
-T = TypeVar("T")
 
 _NEIGHBORS = 16  # the earlier observations on which each is conditioned, in a sparse precision
 _SINGLE_JITTER = 1e-4  # takes the place of `JITTER` in single precision
@@ -120,22 +118,22 @@ class ObservedField:
         self, kernel: Kernel, nugget: Scalar, sites: Sites, size: int, neighbors: int | None
     ) -> None:
         self._kernel, self._nugget, self._sites = kernel, nugget, sites
-        self._size, self._neighbors = size, neighbors
+        self._size, self._neighbors, self._padded = size, neighbors, sites.padded(size)
         self.precision = self._dense() if neighbors is None else self._sparse()
 
     def regression(self, new: Sites) -> Regression:
         """Return the field's kriging weights and conditional sds at the `new` sites."""
         if self._neighbors is None:
-            cross = self._correlations(new, self._padded_sites())
+            cross = self._correlations(new, self._padded)
             root = as_type(self._root, cross) if is_traced(cross) else self._root
-            return _known(_run(_dense_regression, root, cross, np.int32(len(self._sites))))
+            return _run(_dense_regression, root, cross, self._padded.present)
         n, index = len(self._sites), np.arange(len(new))
-        near = neighbor_search(self._kernel, self._sites, new)(index, min(self._neighbors, n))
+        near = nearest_in_ranges(self._kernel, self._sites, new, min(self._neighbors, n))
         sets = ConditioningSets(n + index[:, None], near)
         factor = self._sparse_factor(self._sites.joined(new), sets)
         closest = self._correlations(new.select(index[:, None]), self._sites.select(near[:, :1]))
         return Regression(
-            Weights(factor.regression_weights().astype(np.float32), near.astype(np.int32)),
+            Weights(factor.regression_weights().astype(np.float32), near),
             factor.sd.astype(np.float32),
             np.where(closest.ravel() >= 1 - _SAME, near[:, 0], -1),
         )
@@ -145,19 +143,12 @@ class ObservedField:
 
         The inverse Cholesky factor is kept for `regression`.
         """
-        n, sites = len(self._sites), self._padded_sites()
         remedy = "Use method='local', with a field that is not traced."
-        require_dense(n, "conditional simulation", remedy, 8)
-        matrix = self._correlations(sites, sites)
-        self._root, precision = _run(_dense_precision, matrix, np.int32(n))
-        precision = _known(precision)
-        if not is_traced(precision) and np.isnan(precision.step).any():
-            raise not_positive_definite(self._kernel)
+        require_dense(len(self._sites), "conditional simulation", remedy, 8)
+        matrix = self._correlations(self._padded, self._padded)
+        self._root, precision = _run(_dense_precision, matrix, self._padded.present)
+        require_definite(self._kernel, precision.step > 0)
         return precision
-
-    def _padded_sites(self) -> Sites:
-        """Return the observed sites, with the last one repeated up to the padded size."""
-        return self._sites.select(np.minimum(np.arange(self._size), len(self._sites) - 1))
 
     def _sparse(self) -> Precision:
         """Return Vecchia's approximation UᵀU to the precision, with the chains' step sizes.
@@ -178,15 +169,9 @@ class ObservedField:
         )
 
     def _sparse_factor(self, sites: Sites, sets: ConditioningSets) -> SparseFactor:
-        """Return the rows of the field's sparse inverse Cholesky factor, for these `sets`.
-
-        The sets hold numbers of `sites`. A kernel that is not positive definite raises ValueError.
-        """
-        factor = sparse_factor(
-            sets, lambda i, j: self._correlations(sites.select(i), sites.select(j))
-        )
-        if not factor.sd.min() > 0:
-            raise not_positive_definite(self._kernel)
+        """Return the rows of the field's sparse inverse Cholesky factor, for `sets` of `sites`."""
+        factor = sparse_factor(sets, lambda *ends: self._correlations(*map(sites.select, ends)))
+        require_definite(self._kernel, factor.sd > 0)
         return factor
 
     def _correlations(self, rows: Sites, columns: Sites) -> HostOrDevice:
@@ -211,29 +196,20 @@ def can_use_neighbors(kernel: Kernel, nuggets: tuple[Scalar, ...], sites: Sites)
 
 
 def _run(function: program, *args: Array | np.ndarray | np.generic) -> PyTree:
-    """Call a compiled function, in double precision unless its arguments are traced."""
-    if is_traced(args):
-        return function(*args)
-    with double_precision():
-        return function(*args)
-
-
-def _known(results: T) -> T:
-    """Copy a pytree of arrays to the host, or return it unchanged if it is traced."""
-    return results if is_traced(results) else jax.device_get(results)
+    """Return `function(*args)`, on the host and from double precision unless it is traced."""
+    with nullcontext() if is_traced(args) else double_precision():
+        found = function(*args)
+    return found if is_traced(found) else jax.device_get(found)
 
 
 @program
-def _dense_precision(correlations: Array, n: Array) -> tuple[Array, Precision]:
+def _dense_precision(correlations: Array, present: Array) -> tuple[Array, Precision]:
     """Return the inverse Cholesky factor of a correlation matrix, and its `Precision`.
 
-    Only the first `n` sites are real, and the others are made independent. The diagonal is set to 1
-    plus a jitter.
+    Sites that are not `present` are made independent. The diagonal is set to 1 plus a jitter.
     """
-    used, identity = jnp.arange(len(correlations)) < n, jnp.eye(len(correlations), dtype=bool)
     jitter = JITTER if correlations.dtype == np.float64 else _SINGLE_JITTER
-    matrix = jnp.where(identity, 1 + jitter, correlations)
-    root = inverse_cholesky(jnp.where(used[:, None] & used[None], matrix, identity))
+    root = inverse_cholesky(with_diagonal(correlations, 1 + jitter, present))
     inverse = jnp.matmul(root.T, root, precision="highest")
     # Arithmetic on numbers near the least that a float can hold is very slow.
     inverse = jnp.where(jnp.abs(inverse) < 1e-10, 0, inverse).astype(np.float32)
@@ -241,14 +217,14 @@ def _dense_precision(correlations: Array, n: Array) -> tuple[Array, Precision]:
 
 
 @program
-def _dense_regression(root: Array, cross: Array, n: Array) -> Regression:
-    """Return the simple kriging of a Gaussian field at new sites, from the first `n` observed.
+def _dense_regression(root: Array, cross: Array, present: Array) -> Regression:
+    """Return the simple kriging of a Gaussian field at new sites, from those that are `present`.
 
     `root` is the inverse Cholesky factor of the observed sites' correlation matrix R, and `cross`
     holds the correlations C, with shape (new sites, sites). The weights are C R⁻¹, and the
     variances are 1 − diag(C R⁻¹ Cᵀ).
     """
-    cross = jnp.where(jnp.arange(len(root))[None] < n, cross, 0)
+    cross = jnp.where(present[None], cross, 0)
     whitened = jnp.matmul(cross, root.T, precision="highest")
     weights = jnp.matmul(whitened, root, precision="highest").astype(np.float32)
     sd = jnp.sqrt(jnp.maximum(1 - (whitened**2).sum(axis=1), 0)).astype(np.float32)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy.special import ndtri
 
 from jaxpoisson import dense_limits
-from jaxpoisson.arrays import HostOrDevice, Scalar, choose, is_traced, require_whole, take
+from jaxpoisson.arrays import HostOrDevice, Scalar, choose, is_traced, pad_rows, require_whole, take
 from jaxpoisson.fields.count_map import CountMap, Groups
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
@@ -24,6 +24,7 @@ from jaxpoisson.prediction.conditional.precision import (
     Regression,
     can_use_neighbors,
 )
+from jaxpoisson.runtime.chunks import size_class
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
@@ -84,8 +85,7 @@ class ConditionalSampler:
         field, n = observed.field, len(observed.sites)
         if not field.has_exact_sampler:
             raise NoExactSampler(f"{type(field).__name__} has no exact sampler.")
-        size = _rounded_up(n, 64)
-        padded = np.minimum(np.arange(size), n - 1)
+        padded = pad_rows(np.arange(n), size := size_class(n, 64))
         count_map = observed.select(padded).count_map()
         n_fields = _n_fields(count_map, counts, max_count)
         values = n_fields * CHAINS * size
@@ -146,15 +146,11 @@ class ConditionalSampler:
 
         def some(first: int) -> tuple[np.ndarray, float]:
             index = np.minimum(np.arange(first, first + length), m - 1)
-            factors = (
-                np.exp(np.outer(normal, np.sqrt(take(variance, index))))
-                if np.any(variance)
-                else None
-            )
+            sd = np.sqrt(take(variance, index))
+            factors = np.exp(np.outer(normal, sd)) if np.any(variance) else None
             draws = self._marginal(new.select(index), factors)
-            return np.asarray(draws)[:, : m - first], float(
-                _r_hat(draws, states=self._states[0].shape[1])
-            )
+            r_hat = _r_hat(draws, states=self._states[0].shape[1])
+            return np.asarray(draws)[:, : m - first], float(r_hat)
 
         for draws, r_hat in in_parallel(some, range(0, m, length)):
             self.worst_r_hat = max(self.worst_r_hat, r_hat)
@@ -229,15 +225,6 @@ def _chunk(new: FieldAtSites) -> int:
     return _CHUNK if len(new.sites) > _SMALL_CHUNK else _SMALL_CHUNK
 
 
-def _rounded_up(size: int, least: int) -> int:
-    """Round `size` up to a power of two or 1.5 times one, in steps of at least `least`.
-
-    Surveys of similar size then share their compiled code.
-    """
-    step = max(least, 1 << max(size.bit_length() - 2, 0))
-    return step * ceil(size / step)
-
-
 def _n_fields(count_map: CountMap, counts: HostOrDevice, max_count: int | None) -> int:
     """Return the number of latent Gaussian fields that the observed counts constrain.
 
@@ -258,7 +245,7 @@ def _n_fields(count_map: CountMap, counts: HostOrDevice, max_count: int | None) 
             f"{MOST_COUNT}; the largest is {max_count:,}. Outside jit, vmap and grad, an "
             "approximation takes its place."
         )
-    return _rounded_up(count_map.n_constrained(max_count), 8)
+    return size_class(count_map.n_constrained(max_count), 8)
 
 
 def _neighbors(observed: FieldAtSites, method: str, neighbors: int) -> int | None:

@@ -11,7 +11,7 @@ from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.geometry.sites import Coordinates
-from jaxpoisson.prediction.conditional.large_counts import sampler_for
+from jaxpoisson.prediction.conditional.approximate import sampler_for
 from jaxpoisson.prediction.conditional.sampler import (
     SWEEPS,
     warn_unless_mixed,

@@ -2,8 +2,8 @@
 
 Read `problem.py` first, which holds the data and the formulas.
 
-- `krige.py`: the public function, which checks its input and chooses one of three solvers.
-- `dense.py`: the solver that factorises the whole covariance matrix.
-- `sparse.py`: the solver that factorises a sparse one, for kernels of compact support.
-- `local.py`: the solver that uses only each new site's nearest observations.
+- `krige.py`: the public function, which checks its input and chooses a solver.
+- `dense.py`: the solver that factorises the covariance matrix of all observations, or of each new
+  site's nearest ones.
+- `sparse.py`: the solver that factorises a sparse matrix, for kernels of compact support.
 """

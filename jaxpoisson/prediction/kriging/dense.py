@@ -1,36 +1,61 @@
-"""Kriging from every observation, through the whole covariance matrix."""
+"""Kriging through dense covariance matrices, of all the observations or of each site's nearest."""
 
-from math import ceil
-
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxpoisson.memory import require_dense
+from jaxpoisson.arrays import capacity
 from jaxpoisson.prediction.kriging.problem import KrigingProblem, factorise, kriging_terms
+from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_order, traced_or_chunked
 from jaxpoisson.runtime.programs import program
+from jaxpoisson.special.loops import map_rows
 
-_CHUNK = 512  # the most new sites that are predicted at once
+_CHUNK = 512  # the most new sites that are predicted at once from all the observations
+_ENTRIES = 2**17  # the most entries in a batch of the neighbours' covariance matrices, on a CPU
 
 
-def krige_dense(problem: KrigingProblem) -> tuple[Array, Array]:
-    """Return the kriging prediction and its mean squared error at each new site, from all counts.
+@traced_or_chunked
+def krige_dense(problem: KrigingProblem, near: Array | None) -> tuple[Array, Array]:
+    """Return the kriging prediction and its mean squared error at each new site.
 
-    Both use a dense Cholesky factor. The predictions are NaN if the covariance matrix is singular.
+    Each site is predicted from all the counts, or from those that its row of `near` numbers. A
+    prediction is NaN if the covariance matrix of its counts is singular.
     """
-    require_dense(len(problem.sites), "kriging", "Use method='local', outside jit.")
-    return _krige(problem)
+    rows = np.arange(len(problem.new_sites))
+    if near is None:
+        shared, length = (problem, _factors(problem)), capacity(min(len(rows), _CHUNK), 1)
+        return tuple(in_order(by_rows(_given_all, shared, rows, rows, length))[1])
+    length = min(max(chunk_length(_ENTRIES) // near.shape[1] ** 2, 1), len(rows))
+    return tuple(in_order(by_rows(_given_near, problem, (rows, near), rows, length))[1])
 
 
 @program
-def _krige(problem: KrigingProblem) -> tuple[Array, Array]:
-    """Factorise the covariance matrix once, and return all predictions and mean squared errors."""
-    factors = factorise(problem.covariance(), problem.residuals())
+def _factors(problem: KrigingProblem) -> tuple[Array, Array]:
+    """Return the Cholesky factor of the counts' covariance matrix, and the whitened residuals."""
+    return factorise(problem.covariance(), problem.residuals())
 
-    def predict(index: Array) -> tuple[Array, Array]:
-        return problem.predictions(index, *kriging_terms(*factors, problem.cross_covariance(index)))
 
-    size = len(problem.new_sites)
-    chunks = ceil(size / _CHUNK)
-    index = jnp.minimum(jnp.arange(chunks * ceil(size / chunks)), size - 1).reshape(chunks, -1)
-    mean, mse = lax.map(predict, index)
-    return mean.ravel()[:size], mse.ravel()[:size]
+@program
+def _given_all(shared: tuple[KrigingProblem, tuple[Array, Array]], index: Array) -> Array:
+    """Return the predictions at the new sites `index`, given the problem and its `_factors`."""
+    problem, factors = shared
+    terms = kriging_terms(*factors, problem.cross_covariance(index))
+    return jnp.stack(problem.predictions(index, *terms))
+
+
+@program
+def _given_near(problem: KrigingProblem, chunk: tuple[Array, Array]) -> Array:
+    """Return the predictions at some new sites, given their numbers and their neighbours'."""
+
+    def system(index: Array, near: Array) -> tuple[Array, Array, Array]:
+        local = problem.near(near)
+        return local.covariance(), local.residuals(), local.cross_covariance(index[None])
+
+    def solve(system: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return kriging_terms(*factorise(*system[:2]), system[2])
+
+    # A CPU solves one system at a time, because JAX's batched calls of LAPACK can deadlock when
+    # several threads make them at once.
+    adjustment, explained = map_rows(solve, jax.vmap(system)(*chunk), len(chunk[0]))
+    return jnp.stack(problem.predictions(chunk[0], adjustment[:, 0], explained[:, 0]))

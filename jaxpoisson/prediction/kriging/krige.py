@@ -1,8 +1,5 @@
 """The public function `krige`, and its choice among the dense, sparse and local solvers."""
 
-from collections.abc import Callable
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +13,11 @@ from jaxpoisson.fields.margins import Margin
 from jaxpoisson.fields.parts import shared_part
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Coordinates
+from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.kriging.dense import krige_dense
-from jaxpoisson.prediction.kriging.local import krige_local
 from jaxpoisson.prediction.kriging.problem import KrigingProblem
 from jaxpoisson.prediction.kriging.sparse import is_affordable, krige_sparse
+from jaxpoisson.prediction.neighbors import nearest_in_ranges
 from jaxpoisson.prediction.request import checked_sites
 from jaxpoisson.runtime.progress import doing
 
@@ -130,9 +128,11 @@ def _solve(problem: KrigingProblem, method: str, neighbors: int) -> tuple[Array,
         raise ValueError(f"method={method!r} needs coordinates, and ones that are not traced.")
     if method == "sparse" and is_traced(problem):
         raise ValueError("method='sparse' runs on the host: call it outside jit, or use 'local'.")
-    solvers: dict[str, Callable[[KrigingProblem], tuple[Array, Array]]] = {
-        "dense": krige_dense,
-        "sparse": krige_sparse,
-        "local": partial(krige_local, neighbors=neighbors),
-    }
-    return solvers[method](problem)
+    if method == "sparse":
+        return krige_sparse(problem)
+    if method == "dense":
+        require_dense(len(problem.sites), "kriging", "Use method='local', outside jit.")
+        return krige_dense(problem, None)
+    require_dense(k := min(neighbors, len(problem.sites)), "local kriging", "Use fewer neighbors.")
+    near = nearest_in_ranges(problem.field.kernel, problem.sites, problem.new_sites, k)
+    return krige_dense(problem, near)

@@ -7,6 +7,8 @@ error are
     μ₀ + cᵀ V⁻¹ (y − μ) = μ₀ + (L⁻¹ c)ᵀ L⁻¹ (y − μ)     and     σ₀² − |L⁻¹ c|².
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,7 +59,7 @@ class KrigingProblem:
         new, observed = take(self.new_margin, index), take(self.margin, np.s_[None])
         return self.field.pair_covariance(take(new, np.s_[:, None]), observed, lag).T
 
-    def predictions(self, index: Array, adjustment: Array, explained: Array) -> tuple[Array, Array]:
+    def predictions(self, index: Any, adjustment: Array, explained: Array) -> tuple[Array, Array]:
         """Return the predictions and their mean squared errors at the new sites `index`.
 
         They are each count's mean plus `adjustment`, and its variance less `explained`. For a new

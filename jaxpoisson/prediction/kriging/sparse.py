@@ -9,13 +9,14 @@ from jax import Array
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import pad_rows, take
+from jaxpoisson.arrays import PyTree, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.margins import Margin
 from jaxpoisson.geometry.search import pairs_within
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.kriging.problem import KrigingProblem
+from jaxpoisson.runtime.chunks import by_rows
 from jaxpoisson.runtime.programs import program
 
 _CHUNK = 2**15  # the number of covariances that are computed at once
@@ -71,7 +72,7 @@ def krige_sparse(problem: KrigingProblem) -> tuple[Array, Array]:
     weights = factor.solve(np.asarray(problem.counts - problem.margin.mean(), float))
 
     tree, targets = cKDTree(problem.sites.points()), problem.new_sites.points()
-    adjustment, explained = np.zeros(size), np.zeros(size)
+    terms = np.zeros((2, size))
     for rows in np.array_split(np.arange(size), min(size, ceil(size * n / _SOLVED))):
         close = cKDTree(targets[rows]).sparse_distance_matrix(
             tree, _radius(problem), output_type="ndarray"
@@ -79,11 +80,8 @@ def krige_sparse(problem: KrigingProblem) -> tuple[Array, Array]:
         cross = np.zeros((n, len(rows)), order="F")
         i, j = close["i"], close["j"]
         cross[j, i] = _covariances(problem.field, new, rows[i], old, j)
-        adjustment[rows] = weights @ cross
-        explained[rows] = np.einsum("ij,ij->j", cross, factor.solve(cross))
-    dtype = problem.counts.dtype
-    mse = jnp.maximum(problem.new_margin.variance() - explained.astype(dtype), 0)
-    return problem.new_margin.mean() + adjustment.astype(dtype), mse
+        terms[:, rows] = weights @ cross, np.einsum("ij,ij->j", cross, factor.solve(cross))
+    return problem.predictions(np.s_[:], *jnp.array(terms, problem.counts.dtype))
 
 
 def _radius(problem: KrigingProblem) -> float:
@@ -109,25 +107,15 @@ def _covariances(
 ) -> np.ndarray:
     """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b` for each k, in NumPy.
 
-    `a` and `b` each hold marginal distributions and sites. The pairs are padded to chunks of one
-    length, so that one compiled program serves any number.
+    `a` and `b` each hold marginal distributions and sites.
     """
-    values = np.empty(len(i))
-    for first in range(0, len(i), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        rows, columns = (pad_rows(index[part].astype(np.int32), _CHUNK) for index in (i, j))
-        values[part] = np.asarray(_covariances_of_chunk(field, a, rows, b, columns))[: len(i[part])]
-    return values
+    chunks = by_rows(_covariances_of_chunk, (field, a, b), (i, j), np.arange(len(i)), _CHUNK)
+    return np.concatenate([np.empty(0), *(found[0] for _, found in chunks)])
 
 
 @program
-def _covariances_of_chunk(
-    field: CountField, a: _MarginsAndSites, i: Array, b: _MarginsAndSites, j: Array
-) -> Array:
-    """Return the covariance of count `i[k]` of `a` with count `j[k]` of `b`, for one chunk of k.
-
-    `a` and `b` each hold the counts' marginal distributions and their sites.
-    """
-    (margin_a, sites_a), (margin_b, sites_b) = a, b
+def _covariances_of_chunk(shared: PyTree, chunk: tuple[Array, Array]) -> Array:
+    """Return one row of `_covariances`, for its arguments (field, a, b) and a chunk of (i, j)."""
+    (field, (margin_a, sites_a), (margin_b, sites_b)), (i, j) = shared, chunk
     lag = Lag(sites_a.select(i), sites_b.select(j))
-    return field.pair_covariance(take(margin_a, i), take(margin_b, j), lag)
+    return field.pair_covariance(take(margin_a, i), take(margin_b, j), lag)[None]

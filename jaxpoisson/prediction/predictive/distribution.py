@@ -100,7 +100,7 @@ class Predictive(eqx.Module):
 
     def _by_site(self, name: str, values: ArrayLike) -> PyTree:
         """Return the argument called `name` as floats, if it can broadcast against the sites."""
-        values = (jnp if is_traced(values) else np).asarray(values, float)
+        values = (jnp if is_traced(values) else np).array(values, float)
         if self.mean.ndim > 1:
             raise ValueError("this is a batch of predictions; call its methods within jax.vmap.")
         if values.shape[-1:] not in ((), (1,), self.mean.shape):
@@ -149,7 +149,7 @@ def predictive(
         >>> field = jp.CopulaField(jp.kernels.Exponential(1.0))
         >>> found = jp.predictive(field, 2.0, np.array([5, 1]), [0.0, 0.5], 2.0, [0.1, 3.0])
         >>> print(found.mean.round(1), found.quantile(0.9))
-        [4.1 1.9] [5 4]
+        [4.  1.9] [5 4]
 
     References:
         Minka (2001), Expectation propagation for approximate Bayesian inference.
@@ -168,7 +168,13 @@ def predictive(
             k = min(int(neighbors), len(sites))
             near = most_correlated(as_floats(field.kernel), sites, new_sites, k)
     new = FieldAtSites(without_kernel(new_field), new_rate, new_sites)
-    return _predictive(FieldAtSites(field, rate, sites), counts, new, near)
+    found = _predictive(FieldAtSites(field, rate, sites), counts, new, near)
+    if not is_traced(found) and not np.isfinite(found.mean).all():
+        raise ValueError(
+            f"the prediction at new site {np.argmin(np.isfinite(found.mean))} is not finite: the "
+            "rates are too large, or an observed count cannot occur at its rate."
+        )
+    return found
 
 
 @traced_or_chunked
@@ -176,7 +182,7 @@ def _predictive(
     observed: FieldAtSites, counts: Array, new: FieldAtSites, near: Array | None
 ) -> Predictive:
     """Return the distribution at the sites `new`, given all `counts` or the rows `near` of them."""
-    old, places = (LatentSites.of(x.field, x.rate, x.sites) for x in (observed, new))
+    old, places = observed.places(), new.places()
     method, k = ("dense", 1) if near is None else ("local", near.shape[1])
     posterior = Posterior(observed.field.kernel, old, counts, method, k)
     fields = LatentMoments.joined(posterior.at(places, near=near))

@@ -20,14 +20,14 @@ from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor
-from jaxpoisson.gaussian.samplers.dense import matrix_root, not_positive_definite
+from jaxpoisson.gaussian.samplers.dense import matrix_root
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense, require_memory
-from jaxpoisson.prediction.predictive.moments import in_order
 from jaxpoisson.prediction.predictive.posterior import Posterior
-from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_chunks, size_class
+from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_chunks, in_order, size_class
 from jaxpoisson.runtime.programs import program
 
 _NEIGHBORS = 30  # the earlier sites on which each is conditioned, where the factor is sparse
@@ -99,25 +99,24 @@ def _correlated(kernel: Kernel, places: LatentSites, white: HostOrDevice) -> PyT
     if is_few or traced or isinstance(places.sites.metric, Graph):
         require_dense(n, "conditional simulation", "Ask for fewer rows.", 12)
         rows = pad_rows(np.arange(n), n if traced else size_class(n))
-        roots, draws = _roots(kernel, places.padded(len(rows))), np.arange(white.shape[-1])
-        if not traced and np.isnan(jax.device_get(roots)[:, -1]).any():
-            raise not_positive_definite(kernel)
+        (roots, exist), draws = _roots(kernel, places.padded(len(rows))), np.arange(white.shape[-1])
+        require_definite(kernel, exist)
         chunks = by_rows(_times, roots, white[:, rows].T, draws, chunk_length(_DRAWS))
         return in_order((index, found.mT) for index, found in chunks)[1][:, :n]
 
     sets = single_sites(range_scaled_points(kernel, places.sites), _NEIGHBORS)
     fields = range(len(white))
     factors = [sparse_factor(sets, partial(places.host_correlations, kernel, k)) for k in fields]
-    if not all(factor.sd.min() > 0 for factor in factors):
-        raise not_positive_definite(kernel)
+    require_definite(kernel, np.array([factor.sd > 0 for factor in factors]))
     return [factors[k].solve(np.asarray(white[k])) for k in fields]
 
 
 @program
-def _roots(kernel: Kernel, places: LatentSites) -> Array:
-    """Return a square root of each Gaussian field's correlation matrix at these sites."""
+def _roots(kernel: Kernel, places: LatentSites) -> tuple[Array, Array]:
+    """Return a square root of each Gaussian field's correlation matrix, and whether all exist."""
     matrices = jax.lax.stop_gradient(places.matrix(kernel))
-    return jnp.stack([matrix_root(x + JITTER * jnp.eye(len(x), dtype=x.dtype)) for x in matrices])
+    roots = jnp.stack([matrix_root(x + JITTER * jnp.eye(len(x), dtype=x.dtype)) for x in matrices])
+    return roots, jnp.isfinite(roots).all()
 
 
 @program

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.runtime.devices import Devices
@@ -76,16 +75,10 @@ class MixedForecast:
         self._log_weights = -(z**2) / 2 - np.log(np.bincount(site, np.exp(-(z**2) / 2)))[site]
 
         model = model.select(site)
-        latent = LatentSites.of(model.field, model.rate * np.exp(sd[site] * z), model.sites).latent
-        at_nodes = replace(
-            fields,
-            index=np.arange(len(site)),
-            latent=latent,
-            mean=fields.mean[:, site],
-            variance=fields.variance[:, site],
-            mismatch=0.0,
-            copied=np.where(sd[site] > 0, -1, fields.copied[site]),
-        )
+        latent = replace(model, rate=model.rate * np.exp(sd[site] * z)).places().latent
+        copied = np.where(sd[site] > 0, -1, fields.copied[site])
+        moments = fields.mean[:, site], fields.variance[:, site], copied
+        at_nodes = LatentMoments(np.arange(len(site)), latent, *moments)
         self._parts = parts = Forecast([at_nodes], devices)
         weights = np.exp(self._log_weights)
         # A wide error has much of its moments beyond the last node. There the counts are taken to

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, namespace, take
+from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.gaussian.matrices.vecchia.factor import sparse_rows
 from jaxpoisson.gaussian.propagation import Cavity
+from jaxpoisson.runtime.chunks import in_order
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,6 @@ class LatentMoments:
             for c in chunks
         )
         return LatentMoments(index, *parts)
-
-
-def in_order(chunks: Iterable[tuple[np.ndarray, PyTree]]) -> tuple[np.ndarray, PyTree]:
-    """Join pairs of row numbers and pytrees along the last axis, and sort them by those numbers."""
-    whole = jax.tree.map(lambda *x: namespace(x[0]).concatenate(x, axis=-1), *chunks)
-    return take(whole, np.s_[..., np.argsort(whole[0])])
 
 
 def unconditioned(places: LatentSites) -> Iterator[LatentMoments]:

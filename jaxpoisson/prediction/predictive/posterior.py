@@ -22,9 +22,9 @@ from jaxpoisson.arrays import (
 from jaxpoisson.fields.latent_sites import CHUNK, LatentSites, as_floats
 from jaxpoisson.fields.observations import Observations
 from jaxpoisson.gaussian.propagation import Cavity, Solution
-from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.memory import require_dense
 from jaxpoisson.prediction.neighbors import nearest_in_ranges
 from jaxpoisson.prediction.predictive.conditioning import (
@@ -137,7 +137,8 @@ class Posterior:
             others = np.argsort(near == rows[:, None], axis=1, kind="stable")[:, :-1]
             return self.at(self.places, near=np.take_along_axis(near, others, axis=1))
         cavity, mismatch = jax.device_get((self.solution.cavity, self.solution.mismatch))
-        moments = *take(cavity, np.s_[:, rows]), np.full(len(rows), -1.0), mismatch
+        mean, variance = take(cavity, np.s_[:, rows])
+        moments = mean, variance, np.full(len(rows), -1.0), mismatch
         return self._checked(iter([LatentMoments(rows, self.places.latent, *moments)]))
 
     def moved(self, kernel: Kernel, places: LatentSites) -> "Posterior":
@@ -167,7 +168,9 @@ class Posterior:
             latent, kriging = take(new.latent, rows), None
             if weights:
                 kriging = Kriging(np.arange(n)[None], found.weights[..., :n], noise_sd, cavity)
-            yield LatentMoments(rows, latent, *found[:2], found.copied[0], mismatch, kriging)
+            yield LatentMoments(
+                rows, latent, found.mean, found.variance, found.copied[0], mismatch, kriging
+            )
 
     def _given_near(
         self, new: LatentSites, near: HostOrDevice, start: Cavity | None, weights: bool
@@ -190,7 +193,7 @@ class Posterior:
         ):
             noise_sd, latent = solution.sites.noise**0.5, take(new.latent, index)
             kriging = Kriging(near[index], found.weights, noise_sd, solution.cavity)
-            moments = *found[:2], found.copied[0], solution.mismatch[0]
+            moments = found.mean, found.variance, found.copied[0], solution.mismatch[0]
             yield LatentMoments(index, latent, *moments, kriging if weights else None)
 
     def _checked(self, chunks: Iterator[LatentMoments]) -> Iterator[LatentMoments]:
@@ -216,8 +219,8 @@ class Posterior:
 
         Raise `ValueError` if the kernel is the reason why it does not exist.
         """
-        if np.isnan(chunk.variance).any() and np.isfinite(self._given_own_count()).all():
-            raise not_positive_definite(self.kernel)
+        if np.isnan(chunk.variance).any():  # the kernel is at fault, unless a count is
+            require_definite(self.kernel, not np.isfinite(self._given_own_count()).all())
         if np.max(chunk.mismatch) > MOST_MISMATCH:
             return "expectation propagation did not converge"
         beyond = np.abs(chunk.mean).max(axis=1) - _MOST_OVERSHOOT

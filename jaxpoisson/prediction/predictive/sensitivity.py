@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import take
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent_sites import LatentSites, latent_of
+from jaxpoisson.fields.latent_sites import latent_of
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.gaussian.propagation import Cavity
 from jaxpoisson.prediction.predictive.forecast import distribution
@@ -37,10 +37,8 @@ class Sensitivity:
         self._rows, chance = _sample(new.sites.points(), groups, plots.units * plots.mean)
         self._posterior, self._new = totals.posterior, new.select(self._rows)
         self._groups, self._n_groups = groups[self._rows], groups.max() + 1
-        self._units, self._plots = (
-            plots.units[self._rows] / chance,
-            take(plots, np.s_[..., self._rows]),
-        )
+        self._units = plots.units[self._rows] / chance
+        self._plots = take(plots, np.s_[..., self._rows])
 
     @property
     def by_log_rate(self) -> np.ndarray:
@@ -54,7 +52,7 @@ class Sensitivity:
         parameters. The change includes the effect of the change in the Gaussian fields' posterior.
         """
         new, plots, (before, near, start) = new.select(self._rows), self._plots, self._present
-        old, places = (LatentSites.of(x.field, x.rate, x.sites) for x in (observed, new))
+        old, places = observed.places(), new.places()
         moved = self._posterior.moved(observed.field.kernel, old)
         after = LatentMoments.joined(moved.at(places, near=near, start=start))
         by_fields = plots.by_mean * (after.mean - before.mean)
@@ -69,7 +67,7 @@ class Sensitivity:
         For the local method, it comes with the cells' neighbours and their cavity distributions.
         """
         new, is_local = self._new, self._posterior.solution is None
-        chunks = list(self._posterior.at(LatentSites.of(new.field, new.rate, new.sites), is_local))
+        chunks = list(self._posterior.at(new.places(), is_local))
         if not is_local:
             return LatentMoments.joined(chunks), None, None
         order = np.argsort(np.concatenate([chunk.index for chunk in chunks]))

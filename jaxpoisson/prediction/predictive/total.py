@@ -25,10 +25,10 @@ from jaxpoisson.fields.latent_sites import CHUNK, LatentSites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.predictive.cells import Cells
 from jaxpoisson.prediction.predictive.forecast import distribution
-from jaxpoisson.prediction.predictive.moments import LatentMoments, in_order
+from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.weighted_sums import Terms, variance_of_sum
-from jaxpoisson.runtime.chunks import in_chunks
+from jaxpoisson.runtime.chunks import in_chunks, in_order
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
@@ -86,24 +86,19 @@ class Totals:
 
         # The aⱼ of the module's formula, and the standard deviations of the terms aⱼ εⱼ.
         xp, parts = namespace(weights), []
-        sums = [xp.zeros(np.prod(size)) for _ in range(2)]
-        for chunk, plots in (map if is_traced(weights) else in_parallel)(
-            lambda chunk: (chunk, _linearised(chunk, cells, units)),
-            posterior.at(places, weights=True, near=near),
-        ):
+        a, noise = xp.zeros(np.prod(size)), xp.zeros(np.prod(size))
+        each = map if is_traced(weights) else in_parallel
+        chunks = posterior.at(places, weights=True, near=near)
+        for chunk, plots in each(lambda x: (x, _linearised(x, cells, units)), chunks):
             rows, kriging = chunk.index, chunk.kriging
             assert kriging is not None
             parts.append((rows, plots))
-            terms = ((weights[rows] * plots.units)[None] * plots.by_mean)[
-                ..., None
-            ] * kriging.weights
+            slopes = (weights[rows] * plots.units)[None] * plots.by_mean
             first = (np.arange(size[0])[:, None] * size[1] + groups[rows]) * size[2]
             where = first[..., None] + kriging.near[None]
-            sums = [
-                _add_at(*x, where)
-                for x in zip(sums, (terms, terms * kriging.noise_sd), strict=True)
-            ]
-        self._observation_weights, self._noise_weights = (x.reshape(size) for x in sums)
+            terms = slopes[..., None] * kriging.weights
+            a, noise = _add_at(a, terms, where), _add_at(noise, terms * kriging.noise_sd, where)
+        self._observation_weights, self._noise_weights = a.reshape(size), noise.reshape(size)
 
         self.plots = plots = in_order(parts)[1]
         self.mean = _add_at(xp.zeros(size[1]), weights * units * plots.at_centre, groups)
@@ -166,11 +161,8 @@ def _linearised(chunk: LatentMoments, cells: Cells, units: np.ndarray) -> PlotPr
     The Gaussian fields' posterior variance at a typical plot is that at the cell's centre, but at
     least 1 − `cells.with_centre`, for the variation within the cell.
     """
-    xp, units, least = (
-        namespace(chunk.mean),
-        units[chunk.index],
-        1 - cells.with_centre[:, chunk.index],
-    )
+    xp, units = namespace(chunk.mean), units[chunk.index]
+    least = 1 - cells.with_centre[:, chunk.index]
     variance = xp.maximum(chunk.variance, least)
     found = in_chunks(_with_slopes, chunk.latent, list(chunk.mean), list(variance), length=CHUNK)
     (mean, count_variance), (slope, variance_slope) = found[0], xp.split(found[1:, 0], 2)

@@ -13,9 +13,9 @@ from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, pad_rows, take
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets, single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor
-from jaxpoisson.gaussian.samplers.dense import not_positive_definite
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.runtime.chunks import by_rows, chunk_length
 from jaxpoisson.runtime.programs import program
@@ -65,8 +65,7 @@ def _by_neighbors(
     weight, variance, cap = map(np.asarray, terms)
     smooth = np.asarray(places.latent.correlations(places.latent, np.ones(len(weight)))[k])
     factor = sparse_factor(sets, correlations, smooth + JITTER)
-    if not factor.sd.min() > 0:
-        raise not_positive_definite(kernel)
+    require_definite(kernel, factor.sd > 0)
     i, j = sets.members, sets.neighbors
     excess = correlations(i, j)[:, 0] - np.minimum(cap[i], cap[j])
     capped = np.sum(weight[i] * weight[j] * np.maximum(excess, 0) * (j >= 0))

@@ -10,6 +10,7 @@ Start with `state.py`, whose `fit_counts` runs a fit and returns its `FitState`.
 - `stages.py` maximises the objective, and then solves any estimating equation.
 - `zero_terms.py` fits the smooths and groups of the excess zeros, by penalising the objective.
 - `calibration.py` chooses the values of the field's parameters that predict best.
+- `sequential_score.py` has the score by which it chooses them.
 - `standard_errors.py` estimates the covariance of the estimates.
 - `error_methods.py` has the methods that `se=` chooses among: sandwich, subsampling and bootstrap.
 - `missing_information.py` widens the covariance for the uncertainty of group effects.

@@ -25,7 +25,7 @@ from jaxpoisson.fields.observations import Observations
 from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
 from jaxpoisson.gaussian.propagation import Cavity, SiteApproximations
-from jaxpoisson.inference.likelihoods.vecchia import gather_near, given_earlier
+from jaxpoisson.inference.likelihoods.vecchia import given_earlier
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.parameters import replace_leaves
 from jaxpoisson.runtime.chunks import chunk_length
@@ -140,8 +140,8 @@ def _predictions(field: CountField, survey: _Survey, cavity: Cavity) -> tuple[Ar
     observations = Observations(LatentSites(survey.model.sites, latent), survey.counts, observed)
 
     def predict(rows: Array, neighbors: Array) -> tuple[Array, Cavity]:
-        own, near = observations.select(rows), gather_near(observations.places, pseudo, neighbors)
-        predicted = given_earlier(field.kernel, own.places, *near)
+        own = observations.select(rows)
+        predicted = given_earlier(field.kernel, own.places, observations.places, pseudo, neighbors)
         return own.evidence(*predicted), predicted
 
     return in_steps(predict, (rows, survey.neighbors), survey.size, step)

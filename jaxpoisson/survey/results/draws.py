@@ -3,15 +3,14 @@
 import numpy as np
 
 from jaxpoisson.arrays import require_whole
-from jaxpoisson.fields.latent_sites import latent_of
 from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
+from jaxpoisson.prediction.conditional.approximate import ApproximateSampler
 from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
-from jaxpoisson.prediction.predictive.draws import approximate_draws, noise_shape
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
-from jaxpoisson.survey.results.prediction import latent_sites, posterior_of, sampler_of
+from jaxpoisson.survey.results.prediction import posterior_of, sampler_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 
@@ -54,9 +53,6 @@ def simulate(
         draws = sampler.joint(model, n, factors)
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
     else:
-        posterior, places = posterior_of(state), latent_sites(state, new)
-        noise = np.random.default_rng(own).standard_normal(noise_shape(posterior, places, n))
-        field = calibrated_at(state, new).field
-        by_draw = None if factors is None else latent_of(field, model.rate * factors)
-        draws = approximate_draws(noise, posterior, places, by_draw)
+        approximate = ApproximateSampler(posterior_of(state), np.random.default_rng(own))
+        draws = approximate.joint(calibrated_at(state, new), n, factors)
     return draws[:, np.argsort(order)]

@@ -19,7 +19,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
@@ -48,11 +47,8 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     setup = state.setup
     model, variance = calibrated_at(state, setup.arrays), np.zeros(setup.n_sites)
     devices = devices_for_rows(state.own_devices, setup.n_sites)
-    fields = LatentMoments.joined(
-        posterior_of(state).left_out()
-        if conditioned
-        else unconditioned(latent_sites(state, setup.arrays))
-    )
+    chunks = posterior_of(state).left_out() if conditioned else unconditioned(model.places())
+    fields = LatentMoments.joined(chunks)
     if any(block.prefix for block in setup.parameters.blocks):
         warnings.warn(
             "leaving out one row at a time holds the smooths and groups of zero_formula at their "
@@ -80,7 +76,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
             there = LatentMoments.joined(posterior_of(other).at(latent_sites(other, new)))
             fields.mean[:, held], fields.variance[:, held] = there.mean, there.variance
     model = replace(model, rate=rate)
-    fields = replace(fields, latent=LatentSites.of(model.field, rate, model.sites).latent)
+    fields = replace(fields, latent=model.places().latent)
     return with_uncertain_rates([fields], model, variance, devices)
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxpoisson.arrays import require, require_level
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.messages import name_rows
+from jaxpoisson.prediction.conditional.approximate import ApproximateSampler, sampler_for
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
-from jaxpoisson.prediction.conditional.large_counts import LargeCountSampler, sampler_for
 from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler, warn_unless_mixed
 from jaxpoisson.prediction.kriging.krige import krige
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
@@ -50,8 +50,7 @@ def latent_sites(state: FitState, arrays: ModelArrays) -> LatentSites:
 
     The parameters are those that predictions use, as `calibrated_at` gives them.
     """
-    model = calibrated_at(state, arrays)
-    return LatentSites.of(model.field, model.rate, model.sites)
+    return calibrated_at(state, arrays).places()
 
 
 def posterior_of(
@@ -62,15 +61,13 @@ def posterior_of(
     It comes from expectation propagation (Minka 2001). `method`, `neighbors` and `devices` are as
     for `Fit.predict`.
     """
-    model = calibrated_at(state, state.setup.arrays)
-    places = LatentSites.of(model.field, model.rate, model.sites)
-    devices = devices or state.own_devices
-    return Posterior(model.field.kernel, places, state.counts, method, neighbors, devices)
+    model, devices = calibrated_at(state, state.setup.arrays), devices or state.own_devices
+    return Posterior(model.field.kernel, model.places(), state.counts, method, neighbors, devices)
 
 
 def sampler_of(
     state: FitState, seed: int, sweeps: int = SWEEPS, method: str = "auto", neighbors: int = 32
-) -> ConditionalSampler | LargeCountSampler:
+) -> ConditionalSampler | ApproximateSampler:
     """Return a Markov chain sampler of new counts, given the observed ones.
 
     Each chain runs for `sweeps` iterations, including its warm-up. `method` and `neighbors` are as
@@ -255,15 +252,6 @@ def _krige(state: FitState, new: ModelArrays, method: str, neighbors: int) -> di
     The error, `mse`, is the kriging variance. `method` and `neighbors` are as for `krige`.
     """
     old, there = field_at(state, state.setup.arrays), field_at(state, new)
-    mean, mse = krige(
-        old.field,
-        old.rate,
-        state.counts,
-        old.sites,
-        there.rate,
-        there.sites,
-        new_field=there.field,
-        method=method,
-        neighbors=neighbors,
-    )
+    given = old.field, old.rate, state.counts, old.sites, there.rate, there.sites
+    mean, mse = krige(*given, new_field=there.field, method=method, neighbors=neighbors)
     return {"mean": np.asarray(mean), "mse": np.asarray(mse)}

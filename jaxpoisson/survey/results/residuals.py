@@ -8,7 +8,6 @@ import pandas as pd
 from jaxpoisson.arrays import choose, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.variogram import Bins
-from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.inference.uncertainty.replicates import simulated_batches
 from jaxpoisson.prediction.predictive.forecast import Forecast
@@ -21,7 +20,7 @@ from jaxpoisson.survey.results.new_rows import field_at
 def margins(state: FitState) -> Forecast:
     """Return the fitted marginal distribution of each count in `state.counts`."""
     model = field_at(state, state.setup.arrays, state.values)
-    return Forecast(unconditioned(LatentSites.of(model.field, model.rate, model.sites)))
+    return Forecast(unconditioned(model.places()))
 
 
 def residuals(state: FitState, kind: str, seed: int) -> pd.Series:

@@ -76,26 +76,13 @@ def predict_total(
     if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
         offset = new.offsets.get("", 0.0) + unseen.variance / 2
         new = replace(new, offsets={**new.offsets, "": offset})
-    posterior = posterior_of(state, method, neighbors)
+    old, posterior = state.setup.arrays, posterior_of(state, method, neighbors)
     totals = Totals(posterior, latent_sites(state, new), groups, plots)
     delta, sensitivity = DeltaMethod(state, _STEP), Sensitivity(totals, calibrated_at(state, new))
-    changes = [
-        sensitivity.change(
-            calibrated_at(state, state.setup.arrays, values), calibrated_at(state, new, values)
-        )
-        for values in delta.perturbed
-    ]
+    moved = ([calibrated_at(state, x, values) for x in (old, new)] for values in delta.perturbed)
     mean = totals.mean
-    errors = _Errors(
-        state,
-        totals,
-        sensitivity,
-        delta,
-        np.reshape(changes, (len(changes), len(mean))),
-        unseen,
-        groups,
-        plots,
-    )
+    changes = np.reshape([sensitivity.change(*models) for models in moved], (-1, len(mean)))
+    errors = _Errors(state, totals, sensitivity, delta, changes, unseen, groups, plots)
     if references is not None:
         result = pd.DataFrame(_ratios(mean, errors, references, level), labels)
         return result.rename_axis(columns=f"relative to {relative_to}")

@@ -21,6 +21,7 @@ from scipy import sparse
 from jaxpoisson.arrays import HostOrDevice, double_precision, pad_rows, take
 from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets
+from jaxpoisson.geometry.matrices import with_diagonal
 from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
@@ -171,10 +172,7 @@ def _group_rows(
     halvings = 2 if m == 1 else 1  # two large blocks share the code that one may take to compile
 
     def completed(block: Array, part: slice) -> Array:
-        used = present[:, part]
-        diagonal = jnp.where(used, variances[:, part], 1)[:, None]
-        block = jnp.where(used[:, None] & used[:, :, None], block, 0)
-        return jnp.where(jnp.eye(block.shape[-1], dtype=bool)[None], diagonal, block)
+        return jax.vmap(with_diagonal)(block, variances[:, part], present[:, part])
 
     whitener = stacked_inverse_cholesky(completed(among_neighbors, np.s_[:k]), halvings)
     whitened = jnp.where(present[:, k:, None] & present[:, None, :k], cross, 0) @ whitener.mT

@@ -1,13 +1,15 @@
-"""Conditional draws from a renewal field whose counts are too large for the Markov chains.
+"""Conditional draws from the approximate predictive distribution, in place of Markov chains.
 
-The chains follow two Gaussian fields for every arrival, and cannot mix with thousands of them. But
-a large count fixes its own normal score almost exactly, and the sum of many waiting times is nearly
-normal. So the Gaussian copula from which the field is predicted becomes close to the field itself,
-and the draws come from that. docs/validation/prediction.md measures the error.
+They serve a fit's methods with `exact=False`, and a renewal field whose counts are too large for
+the chains. Those follow two Gaussian fields for every arrival, and cannot mix with thousands of
+them. But a large count fixes its own normal score almost exactly, and the sum of many waiting times
+is nearly normal. So the Gaussian copula from which the field is predicted becomes close to the
+field itself. docs/validation/prediction.md measures the error.
 """
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from jax import Array
 
 from jaxpoisson.arrays import HostOrDevice, is_traced, require_whole
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent_sites import CHUNK, LatentSites, latent_of
+from jaxpoisson.fields.latent_sites import CHUNK, latent_of
 from jaxpoisson.prediction.conditional.sampler import (
     DRAWS,
     MOST_COUNT,
@@ -27,20 +29,16 @@ from jaxpoisson.prediction.predictive.draws import approximate_draws, noise_shap
 from jaxpoisson.prediction.predictive.posterior import Posterior
 
 
-class LargeCountSampler:
-    """A sampler with the methods of a `ConditionalSampler`, which draws from a Gaussian copula.
+@dataclass(frozen=True)
+class ApproximateSampler:
+    """A sampler with the methods of a `ConditionalSampler`, which draws from a normal posterior.
 
-    The arguments are those of that class. It runs no chains, so its split R̂ is always 1.
+    It runs no chains, so its split R̂ is always 1.
     """
 
+    posterior: Posterior  # of the Gaussian fields, by expectation propagation
+    rng: np.random.Generator
     worst_r_hat = 1.0
-
-    def __init__(
-        self, key: Array, observed: FieldAtSites, counts: np.ndarray, method: str, neighbors: int
-    ) -> None:
-        places = LatentSites.of(observed.field, observed.rate, observed.sites)
-        self._posterior = Posterior(observed.field.kernel, places, counts, method, neighbors)
-        self._rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
 
     def joint(self, new: FieldAtSites, size: int, factors: np.ndarray | None = None) -> np.ndarray:
         """Return `size` joint draws of the counts at the new sites, with shape (size, sites).
@@ -48,9 +46,8 @@ class LargeCountSampler:
         `factors`, of that shape too, multiply the rates of each draw.
         """
         by_draw = None if factors is None else latent_of(new.field, new.rate * factors)
-        places = LatentSites.of(new.field, new.rate, new.sites)
-        noise = self._rng.standard_normal(noise_shape(self._posterior, places, size))
-        return approximate_draws(noise, self._posterior, places, by_draw)
+        noise = self.rng.standard_normal(noise_shape(self.posterior, places := new.places(), size))
+        return approximate_draws(noise, self.posterior, places, by_draw)
 
     def each(self, new: FieldAtSites, variance: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
         """Yield draws of the new counts, with shape (`DRAWS`, sites), a chunk of sites at a time.
@@ -59,7 +56,7 @@ class LargeCountSampler:
         """
         sd = np.sqrt(np.broadcast_to(variance, len(new.sites)))
         for rows in np.split(np.arange(len(sd)), range(CHUNK, len(sd), CHUNK)):
-            errors = np.outer(self._rng.standard_normal(DRAWS), sd[rows])
+            errors = np.outer(self.rng.standard_normal(DRAWS), sd[rows])
             yield self.joint(new.select(rows), DRAWS, np.exp(errors) if sd.any() else None)
 
     def r_hat(self, new: FieldAtSites) -> Array:
@@ -76,12 +73,12 @@ def sampler_for(
     sweeps: int = SWEEPS,
     max_count: int | None = None,
     traced: bool = False,
-) -> ConditionalSampler | LargeCountSampler:
+) -> ConditionalSampler | ApproximateSampler:
     """Return a sampler of new counts given the observed ones, by Markov chains if they can mix.
 
-    The arguments are those of `ConditionalSampler`. A renewal field with a count above 500 gets a
-    `LargeCountSampler` and a warning. That cannot run under a JAX transformation, and `traced` says
-    whether the new sites or their rates are under one.
+    The arguments are those of `ConditionalSampler`. A renewal field with a count above 500 gets an
+    `ApproximateSampler` and a warning. That cannot run under a JAX transformation, and `traced`
+    says whether the new sites or their rates are under one.
     """
     is_known = not traced and not is_traced(key, observed, counts)
     if is_known and np.max(counts) > MOST_COUNT and follows_arrivals(observed):
@@ -92,5 +89,7 @@ def sampler_for(
             "nearly the same dependence, as they do with exact=False.",
             stacklevel=4,
         )
-        return LargeCountSampler(key, observed, np.asarray(counts), method, neighbors)
+        given = observed.field.kernel, observed.places(), np.asarray(counts)
+        rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+        return ApproximateSampler(Posterior(*given, method, neighbors), rng)
     return ConditionalSampler(key, observed, counts, method, neighbors, sweeps, max_count)
