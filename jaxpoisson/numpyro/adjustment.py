@@ -28,7 +28,6 @@ from jaxpoisson.inference.optimize.decrement import minimize_decrement
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.uncertainty.hessian import Hessian
 from jaxpoisson.inference.uncertainty.information import variability
-from jaxpoisson.numpyro.distribution import unweighted_log_prob
 from jaxpoisson.numpyro.surveys import (
     Model,
     Site,
@@ -83,7 +82,7 @@ class Adjusted(eqx.Module):
         # has the batch shape of its site so that they treat it as they would the site.
         for k, (name, site) in enumerate(observed(at_contracted).items()):
             inside, counts = Surveys.of(site), Surveys.of(trace[name]).counts
-            loglik = unweighted_log_prob(inside.pairwise, counts)
+            loglik = inside.pairwise.unweighted_log_prob(counts)
             if (
                 k < len(self._score_corrections)
                 and self._score_corrections[k].shape[:-1] == loglik.shape
@@ -166,7 +165,7 @@ def adjust(
 
     def logliks(point: Array, counts: list[Array]) -> list[Array]:
         sites = zip(observed(sites_at(point)).values(), counts, strict=True)
-        return [unweighted_log_prob(Surveys.of(site).pairwise, value) for site, value in sites]
+        return [Surveys.of(site).pairwise.unweighted_log_prob(value) for site, value in sites]
 
     def loss(point: Array, data: tuple[list[Array], list[Array]]) -> Array:
         """Return the negative pairwise log-likelihood, given the surveys' counts and weights."""
@@ -214,8 +213,8 @@ def adjust(
     at_mode = sites_at(found.params)
     keys = jax.random.split(draw_key, len(surveys))
     draws = [
-        Surveys.of(site).pairwise.sample(k, (int(replicates), *w.shape))
-        for site, w, k in zip(observed(at_mode).values(), weights, keys, strict=True)
+        Surveys.of(site).simulate(k, int(replicates))
+        for site, k in zip(observed(at_mode).values(), keys, strict=True)
     ]
     # A survey that counts s times adds s times its variance to J, and not s² times.
     root_weights = [jnp.broadcast_to(jnp.sqrt(w), (int(replicates), *w.shape)) for w in weights]

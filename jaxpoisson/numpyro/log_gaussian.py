@@ -65,7 +65,7 @@ def log_gaussian(
         Diggle, Tawn and Moyeed (1998), Model-based geostatistics.
     """
     sites = as_sites(coords)
-    if kernel(1.0).is_stationary:
+    if kernel(jnp.ones(())).is_stationary:
         (sites,) = sites.from_first([sites])
     n, sites = len(sites), jax.tree.map(jnp.asarray, sites)
     require_dense(n, "the log-Gaussian model", "Use Pairwise with a LogGaussianField.", 10)

@@ -61,6 +61,10 @@ class Surveys(NamedTuple):
         weights = jnp.where(kept, jnp.broadcast_to(scale, shape), 0)
         return cls(pairwise, counts, weights.astype(pairwise.rate.dtype))
 
+    def simulate(self, key: Array, replicates: int) -> Array:
+        """Return independent draws of all the surveys, with shape (replicates, *counts.shape)."""
+        return self.pairwise.expand(self.weights.shape).sample(key, (replicates,))
+
 
 def observed(trace: Trace) -> dict[str, Site]:
     """Return the observed `Pairwise` sites of a model's trace, by name."""
@@ -100,7 +104,7 @@ class _ZeroLogProb(Pairwise):
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """Return 0 for each survey in `value`, whose last axis runs over the sites."""
-        return jnp.zeros(jnp.shape(value)[:-1], self.rate.dtype)
+        return jnp.zeros(jnp.broadcast_shapes(jnp.shape(value), self.shape())[:-1], self.rate.dtype)
 
 
 def _with_zero_log_prob(fn: Distribution) -> Distribution:
