@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-_LEAF = 160  # blocks up to this size are inverted directly
-
 
 def conditional_logpdfs(residual: Array, covariance: Array, present: Array) -> Array:
     """Return the normal log-density of each residual given those before it, with shape (n,).
@@ -39,7 +37,7 @@ def _normal_logpdf_rule(
     (residual, covariance, present), (d_residual, d_covariance, _) = primals, tangents
     lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
     weights = cho_solve((lower, True), residual)
-    trace = jnp.vdot(_gram(_invert_lower(lower)), d_covariance)
+    trace = jnp.vdot(cho_solve((lower, True), jnp.eye(len(lower), dtype=lower.dtype)), d_covariance)
     change = (weights @ (d_covariance @ weights) - trace) / 2 - weights @ d_residual
     return _terms(residual, lower, present).sum(), change
 
@@ -52,25 +50,3 @@ def _terms(residual: Array, lower: Array, present: Array) -> Array:
     """
     whitened = solve_triangular(lower, residual, lower=True)
     return jnp.where(present, -(whitened**2 + log(2 * pi)) / 2 - jnp.log(lower.diagonal()), 0)
-
-
-# JAX has no routines for these two that skip the zero triangle, which is most of the work.
-def _invert_lower(lower: Array) -> Array:
-    """Return the inverse of a lower triangular matrix, by recursion on its two diagonal blocks."""
-    n = len(lower)
-    if n <= _LEAF:
-        return solve_triangular(lower, jnp.eye(n, dtype=lower.dtype), lower=True)
-    k = n // 2
-    a, c = _invert_lower(lower[:k, :k]), _invert_lower(lower[k:, k:])
-    return jnp.block([[a, jnp.zeros((k, n - k), a.dtype)], [-c @ (lower[k:, :k] @ a), c]])
-
-
-def _gram(lower: Array) -> Array:
-    """Return Lᵀ L for a lower triangular matrix L, by a recursion that skips the zero blocks."""
-    n = len(lower)
-    if n <= _LEAF:
-        return lower.T @ lower
-    k = n // 2
-    b, c = lower[k:, :k], lower[k:, k:]
-    corner = c.T @ b
-    return jnp.block([[_gram(lower[:k, :k]) + b.T @ b, corner.T], [corner, _gram(c)]])
