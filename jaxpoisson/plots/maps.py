@@ -201,15 +201,8 @@ def _draw_at(
         gap = np.median(cKDTree(points).query(points, [2])[0]) / (np.ptp(points, axis=0).max() or 1)
         size = np.clip((300 * gap) ** 2, min(14, 3e4 / len(points)), 70)
         order = np.argsort(np.abs(means.to_numpy()))  # the large values end up on top
-        image = ax.scatter(
-            points[order, 0],
-            points[order, 1],
-            s=size,
-            c=means.iloc[order],
-            cmap=cmap,
-            linewidths=0,
-            **style,
-        )
+        x, y = points[order].T
+        image = ax.scatter(x, y, s=size, c=means.iloc[order], cmap=cmap, linewidths=0, **style)
     # A degree of longitude is shorter than one of latitude.
     aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if in_degrees else 1.0
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), aspect=aspect)

@@ -124,10 +124,8 @@ class Equation:
         of its mean in its log rate, divided by its sd.
         """
         mean, inverse_sd, by_log_rate = self._moments(at.estimates, at.errors)
-        basis, slopes = (
-            self.model.predictors[0].by_site(len(self.counts))[0],
-            by_log_rate * inverse_sd,
-        )
+        basis = self.model.predictors[0].by_site(len(self.counts))[0]
+        slopes = by_log_rate * inverse_sd
         weights = np.sqrt((slopes**2).mean(axis=0))
         design, residuals = (basis * weights).T, ((self.counts - mean) * inverse_sd).T
         if len(at.errors) == 1:  # one pass through the matrix then gives the score too

@@ -144,7 +144,5 @@ def _one_site(means: Array, step: Arrays) -> tuple[Array, Arrays]:
     share = -jnp.expm1(log_cdf(low) - top)
     z = quantile_of_log(top + jnp.log1p(-share * jnp.where(mirrored, uniform, 1 - uniform)))
     innovation = (mean + sd * jnp.where(mirrored, -z, z) - guided_mean) / guided_sd
-    return means + column[:, None] * innovation[None], (
-        innovation,
-        top + jnp.log(share) - log_guide_density,
-    )
+    log_weight = top + jnp.log(share) - log_guide_density
+    return means + column[:, None] * innovation[None], (innovation, log_weight)

@@ -34,10 +34,8 @@ class Anderson:
         parameters' ranges.
         """
         point, image = self._in_units(point), self._in_units(image)
-        self._points, self._images = (
-            [*past[-len(point) :], new]
-            for past, new in ((self._points, point), (self._images, image))
-        )
+        self._points = [*self._points[-len(point) :], point]
+        self._images = [*self._images[-len(point) :], image]
         images = np.transpose(self._images)
         steps, plain = metric @ (images - np.transpose(self._points)), image - point
         changes = np.diff(steps)

@@ -92,10 +92,8 @@ def _argmin_rule(
     d_value, d_gradient = eqx.filter_jvp(
         lambda d: value_and_gradient(point, d), (data,), tangents[:1]
     )[1]
-    d_value, d_gradient = (
-        jnp.zeros_like(x) if t is None else t
-        for t, x in ((d_value, found.value), (d_gradient, point))
-    )
+    d_value = jnp.zeros_like(found.value) if d_value is None else d_value
+    d_gradient = jnp.zeros_like(point) if d_gradient is None else d_gradient
     if point.size <= MOST_PARAMETERS:
         axes = Hessian.of(gradient, point).whitening().axes
         d_params = -axes @ (axes.T @ d_gradient)

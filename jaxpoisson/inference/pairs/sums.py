@@ -4,6 +4,7 @@ The pairs are taken a chunk at a time, so the intermediate results of only one c
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import ceil
 
 import equinox as eqx
@@ -56,19 +57,14 @@ class PairList:
         share = ceil(len(self.i) / n_devices)
         chunk = ceil(share / ceil(share / (_CHUNK if on_cpu() else _ACCELERATOR_CHUNK)))
         size = len(self.i)
-        arrays = jax.tree.map(
-            lambda a: pad_to_blocks(jnp.asarray(a), n_devices * chunk).reshape(
-                -1, n_devices, chunk
-            ),
-            (self.i, self.j, self.weight),
-        )
+        arrays = jax.tree.map(jnp.asarray, (self.i, self.j, self.weight))
+        arrays = jax.tree.map(lambda a: pad_to_blocks(a, n_devices * chunk), arrays)
+        arrays = jax.tree.map(lambda a: a.reshape(-1, n_devices, chunk), arrays)
 
         def on_device(arrays: PyTree, device: Array | int) -> PyTree:
             def one_chunk(k: Array, totals: PyTree) -> PyTree:
-                i, j, weight = jax.tree.map(
-                    lambda a: lax.dynamic_index_in_dim(a, k, allow_negative_indices=False).ravel(),
-                    arrays,
-                )
+                row = partial(lax.dynamic_index_in_dim, index=k, allow_negative_indices=False)
+                i, j, weight = jax.tree.map(lambda a: row(a).ravel(), arrays)
                 used = (k * n_devices + device) * chunk + jnp.arange(chunk) < size
                 return step(totals, i, j, used if weight is None else jnp.where(used, weight, 0))
 
@@ -133,10 +129,8 @@ def _sum(shared: PyTree, local: PyTree, pairs: PairList, *, term: Term) -> Array
     """
 
     def step(total: Array, i: Array, j: Array, weight: Array) -> Array:
-        return (
-            total
-            + _weighted_terms(term, shared, _at_sites(local, i), _at_sites(local, j), weight).sum()
-        )
+        ends = _at_sites(local, i), _at_sites(local, j)
+        return total + _weighted_terms(term, shared, *ends, weight).sum()
 
     return pairs.add_up(step, jnp.zeros((), _dtype(local)))
 

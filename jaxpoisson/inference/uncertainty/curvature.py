@@ -81,10 +81,8 @@ class Curvature:
             kept &= ~bound
         axes, flat = information.whitening(hessian[np.ix_(kept, kept)], units[kept], least)
         identity = np.eye(len(units))
-        axes, flat = (
-            identity[:, kept] @ axes,
-            np.hstack([identity[:, kept] @ flat, identity[:, ~kept]]),
-        )
+        axes = identity[:, kept] @ axes
+        flat = np.hstack([identity[:, kept] @ flat, identity[:, ~kept]])
         inverse = axes @ axes.T
         return Curvature(inverse, np.where(np.outer(kept, kept), hessian, 0), flat, units)
 

@@ -153,12 +153,8 @@ def read_counts(values: pd.Series) -> np.ndarray:
         ValueError: Unless all are whole numbers from 0 to 10⁹, and at least one is above 0.
     """
     rule = "whole numbers from 0 up"
-    counts = numbers(
-        values,
-        lambda x: np.isfinite(x) & (x >= 0),
-        rule,
-        "If that is a code for a missing or uncountable value, drop those rows.",
-    )
+    remedy = "If that is a code for a missing or uncountable value, drop those rows."
+    counts = numbers(values, lambda x: np.isfinite(x) & (x >= 0), rule, remedy)
     remedy = "If these are densities, pass the raw counts and the area as exposure=."
     require_rows(values, is_count(counts), rule, remedy)
     limit = f"counts up to {MOST_COUNT:,}"

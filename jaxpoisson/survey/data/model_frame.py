@@ -80,12 +80,8 @@ class ModelFrame:
                     column(frame, name, role)  # raises the error for a value that is not a name
                 needed[name] = role
         used = _pick(frame, needed, variables)
-        return ModelFrame(
-            *_drop_missing(used, "were dropped", stacklevel=5, needs_rows=True),
-            names,
-            crs,
-            in_degrees,
-        )
+        complete = _drop_missing(used, "were dropped", stacklevel=5, needs_rows=True)
+        return ModelFrame(*complete, names, crs, in_degrees)
 
     def read(
         self, table: Table, variables: Sequence[str], optional: Collection[str] = ()

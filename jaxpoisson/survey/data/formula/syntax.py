@@ -150,12 +150,10 @@ def _with_placeholders(
     for token in tokens:
         word = token.token
         if token.kind is Token.Kind.PYTHON or (token.kind is Token.Kind.NAME and word != "."):
-            bare = token.kind is Token.Kind.NAME
-            word = placeholder(
-                Code.of_column(word)
-                if bare
-                else rewrite_smooth(Code.of_text(word, columns, legacy))
-            )
+            if token.kind is Token.Kind.NAME:
+                word = placeholder(Code.of_column(word))
+            else:
+                word = placeholder(rewrite_smooth(Code.of_text(word, columns, legacy)))
         elif word == ".":
             raise ValueError("'.' for all other columns is not supported; name the covariates.")
         elif token.kind is Token.Kind.OPERATOR and re.search(r"\w", word):

@@ -223,11 +223,8 @@ def from_sheet(values: pd.DataFrame) -> pd.DataFrame:
 
     def as_text(value: object) -> str:
         text = "" if value is None else str(value)
-        return (
-            f"{text}e0"
-            if isinstance(value, float) and re.fullmatch(AMBIGUOUS_NUMBER, text)
-            else text
-        )
+        is_ambiguous = isinstance(value, float) and re.fullmatch(AMBIGUOUS_NUMBER, text)
+        return f"{text}e0" if is_ambiguous else text
 
     return values.map(as_text).astype("string").set_axis(pd.RangeIndex(1, len(values) + 1))
 
