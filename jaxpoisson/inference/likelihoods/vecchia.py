@@ -34,8 +34,8 @@ from jaxpoisson.runtime.programs import program
 
 # The share of the neighbours that each sweep uses. The first two only improve the
 # pseudo-observations, for which the nearest few are enough.
-_SHARES = (0.25, 0.5, 1)
-_CHUNK = 128  # the sites that a CPU works on at once
+_SHARES = (3 / 16, 3 / 8, 1)
+_CHUNK = 64  # the sites that a CPU works on at once, whose matrices stay in its cache
 
 
 def vecchia_loglik(
