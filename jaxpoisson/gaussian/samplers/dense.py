@@ -1,6 +1,6 @@
 """Exact sampling through one factorisation of the correlation matrix."""
 
-from math import ceil
+from math import ceil, prod
 
 import equinox as eqx
 import jax
@@ -49,11 +49,12 @@ class DenseSampler(Sampler):
         """Return `size` draws of the root times standard normal noise, with shape (size, sites)."""
         n, _, side, _ = self.blocks.shape
         zeros = jnp.zeros((n, size, side), self.blocks.dtype)
+        if not self.quick:
+            white = jax.random.normal(key, (size, self.size), zeros.dtype)
+            white = jnp.pad(white, ((0, 0), (0, n * side - self.size))).reshape(size, n, side)
 
         def noise_of(j: Array) -> Array:
-            if self.quick:
-                return _quick_normals(key, j, size * side).reshape(size, side)
-            return jax.random.normal(jax.random.fold_in(key, j), (size, side), zeros.dtype)
+            return _quick_normals(key, j, (size, side)) if self.quick else white[:, j]
 
         def reach(i: Array) -> Array:
             return jnp.where(self.is_triangular, i, n)
@@ -90,7 +91,7 @@ class DenseSampler(Sampler):
 
     @property
     def least_batch(self) -> int:
-        return 32
+        return 32 if self.quick else super().least_batch
 
 
 def matrix_root(matrix: Array) -> Array:
@@ -130,17 +131,17 @@ def _root(kernel: Kernel, nugget: Scalar, sites: Sites, *, quick: bool) -> tuple
     return blocks, ~jnp.triu(root, 1).any(), jnp.asarray(n, int), ~jnp.isnan(root).any()
 
 
-def _quick_normals(key: Array, run: Array, size: int) -> Array:
-    """Return run number `run` of `size` standard normals in single precision, for a random key.
+def _quick_normals(key: Array, run: Array, shape: tuple[int, int]) -> Array:
+    """Return array number `run` of standard normals in single precision, for a random key.
 
     The generator is SplitMix64 (Steele, Lea and Flood 2014). On a CPU it is several times faster
     than JAX's own, both to run and to compile.
     """
     high, low = jax.random.key_data(key).astype(jnp.uint64)[:2]
-    position = run.astype(jnp.uint64) * size + lax.iota(jnp.uint64, size)
+    position = run.astype(jnp.uint64) * prod(shape) + lax.iota(jnp.uint64, prod(shape))
     z = (high << 32 | low) + position * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     # The generator's last shift would not change these 23 leading bits.
     uniform = ((z >> 41).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
-    return 2**0.5 * lax.erf_inv(uniform)
+    return 2**0.5 * lax.erf_inv(uniform).reshape(shape)

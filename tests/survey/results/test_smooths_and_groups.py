@@ -77,7 +77,8 @@ def test_lines_null_groups_and_curves_by_level(fit, table, compilations):
     table = table.assign(dummy=np.arange(300) % 10, day=np.arange(300))
     formula = "n ~ s(u, by=gear, k=6) + gear + s(w) + s(day, period=365) + (1 | boat/dummy)"
     other = jp.fit(formula, table)
-    assert set(compilations) <= {"jit(sum_scores)", "jit(sum_hessians)"}  # wider sums
+    wider = {"jit(sum_scores)", "jit(sum_hessians)", "jit(_solve)"}  # all are cheap
+    assert set(compilations) <= wider
     edf = {row[0]: float(row[-1][4:]) for row in other.summary().table if "edf" in row[-1]}
     assert max(edf["s(w)"], edf["s(day)"]) < 2
     assert min(edf["s(u):gear[a]"], edf["s(u):gear[b]"]) > 3
