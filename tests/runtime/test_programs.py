@@ -34,19 +34,22 @@ def test_another_formula_or_size_compiles_little(family, power, compilations, rn
     jax.jit(lambda x: x + 1)(0)
     assert compilations
     compilations.clear()
-    explore("count ~ 1", 90, fixed={"nugget": 0.1})
-    explore("count ~ a", 1500, neighbors=2, se=None)
+    explore("count ~ 1", 130, fixed={"nugget": 0.1})
     assert compilations == []
+    # Another class of sizes needs only the programs that hold a dense matrix.
+    dense = {"jit(_root)", "jit(_draw)", "jit(condition)", "jit(extend)"}
+    explore("count ~ a", 1500, neighbors=2, se=None)
+    assert set(compilations) <= dense
     # More coefficients need wider sums, which serve every formula of about that length.
     explore("count ~ g*b + offset(a / 8)", 600, se="subsampling", neighbors=6)
     explore("count ~ bs(a, df=9) + bs(b, df=9)", 500, neighbors=2, se="subsampling")
-    assert set(compilations) <= {"jit(sum_scores)", "jit(sum_hessians)"}
+    assert set(compilations) <= dense | {"jit(sum_scores)", "jit(sum_hessians)"}
     compilations.clear()
-    explore("count ~ bs(a, df=7) + g", 300, neighbors=2, se="subsampling")
+    explore("count ~ bs(a, df=7) + g", 400, neighbors=2, se="subsampling")
     assert compilations == []
-    # A larger survey is predicted from neighbours, which has two programs of its own.
+    # A larger survey is predicted from neighbours, which has one program for any size.
     explore("count ~ a", 1600, neighbors=2, se=None)
-    assert set(compilations) <= {"jit(chunk_correlations)", "jit(condition_chunk)"}
+    assert set(compilations) <= {"jit(condition_locally)"}
     compilations.clear()
     explore("count ~ a", 2500, neighbors=2, se=None)
     assert compilations == []

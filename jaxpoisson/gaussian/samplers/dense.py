@@ -126,7 +126,9 @@ def _root(kernel: Kernel, nugget: Scalar, sites: Sites, *, quick: bool) -> tuple
 
     root = matrix_root(lax.stop_gradient(symmetric_matrix(entry, 1.0 + quick * _JITTER, sites)))
     n = ceil(len(root) / _BLOCK)
-    blocks = jnp.pad(root.astype(np.float32) if quick else root, (0, -len(root) % n))
+    if quick:  # without the entries that the jitter made, repeated sites get equal draws
+        root = jnp.where(abs(root) < 2 * _JITTER**0.5, 0, root).astype(np.float32)
+    blocks = jnp.pad(root, (0, -len(root) % n))
     blocks = blocks.reshape(n, len(blocks) // n, n, -1).transpose(0, 2, 3, 1)
     return blocks, ~jnp.triu(root, 1).any(), jnp.asarray(n, int), ~jnp.isnan(root).any()
 
