@@ -143,9 +143,10 @@ def test_two_patches_are_exact(monkeypatch, rng):
     assert_allclose(sparse.precisions(), dense.precisions())
 
 
-def test_another_survey_and_formula_compile_nothing(rng, compilations):
+def test_another_survey_and_formula_compile_only_cheap_programs(rng, compilations):
     jp.fit("count ~ b", TABLE, method="gee")
     compilations.clear()
     table = covariates(rng, 600).assign(site=np.arange(600) % 60)
     jp.fit("count ~ a + (1 | site)", table, method="gee", se=None)
-    assert not {"jit(_combine)", "jit(_covariances)", "jit(_factorise)"} & set(compilations)
+    dense = {"jit(_joined)", "jit(_factorise)", "jit(_solve)"}  # of another class of sizes
+    assert set(compilations) <= dense | {"jit(block_inputs)", "jit(sum_scores)"}

@@ -36,7 +36,7 @@ def test_value_gradient_and_outer_products():
     assert_allclose(task.likelihood.scores_by_site(estimates).sum(axis=0), gradient, rtol=1e-9)
 
     # On data from the model, the outer products and the Hessian have the same expectation.
-    surveys = simulated_counts(0, setup.problem.at(estimates), 20)
+    surveys = simulated_counts(0, setup.problem.at(estimates), 80)
     likelihoods = [task.with_counts(counts).likelihood for counts in surveys]
     products = sum(likelihood(estimates).curvature for likelihood in likelihoods)
     hessian = -sum(likelihood.hessian(estimates) for likelihood in likelihoods)

@@ -59,7 +59,8 @@ def test_format_1_still_opens():
     assert list(fit.params.index[:3]) == ["Intercept", "C(soil)[T.rich]", "center(hickory)"]
     assert fit.converged
     assert np.isfinite(fit.bse["Intercept"])
-    assert_allclose(fit.predict(expected), expected[["mean", "mse", "lower", "upper"]], rtol=1e-6)
+    # Expectation propagation stops at a tolerance, and that release took other steps to it.
+    assert_allclose(fit.predict(expected), expected[["mean", "mse", "lower", "upper"]], rtol=1e-4)
     assert_allclose(fit.predict(expected, linear=True), expected.filter(like="linear"), rtol=1e-6)
 
 
@@ -133,7 +134,7 @@ def test_kernels_graphs_and_times(tmp_path):
             state_of(again).setup.arrays.sites.points(), state_of(fit).setup.arrays.sites.points()
         )
     fit = unfitted(TREES, kernel=Rational(50.0))
-    with pytest.raises(ValueError, match="class of your own, Rational"):
+    with pytest.raises(ValueError, match="kernel of your own, Rational"):
         reloaded(fit, tmp_path)
     assert reloaded(fit, tmp_path, kernel=Rational(1.0)).field.kernel.scale == fit.params["scale"]
 
