@@ -27,7 +27,9 @@ def test_its_program_gives_the_same_results(release, part, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     now = PROGRAMS[release].PARTS[part]()
     for name, then in THEN[release][part].items():
-        assert_allclose(first_release.numbers(now[name]), then, 1e-4, 1e-8, err_msg=name)
+        # Expectation propagation stops within 1e-3, and each release took other steps to that.
+        tolerance = 1e-3 if name == "predict" else 1e-4
+        assert_allclose(first_release.numbers(now[name]), then, tolerance, 1e-8, err_msg=name)
 
 
 @pytest.mark.parametrize("release", PROGRAMS)

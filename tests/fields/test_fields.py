@@ -11,6 +11,7 @@ import jaxpoisson as jp
 from jaxpoisson.extend import CountField
 from jaxpoisson.fields.families import FAMILIES
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.fields.parts import at_sites
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.parameters import named_parameters, replace_leaves
 from tests.helpers import assert_frequencies, differences
@@ -69,8 +70,11 @@ def test_probabilities_moments_and_simulation_agree(field):
         assert_allclose(jp.covariance(field, RATE, coords), covariance, atol=1e-7)
         draws = jp.simulate(jax.random.key(1), field, RATE, coords, (30_000,))
         assert_frequencies(np.asarray(draws), table)
-        padded = simulated_counts(1, FieldAtSites(field, RATE, jp.Sites(coords)), 30_000)
-        assert_frequencies(padded, table)
+        # A fit's sampler pads a survey to 128 sites, so it gets 60 distant copies of the pair.
+        ends = np.arange(120) % 2
+        copies = jp.Sites(coords[ends] + 1000 * (np.arange(120) // 2))
+        padded = simulated_counts(1, FieldAtSites(at_sites(field, ends), RATE[ends], copies), 500)
+        assert_frequencies(padded.reshape(-1, 2), table)
 
 
 @pytest.mark.slow
