@@ -60,7 +60,8 @@ def test_joint_draws_have_the_moments_of_sites_and_totals(neighbors):
     assert_allclose(draws.var(axis=0), found.variance, rtol=0.05)
     mean, variance = found.total(WEIGHTS)
     assert_allclose(mean, WEIGHTS @ found.mean)
-    assert_allclose(variance, np.var(draws @ WEIGHTS), rtol=0.1)
+    # A total leaves out the covariances of the counts' nonlinear parts, which are positive.
+    assert 0.85 < variance / np.var(draws @ WEIGHTS) < 1
     assert variance > 1.5 * WEIGHTS**2 @ found.variance
 
 

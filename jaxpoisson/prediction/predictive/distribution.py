@@ -89,6 +89,8 @@ class Predictive(eqx.Module):
         """Return the mean and the variance of the sum of the counts, each times its weight.
 
         The covariances between sites come from taking the counts as linear in the Gaussian fields.
+        That understates the variance, by about a tenth for close sites with excess zeros. `sample`
+        has no such error.
         """
         if np.shape(weights) not in ((), self.mean.shape):
             raise ValueError(
