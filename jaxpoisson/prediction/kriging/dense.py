@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import capacity
+from jaxpoisson.arrays import even_batches
 from jaxpoisson.prediction.kriging.problem import KrigingProblem, factorise, kriging_terms
 from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_order, traced_or_chunked
 from jaxpoisson.runtime.programs import program
@@ -24,7 +24,7 @@ def krige_dense(problem: KrigingProblem, near: Array | None) -> tuple[Array, Arr
     """
     rows = np.arange(len(problem.new_sites))
     if near is None:
-        shared, length = (problem, _factors(problem)), capacity(min(len(rows), _CHUNK), 1)
+        shared, length = (problem, _factors(problem)), even_batches(len(rows), _CHUNK).shape[1]
         return tuple(in_order(by_rows(_given_all, shared, rows, rows, length))[1])
     length = min(max(chunk_length(_ENTRIES) // near.shape[1] ** 2, 1), len(rows))
     return tuple(in_order(by_rows(_given_near, problem, (rows, near), rows, length))[1])
