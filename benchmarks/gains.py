@@ -25,16 +25,17 @@ import jaxpoisson as jp
 from benchmarks.coverage import root, start_worker
 from benchmarks.timing import report
 from jaxpoisson.fields.latent_sites import LatentSites
-from jaxpoisson.inference.gee import equation
-from jaxpoisson.inference.gee.group_effects import GroupEffects
-from jaxpoisson.inference.gee.linearisation import Linearisation
-from jaxpoisson.inference.gee.small_sample import SmallSample
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.uncertainty import subsampling
 from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.posterior import Posterior
-from jaxpoisson.survey.fitting import error_methods, setup, standard_errors, state
+from jaxpoisson.survey.fitting import error_methods, setup, standard_errors
+from jaxpoisson.survey.fitting import estimation as procedures
+from jaxpoisson.survey.fitting.gee import equation, estimation
+from jaxpoisson.survey.fitting.gee.group_effects import GroupEffects
+from jaxpoisson.survey.fitting.gee.linearisation import Linearisation
+from jaxpoisson.survey.fitting.small_sample import SmallSample
 from jaxpoisson.survey.interface.fitted_model import state_of
 
 SITES, KNOWN, NUGGET, SHAPE = 150, 100, 0.1, 2.0
@@ -109,7 +110,7 @@ OF_ERRORS: dict[str, Switch] = {
         standard_errors, "degrees_of_freedom", without_variance_errors
     ),
     "missing information": changing(
-        standard_errors, "with_missing_information", lambda _, *args: args[-2:]
+        estimation, "with_missing_information", lambda _, *args: args[-2:]
     ),
 }
 OF_ESTIMATES: dict[str, Switch] = {
@@ -218,11 +219,13 @@ def fitted(setting: Setting, seed: int, rng: np.random.Generator) -> Iterator[Re
     formula = "count ~ w + (1 | g)" if setting.levels else "count ~ u + w"
     fit = partial(jp.fit, formula, table, seed=seed, progress=False, **setting.options)
     with (
-        patch.object(state, "precompiling_errors", nullcontext),  # it simulates a dummy survey
+        patch.object(procedures, "precompiling_errors", nullcontext),  # it simulates a dummy survey
+        # The procedure of gee also fits a model with no equation, so one spy serves both.
+        patch.dict(procedures.PROCEDURES, maximum=estimation.estimate),
         patch.object(error_methods, "_can_simulate", lambda *_: "floor" not in setting.steps),
         computed_once(error_methods, "simulated_counts"),
         computed_once(PairLikelihood, "scores_of"),
-        patch.object(state, "standard_errors", wraps=state.standard_errors) as spy,
+        patch.object(estimation, "combined_errors", wraps=estimation.combined_errors) as spy,
     ):
         whole = fit()
         yield from results(ON, whole, setting)
@@ -230,7 +233,7 @@ def fitted(setting: Setting, seed: int, rng: np.random.Generator) -> Iterator[Re
             stages, maximum, solved, _ = spy.call_args.args
             with OF_ERRORS[step]():
                 linear = None if solved is None else stages.equation.linearisation(solved)
-                errors, shrinkage = standard_errors.standard_errors(stages, maximum, solved, linear)
+                errors, shrinkage = estimation.combined_errors(stages, maximum, solved, linear)
             other = jp.Fit(replace(state_of(whole), errors=errors, shrinkage=shrinkage))
             yield from results(step, other, setting)
     for step in [step for step in setting.steps if step in OF_ESTIMATES]:

@@ -16,7 +16,7 @@ Read `likelihoods/pairwise.py` first. The folders are:
 - `pairs/`: the two ways to sum over pairs.
 - `objective/`: a fit's objective as a function of its vector of estimates, and its maximum.
 - `optimize/`: the optimiser, its stopping rule, and derivatives through a minimum.
-- `gee/`: the estimating equation for the coefficients, with smooths and group effects.
+- `penalties/`: the priors of the coefficients of smooths and groups, and REML for their variances.
 - `uncertainty/`: the matrices H and J of the sandwich covariance H⁻¹ J H⁻¹.
 - `custom_models/`: `estimate` and `sandwich`, for a model written as a JAX function.
 """

@@ -22,6 +22,7 @@ class Estimator:
 
     title: str  # the method's name in a summary
     loglik: Objective
+    procedure: str = "maximum"  # its key in the table of `survey/fitting/estimation.py`
     term: PairTerm | None = None  # each pair's term, if the objective is a sum over pairs
     by_site: Objective | None = None  # each count's log-density given the earlier ones, if known
     dense: bool = False  # whether it works on the whole covariance matrix instead of on pairs

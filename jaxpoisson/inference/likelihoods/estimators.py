@@ -17,6 +17,7 @@ ESTIMATORS = {
     "gee": Estimator(
         title="pairwise likelihood and GEE",
         loglik=EXACT_PAIRS.total,
+        procedure="gee",
         term=EXACT_PAIRS,
         refines_coefficients=True,
     ),
@@ -34,8 +35,11 @@ def _independent(field: CountField, rate: Array, counts: Array, sites: Sites, _:
     return jnp.where(sites.present, field.margin(rate).logpmf(counts), 0).sum()
 
 
-# The regression that ignores dependence, with which fits are compared.
-INDEPENDENCE = Estimator(title="the independence likelihood", loglik=_independent, full=True)
+# The regression that ignores dependence, with which fits are compared. The estimating equation fits
+# any smooths and groups in it.
+INDEPENDENCE = Estimator(
+    title="the independence likelihood", loglik=_independent, procedure="gee", full=True
+)
 
 # What method="ml" means for each kind of dependence.
 _FULL = {

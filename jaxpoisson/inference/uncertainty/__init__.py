@@ -5,6 +5,7 @@ H is the Hessian of the negative objective, and J is the variance of its gradien
 others are:
 
 - `curvature.py`: the inverse of a fit's H, allowing for bounds and flat directions; Wald intervals.
+- `dependence.py`: the allowance in the coefficients' intervals for an estimated dependence.
 - `replicates.py`: surveys simulated from a fitted model, whose gradients give J.
 - `subsampling.py`: J from spatial windows of the data, with no simulation.
 """

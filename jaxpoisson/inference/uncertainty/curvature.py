@@ -7,6 +7,7 @@ import numpy as np
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.parameters import Domain
 
+_ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
 _ON_BOUND = 1e-4  # an estimate within this share of its range from an end is on the bound
 # A parameter's unit is its value if it is on a log scale, else the width of a finite range, else 1.
 _LEAST_CURVATURE = 0.02  # the curvature of the log-likelihood, in units, that counts as flat
@@ -19,6 +20,15 @@ _SHARE_OF_ROOM = 0.01
 def on_bound(domain: Domain, value: float) -> bool:
     """Return whether an estimate is at an end of a range with two finite ends, to within 0.01%."""
     return domain.closed and not _ON_BOUND < domain.share(value) < 1 - _ON_BOUND
+
+
+def onto_bounds(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
+    """Return the estimates, with each that is on a bound but for rounding set to that bound."""
+    estimates = np.array(estimates)
+    for k, domain in enumerate(domains):
+        if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
+            estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
+    return estimates
 
 
 def just_inside(domains: list[Domain], estimates: np.ndarray) -> np.ndarray:
@@ -85,6 +95,16 @@ class Curvature:
         flat = np.hstack([identity[:, kept] @ flat, identity[:, ~kept]])
         inverse = axes @ axes.T
         return Curvature(inverse, np.where(np.outer(kept, kept), hessian, 0), flat, units)
+
+    @staticmethod
+    def at(
+        hessian: np.ndarray, domains: list[Domain], estimates: np.ndarray, noise: float
+    ) -> "Curvature":
+        """Apply `split` to a Hessian at `estimates`, whose `domains` give the units and bounds."""
+        units = np.array([domain.unit(x) for domain, x in zip(domains, estimates, strict=True)])
+        return Curvature.split(
+            hessian, units, np.array([*map(on_bound, domains, estimates)]), noise
+        )
 
     def undetermined(self, rows: np.ndarray) -> np.ndarray:
         """Return whether each of the linear combinations `rows @ estimates` is not identified.

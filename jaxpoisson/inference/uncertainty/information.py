@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 from jax import Array
+from scipy.linalg.lapack import dtrtri
 
 from jaxpoisson.arrays import full_precision, namespace
 
@@ -50,6 +51,11 @@ def identified_axes(information: np.ndarray) -> np.ndarray:
     Eigenvectors whose eigenvalue is at most 0.02 count as not identified, and get columns of zeros.
     """
     return whitening(information, np.ones(len(information)), _LEAST_INFORMATION)[0]
+
+
+def inverse_factor(precision: np.ndarray) -> np.ndarray:
+    """Return L⁻¹, where L is the lower Cholesky factor of the positive definite `precision`."""
+    return dtrtri(np.linalg.cholesky(precision), lower=True)[0]
 
 
 def undetermined(rows: _Matrix, flat: _Matrix) -> _Matrix:

@@ -14,8 +14,7 @@ import numpy as np
 from jaxpoisson.fields.parts import has_costly_pairs
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.search import label_rows
-from jaxpoisson.inference.gee.linearisation import Linearisation
-from jaxpoisson.inference.optimize.stopping import Status
+from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
@@ -38,14 +37,15 @@ class ErrorInputs(NamedTuple):
     task: FitTask  # the objective that was maximised
     estimates: np.ndarray  # the free parameters at its maximum
     curvature: Curvature  # H, the Hessian of minus the objective there
-    equation: Linearisation  # its weights have no rows if the fit has no estimating equation
+    # The weights L of any further statistics L (y − μ) of the counts y, as (statistics, sites).
+    weights: np.ndarray
+    residuals: np.ndarray  # y − μ
 
 
 class JointCovariance(NamedTuple):
     """What a method of standard errors finds."""
 
-    # The covariance of the objective's estimates, followed by the estimating equation's term
-    # L (y − μ) if there is one. `Linearisation` defines that term.
+    # The covariance of the objective's estimates, followed by any further statistics.
     matrix: np.ndarray
     detail: str  # a description of the method, for the summary
     degrees_of_freedom: float = np.inf  # of t intervals that allow for the noise in `matrix`
@@ -111,14 +111,14 @@ def _simulated(setup: FitSetup, estimates: np.ndarray, replicates: int) -> np.nd
 def _sandwich(inputs: ErrorInputs) -> JointCovariance:
     """Estimate H⁻¹ J H⁻¹, with J the variance of the gradient over simulations of the fit.
 
-    The gradient is taken at the fit's own estimates, so nothing is refitted. The estimating
-    equation's term L y is computed from the same surveys, which gives its covariance with them.
+    The gradient is taken at the fit's own estimates, so nothing is refitted. Any further statistics
+    are computed from the same surveys, which gives their covariance with the estimates.
     """
-    setup, task, estimates, curvature, equation = inputs
+    setup, task, estimates, curvature, weights, _ = inputs
     replicates = int(setup.options.replicates or _default_replicates(setup))
     surveys = _simulated(setup, estimates, replicates)
     scores = task.for_any_counts().likelihood.scores_of(estimates, surveys)
-    errors = np.hstack([curvature.influence(scores), surveys @ equation.weights.T])
+    errors = np.hstack([curvature.influence(scores), surveys @ weights.T])
     detail = f"sandwich, from {replicates:,} simulated fields"
     return JointCovariance(information.variability(errors), detail, draws=errors)
 
@@ -126,14 +126,14 @@ def _sandwich(inputs: ErrorInputs) -> JointCovariance:
 def _subsampling(inputs: ErrorInputs) -> JointCovariance:
     """Estimate H⁻¹ J H⁻¹, with J from sums of the observed gradient over windows of the survey.
 
-    The estimating equation's term L (y − μ) is summed over the same windows. A `ValueError` is
+    Any further statistics L (y − μ) are summed over the same windows. A `ValueError` is
     raised if there are under 20 distinct sites.
     """
-    setup, task, estimates, curvature, equation = inputs
+    setup, task, estimates, curvature, weights, residuals = inputs
     if (where := _window_coordinates(setup)) is None:
         raise ValueError("subsampling needs at least 20 distinct sites; use se='sandwich'.")
     scores = task.for_any_counts().likelihood.scores_by_site(estimates)
-    shares = curvature.influence(scores[: setup.n_sites]), (equation.weights * equation.residuals).T
+    shares = curvature.influence(scores[: setup.n_sites]), (weights * residuals).T
     covariance, dof = window_variance(np.hstack(shares), where)
     return JointCovariance(covariance, f"subsampling, with about {dof + 1:.0f} windows", dof)
 
@@ -152,24 +152,28 @@ def _window_coordinates(setup: FitSetup) -> np.ndarray | None:
 
 
 def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
+    """Estimate the covariance by the bootstrap, with refits that maximise the same objective."""
+    task = inputs.task.for_any_counts().starting_at(inputs.estimates)
+
+    def refit(counts: np.ndarray) -> Solution:
+        found = task.with_counts(counts).solve()
+        return found._replace(params=np.append(found.params, inputs.weights @ counts))
+
+    return bootstrap(inputs.setup, inputs.estimates, refit)
+
+
+def bootstrap(
+    setup: FitSetup, estimates: np.ndarray, refit: Callable[[np.ndarray], Solution]
+) -> JointCovariance:
     """Estimate the covariance by the parametric bootstrap: from refits to simulated surveys.
 
-    Each refit maximises the objective, and the estimating equation enters through its linear term
-    L y. Refits that fail are left out, with a warning if they are over 5%, and a `ValueError` if
-    under 10 remain.
+    `refit` fits counts that are in the set-up's order. Refits that fail are left out, with a
+    warning if they are over 5%, and a `ValueError` if under 10 remain.
     """
-    setup, task, estimates, _, equation = inputs
     replicates = int(setup.options.replicates or _REFITS)
-    surveys = _simulated(setup, estimates, replicates)
-    task = task.for_any_counts().starting_at(estimates)
-    refits = setup.each(lambda counts: task.with_counts(counts).solve(), surveys)
+    refits = setup.each(refit, _simulated(setup, estimates, replicates))
     found = with_progress_bar(refits, "bootstrap", replicates, "fit")
-    kept = [
-        np.append(solution.params, equation.weights @ counts)
-        for solution, counts in zip(found, surveys, strict=True)
-        if solution.status == Status.CONVERGED
-    ]
-    draws = np.array(kept)
+    draws = np.array([x.params for x in found if x.status == Status.CONVERGED])
 
     failed = replicates - len(draws)
     if len(draws) < _LEAST_REFITS:

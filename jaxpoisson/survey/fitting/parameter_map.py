@@ -10,10 +10,8 @@ import numpy as np
 
 from jaxpoisson.arrays import block_diagonal, pad_rows
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.inference.gee.group_effects import GroupEffects
-from jaxpoisson.inference.gee.penalty import LEAST_SD, Penalty
-from jaxpoisson.inference.gee.priors import PriorForm
 from jaxpoisson.inference.objective.problem import Model, Predictor
+from jaxpoisson.inference.penalties.penalty import LEAST_SD, Penalty
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.parameters import REAL_LINE, named_parameters, replace_leaves
 from jaxpoisson.survey.data.formula.blocks import Block
@@ -145,7 +143,6 @@ class ParameterMap:
             self.to_named[np.ix_(places, places)],
             {block.label: block.form for block in blocks},
             np.concatenate([self._fixed_sds(block) for block in blocks]),
-            None if prefix else self._groups(blocks),
             _LEAST_ZERO_SD if prefix else LEAST_SD,
         )
 
@@ -154,21 +151,6 @@ class ParameterMap:
         if len(block.effects) != 1:
             return np.full(block.form.n_sds, np.nan)
         return self.fixed_sd.get(block.sd_names[0], np.nan) / block.to_effects[0]
-
-    def _groups(self, blocks: list[Block]) -> GroupEffects | None:
-        """Return the random effects among the rate's penalised terms, or None if it has none."""
-        is_effect = np.array([x.group is not None for x in blocks for _ in x.penalised])
-        if not is_effect.any():
-            return None
-        k, places = len(self.model.predictors[0].basis), np.flatnonzero(is_effect)
-        from_end, to_named = places - len(is_effect), self.to_named[:k, :k]  # they come last
-        return GroupEffects(
-            self._arrays.matrices[""][:, from_end],
-            PriorForm.joined([block.form for block in blocks]),
-            places,
-            to_named[from_end],
-            np.linalg.inv(to_named)[:, from_end],
-        )
 
     @property
     def of_correlated_terms(self) -> dict[str, Block]:

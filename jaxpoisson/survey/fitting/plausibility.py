@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.inference.gee.penalty import MOST_SD
+from jaxpoisson.inference.penalties.penalty import MOST_SD
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import alike_levels
 from jaxpoisson.survey.data.dates import in_days

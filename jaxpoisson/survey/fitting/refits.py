@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpoisson.inference.likelihoods.base import Estimator
+from jaxpoisson.survey.fitting.estimation import fit_counts
 from jaxpoisson.survey.fitting.options import Options
-from jaxpoisson.survey.fitting.state import FitState, fit_counts
+from jaxpoisson.survey.fitting.state import FitState
 
 
 def refit(

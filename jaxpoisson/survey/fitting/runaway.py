@@ -14,11 +14,11 @@ import pandas as pd
 from jaxpoisson.fields.parts import margin_moments
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag, Sites
-from jaxpoisson.inference.gee.small_sample import typical_correlations
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.fitting.setup import FitSetup
+from jaxpoisson.survey.fitting.small_sample import typical_correlations
 
 _UNFADED = 0.9  # a kernel that is still above this across the whole survey has run away
 _MATTERS = 0.05  # a correlation of the counts below which the scale has no bearing on the fit

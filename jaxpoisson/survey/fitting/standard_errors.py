@@ -1,34 +1,34 @@
 """The standard errors that a fit reports.
 
 One of the methods in `error_methods.py` estimates the covariance of the objective's estimates. This
-file combines it with the estimating equation's, corrects it for an estimated dependence and for
-group effects, and marks the parameters that are not identified. docs/methods.md derives the steps.
+file corrects it for an estimated dependence, and marks the parameters that are not identified.
+docs/methods.md derives the steps.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import compress, product
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.arrays import choose
+from jaxpoisson.arrays import HostOrDevice, choose
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.inference.gee.equation import EquationSolution
-from jaxpoisson.inference.gee.linearisation import Linearisation
-from jaxpoisson.inference.gee.penalty import Shrinkages, covariance_between
-from jaxpoisson.inference.gee.small_sample import SmallSample
-from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, on_bound
+from jaxpoisson.inference.penalties.penalty import Shrinkages, covariance_between
+from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside
+from jaxpoisson.inference.uncertainty.dependence import EstimatedDependence
 from jaxpoisson.survey.fitting.error_methods import (
     METHODS,
     ErrorInputs,
+    JointCovariance,
     chosen_method,
     from_hessian,
 )
-from jaxpoisson.survey.fitting.missing_information import with_missing_information
+from jaxpoisson.survey.fitting.maximum import Maximum
 from jaxpoisson.survey.fitting.parameter_map import ParameterMap
 from jaxpoisson.survey.fitting.setup import FitSetup
-from jaxpoisson.survey.fitting.stages import Maximum, Stages
+from jaxpoisson.survey.fitting.small_sample import SmallSample
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
-from jaxpoisson.survey.fitting.zero_terms import for_dependence
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,12 @@ class StandardErrors:
         covariance[lost, lost] = np.inf
         object.__setattr__(self, "covariance", covariance)
 
+    @staticmethod
+    def of_nothing(method: str) -> "StandardErrors":
+        """Return the errors of a fit that has no free parameter."""
+        empty, detail = np.zeros((0, 0)), "none needed: every parameter is fixed"
+        return StandardErrors(method, detail, empty, 0, np.inf, empty)
+
     @property
     def model_free(self) -> bool:
         """Whether the errors come from subsampling, and so do not assume the model to be right."""
@@ -71,90 +77,98 @@ def require_method(setup: FitSetup) -> None:
             raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
 
 
-def standard_errors(
-    stages: Stages,
-    maximum: Maximum,
-    solved: EquationSolution | None,
-    equation: Linearisation | None,
-) -> tuple[StandardErrors, Shrinkages]:
-    """Compute the standard errors of a converged fit, by the method that its options ask for.
+class SamplingVariance(NamedTuple):
+    """What the chosen method of standard errors finds at the maximum of a fit's objective."""
 
-    Args:
-        stages: The steps of the fit, with its whole model and its counts.
-        maximum: The last maximum of the objective.
-        solved: The last solution of the estimating equation, or None if there is no equation.
-        equation: The linearisation of the equation at that solution, or None likewise.
+    method: str  # its name
+    found: JointCovariance
+    curvature: Curvature  # the Hessian of minus the objective
+    effective_parameters: float  # tr(J H⁻¹)
+    effective_error: float | None  # the Monte Carlo error of that, if it was simulated
 
-    Returns:
-        The errors, and the results of REML for any smooths and groups. With groups, the
-        errors of REML's variances then allow for the uncertainty of the field.
-    """
-    whole, setup, estimates = stages.whole, maximum.setup, maximum.estimates
-    method, reason = chosen_method(setup, estimates)
-    if not whole.parameters.free:
-        empty = np.zeros((0, 0))
-        detail = "none needed: every parameter is fixed"
-        return StandardErrors(method, detail, empty, 0, np.inf, empty), {}
+    @staticmethod
+    def of(maximum: Maximum, weights: np.ndarray, residuals: np.ndarray) -> "SamplingVariance":
+        """Run the method that the fit's options ask for.
 
-    curvature = _curvature(maximum)
-    run = METHODS[method].run if method in METHODS else from_hessian
-    none = Linearisation(np.zeros((0, setup.n_sites)), np.zeros(setup.n_sites), np.zeros(0), None)
-    joint, detail, dof, draws = run(
-        ErrorInputs(setup, maximum.task, estimates, curvature, equation or none)
-    )
-    if not np.isfinite(joint).all():
-        raise ValueError(
-            f"se={method!r} met a gradient that is not finite, so the fitted model is degenerate. "
-            "Look at the estimates with se=None."
+        The result also covers the further statistics `weights @ residuals`, as in `ErrorInputs`.
+        """
+        setup, estimates, p = maximum.setup, maximum.estimates, len(maximum.estimates)
+        method, reason = chosen_method(setup, estimates)
+        domains = setup.parameters.model.domains
+        hessian = -maximum.task.likelihood.hessian(just_inside(domains, estimates))
+        noise = rounding_of(setup, maximum.solution.value)
+        curvature = Curvature.at(hessian, domains, estimates, noise)
+        run = METHODS[method].run if method in METHODS else from_hessian
+        found = run(ErrorInputs(setup, maximum.task, estimates, curvature, weights, residuals))
+        if not np.isfinite(found.matrix).all():
+            raise ValueError(
+                f"se={method!r} met a gradient that is not finite, so the fitted model is "
+                "degenerate. Look at the estimates with se=None."
+            )
+        effective, error = curvature.effective_parameters(found.matrix[:p, :p]), None
+        if found.draws is not None:
+            error = curvature.effective_parameters_error(found.draws[:, :p])
+        found = found._replace(detail=found.detail + reason)
+        return SamplingVariance(method, found, curvature, effective, error)
+
+    @property
+    def trusts_model(self) -> bool:
+        """Whether the method simulates from the fitted model."""
+        return self.method in METHODS and not METHODS[self.method].model_free
+
+    def reported(
+        self, whole: FitSetup, maximum: Maximum, covariance: np.ndarray, shrinkage: Shrinkages
+    ) -> StandardErrors:
+        """Return the errors that a fit reports, with any corrections for an estimated dependence.
+
+        Args:
+            whole: The set-up of the whole model, in which any penalised coefficients are free.
+            maximum: The maximum at which the method was run.
+            covariance: The covariance of the whole model's estimates.
+            shrinkage: The results of REML for any smooths and groups.
+        """
+        parameters, own, dof = whole.parameters, maximum.setup.parameters, None
+        if self.trusts_model and (k := parameters.model.n_coefficients):
+            small, p = None, len(maximum.estimates)
+            if own.model.n_coefficients:
+                pairs, found = maximum.setup.ordering.pairs, self.found.matrix[:p, :p]
+                small = SmallSample(own.model, pairs, maximum.estimates, found)
+                change, plain = np.eye(len(covariance)), ~parameters.is_penalised
+                change[np.ix_(plain, plain)] = small.correction(p)
+                covariance = change @ covariance @ change.T
+            rows = parameters.to_named[:k, :k]
+            dof = degrees_of_freedom(rows, small, parameters, covariance, shrinkage)
+        determined = parameters.to_named @ covariance @ parameters.to_named.T
+        flat = compress(own.free, self.curvature.undetermined(own.to_named))
+        return StandardErrors(
+            self.method,
+            self.found.detail,
+            with_unidentified(determined, whole, maximum.task.counts[: whole.n_sites], flat),
+            self.effective_parameters,
+            self.found.degrees_of_freedom,
+            determined,
+            dof,
+            self.effective_error,
         )
-    of_maximum = np.s_[: len(estimates), : len(estimates)]
-    effective = curvature.effective_parameters(joint[of_maximum])
-    effective_error = None
-    if draws is not None:
-        effective_error = curvature.effective_parameters_error(draws[:, : len(estimates)])
-    shrinkage, uses = equation.shrinkage if equation else {}, maximum.task.uses_of_a_count
-    # As under independence, where a count enters once for each of its pairs.
-    effective += uses * sum(term.edf for term in shrinkage.values())
-    of_zeros = for_dependence(maximum.shrinkage, maximum.task, curvature, joint[of_maximum])
-    if (precision := maximum.task.precision) is not None:  # the bias that the penalty may cause
-        joint[of_maximum] += uses * curvature.inverse @ precision @ curvature.inverse
-    if solved is not None and stages.groups is not None:
-        joint, shrinkage = with_missing_information(
-            stages, maximum, solved, curvature, joint, shrinkage
-        )
 
-    shrinkage = {**shrinkage, **of_zeros}
-    trusts_model = method in METHODS and not METHODS[method].model_free
-    covariance, coefficient_dof = joint[of_maximum], None
-    if equation:
-        if not trusts_model and setup.options.se == "auto":  # windows only stand in for simulation
-            joint = equation.at_least_the_model(joint)
-        equation = equation if trusts_model else replace(equation, covariance=None)
-        covariance = equation.joint_covariance(joint)
-        if equation.keeps_pairwise_errors(joint):
-            reason += "; pairwise where the estimating equation has no information"
-    if trusts_model and whole.parameters.model.n_coefficients:
-        covariance, coefficient_dof = _for_estimated_dependence(
-            whole.parameters, maximum, joint[of_maximum], covariance, shrinkage
-        )
-    determined = whole.parameters.to_named @ covariance @ whole.parameters.to_named.T
-    marked = _mark_unidentified(determined, whole, maximum, curvature)
-    errors = StandardErrors(
-        method,
-        detail + reason,
-        marked,
-        effective,
-        dof,
-        determined,
-        coefficient_dof,
-        effective_error,
-    )
-    return errors, shrinkage
+
+def standard_errors(maximum: Maximum) -> StandardErrors:
+    """Return the standard errors of estimates that maximise an objective, and do no more."""
+    setup = maximum.setup
+    if not setup.parameters.free:
+        return StandardErrors.of_nothing(chosen_method(setup, maximum.estimates)[0])
+    variance = SamplingVariance.of(maximum, np.zeros((0, setup.n_sites)), np.zeros(setup.n_sites))
+    return variance.reported(setup, maximum, variance.found.matrix, {})
+
+
+def rounding_of(setup: FitSetup, value: HostOrDevice | float) -> float:
+    """Return the scaled curvature that a search leaves if it stops on a plateau at this `value`."""
+    return 30 * min(setup.options.tolerance, 1e-7) * abs(float(value))
 
 
 def degrees_of_freedom(
     rows: np.ndarray,
-    small: SmallSample | None,
+    small: EstimatedDependence | None,
     parameters: ParameterMap,
     covariance: np.ndarray,
     shrinkage: Shrinkages,
@@ -200,61 +214,16 @@ def degrees_of_freedom(
     return np.maximum(1 / ((1 - shares.sum(axis=1)) ** 2 / dof + from_groups + 1e-12), 1)
 
 
-def _curvature(maximum: Maximum) -> Curvature:
-    """Return H, the Hessian of minus the objective at its maximum, with its flat directions."""
-    setup, estimates = maximum.setup, maximum.estimates
-    domains = [setup.parameters.domains[name] for name in setup.parameters.free]
-    free = list(zip(domains, estimates, strict=True))
-    return Curvature.split(
-        -maximum.task.likelihood.hessian(just_inside(setup.problem.model.domains, estimates)),
-        units=np.array([domain.unit(value) for domain, value in free]),
-        bound=np.array([on_bound(domain, value) for domain, value in free]),
-        noise=30 * min(setup.options.tolerance, 1e-7) * abs(float(maximum.solution.value)),
-    )
-
-
-def _for_estimated_dependence(
-    parameters: ParameterMap,
-    maximum: Maximum,
-    pairwise: np.ndarray,
-    covariance: np.ndarray,
-    shrinkage: Shrinkages,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Apply the corrections of `SmallSample`, for a dependence estimated from the same counts.
-
-    Args:
-        parameters: The parameters of the whole model.
-        maximum: The last maximum of the objective.
-        pairwise: The covariance of the estimates of `maximum`.
-        covariance: The covariance of the whole model's estimates.
-        shrinkage: The results of REML for any smooths and groups.
-
-    Returns:
-        `covariance` with its bias corrected, and the degrees of freedom of each free coefficient.
-    """
-    small, model = None, maximum.setup.parameters.model
-    if model.n_coefficients:
-        small = SmallSample(model, maximum.setup.ordering.pairs, maximum.estimates, pairwise)
-        change, plain = np.eye(len(covariance)), ~parameters.is_penalised
-        change[np.ix_(plain, plain)] = small.correction(len(pairwise))
-        covariance = change @ covariance @ change.T
-    k = parameters.model.n_coefficients
-    rows = parameters.to_named[:k, :k]
-    return covariance, degrees_of_freedom(rows, small, parameters, covariance, shrinkage)
-
-
-def _mark_unidentified(
-    covariance: np.ndarray, whole: FitSetup, maximum: Maximum, curvature: Curvature
+def with_unidentified(
+    covariance: np.ndarray, setup: FitSetup, counts: np.ndarray, flat: Iterable[str]
 ) -> np.ndarray:
     """Return the free parameters' `covariance` with infinite variance for the unidentified ones.
 
-    Those are the parameters that move along a flat direction of the objective, and the coefficients
-    of factor levels that have only zeros. Their covariances with the others are set to 0.
+    Those are the parameters named in `flat`, and the coefficients of factor levels whose `counts`
+    are all zero. Their covariances with the others are set to 0.
     """
-    parameters, counts = maximum.setup.parameters, maximum.task.counts[: whole.n_sites]
-    of_zero_levels = ZeroLevels(whole, counts).coefficients
-    flat = compress(parameters.free, curvature.undetermined(parameters.to_named))
-    unidentified = np.flatnonzero(np.isin(whole.parameters.free, [*flat, *of_zero_levels]))
+    of_zero_levels = ZeroLevels(setup, counts).coefficients
+    unidentified = np.flatnonzero(np.isin(setup.parameters.free, [*flat, *of_zero_levels]))
     marked = covariance.copy()
     marked[unidentified, :] = marked[:, unidentified] = 0
     marked[unidentified, unidentified] = np.inf

@@ -6,20 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.optimize.stopping import Solution, Status
+from jaxpoisson.inference.penalties.penalty import Shrinkages
 from jaxpoisson.runtime.devices import Devices, own_devices, working_on
-from jaxpoisson.runtime.progress import doing
-from jaxpoisson.survey.data.columns import require_rows
 from jaxpoisson.survey.data.schema import ModelArrays
-from jaxpoisson.survey.fitting.calibration import calibrated_values
-from jaxpoisson.survey.fitting.precompilation import precompiling_errors
-from jaxpoisson.survey.fitting.runaway import scale_ran_away
+from jaxpoisson.survey.fitting.gee.calibration import calibrated_values
+from jaxpoisson.survey.fitting.maximum import Maximum
 from jaxpoisson.survey.fitting.setup import FitSetup
-from jaxpoisson.survey.fitting.stages import Maximum, Stages
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors, standard_errors
 from jaxpoisson.survey.fitting.task import FitTask
 from jaxpoisson.survey.fitting.zero_levels import ZeroLevels
@@ -107,11 +102,10 @@ class FitState:
             return errors.determined
         if not self.zero_levels:
             return np.where(np.isinf(errors.covariance), 0, errors.covariance)
-        stages = Stages.of(setup, setup.in_table_order(self.counts))
         solution = Solution(self.estimates, self.loglik, self.steps, self.status)
         with working_on(setup.options.devices):
-            maximum = Maximum(FitTask.of(setup, stages.counts), solution)
-            return np.asarray(standard_errors(stages, maximum, None, None)[0].determined)
+            maximum = Maximum(FitTask.of(setup, setup.in_table_order(self.counts)), solution)
+            return np.asarray(standard_errors(maximum).determined)
 
     def __repr__(self) -> str:
         values = ", ".join(
@@ -120,61 +114,3 @@ class FitState:
             if name in self.setup.parameters.public
         )
         return f"<Fit of {self.response}: {values}{'' if self.converged else '; not converged'}>"
-
-
-def fit_counts(
-    setup: FitSetup, response: str, counts: np.ndarray, near: Mapping[str, float] | None = None
-) -> FitState:
-    """Fit the set-up's model to counts given in the table's order, and return the fit's state.
-
-    `response` is the name of the counts. The state has the standard errors that the options ask
-    for. `near` may hold the parameters of a fit to similar counts, from which the search starts.
-    A zero in a truncated family raises a `ValueError`.
-    """
-    if setup.family.zeros == "never":
-        hurdle = setup.options.family_name.replace("truncated", "hurdle")
-        remedy = f"This family is for surveys that record no zeros; if yours did, try {hurdle!r}."
-        values = pd.Series(counts, setup.frame.table.index, name=response)
-        require_rows(values, counts > 0, "counts from 1 up", remedy)
-    with precompiling_errors(setup):
-        return _fit_counts(setup, response, counts, near)
-
-
-def _fit_counts(
-    setup: FitSetup, response: str, counts: np.ndarray, near: Mapping[str, float] | None
-) -> FitState:
-    """Maximise the likelihood, solve any GEE, and return the state with any standard errors.
-
-    `counts` are in the table's order. A fit whose kernel's scale has grown without limit is marked
-    as not converged.
-    """
-    stages = Stages.of(setup, counts)
-    maximum, solved = stages.run(near)
-    solution, errors, linearisation = maximum.solution, None, None
-    status, loglik = Status(int(solution.status)), float(solution.value)
-    if solved is not None and (setup.options.se is not None or solved.prior is not None):
-        with stages.solving():
-            linearisation = stages.equation.linearisation(solved)
-    shrinkage = {} if linearisation is None else linearisation.shrinkage
-    if stages.groups is not None:  # report the objective at the predicted effects, not its average
-        plain = maximum.task.for_any_counts()
-        loglik = float(plain.likelihood(maximum.estimates).value)
-    if status is Status.CONVERGED and setup.options.se is not None:
-        with doing("working out standard errors"):
-            errors, shrinkage = standard_errors(stages, maximum, solved, linearisation)
-    estimates = stages.estimates(maximum, solved)
-    values = setup.parameters.named(estimates)
-    if status is Status.CONVERGED and scale_ran_away(setup, stages.equation.counts, values):
-        status = Status.RUNAWAY
-    return FitState(
-        setup,
-        response,
-        counts[setup.order],
-        values,
-        estimates,
-        loglik + maximum.penalty,
-        status,
-        int(solution.steps),
-        errors,
-        {**maximum.shrinkage, **shrinkage},
-    )

@@ -21,12 +21,12 @@ from jaxpoisson.survey.data.dates import are_seasons
 from jaxpoisson.survey.data.formula.design import response
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame, Table, as_table
-from jaxpoisson.survey.fitting.calibration import obstacle_to_calibration
+from jaxpoisson.survey.fitting.estimation import fit_counts
+from jaxpoisson.survey.fitting.gee.calibration import obstacle_to_calibration
 from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.plausibility import check_survey, redundant_groups
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import require_method
-from jaxpoisson.survey.fitting.state import fit_counts
 from jaxpoisson.survey.interface.fitted_model import Fit
 from jaxpoisson.survey.results.family_notes import family_warnings
 

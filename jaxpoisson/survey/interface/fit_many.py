@@ -13,8 +13,8 @@ from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import column, read_counts
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame, Table
+from jaxpoisson.survey.fitting.estimation import fit_counts
 from jaxpoisson.survey.fitting.options import Options
-from jaxpoisson.survey.fitting.state import fit_counts
 from jaxpoisson.survey.interface.fit import fit, read_frame, setup_of
 from jaxpoisson.survey.interface.fitted_model import Fit
 from jaxpoisson.survey.results.family_notes import family_warnings

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from jaxpoisson.arrays import block_diagonal
-from jaxpoisson.inference.gee.small_sample import SmallSample
+from jaxpoisson.survey.fitting.small_sample import SmallSample
 from jaxpoisson.survey.fitting.standard_errors import degrees_of_freedom
 from jaxpoisson.survey.fitting.state import FitState
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
-from jaxpoisson.inference.gee.penalty import LEAST_SD, MOST_SD, covariance_between
+from jaxpoisson.inference.penalties.penalty import LEAST_SD, MOST_SD, covariance_between
 from jaxpoisson.survey.data.formula.blocks import Block
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import warn_without_errors

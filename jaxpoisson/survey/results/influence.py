@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.inference.gee.equation import Equation, EquationSolution
+from jaxpoisson.survey.fitting.gee.equation import Equation, EquationSolution
 from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.intervals import std_errors

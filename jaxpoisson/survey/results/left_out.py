@@ -19,13 +19,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpoisson.inference.gee.equation import EquationSolution
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
 from jaxpoisson.prediction.predictive.posterior import devices_for_rows
+from jaxpoisson.survey.fitting.gee.equation import EquationSolution
+from jaxpoisson.survey.fitting.gee.stages import Stages
 from jaxpoisson.survey.fitting.refits import refit
-from jaxpoisson.survey.fitting.stages import Stages
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.group_terms import GroupTerm
 from jaxpoisson.survey.results.intervals import estimates

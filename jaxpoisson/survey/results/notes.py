@@ -9,7 +9,6 @@ import numpy as np
 from jaxpoisson.arrays import pad_rows
 from jaxpoisson.geometry.search import label_rows
 from jaxpoisson.geometry.sites import Lag
-from jaxpoisson.inference.gee.decorrelation import is_exact
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
@@ -17,6 +16,7 @@ from jaxpoisson.kernels.ranges import practical_ranges
 from jaxpoisson.messages import figure, listing, name_rows
 from jaxpoisson.parameters import named_parameters
 from jaxpoisson.survey.data.formula.blocks import INTERCEPT
+from jaxpoisson.survey.fitting.gee.decorrelation import is_exact
 from jaxpoisson.survey.fitting.origins import origin_remarks, unit_remarks
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.family_notes import family_notes

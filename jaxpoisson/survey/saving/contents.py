@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxpoisson.arrays import is_count
-from jaxpoisson.inference.gee.penalty import Shrinkage
-from jaxpoisson.inference.gee.priors import PriorForm
 from jaxpoisson.inference.likelihoods.estimators import named_estimator
+from jaxpoisson.inference.penalties.penalty import Shrinkage
+from jaxpoisson.inference.penalties.priors import PriorForm
 from jaxpoisson.kernels import Isotropic, Kernel
 from jaxpoisson.memory import require_memory
 from jaxpoisson.parameters import Domain

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import double_precision
-from jaxpoisson.inference.gee.penalty import Shrinkage
-from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.optimize.stopping import Status
+from jaxpoisson.inference.penalties.penalty import Shrinkage
+from jaxpoisson.inference.penalties.priors import Prior
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.formula.blocks import SURFACE

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson import __version__
-from jaxpoisson.inference.gee.penalty import Shrinkage
+from jaxpoisson.inference.penalties.penalty import Shrinkage
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.saving import archive, codec, reader

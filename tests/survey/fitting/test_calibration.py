@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.survey.fitting.calibration import _sample
-from jaxpoisson.survey.fitting.sequential_score import MOST_SITES, SequentialScore
+from jaxpoisson.survey.fitting.gee.calibration import _sample
+from jaxpoisson.survey.fitting.gee.sequential_score import MOST_SITES, SequentialScore
 from jaxpoisson.survey.interface.fitted_model import state_of
 from tests.helpers import ROOT
 

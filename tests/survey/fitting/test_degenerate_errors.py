@@ -9,7 +9,7 @@ from scipy import stats
 import jaxpoisson as jp
 from jaxpoisson.inference.optimize.damping import Damping
 from jaxpoisson.parameters import REAL_LINE, Domain
-from jaxpoisson.survey.fitting.missing_information import within_ranges
+from jaxpoisson.survey.fitting.gee.missing_information import within_ranges
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors
 
 pytestmark = pytest.mark.compile_bound

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxpoisson as jp
-from jaxpoisson.inference.gee.penalty import Penalty
-from jaxpoisson.inference.gee.priors import PriorForm
+from jaxpoisson.inference.penalties.penalty import Penalty
+from jaxpoisson.inference.penalties.priors import PriorForm
 from jaxpoisson.survey.data.formula.surfaces import TensorProduct, ThinPlate
 from tests.helpers import read
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.inference.gee.priors import PriorForm
+from jaxpoisson.inference.penalties.priors import PriorForm
 
 INTERCEPT = "Intercept"  # the name of a level's intercept among its effects
 # The precedence of a term. A straight line that several terms hold is left to the first of these:

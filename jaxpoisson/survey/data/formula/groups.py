@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.inference.gee.priors import PriorForm
+from jaxpoisson.inference.penalties.priors import PriorForm
 from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.columns import column

@@ -5,7 +5,7 @@ import ast
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.inference.gee.priors import PriorForm
+from jaxpoisson.inference.penalties.priors import PriorForm
 from jaxpoisson.survey.data.formula.blocks import CURVE, LEVEL_CURVES, SURFACE, Block, Columns
 from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.rank import redundant_columns

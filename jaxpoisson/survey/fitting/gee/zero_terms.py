@@ -12,11 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpoisson.inference.gee.penalty import Penalty, Shrinkages
-from jaxpoisson.inference.gee.priors import Prior
 from jaxpoisson.inference.optimize.damping import Damping
 from jaxpoisson.inference.optimize.stopping import Solution, Status
-from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside
+from jaxpoisson.inference.penalties.penalty import Penalty, Shrinkages
+from jaxpoisson.inference.penalties.priors import Prior
+from jaxpoisson.inference.uncertainty.curvature import Curvature, just_inside, onto_bounds
+from jaxpoisson.survey.fitting.maximum import Maximum
 from jaxpoisson.survey.fitting.task import FitTask
 
 _MOST_ROUNDS = 40  # the most updates of the prior
@@ -28,7 +29,7 @@ def penalised_maximum(
     penalty: Penalty,
     first_search: Callable[[FitTask], Solution],
     earlier: Shrinkages,
-) -> tuple[FitTask, Solution, Shrinkages]:
+) -> Maximum:
     """Maximise the penalised objective, and estimate the penalty by REML.
 
     Args:
@@ -38,8 +39,8 @@ def penalised_maximum(
         earlier: The results of REML for a similar objective, from which to start, or no results.
 
     Returns:
-        The task with its last penalty, its maximum, and the results of REML for each term. The
-        maximum has the status `UNSETTLED` if the rounds did not come to agree.
+        The maximum of the task with its last penalty, with the results of REML for each term. It
+        has the status `UNSETTLED` if the rounds did not come to agree.
     """
     size, weight = len(task.search.origin), task.uses_of_a_count
 
@@ -63,7 +64,8 @@ def penalised_maximum(
             break
     if solution.status == Status.CONVERGED and not damping.is_at_limit(tolerance):
         solution = solution._replace(status=Status.UNSETTLED)
-    return task, solution, penalty.shrinkage(information, score, prior)
+    solution = solution._replace(params=onto_bounds(task.problem.model.domains, solution.params))
+    return Maximum(task, solution, penalty.shrinkage(information, score, prior))
 
 
 def for_dependence(

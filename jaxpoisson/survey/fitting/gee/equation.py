@@ -14,18 +14,19 @@ import numpy as np
 
 from jaxpoisson.fields.parts import moments_with_slope
 from jaxpoisson.geometry.sites import Sites
-from jaxpoisson.inference.gee.decorrelation import (
+from jaxpoisson.inference.objective.problem import Model
+from jaxpoisson.inference.optimize.damping import Damping
+from jaxpoisson.inference.penalties.penalty import Penalty
+from jaxpoisson.inference.penalties.priors import Prior
+from jaxpoisson.survey.fitting.gee.decorrelation import (
     Decorrelation,
     SparseDecorrelation,
     decorrelation,
     is_exact,
 )
-from jaxpoisson.inference.gee.linearisation import Linearisation
-from jaxpoisson.inference.gee.penalty import Penalty
-from jaxpoisson.inference.gee.priors import Prior
-from jaxpoisson.inference.gee.working_model import WorkingModel
-from jaxpoisson.inference.objective.problem import Model
-from jaxpoisson.inference.optimize.damping import Damping
+from jaxpoisson.survey.fitting.gee.group_effects import GroupEffects
+from jaxpoisson.survey.fitting.gee.linearisation import Linearisation
+from jaxpoisson.survey.fitting.gee.working_model import WorkingModel
 
 _MOST_ROUNDS = 30  # updates of the counts' correlations, before the solver gives up
 _PLAIN_ROUNDS = 3  # after this many of those rounds, each moves only halfway to its solution
@@ -75,6 +76,7 @@ class Equation:
     sites: Sites | None
     counts: np.ndarray
     penalty: Penalty | None = None
+    groups: GroupEffects | None = None  # the levels of the formula's group terms, if it has any
 
     def solve(self, estimates: np.ndarray, prior: Prior | None = None) -> EquationSolution:
         """Solve for the rate's coefficients, with the other parameters held at `estimates`.
@@ -111,7 +113,7 @@ class Equation:
         """
         if self.sites is None:
             return at
-        groups = self.penalty and self.penalty.groups
+        groups = self.groups
         estimates = groups.for_correlations(at.estimates) if groups else at.estimates
         field, rate = self.model.at_sites(estimates, len(self.counts))
         return at._replace(root=decorrelation(field, rate, self.sites))
@@ -208,8 +210,8 @@ class Equation:
             share = damping.share
             prior = prior if at.prior is None else at.prior.towards(prior, share)
             at = at._replace(prior=prior)
-            if penalty.groups is not None:
-                errors, added = penalty.groups.draw_errors(
+            if self.groups is not None:
+                errors, added = self.groups.draw_errors(
                     working, start, prior, self._sd_power(start)
                 )
                 at = at._replace(

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import logsumexp
 
-from jaxpoisson.inference.gee.priors import Prior, PriorForm
-from jaxpoisson.inference.gee.working_model import WorkingModel
+from jaxpoisson.inference.penalties.priors import Prior, PriorForm
+from jaxpoisson.survey.fitting.gee.working_model import WorkingModel
+from jaxpoisson.survey.fitting.setup import FitSetup
 
 DRAWS = 32  # the number of draws, whose second half come from the negatives of the first's deviates
 _MOST_ERROR = 1.5  # the limit on the sd of a log rate's error, beyond which it is far from normal
@@ -54,6 +55,24 @@ class GroupEffects:
         self._is_intercept = (columns == inside).all(axis=0)[order]
         self._to_effects, self._from_effects = to_effects[order], from_effects[:, order]
         self._deviates = _balanced_deviates(len(order))
+
+    @staticmethod
+    def of(setup: FitSetup) -> "GroupEffects | None":
+        """Return the random effects among the rate's penalised terms, or None if it has none."""
+        parameters = setup.parameters
+        blocks = [block for block in parameters.blocks if not block.prefix]
+        is_effect = np.array([x.group is not None for x in blocks for _ in x.penalised])
+        if not is_effect.any():
+            return None
+        k, places = len(parameters.model.predictors[0].basis), np.flatnonzero(is_effect)
+        from_end, to_named = places - len(is_effect), parameters.to_named[:k, :k]  # they come last
+        return GroupEffects(
+            setup.arrays.matrices[""][:, from_end],
+            PriorForm.joined([block.form for block in blocks]),
+            places,
+            to_named[from_end],
+            np.linalg.inv(to_named)[:, from_end],
+        )
 
     def draw_errors(
         self, working: WorkingModel, estimates: np.ndarray, prior: Prior, power: np.ndarray

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxpoisson.inference.gee.penalty import Shrinkages
+from jaxpoisson.inference.penalties.penalty import Shrinkages
 
 _LEAST_VARIANCE = 1e-12  # a direction with less than this share of the largest variance is known
 _NEGLIGIBLE = 1e-4  # a variance of the log rate that is not worth a remark

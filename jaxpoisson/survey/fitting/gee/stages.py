@@ -11,63 +11,27 @@ objective, as `zero_terms.py` explains.
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from types import MappingProxyType
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from jaxpoisson.inference.gee.equation import Equation, EquationSolution
-from jaxpoisson.inference.gee.group_effects import GroupEffects
-from jaxpoisson.inference.gee.penalty import Shrinkages
 from jaxpoisson.inference.objective.pair_likelihood import PairLikelihood
 from jaxpoisson.inference.optimize.acceleration import Anderson
-from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
+from jaxpoisson.survey.fitting.gee.equation import Equation, EquationSolution
+from jaxpoisson.survey.fitting.gee.group_effects import GroupEffects
+from jaxpoisson.survey.fitting.gee.zero_terms import penalised_maximum
+from jaxpoisson.survey.fitting.maximum import Maximum, search
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.task import FitTask
-from jaxpoisson.survey.fitting.zero_terms import penalised_maximum
 
-_ROUNDING = 1e-9  # an estimate this close to a bound, as a share of its range, is set to that bound
 _SMOOTH_ROUNDS = 2  # the rounds of the objective and the equation, for smooths alone
 _MOST_GROUP_ROUNDS = 60  # the most such rounds for group effects
 _SAMPLED_PAIRS = 4000  # the most pairs from which a rough curvature is worked out
 _AGREED = 0.1  # the rounds end when the field's parameters move by fewer standard errors than this
 _LEAST_ERROR = 0.05  # the least that such an error is taken to be, as a share of `Domain.unit`
 _PATIENT_ROUNDS = 15  # after this many rounds only the plain step must be short, not Anderson's too
-
-
-class Maximum(NamedTuple):
-    """The result of one search for the maximum of a fit's objective, which may have failed."""
-
-    task: FitTask  # the objective, with its counts and pairs
-    solution: Solution  # where the optimiser stopped, and why
-    shrinkage: Shrinkages = MappingProxyType({})  # REML's results for any terms of the excess zeros
-
-    @property
-    def setup(self) -> FitSetup:
-        """The set-up that was fitted, in which any penalised coefficients are fixed."""
-        return self.task.setup
-
-    @property
-    def estimates(self) -> np.ndarray:
-        """The free parameters at which the search stopped, without any penalised coefficients."""
-        return self.solution.params
-
-    @property
-    def penalty(self) -> float:
-        """The amount that any penalty on the excess zeros has subtracted from the objective."""
-        precision = self.task.precision
-        return 0.0 if precision is None else float(self.estimates @ precision @ self.estimates) / 2
-
-    @property
-    def converged(self) -> bool:
-        """Whether the search for the maximum ended with a gradient below the tolerance."""
-        return self.solution.status == Status.CONVERGED
-
-    def unsettled(self) -> "Maximum":
-        """Return this maximum with the status that the iteration around it did not come to rest."""
-        return self._replace(solution=self.solution._replace(status=Status.UNSETTLED))
 
 
 @dataclass(frozen=True)
@@ -83,8 +47,8 @@ class Stages:
         """Return the stages that fit the model of `whole` to `counts`, in the table's order."""
         parameters = whole.parameters
         sites = whole.arrays.sites if whole.estimator.refines_coefficients else None
-        equation = Equation(parameters.model, sites, counts[whole.order], parameters.penalty())
-        return Stages(whole, counts, equation)
+        terms = parameters.penalty(), GroupEffects.of(whole)
+        return Stages(whole, counts, Equation(parameters.model, sites, counts[whole.order], *terms))
 
     def run(
         self, near: Mapping[str, float] | None = None
@@ -167,7 +131,7 @@ class Stages:
     @property
     def groups(self) -> GroupEffects | None:
         """The levels of the formula's group terms, if it has any."""
-        return None if self.equation.penalty is None else self.equation.penalty.groups
+        return self.equation.groups
 
     def solving(self) -> AbstractContextManager[None]:
         """Return a context in which the progress line says that the equation is being solved."""
@@ -237,29 +201,14 @@ class Stages:
         rough: bool = False,
         last: Maximum | None = None,
     ) -> Maximum:
-        """Maximise the task's objective, and round any estimate that is all but on a bound to it.
+        """Maximise the task's objective, with any penalty on the excess zeros.
 
-        The search starts from any parameters in `near`. A `rough` search has a looser tolerance,
-        and tries other starts only if it fails. Any penalty on the excess zeros starts from that of
-        the `last` maximum.
+        `near` and `rough` are as for `search`. The penalty starts from that of the `last` maximum.
         """
-        parameters = task.setup.parameters
-
-        def search(task: FitTask) -> Solution:
-            if near is None:
-                return task.solve(rough)
-            return task.solve_near(parameters.estimates(near))
-
-        shrinkage = last.shrinkage if last else {}
-        if (penalty := parameters.penalty("zero_")) is None:
-            solution = search(task)
-        else:
-            task, solution, shrinkage = penalised_maximum(task, penalty, search, shrinkage)
-        estimates = np.array(solution.params)
-        for k, domain in enumerate(parameters.model.domains):
-            if domain.closed and not _ROUNDING < domain.share(estimates[k]) < 1 - _ROUNDING:
-                estimates[k] = domain.lower if domain.share(estimates[k]) < 0.5 else domain.upper
-        return Maximum(task, solution._replace(params=estimates), shrinkage)
+        if (penalty := task.setup.parameters.penalty("zero_")) is None:
+            return Maximum(task, search(task, near, rough))
+        first_search = partial(search, near=near, rough=rough)
+        return penalised_maximum(task, penalty, first_search, last.shrinkage if last else {})
 
 
 def _information_root(maximum: Maximum, domains: list[Domain]) -> np.ndarray:

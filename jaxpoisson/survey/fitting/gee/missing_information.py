@@ -8,11 +8,12 @@ corrects the second. docs/methods.md derives both, under "The missing informatio
 
 import numpy as np
 
-from jaxpoisson.inference.gee.equation import EquationSolution
-from jaxpoisson.inference.gee.penalty import Shrinkages
+from jaxpoisson.inference.penalties.penalty import Shrinkages
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.parameters import Domain
-from jaxpoisson.survey.fitting.stages import Maximum, Stages
+from jaxpoisson.survey.fitting.gee.equation import EquationSolution
+from jaxpoisson.survey.fitting.gee.stages import Stages
+from jaxpoisson.survey.fitting.maximum import Maximum
 
 _STEP = 0.5  # the step of a finite difference in a parameter, in its standard errors
 _MOST_STEP = 0.2  # the limit on that step, as a share of the parameter's `Domain.unit`

@@ -20,7 +20,7 @@ from jaxpoisson.inference.objective.problem import Model
 from jaxpoisson.inference.optimize.evaluation import Evaluation
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.ranges import range_scaled_points
-from jaxpoisson.survey.fitting.sequential_score import MOST_SITES, SequentialScore
+from jaxpoisson.survey.fitting.gee.sequential_score import MOST_SITES, SequentialScore
 from jaxpoisson.survey.fitting.setup import FitSetup
 
 # The parameters outside the kernel that are calibrated. None of them changes the mean count.

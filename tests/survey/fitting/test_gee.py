@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpoisson as jp
-from jaxpoisson.inference.gee import decorrelation
+from jaxpoisson.survey.fitting.gee import decorrelation
 from tests.helpers import covariates
 
 pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
@@ -111,7 +111,7 @@ def test_failures_are_loud(monkeypatch):
     with pytest.warns(RuntimeWarning, match="did not converge"):
         stopped = jp.fit("count ~ a", TABLE, method="gee", max_steps=1)
     assert "equation was not solved" in " ".join(stopped.summary().notes)
-    monkeypatch.setattr("jaxpoisson.inference.gee.equation._MOST_STEPS", 1)
+    monkeypatch.setattr("jaxpoisson.survey.fitting.gee.equation._MOST_STEPS", 1)
     with pytest.raises(ValueError, match="not solved in 1 steps"):
         jp.fit("count ~ a", TABLE, method="gee")
 

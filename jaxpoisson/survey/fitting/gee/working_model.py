@@ -7,9 +7,8 @@ V the counts' covariance, and S the prior precision of any penalised coefficient
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
-from jaxpoisson.inference.uncertainty.information import identified_axes
+from jaxpoisson.inference.uncertainty.information import identified_axes, inverse_factor
 
 _ROUNDING = 1e-13  # this share of an information matrix's diagonal is added, to offset rounding
 
@@ -59,8 +58,3 @@ class WorkingModel(NamedTuple):
         rest = information[k:, k:] - cross.T @ cross + prior[:, k:].T @ prior[:, k:]
         rest = inverse_factor(rest + _ROUNDING * np.diag(information.diagonal()[k:])).T
         return np.block([[plain, -plain @ cross @ rest], [np.zeros((len(prior), k)), rest]])
-
-
-def inverse_factor(precision: np.ndarray) -> np.ndarray:
-    """Return L⁻¹, where L is the lower Cholesky factor of the positive definite `precision`."""
-    return dtrtri(np.linalg.cholesky(precision), lower=True)[0]

@@ -1,7 +1,7 @@
 """Penalised coefficients, and the estimation of their variances by REML.
 
-The coefficients of a smooth or of a group term are taken as normal with mean 0. The estimating
-equation is then a linear mixed model in its working response z (Breslow and Clayton 1993), and
+The coefficients of a smooth or of a group term are taken as normal with mean 0. Near its estimates,
+a fit is then a linear mixed model in a working response z (Breslow and Clayton 1993), and
 restricted maximum likelihood (REML) estimates its variances. With the design X and the covariance
 W⁻¹ of z, the functions here take the `information` Xᵀ W X and the `score` Xᵀ W z.
 """
@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoisson.inference.gee.group_effects import GroupEffects
-from jaxpoisson.inference.gee.priors import Prior, PriorForm
-from jaxpoisson.inference.gee.working_model import inverse_factor
-from jaxpoisson.inference.uncertainty.information import identified_axes
+from jaxpoisson.inference.penalties.priors import Prior, PriorForm
+from jaxpoisson.inference.uncertainty.information import identified_axes, inverse_factor
 
 LEAST_SD = 1e-5  # the lower bound on a penalised term's standard deviation, which stands for 0
 MOST_SD = 1e3  # the upper bound, which stands for no penalty
@@ -57,7 +55,7 @@ def covariance_between(shrinkage: Shrinkages, first: str, second: str) -> np.nda
 
 @dataclass(frozen=True)
 class Penalty:
-    """The normal prior of the penalised coefficients of one linear predictor."""
+    """The normal prior of the penalised coefficients of one linear predictor, or of several."""
 
     places: np.ndarray  # the positions of their estimates among all the estimates
     # The square matrix that turns those estimates, which belong to orthonormal columns, into the
@@ -65,7 +63,6 @@ class Penalty:
     to_effects: np.ndarray
     terms: Mapping[str, PriorForm]  # the form of each term's prior, by its label
     fixed: np.ndarray  # each of the terms' standard deviations, or NaN if it is estimated
-    groups: GroupEffects | None = None  # the levels of the log rate's group terms, if it has any
     least_sd: float = LEAST_SD
 
     @cached_property

@@ -1,10 +1,8 @@
-"""Corrections to the coefficients' intervals for a dependence that was estimated from the counts.
+"""The allowance for an estimated dependence, in a fit that uses pairs.
 
-The fitted mean absorbs part of the field, so the dependence comes out too weak and the standard
-errors too small. The errors are also uncertain themselves, which Satterthwaite's degrees of freedom
-express. Both corrections need only rough derivatives of the coefficients' covariance in the field's
-parameters θ. Those come from a sample of the sites, with the correlations of counts at one typical
-rate. docs/methods.md derives them, under "An estimated dependence".
+It needs only rough derivatives of the coefficients' covariance in the field's parameters θ. Those
+come from a sample of the sites, with the correlations of counts at one typical rate.
+docs/methods.md derives them, under "An estimated dependence".
 """
 
 import numpy as np
@@ -18,6 +16,7 @@ from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.sites import Lag
 from jaxpoisson.inference.objective.problem import Model
 from jaxpoisson.inference.uncertainty.curvature import on_bound
+from jaxpoisson.inference.uncertainty.dependence import EstimatedDependence
 from jaxpoisson.inference.uncertainty.information import identified_axes
 from jaxpoisson.kernels.evaluation import correlations
 
@@ -26,8 +25,6 @@ _SITES = 250  # the most sites from which the coefficients' covariance is worked
 _PAIRS = 512  # the most of the fit's pairs from which the bias is worked out
 _STEP = 0.02  # the step of a finite difference in a parameter, as a share of its `Domain.unit`
 _MOST_RATE = 10.0  # above this rate the counts' correlations hardly change, and can be costly
-_MOST_INFLATION = 3.0  # the largest factor on a variance, as the correction is only of first order
-_LEAST_DEGREES = 2.0  # the fewest degrees of freedom that are returned
 _DIAGONAL = 1.02  # used for 1 in a correlation matrix, which interpolation can leave indefinite
 # The values of the kernel at which the counts' correlation is tabulated. They are densest near 1.
 _KERNEL = np.concatenate([np.linspace(-1, 0, 8, endpoint=False), 1 - np.linspace(1, 0, 40) ** 2])
@@ -51,7 +48,7 @@ def typical_correlations(
     return correlations_at_rate(typical, level, kernel)
 
 
-class SmallSample:
+class SmallSample(EstimatedDependence):
     """The bias correction of the coefficients' standard errors, and their degrees of freedom.
 
     Both rest on the covariance of generalised least squares, C = (Xᵀ Σ⁻¹ X)⁻¹ = A Aᵀ, and on its
@@ -80,69 +77,32 @@ class SmallSample:
         self._i, self._j = np.append(rows, first), np.append(columns, second)
 
         k = model.n_coefficients
-        self._varied = [m for m in range(k, len(estimates)) if covariance[m, m] > 0]
-        self._field_covariance = covariance[np.ix_(self._varied, self._varied)]
+        self.varied = [m for m in range(k, len(estimates)) if covariance[m, m] > 0]
+        self.field_covariance = covariance[np.ix_(self.varied, self.varied)]
         variation, correlation = self._dependence(estimates)
         # For each parameter, the derivatives of the standardised counts' variances and covariances.
-        by_variance, by_covariance = np.zeros((len(self._varied), len(variation))), []
-        for row, m in zip(by_variance, self._varied, strict=True):
+        by_variance, by_covariance = np.zeros((len(self.varied), len(variation))), []
+        for row, m in zip(by_variance, self.varied, strict=True):
             domain, step = model.domains[m], _STEP * model.domains[m].unit(estimates[m])
             step = step if estimates[m] + step < domain.upper else -step
             moved, changed = self._dependence(estimates + step * np.eye(len(estimates))[m])
             ratio = moved / variation
             row[:] = (ratio**2 - 1) / step
             by_covariance.append((changed * ratio[self._i] * ratio[self._j] - correlation) / step)
-        slopes = by_variance, np.reshape(by_covariance, (len(self._varied), len(self._i)))
+        slopes = by_variance, np.reshape(by_covariance, (len(self.varied), len(self._i)))
 
         designs = [predictor.by_site(n)[0][:, self._used] for predictor in model.predictors]
         designs[0] = designs[0] / variation
-        self._axes, self._information, self._slopes = self._covariance_derivatives(
+        self.axes, self.information, self.slopes = self._covariance_derivatives(
             designs, len(sample), correlation, *slopes
         )
-        free = [not on_bound(model.domains[m], estimates[m]) for m in self._varied]
+        free = [not on_bound(model.domains[m], estimates[m]) for m in self.varied]
         times_covariance = designs[0].T @ covariance[: len(designs[0]), : len(designs[0])]
         weights = np.ones(len(some)) if pairs.weights is None else pairs.weights[some]
-        self._shift = np.zeros(len(free))
-        self._shift[free] = self._bias_correction(
+        self.shift = np.zeros(len(free))
+        self.shift[free] = self._bias_correction(
             times_covariance, designs[0].T, weights, correlation, *(x[free] for x in slopes)
         )
-
-    def bias(self, place: int) -> float:
-        """Return the bias, from fitting the mean, of the field's parameter at this `place`.
-
-        `place` is its position among the estimates. The result is 0 for one on a bound.
-        """
-        return -float(self._shift @ np.equal(self._varied, place))
-
-    def correction(self, size: int) -> np.ndarray:
-        """Return a matrix T such that T Cov Tᵀ is the estimates' covariance, corrected for bias.
-
-        Let δ be the change of the field's parameters that undoes their bias, and K = Σₘ δₘ Mₘ the
-        relative change that δ makes in the coefficients' covariance. The coefficients' block of T
-        is A exp(K / 2) A⁻¹, with the eigenvalues of K limited so that no variance of the whitened
-        coefficients falls or more than triples. The rest of T, whose shape is (size, size), is the
-        identity.
-        """
-        values, vectors = np.linalg.eigh(np.tensordot(self._shift, self._slopes, 1))
-        stretch = np.expm1(np.clip(values, 0, np.log(_MOST_INFLATION)) / 2)
-        modes, change = self._axes @ vectors, np.eye(size)
-        change[: len(modes), : len(modes)] += (modes * stretch) @ modes.T @ self._information
-        return change
-
-    def degrees_of_freedom(self, rows: np.ndarray) -> np.ndarray:
-        """Return Satterthwaite's degrees of freedom for linear combinations of the coefficients.
-
-        `rows` has shape (combinations, coefficients). For a combination with variance v, the result
-        is 2 / (gᵀ Cov(θ̂) g), where g = ∂ log v / ∂θ for the field's parameters θ. It is at least
-        2.
-        """
-        whitened = rows @ self._axes
-        whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
-        slopes = np.einsum("ra,mab,rb->rm", whitened, self._slopes, whitened, optimize=True)
-        variance = ((slopes @ self._field_covariance) * slopes).sum(
-            axis=1
-        )  # var(log v) for each row
-        return np.maximum(2 / np.maximum(variance, 1e-12), _LEAST_DEGREES)
 
     def _dependence(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts' coefficients of variation, and their correlations, at `estimates`.
