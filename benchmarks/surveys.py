@@ -49,7 +49,7 @@ def scored(name: str, table: pd.DataFrame) -> Iterator[tuple[str, list[float]]]:
         method = "ml" if len(table) < 500 and dependence != "renewal" else None
         fit = jp.fit(formula, table, dependence=dependence, family=family, method=method, **options)
         for label in (dependence, "GLM")[: 1 + (dependence == "renewal")]:
-            plan = FoldPlan(state_of(fit), "kfold", 5, 0.9, False, 0, False)
+            plan = FoldPlan(state_of(fit), "kfold", 5, 0.9, False, False, 0, False)
             for _ in range(1 + (name == "lansing")):  # the first run compiles
                 start = time.perf_counter()
                 predictions = plan.run(state_of(fit), label, as_glm=label == "GLM")

@@ -36,5 +36,6 @@ from .survey.interface.fit import fit as fit
 from .survey.interface.fit_many import fit_many as fit_many
 from .survey.interface.fitted_model import Fit as Fit
 from .survey.interface.load import load as load
+from .survey.interface.lr_test import lr_test as lr_test
 
 __version__: str

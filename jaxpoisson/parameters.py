@@ -9,7 +9,11 @@ from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.special import expit, logit
+from jax.typing import ArrayLike
 
 from jaxpoisson.arrays import Scalar, require
 
@@ -45,14 +49,14 @@ class Domain:
         lower = min(max(floor(value), self.lower), self.upper - 1)
         return Domain(lower, lower + 1)
 
-    def unconstrain(self, value: float) -> float:
+    def unconstrain(self, value: float, inside: float = 0.01) -> float:
         """Return the real number that `constrain` maps to `value`, as a start for an optimiser.
 
-        Between two finite bounds, `value` is first moved at least 1% of the range away from either,
-        because on a bound the gradient with respect to the real number is always zero.
+        Between two finite bounds, `value` is first moved the share `inside` of the range away from
+        either, because on a bound the gradient with respect to the real number is always zero.
         """
         if self.closed:
-            return asin(sqrt(min(max(self.share(value), 0.01), 0.99)))
+            return asin(sqrt(min(max(self.share(value), inside), 1 - inside)))
         end = self.lower if isfinite(self.lower) else self.upper
         return log(abs(value - end)) if isfinite(end) else value
 
@@ -77,6 +81,32 @@ class Domain:
             (self.lower, np.exp(free)) if isfinite(self.lower) else (self.upper, -np.exp(free))
         )
         return end + part, part, part
+
+    def to_line(self, value: ArrayLike) -> Array:
+        """Return the real number that `from_line` maps to `value`. JAX can trace this.
+
+        A value on one of two finite bounds is first moved a millionth of the range inside it.
+        """
+        if self.closed:
+            scaled = jnp.log if self.logarithmic else jnp.asarray
+            low, high = scaled(self.lower), scaled(self.upper)
+            return logit(((scaled(value) - low) / (high - low)).clip(1e-6, 1 - 1e-6))
+        end = self.lower if isfinite(self.lower) else self.upper
+        return jnp.log(jnp.abs(value - end)) if isfinite(end) else jnp.asarray(value)
+
+    def from_line(self, free: ArrayLike) -> Array:
+        """Map real numbers one to one onto the range, as a sampler needs. JAX can trace this.
+
+        It differs from `constrain` only between two finite bounds, where the logistic function
+        takes the place of sin².
+        """
+        if self.closed and self.logarithmic:
+            return self.lower * (self.upper / self.lower) ** expit(free)
+        if self.closed:
+            return self.lower + (self.upper - self.lower) * expit(free)
+        if isfinite(self.lower):
+            return self.lower + jnp.exp(free)
+        return self.upper - jnp.exp(free) if isfinite(self.upper) else jnp.asarray(free)
 
     def share(self, value: float) -> float:
         """Return the position of `value` in a finite range, from 0 at `lower` to 1 at `upper`.

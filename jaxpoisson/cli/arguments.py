@@ -84,7 +84,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--max-distance", type=float, metavar="D", help="use the pairs up to this far apart")
     add("--max-lag", type=_lag, metavar="LAG", help="and in time: a number, or such as 14D")
     add("--neighbors", type=int, metavar="K", help="use each site's nearest K (16, or 8)")
-    add("--method", help="pairwise, gee, gaussian_pairwise, gaussian_ml or ml")
+    add("--method", help="pairwise, vecchia, gee, gaussian_pairwise, gaussian_ml or ml")
     add("--calibrate", action=argparse.BooleanOptionalAction, help="the predictor (with gee)")
     add("--start", type=_values, action="extend", metavar="NAME=VALUE,...", help="start values")
     add("--se", help="auto, sandwich, subsampling, bootstrap or none")

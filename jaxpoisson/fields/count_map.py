@@ -153,6 +153,13 @@ class LatentRepresentation(CountMap):
         `observe`.
         """
 
+    def concave_evidence(self, observed: PyTree, mean: Array, variance: Array) -> Array:
+        """Return `evidence`, or if that is a mixture, a part of it that is concave in `mean`.
+
+        Its derivatives tell which shift of the latent fields is worth as much as a change of rate.
+        """
+        return self.evidence(observed, mean, variance)
+
     @abstractmethod
     def given(self, mean: Array, variance: Array) -> Margin:
         """Return each count's distribution when the latent fields are independent normals.

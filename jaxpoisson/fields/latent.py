@@ -134,10 +134,15 @@ class ExcessZeros(LatentRepresentation):
 
         Both probabilities are averaged over normal latent fields of this `mean` and `variance`.
         """
-        is_zero, of_base = observed
-        probit = self._probit_given(mean, variance)
-        kept = log_cdf(-probit) + self.base.for_prediction().evidence(of_base, mean, variance)
-        return jnp.logaddexp(kept, jnp.where(is_zero, log_cdf(probit), -jnp.inf))
+        excess = jnp.where(observed[0], log_cdf(self._probit_given(mean, variance)), -jnp.inf)
+        return jnp.logaddexp(self.concave_evidence(observed, mean, variance), excess)
+
+    def concave_evidence(
+        self, observed: tuple[Array, PyTree], mean: Array, variance: Array
+    ) -> Array:
+        """Return log[(1 − p) P(base = count)], the part of `evidence` with no excess zero."""
+        of_base = self.base.for_prediction().evidence(observed[1], mean, variance)
+        return log_cdf(-self._probit_given(mean, variance)) + of_base
 
     def given(self, mean: Array, variance: Array) -> Margin:
         """Return each count's zero-inflated distribution when the latent fields are normal.

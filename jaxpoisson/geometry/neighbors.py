@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from jaxpoisson.arrays import HostOrDevice, is_traced, namespace, require_whole
+from jaxpoisson.arrays import HostOrDevice, is_traced, namespace, pad_rows, require_whole
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.links import Links
+from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.geometry.search import default_max_lag, label_rows
 from jaxpoisson.geometry.sequence import nearest_earlier, spread_order
 from jaxpoisson.geometry.sites import Coordinates, Sites, as_sites
 from jaxpoisson.records import record
 
+NEIGHBORS = 16  # the default number of earlier neighbours
 _DIGITS = 9  # standardised coordinates are rounded, so that units do not decide between ties
 _AREAS = 256  # the sites on a graph whose distances to all others are compared at a time
 
@@ -46,7 +48,24 @@ class Neighbors(Links):
         return namespace(near).where(near < 0, -1, self.layout[near])
 
 
-def find_neighbors(coords: Coordinates, *, neighbors: int = 16) -> Neighbors:
+def padded(neighbors: Neighbors, size: int) -> Neighbors:
+    """Return the neighbours lengthened to `size` by copies of the first site, which have none."""
+    more = np.arange(len(neighbors), size, dtype=np.int32)
+    numbers = neighbors.order, neighbors.layout, neighbors.position
+    order, layout, position = (np.append(x, more) for x in numbers)
+    sites = neighbors.sites.select(pad_rows(np.arange(len(neighbors)), size))
+    near = pad_rows(neighbors.near, size, -1)
+    return Neighbors(sites, neighbors.origin, order, layout, position, near)
+
+
+def nearest_as_pairs(neighbors: Neighbors, sites: Sites, most: int) -> Pairs:
+    """Return the pairs that join each of the `sites` to its first `most` earlier neighbours."""
+    near = neighbors.near[:, :most]
+    own, column = np.nonzero(near >= 0)
+    return Pairs(sites, neighbors.layout[own], neighbors.layout[near[own, column]])
+
+
+def find_neighbors(coords: Coordinates, *, neighbors: int = NEIGHBORS) -> Neighbors:
     """Put the sites in order, and find the nearest earlier ones of each, on the host.
 
     The first sites are spread over the whole survey, and later ones fill the gaps. Except where

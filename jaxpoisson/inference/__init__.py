@@ -12,7 +12,7 @@ each site, and what each pair of sites then adds to the sum. It is summed in two
 
 Read `likelihoods/pairwise.py` first. The folders are:
 
-- `likelihoods/`: the pairwise, Gaussian, simulated and Laplace objectives, and their names.
+- `likelihoods/`: the pairwise, Vecchia, Gaussian, simulated and Laplace objectives, by name.
 - `pairs/`: the two ways to sum over pairs.
 - `objective/`: a fit's objective as a function of its vector of estimates, and its maximum.
 - `optimize/`: the optimiser, its stopping rule, and derivatives through a minimum.

@@ -44,6 +44,11 @@ def _regress_rule(
     return ((cross * a).sum(axis=0), (cross * w).sum(axis=0)), (by_mean, by_explained)
 
 
+def regression_weights(diagonal: Array, lower: Array, cross: Array) -> Array:
+    """Return the weights K⁻¹ c of the regressions of `regress`, with the shape of `cross`."""
+    return _solve(diagonal, lower, cross[None])[0]
+
+
 def _solve(diagonal: Array, lower: Array, vectors: Array) -> Array:
     """Return K⁻¹ b for each b of `vectors`, with shape (vectors, data, regressions).
 

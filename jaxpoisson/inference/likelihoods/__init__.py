@@ -3,6 +3,7 @@
 Read `pairwise.py` first: it has the pairwise likelihood, the default. The others are:
 
 - `vecchia.py`: the likelihood of a whole survey, as a product of each count given earlier ones.
+- `vecchia_information.py`: its information on the coefficients of linear predictors.
 - `base.py`: `Estimator`, which describes an objective to a fit.
 - `estimators.py`: the table of estimators that `method=` names.
 - `gaussian.py`: normal likelihoods with the counts' mean and covariance, pairwise and whole.

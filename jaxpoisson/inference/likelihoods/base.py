@@ -12,7 +12,8 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.pairs.terms import PairTerm
 
 # A function of the field, the rate, the counts, the sites and one more argument. That is a
-# `PairList` for a sum over pairs, the fixed draws for a simulated likelihood, and else is ignored.
+# `PairList` for a sum over pairs, the fixed draws for a simulated likelihood, the `Neighbors` for
+# Vecchia's, and else is ignored.
 Objective = Callable[[CountField, Array, Array, Sites, Any], Array]
 
 
@@ -32,3 +33,8 @@ class Estimator:
     # `noise`, with the arguments of `loglik`, gives its Monte Carlo standard error.
     draws: Callable[[int, int, int], np.ndarray] | None = None
     noise: Callable[..., Array] | None = None
+
+    @property
+    def uses_neighbors(self) -> bool:
+        """Whether it predicts each count from earlier neighbours, as Vecchia's likelihood does."""
+        return self.procedure == "vecchia"

@@ -5,12 +5,20 @@ from jax import Array
 
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.geometry.neighbors import Neighbors
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.likelihoods import gaussian, ghk, laplace
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.gaussian import NORMAL_PAIRS
 from jaxpoisson.inference.likelihoods.pairwise import EXACT_PAIRS
+from jaxpoisson.inference.likelihoods.vecchia import vecchia_loglik
 from jaxpoisson.messages import brief
+
+
+def _vecchia(field: CountField, rate: Array, counts: Array, _: Sites, near: Neighbors) -> Array:
+    """Return Vecchia's log-likelihood, whose neighbours `near` hold the sites."""
+    return vecchia_loglik(field, rate, counts, near)
+
 
 ESTIMATORS = {
     "pairwise": Estimator(title="pairwise likelihood", loglik=EXACT_PAIRS.total, term=EXACT_PAIRS),
@@ -20,6 +28,9 @@ ESTIMATORS = {
         procedure="gee",
         term=EXACT_PAIRS,
         refines_coefficients=True,
+    ),
+    "vecchia": Estimator(
+        title="Vecchia's likelihood", loglik=_vecchia, procedure="vecchia", full=True
     ),
     "gaussian_pairwise": Estimator(
         title="Gaussian pairwise likelihood", loglik=NORMAL_PAIRS.total, term=NORMAL_PAIRS
@@ -61,13 +72,13 @@ def method_for(name: str | None, is_penalised: bool) -> str:
     """Return the name of a fit's method: `name`, or the default if that is None.
 
     The default is "gee" if the formula has smooths or group effects (`is_penalised`), and otherwise
-    "pairwise". Raise `ValueError` if such a formula is given any method but "gee".
+    "pairwise". Raise `ValueError` if such a formula is given a method that cannot fit it.
     """
-    if is_penalised and name not in (None, "gee"):
+    if is_penalised and name not in (None, "gee", "vecchia"):
         raise ValueError(
             f"method={brief(name)} cannot fit smooths or group effects, as REML chooses their "
-            "variances within the estimating equation. Leave method= out, or pass 'gee'; or write "
-            "them as ns(x, df=4) and C(group)."
+            "variances. Pass method='vecchia' or 'gee', or leave it out; or write them as "
+            "ns(x, df=4) and C(group)."
         )
     return name if name is not None else "gee" if is_penalised else "pairwise"
 
@@ -81,6 +92,6 @@ def named_estimator(name: str | None, dependence: str) -> Estimator:
     if estimator is None:
         raise ValueError(
             f"the {dependence} field has no full likelihood that can be computed. method='ml' "
-            f"needs dependence={' or '.join(map(repr, _FULL))}; or use method='pairwise'."
+            f"needs dependence={' or '.join(map(repr, _FULL))}; or use method='vecchia'."
         )
     return estimator

@@ -18,7 +18,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import even_batches, floats, require, require_counts, require_rate, take
+from jaxpoisson.arrays import (
+    even_batches,
+    floats,
+    require,
+    require_counts,
+    require_rate,
+    take,
+)
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.latent_sites import LatentSites, as_floats
@@ -35,7 +42,7 @@ from jaxpoisson.runtime.programs import program
 # The share of the neighbours that each sweep uses. The first two only improve the
 # pseudo-observations, for which the nearest few are enough.
 _SHARES = (3 / 16, 3 / 8, 1)
-_CHUNK = 64  # the sites that a CPU works on at once, whose matrices stay in its cache
+CHUNK = 64  # the sites that a CPU works on at once, whose matrices stay in its cache
 
 
 def vecchia_loglik(
@@ -155,11 +162,16 @@ class Plan(NamedTuple):
 
     def terms(self, field: CountField, rate: Array, counts: Array, neighbors: Neighbors) -> Array:
         """Return the terms, given the field and the rate at `rows`, and all the survey's counts."""
+        field, sites = self.in_frame(field, neighbors)
+        found = _terms(field, rate, counts[self.rows], sites, self.near, spans=self.spans)
+        return found[self.wanted]
+
+    def in_frame(self, field: CountField, neighbors: Neighbors) -> tuple[CountField, Sites]:
+        """Return the field and the sites at `rows`, in the coordinates that suit its kernel."""
         sites = jax.tree.map(jnp.asarray, neighbors.sites).select(self.rows)
         if not field.kernel.is_stationary:  # else the sites are already in the best frame
             field, (sites,) = in_frame(field, [sites], neighbors.origin)
-        found = _terms(field, rate, counts[self.rows], sites, self.near, spans=self.spans)
-        return found[self.wanted]
+        return field, sites
 
 
 @program
@@ -176,13 +188,21 @@ def _terms(
     # A parameter that all sites share stays a scalar, which is cheaper to differentiate.
     latent = as_floats(field).latent_representation(as_floats(rate))
     everything = Observations.of(LatentSites(sites, latent), counts)
-    runs, kernel = [everything.select(slice(*span)) for span in spans], as_floats(field.kernel)
-    cavity = Cavity.prior((latent.n_fields, len(runs[0].counts)))
+    runs = [everything.select(slice(*span)) for span in spans]
+    return runs[-1].evidence(*swept(as_floats(field.kernel), runs, near)).astype(rate.dtype)
+
+
+def swept(kernel: Kernel, runs: list[Observations], near: list[Array]) -> Cavity:
+    """Return the Gaussian fields at the last of the `runs` of sites, after a sweep for each `near`.
+
+    The first run is matched to the prior, and each later one is predicted from the run before it.
+    """
+    cavity = Cavity.prior((runs[0].places.latent.n_fields, len(runs[0].counts)))
     for earlier, own, neighbors in zip(runs[:-1], runs[1:], near, strict=True):
         # Without the barrier, the gradients of all sweeps would fuse into one slow loop.
         pseudo = lax.optimization_barrier(earlier).matching(*cavity)
         cavity = _sweep(kernel, earlier.places, pseudo, own.places, neighbors)
-    return runs[-1].evidence(*cavity).astype(rate.dtype)
+    return cavity
 
 
 def _sweep(
@@ -197,7 +217,7 @@ def _sweep(
     def of_chunk(rows: Array) -> Cavity:
         return given_earlier(kernel, own.select(rows), earlier, pseudo, near[rows].T)
 
-    rows = even_batches(len(near), chunk_length(_CHUNK))
+    rows = even_batches(len(near), chunk_length(CHUNK))
     found = lax.map(jax.checkpoint(of_chunk, policy=KEEP_SOLUTIONS), rows)
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, : len(near)], found)
 
@@ -210,10 +230,17 @@ def given_earlier(
     `near` has shape (neighbours, sites). It holds numbers among the sites `earlier`, which have the
     pseudo-observations `pseudo`, or −1 for no site.
     """
+    mean, explained = jax.vmap(regress)(*kriging_system(kernel, own, earlier, pseudo, near))
+    return Cavity(mean, jnp.maximum(1 - explained, LEAST_VARIANCE))
+
+
+def kriging_system(
+    kernel: Kernel, own: LatentSites, earlier: LatentSites, pseudo: SiteApproximations, near: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the arguments of `regress` for `given_earlier`, with a first axis for the fields."""
     rows, (i, j) = jnp.maximum(near, 0), np.tril_indices(len(near), -1)
     places = LatentSites(earlier.sites.select(rows).only(near >= 0), take(earlier.latent, rows))
     pseudo = take(pseudo, np.s_[:, rows])
     among = places.select(i).correlations(places.select(j), kernel)
     cross = places.correlations(own.select(np.s_[None]), kernel)
-    mean, explained = jax.vmap(regress)(1 + pseudo.noise, among, cross, pseudo.value)
-    return Cavity(mean, jnp.maximum(1 - explained, LEAST_VARIANCE))
+    return 1 + jnp.asarray(pseudo.noise), among, cross, jnp.asarray(pseudo.value)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,6 +70,16 @@ class Model:
             used += len(predictor.basis)
         values |= {leaf: estimates[used + k] for k, (leaf, _) in enumerate(self.free)}
         return replace_leaves(self.template, values), values[None]
+
+    def gradient(self, by_field: CountField, by_log_rate: np.ndarray) -> np.ndarray:
+        """Return a gradient in the estimates, from those in the field and in the log rate."""
+        by_leaf: dict[int | None, np.ndarray] = dict(enumerate(jax.tree.leaves(by_field)))
+        by_leaf[None] = by_log_rate
+        coefficients = [
+            x.basis @ by_leaf[x.leaf] if x.basis.ndim > 1 else x.basis * np.sum(by_leaf[x.leaf])
+            for x in self.predictors
+        ]
+        return np.concatenate([*coefficients, [float(by_leaf[leaf]) for leaf, _ in self.free]])
 
     def at_sites(self, estimates: np.ndarray, n: int) -> tuple[CountField, np.ndarray]:
         """Return the field and the rate at the first `n` sites, which leaves out any padding."""

@@ -35,12 +35,8 @@ class WholeLikelihood:
         field, log_rate = problem.model(estimates)
         data = self._counts, problem.sites, problem.draws
         found = _with_gradient(field, log_rate, *data, loglik=problem.estimator.loglik)
-        value, (by_field, by_log_rate) = jax.device_get(found)
-        by_leaf: dict[int | None, np.ndarray] = dict(enumerate(jax.tree.leaves(by_field)))
-        by_leaf[None] = by_log_rate
-        coefficients = [np.dot(p.basis, by_leaf[p.leaf]) for p in problem.model.predictors]
-        rest = [float(by_leaf[leaf]) for leaf, _ in problem.model.free]
-        plain = Evaluation(np.float64(value), np.concatenate([*coefficients, rest]))
+        value, gradients = jax.device_get(found)
+        plain = Evaluation(np.float64(value), problem.model.gradient(*gradients))
         return with_penalty(plain, estimates, self._precision)
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:

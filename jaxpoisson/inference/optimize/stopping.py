@@ -48,8 +48,8 @@ class Status(IntEnum):
             "the field, the group effects or the smooths kept trading variation; hold an sd or the "
             "nugget with fixed=, or simplify the model",
             "the scale ran far beyond the survey's extent, which makes the coefficients and "
-            "predictions unreliable; add a trend in the coordinates, use method='gee', or hold the "
-            "scale with fixed=",
+            "predictions unreliable; add a trend in the coordinates, use method='vecchia', or "
+            "hold the scale with fixed=",
             "all the planned mini-batches were taken; to test for a maximum, estimate again from "
             "this result without batch_size=",
         )[self]

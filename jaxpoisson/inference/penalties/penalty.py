@@ -88,6 +88,12 @@ class Penalty:
         sd = np.where(np.isnan(self.fixed), _START, np.clip(self.fixed, self.least_sd, MOST_SD))
         return Prior(sd, np.zeros(self.form.n_loadings))
 
+    def start_near(self, shrinkage: Shrinkages) -> Prior:
+        """Return the parameters from which REML starts, given its results for similar counts."""
+        sd, loadings = self.prior_of(shrinkage)
+        sd = np.where(np.isnan(self.fixed), np.maximum(sd, _LEAST_START), self.start.sd)
+        return Prior(sd, loadings.clip(-_MOST_LOADING, _MOST_LOADING))
+
     def prior_of(self, shrinkage: Shrinkages) -> Prior:
         """Return the parameters of all the terms, from the results of REML for each."""
         priors = (shrinkage[label].prior for label in self.terms)
@@ -188,6 +194,20 @@ class Penalty:
                 {x: covariance[np.ix_(own, of)] for x, of in self.moments_of.items() if x != label},
             )
         return found
+
+    def with_shared_errors(self, shrinkage: Shrinkages, shared: np.ndarray) -> Shrinkages:
+        """Return REML's results with `shared @ shared.T` added to the covariance of the moments.
+
+        `shared` has a row for each of the `PriorForm.moments` of all the terms.
+        """
+        moves, corrected = {label: shared[own] for label, own in self.moments_of.items()}, {}
+        for label, own in moves.items():
+            term = shrinkage[label]
+            corrected[label] = term._replace(
+                covariance=term.covariance + own @ own.T,
+                with_others={x: known + own @ moves[x].T for x, known in term.with_others.items()},
+            )
+        return corrected
 
     def _without_plain(
         self, information: np.ndarray, score: np.ndarray

@@ -10,7 +10,7 @@ from jaxpoisson.arrays import full_precision, namespace
 
 LEAST_LOADING = 0.05  # a parameter that moves less along a flat direction is unaffected by it
 # A combination of coefficients with less information is not identified, as a level with no counts.
-_LEAST_INFORMATION = 0.02
+LEAST_INFORMATION = 0.02
 
 _Matrix = TypeVar("_Matrix", Array, np.ndarray)
 
@@ -50,7 +50,7 @@ def identified_axes(information: np.ndarray) -> np.ndarray:
 
     Eigenvectors whose eigenvalue is at most 0.02 count as not identified, and get columns of zeros.
     """
-    return whitening(information, np.ones(len(information)), _LEAST_INFORMATION)[0]
+    return whitening(information, np.ones(len(information)), LEAST_INFORMATION)[0]
 
 
 def inverse_factor(precision: np.ndarray) -> np.ndarray:

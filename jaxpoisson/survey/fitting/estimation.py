@@ -1,6 +1,6 @@
 """Fitting a model to one vector of counts, by the procedure that its estimator names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,25 +10,26 @@ from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import require_rows
 from jaxpoisson.survey.fitting.gee import estimation as gee
 from jaxpoisson.survey.fitting.maximum import Maximum, search
-from jaxpoisson.survey.fitting.outcome import Outcome
+from jaxpoisson.survey.fitting.outcome import Outcome, Similar
 from jaxpoisson.survey.fitting.precompilation import precompiling_errors
 from jaxpoisson.survey.fitting.runaway import scale_ran_away
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import standard_errors
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.fitting.task import FitTask
+from jaxpoisson.survey.fitting.vecchia import estimation as vecchia
 
-# A function of the set-up, the counts in the table's order, and any parameters to start from.
-Procedure = Callable[[FitSetup, np.ndarray, Mapping[str, float] | None], Outcome]
+# A function of the set-up, the counts in the table's order, and any fit to start from.
+Procedure = Callable[[FitSetup, np.ndarray, Similar | None], Outcome]
 
 
 def fit_counts(
-    setup: FitSetup, response: str, counts: np.ndarray, near: Mapping[str, float] | None = None
+    setup: FitSetup, response: str, counts: np.ndarray, near: Similar | None = None
 ) -> FitState:
     """Fit the set-up's model to counts given in the table's order, and return the fit's state.
 
     `response` is the name of the counts. The state has the standard errors that the options ask
-    for. `near` may hold the parameters of a fit to similar counts, from which the search starts.
+    for. `near` may hold the results of a fit to similar counts, from which the search starts.
     A fit whose kernel's scale has grown without limit is marked as not converged. A zero in a
     truncated family raises a `ValueError`.
     """
@@ -45,15 +46,19 @@ def fit_counts(
     return FitState(setup, response, counts, values, *found)
 
 
-def _maximise(setup: FitSetup, counts: np.ndarray, near: Mapping[str, float] | None) -> Outcome:
+def _maximise(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outcome:
     """Maximise the estimator's objective, and work out any standard errors at its maximum."""
     task = FitTask.of(setup, counts)
-    solution, errors = search(task, near), None
+    solution, errors = search(task, near and near.values), None
     status = Status(int(solution.status))
     if status is Status.CONVERGED and setup.options.se is not None:
         with doing("working out standard errors"):
             errors = standard_errors(Maximum(task, solution))
-    return Outcome(solution.params, float(solution.value), status, int(solution.steps), errors)
+    return Outcome(solution.params, float(solution.value), status, int(solution.steps), errors, {})
 
 
-PROCEDURES: dict[str, Procedure] = {"maximum": _maximise, "gee": gee.estimate}
+PROCEDURES: dict[str, Procedure] = {
+    "maximum": _maximise,
+    "gee": gee.estimate,
+    "vecchia": vecchia.estimate,
+}

@@ -111,9 +111,10 @@ class Options:
                 if not isinstance(text, str) or parse(text).left is not None:
                     raise ValueError(f"{option} has no left side: write it as '~ depth'.")
                 formulas[prefix] = text
-        if self.dispersion_formula and (terms := parse(self.dispersion_formula).right.penalised):
+        terms = parse(self.dispersion_formula).right.penalised if self.dispersion_formula else ()
+        if terms and self.method != "vecchia":
             raise ValueError(
-                f"dispersion_formula cannot have {brief(terms[0].label)}. Write a curve there as "
-                "ns(x, df=3), and a group as C(group)."
+                f"dispersion_formula cannot have {brief(terms[0].label)}, except with "
+                "method='vecchia'. Or write a curve there as ns(x, df=3), and a group as C(group)."
             )
         return formulas

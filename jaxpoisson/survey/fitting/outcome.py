@@ -1,6 +1,6 @@
-"""What a method of estimation returns for one vector of counts."""
+"""What a method of estimation may start from, and what it returns for one vector of counts."""
 
-from types import MappingProxyType
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,13 @@ import numpy as np
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.penalties.penalty import Shrinkages
 from jaxpoisson.survey.fitting.standard_errors import StandardErrors
+
+
+class Similar(NamedTuple):
+    """The results of a fit to similar counts, from which a search can start."""
+
+    values: Mapping[str, float]  # every parameter, by name
+    shrinkage: Shrinkages  # the results of REML for any smooths and groups
 
 
 class Outcome(NamedTuple):
@@ -18,4 +25,4 @@ class Outcome(NamedTuple):
     status: Status
     steps: int
     errors: StandardErrors | None
-    shrinkage: Shrinkages = MappingProxyType({})
+    shrinkage: Shrinkages

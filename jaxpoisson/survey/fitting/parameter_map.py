@@ -4,14 +4,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpoisson.arrays import block_diagonal, pad_rows
+from jaxpoisson.arrays import HostOrDevice, PyTree, block_diagonal, namespace, pad_rows
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.objective.problem import Model, Predictor
-from jaxpoisson.inference.penalties.penalty import LEAST_SD, Penalty
+from jaxpoisson.inference.penalties.penalty import LEAST_SD, Penalty, Shrinkages
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.parameters import REAL_LINE, named_parameters, replace_leaves
 from jaxpoisson.survey.data.formula.blocks import Block
@@ -128,13 +129,30 @@ class ParameterMap:
         """A mask over the estimates, true for the log rate's coefficients that have a penalty."""
         return np.isin(self.free, self.penalised)
 
-    def penalty(self, prefix: str = "") -> Penalty | None:
+    @property
+    def from_plain_and_penalised(self) -> np.ndarray:
+        """The matrix that gives the coefficients' estimates from those of two kinds in turn.
+
+        First come the unpenalised coefficients, in their orthogonal columns, and then the penalised
+        coefficients of all the predictors, as they are named.
+        """
+        k = self.model.n_coefficients
+        has_penalty = np.isin(self.free[:k], list(self._with_penalty))
+        from_named = np.linalg.inv(self.to_named[:k, :k])
+        return np.hstack([np.eye(k)[:, ~has_penalty], from_named[:, has_penalty]])
+
+    def effective_size(self, shrinkage: Shrinkages) -> float:
+        """Return the number of free parameters, with each penalised term's degrees of freedom."""
+        plain = sum(name not in self._with_penalty for name in self.free)
+        return float(plain + sum(term.edf for term in shrinkage.values()))
+
+    def penalty(self, prefix: str | None = "") -> Penalty | None:
         """Return the penalty on the smooths and group effects of one linear predictor.
 
-        `prefix` names the predictor, and is "" for the log rate. The result is None if it has no
-        penalised coefficient that is free.
+        `prefix` names the predictor: it is "" for the log rate, or None for all together. The
+        result is None if there is no penalised coefficient that is free.
         """
-        blocks = [block for block in self.blocks if block.prefix == prefix]
+        blocks = [block for block in self.blocks if prefix in (block.prefix, None)]
         if not blocks or blocks[0].penalised[0] in self.fixed:
             return None
         places = np.flatnonzero(np.isin(self.free, [n for x in blocks for n in x.penalised]))
@@ -228,16 +246,19 @@ class ParameterMap:
 
         The rate has one value for each row, or is a scalar if its predictor is an intercept alone.
         """
-        values: dict[int, object] = {p.leaf: params[name] for name, p in self.of_field.items()}
+        with np.errstate(over="ignore"):
+            return self.at_vector(np.array([params[name] for name in self.names]), arrays)
+
+    def at_vector(self, vector: PyTree, arrays: ModelArrays) -> tuple[CountField, PyTree]:
+        """Return `field_and_rate` for values in the order of `names`, which may be traced."""
+        values: dict[Any, HostOrDevice] = {}
+        used = 0
         for prefix, leaf in self._leaves.items():
             matrix, offset = self._design(prefix, arrays)
-            predictor = matrix @ [params[name] for name in self.coefficients[prefix]] + offset
-            if leaf is None:
-                log_rate = predictor
-            else:
-                values[leaf] = predictor
-        with np.errstate(over="ignore"):
-            return replace_leaves(self.model.template, values), np.exp(log_rate)
+            values[leaf] = matrix @ vector[used : used + matrix.shape[-1]] + offset
+            used += matrix.shape[-1]
+        values |= {x.leaf: vector[used + k] for k, x in enumerate(self.of_field.values())}
+        return replace_leaves(self.model.template, values), namespace(vector).exp(values[None])
 
     def _design(self, prefix: str, arrays: ModelArrays) -> tuple[np.ndarray, np.ndarray | float]:
         """Return a predictor's design matrix, of shape (rows, coefficients), and its offset or 0.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.survey.fitting.estimation import fit_counts
 from jaxpoisson.survey.fitting.options import Options
+from jaxpoisson.survey.fitting.outcome import Similar
 from jaxpoisson.survey.fitting.state import FitState
 
 
@@ -15,19 +16,19 @@ def refit(
     rows: np.ndarray,
     options: Options | None = None,
     estimator: Estimator | None = None,
+    errors: bool = False,
 ) -> FitState:
-    """Return a fit of the same model to some rows of the table, with no standard errors.
+    """Return a fit of the same model to some rows of the table.
 
     `rows` holds positions in the table that was fitted. The options and the estimator are those of
-    the original fit, unless others are given. The search starts from the original estimates. Raise
-    if the rows' counts are all zero.
+    the original fit, unless others are given. The search starts from the original estimates. The
+    result has standard errors only if `errors` asks for them. Raise if the counts are all zero.
     """
     setup = state.setup
     counts = setup.in_table_order(state.counts)[rows]
     if not counts.any():
         raise ValueError("all the other counts are zero.")
-    options = replace(options or setup.options, se=None)
+    options = replace(options or setup.options, se=(setup.options.se or "auto") if errors else None)
     part = setup.of_rows(rows, options, estimator or setup.estimator)
-    return fit_counts(
-        part, state.response, counts, state.values if part.estimator is setup.estimator else None
-    )
+    near = Similar(state.values, state.shrinkage) if part.estimator is setup.estimator else None
+    return fit_counts(part, state.response, counts, near)

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpoisson.arrays import HostOrDevice, capacity, double_precision
+from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, require_whole
 from jaxpoisson.geometry.default_pairs import balanced, with_distant, with_other_times, within_times
 from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.geometry.neighbors import NEIGHBORS, Neighbors, find_neighbors, nearest_as_pairs
 from jaxpoisson.geometry.pairs import Cutoff, Pairs
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
@@ -39,6 +40,7 @@ R = TypeVar("R")
 _LEAST_SITES = 512  # the least padded size for an objective that is neither pairwise nor dense
 _MOST_DISTANT = 5000  # with more sites, near pairs tell the scale and no distant ones are added
 _WORTH_SHARDING = 50_000  # from this many pairs on, all local devices share the work by default
+_PAIRED_NEIGHBORS = 4  # the neighbours of each site that stand in for pairs in a Vecchia fit
 _DENSE_STEP = 64  # a dense objective pays for padding, so it is padded only to a multiple of this
 
 
@@ -54,6 +56,7 @@ class FitSetup:
         order: The table's row for each of the sorted rows.
         arrays: The sites, design matrices and offsets, in the set-up's order.
         parameters: The map between the named parameters and the vector of estimates.
+        size: The number of sites, once they are padded for compiled code.
         estimator: The kind of log-likelihood that is maximised, such as the pairwise one.
         cutoff: The rule by which pairs are chosen.
         ordering: The pairs, and the order in which to evaluate them.
@@ -71,12 +74,13 @@ class FitSetup:
         estimator: Estimator | None = None,
         rows: np.ndarray | None = None,
         undetermined: Sequence[str] = (),
+        whole_size: int = 0,
     ) -> None:
         """Sort the rows, build the field and its parameters, and find the pairs.
 
         `arrays` follow the rows of `frame`. If those are only some of the rows from which `schema`
-        was learnt, `rows` holds their positions there. Without an `estimator`, the options choose
-        one.
+        was learnt, `rows` holds their positions there, and `whole_size` is the size to which all of
+        those were padded. Without an `estimator`, the options choose one.
         """
         self.undetermined = list(undetermined)
         self.formula, self.options, self.frame, self.schema = formula, options, frame, schema
@@ -100,10 +104,12 @@ class FitSetup:
         if estimator.dense:
             require_dense(self.n_sites, f"method={options.method!r}", "Use a pairwise method.", 20)
             size = ceil(self.n_sites / _DENSE_STEP) * _DENSE_STEP
+        if estimator.uses_neighbors:
+            size = _size_for_neighbors(self.n_sites, whole_size)
         self.parameters = ParameterMap(
             field, self.schema, self.arrays, options.fixed, size, undetermined
         )
-        self.estimator, self._size = estimator, size
+        self.estimator, self.size = estimator, size
 
         max_lag = lag_as_number(options.max_lag, self.schema.dates)
         is_default = all(x is None for x in (options.max_distance, options.neighbors, max_lag))
@@ -111,7 +117,9 @@ class FitSetup:
         self.has_other_times = self.default_pairs and options.spatiotemporal is not None
         if options.spatiotemporal is not None:
             require_repeated(sites, options.time, self.parameters.free)
-        if is_default and self.has_other_times:
+        if estimator.uses_neighbors:
+            self.cutoff = _neighbors_only(options)
+        elif is_default and self.has_other_times:
             self.cutoff = within_times(sites)
         else:
             self.cutoff = Cutoff.for_sites(sites, options.max_distance, options.neighbors, max_lag)
@@ -139,9 +147,14 @@ class FitSetup:
         It is built on first use, so that loading a fit does not draw the random numbers of a
         simulated likelihood.
         """
-        size, make = self._size, self.estimator.draws
+        size, make = self.size, self.estimator.draws
         draws = make and make(int(self.options.seed), size, int(self.options.draws))
         return Problem(self.parameters.model, self.arrays.sites.padded(size), self.estimator, draws)
+
+    @cached_property
+    def neighbors(self) -> Neighbors:
+        """The order of the sites, and their earlier neighbours, for Vecchia's likelihood."""
+        return find_neighbors(self.arrays.sites, neighbors=self.cutoff.neighbors or NEIGHBORS)
 
     @staticmethod
     def learn(
@@ -216,9 +229,8 @@ class FitSetup:
             unidentified += compress(names, redundant_columns(matrix))
         start = self.parameters.checked("start", options.start)
         options = replace(options, start={n: x for n, x in start.items() if n not in unidentified})
-        return FitSetup(
-            self.formula, options, frame, self.schema, arrays, estimator, rows, unidentified
-        )
+        given = estimator, rows, unidentified, self.size
+        return FitSetup(self.formula, options, frame, self.schema, arrays, *given)
 
     def determines(self, new: ModelArrays) -> np.ndarray:
         """Return a mask of the rows of `new` whose linear predictors are estimable.
@@ -248,6 +260,8 @@ class FitSetup:
         """The number of pairs in the likelihood: all n(n − 1)/2 if it uses the whole covariance."""
         if self.estimator.dense:
             return self.n_sites * (self.n_sites - 1) // 2
+        if self.estimator.uses_neighbors:
+            return int((self.neighbors.near >= 0).sum())
         return len(self.ordering.pairs)
 
     @property
@@ -276,8 +290,16 @@ class FitSetup:
         are added, and if `has_distant_pairs`, some pairs drawn at random from the whole survey. The
         weights are the user's. Without those, a pairwise fit with the default cut-off weighs down
         the pairs of a location that was visited far more often than the others.
+
+        Vecchia's likelihood has no use for pairs. Its nearest neighbours then stand in for them, to
+        give the start values and the summary's notes.
         """
-        pairs, weights = self.cutoff.find(self.arrays.sites), self.options.pair_weights
+        weights = self.options.pair_weights
+        if self.estimator.uses_neighbors:
+            if self.n_sites < 2:
+                raise ValueError(f"a fit needs at least two sites; got {self.n_sites}.")
+            return nearest_as_pairs(self.neighbors, self.arrays.sites, _PAIRED_NEIGHBORS)
+        pairs = self.cutoff.find(self.arrays.sites)
         if self.has_other_times:
             pairs = with_other_times(pairs)
         if self.has_distant_pairs:
@@ -309,6 +331,31 @@ class FitSetup:
                 "counts could not differ. Let the nugget be estimated, give time=, or add up the "
                 "counts and exposures of each site."
             )
+
+
+def _neighbors_only(options: Options) -> Cutoff:
+    """Return the cut-off of Vecchia's likelihood. Raise if the options choose pairs otherwise."""
+    for name in ("max_distance", "max_lag", "pair_weights"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"method='vecchia' has no pairs for {name}=. It predicts each count from a number "
+                "of neighbours, which neighbors= sets."
+            )
+    neighbors = NEIGHBORS if options.neighbors is None else options.neighbors
+    require_whole("neighbors", neighbors, 1)
+    return Cutoff(None, int(neighbors), None)
+
+
+def _size_for_neighbors(n_sites: int, whole_size: int) -> int:
+    """Return the size to which a survey is padded for Vecchia's likelihood.
+
+    There are two sizes for each doubling. A fit to most of a survey's rows keeps the `whole_size`
+    of that survey, and so shares its compiled code.
+    """
+    if whole_size / 3 < n_sites <= whole_size:
+        return whole_size
+    step = capacity(n_sites, 512) // 4
+    return step * ceil(n_sites / step)
 
 
 def _relearn(formula: str, frame: ModelFrame, options: Options) -> FitSetup:

@@ -75,6 +75,14 @@ def require_method(setup: FitSetup) -> None:
             raise ValueError("se='subsampling' needs coordinates; on a graph use se='sandwich'.")
         if setup.estimator.full:
             raise ValueError("se='subsampling' needs a sum over pairs; use method='pairwise'.")
+    if (
+        setup.options.se == "bootstrap"
+        and setup.estimator.uses_neighbors
+        and setup.parameters.blocks
+    ):
+        raise ValueError(
+            "se='bootstrap' cannot refit the smooths or groups of method='vecchia'. Leave out se=."
+        )
 
 
 class SamplingVariance(NamedTuple):

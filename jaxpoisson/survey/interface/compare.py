@@ -9,7 +9,9 @@ import pandas as pd
 from jaxpoisson.messages import name_rows
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
+from jaxpoisson.survey.results.comparison import comparison
 from jaxpoisson.survey.results.cross_validation import FoldLabels, FoldPlan, Validation
+from jaxpoisson.survey.results.summary import formula_text
 
 
 def cross_validate(
@@ -19,6 +21,7 @@ def cross_validate(
     folds: int | FoldLabels | None = None,
     level: float = 0.9,
     exact: bool = False,
+    parameter_error: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
@@ -35,6 +38,8 @@ def cross_validate(
             place of a scheme, a label for each row: the rows with one label are held out together.
         level: The probability of the prediction intervals, whose coverage is scored.
         exact: Whether to score `predict(exact=True)` in place of the default predictor.
+        parameter_error: Whether to score `predict(parameter_error=True)`. Each refit then works
+            out standard errors, which is quick for method="vecchia" and slow for the others.
         seed: Seed of the folds, of any draws, and of the randomised probability integral transform,
             `pit`.
         progress: Whether a long run shows a progress bar.
@@ -53,8 +58,8 @@ def cross_validate(
     References:
         Gneiting and Raftery (2007), for the scores.
     """
-    (state,) = _states([fit])
-    plan = FoldPlan(state, scheme, folds, level, exact, seed, progress)
+    (state,) = states_of([fit])
+    plan = FoldPlan(state, scheme, folds, level, exact, parameter_error, seed, progress)
     predictions = plan.run(state, "cross-validation")
     return Validation(plan.scores(predictions, predictions["mean"].notna().to_numpy()), predictions)
 
@@ -66,6 +71,7 @@ def compare(
     folds: int | FoldLabels | None = None,
     level: float = 0.9,
     exact: bool = False,
+    parameter_error: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -73,11 +79,14 @@ def compare(
 
     Args:
         fits: A list of fits, or a dict that names them.
-        scheme, folds, level, exact, seed, progress: As for `cross_validate`.
+        scheme, folds, level, exact, parameter_error, seed, progress: As for `cross_validate`.
 
     Returns:
         The scores of `cross_validate`, with a row for each fit, then one for the GLM of each family
-        and formula. All are taken over the same rows: those that every model could predict.
+        and formula. All are taken over the same rows: those that every model could predict. The
+        column `difference` has each log score less the best, and `difference_error` its paired
+        standard error, which takes the rows as independent. The GLMs' formulas are shown under the
+        table, and are kept in its `attrs["formulas"]`.
 
     Example:
         >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -86,10 +95,12 @@ def compare(
         model
         renewal poisson   0.9
         GLM poisson       0.9
+        <BLANKLINE>
+        GLM poisson: blackoak ~ maple
     """
     given = fits.values() if isinstance(fits, Mapping) else fits
-    states = _states(list(given) if isinstance(given, Iterable) else [given])
-    plan = FoldPlan(states[0], scheme, folds, level, exact, seed, progress)
+    states = states_of(list(given) if isinstance(given, Iterable) else [given])
+    plan = FoldPlan(states[0], scheme, folds, level, exact, parameter_error, seed, progress)
     options = [state.setup.options for state in states]
     labels = _numbered([f"{o.dependence} {o.family_name}" for o in options])
     names = list(fits) if isinstance(fits, Mapping) else labels
@@ -112,14 +123,14 @@ def compare(
             RuntimeWarning,
             stacklevel=2,
         )
-    rows = [plan.scores(run, common) for run in runs]
-    return pd.DataFrame(rows).set_axis(pd.Index(names + plain, name="model"))
+    formulas = dict(zip(plain, map(formula_text, regressions.values()), strict=True))
+    return comparison(names + plain, runs, common, plan, formulas)
 
 
-def _states(fits: list[Fit]) -> list[FitState]:
+def states_of(fits: list[Fit]) -> list[FitState]:
     """Return the state of each fit. Raise unless all are fits of the same counts and rows."""
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
-        raise ValueError("cross-validation takes fits, as jaxpoisson.fit returns them.")
+        raise ValueError("this takes fits, as jaxpoisson.fit returns them.")
     states = [state_of(fit) for fit in fits]
     first, *others = (state.setup.in_table_order(state.counts) for state in states)
     for fit, counts in zip(fits[1:], others, strict=True):

@@ -98,17 +98,21 @@ def fit(
         zero_formula: The model for the probit of an excess zero, or in a hurdle family of any zero,
             such as "~ depth".
         dispersion_formula: The model for the log of the shape of a negative binomial copula, such
-            as "~ gear". A larger shape means less variation.
+            as "~ gear". A larger shape means less variation. Smooths and groups in it need
+            method="vecchia".
         kernel: The correlation function of the latent Gaussian fields: a name, or a kernel whose
             values are start values. The default is "exponential", or "car" on a graph.
         max_distance, max_lag, neighbors: Which pairs of rows enter the pairwise likelihood, as in
-            `find_pairs`. With dates, `max_lag` can also be a duration such as "14D".
+            `find_pairs`. With dates, `max_lag` can also be a duration such as "14D". Vecchia's
+            likelihood takes only `neighbors`, the number of earlier sites from which each count is
+            predicted, which is 16 by default.
         pair_weights: A function from those pairs to their weights, such as
             `lambda pairs: np.exp(-pairs.distance / 100)`. Their `i` and `j` number the rows used.
-        method: "pairwise", the pairwise likelihood; "gee", which then estimates the coefficients
-            again by GEE with the fitted covariance; "gaussian_pairwise" or "gaussian_ml", which
-            treat the counts as normal with the model's means and covariances; or "ml", the full
-            likelihood of a copula or log-Gaussian field. The default is "pairwise", or "gee" if the
+        method: "pairwise", the pairwise likelihood; "vecchia", a likelihood of the whole survey,
+            which we recommend for real surveys; "gee", the pairwise likelihood and then GEE for the
+            coefficients; "gaussian_pairwise" or "gaussian_ml", which treat the counts as normal
+            with the model's means and covariances; or "ml", the full likelihood of a copula or
+            log-Gaussian field, from dense matrices. The default is "pairwise", or "gee" if the
             formula has a smooth or group effects.
         draws: The number of draws that simulate a copula's full likelihood.
         fixed: Values to hold, by name, such as {"nugget": 0}.
@@ -119,7 +123,7 @@ def fit(
         max_steps: The most optimiser steps: 500 by default, or 10,000 with your own optimiser.
         se: The method of the standard errors: "sandwich", "subsampling", "bootstrap" or None.
             "auto" is the sandwich unless its simulations would be too costly, and then subsampling.
-            A full likelihood uses its Hessian in place of the sandwich.
+            The methods "vecchia" and "ml" use their curvature in place of the sandwich.
         replicates: Simulated fields for the sandwich or the bootstrap. The default is 200, or 500
             for the sandwich of a Poisson or zero-inflated Poisson renewal field.
         calibrate: Whether predictions may use other values of the kernel's parameters, the nugget

@@ -28,6 +28,7 @@ from jaxpoisson.survey.results.intervals import (
     p_values,
     std_errors,
 )
+from jaxpoisson.survey.results.jax_fit import JaxFit
 from jaxpoisson.survey.results.summary import Summary, summarise
 from jaxpoisson.survey.results.wald import wald_tests
 
@@ -37,8 +38,9 @@ class Fit:
 
     Attributes:
         loglik: The maximised log-likelihood of the fit's method, by default the pairwise one, with
-            each unordered pair counted once.
-        n_pairs: The number of pairs of rows in that log-likelihood.
+            each unordered pair counted once. It has no prior or penalty in it.
+        n_pairs: The number of pairs of rows in that log-likelihood. In Vecchia's, each row makes a
+            pair with each of its earlier neighbours.
         converged: Whether the gradient fell below the tolerance. It is also false if the kernel's
             scale grew so long that the correlation exceeds 0.9 across the whole survey, while the
             counts have local pattern.
@@ -158,24 +160,21 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """The composite AIC is −2 loglik + 2 tr(J H⁻¹), and less is better.
+        """The AIC is −2 loglik + 2 p, and less is better.
 
-        H is minus the Hessian of the log-likelihood that was maximised, and J is the variance of
-        its gradient. Smooths and group effects add to the trace, by a multiple of their effective
-        degrees of freedom. Compare only fits with the same method and pairs. J is simulated as a
-        rule, and the summary gives the error that this leaves.
+        With method="vecchia" or "ml", p is the number of free parameters, and the AIC compares
+        formulas, families and kernels. Smooths and groups count by their effective degrees of
+        freedom.
+
+        The other methods have the composite AIC, with p = tr(J H⁻¹). Here H is minus the Hessian of
+        the log-likelihood, and J is the variance of its gradient. Compare only fits with the same
+        method and pairs. J is simulated as a rule, and the summary gives the resulting error.
         """
         return information_criteria(self._state)[0]
 
     @property
     def bic(self) -> float:
-        """The composite BIC is −2 loglik + log(sites) tr(J H⁻¹), and less is better.
-
-        H is minus the Hessian of the log-likelihood that was maximised, and J is the variance of
-        its gradient. Smooths and group effects add to the trace, by a multiple of their effective
-        degrees of freedom. Compare only fits with the same method and pairs. J is simulated as a
-        rule, and the summary gives the error that this leaves.
-        """
+        """The BIC is −2 loglik + p log(sites), where p is as for `aic`. Less is better."""
         return information_criteria(self._state)[1]
 
     def summary(self) -> Summary:
@@ -418,6 +417,23 @@ class Fit:
         """
         with self._doing("predicting"):
             return checks.rootogram(self._state)
+
+    def as_jax(self) -> JaxFit:
+        """Return the fitted model as pure JAX functions of its parameters.
+
+        Returns:
+            An object with the estimates as `params`, and functions of such a dict: `loglik`,
+            `adjusted_loglik`, `log_prior`, `field`, `rate`, `predictive`, `to_unconstrained` and
+            `from_unconstrained`.
+
+        Example:
+            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing(), method="vecchia")
+            >>> model = fit.as_jax()
+            >>> slopes = jax.grad(lambda params: model.rate(params).sum())(model.params)
+            >>> print(slopes["maple"] > 0, slopes["scale"])
+            True 0.0
+        """
+        return JaxFit(self._state)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with the columns that it uses, to a file that `load` reads.

@@ -9,6 +9,10 @@ Estimates and tests:
 - `effects.py` gives the degrees of freedom and the tests of smooths and group terms.
 - `group_terms.py` gives the standard deviations, correlations and effects of group terms.
 - `wald.py` tests each term of the formula.
+- `nesting.py` finds the restrictions that turn one fit's model into another's.
+- `likelihood_ratio.py` tests those restrictions.
+- `inflation.py` says by how much a composite likelihood overstates its information.
+- `jax_fit.py` hands the fit over as pure JAX functions.
 - `delta_method.py` gives the variance of any function of the estimates.
 
 Prediction:
@@ -26,6 +30,7 @@ Checks:
 - `residuals.py` gives residuals, variograms, coverage and rootograms.
 - `left_out.py` predicts each count from all the others.
 - `cross_validation.py` refits without each fold, and scores the predictions.
+- `comparison.py` tabulates the scores of several models, with the errors of their differences.
 
 The summary:
 

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from jaxpoisson.arrays import choose, require_level, require_whole
 from jaxpoisson.diagnostics import scores
 from jaxpoisson.diagnostics.folds import SCHEMES, future
+from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import INDEPENDENCE
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief, name_rows
@@ -33,11 +34,13 @@ from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.left_out import left_out
 from jaxpoisson.survey.results.new_rows import field_at, rates_within_limit, with_missing_rows
 from jaxpoisson.survey.results.prediction import (
+    about_mean,
     forecast_of,
     interval_columns,
     latent_sites,
     posterior_of,
     sampler_of,
+    widened_forecast,
     within_limit,
 )
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
@@ -124,7 +127,7 @@ class FoldPlan:
 
     Args:
         state: A fit whose rows are to be split.
-        scheme, folds, level, exact, seed, progress: As for `cross_validate`.
+        scheme, folds, level, exact, parameter_error, seed, progress: As for `cross_validate`.
 
     Attributes:
         folds: For each fold's label, the positions of its rows in the fit's table. With "loo" there
@@ -138,6 +141,7 @@ class FoldPlan:
         folds: int | FoldLabels | None,
         level: float,
         exact: bool,
+        parameter_error: bool,
         seed: int,
         progress: bool,
     ) -> None:
@@ -145,13 +149,18 @@ class FoldPlan:
         require_whole("seed", seed, 0)
         splitter, setup = choose("scheme", scheme, SCHEMES | {"loo": None}), state.setup
         self.scheme, self.level, self.seed, self.progress = scheme, level, seed, progress
-        self.exact = exact
+        self.exact, self.parameter_error = exact, parameter_error
         self.folds: dict[Hashable, np.ndarray] = {0: setup.order}
         if splitter is None and folds is not None:
             raise ValueError("scheme='loo' leaves out each row in turn, and takes no folds=.")
         if splitter is None and exact:
             raise ValueError(
                 "exact=True runs its chains for each fold; use another scheme than 'loo'."
+            )
+        if parameter_error and (exact or splitter is None):
+            raise ValueError(
+                "parameter_error=True needs the errors of a fit without each fold, and the default "
+                "predictor. It cannot be used with scheme='loo' or exact=True."
             )
         if not isinstance(folds, int | None) and np.ndim(folds):
             if scheme != "kfold":
@@ -204,6 +213,11 @@ class FoldPlan:
         faults.report(name, predictions, len(self.folds))
         return predictions.set_axis(setup.frame.table.index[predictions.index])
 
+    def positions(self) -> np.ndarray:
+        """Return the position in the fit's table of each row of the predictions from `run`."""
+        found = np.concatenate([np.sort(rows) for rows in self.folds.values()])
+        return found if self.scheme == "holdout" else np.sort(found)
+
     def scores(self, predictions: pd.DataFrame, rows: np.ndarray) -> pd.Series:
         """Return the mean scores of the `predictions` that the Boolean mask `rows` picks.
 
@@ -226,9 +240,9 @@ class FoldPlan:
         if self.scheme == "future":
             times = setup.in_table_order(setup.arrays.sites.time)
             kept = kept[times[kept] < times[rows].min()]
-        return (
-            refit(state, kept, _glm_options(state), INDEPENDENCE) if as_glm else refit(state, kept)
-        )
+        if as_glm:
+            return refit(state, kept, *_regression(state))
+        return refit(state, kept, errors=self.parameter_error)
 
     def _predict(
         self,
@@ -254,7 +268,7 @@ class FoldPlan:
         """
         setup, table = state.setup, state.setup.frame.table
         faults.doubtful["fits did not converge"] += not model.converged
-        sites = np.argsort(setup.order)[rows]
+        sites, mean = np.argsort(setup.order)[rows], None
         if self.scheme == "loo":
             forecast = left_out(model, conditioned=not as_glm)
         else:
@@ -268,10 +282,14 @@ class FoldPlan:
                 return pd.DataFrame()
             if self.scheme != "future":  # a forecast is meant to extrapolate a trend in time
                 faults.far += far_covariates(model.setup, table.iloc[rows], "the other folds'")
-            forecast, r_hat = self._forecast(model, setup.arrays.select(sites), as_glm)
-            faults.doubtful["samplers did not mix"] += r_hat > MOST_R_HAT
+            if model.errors is not None:
+                forecast, mean = widened_forecast(model, setup.arrays.select(sites))
+            else:
+                forecast, r_hat = self._forecast(model, setup.arrays.select(sites), as_glm)
+                faults.doubtful["samplers did not mix"] += r_hat > MOST_R_HAT
         with np.errstate(invalid="ignore"):
             columns = self._score(forecast, state.counts[sites], rng)
+            columns = columns if mean is None else about_mean(columns, mean)
         within = within_limit(columns)
         faults.unscored[_BEYOND_LIMIT] += list(table.index[rows[~within]])
         return pd.DataFrame(columns, rows)[within]
@@ -339,26 +357,30 @@ def _folds_from_labels(frame: ModelFrame, labels: FoldLabels) -> dict[Hashable, 
     return {level: np.flatnonzero(codes == k) for k, level in enumerate(levels)}
 
 
-def _glm_options(state: FitState) -> Options:
-    """Return the options that fit the same family and formula to independent counts.
+def _regression(state: FitState) -> tuple[Options, Estimator]:
+    """Return the options and the estimator that fit the same family and formula with no dependence.
 
-    A coefficient, shape, order or group standard deviation that the user fixed stays
-    fixed. The kernel's parameters, which have no effect here, are fixed at their estimates.
+    A coefficient, shape, order or group standard deviation that the user fixed stays fixed. The
+    kernel's parameters, which have no effect here, are fixed at their estimates. Only Vecchia's
+    likelihood can fit smooths and groups of the shape, and it then gets a nugget of 1.
     """
     parameters = state.setup.parameters
     known = [*(n for names in parameters.coefficients.values() for n in names), "shape", "order"]
     fixed = {name: value for name, value in parameters.fixed.items() if name in known}
-    # The kernel does not enter this objective, so its parameters are held at their estimates.
     fixed |= parameters.fixed_sd | {
         n: state.values[n] for n, p in parameters.of_field.items() if isinstance(p.owner, Kernel)
     }
-    return replace(
+    options = replace(
         state.setup.options,
         dependence=None,
         fixed=fixed,
         start=None,
+        neighbors=None if state.setup.estimator.uses_neighbors else state.setup.options.neighbors,
         calibrate=False,
         optimizer=None,
         max_steps=None,
         pair_weights=None,
     )
+    if parameters.penalty("log_shape_") is None:
+        return options, INDEPENDENCE
+    return replace(options, fixed=fixed | {"nugget": 1.0}), state.setup.estimator

@@ -5,9 +5,12 @@ import warnings
 import numpy as np
 
 from jaxpoisson.arrays import block_diagonal
+from jaxpoisson.inference.uncertainty.dependence import EstimatedDependence
 from jaxpoisson.survey.fitting.small_sample import SmallSample
 from jaxpoisson.survey.fitting.standard_errors import degrees_of_freedom
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.fitting.vecchia.errors import estimated_dependence
+from jaxpoisson.survey.fitting.vecchia.search import Search
 
 _KNOWN = 1e-14  # a direction of the coefficients with no more variance than this is taken as known
 
@@ -91,9 +94,8 @@ def degrees_of_freedom_of(state: FitState, rows: np.ndarray) -> np.ndarray:
     estimates. Only its columns for the coefficients are used. The result has a value for each
     combination.
 
-    Satterthwaite's method applies only to sandwich and bootstrap errors. Otherwise all combinations
-    get the same degrees of freedom: about the number of windows less one for subsampling, and
-    infinity for errors from the Hessian of a full likelihood.
+    With subsampling, all combinations get about the number of windows less one. With the Hessian's
+    errors of method="ml", they get infinity.
     """
     errors, parameters = state.require_errors(), state.setup.parameters
     if errors.coefficient_dof is None:
@@ -105,7 +107,7 @@ def degrees_of_freedom_of(state: FitState, rows: np.ndarray) -> np.ndarray:
 def bias_of(state: FitState, name: str) -> float:
     """Return the bias that fitting the mean gives the free parameter `name` of the field.
 
-    It is estimated only with sandwich or bootstrap errors, and is otherwise given as 0.
+    It is given as 0 with subsampling, and with the Hessian's errors of method="ml".
     """
     if state.require_errors().coefficient_dof is None or not (found := _small_sample(state)):
         return 0.0
@@ -118,13 +120,16 @@ def _covariance(state: FitState) -> np.ndarray:
     return state.setup.parameters.covariance_of_estimates(covariance)
 
 
-def _small_sample(state: FitState) -> SmallSample | None:
+def _small_sample(state: FitState) -> EstimatedDependence | None:
     """Return the corrections for an estimated dependence, or None with no plain coefficient."""
-    held, plain = state.setup.holding(state.values).parameters, ~state.setup.parameters.is_penalised
+    setup, covariance = state.setup, _covariance(state)
+    if setup.estimator.uses_neighbors:
+        return estimated_dependence(Search(setup, state.counts), state.estimates, covariance)
+    held, plain = setup.holding(state.values).parameters, ~setup.parameters.is_penalised
     if not held.model.n_coefficients:
         return None
-    given = held.estimates(state.values), _covariance(state)[np.ix_(plain, plain)]
-    return SmallSample(held.model, state.setup.ordering.pairs, *given)
+    given = held.estimates(state.values), covariance[np.ix_(plain, plain)]
+    return SmallSample(held.model, setup.ordering.pairs, *given)
 
 
 def warn_without_errors(state: FitState, consequence: str) -> None:

@@ -96,11 +96,15 @@ def p_values(state: FitState) -> pd.Series:
 
 
 def information_criteria(state: FitState) -> tuple[float, float]:
-    """Return the composite AIC and BIC: −2 loglik + 2 p, and −2 loglik + p log(sites).
+    """Return the AIC and BIC: −2 loglik + 2 p, and −2 loglik + p log(sites).
 
-    Here loglik is the maximised composite log-likelihood, H is minus its Hessian, and J is the
-    variance of its gradient. The effective number of parameters p is tr(J H⁻¹), plus a term for the
-    effective degrees of freedom of any smooths and group effects.
+    For a full likelihood, p counts the free parameters. For a composite one it is tr(J H⁻¹), where
+    H is minus the Hessian and J is the variance of the gradient, so it needs the standard errors.
+    The effective degrees of freedom of any smooths and group effects add to either.
     """
-    deviance, size = -2 * state.loglik, state.require_errors().effective_parameters
+    if state.errors is None and state.setup.estimator.full and state.converged:
+        size = state.setup.parameters.effective_size(state.shrinkage)
+    else:
+        size = state.require_errors().effective_parameters
+    deviance = -2 * state.loglik
     return deviance + 2 * size, deviance + float(np.log(state.setup.n_sites)) * size

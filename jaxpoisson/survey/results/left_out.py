@@ -51,8 +51,9 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     fields = LatentMoments.joined(chunks)
     if any(block.prefix for block in setup.parameters.blocks):
         warnings.warn(
-            "leaving out one row at a time holds the smooths and groups of zero_formula at their "
-            "estimates, which flatters them. Cross-validate with scheme='kfold' instead.",
+            "leaving out one row at a time holds the smooths and groups of zero_formula and "
+            "dispersion_formula at their estimates, which flatters them. Cross-validate with "
+            "scheme='kfold' instead.",
             stacklevel=4,
         )
     if not setup.parameters.penalised:
@@ -94,6 +95,8 @@ def _linear_changes(state: FitState) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """
     setup, parameters, n = state.setup, state.setup.parameters, state.setup.n_sites
     stages = Stages.of(setup, setup.in_table_order(state.counts))
+    if setup.estimator.uses_neighbors:  # it too weighs the counts by their dependence
+        stages = replace(stages, equation=replace(stages.equation, sites=setup.arrays.sites))
     k, start = stages.n_coefficients, EquationSolution.start(state.estimates, n)
     with stages.solving():
         at = stages.equation.with_correlations(start)

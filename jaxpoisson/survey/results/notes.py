@@ -25,7 +25,7 @@ from jaxpoisson.survey.results.influence import influence_notes
 
 PRACTICAL = 0.05  # the correlation that defines the practical range
 _NOISY = 0.3  # a simulated log-likelihood with this standard error or more is unreliable
-_LONG = 0.2  # a practical range over this share of the survey's diagonal makes GEE worth trying
+_LONG = 0.2  # a practical range over this share of the survey's diagonal makes pairs inefficient
 _TOO_LONG = 0.5  # one over this share leaves the intercept poorly determined
 _NO_NUGGET = 0.01  # a nugget up to this counts as zero
 _ALIKE = 0.3  # from this correlation between visits to a place, the field competes with a group
@@ -180,6 +180,8 @@ def _extreme_scale_notes(state: FitState) -> list[str]:
         if parameter.temporal and setup.options.spatiotemporal and (is_endless or is_zero):
             fate = "never fades" if is_endless else "is new at each time"
             notes.append(f"The changing part of the field {fate}, so spatiotemporal='iid' will do.")
+        elif is_endless and setup.estimator.uses_neighbors:
+            notes.append(f"The {name} is at infinity: dependence does not fade across the survey.")
         elif is_endless:
             notes.append(
                 f"The {name} is at infinity: dependence does not fade across these pairs, so "
@@ -195,8 +197,8 @@ def _long_range_notes(state: FitState) -> list[str]:
 
     That range is the distance at which the correlation falls to 0.05, and the extent is the
     diagonal of the sites' bounding box. A share over 0.5 leaves the intercept poorly determined,
-    and one over 0.2 lets method="gee" improve the slopes. If the optimiser found no maximum, the
-    only note is, for method="gee", that the GEE went unsolved.
+    and one over 0.2 lets method="vecchia" improve on the slopes of a sum over pairs. If the
+    optimiser found no maximum, the only note is, for method="gee", that the GEE went unsolved.
     """
     setup, notes = state.setup, []
     if not state.status.is_maximum and state.status is not Status.UNSETTLED:
@@ -219,7 +221,9 @@ def _long_range_notes(state: FitState) -> list[str]:
         and setup.estimator.term
         and not setup.estimator.refines_coefficients
     ):
-        notes.append("The range is long for this survey, so method='gee' will sharpen the slopes.")
+        notes.append(
+            "The range is long for this survey, so method='vecchia' will sharpen the slopes."
+        )
     return notes
 
 

@@ -20,6 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpoisson.arrays import take
+from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.latent_sites import latent_of
@@ -34,6 +35,8 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _STEP = 0.02  # the step of a finite difference in a linear predictor or a Gaussian field
 _NODES = 10  # the rates between which the change of c is interpolated
+_SPACING = 0.2  # between the log rates from which c itself is interpolated
+_LEAST_EQUIVALENT = 1e-6  # the least value of c for the log rate
 _RATES = (1e-5, 1e9)  # c is worked out at no rate outside this range
 _MATCHED = 1.645  # the two errors have the same quantiles at this many standard deviations
 # The error leaves the mean of a count as it is up to the first of these means, and from the second
@@ -161,9 +164,23 @@ def _field_equivalents(model: FieldAtSites) -> dict[str, np.ndarray]:
     """Return c at each of the model's sites, for each linear predictor by its prefix.
 
     It is the derivative of the mean count in that predictor, divided by its derivative in the mean
-    of the first Gaussian field. Both are taken under the field's prior.
+    of the first Gaussian field. Both are taken under the field's prior. Where c depends on the rate
+    alone, it is interpolated, since the mean of a count given its field is costly.
     """
-    field, rate = model.field, np.exp(np.clip(_log_rate(model), *np.log(_RATES)))
+    field, log_rate = model.field, np.clip(_log_rate(model), *np.log(_RATES))
+    nodes = np.arange(log_rate.min() - 2 * _SPACING, log_rate.max() + 3 * _SPACING, _SPACING)
+    by_site = any(np.ndim(getattr(field, name)) for name in field.regressors.values())
+    if by_site or len(nodes) >= len(log_rate):
+        return _equivalents(field, np.exp(log_rate))
+    from scipy.interpolate import make_interp_spline
+
+    found = _equivalents(field, np.exp(nodes))
+    found = {prefix: make_interp_spline(nodes, x)(log_rate) for prefix, x in found.items()}
+    return found | {"": np.maximum(found[""], _LEAST_EQUIVALENT)}
+
+
+def _equivalents(field: CountField, rate: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the result of `_field_equivalents`, worked out at each of these rates."""
     latent = latent_of(field, rate)
     prior = np.zeros((latent.n_fields, len(rate)))
     raised = prior + _STEP * (np.arange(latent.n_fields)[:, None] == 0)
@@ -177,7 +194,7 @@ def _field_equivalents(model: FieldAtSites) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):  # a count that is surely 0 has no error of any kind
         found = {p: np.log(margin_moments(*x)[0] / before) / by_field for p, x in moved.items()}
     found = {prefix: np.nan_to_num(x, posinf=0, neginf=0) for prefix, x in found.items()}
-    return found | {"": np.maximum(found[""], 1e-6)}
+    return found | {"": np.maximum(found[""], _LEAST_EQUIVALENT)}
 
 
 def _equivalent_by_rate(

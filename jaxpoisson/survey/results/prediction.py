@@ -203,14 +203,33 @@ def _with_parameter_error(
     The `mean` is the prediction at the estimates, as it is without them, and `mse` is the expected
     squared difference between a count and that. The other columns are as for `_columns`.
     """
-    error, devices = ParameterError(state, new), how.devices or state.own_devices
-    posterior = posterior_of(state, how.method, how.neighbors, devices)
+    widened, mean = widened_forecast(state, new, how.method, how.neighbors, how.devices)
+    return about_mean(_columns([widened], level, exceedances), mean)
+
+
+def widened_forecast(
+    state: FitState,
+    new: ModelArrays,
+    method: str = "auto",
+    neighbors: int = 32,
+    devices: Devices | None = None,
+) -> tuple[CountDistributions, np.ndarray]:
+    """Return predictive distributions that allow for the coefficients' errors, and plain means.
+
+    The means are those of the predictions at the estimates. The last three arguments are as for
+    `Fit.predict`.
+    """
+    error, devices = ParameterError(state, new), devices or state.own_devices
+    posterior = posterior_of(state, method, neighbors, devices)
     plain, widened = [], []
     for chunk in posterior.at(latent_sites(state, new), weights=True):
         plain.append(replace(chunk, kriging=None))
         widened.append(error.widened(chunk))
-    columns = _columns([forecast_of(state, new, widened, devices)], level, exceedances)
-    mean = forecast_of(state, new, plain, devices).mean
+    return forecast_of(state, new, widened, devices), forecast_of(state, new, plain, devices).mean
+
+
+def about_mean(columns: dict[str, np.ndarray], mean: np.ndarray) -> dict[str, np.ndarray]:
+    """Return a prediction's `columns` with another `mean`, and with the `mse` about that."""
     return columns | {"mean": mean, "mse": columns["mse"] + (columns["mean"] - mean) ** 2}
 
 

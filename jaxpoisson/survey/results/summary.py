@@ -12,6 +12,7 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.persistent import Persistent
 from jaxpoisson.messages import figure
 from jaxpoisson.parameters import Domain, named_parameters
+from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.effects import smooths
 from jaxpoisson.survey.results.family_notes import shape_is_infinite
@@ -90,40 +91,38 @@ def summarise(state: FitState) -> Summary:
     return Summary(title[0].upper() + title[1:], _facts(state), table, model_notes(state) + notes)
 
 
+def formula_text(state: FitState) -> str:
+    """Return all of a fit's formulas, and any exposure, as one line."""
+    sides = {p: text.split("~", 1)[-1].strip() for p, text in state.setup.formulas.items()}
+    text = "; ".join(f"{prefix[:-1] or state.response} ~ {x}" for prefix, x in sides.items())
+    exposure = state.setup.schema.exposure
+    return text + (f", per unit of the column {exposure!r}" if exposure else "")
+
+
 def _facts(state: FitState) -> list[tuple[str, str]]:
     """Return the labelled lines that head a summary, from the formula to the standard errors."""
     setup, schema, errors = state.setup, state.setup.schema, state.errors
-    formula, *others = ((p, text.split("~", 1)[-1].strip()) for p, text in setup.formulas.items())
-    model = "; ".join([f"{state.response} ~ {formula[1]}", *(f"{p[:-1]} ~ {f}" for p, f in others)])
     units = [f"{schema.metric.name} distance in {schema.metric.unit}"] * bool(schema.metric.unit)
     units += ["time in days"] * schema.dates + ["time in seasons"] * schema.seasons
-    pairs = "all" if setup.estimator.dense else str(setup.cutoff)
-    if setup.has_other_times and not setup.estimator.dense:
-        pairs = f"{replace(setup.cutoff, max_lag=None)} at one time, the nearest at others"
-    if setup.has_distant_pairs:
-        pairs += ", and some distant"
-    if setup.ordering.pairs.weights is not None:
-        pairs += "; weighted"
     outcome = f"{'yes' if state.converged else 'NO'}, after {state.steps} steps"
     missing = int((~setup.frame.complete).sum())
     dropped = f"; {missing:,} more {'rows' if missing > 1 else 'row'} had missing values"
     dropped = dropped if missing else ""
+    is_matched = setup.estimator.uses_neighbors and isinstance(setup.options.family, str)
+    is_matched &= setup.options.dependence == "renewal"
     facts = [
-        (
-            "Formula",
-            model + (f", per unit of the column {schema.exposure!r}" if schema.exposure else ""),
-        ),
+        ("Formula", formula_text(state)),
         ("Kernel", "; ".join([_kernel_name(state.field.kernel), *units])),
         ("Sites", f"{setup.n_sites:,} ({np.mean(state.counts == 0):.0%} zeros{dropped})"),
-        ("Pairs", f"{state.setup.n_pairs:,} ({pairs})"),
+        _pairs_or_neighbors(state.setup),
         (
             "Pairwise log-likelihood" if setup.estimator.term else "Log-likelihood",
-            f"{state.loglik:,.3f}",
+            f"{state.loglik:,.3f}" + ", of the field's matched Gaussian copula" * is_matched,
         ),
         ("Converged", f"{outcome}: {state.status.message}"),
         ("Standard errors", "not computed" if errors is None else errors.detail),
     ]
-    if errors is not None:
+    if errors is not None or (setup.estimator.full and state.converged):
         label = "AIC, BIC" if setup.estimator.full else "Composite AIC, BIC"
         facts.insert(5, (label, _criteria(state)))
     if isinstance(kernel := state.field.kernel, Persistent):
@@ -137,10 +136,25 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
     return facts
 
 
+def _pairs_or_neighbors(setup: FitSetup) -> tuple[str, str]:
+    """Return the labelled line that says which sites the likelihood takes together."""
+    if setup.estimator.uses_neighbors:
+        return "Neighbours", f"up to {setup.cutoff.neighbors} earlier sites for each count"
+    pairs = "all" if setup.estimator.dense else str(setup.cutoff)
+    if setup.has_other_times and not setup.estimator.dense:
+        pairs = f"{replace(setup.cutoff, max_lag=None)} at one time, the nearest at others"
+    if setup.has_distant_pairs:
+        pairs += ", and some distant"
+    if setup.ordering.pairs.weights is not None:
+        pairs += "; weighted"
+    return "Pairs", f"{setup.n_pairs:,} ({pairs})"
+
+
 def _criteria(state: FitState) -> str:
     """Return the AIC and the BIC as text, with the errors that simulating their penalty leaves."""
-    errors, (aic, bic) = state.require_errors(), information_criteria(state)
-    if errors.method == "hessian" or not state.setup.parameters.free:
+    errors, (aic, bic) = state.errors, information_criteria(state)
+    is_counted = state.setup.estimator.uses_neighbors or not state.setup.parameters.free
+    if errors is None or errors.method == "hessian" or is_counted:
         return f"{aic:,.1f}, {bic:,.1f}"
     if errors.effective_error is None:
         return f"{aic:,.0f}, {bic:,.0f} (as noisy as the squared standard errors)"
@@ -207,6 +221,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
 
     if shape_is_infinite(state):  # the family's note explains that, and gives the right remedy
         flat, vague = ([name for name in names if name != "shape"] for names in (flat, vague))
+    has_pairs = state.setup.estimator.term is not None
     in_time = [name for name in vague if name == "persistent" or name.startswith("time_")]
     notes = (
         (at_bound, "On a bound: {}. An interval there is one-sided and only a rough guide."),
@@ -218,12 +233,13 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         (
             flat,
             "Flat: the likelihood hardly changes with {}, so the data give no standard error "
-            "there, and the other errors take it as known. Hold a value with fixed=, change the "
-            "pairs, or simplify the model.",
+            "there, and the other errors take it as known. Hold a value with fixed=, "
+            f"{'change the pairs, ' * has_pairs}or simplify the model.",
         ),
         (
             [name for name in vague if name not in in_time],
-            "The data say little about {}. Pairs over a wider span of distances may help.",
+            "The data say little about {}."
+            + " Pairs over a wider span of distances may help." * has_pairs,
         ),
         (in_time, "The data say little about {}. That would take more times, or a simpler model."),
     )

@@ -36,6 +36,8 @@ _PATCH = 16  # the number of neighbouring sites that are taken together from a l
 
 def obstacle_to_calibration(setup: FitSetup) -> str | None:
     """Return the reason why the predictor of this model cannot be calibrated, or None if it can."""
+    if setup.estimator.uses_neighbors:
+        return "Vecchia's likelihood already chooses the values that predict best"
     if isinstance(setup.arrays.sites.metric, Graph):
         return "areas on a graph have no nearest neighbours to predict from"
     if any(block.group is not None for block in setup.parameters.blocks):

@@ -1,6 +1,5 @@
 """A fit by the estimating equation: its stages, and then the standard errors of their result."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxpoisson.survey.fitting.gee.missing_information import with_missing_infor
 from jaxpoisson.survey.fitting.gee.stages import Stages
 from jaxpoisson.survey.fitting.gee.zero_terms import for_dependence
 from jaxpoisson.survey.fitting.maximum import Maximum
-from jaxpoisson.survey.fitting.outcome import Outcome
+from jaxpoisson.survey.fitting.outcome import Outcome, Similar
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.standard_errors import (
     SamplingVariance,
@@ -23,13 +22,13 @@ from jaxpoisson.survey.fitting.standard_errors import (
 )
 
 
-def estimate(setup: FitSetup, counts: np.ndarray, near: Mapping[str, float] | None) -> Outcome:
+def estimate(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outcome:
     """Maximise the objective, solve the estimating equation, and work out any standard errors.
 
-    `counts` are in the table's order, and the search starts from any parameters in `near`.
+    `counts` are in the table's order, and the search starts from any similar fit `near`.
     """
     stages = Stages.of(setup, counts)
-    maximum, solved = stages.run(near)
+    maximum, solved = stages.run(near and near.values)
     solution, errors, linearisation = maximum.solution, None, None
     status, loglik = Status(int(solution.status)), float(solution.value)
     if solved is not None and (setup.options.se is not None or solved.prior is not None):

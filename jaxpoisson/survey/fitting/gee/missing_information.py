@@ -80,14 +80,7 @@ def with_missing_information(
     raised = within_ranges(raised, [domains[m] for m in varied])
     change = np.eye(len(covariance))
     change[np.ix_(varied, varied)] = raised @ np.linalg.inv(root)
-    moves = {label: variance_slopes[own] @ raised for label, own in penalty.moments_of.items()}
-    corrected = {}
-    for label, own in moves.items():
-        term = shrinkage[label]
-        corrected[label] = term._replace(
-            covariance=term.covariance + own @ own.T,
-            with_others={x: known + own @ moves[x].T for x, known in term.with_others.items()},
-        )
+    corrected = penalty.with_shared_errors(shrinkage, variance_slopes @ raised)
     return change @ covariance @ change.T, corrected
 
 
