@@ -126,20 +126,22 @@ class Posterior:
             near = nearest_in_ranges(self.kernel, self.places.sites, new.sites, self.neighbors)
         return self._checked(self._given_near(new, near, start, weights))
 
-    def left_out(self) -> Iterator[LatentMoments]:
-        """Return the Gaussian fields' posterior at each observed site, without its own count.
+    def left_out(self, every: int = 1) -> Iterator[LatentMoments]:
+        """Return the Gaussian fields' posterior at observed sites, each without its own count.
 
-        The means and variances come in chunks of any order.
+        The sites are the first of `every` so many. Their means and variances come in chunks of any
+        order.
         """
-        sites, rows = self.places.sites, np.arange(len(self.places.sites))
+        rows = np.arange(0, len(self.places.sites), every)
+        own = self.places.select(rows)
         if self.solution is None:
-            near = nearest_in_ranges(self.kernel, sites, sites, self.neighbors + 1)
+            near = nearest_in_ranges(self.kernel, self.places.sites, own.sites, self.neighbors + 1)
             others = np.argsort(near == rows[:, None], axis=1, kind="stable")[:, :-1]
-            return self.at(self.places, near=np.take_along_axis(near, others, axis=1))
+            return self.at(own, near=np.take_along_axis(near, others, axis=1))
         cavity, mismatch = jax.device_get((self.solution.cavity, self.solution.mismatch))
         mean, variance = take(cavity, np.s_[:, rows])
         moments = mean, variance, np.full(len(rows), -1.0), mismatch
-        return self._checked(iter([LatentMoments(rows, self.places.latent, *moments)]))
+        return self._checked(iter([LatentMoments(np.arange(len(rows)), own.latent, *moments)]))
 
     def moved(self, kernel: Kernel, places: LatentSites) -> "Posterior":
         """Return the posterior by the same method, for a nearby `kernel` and observed `places`."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from scipy.special import gammaincinv, ndtri, stdtrit
 
 from jaxpoisson.arrays import require_level
 from jaxpoisson.messages import brief, listing
+from jaxpoisson.prediction.predictive.forecast import Forecast
+from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.prediction.predictive.sensitivity import Sensitivity
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
@@ -23,6 +26,7 @@ from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 # The step of the delta method. It is large beside the tolerance of expectation propagation.
 _STEP = 0.02
+_MOST_LEFT_OUT = 10_000  # the most counts from which the dispersion is measured
 
 
 def predict_total(
@@ -39,7 +43,7 @@ def predict_total(
 
     The mean squared prediction error, `mse`, has three parts: the variance given the parameters,
     the variance from their estimation by the delta method, and the variance from the effects of
-    unseen groups.
+    unseen groups. A fit by Vecchia's likelihood has the first multiplied by `_dispersion`.
 
     Args:
         state: The fit.
@@ -82,7 +86,8 @@ def predict_total(
     moved = ([calibrated_at(state, x, values) for x in (old, new)] for values in delta.perturbed)
     mean = totals.mean
     changes = np.reshape([sensitivity.change(*models) for models in moved], (-1, len(mean)))
-    errors = _Errors(state, totals, sensitivity, delta, changes, unseen, groups, plots)
+    dispersion = _dispersion(state, posterior) if state.setup.estimator.uses_neighbors else 1.0
+    errors = _Errors(state, totals, dispersion, sensitivity, delta, changes, unseen, groups, plots)
     if references is not None:
         result = pd.DataFrame(_ratios(mean, errors, references, level), labels)
         return result.rename_axis(columns=f"relative to {relative_to}")
@@ -95,12 +100,26 @@ def predict_total(
     return result.iloc[0].rename("total") if by is None else result
 
 
+def _dispersion(state: FitState, posterior: Posterior) -> float:
+    """Return the factor by which the model understates the counts' squared errors, or else 1.
+
+    It is the sum of the squared errors of predicting each count from the others, over the sum of
+    the variances that the model gives them. A total's error comes mostly from its largest counts,
+    as this sum does, whereas the likelihood is mostly fitted to the many small ones.
+    """
+    every = ceil(state.setup.n_sites / _MOST_LEFT_OUT)
+    found = Forecast(posterior.left_out(every))
+    squares = (state.counts[::every] - found.mean) ** 2
+    return max(float(squares.sum() / found.variance.sum()), 1.0)
+
+
 @dataclass(frozen=True)
 class _Errors:
     """The sources of the error of some predicted totals, and of weighted sums of them."""
 
     state: FitState
     totals: Totals
+    dispersion: float  # a factor on their variances given the parameters
     sensitivity: Sensitivity
     delta: DeltaMethod
     changes: np.ndarray  # of the totals at each step of `delta`, with shape (steps, totals)
@@ -112,11 +131,13 @@ class _Errors:
         """Return each total's mean squared error but for unseen groups, and what those add."""
         given = np.array([self.totals.mse({k: 1}) for k in range(len(self.totals.mean))])
         of_sds, of_effects = self._from_unseen(1.0, self.groups)
-        return given + self.delta.variance(self.changes) + of_sds, of_effects
+        return self.dispersion * given + self.delta.variance(self.changes) + of_sds, of_effects
 
     def of_sum(self, weights: np.ndarray) -> float:
         """Return the whole mean squared error of the sum of the totals with these `weights`."""
-        given = self.totals.mse({int(k): weights[k] for k in np.flatnonzero(weights)})
+        given = self.dispersion * self.totals.mse(
+            {int(k): weights[k] for k in np.flatnonzero(weights)}
+        )
         unseen = self._from_unseen(weights[self.groups], 0 * self.groups)
         return given + self.delta.variance(self.changes @ weights[:, None])[0] + np.sum(unseen)
 

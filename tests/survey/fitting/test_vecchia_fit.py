@@ -190,3 +190,14 @@ def test_a_renewal_field_is_fitted_through_its_matched_copula(rng):
     fit = jp.fit("n ~ 1", table, method="vecchia")
     assert (abs(fit.params - [np.log(4), 12, 0.1]) < 2.5 * fit.bse).all()
     assert "matched Gaussian copula" in dict(fit.summary().facts)["Log-likelihood"]
+
+
+def test_a_totals_error_allows_for_counts_that_vary_more_than_the_model_says(survey, fit):
+    new = survey[:40].assign(x=survey.x[:40] + 3)
+    narrow = jp.fit("n ~ u", survey, fixed=dict(fit.params) | {"shape": 20}, **OPTIONS)
+    left_out = jp.cross_validate(narrow, "loo").predictions
+    factor = ((survey.n - left_out["mean"]) ** 2).sum() / left_out.mse.sum()
+    model = narrow.as_jax()
+    variance = float(model.predictive(model.params, new).total()[1])
+    assert factor > 1.5
+    assert narrow.predict_total(new).mse == pytest.approx(factor * variance, rel=0.01)
