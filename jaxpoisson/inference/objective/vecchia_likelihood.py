@@ -5,6 +5,7 @@ chain rule from those to the estimates is linear.
 """
 
 from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxpoisson.inference.likelihoods.vecchia import vecchia_loglik
 from jaxpoisson.inference.likelihoods.vecchia_information import InformationRoot, information_root
 from jaxpoisson.inference.objective.differences import Terms
 from jaxpoisson.inference.objective.problem import Model
+from jaxpoisson.inference.optimize.evaluation import remembering_last
 from jaxpoisson.runtime.programs import program
 
 
@@ -45,21 +47,21 @@ class VecchiaLikelihood:
     def __init__(
         self, model: Model, neighbors: Neighbors, counts: np.ndarray, size: int, leeway: float
     ) -> None:
-        self._leeway = np.float64(leeway)
+        self._leeway = leeway
         self.model, self.n_sites, self._neighbors = model, len(counts), padded(neighbors, size)
         present = np.arange(size) < len(counts)
         self._data = jax.device_put((pad_rows(counts, size), self._neighbors, present))
+        # A search often starts where the one before has ended.
+        self._terms = remembering_last(partial(_terms, model, self._data, self.n_sites))
 
     def __call__(self, estimates: np.ndarray) -> Terms:
         """Return the log-likelihood at `estimates`, with its gradient and its terms."""
-        found = _with_gradient(*self._at(estimates), *self._data, self._leeway)
-        (value, terms), gradients = jax.device_get(found)
-        return Terms(value, self.model.gradient(*gradients), terms[: self.n_sites])
+        return self._terms(np.append(estimates, self._leeway))
 
     def without_penalty(self) -> "VecchiaLikelihood":
         """Return the same likelihood with no penalty on the sum of the fitted means."""
         other = copy(self)
-        other._leeway = np.float64(np.inf)  # noqa: SLF001
+        other._leeway = np.inf  # noqa: SLF001
         return other
 
     def design(self, to_estimates: np.ndarray | None = None) -> Design:
@@ -85,17 +87,25 @@ class VecchiaLikelihood:
 
     def root(self, estimates: np.ndarray) -> InformationRoot:
         """Return the factors of the information on the linear predictors, at `estimates`."""
-        return _root(*self._at(estimates), *self._data)
+        return _root(*_at(self.model, estimates, len(self._neighbors)), *self._data)
 
     def through_root(self, estimates: np.ndarray, by_root: InformationRoot) -> np.ndarray:
         """Return a function's gradient in the estimates, given its gradient in their `root`."""
-        found = _through_root(by_root, *self._at(estimates), *self._data)
-        return self.model.gradient(*jax.device_get(found))
+        at = _at(self.model, estimates, len(self._neighbors))
+        return self.model.gradient(*jax.device_get(_through_root(by_root, *at, *self._data)))
 
-    def _at(self, estimates: np.ndarray) -> tuple[CountField, np.ndarray]:
-        """Return the field at these estimates, and the log rate at each of the padded sites."""
-        field, log_rate = self.model(estimates)
-        return field, np.broadcast_to(log_rate, len(self._neighbors))
+
+def _at(model: Model, estimates: np.ndarray, size: int) -> tuple[CountField, np.ndarray]:
+    """Return the field at these estimates, and the log rate at each of `size` sites."""
+    field, log_rate = model(estimates)
+    return field, np.broadcast_to(log_rate, size)
+
+
+def _terms(model: Model, data: tuple[Array, Neighbors, Array], n: int, point: np.ndarray) -> Terms:
+    """Evaluate the likelihood of `n` counts at a `point`, which is the estimates and the leeway."""
+    found = _with_gradient(*_at(model, point[:-1], len(data[0])), *data, point[-1])
+    (value, terms), gradients = jax.device_get(found)
+    return Terms(value, model.gradient(*gradients), terms[:n])
 
 
 @program

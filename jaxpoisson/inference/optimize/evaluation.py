@@ -1,11 +1,13 @@
 """Adapters for an objective that JAX cannot trace, since Python drives its compiled programs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+
+T = TypeVar("T")
 
 
 class Evaluation(NamedTuple):
@@ -51,14 +53,14 @@ def as_differentiable(evaluate: Evaluate) -> Callable[[Array], Array]:
     return loss
 
 
-def remembering_last(evaluate: Evaluate) -> Evaluate:
+def remembering_last(evaluate: Callable[[np.ndarray], T]) -> Callable[[np.ndarray], T]:
     """Wrap `evaluate` so that a second call in a row at one point reuses the first result.
 
     That saves an evaluation at the point where a line search has just ended.
     """
-    last: dict[bytes, Evaluation] = {}
+    last: dict[bytes, T] = {}
 
-    def remembered(point: np.ndarray) -> Evaluation:
+    def remembered(point: np.ndarray) -> T:
         if (key := point.tobytes()) not in last:
             last.clear()
             last[key] = evaluate(point)

@@ -107,13 +107,14 @@ class ParameterError:
             return wide
 
         def excess(centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            found = self._predicted_mean(wide, rows, centre)
-            return (found - target[rows]) / (found + target[rows] + np.finfo(float).tiny)
+            """Return the log of the mean over its target, which is nearly linear in `centre`."""
+            found, tiny = self._predicted_mean(wide, rows, centre), np.finfo(float).tiny
+            return np.log(found + tiny) - np.log(target[rows] + tiny)
 
         centre = plain.mean[0, rare]
         reach = _REACH * (np.sqrt(wide.variance[0]) - np.sqrt(plain.variance[0]))[rare]
         ends = centre - reach, centre + reach
-        root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-10, "xatol": 1e-12})
+        root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-6, "xatol": 1e-12})
         # There is no root only if the mean does not depend on the field, so any centre will do.
         shift = np.where(root.success, root.x, centre) - wide.mean[0, rare]
         mean = wide.mean.copy()

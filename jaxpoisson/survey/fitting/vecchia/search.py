@@ -22,6 +22,8 @@ from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.vecchia.priors import LEEWAY, RangePrior
 
 _FIRST_ROUND = 10  # the most steps before the axes are renewed; each later round has five more
+# A refit stops at a relative gradient of this over √sites, which is about 0.01 standard errors.
+_REFIT_ERROR = 4e-3
 _INSIDE = 1e-6  # the share of its range by which a round starts inside a parameter's bound
 
 
@@ -66,7 +68,8 @@ class Search:
         k = self._plain.parameters.model.n_coefficients
         first = self._settings(self._in_whole(usual), tolerance)
         if near is not None:
-            first = first.starting_near(self.model, self.setup.parameters.estimates(near)).rough()
+            first = first.starting_near(self.model, self.setup.parameters.estimates(near))
+            first = replace(first, tolerance=max(tolerance, _REFIT_ERROR / len(self.counts) ** 0.5))
 
         def curvature(estimates: np.ndarray) -> np.ndarray:
             return self._information(estimates) + root.T @ root
