@@ -3,8 +3,8 @@
 python -m benchmarks.arena FOLDER [--only SURVEY ...] [--folds blocks] [--packages NAME ...]
 
 Every package fits a negative binomial model with the same terms to the same folds, on one core.
-Where a survey has years, each peer is compared with the model of ours that uses time as it does.
-With --smooths, the benchmark instead times two models that have smooths.
+Ours is the recommended call, and its predictions allow for the errors of its estimates. With
+--smooths, the benchmark instead times two models that have smooths.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -36,22 +36,21 @@ MACKEREL_SMOOTHS = "s(temp_surf) + s(temp_20m) + s(sqrt(b_depth)) + s(salinity) 
 
 def fitted(survey: Survey, table: pd.DataFrame, **options: object) -> jp.Fit:
     roles = {"exposure": "exposure"} if survey.has_exposure else {}
-    roles |= {"time": "t"} if survey.has_time else {}
-    usual = {"family": "negbin", "method": "gee", "se": None, "progress": False}
+    roles |= {"time": "t", "spatiotemporal": "ar1"} if survey.has_time else {}
+    usual = {"family": "negbin", "dependence": "copula", "method": "vecchia", "progress": False}
     return jp.fit(survey.formula, table, **usual | roles | options)
 
 
 def ours(survey: Survey, table: pd.DataFrame, folds: pd.Series, **options: object) -> Result:
-    """Time `cross_validate`, after fitting the whole survey and compiling on a few rows."""
-    few = table[table.t.rank(method="dense") <= 8] if survey.has_time else table
-    few = few.sample(min(len(few), 120), random_state=0)
+    """Time `cross_validate`, after fitting the whole survey and predicting it, which compiles."""
     with warnings.catch_warnings(action="ignore"):
-        jp.cross_validate(fitted(replace(survey, terms="1"), few, **options), folds=2)
         whole = fitted(survey, table, **options)
-        whole.predict(few)
+        has_errors = options.get("se", "auto") is not None
+        part = fitted(survey, table[folds > 0], **options)
+        part.predict(table[folds == 0], parameter_error=has_errors)
         start = time.process_time()
-        scores = jp.cross_validate(whole, folds=folds).predictions.log_score
-    return scores.to_numpy(), time.process_time() - start
+        found = jp.cross_validate(whole, folds=folds, parameter_error=has_errors)
+    return found.predictions.log_score.to_numpy(), time.process_time() - start
 
 
 def gpboost(survey: Survey, table: pd.DataFrame, folds: pd.Series) -> Result:
@@ -126,40 +125,29 @@ def log_scores(found: pd.DataFrame, counts: np.ndarray) -> np.ndarray:
 
 PACKAGES: dict[str, Callable[[Survey, pd.DataFrame, pd.Series], Result]] = {
     "jaxpoisson": ours,
-    "uncalibrated": partial(ours, calibrate=False),
-    "copula": partial(ours, dependence="copula"),
-    "iid": partial(ours, spatiotemporal="iid"),
-    "ar1": partial(ours, spatiotemporal="ar1"),
+    "renewal": partial(ours, dependence="renewal"),
+    "gee": partial(ours, dependence="renewal", method="gee", se=None),
     "GPBoost": gpboost,
     "sdmTMB": partial(in_r, "sdmTMB"),
     "sdmTMB-ar1": partial(in_r, "sdmTMB", in_time="ar1"),
     "mgcv": partial(in_r, "mgcv"),
 }
 PEERS = ["GPBoost", "sdmTMB", "mgcv"]
-# These peers have a lasting field beside the changing one, so ours gets one too.
-COUNTERPARTS = {"sdmTMB": "iid", "sdmTMB-ar1": "ar1", "mgcv": "ar1"}
 
 
 def compared(survey: Survey, table: pd.DataFrame, folds: str, packages: list[str]) -> list[str]:
     """Return our mean score and seconds, and then a difference and the seconds of each package.
 
     A difference is our score less the package's, with its paired standard error, over the rows that
-    both have predicted. Our seconds follow in brackets if it took another model of ours to match.
+    both have predicted.
     """
-
-    @cache
-    def result(name: str) -> Result:
-        return PACKAGES[name](survey, table, table[folds])
-
-    scores, seconds = result("jaxpoisson")
-    cells = [f"{np.nanmean(scores):.3f}", f"{seconds:.2f}"]
+    our_scores, seconds = ours(survey, table, table[folds])
+    cells = [f"{np.nanmean(our_scores):.3f}", f"{seconds:.2f}"]
     for name in packages:
-        match = COUNTERPARTS.get(name, "jaxpoisson") if survey.has_time else "jaxpoisson"
-        (our_scores, our_seconds), (scores, seconds) = result(match), result(name)
+        scores, seconds = PACKAGES[name](survey, table, table[folds])
         gaps = pd.Series(our_scores - scores)
         rows = f" on {gaps.count():,} of {len(gaps):,} rows" * int(gaps.hasnans)
-        beside = f" ({our_seconds:.2f})" * (match != "jaxpoisson")
-        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{rows}", f"{seconds:.2f}{beside}"]
+        cells += [f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{rows}", f"{seconds:.2f}"]
     return cells
 
 
@@ -169,10 +157,11 @@ def smooths(folder: Path, packages: list[str]) -> list[list[str]]:
     cells = compared(survey, read(folder / "yelloweye.csv", survey), "random", packages)
     survey = replace(SURVEYS["mackerel_2010"], terms=MACKEREL_SMOOTHS)
     table = read(folder / "mackerel_2010.csv", survey)
-    fitted(survey, table)  # compiles
-    start = time.process_time()
-    fitted(survey, table)
-    times = ["", f"{time.process_time() - start:.2f}"]
+    for _ in range(2):  # the first run compiles
+        start = time.process_time()
+        fit, middle = fitted(survey, table), time.process_time()
+        fit.summary()
+    times = ["", f"{middle - start:.2f}, and {time.process_time() - middle:.2f} for the summary"]
     for name in packages:
         times += ["", f"{in_r(name, survey, table, table.random * 0 - 1)[1]:.2f}"]
     return [["yelloweye, five folds", *cells], ["mackerel_2010, one fit", *times]]
@@ -184,7 +173,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=SURVEYS, default=list(SURVEYS))
     parser.add_argument("--folds", choices=["random", "blocks"], default="random")
     parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=PEERS)
-    parser.add_argument("--smooths", action="store_true", help="beside sdmTMB and mgcv")
+    parser.add_argument("--smooths", action="store_true", help="which GPBoost lacks")
     parser.add_argument("--pairs", action="store_true", help="only time a pair on yelloweye")
     args = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):  # on one core, a thread that waits adds no CPU time
@@ -193,7 +182,7 @@ if __name__ == "__main__":
         with jax.enable_x64(True):
             on_a_survey(args.folder / "yelloweye.csv")
         parser.exit()
-    packages = ["sdmTMB", "mgcv"] if args.smooths else args.packages
+    packages = [x for x in args.packages if x != "GPBoost" or not args.smooths]
     rows = smooths(args.folder, packages) if args.smooths else []
     for name in [] if args.smooths else args.only:
         table = read(args.folder / f"{name}.csv", SURVEYS[name])

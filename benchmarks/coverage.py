@@ -2,6 +2,7 @@
 
     python -m benchmarks.coverage long-range --method gee
     python -m benchmarks.coverage families
+    python -m benchmarks.coverage ratios --method vecchia
 
 Each process keeps to one core. Each data set has its own seed for the standard errors.
 """
@@ -22,6 +23,13 @@ import jaxpoisson as jp
 from benchmarks.timing import one_process_a_core, report
 
 SITES, TRUTH = 256, np.array([0.7, 0, 0.3])  # the intercept, a smooth covariate and a noisy one
+
+
+def options_of(method: str) -> dict[str, str]:
+    """The options for a method. "vecchia" has the copula, unlike "vecchia-renewal"."""
+    if method == "vecchia":
+        return {"method": method, "dependence": "copula"}
+    return {"method": method.removesuffix("-renewal")}
 
 
 def root(points: np.ndarray, scale: float) -> np.ndarray:
@@ -65,7 +73,8 @@ def outcome(fit: jp.Fit) -> list[float]:
 def long_range_fit(job: tuple[str, int, pd.DataFrame]) -> list[float]:
     method, seed, table = job
     if method != "gpboost":
-        return outcome(jp.fit("count ~ u + w", table, family="negbin", method=method, seed=seed))
+        options = options_of(method)
+        return outcome(jp.fit("count ~ u + w", table, family="negbin", seed=seed, **options))
     import gpboost
 
     model = gpboost.GPModel(
@@ -76,6 +85,19 @@ def long_range_fit(job: tuple[str, int, pd.DataFrame]) -> list[float]:
     )
     model.fit(table["count"].to_numpy(float), np.column_stack([np.ones(SITES), table.u, table.w]))
     return [np.nan, *(np.ravel(model.get_coef())[1:3] - TRUTH[1:]), *[np.nan] * 3]
+
+
+def rejections(job: tuple[str, int, pd.DataFrame]) -> list[float]:
+    """Whether `lr_test` rejects at 5% a smooth covariate, and a factor, that have no effect."""
+    method, seed, table = job
+    table = table.assign(g=np.random.default_rng(seed).choice([*"abc"], SITES))
+    options = {"family": "negbin", "seed": seed, **options_of(method)}
+    big = jp.fit("count ~ u + w + g", table, **options)
+    fits = [jp.fit(f"count ~ {x}", table, se=None, **options) for x in ("w + g", "u + w")]
+    return [
+        jp.lr_test(small, big).p_value < 0.05 if small.converged and big.converged else np.nan
+        for small in fits
+    ]
 
 
 def family_fit(job: tuple[str, str, float, int]) -> list[float]:
@@ -92,7 +114,7 @@ def family_fit(job: tuple[str, str, float, int]) -> list[float]:
     }[family]
     rate = np.exp(TRUTH[0] + TRUTH[2] * w)
     table["count"] = jp.simulate(jax.random.key(seed), field, rate, points, progress=False)
-    fit = jp.fit("count ~ u + w + g", table, family=family, method=method, seed=seed)
+    fit = jp.fit("count ~ u + w + g", table, family=family, seed=seed, **options_of(method))
     return [*outcome(fit), not fit.converged or fit.wald_tests().p_value["g"] < 0.05]
 
 
@@ -122,6 +144,16 @@ def long_range(run: Callable[..., Any], method: str, size: int) -> None:
     report("A long range", ["truth", "method", *header], rows)
 
 
+def ratios(run: Callable[..., Any], method: str, size: int) -> None:
+    jobs = [(method, *job) for job in enumerate(long_range_surveys(size))]
+    found = np.array(list(run(rejections, jobs)), float).reshape(2, size, 2)
+    rows = [
+        [truth, str(np.isfinite(x).all(axis=1).sum()), *(f"{p:.1%}" for p in np.nanmean(x, axis=0))]
+        for truth, x in zip(("renewal", "log-Gaussian"), found, strict=True)
+    ]
+    report("True models rejected at 5%", ["truth", "converged", "u", "a factor"], rows)
+
+
 def families(run: Callable[..., Any], method: str, size: int) -> None:
     rows = []
     for k, (family, scale) in enumerate(product(("poisson", "zip", "negbin"), (0.04, 0.3))):
@@ -132,7 +164,7 @@ def families(run: Callable[..., Any], method: str, size: int) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {"long-range": long_range, "families": families}
+    PARTS = {"long-range": long_range, "families": families, "ratios": ratios}
     parser = argparse.ArgumentParser("python -m benchmarks.coverage", description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--method", default="pairwise")

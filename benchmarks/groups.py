@@ -6,6 +6,7 @@ python -m benchmarks.groups agreement --data FOLDER
 
 import argparse
 import tempfile
+import time
 import warnings
 from itertools import product
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpoisson as jp
-from benchmarks.coverage import start_worker
+from benchmarks.coverage import options_of, start_worker
 from benchmarks.timing import one_process_a_core, report
 from benchmarks.versus_geomodels import process
 
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     dependence: str
     sd: float
     seed: int
+    method: str
 
 
 def survey(case: Case) -> tuple[str, pd.DataFrame]:
@@ -67,9 +69,13 @@ def outcome(case: Case) -> dict:
     """The estimates of one fit, and whether its intervals cover. A failed fit covers nothing."""
     formula, table = survey(case)
     found = {"failed": 1, "sd_estimate": np.nan, "shape": np.nan, "sd_covers": 0, "slope_covers": 0}
+    found["seconds"] = np.nan
+    options, start = options_of(case.method), time.process_time()
     try:
         with warnings.catch_warnings(action="ignore"):
-            fit = jp.fit(formula, table, family=case.family, replicates=50, progress=False)
+            fit = jp.fit(
+                formula, table, family=case.family, replicates=50, progress=False, **options
+            )
         lower, upper = fit.conf_int().T.loc[["lower", "upper"]].to_dict("records")
     except ValueError:
         return case._asdict() | found
@@ -79,6 +85,7 @@ def outcome(case: Case) -> dict:
         "shape": fit.params.get("shape", np.nan),
         "sd_covers": int(lower["sd_g"] <= case.sd <= upper["sd_g"]),
         "slope_covers": int(lower["w"] <= SLOPE <= upper["w"]),
+        "seconds": time.process_time() - start,
     }
     return case._asdict() | found
 
@@ -88,7 +95,7 @@ def recovery(args: argparse.Namespace) -> None:
     rows = pd.read_csv(args.rows).to_dict("records") if args.rows and args.rows.exists() else []
     finished = {Case(*(row[name] for name in Case._fields)) for row in rows}
     settings = product(range(args.data_sets), args.designs, args.families, DEPENDENCE, SDS)
-    cases = [Case(*setting, seed) for seed, *setting in settings]
+    cases = [Case(*setting, seed, args.method) for seed, *setting in settings]
     with one_process_a_core(start_worker) as pool:
         for row in pool.map(outcome, [case for case in cases if case not in finished]):
             rows.append(row)
@@ -97,7 +104,7 @@ def recovery(args: argparse.Namespace) -> None:
 
     lines = []
     settings = ["family", "design", "dependence"]
-    each = pd.DataFrame(rows).query("seed < @args.data_sets")
+    each = pd.DataFrame(rows).query("seed < @args.data_sets and method == @args.method")
     together = each.assign(design="all", dependence="both")
     for setting, fits in pd.concat([each, together]).groupby(settings):
         by_sd = fits.groupby("sd")
@@ -110,10 +117,11 @@ def recovery(args: argparse.Namespace) -> None:
                 ", ".join(f"{x:.0%}" for x in by_sd.sd_covers.mean()[list(SDS[1:])]),
                 ", ".join(f"{x:.1f}" for x in by_sd["shape"].median().dropna()),
                 ", ".join(f"{x:.0%}" for x in by_sd.slope_covers.mean()),
+                f"{fits.seconds.median():.2f}",
             ]
         )
     header = [*settings, "surveys", "failed", "median sd", "sd covered", "median shape"]
-    report(f"True sds of {SDS}", [*header, "slope covered"], lines)
+    report(f"True sds of {SDS}", [*header, "slope covered", "median seconds"], lines)
 
 
 def glmmtmb(table: pd.DataFrame, formula: str, family: str, *others: str) -> pd.DataFrame:
@@ -144,7 +152,8 @@ def agreement(args: argparse.Namespace) -> None:
         if name == "robins_cbc":
             models[", with the field"] = {"time": "t"}
         for label, options in models.items():
-            ours = jp.fit(formula, table, family=family, se=None, **place, **options).params
+            options |= place | options_of(args.method)
+            ours = jp.fit(formula, table, family=family, se=None, **options).params
             slopes = theirs.drop(["(Intercept)", "sd", "shape"])
             gaps = (ours[slopes.index] - slopes.estimate).abs() / slopes.error
             shapes = f"{ours.get('shape', np.nan):.3f}, {theirs.estimate['shape']:.3f}"
@@ -162,6 +171,7 @@ if __name__ == "__main__":
     parser.add_argument("--data-sets", type=int, default=100, help="for each setting")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--families", nargs="+", default=["poisson", "negbin"])
+    parser.add_argument("--method", default="gee")
     parser.add_argument("--rows", type=Path, help="a CSV file that keeps each finished fit")
     parser.add_argument("--data", type=Path, help="the folder of the real surveys")
     arguments = parser.parse_args()

@@ -7,6 +7,7 @@ python -m benchmarks.terms maps
 """
 
 import argparse
+import time
 import warnings
 from functools import partial
 from itertools import product
@@ -18,6 +19,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import jaxpoisson as jp
+from benchmarks.coverage import options_of
 from benchmarks.groups import glmmtmb
 from benchmarks.peers import mgcv
 from benchmarks.timing import one_process_a_core, race, report
@@ -48,7 +50,7 @@ def surfaces(args: argparse.Namespace) -> None:
         ("carolina_wren", "s(x, y) + s(x, y, by=trend)"),
     ]:
         table, formula = tables[name], f"count ~ {terms}"
-        ours = jp.fit(formula, table, se=None, **INDEPENDENT)
+        ours = jp.fit(formula, table, se=None, **INDEPENDENT, **options_of(args.method))
         (theirs,) = mgcv([(table, table)], formula, "poisson")
         with warnings.catch_warnings(action="ignore"):
             gaps = np.abs(np.log(ours.expected()["mean"]) - theirs.log_mean) / theirs.error
@@ -66,7 +68,8 @@ def slopes(args: argparse.Namespace) -> None:
         ("yelloweye", "log(depth) + offset(log(exposure)) + (0 + log(depth) | t)", "negbin"),
         ("mackerel_eggs", "c_dist + offset(log(exposure)) + (1 + c_dist | vessel)", "negbin"),
     ]:
-        ours = jp.fit(f"count ~ {terms}", tables[name], family=family, **INDEPENDENT).params
+        options = INDEPENDENT | options_of(args.method)
+        ours = jp.fit(f"count ~ {terms}", tables[name], family=family, **options).params
         theirs = glmmtmb(tables[name], f"count ~ {terms}", family).estimate
         cells = [
             ", ".join(f"{x:.3g}" for x in found[found.index.str.startswith(kind)])
@@ -96,9 +99,9 @@ TERMS = {
 }
 
 
-def band_covers(job: tuple[str, str, int]) -> float:
-    """The share of the rows whose true mean lies in the 95% band of `expected`."""
-    term, family, seed = job
+def band_covers(job: tuple[str, str, int, str]) -> tuple[float, float]:
+    """The share of the true means that lie in the 95% band of `expected`, and the CPU seconds."""
+    term, family, seed, method = job
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(rng.random((400, 4)), columns=["x", "y", "a", "b"])
     table = table.assign(w=rng.normal(size=400), g=rng.integers(20, size=400))
@@ -110,10 +113,11 @@ def band_covers(job: tuple[str, str, int]) -> float:
         table["count"] *= rng.random(400) < kept
         inflated = {"poisson": "zip", "negbin": "zinb"}[family]
         options, term, mean = {"family": inflated, "zero_formula": term[13:]}, "w", mean * kept
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        fit = jp.fit(f"count ~ {term}", table, progress=False, **options)
+        fit = jp.fit(f"count ~ {term}", table, progress=False, **options, **options_of(method))
         band = fit.expected()
-    return mean.between(band.lower, band.upper).mean() * fit.converged
+    return mean.between(band.lower, band.upper).mean() * fit.converged, time.process_time() - start
 
 
 def bands(args: argparse.Namespace) -> None:
@@ -122,9 +126,9 @@ def bands(args: argparse.Namespace) -> None:
         for term in args.terms:
             rows.append([f"`{term}`"])
             for family in ["poisson"] if term.startswith("zero") else ["poisson", "negbin"]:
-                jobs = [(term, family, seed) for seed in range(args.size)]
-                found = pd.Series(pool.map(band_covers, jobs))
-                rows[-1].append(f"{found.mean():.1%} ± {found.sem():.1%}")
+                jobs = [(term, family, seed, args.method) for seed in range(args.size)]
+                found, seconds = map(pd.Series, zip(*pool.map(band_covers, jobs), strict=True))
+                rows[-1].append(f"{found.mean():.1%} ± {found.sem():.1%}, {seconds.median():.1f} s")
             print(*rows[-1], flush=True)
     report("Coverage of 95% bands, with dependence", ["term", "poisson", "negbin"], rows)
 
@@ -171,6 +175,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.terms", description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--data", type=Path, help="holds the surveys' files")
+    parser.add_argument("--method", default="gee", help="for all parts but maps")
     parser.add_argument("--size", type=int, default=20, help="simulated surveys for each setting")
     parser.add_argument("--terms", nargs="+", choices=TERMS, default=list(TERMS), help="for bands")
     args = parser.parse_args()

@@ -1,9 +1,7 @@
 """A lasting field beside one that changes, on simulated yearly surveys and on a real one.
 
-    python -m benchmarks.yearly recovery [--size 20]
-    python -m benchmarks.yearly index --data FOLDER --plot IMAGE
-
-`benchmarks.arena` compares held-out scores, with the packages iid, ar1, sdmTMB and sdmTMB-ar1.
+python -m benchmarks.yearly recovery [--size 20]
+python -m benchmarks.yearly index --data FOLDER --plot IMAGE
 """
 
 import argparse
