@@ -25,7 +25,7 @@ class Comparison(pd.DataFrame):
         return [f"{name}: {text}" for name, text in formulas.items() if name in list(self.index)]
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), "", *self._footnotes()]).rstrip("\n")
+        return "\n".join([self.to_string(), "", *self._footnotes()]).rstrip("\n")
 
     def _repr_html_(self) -> str | None:
         table = pd.DataFrame(self)._repr_html_()
