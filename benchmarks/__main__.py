@@ -23,6 +23,7 @@ PARTS = {
     "quadrature": (quadrature.log_gaussian_errors, None),
     "scaling": (large.scaling, None),
     "equation": (large.equation, None),
+    "million": (large.million, None),
     "fits": (
         partial(versus_geomodels.fits, ["grid_rate2", "grid_rate5", "grid_rate20"]),
         "GeoModels",

@@ -24,6 +24,11 @@ from jaxpoisson.gaussian.samplers.patchwork import PatchworkSampler
 
 TRUTH = {"Intercept": 1.0, "u": 0.3, "scale": 3.0, "nugget": 0.1}
 STEPS = ("simulate", "fit", "predict")
+METHODS = {
+    "fit": {"neighbors": 8},
+    "gee": {"neighbors": 8, "method": "gee"},
+    "vecchia": {"method": "vecchia"},
+}
 SIZES = 500_000, 5_000_000
 
 
@@ -49,8 +54,8 @@ def run_step(step: str, n: int, folder: Path) -> dict[str, object]:
         np.save(
             folder / "counts.npy", jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]])
         )
-    elif step in ("fit", "gee"):
-        fit = jp.fit("count ~ u", table[:n], neighbors=8, method="gee" if step == "gee" else None)
+    elif step in METHODS:
+        fit = jp.fit("count ~ u", table[:n], **METHODS[step])
         (folder / "fit").write_text(fit.params.to_json(double_precision=15))
         found = {name: f"{fit.params[name]:.4f} ± {fit.bse[name]:.4f}" for name in TRUTH}
     else:
@@ -122,6 +127,12 @@ def equation() -> None:
         for method, step in (("pairwise", "fit"), ("gee", "gee"))
     ]
     report("100,000 sites", ["method", "time", "peak memory"], rows)
+
+
+def million() -> None:
+    found = steps(1_000_000, names=("simulate", "vecchia"))["vecchia"]
+    row = [f"{found['seconds']:.0f} s", f"{found['GiB']:.1f} GiB", *found["found"].values()]
+    report("A million sites by Vecchia's likelihood", ["time", "peak memory", *TRUTH], [row])
 
 
 def sampler_errors() -> None:

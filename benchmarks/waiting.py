@@ -1,6 +1,6 @@
 """A user's wait, from a new process to a fit with errors and a prediction, beside GPBoost's.
 
-    python -m benchmarks.waiting [--data FOLDER]
+    python -m benchmarks.waiting [--data FOLDER] [--method vecchia]
 
 The folder holds the surveys of `SURVEYS`, as CSV files. Without it, Lansing Woods alone is run.
 """
@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.coverage import options_of
 from benchmarks.timing import ROOT, report
 
 SPHERE = {"coords": ["lon", "lat"], "metric": "great_circle"}
@@ -96,9 +97,9 @@ def run(
     return time.perf_counter() - start, fits
 
 
-def lansing(cache: str, rounds: int = 3) -> None:
+def lansing(cache: str, method: str, rounds: int = 3) -> None:
     path = ROOT / "jaxpoisson" / "datasets" / "lansing.csv"
-    job = [str(path), "blackoak", ["maple"], {}, "negbin"]
+    job = [str(path), "blackoak", ["maple"], options_of(method), "negbin"]
     warm = [np.median(run(script, [*job, 5], cache)[1][1:]) for script in (OURS, THEIRS)]
     times = []
     for _ in range(rounds):
@@ -135,9 +136,10 @@ def surveys(folder: Path, cache: str, limit: float) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.waiting", description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of surveys")
+    parser.add_argument("--method", default="pairwise", help="for Lansing Woods")
     parser.add_argument("--limit", type=float, default=30, help="seconds allowed to GPBoost")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as kept:
-        lansing(kept)
+        lansing(kept, args.method)
         if args.data:
             surveys(args.data, kept, args.limit)
