@@ -83,20 +83,16 @@ def compare(
 
     Returns:
         The scores of `cross_validate`, with a row for each fit, then one for the GLM of each family
-        and formula. All are taken over the same rows: those that every model could predict. The
-        column `difference` has each log score less the best, and `difference_error` its paired
-        standard error, which takes the rows as independent. The GLMs' formulas are shown under the
-        table, and are kept in its `attrs["formulas"]`.
+        and formula. All are taken over the same rows: those that every model could predict. Under
+        the table is shown each log score less the best, with a paired standard error that takes the
+        rows as independent, and each GLM's formula. The dicts `attrs["differences"]` and
+        `attrs["formulas"]` have those by the models' names.
 
     Example:
         >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
-        >>> jp.compare([fit], "loo")[["rmse"]].round(1)
-                         rmse
-        model
-        renewal poisson   0.9
-        GLM poisson       0.9
-        <BLANKLINE>
-        GLM poisson: blackoak ~ maple
+        >>> table = jp.compare([fit], "loo")
+        >>> print(table.log_score.idxmin(), table.attrs["formulas"])
+        renewal poisson {'GLM poisson': 'blackoak ~ maple'}
     """
     given = fits.values() if isinstance(fits, Mapping) else fits
     states = states_of(list(given) if isinstance(given, Iterable) else [given])

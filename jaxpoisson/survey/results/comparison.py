@@ -10,9 +10,9 @@ from jaxpoisson.survey.results.cross_validation import FoldPlan
 
 
 class Comparison(pd.DataFrame):
-    """A data frame of scores, which shows the formulas of its baselines under itself.
+    """A data frame of scores, which shows under itself how far each log score is from the best.
 
-    They are kept in `attrs["formulas"]`, so that every column holds numbers.
+    Its `attrs` hold those `differences`, with their errors, and the `formulas` of the baselines.
     """
 
     @property
@@ -20,16 +20,22 @@ class Comparison(pd.DataFrame):
         return Comparison
 
     def _footnotes(self) -> list[str]:
-        """Return a line for each baseline that is still a row of the table."""
-        formulas = self.attrs.get("formulas", {})
-        return [f"{name}: {text}" for name, text in formulas.items() if name in list(self.index)]
+        """Return a heading, and a line for each model that is still a row of the table."""
+        formulas, differences = (self.attrs.get(key, {}) for key in ("formulas", "differences"))
+        lines = [
+            f"{gap:+.3f} ± {error:.3f}  {name}"
+            + (f": {formulas[name]}" if name in formulas else "")
+            for name, (gap, error) in differences.items()
+            if name in list(self.index)
+        ]
+        return ["Log score less the best, with its paired standard error:", *lines] * bool(lines)
 
     def __repr__(self) -> str:
-        return "\n".join([self.to_string(), "", *self._footnotes()]).rstrip("\n")
+        return "\n".join([super().__repr__(), "", *self._footnotes()]).rstrip("\n")
 
     def _repr_html_(self) -> str | None:
         table = pd.DataFrame(self)._repr_html_()
-        return table and table + "".join(f"<p>{escape(x)}</p>" for x in self._footnotes())
+        return table and f"{table}<p>{'<br>'.join(map(escape, self._footnotes()))}</p>"
 
 
 def comparison(
@@ -53,7 +59,6 @@ def comparison(
     gaps = pd.DataFrame(scores - scores[:, [table.log_score.argmin()]])
     # A row that is held out many times still has only one count.
     by_count = gaps.groupby(plan.positions()[rows]).mean()
-    table["difference"] = gaps.mean().to_numpy()
-    table["difference_error"] = by_count.sem().to_numpy()
-    table.attrs["formulas"] = dict(formulas)
+    pairs = zip(gaps.mean().tolist(), by_count.sem().tolist(), strict=True)
+    table.attrs = {"differences": dict(zip(names, pairs, strict=True)), "formulas": dict(formulas)}
     return table

@@ -63,7 +63,7 @@ def _p_value(statistic: float, held: Restrictions, dof: float) -> float:
     """Return the upper tail of a mixture of χ² distributions, each scaled as an F with `dof`.
 
     Under the small model, each parameter that it holds on a bound has an even chance of being
-    estimated there, and then adds no degree of freedom (Self and Liang 1987).
+    estimated there, and then adds no degree of freedom.
     """
     if not statistic:
         return 1.0

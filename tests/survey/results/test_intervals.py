@@ -110,7 +110,10 @@ def test_the_summary_speaks_of_a_long_range(rng):
         field = jp.PoissonField(jp.kernels.Exponential(scale))
         counts = jp.simulate(jax.random.key(3), field, 4.0, table[["x", "y"]])
         notes = " ".join(jp.fit("n ~ u", table.assign(n=counts)).summary().notes)
-        assert ("method='gee'" in notes, "too small for its range" in notes) == (is_long, is_long)
+        assert ("method='vecchia'" in notes, "too small for its range" in notes) == (
+            is_long,
+            is_long,
+        )
 
 
 def test_format_3_still_opens():

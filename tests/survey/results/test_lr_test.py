@@ -110,9 +110,8 @@ def test_compare_gives_paired_errors_and_the_baselines_formulas(scheme):
     best, worst = sorted(scores, key=lambda name: scores[name].mean())
     gaps = scores[worst] - scores[best]
     expected = [[0, 0], [gaps.mean(), gaps.groupby(level=0).mean().sem()]]
-    np.testing.assert_allclose(table.loc[[best, worst]].iloc[:, -2:], expected)
-    assert np.isfinite(table).all(axis=None)
-    assert repr(table.round(2)).endswith(
-        "GLM negbin 1: blackoak ~ 1\nGLM negbin 2: blackoak ~ maple"
-    )
-    assert "<p>GLM negbin 1: blackoak ~ 1</p>" in table._repr_html_()
+    np.testing.assert_allclose([table.attrs["differences"][x] for x in (best, worst)], expected)
+    assert "{:+.3f} ± {:.3f}  {}".format(*expected[1], worst) in repr(table.round(2))
+    assert repr(table).endswith("GLM negbin 2: blackoak ~ maple")
+    assert "GLM negbin 1: blackoak ~ 1<br>" in table._repr_html_()
+    assert "paired" not in repr(table.describe())
