@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, require_whole
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.geometry.default_pairs import balanced, with_distant, with_other_times, within_times
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.neighbors import NEIGHBORS, Neighbors, find_neighbors, nearest_as_pairs
 from jaxpoisson.geometry.pairs import Cutoff, Pairs
+from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import method_for, named_estimator
 from jaxpoisson.inference.objective.problem import Problem
@@ -105,6 +108,8 @@ class FitSetup:
             require_dense(self.n_sites, f"method={options.method!r}", "Use a pairwise method.", 20)
             size = ceil(self.n_sites / _DENSE_STEP) * _DENSE_STEP
         if estimator.uses_neighbors:
+            if callable(options.family):
+                _require_derivatives(field, sites)
             size = _size_for_neighbors(self.n_sites, whole_size)
         self.parameters = ParameterMap(
             field, self.schema, self.arrays, options.fixed, size, undetermined
@@ -344,6 +349,15 @@ def _neighbors_only(options: Options) -> Cutoff:
     neighbors = NEIGHBORS if options.neighbors is None else options.neighbors
     require_whole("neighbors", neighbors, 1)
     return Cutoff(None, int(neighbors), None)
+
+
+def _require_derivatives(field: CountField, sites: Sites) -> None:
+    """Raise unless JAX can differentiate the latent correlations of a user's field."""
+    if LatentSites(sites, jax.eval_shape(field.latent_representation, 1.0)).needs_host():
+        raise ValueError(
+            "method='vecchia' differentiates the `correlations` of your field's latent "
+            "representation, which JAX cannot trace. Write them with jax.numpy."
+        )
 
 
 def _size_for_neighbors(n_sites: int, whole_size: int) -> int:
