@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxpoisson as jp
-from tests.helpers import ranked_sites
+from tests.helpers import ROOT, ranked_sites, read
+from tests.prediction.test_posterior import FieldInNumPy
 
 OPTIONS = {"family": "negbin", "dependence": "copula", "method": "vecchia"}
 INDEPENDENT = {"nugget": 1, "scale": 1}
@@ -112,6 +113,23 @@ def test_a_smooth_and_a_group_are_recovered(survey, curved):
     assert 4 + 8 < (curved.aic + 2 * curved.loglik) / 2 < 4 + 11 + 9
 
 
+def test_a_group_that_hardly_matters_hardly_widens_the_intercepts_interval():
+    trees = jp.datasets.lansing().assign(row=lambda table: table.y // 58)
+    fits = [jp.fit(f"maple ~ s(hickory, k=5){x}", trees, **OPTIONS) for x in ("", " + (1 | row)")]
+    without, with_group = (np.ptp(fit.conf_int().loc["Intercept"]) for fit in fits)
+    assert fits[1].params["sd_row"] < 0.2
+    assert with_group < 1.15 * without
+
+
+def test_a_model_that_fits_very_badly_still_reaches_its_maximum(survey, rng):
+    # With such counts each level's effect is known, so REML gives the sample sd of their logs.
+    table = survey.assign(n=np.exp(9 + survey.g / 3 + rng.normal(size=len(survey))).round())
+    fit = jp.fit("n ~ (1 | g)", table, fixed=INDEPENDENT | {"shape": 1e7}, **OPTIONS)
+    expected = np.log(table.groupby("g").n.mean()).std()
+    assert fit.params["sd_g"] == pytest.approx(expected, rel=0.01)
+    assert fit.bse["Intercept"] == pytest.approx(expected / 12**0.5, rel=0.1)
+
+
 @pytest.mark.parametrize("name", ["fit", "curved"])
 def test_a_saved_or_pickled_fit_gives_the_same_results(name, survey, request, tmp_path):
     fit = request.getfixturevalue(name)
@@ -144,6 +162,18 @@ def test_cross_validation_scores_the_prediction_with_parameter_error(survey, fit
 def test_options_that_do_not_apply_are_refused(survey, formula, options, message):
     with pytest.raises(ValueError, match=message):
         jp.fit(formula, survey, **OPTIONS, **options)
+
+
+def test_a_field_with_no_derivative_is_refused(survey):
+    with pytest.raises(ValueError, match="JAX cannot trace"):
+        jp.fit("n ~ u", survey, family=FieldInNumPy, method="vecchia")
+
+
+def test_a_fit_saved_in_format_8_keeps_its_results():
+    fit, then = jp.load(ROOT / "tests" / "data" / "format_8_vecchia.fit"), read("format_8_vecchia")
+    model, now = fit.as_jax(), fit.predict(then, parameter_error=True)
+    assert model.loglik(model.params) == pytest.approx(fit.loglik, abs=1e-6)
+    np.testing.assert_allclose(now, then[now.columns], rtol=1e-3)
 
 
 def test_a_search_that_is_cut_short_says_so(survey):

@@ -25,7 +25,7 @@ from jaxpoisson.survey.fitting.standard_errors import (
     rounding_of,
     with_unidentified,
 )
-from jaxpoisson.survey.fitting.vecchia.search import Search
+from jaxpoisson.survey.fitting.vecchia.search import MOST_SURPRISE, Search
 
 _DETAIL = "from the likelihood's curvature and its terms' gradients"
 
@@ -40,8 +40,7 @@ def of_maximum(
     objective = search.with_prior(search.likelihood.without_penalty())
     around = Differences.at(found.params, search.model.domains, range(size))
     _, hessian, scores = around.expansion(objective, np.zeros((0, 0)))
-    noise = rounding_of(setup, found.value)
-    curvature = Curvature.at(hessian, search.model.domains, found.params, noise)
+    curvature = Curvature.at(hessian, search.model.domains, found.params, _noise(search, found))
     method, covariance, detail = "hessian", _raised(curvature, around, scores), _DETAIL
     if setup.options.se == "bootstrap":
         method, (covariance, detail, *_) = "bootstrap", bootstrap(setup, found.params, refit)
@@ -75,27 +74,29 @@ def of_marginal(
     around, p = Differences.at(point, domains, varied), of_terms[0]
     objective = search.with_prior(marginal.without_penalty())
     _, hessian, scores = around.expansion(objective, marginal.curvature(point)[p:, p:])
-    curvature = Curvature.at(hessian, domains, point, rounding_of(search.setup, peak.value))
+    curvature = Curvature.at(hessian, domains, point, _noise(search, peak))
     covariance = _raised(curvature, around, scores)
     slopes = np.zeros((size, len(point)))
-    slopes[:, varied], slopes[:, of_terms] = (
-        around.of(marginal.estimates)[1],
-        marginal.by_differences(point),
-    )
-    slopes[:, size:] = 0  # the errors of the variances enter through the degrees of freedom
+    slopes[:, varied] = around.of(marginal.estimates)[1]
+    slopes[:, of_terms], slopes[:, size:] = marginal.by_differences(point), 0
+    # The coefficients take the variances as known, whose errors enter their degrees of freedom.
+    with_variances = covariance[:, size:]
+    shared = with_variances @ np.linalg.pinv(with_variances[size:], 1e-12, True) @ with_variances.T
+    of_estimates = slopes @ (covariance - shared) @ slopes.T
+    of_estimates[k:, k:] = covariance[k:size, k:size]
 
     # The regression of the terms' variances on the field's parameters, in units of their errors.
     moments = around.of(lambda x: penalty.form.moments(marginal.prior(x)))[1]
     units = curvature.units[k:size]
     values, vectors = np.linalg.eigh(covariance[k:size, k:size] / np.outer(units, units))
     whitening = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
-    shared = moments @ covariance[varied, k:size] / units @ whitening
-    shrinkage = penalty.with_shared_errors(shrinkage, shared)
+    with_field = moments @ covariance[varied, k:size] / units @ whitening
+    shrinkage = penalty.with_shared_errors(shrinkage, with_field)
 
     flat = curvature.undetermined(parameters.to_named @ slopes)
     flat[_without_effect(search, around, scores)] = True
     flat[penalty.places] = False
-    given = mode.params, slopes @ covariance @ slopes.T, flat, shrinkage
+    given = mode.params, of_estimates, flat, shrinkage
     return _reported(search, *given, "hessian", _DETAIL), shrinkage
 
 
@@ -153,6 +154,11 @@ def _reported(
     marked = with_unidentified(named, search.setup, search.counts, compress(parameters.free, flat))
     size = parameters.effective_size(shrinkage)
     return StandardErrors(method, detail, marked, size, np.inf, named, dof)
+
+
+def _noise(search: Search, found: Solution) -> float:
+    """Return the scaled curvature that the search for `found` would leave on a plateau."""
+    return rounding_of(search.setup, min(abs(found.value), MOST_SURPRISE * len(search.counts)))
 
 
 def _raised(curvature: Curvature, around: Differences, scores: np.ndarray) -> np.ndarray:

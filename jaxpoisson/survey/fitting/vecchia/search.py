@@ -12,7 +12,7 @@ from jaxpoisson.inference.objective.marginal import MarginalLikelihood
 from jaxpoisson.inference.objective.maximum import SearchSettings, climb
 from jaxpoisson.inference.objective.problem import Model
 from jaxpoisson.inference.objective.vecchia_likelihood import Design, VecchiaLikelihood
-from jaxpoisson.inference.optimize.evaluation import Evaluation
+from jaxpoisson.inference.optimize.evaluation import Evaluation, remembering_last
 from jaxpoisson.inference.optimize.stopping import Solution, Status, step_limit
 from jaxpoisson.inference.penalties.penalty import Penalty
 from jaxpoisson.inference.penalties.priors import Prior
@@ -24,6 +24,9 @@ from jaxpoisson.survey.fitting.vecchia.priors import LEEWAY, RangePrior
 _FIRST_ROUND = 10  # the most steps before the axes are renewed; each later round has five more
 # A refit stops at a relative gradient of this over √sites, which is about 0.01 standard errors.
 _REFIT_ERROR = 4e-3
+# A tolerance is relative to the objective, but to at most this much for each count. A model that
+# fits very badly has a huge objective, and would otherwise stop many standard errors short.
+MOST_SURPRISE = 10.0
 _INSIDE = 1e-6  # the share of its range by which a round starts inside a parameter's bound
 
 
@@ -155,9 +158,11 @@ def _climb(
             axes of the first round in the other parameters. A user's optimiser has only one round.
     """
     steps, length = 0, _FIRST_ROUND if search.optimizer is None else search.max_steps
+    objective = remembering_last(objective)
     while True:
         point, slopes, bends = model.constrain(search.origin)
         with np.errstate(all="ignore"):  # the search reports what is not finite
+            misfit = abs(objective(point).value) / (2 * search.terms * MOST_SURPRISE)
             hessian = curvature(point)
             if field_axes is None and len(point) > len(hessian):
                 around = Differences.at(point, model.domains, range(len(hessian), len(point)))
@@ -166,6 +171,7 @@ def _climb(
         axes = _whitening(hessian / search.terms, 1 / search.terms)
         axes = axes if field_axes is None else block_diagonal(axes, field_axes)
         this_round = replace(search, axes=axes, max_steps=min(length, search.max_steps - steps))
+        this_round = replace(this_round, tolerance=search.tolerance / np.fmax(misfit, 1))
         found = climb(model, lambda x: Evaluation(*objective(x)[:2]), this_round)[0]
         steps, status = steps + int(found.steps), Status(int(found.status))
         if status is not Status.STEP_LIMIT or steps >= search.max_steps:
