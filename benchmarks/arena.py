@@ -127,6 +127,8 @@ PACKAGES: dict[str, Callable[[Survey, pd.DataFrame, pd.Series], Result]] = {
     "jaxpoisson": ours,
     "renewal": partial(ours, dependence="renewal"),
     "gee": partial(ours, dependence="renewal", method="gee", se=None),
+    "iid": partial(ours, spatiotemporal="iid"),
+    "fading": partial(ours, spatiotemporal=None),
     "GPBoost": gpboost,
     "sdmTMB": partial(in_r, "sdmTMB"),
     "sdmTMB-ar1": partial(in_r, "sdmTMB", in_time="ar1"),
