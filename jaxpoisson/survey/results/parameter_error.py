@@ -114,7 +114,7 @@ class ParameterError:
         centre = plain.mean[0, rare]
         reach = _REACH * (np.sqrt(wide.variance[0]) - np.sqrt(plain.variance[0]))[rare]
         ends = centre - reach, centre + reach
-        root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-6, "xatol": 1e-12})
+        root = find_root(excess, ends, args=(rare,), tolerances={"fatol": 1e-10, "xatol": 1e-12})
         # There is no root only if the mean does not depend on the field, so any centre will do.
         shift = np.where(root.success, root.x, centre) - wide.mean[0, rare]
         mean = wide.mean.copy()
