@@ -158,7 +158,8 @@ def _reported(
 
 def _noise(search: Search, found: Solution) -> float:
     """Return the scaled curvature that the search for `found` would leave on a plateau."""
-    return rounding_of(search.setup, min(abs(found.value), MOST_SURPRISE * len(search.counts)))
+    most = MOST_SURPRISE * len(search.counts)
+    return rounding_of(search.setup, min(abs(float(found.value)), most))
 
 
 def _raised(curvature: Curvature, around: Differences, scores: np.ndarray) -> np.ndarray:
