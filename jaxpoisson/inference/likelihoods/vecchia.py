@@ -18,14 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import (
-    even_batches,
-    floats,
-    require,
-    require_counts,
-    require_rate,
-    take,
-)
+from jaxpoisson.arrays import even_batches, floats, require, require_counts, require_rate, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.latent_sites import LatentSites, as_floats

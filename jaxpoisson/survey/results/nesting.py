@@ -94,12 +94,18 @@ def _on_coefficients(small: FitState, big: FitState, prefix: str) -> tuple[np.nd
     if (left > _ROUNDING * np.maximum(np.linalg.norm(targets, axis=0), 1)).any():
         formula = {"": "formula", "zero_": "zero_formula"}.get(prefix, "dispersion_formula")
         _refuse(f"its {formula} has a term or an offset that the second cannot make")
-    parameters = big.setup.parameters
-    names = [name for name in parameters.coefficients[prefix] if name in parameters.free]
-    is_plain = np.isin(names, parameters.unpenalised_columns(prefix, big.setup.arrays)[0])
+    names, is_plain = _free_coefficients(big, prefix)
     contrasts = null_space(within[:, :-1].T).T if own.shape[1] else np.eye(len(within))
     rows = contrasts @ np.eye(len(names))[is_plain]
-    return rows, rows @ big.estimates[np.isin(parameters.free, names)] - contrasts @ within[:, -1]
+    estimates = big.estimates[np.isin(big.setup.parameters.free, names)]
+    return rows, rows @ estimates - contrasts @ within[:, -1]
+
+
+def _free_coefficients(state: FitState, prefix: str) -> tuple[list[str], np.ndarray]:
+    """Return the names of a predictor's free coefficients, and a mask of the unpenalised ones."""
+    parameters = state.setup.parameters
+    names = [name for name in parameters.coefficients[prefix] if name in parameters.free]
+    return names, np.isin(names, parameters.unpenalised_columns(prefix, state.setup.arrays)[0])
 
 
 def _plain_part(state: FitState, prefix: str) -> tuple[np.ndarray, np.ndarray]:
@@ -112,8 +118,7 @@ def _plain_part(state: FitState, prefix: str) -> tuple[np.ndarray, np.ndarray]:
         fixed = parameters.fixed.get("shape")
         return np.ones((n, int(fixed is None))), np.full(n, np.log(fixed or 1))
     basis, offset = parameters.model.predictors[[*parameters.coefficients].index(prefix)].by_site(n)
-    names = [name for name in parameters.coefficients[prefix] if name in parameters.free]
-    is_plain = np.isin(names, parameters.unpenalised_columns(prefix, setup.arrays)[0])
+    is_plain = _free_coefficients(state, prefix)[1]
     return setup.in_table_order(basis[is_plain]).T, setup.in_table_order(offset)
 
 
