@@ -79,7 +79,8 @@ def compare(
 
     Args:
         fits: A list of fits, or a dict that names them.
-        scheme, folds, level, exact, parameter_error, seed, progress: As for `cross_validate`.
+        scheme, folds, level, exact, parameter_error, seed, progress: As for `cross_validate`. The
+            GLMs always take their parameters as known.
 
     Returns:
         The scores of `cross_validate`, with a row for each fit, then one for the GLM of each family
