@@ -1,5 +1,6 @@
 """The metric for areal data, in which distance is the number of steps on a neighbour graph."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -11,7 +12,10 @@ from scipy import sparse
 from jaxpoisson.arrays import ArrayInput, is_traced
 from jaxpoisson.geometry.metrics import Axes, Metric
 from jaxpoisson.memory import require_dense
+from jaxpoisson.messages import listing
 from jaxpoisson.records import record, static
+
+_ROUNDING = 1e-6  # polygons touch if their gap is below this share of the map's extent
 
 
 @record
@@ -21,7 +25,8 @@ class Graph(Metric):
     Args:
         adjacency: A mapping from each area's label to the labels of its neighbours, or a symmetric
             matrix of non-negative weights: dense, SciPy sparse, or a data frame. The areas of a
-            matrix are labelled 0, 1, 2, ... and those of a data frame by its index.
+            matrix are labelled 0, 1, 2, ... and those of a data frame by its index. Or it is a
+            GeoDataFrame of polygons, labelled by its index, which are neighbours if they touch.
 
     Each link of positive weight is one step. An area with no neighbours is independent of all
     others.
@@ -45,6 +50,8 @@ class Graph(Metric):
     ) -> None:
         from scipy.sparse.csgraph import shortest_path
 
+        if (polygons := polygons_of(adjacency)) is not None:
+            adjacency = _touching(polygons)
         self.labels, weights = _weights(adjacency)
         self.steps = shortest_path(sparse.csr_array(weights), unweighted=True).astype(np.float32)
         degree = weights.sum(axis=1)
@@ -82,6 +89,42 @@ class Graph(Metric):
     def host_distance(self, a: Axes, b: Axes) -> np.ndarray:
         """Return the number of links on the shortest path between areas `a` and `b`, in NumPy."""
         return np.asarray(self.steps)[a[0], b[0]]
+
+
+def polygons_of(table: Any) -> Any:
+    """Return the geometry of a GeoDataFrame or a GeoSeries if it has polygons, and else None."""
+    if not hasattr(type(table), "to_crs") or getattr(table, "active_geometry_name", "") is None:
+        return None
+    return table.geometry if table.geom_type.isin(["Polygon", "MultiPolygon"]).any() else None
+
+
+def _touching(polygons: Any) -> dict[Hashable, list[Hashable]]:
+    """Return the labels of the polygons of a GeoSeries that touch each one, even at a corner.
+
+    A gap of up to a millionth of the map's extent is put down to rounding. A polygon that touches
+    none brings a warning.
+    """
+    labels = polygons.index
+    if labels.has_duplicates:
+        raise ValueError(
+            f"area {labels[labels.duplicated()][0]!r} has several rows; give the graph one polygon "
+            "for each area, as dissolve() does."
+        )
+    is_area = polygons.geom_type.isin(["Polygon", "MultiPolygon"]) & ~polygons.is_empty
+    if not is_area.all():
+        raise ValueError(f"area {labels[np.argmin(is_area)]!r} has no polygon; drop that row.")
+    gap = _ROUNDING * np.ptp(polygons.total_bounds.reshape(2, 2), axis=0).max()
+    neighbours: dict[Hashable, list[Hashable]] = {label: [] for label in labels}
+    for i, j in polygons.sindex.query(polygons, "dwithin", distance=gap).T:
+        if i != j:
+            neighbours[labels[i]].append(labels[j])
+    if islands := [label for label, others in neighbours.items() if not others]:
+        warnings.warn(
+            f"{len(islands):,} of the {len(labels):,} areas touch no other, and so are independent "
+            f"of all: {listing(islands)}. To link them, pass a dict of each area's neighbours.",
+            stacklevel=3,
+        )
+    return neighbours
 
 
 def _weights(adjacency: Any) -> tuple[tuple[Hashable, ...], np.ndarray]:
