@@ -15,22 +15,24 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
-from jaxpoisson.arrays import HostOrDevice, double_precision, pad_rows, take
+from jaxpoisson.arrays import HostOrDevice, capacity, double_precision, pad_rows, take
 from jaxpoisson.gaussian.matrices.stacked import stacked_inverse_cholesky
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets
 from jaxpoisson.geometry.matrices import with_diagonal
-from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.runtime.chunks import chunk_length, size_class
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.special.elementwise import gather
 
 # From site numbers of shapes (groups, a) and (groups, b) to the correlations between those sites,
 # with shape (groups, a, b). The values for the number −1, and for a site with itself, are ignored.
 Correlations = Callable[[np.ndarray, np.ndarray], HostOrDevice]
 
 JITTER = 1e-6  # added to each variance, so that repeated sites leave the matrices nonsingular
+_DRAWS = 128  # the columns of noise that a CPU solves for at once
 _BATCH = 256  # the default number of groups that a CPU factorises at once
 
 
@@ -64,10 +66,19 @@ class SparseFactor:
         U is this sparse inverse Cholesky factor. Columns of independent standard normals become
         fields with the covariance (UᵀU)⁻¹.
         """
-        from scipy.sparse.linalg import spsolve_triangular
+        (n, size), rows = noise.shape, size_class(len(noise))
+        weights = np.where(self.columns == self.sites[:, None], 0, -self.values * self.sd[:, None])
+        sites, columns = np.append(self.sites, np.arange(n, rows)), pad_rows(self.columns, rows, 0)
+        factor = jax.device_put((sites, columns, pad_rows(weights, rows, 0)))
+        solved, width = np.empty_like(noise), min(chunk_length(_DRAWS), capacity(size, _DRAWS))
 
-        solved = spsolve_triangular(self._unit_lower(), self.sd[:, None] * noise)
-        return solved[np.argsort(self.sites)]
+        def solve(first: int) -> None:
+            part, own = np.zeros((rows, width), noise.dtype), np.s_[:, first : first + width]
+            part[self.sites, : size - first] = self.sd[:, None] * noise[own]
+            solved[own] = np.asarray(_substituted(*factor, part))[:n, : size - first]
+
+        list(in_parallel(solve, range(0, size, width)))
+        return solved
 
     def variance_of(self, weights: np.ndarray) -> float:
         """Return wᵀ (UᵀU)⁻¹ w, the variance of a sum in which each site has its weight w."""
@@ -144,6 +155,18 @@ def sparse_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.c
     """
     starts = np.arange(0, values.size + 1, values.shape[1])
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
+
+
+@program
+def _substituted(sites: Array, columns: Array, weights: Array, values: Array) -> Array:
+    """Add to the row of `values` for each of `sites`, in turn, a weighted sum of earlier rows."""
+
+    def add(values: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        site, near, weight = row
+        value = values[site] + weight.astype(values.dtype) @ gather(values, near)
+        return lax.dynamic_update_index_in_dim(values, value, site, 0), None
+
+    return lax.scan(add, values, (sites, columns, weights))[0]
 
 
 @program
