@@ -36,6 +36,9 @@ _CHUNK = 256  # the number of new sites whose marginal distributions are drawn a
 _SMALL_CHUNK = 8  # takes the place of `_CHUNK` if there are no more new sites than this
 _KEPT = (64, 32, 16, 8)  # the choices for the number of states kept from each chain
 _STATE_VALUES = 2**27  # the largest choice is taken whose states have at most this many values
+# The seconds that two cores take for each value of a Gaussian field: to update it in a chain, for
+# each site in its product with the precision matrix, and to draw it afresh.
+_UPDATE, _PRODUCT, _DRAWN = 4e-9, 1.2e-11, 6e-8
 
 
 class NoExactSampler(ValueError):
@@ -208,6 +211,22 @@ def warn_unless_mixed(r_hat: Scalar, stacklevel: int) -> None:
             RuntimeWarning,
             stacklevel=stacklevel + 1,
         )
+
+
+def rough_seconds(
+    observed: FieldAtSites, counts: np.ndarray, sweeps: int, new: FieldAtSites, size: int
+) -> float:
+    """Return roughly how long two cores take over the chains, and over `size` joint draws.
+
+    The result is 0 if the chains cannot be run.
+    """
+    is_too_large = counts.max() > MOST_COUNT and follows_arrivals(observed)
+    if is_too_large or not observed.field.has_exact_sampler:
+        return 0.0
+    n, n_fields = len(counts), _n_fields(observed.select(slice(1)).count_map(), counts, None)
+    per_value = _UPDATE + _PRODUCT * min(n, dense_limits.EXACT_CONDITIONING)
+    drawn = size * new.field.draw_cost(float(np.max(new.rate))) if n_fields > 1 else size
+    return sweeps * CHAINS * n_fields * n * per_value + drawn * (n + len(new.sites)) * _DRAWN
 
 
 def follows_arrivals(observed: FieldAtSites) -> bool:

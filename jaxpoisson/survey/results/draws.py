@@ -1,17 +1,22 @@
 """Simulation of counts from a fit, at its own rows or at new ones."""
 
+import warnings
+from math import ceil
+
 import numpy as np
 
 from jaxpoisson.arrays import require_whole
 from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
 from jaxpoisson.prediction.conditional.approximate import ApproximateSampler
-from jaxpoisson.prediction.conditional.sampler import warn_unless_mixed
+from jaxpoisson.prediction.conditional.sampler import rough_seconds, warn_unless_mixed
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
 from jaxpoisson.survey.results.prediction import posterior_of, sampler_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
+
+_PATIENCE = 30  # the seconds beyond which the cost of exact draws is announced
 
 
 def simulate(
@@ -49,6 +54,16 @@ def simulate(
     if not conditional or not n:
         draws = simulated_counts(own, model, n, factors)
     elif exact:
+        require_whole("sweeps", sweeps, 1)
+        seconds = rough_seconds(field_at(state, setup.arrays), state.counts, sweeps, model, n)
+        if seconds > _PATIENCE:
+            warnings.warn(
+                f"these exact draws will take about {ceil(seconds / 60):,} min on two cores, given "
+                f"counts of up to {state.counts.max():,.0f} at {setup.n_sites:,} sites. Pass "
+                "exact=False for far quicker ones, or call simulate_mean, which also allows for "
+                "the error of the estimates.",
+                stacklevel=3,
+            )
         sampler = sampler_of(state, seed, sweeps)
         draws = sampler.joint(model, n, factors)
         warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
