@@ -15,7 +15,7 @@ from benchmarks.coverage import start_worker
 from benchmarks.surveys import FORMULAS, read
 from benchmarks.timing import one_process_a_core, report
 from jaxpoisson import dense_limits
-from jaxpoisson.prediction.predictive import sensitivity
+from jaxpoisson.prediction.predictive import total as sums
 from jaxpoisson.survey.interface.fitted_model import state_of
 from jaxpoisson.survey.results.prediction import forecast_of, latent_sites, posterior_of
 
@@ -124,7 +124,7 @@ def large_total(_: Path | None) -> None:
         seconds = time.perf_counter() - start
         with (
             patch.object(dense_limits, "TOTAL", np.inf),
-            patch.object(sensitivity, "_SAMPLED", np.inf),
+            patch.object(sums, "_SAMPLED", np.inf),
         ):
             ratio = np.sqrt(found.mse / fit.predict_total(grid.to_frame()).mse)
         rows.append([f"{len(grid):,}", f"{seconds:.1f}", f"{ratio:.4f}"])

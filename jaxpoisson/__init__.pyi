@@ -5,6 +5,7 @@ from . import extend as extend
 from . import kernels as kernels
 from . import numpyro as numpyro
 from . import plots as plots
+from . import quantities as quantities
 from .diagnostics.variogram import variogram as variogram
 from .fields.copula.field import CopulaField as CopulaField
 from .fields.covariance import covariance as covariance

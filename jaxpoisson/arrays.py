@@ -119,6 +119,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def same_structure(a: PyTree, b: PyTree) -> bool:
+    """Return whether two pytrees are built alike, from the same classes, whatever their arrays."""
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1
+
+
 def namespace(array: object) -> ModuleType:
     """Return the module that computes on `array`: `jax.numpy` for a JAX array, else `numpy`."""
     return jnp if isinstance(array, jax.Array) else np

@@ -6,18 +6,20 @@ from scipy.special import ndtri_exp
 
 from jaxpoisson.prediction.predictive.forecast import CountDistributions, Forecast
 
-_MOST_CLASSES = 40  # the most classes in a rootogram between that of zero and the open last one
+_MOST_SINGLE = 40  # up to this largest count, each count is a class of its own in a rootogram
+_CLASSES = 20  # beyond it, there are at most this many classes of positive counts, and an open one
 
 
 def quantile_residuals(
-    forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator
+    forecast: CountDistributions, counts: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
     """Return the randomised quantile residual of each count (Dunn and Smyth 1996).
 
     That is Φ⁻¹(U), for U uniform between P(N < count) and P(N ≤ count) under `forecast`. It is
     standard normal if the forecast is right. Working from the smaller tail keeps it accurate.
+    With no `rng`, U is halfway between the two.
     """
-    share = rng.random(len(counts))
+    share = 0.5 if rng is None else rng.random(len(counts))
     before, after = forecast.log_tails(counts - 1), forecast.log_tails(counts)
     below, above = np.logaddexp(before + np.log1p(-share), after + np.log(share))
     return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
@@ -27,12 +29,14 @@ def rootogram(forecast: Forecast, counts: np.ndarray) -> pd.DataFrame:
     """Return a table of the observed and the expected number of sites in each class of counts.
 
     Its columns are `first` and `last`, the ends of the class, and `observed` and `expected`. Zero
-    is a class of its own, up to 40 classes of equal width then reach the largest observed count,
-    and the last holds all larger counts. The expected numbers sum the sites' probabilities under
-    `forecast` (Kleiber and Zeileis 2016).
+    is a class of its own, and so is every count if none is above 40. Otherwise the classes widen in
+    proportion to the count. The last holds all that are above the largest observed. The expected
+    numbers sum the sites' probabilities under `forecast` (Kleiber and Zeileis 2016).
     """
-    width = max(1, np.ceil(counts.max() / _MOST_CLASSES))
-    last = np.arange(0, counts.max() + width, width)
+    last = np.arange(min(counts.max(), _MOST_SINGLE) + 1)
+    if counts.max() > _MOST_SINGLE:
+        ends = np.geomspace(counts[counts > 0].min(), counts.max(), _CLASSES)
+        last = np.unique(np.append(0, ends.round()))
     above = [np.exp(forecast.log_tails(np.full(len(counts), k))[1]).sum() for k in last]
     return pd.DataFrame(
         {

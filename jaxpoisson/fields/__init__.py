@@ -15,5 +15,6 @@ Read `base.py` first, for what every field provides, and then `renewal/poisson.p
 - `start_values.py`: start values for a shape, an order and excess zeros.
 - `frame.py`: the coordinates in which a kernel gets the sites.
 - `parts.py`: functions that select part of a field, or compute its moments.
+- `expectations.py`: the expected count and its parts, with their derivatives.
 - `field_at_sites.py`: a field together with its rates and sites.
 """

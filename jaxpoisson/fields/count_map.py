@@ -168,6 +168,18 @@ class LatentRepresentation(CountMap):
         field. If they are the fields' posterior moments, this is the predictive distribution.
         """
 
+    def mean_factors(self, means: Array, variance: Array) -> Array:
+        """Return the mean of `given` as a product of factors, each of which depends on one field.
+
+        `means` and the result have shape (n_fields, values, sites), for several values of each
+        field's mean at once.
+        """
+        return jax.vmap(lambda mean: self.given(mean, variance).mean(), 1)(means)[None]
+
+    def presence_factors(self, means: Array, variance: Array) -> Array:
+        """Return the chance of presence, in the form that `mean_factors` has."""
+        return jax.vmap(lambda mean: self.given(mean, variance).presence(), 1)(means)[None]
+
     def counts_from(self, key: Array, gaussians: Gaussians) -> Array:
         """Return `counts` at the first Gaussian field, with normal deviates drawn from `key`."""
         fields = gaussians(0, 0).astype(jnp.result_type(*jax.tree.leaves(self)))[None]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.copula.binomial import BinomialCopula
 from jaxpoisson.fields.copula.erlang import ErlangCopula
 from jaxpoisson.fields.copula.field import CopulaField
 from jaxpoisson.fields.copula.hurdle import HurdleCopula
@@ -32,7 +33,7 @@ class Family(NamedTuple):
     wider: str | None = None  # the family to try when counts vary more than this one allows
     narrower: str | None = None  # the family that this one becomes at its Poisson limit
     # Where its zeros come from: "counted" like any other count, "inflated" by further ones, from a
-    # "hurdle" of their own, or "never".
+    # "hurdle" of their own, "failures" in every trial, or "never".
     zeros: str = "counted"
 
 
@@ -121,6 +122,7 @@ FAMILIES: dict[str, dict[str, Family]] = {
             narrower="hurdle_poisson",
             zeros="hurdle",
         ),
+        "binomial": _copula("binomial", BinomialCopula, zeros="failures"),
     },
     "lognormal": {"poisson": _LOGNORMAL, "zip": _inflated(_LOGNORMAL, None)},
 }

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxpoisson.arrays import HostOrDevice, PyTree, Scalar
 from jaxpoisson.fields.count_map import CountMap, Gaussians, Groups, LatentRepresentation
 from jaxpoisson.fields.margins import Margin, ZeroInflated
-from jaxpoisson.fields.margins.normal_scores import Interval, count_at
-from jaxpoisson.fields.margins.ranked import Ranked
+from jaxpoisson.fields.margins.normal_scores import Interval, count_at, normal_score
+from jaxpoisson.fields.margins.ranked import Ranked, ranked_means
 from jaxpoisson.special.normal_tails import log_between, log_cdf
 
 _START_MARGIN = 0.1  # how far inside a limit on a Gaussian field a Markov chain starts
@@ -59,6 +59,17 @@ class Ranks(LatentRepresentation):
     def given(self, mean: Array, variance: Array) -> Margin:
         """Return the distribution of F⁻¹(Φ(G)), for the margin F and G ~ N(mean, variance)."""
         return Ranked.of(self.margin, mean[0], jnp.sqrt(variance[0]))
+
+    def mean_factors(self, means: Array, variance: Array) -> Array:
+        return ranked_means(self.margin, means[0], jnp.sqrt(variance[0]))[None]
+
+    def presence_factors(self, means: Array, variance: Array) -> Array:
+        """Return the chance that G is above the zeros, of which any excess ones are the lowest."""
+        if isinstance(self.margin, ZeroInflated):
+            threshold = jnp.broadcast_to(self.margin.probit, variance[0].shape)
+        else:
+            threshold = normal_score(self.margin, jnp.zeros_like(variance[0]))
+        return jnp.exp(log_cdf((means - threshold[None, None]) * lax.rsqrt(variance[:, None])))
 
     def log_likelihood(self, observed: Interval, groups: Groups) -> Array:
         """Return 0 where the Gaussian field's value gives the observed count, and −∞ elsewhere."""
@@ -152,6 +163,17 @@ class ExcessZeros(LatentRepresentation):
         """
         base = self.base.for_prediction().given(mean, variance)
         return ZeroInflated.of(base, self._probit_given(mean, variance))
+
+    def mean_factors(self, means: Array, variance: Array) -> Array:
+        base = self.base.for_prediction()
+        of_base = base.mean_factors(means[: base.n_fields], variance[: base.n_fields])
+        others = self.presence_factors(means, variance)
+        return others.at[: base.n_fields].multiply(of_base)
+
+    def presence_factors(self, means: Array, variance: Array) -> Array:
+        """Return the chance of no excess zero as the last factor, and 1 as any other."""
+        probit = jax.vmap(self._probit_given, (1, None))(means, variance)
+        return jnp.ones_like(means).at[-1].set(jnp.exp(log_cdf(-probit)))
 
     def n_constrained(self, max_count: int) -> int:
         return self.base.n_constrained(max_count)

@@ -1,6 +1,7 @@
 """Sites together with their latent representation, and the Gaussian fields' correlations there."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import PyTree, is_traced, namespace, pad_rows, take
+from jaxpoisson.arrays import PyTree, is_traced, namespace, pad_rows, same_structure, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.parts import without_kernel
@@ -51,9 +52,15 @@ class LatentSites:
         return LatentSites(self.sites.select(index), take(self.latent, index))
 
     def joined(self, other: "LatentSites") -> "LatentSites":
-        """Return these sites followed by those of `other`, with their maps to counts."""
+        """Return these sites followed by those of `other`, for their correlations.
+
+        Two copulas may have margins of different kinds, which are then dropped.
+        """
         xp = jnp if is_traced(self, other) else np
-        latent = jax.tree.map(lambda *x: xp.concatenate(x), self.latent, other.latent)
+        both: list[PyTree] = [self.latent, other.latent]
+        if not same_structure(*both):
+            both = [replace(x, margin=None) for x in both]
+        latent = jax.tree.map(lambda *x: xp.concatenate(x), *both)
         return LatentSites(self.sites.joined(other.sites), latent)
 
     def padded(self, size: int) -> "LatentSites":
@@ -108,6 +115,16 @@ class LatentSites:
         a, b = self.select(i[..., None]), self.select(j[..., None, :])
         values = correlations(kernel, Lag(a.sites, b.sites))
         return np.asarray(a.latent.correlations(b.latent, values)[field])
+
+
+def shared_variance(latent: LatentRepresentation) -> PyTree:
+    """Return the variance of each Gaussian field that two samples at one site share.
+
+    It is 1 less the nugget. Each array of `latent` has one value a site, and the result has the
+    shape (fields, sites).
+    """
+    xp = jnp if is_traced(latent) else np
+    return xp.stack(latent.correlations(latent, xp.ones_like(jax.tree.leaves(latent)[0])))
 
 
 def latent_of(field: CountField, rate: ArrayLike) -> LatentRepresentation:

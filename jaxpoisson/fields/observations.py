@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpoisson.arrays import HostOrDevice, PyTree, pad_rows, take
+from jaxpoisson.arrays import HostOrDevice, PyTree, pad_rows, same_structure, take
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.latent_sites import CHUNK, LatentSites, as_floats
 from jaxpoisson.gaussian.propagation import SiteApproximations
@@ -72,7 +72,7 @@ class Observations:
         compiled program.
         """
         none = jnp.full_like(correlations[0, ..., 0, :], -1)
-        if not new.determines_count:
+        if not (new.determines_count and same_structure(new, self.places.latent)):
             return none
         eps = float(jnp.finfo(none.dtype).eps)
         coincide = (correlations > 1 - max(1e-12, 4 * eps)).all(axis=0)

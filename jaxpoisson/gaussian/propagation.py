@@ -166,10 +166,10 @@ class Solution(NamedTuple):
     mismatch: Array
 
     @staticmethod
-    def start(prior: Array, cavity: Cavity | None = None) -> "Solution":
-        """Return a state whose first sweep matches the counts to `cavity`, or else to the prior."""
+    def start(prior: Array) -> "Solution":
+        """Return a state whose first sweep matches the counts to the prior."""
         zeros = jnp.zeros(prior.shape[:-1], prior.dtype)
-        cavity = Cavity(zeros, zeros + 1) if cavity is None else cavity
+        cavity = Cavity(zeros, zeros + 1)
         sites = SiteApproximations(zeros, zeros)
         return Solution(sites, cavity, jnp.zeros_like(prior), zeros[0, ..., 0] + jnp.inf)
 
@@ -199,9 +199,7 @@ class Solution(NamedTuple):
         return self._replace(sites=sites, cavity=sites.cavity(self.whitener))
 
 
-def propagate(
-    evidence: Evidence, prior: Array, start: Cavity | None, differentiable: bool
-) -> Solution:
+def propagate(evidence: Evidence, prior: Array, differentiable: bool) -> Solution:
     """Run expectation propagation until it comes to rest, in one set of sites or in several.
 
     Updates of all sites at once can overshoot, so after the first sweeps the steps are 0.8 of a
@@ -211,7 +209,6 @@ def propagate(
     Args:
         evidence: Gives each observation's log-probability from its fields' means and variances.
         prior: The fields' correlation matrices, with shape (fields, ..., sites, sites).
-        start: Cavity distributions near the answer, or None.
         differentiable: Whether JAX must be able to differentiate the sweeps in reverse, which
             costs one more factorisation.
     """
@@ -240,7 +237,7 @@ def propagate(
         # A gradient keeps the state of every sweep, so that must not hold a matrix.
         return small if differentiable else small._replace(whitener=state.whitener)
 
-    state = Solution.start(prior, start)
+    state = Solution.start(prior)
     state = state._replace(whitener=None) if differentiable else state
     state = repeat_while(is_moving, advance, state, _MOST_SWEEPS, differentiable)
     return state._replace(whitener=state.sites.whitener(prior)) if differentiable else state

@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from scipy.spatial import cKDTree
 
+from jaxpoisson.arrays import choose
 from jaxpoisson.messages import brief, listing
 from jaxpoisson.plots.style import GREY, axes_or_new, colours, error_bars, include_zero, plain
 from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results import expected
+from jaxpoisson.survey.results.kinds import LABELS
 
 _POINTS = 200  # the number of points on a curve
 _POINTS_A_LINE = 30  # that number for each of many levels' lines
@@ -32,6 +34,7 @@ def effect(
     by: str | None = None,
     slope: str | None = None,
     at: Mapping[str, object] | None = None,
+    kind: str = "mean",
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -50,6 +53,8 @@ def effect(
         at: Values of other columns. By default each covariate and any exposure is at its median in
             the fitted table, each factor is at its commonest level, and the mean is averaged over
             the normal distribution of any group effects.
+        kind: As for `Fit.predict_mean`. "presence" and "positive" show the two parts of a hurdle
+            or of a zero-inflated family: the chance of presence, and the mean where present.
         level: The confidence level of the band or the bars.
         ax: The matplotlib axes to draw on, or None for new ones.
 
@@ -66,7 +71,7 @@ def effect(
         raise ValueError("this plot takes one column, with or without by=, or a pair of columns.")
     if by in columns or columns[:1] == columns[1:]:
         raise ValueError(f"this plot needs two different columns, and got {columns[0]!r} twice.")
-    found = _Effect(state_of(fit), columns, by, slope, dict(at or {}), level)
+    found = _Effect(state_of(fit), columns, by, slope, dict(at or {}), kind, level)
     if len(columns) == 2:
         return _surface(found, columns[0], columns[1], ax)
     return _lines(found, columns[0], by, ax)
@@ -92,6 +97,7 @@ class _Effect:
         by: str | None,
         slope: str | None,
         at: dict[str, object],
+        kind: str,
         level: float,
     ) -> None:
         schema, self.survey = state.setup.schema, state.setup.frame.table
@@ -109,8 +115,9 @@ class _Effect:
             if self.survey[name].dtype.kind not in "iuf" or name in self.factors:
                 raise ValueError(f"a surface or a slope needs numeric covariates, unlike {name!r}.")
         self._state, self._slope, self._level, self._at = state, slope, level, at
-        self.is_slope = slope is not None
-        self.label = plain(f"coefficient of {slope}" if slope else f"expected {state.response}")
+        self.is_slope, self._kind = slope is not None, kind
+        name = "expected {}" if kind == "mean" else choose("kind", kind, LABELS)
+        self.label = plain(f"coefficient of {slope}" if slope else name.format(state.response))
         self.held = ", ".join(f"{name} = {value}" for name, value in at.items())
 
     def __call__(self, values: Mapping[str, object]) -> pd.DataFrame:
@@ -127,8 +134,10 @@ class _Effect:
         ]
         with working_on(self._state.setup.options.devices):
             if self._slope is None:
-                return expected.expected(self._state, rows, self._level, population)
-            return expected.slope(self._state, rows, self._slope, self._level, population)
+                return expected.expected(self._state, rows, self._level, self._kind, population)
+            return expected.slope(
+                self._state, rows, self._slope, self._level, self._kind, population
+            )
 
 
 def _lines(effect: _Effect, column: str, by: str | None, ax: Axes | None) -> Axes:

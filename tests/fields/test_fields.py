@@ -20,7 +20,7 @@ pytestmark = pytest.mark.compile_bound
 
 KERNEL = jp.kernels.Exponential(1.0)
 VALUES = {"nugget": 0.03, "zero_nugget": 0.1, "shape": 3.0, "variance": 0.15, "order": 1.6}
-VALUES |= {"zero_probit": np.array([-0.3, 0.2])}
+VALUES |= {"zero_probit": np.array([-0.3, 0.2]), "trials": np.array([4.0, 9.0])}
 
 
 def example(entry):

@@ -8,5 +8,6 @@ covariance of two counts. Each other file gives the copula a margin, and has an 
 - `nbinom1.py`: a variance in proportion to the mean.
 - `truncated.py`: no zeros.
 - `hurdle.py`: zeros that have a model of their own.
+- `binomial.py`: successes out of a number of trials.
 - `erlang.py`: less variation than the Poisson distribution has.
 """

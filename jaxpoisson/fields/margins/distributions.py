@@ -41,6 +41,23 @@ class Margin(eqx.Module):
         """Return the counts together with this margin and their log-probabilities under it."""
         return Observed(self, count, self.logpmf(count))
 
+    def largest(self) -> Scalar:
+        """Return the largest count that can occur, which in most families is infinite."""
+        return jnp.inf
+
+    def presence(self) -> Array:
+        """Return the chance of presence, which is P(N > 0) unless there are excess zeros."""
+        return -jnp.expm1(self.logpmf(jnp.zeros_like(self.mean())))
+
+    def mean_where_present(self) -> Array:
+        """Return the mean count, divided by the chance of presence."""
+        presence = self.presence()
+        return jnp.where(presence > 0, self.mean() / jnp.where(presence > 0, presence, 1), 1)
+
+    def least_present(self) -> Scalar:
+        """Return the least count that can occur given presence."""
+        return 1
+
 
 M = TypeVar("M", bound=Margin)
 
@@ -153,6 +170,16 @@ class ZeroInflated(Margin):
         """
         below, above = self.base.log_tails(count)
         return log_mixture((self.kept, below), (self.dropped, 0)), above + jnp.log(self.kept)
+
+    def presence(self) -> Array:
+        """Return the chance that a count is not an excess zero, though it may still be 0."""
+        return jnp.broadcast_to(self.kept, self.mean().shape)
+
+    def mean_where_present(self) -> Array:
+        return self.base.mean()
+
+    def least_present(self) -> Scalar:
+        return jnp.where(self.base.presence() < 1, 0, 1)
 
 
 def log_mixture(*parts: tuple[Scalar, Scalar]) -> Array:

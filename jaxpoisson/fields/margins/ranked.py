@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxpoisson.fields.margins.distributions import Margin
 from jaxpoisson.fields.margins.normal_scores import Interval, count_at, normal_score
@@ -70,3 +71,19 @@ def _moments(base: Margin, centre: Array, sd: Array) -> tuple[Array, Array]:
     first, second = sum_over_counts(terms, low, high)
     mean = jnp.where((low < 0) | (high < 0), jnp.nan, low + first)
     return mean, jnp.maximum(second - first**2, 0)
+
+
+def ranked_means(base: Margin, centres: Array, sd: Array) -> Array:
+    """Return the mean of `Ranked` at several rising `centres`, which have shape (values, sites).
+
+    All the values of a site share the normal scores of its counts, which are the costly part.
+    """
+    ends = jnp.stack([centres[0] - _REACH * sd, centres[-1] + _REACH * sd])
+    low, high = count_at(base, ends).astype(sd.dtype)
+
+    def terms(count: Array) -> Array:
+        return ndtr((centres - normal_score(base, count)[None]) / sd[None])
+
+    # The range has at least one count, so that the mean is never below the chance of presence.
+    means = low[None] + sum_over_counts(terms, low, jnp.maximum(high, low + 1))
+    return jnp.where(((low < 0) | (high < 0))[None], jnp.nan, means)

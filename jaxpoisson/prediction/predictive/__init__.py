@@ -15,7 +15,7 @@ and a user's traced ones, through `runtime/chunks.py`.
 - `mixture.py`: those figures when the log rates are uncertain too, as in a new group.
 - `draws.py`: joint draws of the counts.
 - `total.py`: the mean and the mean squared error of a sum of counts.
-- `sensitivity.py`: the change of such a sum with the parameters.
+- `sensitivity.py`: the gradient of each predicted count in the parameters.
 - `weighted_sums.py`: the variance of a weighted sum of the Gaussian fields, for totals.
 - `cells.py`: the variance of a Gaussian field's average over a grid cell, for totals.
 """

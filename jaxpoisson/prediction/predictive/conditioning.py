@@ -19,7 +19,7 @@ from jax import Array
 from jaxpoisson.arrays import HostOrDevice, PyTree, take
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.fields.observations import Observations
-from jaxpoisson.gaussian.propagation import LEAST_VARIANCE, Cavity, Solution, propagate
+from jaxpoisson.gaussian.propagation import LEAST_VARIANCE, Solution, propagate
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.special.elementwise import in_steps
@@ -35,15 +35,13 @@ class Extended(NamedTuple):
 
 
 @program
-def condition(
-    kernel: Kernel, observations: Observations, start: Cavity | None, *, differentiable: bool
-) -> Solution:
+def condition(kernel: Kernel, observations: Observations, *, differentiable: bool) -> Solution:
     """Return the solution of expectation propagation for observations of shape (..., sites).
 
-    `start` and `differentiable` are as for `propagate`.
+    `differentiable` is as for `propagate`.
     """
     prior = observations.places.matrix(kernel)
-    return propagate(observations.evidence, prior, start, differentiable)
+    return propagate(observations.evidence, prior, differentiable)
 
 
 @program
@@ -74,7 +72,6 @@ class Neighborhoods(NamedTuple):
 
     new: LatentSites  # with shape (sites, 1)
     sets: Observations  # with shape (sites, neighbours)
-    start: Cavity  # for each set, with shape (fields, sites, neighbours)
     own: HostOrDevice  # the number of each site's set
     n_sets: HostOrDevice | None  # the number of sets in use, or None if each site has its own
 
@@ -89,8 +86,7 @@ def condition_locally(kernel: Kernel, chunk: Neighborhoods, *, step: int) -> PyT
     rows, differentiable = jnp.arange(len(chunk.own)), chunk.n_sets is None
 
     def of_sets(rows: Array) -> Solution:
-        start = take(chunk.start, np.s_[:, rows])
-        found = condition(kernel, chunk.sets.select(rows), start, differentiable=differentiable)
+        found = condition(kernel, chunk.sets.select(rows), differentiable=differentiable)
         return found._replace(mismatch=found.mismatch[None])
 
     solutions = in_steps(of_sets, (rows,), chunk.n_sets, step, axis=1)

@@ -5,9 +5,12 @@ so the field's mean at the new sites is W y for some kriging weights W. To draw 
 draw it unconditionally at all sites as g, with noise e for the pseudo-observations, and take
 
     W y + g_new − W (g_observed + e).
+
+The part of g that nearby samples share is drawn first, and each sample's nugget is added to it.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +20,7 @@ from jax import Array
 from jaxpoisson import dense_limits
 from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, namespace, pad_rows, take
 from jaxpoisson.fields.count_map import LatentRepresentation
-from jaxpoisson.fields.latent_sites import LatentSites
+from jaxpoisson.fields.latent_sites import LatentSites, shared_variance
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor
 from jaxpoisson.gaussian.samplers.dense import matrix_root
@@ -26,6 +29,7 @@ from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.kernels.ranges import range_scaled_points
 from jaxpoisson.memory import require_dense, require_memory
+from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_chunks, in_order, size_class
 from jaxpoisson.runtime.programs import program
@@ -34,12 +38,49 @@ _NEIGHBORS = 30  # the earlier sites on which each is conditioned, where the fac
 _DRAWS = 32  # the draws that a CPU multiplies by a dense factor at once
 
 
+class KrigingErrors(NamedTuple):
+    """Draws of the error with which kriging predicts the shared part of the Gaussian fields.
+
+    Each attribute has an array of shape (sites, draws) for each field.
+    """
+
+    new: PyTree  # the shared part at the new sites
+    observed: PyTree  # the whole field at the observed sites
+    noise: PyTree  # standard normals, for the noise of the pseudo-observations
+
+    @staticmethod
+    def of(white: HostOrDevice, posterior: Posterior, new: LatentSites) -> "KrigingErrors":
+        """Draw from standard normals of shape (fields, 3 · observed sites + new sites, draws)."""
+        n, xp = len(posterior.places.sites), namespace(white)
+        shared = _correlated(posterior.kernel, posterior.places.joined(new), white[:, 2 * n :])
+        nuggets = _nugget_sd(posterior.places.latent)[..., None] * white[:, :n]
+        observed = (xp.stack([x[:n] for x in shared]) + nuggets).astype(white.dtype)
+        return KrigingErrors([x[n:] for x in shared], observed, white[:, n : 2 * n])
+
+    @staticmethod
+    def drawn(
+        rng: np.random.Generator, posterior: Posterior, new: LatentSites, size: int
+    ) -> "KrigingErrors":
+        """Draw `size` errors at `new`, in single precision, or raise if memory is short."""
+        n_rows = noise_shape(posterior, new, size)[0] - (new.latent.n_fields + 2) * len(new.sites)
+        white = rng.standard_normal((n_rows, size), np.float32)
+        return KrigingErrors.of(white.reshape(new.latent.n_fields, -1, size), posterior, new)
+
+    def at(self, chunk: LatentMoments) -> list[PyTree]:
+        """Return each field's errors at a chunk of the new sites that has its kriging weights."""
+        assert chunk.kriging is not None
+        return [
+            values[chunk.index] - chunk.kriging.of(self.observed[k], k, self.noise[k])
+            for k, values in enumerate(self.new)
+        ]
+
+
 def noise_shape(posterior: Posterior, new: LatentSites, size: int) -> tuple[int, int]:
     """Return the shape of the noise that `size` joint draws need, or raise if memory is short."""
     n, m, n_fields = len(posterior.places.sites), len(new.sites), new.latent.n_fields
     request = f"{size:,} draws of {n + m:,} sites"
-    require_memory(8 * (3 * n_fields + 3) * size * (n + m), request, "Ask for fewer.")
-    return n_fields * (2 * n + m) + 2 * m, size
+    require_memory(8 * (4 * n_fields + 3) * size * (n + m), request, "Ask for fewer.")
+    return n_fields * (3 * n + 2 * m) + 2 * m, size
 
 
 def approximate_draws(
@@ -67,16 +108,13 @@ def approximate_draws(
     """
     n, m, n_fields = len(posterior.places.sites), len(new.sites), new.latent.n_fields
     size, xp, parts = noise.shape[1], namespace(noise), []
-    white, errors, chance = xp.split(noise, [n_fields * (n + m), n_fields * (2 * n + m)])
-    places, white = posterior.places.joined(new), white.reshape(n_fields, -1, size)
-    unconditional = _correlated(posterior.kernel, places, white)
-    errors, chance = errors.reshape(n_fields, n, size), chance.reshape(2, m, size)
+    white, nuggets, chance = xp.split(noise, [n_fields * (3 * n + m), len(noise) - 2 * m])
+    errors = KrigingErrors.of(white.reshape(n_fields, -1, size), posterior, new)
+    nuggets, chance = nuggets.reshape(n_fields, m, size), chance.reshape(2, m, size)
     for chunk in posterior.at(new, weights=True, near=near):
-        rows, kriging, fields = chunk.index, chunk.kriging, []
-        assert kriging is not None
-        for k, values in enumerate(unconditional):
-            kriged = kriging.of(values[:n], k) + kriging.of(errors[k], k, as_noise=True)
-            fields.append((chunk.mean[k][:, None] + values[n + rows] - kriged).T)
+        rows = chunk.index
+        own = chunk.mean[..., None] + _nugget_sd(chunk.latent)[..., None] * nuggets[:, rows]
+        fields = [(a + b).T for a, b in zip(own, errors.at(chunk), strict=True)]
         latent = chunk.latent if by_draw is None else take(by_draw, np.s_[:, rows])
         counts = in_chunks(_counts, latent, fields, list(chance[:, rows].mT), length=1024)
         copied = chunk.copied.astype(np.int32)[None]
@@ -87,10 +125,15 @@ def approximate_draws(
     return draws
 
 
-def _correlated(kernel: Kernel, places: LatentSites, white: HostOrDevice) -> PyTree:
-    """Return draws of the Gaussian fields from white noise, both of shape (fields, sites, draws).
+def _nugget_sd(latent: LatentRepresentation) -> PyTree:
+    """Return the standard deviation of each field's nugget, with shape (fields, sites)."""
+    return (1 - shared_variance(latent)).clip(0) ** 0.5
 
-    The noise is multiplied by the Cholesky factor of each field's correlation matrix, or by
+
+def _correlated(kernel: Kernel, places: LatentSites, white: HostOrDevice) -> PyTree:
+    """Return draws of the fields' shared part from white noise, both as (fields, sites, draws).
+
+    The noise is multiplied by the Cholesky factor of each field's covariance matrix, or by
     Vecchia's approximation to that beyond `dense_limits.APPROXIMATE_CONDITIONING` sites that are
     not traced or on a graph.
     """
@@ -101,22 +144,28 @@ def _correlated(kernel: Kernel, places: LatentSites, white: HostOrDevice) -> PyT
         rows = pad_rows(np.arange(n), n if traced else size_class(n))
         (roots, exist), draws = _roots(kernel, places.padded(len(rows))), np.arange(white.shape[-1])
         require_definite(kernel, exist)
-        chunks = by_rows(_times, roots, white[:, rows].T, draws, chunk_length(_DRAWS))
+        chunks = by_rows(
+            _times, roots, white[:, rows].T.astype(roots.dtype), draws, chunk_length(_DRAWS)
+        )
         return in_order((index, found.mT) for index, found in chunks)[1][:, :n]
 
     sets = single_sites(range_scaled_points(kernel, places.sites), _NEIGHBORS)
-    fields = range(len(white))
-    factors = [sparse_factor(sets, partial(places.host_correlations, kernel, k)) for k in fields]
+    fields, variances = range(len(white)), shared_variance(places.latent) + JITTER
+    correlations = (partial(places.host_correlations, kernel, k) for k in fields)
+    factors = [sparse_factor(sets, *x) for x in zip(correlations, variances, strict=True)]
     require_definite(kernel, np.array([factor.sd > 0 for factor in factors]))
     return [factors[k].solve(np.asarray(white[k])) for k in fields]
 
 
 @program
 def _roots(kernel: Kernel, places: LatentSites) -> tuple[Array, Array]:
-    """Return a square root of each Gaussian field's correlation matrix, and whether all exist."""
-    matrices = jax.lax.stop_gradient(places.matrix(kernel))
-    roots = jnp.stack([matrix_root(x + JITTER * jnp.eye(len(x), dtype=x.dtype)) for x in matrices])
-    return roots, jnp.isfinite(roots).all()
+    """Return a square root of the covariance of each field's shared part, and whether all exist."""
+    matrices = jax.lax.stop_gradient(places.cross_matrix(places, kernel))
+    roots = []
+    for matrix in matrices + JITTER * jnp.eye(matrices.shape[-1], dtype=matrices.dtype)[None]:
+        sd = jnp.sqrt(jnp.diagonal(matrix))
+        roots.append(sd[:, None] * matrix_root(matrix / jnp.outer(sd, sd)))
+    return jnp.stack(roots), jnp.isfinite(jnp.stack(roots)).all()
 
 
 @program

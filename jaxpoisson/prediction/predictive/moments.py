@@ -19,30 +19,40 @@ class Kriging:
     """The way in which posterior means at new sites follow from pseudo-observations.
 
     A pseudo-observation is a Gaussian field's value plus normal noise, and stands for a count. If
-    all the new sites use the same ones, the arrays but `weights` have one row in place of one for
+    each new site uses all of them, the arrays but `weights` have one row in place of one for
     each new site.
 
     Attributes:
         near: The numbers of the observations that each site uses, with shape (sites, used).
         weights: Their weights in its mean, with shape (fields, sites, used).
         noise_sd: The standard deviations of their noise, with that shape too.
-        cavity: Their cavity distributions, from which a run with nearby parameters can start.
+        value: Their values, likewise.
+        cavity: The Gaussian fields at their sites, each given the other observations.
     """
 
     near: HostOrDevice
     weights: HostOrDevice
     noise_sd: HostOrDevice
+    value: HostOrDevice
     cavity: Cavity
 
-    def of(self, values: HostOrDevice, field: int, as_noise: bool = False) -> HostOrDevice:
+    def of(self, values: HostOrDevice, field: int, noise: HostOrDevice | None = None) -> PyTree:
         """Return the weighted sums of `values`, which have a row for each observation.
 
-        The weights are those of one Gaussian `field`. With `as_noise`, each value is first
-        multiplied by the standard deviation of its pseudo-observation's noise.
+        The weights are those of one Gaussian `field`. Any standard normal `noise` is scaled to that
+        of the pseudo-observations, and added to the values.
         """
-        weights = self.weights[field] * (self.noise_sd[field] if as_noise else 1)
+        weights, noise_sd = (x[field].astype(values.dtype) for x in (self.weights, self.noise_sd))
+        if noise is None:
+            return self._sums(weights, values)
         if len(self.near) == 1:
-            return weights @ values[self.near[0]]
+            return weights @ (values + noise_sd.T * noise)
+        return self._sums(weights, values) + self._sums(weights * noise_sd, noise)
+
+    def _sums(self, weights: HostOrDevice, values: HostOrDevice) -> PyTree:
+        """Return the sums of the rows of `values` that each site uses, with these `weights`."""
+        if len(self.near) == 1:
+            return weights @ values
         if is_traced(weights):
             return jnp.einsum("ij,ijk->ik", weights, values[self.near])
         return sparse_rows(np.asarray(weights), np.asarray(self.near), len(values)) @ values

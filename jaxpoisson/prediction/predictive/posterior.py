@@ -65,7 +65,6 @@ class Posterior:
         neighbors: The number of observations that "local" uses for each site.
         devices: The devices that share the new sites. By default, 50,000 sites or more use all
             local devices.
-        start: The cavity distributions of a dense posterior with nearby parameters.
     """
 
     kernel: Kernel
@@ -82,7 +81,6 @@ class Posterior:
         method: str,
         neighbors: int,
         devices: Sequence[jax.Device] | None = None,
-        start: Cavity | None = None,
     ) -> None:
         choose("method", method, dict.fromkeys(("auto", "dense", "local")))
         require_whole("neighbors", neighbors, 1)
@@ -96,8 +94,7 @@ class Posterior:
         require_dense(n, "prediction", "Use method='local', or give neighbors=.", 16)
         traced = is_traced(self)
         observations = self.observations.padded(n if traced else size_class(n))
-        start = start or Cavity.prior((places.latent.n_fields, len(observations.counts)))
-        self.solution = condition(self.kernel, observations, start, differentiable=traced)
+        self.solution = condition(self.kernel, observations, differentiable=traced)
 
     @property
     def places(self) -> LatentSites:
@@ -109,7 +106,6 @@ class Posterior:
         new: LatentSites,
         weights: bool = False,
         near: HostOrDevice | None = None,
-        start: Cavity | None = None,
     ) -> Iterator[LatentMoments]:
         """Return the Gaussian fields' posterior at the sites `new`, in chunks of any order.
 
@@ -118,13 +114,12 @@ class Posterior:
             weights: Whether each chunk has the kriging weights that give its means.
             near: For the local method, the numbers of the observations that each site uses, with
                 shape (sites, neighbours). By default they are the nearest.
-            start: For the local method, their cavity distributions under nearby parameters.
         """
         if self.solution is not None:
             return self._checked(self._given_all(self.solution, new, weights))
         if near is None:
             near = nearest_in_ranges(self.kernel, self.places.sites, new.sites, self.neighbors)
-        return self._checked(self._given_near(new, near, start, weights))
+        return self._checked(self._given_near(new, near, weights))
 
     def left_out(self, every: int = 1) -> Iterator[LatentMoments]:
         """Return the Gaussian fields' posterior at observed sites, each without its own count.
@@ -143,12 +138,6 @@ class Posterior:
         moments = mean, variance, np.full(len(rows), -1.0), mismatch
         return self._checked(iter([LatentMoments(np.arange(len(rows)), own.latent, *moments)]))
 
-    def moved(self, kernel: Kernel, places: LatentSites) -> "Posterior":
-        """Return the posterior by the same method, for a nearby `kernel` and observed `places`."""
-        method, start = ("dense", self.solution.cavity) if self.solution else ("local", None)
-        counts = self.observations.counts
-        return Posterior(kernel, places, counts, method, self.neighbors, self.devices, start)
-
     def _given_all(
         self, solution: Solution, new: LatentSites, weights: bool
     ) -> Iterator[LatentMoments]:
@@ -157,25 +146,25 @@ class Posterior:
         given = self.kernel, self.observations.padded(size), solution
         small = solution.sites, solution.cavity, solution.mismatch
         sites, cavity, mismatch = small if is_traced(small) else jax.device_get(small)
-        noise_sd, cavity = take((sites.noise**0.5, cavity), np.s_[:, None, :n])
+        used = take((sites.noise**0.5, sites.value, cavity), np.s_[:, None, :n])
         for rows, found in by_rows(
             partial(extend, weights=weights),
             given,
             new,
             np.arange(len(new.sites)),
-            CHUNK if on_cpu() else 16 * CHUNK,
+            dense_chunk(),
             devices_for_rows(self.devices, len(new.sites)),
             LatentSites.select,
         ):
             latent, kriging = take(new.latent, rows), None
             if weights:
-                kriging = Kriging(np.arange(n)[None], found.weights[..., :n], noise_sd, cavity)
+                kriging = Kriging(np.arange(n)[None], found.weights[..., :n], *used)
             yield LatentMoments(
                 rows, latent, found.mean, found.variance, found.copied[0], mismatch, kriging
             )
 
     def _given_near(
-        self, new: LatentSites, near: HostOrDevice, start: Cavity | None, weights: bool
+        self, new: LatentSites, near: HostOrDevice, weights: bool
     ) -> Iterator[LatentMoments]:
         """Yield the posterior at chunks of `new`, each site given its row of `near`."""
         step = max(min(_ENTRIES // near.shape[1] ** 2, 32), 1) * (1 if on_cpu() else 128)
@@ -187,14 +176,16 @@ class Posterior:
         for index, (found, solution) in by_rows(
             partial(condition_locally, step=step),
             self.kernel,
-            (self.observations, new, near, start),
+            (self.observations, new, near),
             rows,
             length,
             devices_for_rows(self.devices, len(near)),
             _neighborhoods,
         ):
             noise_sd, latent = solution.sites.noise**0.5, take(new.latent, index)
-            kriging = Kriging(near[index], found.weights, noise_sd, solution.cavity)
+            kriging = Kriging(
+                near[index], found.weights, noise_sd, solution.sites.value, solution.cavity
+            )
             moments = found.mean, found.variance, found.copied[0], solution.mismatch[0]
             yield LatentMoments(index, latent, *moments, kriging if weights else None)
 
@@ -248,21 +239,22 @@ def _mean_alone(latent: PyTree, observed: PyTree) -> jax.Array:
 def _neighborhoods(data: PyTree, rows: HostOrDevice) -> Neighborhoods:
     """Return the new sites numbered `rows`, with their sets of neighbouring observations.
 
-    `data` holds the observations, the new sites, their neighbours and any start. On the host,
+    `data` holds the observations, the new sites and their neighbours. On the host,
     successive sites that have the same neighbours share one set.
     """
-    observations, new, near, start = data
+    observations, new, near = data
     own, n_sets, leaders = namespace(rows).arange(len(rows)), None, rows
     if not is_traced(rows):
         is_first = np.append(True, np.diff(near[rows], axis=0).any(axis=1))
         own, n_sets = is_first.cumsum() - 1, np.asarray(is_first.sum())
         leaders = pad_rows(np.asarray(rows)[is_first], len(rows))
-    shape = new.latent.n_fields, len(rows), near.shape[1]
-    start = take(start, np.s_[:, leaders]) or jax.tree.map(
-        namespace(rows).asarray, Cavity.prior(shape)
-    )
     sets = observations.select(near[leaders])
-    return Neighborhoods(new.select(rows[:, None]), sets, start, own, n_sets)
+    return Neighborhoods(new.select(rows[:, None]), sets, own, n_sets)
+
+
+def dense_chunk() -> int:
+    """Return the number of new sites that are kriged at once from all the observations."""
+    return CHUNK if on_cpu() else 16 * CHUNK
 
 
 def devices_for_rows(chosen: Sequence[jax.Device] | None, n_rows: int) -> Devices:

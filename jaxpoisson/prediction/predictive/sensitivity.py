@@ -1,137 +1,222 @@
-"""How predicted totals change with the parameters, from which their estimation error follows.
+"""The gradient of each predicted count in the parameters, from which its estimation error follows.
 
-Each change of the parameters needs the prediction again. A total's change is a sum of small terms
-that vary smoothly over the region, so on a large grid a sample of the cells is enough.
+A rate that is too high makes the counts look low, which lowers the predicted field, so the two
+effects on a prediction cancel in part, as in universal kriging. Let ℓ be the log-probability of a
+count when its Gaussian field has the mean m and the variance v, given the other counts, and let
+c = −∂²ℓ/∂m². The count's pseudo-observation keeps its precision, and moves so that it still gives
+the right ∂ℓ/∂m. For a change δ of the margin, and a change of v, it moves by
+
+    δ (∂²ℓ/∂m∂δ) / c    and    δv (∂ℓ/∂m + (∂²ℓ/∂m∂v) / c).
+
+The first is kriged to the new sites. The second arises when a parameter of the correlation moves,
+and then the fields are kriged again. Neither needs a further sweep of expectation propagation.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import cKDTree
+from jax import Array
 
-from jaxpoisson.arrays import take
+from jaxpoisson.arrays import HostOrDevice, PyTree, pad_rows, take
+from jaxpoisson.fields.base import CountField
+from jaxpoisson.fields.expectations import Factors, margin_of, with_partials
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.fields.latent_sites import latent_of
-from jaxpoisson.fields.parts import margin_moments
-from jaxpoisson.gaussian.propagation import Cavity
-from jaxpoisson.prediction.predictive.forecast import distribution
+from jaxpoisson.fields.latent_sites import CHUNK, LatentSites, as_floats
+from jaxpoisson.fields.observations import Observations
+from jaxpoisson.gaussian.propagation import Cavity, SiteApproximations, Solution
+from jaxpoisson.kernels import Kernel
+from jaxpoisson.prediction.predictive.conditioning import extend
 from jaxpoisson.prediction.predictive.moments import LatentMoments
-from jaxpoisson.prediction.predictive.total import PlotPredictions, Totals, rows_by_group
+from jaxpoisson.prediction.predictive.posterior import Posterior, dense_chunk
+from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_chunks
+from jaxpoisson.runtime.programs import program
 
-_STEP = 0.002  # the change in a linear predictor, such as the log rate, in a finite difference
-_SAMPLED = 2000  # about the most cells of one total that are predicted again
+_NO_CURVATURE = 1e-12  # a count whose log-probability bends less than this tells nothing
+_SETS = 64  # the sets of neighbours that a CPU kriges from at once
+
+
+class Loadings(NamedTuple):
+    """The way in which some parameters move the margins at some sites.
+
+    Each parameter moves one of the things in which `fields/expectations.py` takes partials, such as
+    the log rate.
+    """
+
+    target: np.ndarray  # for each parameter, the position of that thing among the partials
+    matrix: np.ndarray  # its change for a unit change of the parameter, as (sites, parameters)
+
+    def gradient(self, partials: np.ndarray, rows: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """Turn partials of shape (partials, ..., rows) into gradients (..., rows, parameters)."""
+        return np.moveaxis(partials[self.target], 0, -1) * self.matrix[rows]
+
+
+class Step(NamedTuple):
+    """A small change in one parameter of the Gaussian fields' correlation, such as the nugget."""
+
+    parameter: int | None  # its position among all the parameters, or None for the log rate
+    size: float
+    kernel: Kernel  # after the change, as are the next two
+    observed: LatentSites
+    new: LatentSites
 
 
 class Sensitivity:
-    """The first-order change of predicted totals under a small change of the parameters.
+    """The gradients of the predictions at some new sites. Several threads may ask for them.
 
     Args:
-        totals: The predicted totals.
-        new: The field, the rate of one plot in each cell, and the cells' centres.
+        posterior, observed: The Gaussian fields given the survey, and the survey's model.
+        loadings: How the parameters move the margins, in the survey and at the new sites.
+        steps: A change in each parameter that moves the correlations.
     """
 
-    def __init__(self, totals: Totals, new: FieldAtSites) -> None:
-        groups, plots, self._whole = totals.groups, totals.plots, (totals.plots, new)
-        self._rows, chance = _sample(new.sites.points(), groups, plots.units * plots.mean)
-        self._posterior, self._new = totals.posterior, new.select(self._rows)
-        self._groups, self._n_groups = groups[self._rows], groups.max() + 1
-        self._units = plots.units[self._rows] / chance
-        self._plots = take(plots, np.s_[..., self._rows])
+    def __init__(
+        self,
+        posterior: Posterior,
+        observed: FieldAtSites,
+        loadings: tuple[Loadings, Loadings],
+        steps: Sequence[Step],
+    ) -> None:
+        self._posterior, self._observed, self._steps = posterior, observed, steps
+        self._of_observed, self._of_new = loadings
+        shape = posterior.places.latent.n_fields, *self._of_observed.matrix.shape
+        self._by_parameters, self._by_variance = np.zeros(shape), np.zeros(shape[:2])
+        self._is_known, self._given = np.zeros(shape[1], bool), list[PyTree]()
 
-    @property
-    def by_log_rate(self) -> np.ndarray:
-        """The derivative of each cell's predicted sum of counts with respect to its log rate."""
-        return self._whole[0].units * _by_log_rate(*self._whole)
+    def prepared(self, chunk: LatentMoments) -> LatentMoments:
+        """Work out how the pseudo-observations of a chunk move, if that is new, and return it.
 
-    def change(self, observed: FieldAtSites, new: FieldAtSites) -> np.ndarray:
-        """Return the change in each predicted total under nearby parameters.
-
-        `observed` and `new` are the models of the survey and of all the cells under those
-        parameters. The change includes the effect of the change in the Gaussian fields' posterior.
+        Each chunk must pass through here, one at a time, before its gradients are asked for.
         """
-        new, plots, (before, near, start) = new.select(self._rows), self._plots, self._present
-        old, places = observed.places(), new.places()
-        moved = self._posterior.moved(observed.field.kernel, old)
-        after = LatentMoments.joined(moved.at(places, near=near, start=start))
-        by_fields = plots.by_mean * (after.mean - before.mean)
-        by_fields += plots.by_variance * (after.variance - before.variance)
-        change = self._direct_change(new) + by_fields.sum(axis=0)
-        return np.bincount(self._groups, self._units * change, self._n_groups)
+        kriging = chunk.kriging
+        assert kriging is not None
+        near, posterior = np.ravel(kriging.near), self._posterior
+        fresh = np.flatnonzero(~self._is_known[near])
+        rows, first = np.unique(near[fresh], return_index=True)
+        if not len(rows):
+            return chunk
+        cavity = (list(np.reshape(x, (len(x), -1))[:, fresh[first]]) for x in kriging.cavity)
+        args = *margin_of(self._observed.select(rows)), posterior.observations.counts[rows]
+        partials, self._by_variance[:, rows] = in_chunks(_shifts, *args, *cavity, length=CHUNK)
+        self._by_parameters[:, rows] = self._of_observed.gradient(partials, rows)
+        self._is_known[rows] = True
+        if (solution := posterior.solution) is not None:
+            by_variance = pad_rows(self._by_variance.T, size := solution.whitener.shape[-1], 0).T
+            for step in self._steps:
+                given = as_floats(step.kernel), self._observations(step).padded(size)
+                moved = _moved(*given, solution.sites, solution.cavity, by_variance)
+                self._given.append((*given, moved))
+        return chunk
 
-    @cached_property
-    def _present(self) -> tuple[LatentMoments, np.ndarray | None, Cavity | None]:
-        """The Gaussian fields' posterior at the sampled cells, under the present parameters.
+    def of_factors(
+        self,
+        chunk: LatentMoments,
+        factors: Factors,
+        adjusted: Callable[[LatentMoments], LatentMoments] = lambda chunk: chunk,
+    ) -> np.ndarray:
+        """Return the gradients of a chunk's `factors`, with shape (fields, sites, parameters).
 
-        For the local method, it comes with the cells' neighbours and their cavity distributions.
+        `adjusted` turns a chunk into the moments of the fields at which the factors were taken.
         """
-        new, is_local = self._new, self._posterior.solution is None
-        chunks = list(self._posterior.at(new.places(), is_local))
-        if not is_local:
-            return LatentMoments.joined(chunks), None, None
-        order = np.argsort(np.concatenate([chunk.index for chunk in chunks]))
-        sets = [(x.kriging.near, x.kriging.cavity) for x in chunks if x.kriging]
-        near, start = jax.tree.map(lambda *x: np.concatenate(x, axis=-2)[..., order, :], *sets)
-        return LatentMoments.joined(chunks), near, start
+        present = adjusted(chunk)
+        kriging = present.kriging
+        assert kriging is not None
+        of_means = np.array([kriging.of(x, k) for k, x in enumerate(self._by_parameters)])
+        found = self._of_new.gradient(factors.partials, chunk.index)
+        found += factors.by_mean[..., None] * of_means
+        for k, step in enumerate(self._steps):
+            moved = adjusted(self._kriged_again(chunk, k))
+            change = factors.by_mean * (moved.mean - present.mean)
+            change += factors.by_variance * (moved.variance - present.variance)
+            if step.parameter is None:  # the rates near a site are taken to change as its own does
+                partials = np.zeros_like(factors.partials)
+                partials[0] = change / step.size
+                found += self._of_new.gradient(partials, chunk.index)
+            else:
+                found[..., step.parameter] += change / step.size
+        return found
 
-    @cached_property
-    def _predictor_slopes(self) -> list[np.ndarray]:
-        """The derivatives of a plot's predicted count with respect to each linear predictor.
+    def _observations(self, step: Step) -> Observations:
+        """Return the survey's observations after a step."""
+        return replace(self._posterior.observations, places=step.observed)
 
-        The list has an array over the sampled cells for the log rate, and then one for each other
-        attribute of the field that has a formula, such as `zero_probit`. They are forward
-        differences, with the Gaussian fields' posterior held fixed.
-        """
-        model, slopes = self._new, [_by_log_rate(self._plots, self._new)]
-        for name in model.field.regressors.values():
-            field = replace(model.field, **{name: getattr(model.field, name) + _STEP})
-            slopes.append(_change_under(self._plots, replace(model, field=field)) / _STEP)
-        return slopes
+    def _kriged_again(self, chunk: LatentMoments, k: int) -> LatentMoments:
+        """Return the posterior at a chunk's sites after step number k."""
+        step, kriging = self._steps[k], chunk.kriging
+        assert kriging is not None
+        if self._given:
+            new = step.new.select(pad_rows(chunk.index, dense_chunk()))
+            found = jax.device_get(extend(self._given[k], new, weights=False)[:2])
+            mean, variance = take(found, np.s_[:, : len(chunk.index)])
+            sites = jax.device_get(self._given[k][2].sites)
+            value = sites.value[:, None, : len(self._is_known)]
+        else:
+            precision, near = kriging.noise_sd**-2, kriging.near
+            pseudo = SiteApproximations(precision, precision * kriging.value)
+            sets = pseudo, kriging.cavity, self._by_variance[:, near]
 
-    def _direct_change(self, new: FieldAtSites) -> np.ndarray:
-        """Return the change in a plot's predicted count in each cell, if the model becomes `new`.
+            def select(_: None, rows: HostOrDevice) -> PyTree:
+                new = step.new.select(chunk.index[rows, None])
+                return self._observations(step).select(near[rows]), new, take(sets, np.s_[:, rows])
 
-        The Gaussian fields' posterior is held fixed. The linear predictors act through their
-        slopes, and any other parameter of the margin through a new evaluation.
-        """
-        old, names = self._new, list(self._new.field.regressors.values())
-        shifts = [a - b for a, b in zip(new.by_site, old.by_site, strict=True)]
-        shifts[0] = np.log1p(shifts[0] / np.maximum(old.rate, 1e-300))
-        each = zip(self._predictor_slopes, shifts, strict=True)
-        change = np.sum([slope * shift for slope, shift in each], axis=0)
-        field = replace(new.field, **{name: getattr(old.field, name) for name in names})
-        if np.any(margin_moments(field, old.rate) != margin_moments(old.field, old.rate)):
-            change += _change_under(self._plots, replace(old, field=field))
-        return change
+            rows, length = np.arange(len(near)), chunk_length(_SETS)
+            parts = by_rows(_locally, as_floats(step.kernel), None, rows, length, select=select)
+            mean, variance, value = jax.tree.map(lambda *x: np.hstack(x), *(x for _, x in parts))
+        latent, kriging = take(step.new.latent, chunk.index), replace(kriging, value=value)
+        return replace(chunk, latent=latent, mean=mean, variance=variance, kriging=kriging)
 
 
-def _change_under(plots: PlotPredictions, model: FieldAtSites) -> np.ndarray:
-    """Return the change in each of the `plots`' predicted counts if their model becomes `model`.
+@program
+def _shifts(
+    field: CountField, rate: Array, counts: Array, mean: list[Array], variance: list[Array]
+) -> tuple[Array, Array]:
+    """Return the partials of the pseudo-observations, and their derivatives in the variances v.
 
-    The Gaussian fields' posterior is held fixed.
+    `mean` and `variance` are each Gaussian field's moments given the other counts. Where ℓ is a
+    mixture, its concave part moves in the same way, and has a curvature that cannot vanish.
     """
-    latent = latent_of(model.field, np.broadcast_to(model.rate, len(plots.mean)))
-    return distribution(latent, plots.field_mean, plots.field_variance)[1][0] - plots.mean
+
+    def score(moved: tuple[CountField, Array, Array], rate: Array) -> Array:
+        latent = moved[0].latent_representation(rate)
+        observed, variances = latent.observe(counts), jnp.stack(variance) + moved[2][None]
+        of_means = jax.grad(lambda x: latent.concave_evidence(observed, x, variances).sum())
+        return of_means(jnp.stack(mean) + moved[1][None])
+
+    value, slopes = with_partials(score, (field, *jnp.zeros((2, *rate.shape))), rate)
+    curvature = -slopes[-2:-1]
+    shifts = jnp.where(curvature > _NO_CURVATURE, slopes / curvature, 0)
+    return shifts[:-2], value + shifts[-1]
 
 
-def _by_log_rate(plots: PlotPredictions, model: FieldAtSites) -> np.ndarray:
-    """Return the derivative of each predicted count in its log rate, for the plots' `model`."""
-    return _change_under(plots, replace(model, rate=model.rate * np.exp(_STEP))) / _STEP
+@program
+def _moved(
+    kernel: Kernel,
+    observations: Observations,
+    sites: SiteApproximations,
+    cavity: Cavity,
+    by_variance: Array,
+) -> Solution:
+    """Return the solution for `observations` and `kernel`, from that for nearby correlations.
 
-
-def _sample(
-    points: np.ndarray, groups: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the numbers of a systematic sample of the cells, and the chance that each one had.
-
-    A group of up to 2,000 cells is kept whole. In a larger one the chances are in proportion to
-    `sizes`, and the cells are taken along a path that keeps near `points` together.
+    `sites` and `cavity` are those of the nearby solution, and `by_variance` has the derivatives of
+    its pseudo-observations in the variances of the cavities.
     """
-    chance, is_kept = np.ones(len(groups)), np.ones(len(groups), bool)
-    for rows in rows_by_group(groups):
-        if len(rows) > _SAMPLED and (total := sizes[rows].sum()) > 0:
-            rows = rows[cKDTree(points[rows]).indices]
-            chance[rows] = np.minimum(_SAMPLED * sizes[rows] / total, 1)
-            is_kept[rows] = np.diff(np.floor(chance[rows].cumsum() + 0.5), prepend=0) > 0
-    return np.flatnonzero(is_kept), chance[is_kept]
+    whitener = sites.whitener(observations.places.matrix(kernel))
+    shift = by_variance * (sites.cavity(whitener).variance - cavity.variance)
+    sites = SiteApproximations(sites.precision, sites.weighted_value + sites.precision * shift)
+    return Solution(sites, cavity, whitener, jnp.zeros(()))
+
+
+@program
+def _locally(kernel: Kernel, chunk: PyTree) -> tuple[Array, Array, Array]:
+    """Krige each site again from its neighbours. Return its mean, its variance and their values.
+
+    `chunk` has the sets of neighbours, the sites, and the last three arguments of `_moved`.
+    """
+    sets, new, nearby = chunk
+    solution = _moved(kernel, sets, *nearby)
+    found = extend((kernel, sets, solution), new, weights=False)
+    return found.mean[..., 0], found.variance[..., 0], solution.sites.value

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.spatial import cKDTree
 
 from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, namespace, take
 from jaxpoisson.fields.count_map import LatentRepresentation
@@ -31,18 +32,21 @@ from jaxpoisson.prediction.predictive.weighted_sums import Terms, variance_of_su
 from jaxpoisson.runtime.chunks import in_chunks, in_order
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.special.differentiable import forward_partials
+
+_SAMPLED = 2000  # about the most cells in a sample, for all the groups together
+_LEAST_SAMPLED = 200  # but each group may have about this many
 
 
 class PlotPredictions(NamedTuple):
     """The predicted count of one plot in each cell, and its linearisation in the Gaussian fields.
 
-    The first four arrays have shape (fields, cells), and the others (cells,).
+    The first three arrays have shape (fields, cells), and the others (cells,).
     """
 
     field_mean: PyTree  # the posterior mean of each Gaussian field
     field_variance: PyTree  # its posterior variance at a typical plot of the cell
     by_mean: PyTree  # the derivative of the predicted count in that mean
-    by_variance: PyTree  # its derivative in that variance
     mean: PyTree  # the predicted count of that plot
     nonlinear_variance: PyTree  # the part of its variance that the linear terms leave out
     at_centre: PyTree  # the predicted count at the cell's centre
@@ -104,7 +108,7 @@ class Totals:
         self.mean = _add_at(xp.zeros(size[1]), weights * units * plots.at_centre, groups)
         nonlinear = weights**2 * plots.units * np.minimum(units, 1) * plots.nonlinear_variance
         self._nonlinear = _add_at(xp.zeros(size[1]), nonlinear, groups)
-        self._rows = rows_by_group(groups)
+        self._rows = _rows_by_group(groups)
 
     def mse(self, factors: Mapping[int, float]) -> PyTree:
         """Return the mean squared error of a weighted sum of the totals, under the model.
@@ -118,6 +122,23 @@ class Totals:
         linear = self._linear_variance(rows, by_row, weights @ self._observation_weights[:, groups])
         noise = ((weights @ self._noise_weights[:, groups]) ** 2).sum()
         return namespace(noise).maximum(weights**2 @ self._nonlinear[groups] + noise + linear, 0)
+
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers of a systematic sample of the cells, and the chance that each had.
+
+        It stands for all the cells in a sum of terms that vary smoothly, such as a gradient. A
+        small group is kept whole. In a larger one the chances are in proportion to the predicted
+        counts, and the cells are taken along a path that keeps near ones together.
+        """
+        sizes, points = self.plots.units * self.plots.mean, self._places.sites.points()
+        chance, is_kept = np.ones(len(sizes)), np.ones(len(sizes), bool)
+        most = max(_SAMPLED / len(self._rows), _LEAST_SAMPLED)
+        for rows in self._rows:
+            if len(rows) > most and (total := sizes[rows].sum()) > 0:
+                rows = rows[cKDTree(points[rows]).indices]
+                chance[rows] = np.minimum(most * sizes[rows] / total, 1)
+                is_kept[rows] = np.diff(np.floor(chance[rows].cumsum() + 0.5), prepend=0) > 0
+        return np.flatnonzero(is_kept), chance[is_kept]
 
     def _linear_variance(
         self, rows: np.ndarray, factors: np.ndarray, observation_weights: HostOrDevice
@@ -142,7 +163,7 @@ class Totals:
         return variance_of_sum(self.posterior.kernel, places, Terms(weights, *limits))
 
 
-def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
+def _rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
     """Return for each group 0, 1, ... the positions in `groups` that hold its number."""
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
@@ -165,7 +186,7 @@ def _linearised(chunk: LatentMoments, cells: Cells, units: np.ndarray) -> PlotPr
     least = 1 - cells.with_centre[:, chunk.index]
     variance = xp.maximum(chunk.variance, least)
     found = in_chunks(_with_slopes, chunk.latent, list(chunk.mean), list(variance), length=CHUNK)
-    (mean, count_variance), (slope, variance_slope) = found[0], xp.split(found[1:, 0], 2)
+    (mean, count_variance), slope = found[0], found[1:, 0]
     at_centre = mean.copy()
     if least.any() and len(raised := np.flatnonzero((least > chunk.variance).any(axis=0))):
         moments = chunk.mean[:, raised], chunk.variance[:, raised]
@@ -174,7 +195,6 @@ def _linearised(chunk: LatentMoments, cells: Cells, units: np.ndarray) -> PlotPr
         chunk.mean,
         variance,
         slope,
-        variance_slope,
         mean,
         count_variance - (slope**2 * variance).sum(axis=0),
         xp.where(chunk.copied < 0, at_centre, chunk.copied),
@@ -188,16 +208,13 @@ def _with_slopes(latent: LatentRepresentation, mean: list[Array], variance: list
     """Return each count's predictive mean and variance, and their derivatives.
 
     `mean` and `variance` hold the posterior moments of each Gaussian field. The result has shape
-    (1 + 2 · fields, 2, sites), with the count's mean and variance along the middle axis. The first
-    axis has their values, their derivatives with respect to each field's mean, and then those with
-    respect to each field's variance.
+    (1 + fields, 2, sites), with the count's mean and variance along the middle axis. The first axis
+    has their values, and then their derivatives with respect to each field's mean.
     """
 
-    def moments(normal: Array) -> Array:
-        margin = latent.given(*jnp.split(normal, 2))
+    def moments(*mean: Array) -> Array:
+        margin = latent.given(jnp.stack(mean), jnp.stack(variance))
         return jnp.stack([margin.mean(), margin.variance()])
 
-    normal = jnp.stack(mean + variance)
-    axes = jnp.eye(len(normal))[:, :, None] * jnp.ones_like(normal)[None]
-    value, slopes = jax.vmap(lambda x: jax.jvp(moments, (normal,), (x,)), out_axes=(None, 0))(axes)
+    value, slopes = forward_partials(moments, tuple(mean))
     return jnp.concatenate([value[None], slopes])

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpoisson import dense_limits
 from jaxpoisson.arrays import HostOrDevice, PyTree, is_traced, pad_rows, take
-from jaxpoisson.fields.latent_sites import LatentSites
+from jaxpoisson.fields.latent_sites import LatentSites, shared_variance
 from jaxpoisson.gaussian.matrices.vecchia.conditioning import ConditioningSets, single_sites
 from jaxpoisson.gaussian.matrices.vecchia.factor import JITTER, sparse_factor
 from jaxpoisson.geometry.graph import Graph
@@ -63,7 +63,7 @@ def _by_neighbors(
     """
     correlations = partial(places.host_correlations, kernel, k)
     weight, variance, cap = map(np.asarray, terms)
-    smooth = np.asarray(places.latent.correlations(places.latent, np.ones(len(weight)))[k])
+    smooth = shared_variance(places.latent)[k]
     factor = sparse_factor(sets, correlations, smooth + JITTER)
     require_definite(kernel, factor.sd > 0)
     i, j = sets.members, sets.neighbors

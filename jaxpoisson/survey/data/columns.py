@@ -167,6 +167,12 @@ def read_counts(values: pd.Series) -> np.ndarray:
     return counts
 
 
+def read_trials(values: pd.Series) -> np.ndarray:
+    """Return a column of binomial trials as floats, and raise unless all are whole and positive."""
+    rule, remedy = f"whole numbers from 1 to {MOST_COUNT:,}", "Drop rows that had no trials."
+    return numbers(values, lambda x: is_count(x - 1) & (x <= MOST_COUNT), rule, remedy)
+
+
 def read_exposure(values: pd.Series) -> np.ndarray:
     """Return a column of exposures as floats, and raise unless all are positive and finite."""
     remedy = "Exposure is the area, time or effort itself, not its log. Drop rows that had none."

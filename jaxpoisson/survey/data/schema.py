@@ -16,6 +16,7 @@ from jaxpoisson.survey.data.columns import (
     numbers,
     read_exposure,
     read_time,
+    read_trials,
     require_complete,
 )
 from jaxpoisson.survey.data.formula.design import Design, predictor_design
@@ -38,7 +39,7 @@ class ModelArrays:
         sites: The location, and any time, of each row.
         matrices: The design matrix of each linear predictor, with shape (rows, coefficients).
         offsets: The offset of each predictor that has one, with shape (rows,). The mean's includes
-            the log exposure.
+            the log exposure. That of "trials_" is the number of binomial trials.
         levels: For each group term, by a label such as "(1 | vessel)" or "zero_(1 | vessel)", the
             index of each row's level. It is −1 if the level is not given, and beyond the fitted
             levels' indices if the level is new.
@@ -56,6 +57,12 @@ class ModelArrays:
     def covariates(self) -> list[np.ndarray]:
         """Return every offset and every column of the design matrices, each with shape (rows,)."""
         return [*self.offsets.values(), *(x for m in self.matrices.values() for x in m.T)]
+
+    @property
+    def effort(self) -> np.ndarray:
+        """Return each row's exposure, with any offset of the log rate, or else its trials or 1."""
+        effort = self.offsets.get("trials_", np.exp(self.offsets.get("", 0.0)))
+        return np.broadcast_to(effort, len(self.sites))
 
     def order(self) -> np.ndarray:
         """Return row numbers that sort by time and location, with ties broken by covariates.
@@ -86,6 +93,7 @@ class TableSchema:
         dates: Whether the times were dates or durations, which are counted in days.
         seasons: Whether the times were seasons such as 2003-04.
         exposure: The name of the exposure column, if there is one.
+        trials: The name of the column of binomial trials, if there is one.
         formulas: The formula of each linear predictor, keyed by the prefix of its coefficients'
             names, which is "" for the mean count.
         designs: What builds each predictor's design matrix, under the same keys.
@@ -98,6 +106,7 @@ class TableSchema:
     dates: bool
     seasons: bool
     exposure: str | None
+    trials: str | None
     formulas: Mapping[str, Formula]
     designs: Mapping[str, Design]
     covariates: Mapping[str, pd.Series]
@@ -112,12 +121,14 @@ class TableSchema:
         exposure: str | None,
         most_columns: int | None = None,
         seasons: bool = False,
+        trials: str | None = None,
     ) -> tuple["TableSchema", ModelArrays]:
         """Return the schema of a table to be fitted, and its sites, design matrices and offsets.
 
-        `coords`, `time` and `exposure` name columns, and `metric` measures distance. `formulas` is
-        keyed by the prefix of its coefficients' names, "" for the mean count. `most_columns` limits
-        the width of each design matrix. `seasons` says that the times are such as 2003-04.
+        `coords`, `time`, `exposure` and `trials` name columns, and `metric` measures distance.
+        `formulas` is keyed by the prefix of its coefficients' names, "" for the mean count.
+        `most_columns` limits the width of each design matrix. `seasons` says that the times are
+        such as 2003-04.
         """
         metric = metric if isinstance(metric, Metric) else choose("metric", metric, METRICS)
         designs = {p: predictor_design(f.right, table, most_columns) for p, f in formulas.items()}
@@ -127,7 +138,7 @@ class TableSchema:
         used = (name for formula in formulas.values() for name in formula.right.columns)
         covariates = {name: table[name] for name in used if name in table.columns}
         schema = TableSchema(
-            coords, metric, time, dates, seasons, exposure, formulas, designs, covariates
+            coords, metric, time, dates, seasons, exposure, trials, formulas, designs, covariates
         )
         predictors = {prefix: design.in_survey for prefix, design in designs.items()}
         return schema, schema._arrays(table, table, predictors, times)
@@ -139,8 +150,8 @@ class TableSchema:
 
     @property
     def mean_columns(self) -> list[str]:
-        """Return the names of the columns that the mean depends on: covariates and any exposure."""
-        return [*self.covariates, *([] if self.exposure is None else [self.exposure])]
+        """Return the names of the columns that the mean depends on: covariates and any effort."""
+        return [*self.covariates, *(x for x in (self.exposure, self.trials) if x is not None)]
 
     @property
     def group_columns(self) -> set[str]:
@@ -149,7 +160,7 @@ class TableSchema:
         A new table may leave these out.
         """
         read = {name for formula in self.formulas.values() for name in formula.right.covariates}
-        return set(self.covariates) - read - {self.exposure}
+        return set(self.covariates) - read - {self.exposure, self.trials}
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a new table's covariates, converted to the types and levels of the fit.
@@ -233,6 +244,9 @@ class TableSchema:
         if self.exposure is not None:
             exposure = read_exposure(column(table, self.exposure, "exposure="))
             offsets[""] = offsets.get("", 0.0) + np.log(exposure)
+        if "trials_" in predictors:
+            given = None if self.trials is None else column(table, self.trials, "trials=")
+            offsets["trials_"] = np.ones(len(table)) if given is None else read_trials(given)
         if sites is None:
             sites = Sites(self._positions(table), times, self.metric)
         levels, of_groups = dict[str, np.ndarray](), dict[str, np.ndarray]()

@@ -30,20 +30,35 @@ def fit_counts(
 
     `response` is the name of the counts. The state has the standard errors that the options ask
     for. `near` may hold the results of a fit to similar counts, from which the search starts.
-    A fit whose kernel's scale has grown without limit is marked as not converged. A zero in a
-    truncated family raises a `ValueError`.
+    A fit whose kernel's scale has grown without limit is marked as not converged. A count that
+    the family cannot have raises a `ValueError`.
     """
-    if setup.family.zeros == "never":
-        hurdle = setup.options.family_name.replace("truncated", "hurdle")
-        remedy = f"This family is for surveys that record no zeros; if yours did, try {hurdle!r}."
-        column = pd.Series(counts, setup.frame.table.index, name=response)
-        require_rows(column, counts > 0, "counts from 1 up", remedy)
+    _require_possible(setup, pd.Series(counts, setup.frame.table.index, name=response))
     with precompiling_errors(setup):
         found = PROCEDURES[setup.estimator.procedure](setup, counts, near)
     values, counts = setup.parameters.named(found.estimates), counts[setup.order]
     if found.status is Status.CONVERGED and scale_ran_away(setup, counts, values):
         found = found._replace(status=Status.RUNAWAY)
     return FitState(setup, response, counts, values, *found)
+
+
+def _require_possible(setup: FitSetup, counts: pd.Series) -> None:
+    """Raise for a zero in a truncated family, or for more successes than trials."""
+    if setup.family.zeros == "never":
+        hurdle = setup.options.family_name.replace("truncated", "hurdle")
+        remedy = f"This family is for surveys that record no zeros; if yours did, try {hurdle!r}."
+        require_rows(counts, counts.to_numpy() > 0, "counts from 1 up", remedy)
+    if setup.family.zeros == "failures":
+        trials, name = setup.in_table_order(setup.arrays.effort), setup.options.trials
+        rule, remedy = f"counts up to the trials in {name!r}", "Those are successes plus failures."
+        if name is None:
+            rule, remedy = "0 or 1", "For k successes out of n, name the column of n as trials=."
+        require_rows(counts, counts.to_numpy() <= trials, rule, remedy)
+        if (counts == trials).all():
+            raise ValueError(
+                f"every trial in column {counts.name!r} is a success, which tells nothing about "
+                "their odds. Add the rows that had failures."
+            )
 
 
 def _maximise(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outcome:

@@ -29,6 +29,7 @@ class Options:
     spatiotemporal: str | None
     share_scale: bool
     exposure: str | None
+    trials: str | None
     metric: str | Graph
     family: str | Build
     dependence: Any  # a name, which `__post_init__` fills in if it is given as None
@@ -63,6 +64,13 @@ class Options:
         if self.dependence is None:
             default = default_dependence(self.family, self.dispersion_formula is not None)
             object.__setattr__(self, "dependence", default)
+        if self.trials is not None and self.family != "binomial":
+            raise ValueError("trials= needs family='binomial'. For effort, pass exposure=.")
+        if self.exposure is not None and self.family == "binomial":
+            raise ValueError(
+                "family='binomial' has no exposure. Pass the number of trials as trials=, or put "
+                f"log({self.exposure}) in the formula."
+            )
         require("tolerance", self.tolerance, lambda x: x > 0, "above 0")
         require_whole("seed", self.seed, 0)
         require_whole("draws", self.draws, 2)
@@ -96,12 +104,15 @@ class Options:
 
         The log rate has the prefix "" and gets `formula`. The probit of a zero has "zero_" and gets
         any `zero_formula`. The log of the shape has "log_shape_" if there is a
-        `dispersion_formula`. Every other predictor is an intercept alone. Raise if there is no such
+        `dispersion_formula`. Binomial trials have no terms, and any other predictor is an intercept
+        alone. Raise if there is no such
         family, or if one of those formulas is not valid for it.
         """
         field = self.chosen_family.build(Exponential(1.0))
         require_count_field(field, "a fit")
         formulas = {"": formula} | dict.fromkeys(field.regressors, "1")
+        if "trials_" in formulas:
+            formulas["trials_"] = "0"
         if self.zero_formula is not None and "zero_" not in formulas:
             raise ValueError(
                 "zero_formula needs a zero-inflated family, such as family='zip', or a hurdle."

@@ -38,6 +38,8 @@ class ParameterMap:
         public: The parameters that a user sees, and may name in `fixed=`.
         coefficients: The names of each predictor's coefficients, keyed by its prefix: "" for the
             log rate, and "zero_" for the probit of an excess zero.
+        leaves: For each predictor's prefix, the position of the attribute that it sets among the
+            field's pytree leaves, or None for the log rate.
         of_field: The field's own parameters, such as the nugget and the kernel's scale.
         domains: The range of each name.
         blocks: The penalised terms of all the predictors, which are smooths and group effects.
@@ -63,14 +65,13 @@ class ParameterMap:
         """
         field = jax.tree.map(lambda leaf: np.asarray(leaf, float), field)
         found = named_parameters(field, arrays.sites.metric.name)
-        # For each predictor's prefix, the field's pytree leaf that it sets; None for the log rate.
-        self._leaves = {"": None} | {
+        self.leaves = {"": None} | {
             prefix: found.pop(attribute).leaf for prefix, attribute in field.regressors.items()
         }
         self.of_field = found
         self.coefficients = {
             prefix: [prefix + name for name in schema.designs[prefix].names]
-            for prefix in self._leaves
+            for prefix in self.leaves
         }
         self.names = [name for names in self.coefficients.values() for name in names] + list(found)
         name, uses = Counter(self.names).most_common(1)[0]
@@ -78,7 +79,7 @@ class ParameterMap:
             raise ValueError(f"the covariate {name!r} has the name of a parameter; rename it.")
         self.domains = {n: found[n].domain if n in found else REAL_LINE for n in self.names}
 
-        self.blocks = [x.in_predictor(p) for p in self._leaves for x in schema.designs[p].blocks]
+        self.blocks = [x.in_predictor(p) for p in self.leaves for x in schema.designs[p].blocks]
         self.penalised = [name for x in self.blocks if not x.prefix for name in x.penalised]
         self._with_penalty = {name for block in self.blocks for name in block.penalised}
         hidden = self._with_penalty.union(*(block.unpenalised for block in self.blocks))
@@ -104,7 +105,7 @@ class ParameterMap:
         """Set `fixed`, `free`, `model` and `to_named` for these values of the fixed parameters."""
         self.fixed, found = fixed, self.of_field
         self.free = [name for name in self.names if name not in fixed]
-        built = [self._predictor(prefix, self._arrays, self._size) for prefix in self._leaves]
+        built = [self._predictor(prefix, self._arrays, self._size) for prefix in self.leaves]
         free = [parameter for name, parameter in found.items() if name not in fixed]
         held = {found[name].leaf: np.asarray(v) for name, v in fixed.items() if name in found}
         self.model = Model(
@@ -253,7 +254,7 @@ class ParameterMap:
         """Return `field_and_rate` for values in the order of `names`, which may be traced."""
         values: dict[Any, HostOrDevice] = {}
         used = 0
-        for prefix, leaf in self._leaves.items():
+        for prefix, leaf in self.leaves.items():
             matrix, offset = self._design(prefix, arrays)
             values[leaf] = matrix @ vector[used : used + matrix.shape[-1]] + offset
             used += matrix.shape[-1]
@@ -285,7 +286,7 @@ class ParameterMap:
         free = np.array([name not in self.fixed for name in names], bool)
         offset = offset + matrix @ [self.fixed.get(name, 0.0) for name in names]
         if matrix.ndim == 1:
-            constant = Predictor(matrix[free], np.asarray(offset), self._leaves[prefix])
+            constant = Predictor(matrix[free], np.asarray(offset), self.leaves[prefix])
             return constant, np.eye(free.sum())
         columns, sqrt_n = matrix[:, free], np.sqrt(len(matrix))
         if self.blocks:  # their columns may be linearly dependent, so each gets a row of its own
@@ -293,5 +294,5 @@ class ParameterMap:
             columns = np.vstack([columns, own])
         basis, triangle = np.linalg.qr(columns)
         basis = np.ascontiguousarray(pad_rows(basis[: len(matrix)] * sqrt_n, size).T)
-        predictor = Predictor(basis, pad_rows(np.asarray(offset), size), self._leaves[prefix])
+        predictor = Predictor(basis, pad_rows(np.asarray(offset), size), self.leaves[prefix])
         return predictor, np.linalg.inv(triangle / sqrt_n)

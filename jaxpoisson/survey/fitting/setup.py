@@ -180,6 +180,7 @@ class FitSetup:
             options.exposure,
             most_columns,
             frame.seasons,
+            options.trials,
         )
         is_penalised = any(design.blocks for design in schema.designs.values())
         options = replace(options, method=method_for(options.method, is_penalised))

@@ -65,8 +65,12 @@ class StartFinder:
         """
         model, n = self.parameters.model, len(counts)
         designs = [predictor.by_site(n) for predictor in model.predictors]
-        log_mean = poisson_regression(*designs[0], counts)
+        trials = dict(zip(self.parameters.leaves, designs, strict=True)).get("trials_")
+        log_trials = 0 if trials is None else np.log(trials[1])
+        log_mean = poisson_regression(designs[0][0], designs[0][1] + log_trials, counts)
         mean = np.exp(log_mean)
+        if trials is not None:  # the rate is the odds
+            log_mean = log_mean - log_trials - np.log1p(-np.minimum(mean / trials[1], 0.95))
         rough = model.template.start_values(counts, mean, overdispersion(counts, mean))
         guesses = dict(rough.values)
         targets = [log_mean + rough.shift] + [

@@ -1,5 +1,6 @@
 """The state of a fit: all that its summary, predictions, diagnostics and saved form come from."""
 
+import warnings
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -87,6 +88,16 @@ class FitState:
                 f"this fit did not converge, so it has no errors: {self.status.message}."
             )
         return self.errors
+
+    def warn_without_errors(self, consequence: str) -> None:
+        """Warn the caller of a `Fit` method if the fit has free parameters but no standard errors.
+
+        `consequence` ends the sentence, as in "std_error is missing".
+        """
+        if self.errors is None and self.setup.parameters.free:
+            cause = "se=None" if self.setup.options.se is None else "it did not converge"
+            message = f"this fit has no standard errors ({cause}), so {consequence}."
+            warnings.warn(message, stacklevel=4)
 
     @cached_property
     def determined_covariance(self) -> np.ndarray:

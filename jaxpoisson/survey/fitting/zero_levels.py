@@ -173,6 +173,10 @@ class ZeroLevels:
         if self._is_hurdle:
             usual = np.median((self._predictor(prefix, values) - offsets)[~self._rows])
             return np.where(rows, usual + offset, current), rows * halves
+        if "trials_" in self._setup.arrays.offsets:  # each trial has a share of the half count
+            trials = self._setup.arrays.effort[self._rows]
+            odds = _PRIOR_COUNT / np.bincount(self._cell, trials)[self._cell]
+            return np.where(rows, np.log(odds), current), rows * odds * trials
         held = current[rows] - moves @ (moves.T @ (current - offset)[rows])
         target = current.copy()
         target[rows] = poisson_regression(moves.T * np.sqrt(len(moves)), held, halves[rows], 1e-16)

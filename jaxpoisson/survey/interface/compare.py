@@ -104,7 +104,7 @@ def compare(
     runs = [plan.run(state, str(name)) for name, state in zip(names, states, strict=True)]
 
     regressions = {
-        (o.family_name, o.exposure, *state.setup.formulas.values()): state
+        (o.family_name, o.exposure, o.trials, *state.setup.formulas.values()): state
         for o, state in zip(options, states, strict=True)
     }
     plain = _numbered([f"GLM {key[0]}" for key in regressions])

@@ -43,6 +43,7 @@ def fit(
     spatiotemporal: str | None = None,
     share_scale: bool = True,
     exposure: str | None = None,
+    trials: str | None = None,
     metric: str | Graph = "euclidean",
     family: str | Build = "poisson",
     dependence: str | None = None,
@@ -84,12 +85,15 @@ def fit(
         share_scale: Whether those two parts have one spatial kernel. If not, the lasting part has
             its own parameters, such as `persistent_scale`.
         exposure: Name of a column of area or effort, which multiplies the rate.
+        trials: For the binomial family, the name of a column with each row's number of trials. The
+            default is 1, for presence.
         metric: "euclidean"; "great_circle" or "chordal", for (longitude, latitude) in degrees and
             distances in km; or a `Graph` of areas.
         family: The distribution of a count. It is "poisson"; "negbin" (also called "nbinom2") or
             "nbinom1" for counts that vary more; "erlang" for counts that vary less; "zip" or "zinb"
             for excess zeros; "hurdle_poisson" or "hurdle_negbin" for zeros with a model of their
-            own; or "truncated_poisson" or "truncated_negbin" if zeros were not recorded. For a
+            own; or "truncated_poisson" or "truncated_negbin" if zeros were not recorded.
+            With "binomial" the counts are successes, and the formula gives their log odds. For a
             field of your own, pass a class or function that builds it from a kernel.
         dependence: "renewal", the field of the reference below, which counts renewals whose waiting
             times are correlated between sites; "copula", a Gaussian copula; or "lognormal", Poisson
@@ -159,6 +163,7 @@ def fit(
         spatiotemporal=spatiotemporal,
         share_scale=share_scale,
         exposure=exposure,
+        trials=trials,
         metric=metric,
         family=family,
         dependence=dependence,
@@ -211,7 +216,7 @@ def read_frame(
     table = as_table(table)
     formulas = [parse(text, table.columns) for text in options.formulas(formula).values()]
     names = [name for parsed in formulas for name in parsed.columns]
-    roles = {"time=": options.time, "exposure=": options.exposure}
+    roles = {"time=": options.time, "exposure=": options.exposure, "trials=": options.trials}
     frame = ModelFrame.learn(table, options.coords, roles, [*names, *extra])
     seasons = options.time is not None and are_seasons(frame.table[options.time])
     return replace(frame, seasons=seasons)

@@ -17,8 +17,9 @@ from jaxpoisson.runtime.devices import Devices, working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results import draws, group_terms, prediction, totals
+from jaxpoisson.survey.results import draws, group_terms, local_means, prediction, totals
 from jaxpoisson.survey.results import residuals as checks
+from jaxpoisson.survey.results.derived import Derived, Quantity, derive
 from jaxpoisson.survey.results.expected import expected
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
@@ -265,6 +266,7 @@ class Fit:
         by: str | Sequence[str] | None = None,
         units: str | None = None,
         relative_to: Hashable | None = None,
+        kind: str = "mean",
         method: str = "auto",
         neighbors: int = 32,
     ) -> pd.Series | pd.DataFrame:
@@ -272,7 +274,7 @@ class Fit:
 
         The error allows for the dependence between the rows, and for the uncertainty of the
         parameters. If the fit has no standard errors, a warning says that it leaves that out. A
-        truncated family gets a warning too, because it predicts at least 1 in every plot.
+        truncated family gets a warning too without `kind`, as it predicts at least 1 in every plot.
 
         Args:
             table, level, method, neighbors: As for `predict`.
@@ -283,6 +285,7 @@ class Fit:
                 divided by that one's, and its error allows for what the two have in common. If `by`
                 has several columns, a value of one of them gives ratios within the others, such as
                 each stratum's own index. A tuple names one group for all.
+            kind: For a truncated family, "rate" sums what would be counted if zeros were recorded.
 
         Returns:
             The predicted sum as `mean`, its mean squared prediction error as `mse`, and the
@@ -300,10 +303,119 @@ class Fit:
         """
         with self._doing("predicting"):
             return totals.predict_total(
-                self._state, table, level, by, units, relative_to, method, neighbors
+                self._state, table, level, by, units, relative_to, kind, method, neighbors
             )
 
-    def expected(self, table: Table | None = None, level: float = 0.95) -> pd.DataFrame:
+    def predict_mean(
+        self,
+        table: Table | None = None,
+        level: float = 0.9,
+        *,
+        exceed: float | Sequence[float] = (),
+        kind: str = "mean",
+        field: bool = True,
+    ) -> pd.DataFrame:
+        """Predict the local mean at each row of `table`, for a map of density or of risk.
+
+        The local mean is the average count of many samples at the row's place and time. Unlike
+        `predict`, its error has none of the noise of one sample, and it includes the error of the
+        estimates. In a log-Gaussian field, a place that was counted once has its own effect too.
+
+        Args:
+            table: As for `predict`.
+            level: The probability that the local mean is from `lower` to `upper`.
+            exceed: Thresholds. Each adds a column such as `exceed_5`, for P(local mean > 5).
+            kind: "mean" for the count; "presence" for the chance of a count above 0, or in a
+                zero-inflated family of no excess zero; "positive" for the mean where present;
+                "rate" for what a truncated family would count if zeros were recorded; or
+                "relative_risk" for the mean over what the row's exposure would have at the overall
+                rate of the survey.
+            field: False leaves out the field, and so the counts nearby, as `expected` does.
+
+        Returns:
+            The `mean`, its `std_error`, and the limits `lower` and `upper`, with the table's index.
+
+        Example:
+            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+            >>> fit.predict_mean({"x": [100], "y": [800], "maple": [0]}, exceed=1).round(1)
+               mean  std_error  lower  upper  exceed_1
+            0   0.7        0.4    0.1    1.4       0.2
+        """
+        with self._doing("predicting"):
+            return local_means.predict_mean(self._state, table, level, exceed, kind, field)
+
+    def simulate_mean(
+        self,
+        n: int = 1,
+        table: Table | None = None,
+        *,
+        kind: str = "mean",
+        field: bool = True,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Draw whole maps of the local mean, given the observed counts.
+
+        The draws have the distribution that `predict_mean` describes, with the dependence between
+        the rows. So they include the error of the estimates.
+
+        Args:
+            n: The number of draws.
+            table, kind: As for `predict_mean`.
+            field: False leaves out the field, for draws of a fitted curve. The table then needs no
+                coordinates.
+            seed: The seed of the draws.
+
+        Returns:
+            An array with a row for each draw, and a column for each row of the table.
+
+        Example:
+            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+            >>> fit.simulate_mean(100, {"maple": [0, 2, 4]}, field=False).shape
+            (100, 3)
+        """
+        with self._doing("simulating"):
+            return local_means.simulate_mean(self._state, n, table, kind, field, seed)
+
+    def derive(
+        self,
+        function: Quantity,
+        table: Table | None = None,
+        level: float = 0.9,
+        *,
+        by: str | Sequence[str] | None = None,
+        kind: str | None = None,
+        field: bool = True,
+        n: int = 1000,
+        seed: int = 0,
+    ) -> Derived:
+        """Estimate any function of the local means, with its error, from joint draws of them.
+
+        Args:
+            function: One of `jaxpoisson.quantities`, or your own `function(means, rows)`. `means`
+                has a row for each draw and a column for each of `rows`, which is a data frame. It
+                returns a value for each draw, or a dict of several such arrays.
+            table: As for `predict`. Any further columns are passed to the function.
+            level: The probability of the intervals.
+            by: A column, or a list of columns. The function is applied to each group of rows.
+            kind: As for `predict_mean`. The default is "mean", or "presence" for the area occupied.
+            field, n, seed: As for `simulate_mean`.
+
+        Returns:
+            An object whose `table` has the median of each quantity as `estimate`, its `std_error`,
+            and the limits `lower` and `upper`. It also has their `covariance` and their `draws`.
+
+        Example:
+            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+            >>> found = fit.derive(lambda means, rows: {"highest": means.max(axis=1)})
+            >>> print(found.table.columns.tolist(), found.draws.shape)
+            ['estimate', 'std_error', 'lower', 'upper'] (1000, 1)
+        """
+        with self._doing("simulating"):
+            return derive(self._state, function, table, level, by, kind, field, n, seed)
+
+    def expected(
+        self, table: Table | None = None, level: float = 0.95, *, kind: str = "mean"
+    ) -> pd.DataFrame:
         """Return the mean count at each row from the formula alone, whatever was counted nearby.
 
         Args:
@@ -311,6 +423,7 @@ class Fit:
                 group's column, it gives the mean over that group's levels. By default it is the
                 rows that were fitted.
             level: The probability that an interval holds the true mean.
+            kind: As for `predict_mean`, such as "presence" or "positive" for the parts of a hurdle.
 
         Returns:
             The `mean`, its `std_error`, and its confidence interval from `lower` to `upper`, with
@@ -322,7 +435,7 @@ class Fit:
             [0.8, 0.2]
         """
         with self._doing("predicting"):
-            return expected(self._state, table, level)
+            return expected(self._state, table, level, kind)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
         """Return a residual for each count.
@@ -353,7 +466,7 @@ class Fit:
     def variogram(
         self,
         *,
-        residuals: bool = False,
+        residuals: bool | str = False,
         simulations: int = 200,
         level: float = 0.95,
         seed: int = 0,
@@ -362,7 +475,9 @@ class Fit:
         """Return the semivariogram of the counts, with an envelope from the fitted model.
 
         Args:
-            residuals: Whether to take the Pearson residuals in place of the counts.
+            residuals: True takes the Pearson residuals in place of the counts. "quantile" takes
+                quantile residuals that are not randomised, scaled to the variance 1 in each survey.
+                Those check the dependence alone, and suit very skewed counts.
             simulations: The number of surveys simulated from the fit. 0 leaves the envelope out.
             level: The central share of the simulated semivariances that the envelope holds.
             seed: Seed of the simulations.
@@ -468,8 +583,9 @@ class Fit:
             table: The rows to simulate, as for `predict`.
             conditional: Whether to draw them given the observed counts.
             exact: Whether conditional draws come from Markov chains, with a warning if those
-                disagree. False draws from the normal approximation to the latent fields' posterior
-                that `predict` uses, which also works for huge counts.
+                disagree, and one at the start if they will be slow. False draws from the normal
+                approximation to the latent fields' posterior that `predict` uses, which also works
+                for huge counts.
             sweeps: The number of iterations of each chain, including its warm-up.
             seed: The surveys' seed. Fits to different counts draw independently with one seed.
 

@@ -22,6 +22,9 @@ Prediction:
 - `unseen_levels.py` allows for the effects of groups that the survey did not include.
 - `parameter_error.py` allows for the uncertainty of the coefficients.
 - `expected.py` gives the mean count from the formula alone.
+- `local_means.py` gives the mean count given the field, and joint draws of it.
+- `derived.py` gives any function of those means.
+- `kinds.py` names the kinds of mean, such as the chance of presence.
 - `totals.py` predicts sums of counts.
 - `draws.py` simulates counts.
 

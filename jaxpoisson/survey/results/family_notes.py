@@ -23,6 +23,7 @@ _AT_END = 1e-3  # an order this near to an end of its range is at that end
 _NO_EXCESS = 1e-4  # a share of excess zeros below this is reported as zero
 _SMALL_SHARE = 0.2  # a larger share of excess zeros with a wide error is unknown, not zero
 _POISSON_SHAPE = 10  # a smaller shape with a wide error is unknown, not infinite
+_CERTAIN = 1e6  # binomial odds above this are reported as certainty
 _NO_SHAPE = 1e-3  # a smaller estimated shape of truncated counts is reported as zero
 
 
@@ -34,13 +35,19 @@ def family_notes(state: FitState) -> list[str]:
     setup, values, family = state.setup, state.values, state.setup.family
     if family.title is None:
         return []
-    notes = _dispersion_notes(state)
-    if family.zeros == "counted":
-        notes = _with_zero_notes(state, notes)
+    if state.counts.max() == 1 and state.counts.min() == 0 and family.zeros != "failures":
+        notes = [
+            f"Only 0 and 1 occur in {state.response}. If it records presence and not a count, fit "
+            "family='binomial'."
+        ]
+    elif family.zeros == "counted":
+        notes = _with_zero_notes(state, _dispersion_notes(state))
+    else:
+        notes = _dispersion_notes(state)
     if family.zeros == "inflated":
         probit = state.field.zero_probit  # type: ignore[attr-defined]
         notes += zero_remarks(np.asarray(probit), _probit_errors(state))
-    notes += hurdle_remarks(state) + _zero_shape_remarks(state)
+    notes += hurdle_remarks(state) + _zero_shape_remarks(state) + _certainty_remarks(state)
     if shape_is_infinite(state):
         notes += [
             "The shape is at infinity, its Poisson limit, outright or within its error: these "
@@ -58,7 +65,25 @@ def family_notes(state: FitState) -> list[str]:
 
 def family_warnings(state: FitState) -> list[str]:
     """Return those notes on the family that make the fit's results misleading if they go unread."""
-    return hurdle_remarks(state, only_clear=True) + _zero_shape_remarks(state)
+    return (
+        hurdle_remarks(state, only_clear=True)
+        + _zero_shape_remarks(state)
+        + _certainty_remarks(state)
+    )
+
+
+def _certainty_remarks(state: FitState) -> list[str]:
+    """Return a note if a binomial fit has made success certain at some rows, by separation."""
+    if state.setup.family.zeros != "failures":
+        return []
+    odds = np.broadcast_to(state.field_and_rate(state.setup.arrays)[1], state.setup.n_sites)
+    if not (certain := np.sum(odds > _CERTAIN)):
+        return []
+    return [
+        f"The fit makes success certain in {certain:,} rows, as it does where a level or a range "
+        "of a covariate had no failure. Those coefficients may be infinite, and predictions there "
+        "are too sure. Pool such a level with another, or make the factor a group term."
+    ]
 
 
 def _zero_shape_remarks(state: FitState) -> list[str]:
@@ -92,19 +117,22 @@ def _dispersion_notes(state: FitState) -> list[str]:
         Σ (y − μ)² / Σ v ≥ 1.2   and   Σ ((y − μ)² − v) / √Σ (v + 2 v²) ≥ 4.
 
     The second statistic is about standard normal for independent Poisson counts. Only a family that
-    has a wider one to suggest is tested. There is a note of underdispersion if, with v = μ, the two
+    has a remedy to suggest is tested. There is a note of underdispersion if, with v = μ, the two
     are at most 0.8 and −3, and the family can vary no less than the Poisson.
     """
     setup = state.setup
     mean, variance = margin_moments(*state.field_and_rate(setup.arrays))
     ratio, z = _dispersion(state.counts - mean, variance)
-    if setup.family.wider is not None and ratio >= _OVERDISPERSED and z >= _BEYOND_CHANCE:
+    remedy = setup.family.wider and f"Try family={setup.family.wider!r}"
+    if setup.schema.trials is not None:
+        remedy = "Add covariates or groups, or if successes are rare, try family='negbin'"
+    if remedy and ratio >= _OVERDISPERSED and z >= _BEYOND_CHANCE:
         errors = "Its model-based standard errors are too small"
         if state.errors is not None and state.errors.model_free:
             errors += f" (these, by {state.errors.method}, do not rely on the model)"
         return [
             f"Overdispersion: the counts vary {ratio:,.1f} times as much as this model allows. "
-            f"{errors}, and its prediction intervals too narrow. Try family={setup.family.wider!r}."
+            f"{errors}, and its prediction intervals too narrow. {remedy}."
         ]
     ratio, z = _dispersion(state.counts - mean, mean)
     is_comparable = setup.family.zeros == "counted" and setup.options.family != "erlang"

@@ -16,7 +16,6 @@ from scipy.special import chdtri, ndtri
 from jaxpoisson.inference.penalties.penalty import LEAST_SD, MOST_SD, covariance_between
 from jaxpoisson.survey.data.formula.blocks import Block
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.delta_method import warn_without_errors
 
 _NO_VARIATION = 0.01  # a group term with no more effective degrees of freedom than this has Σ = 0
 _PERFECT = 1 - 1e-4  # a correlation beyond this size is on its bound
@@ -157,7 +156,7 @@ def group_effects(state: FitState) -> pd.DataFrame:
     terms raises a ValueError.
     """
     parameters, parts = state.setup.parameters, []
-    warn_without_errors(state, "std_error is missing")
+    state.warn_without_errors("std_error is missing")
     for block in parameters.blocks:
         if block.levels is None:
             continue

@@ -18,6 +18,8 @@ from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
+_MOST_ODDS = 1e150  # so that their square is finite
+
 
 def predictive_values(state: FitState) -> dict[str, float]:
     """Return the parameters that predictions use, by name.
@@ -159,7 +161,8 @@ def rates_within_limit(
     unseen = UnseenLevels(state, new)
     with np.errstate(over="ignore", invalid="ignore"):
         mean_rate = rate * np.exp(unseen.variance / 2)
-    if (within := mean_rate <= MOST_COUNT).all():
+    # The rate of a binomial count is its odds, which may have any size.
+    if (within := mean_rate <= (_MOST_ODDS if "trials_" in new.offsets else MOST_COUNT)).all():
         return within, None
     first = int(np.argmin(within))
     remedy = "Check that the covariates have the units they had in the fit"

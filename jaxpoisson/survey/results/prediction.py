@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from math import ceil
 
 import jax
 import numpy as np
@@ -29,6 +30,8 @@ from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at, read_new
 from jaxpoisson.survey.results.parameter_error import ParameterError
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
+
+_MOST_LEFT_OUT = 10_000  # the most counts from which the dispersion is measured
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,22 @@ def posterior_of(
     """
     model, devices = calibrated_at(state, state.setup.arrays), devices or state.own_devices
     return Posterior(model.field.kernel, model.places(), state.counts, method, neighbors, devices)
+
+
+def dispersion_of(state: FitState, posterior: Posterior) -> float:
+    """Return the factor by which the model understates the counts' squared errors, or else 1.
+
+    It is the sum of the squared errors of predicting each count from the others, over the sum of
+    the variances that the model gives them. A total's error comes mostly from its largest counts,
+    as this sum does, whereas the likelihood is mostly fitted to the many small ones. Only a fit by
+    Vecchia's likelihood gets such a factor.
+    """
+    if not state.setup.estimator.uses_neighbors:
+        return 1.0
+    every = ceil(state.setup.n_sites / _MOST_LEFT_OUT)
+    found = Forecast(posterior.left_out(every))
+    squares = (state.counts[::every] - found.mean) ** 2
+    return max(float(squares.sum() / found.variance.sum()), 1.0)
 
 
 def sampler_of(
@@ -101,6 +120,13 @@ def interval_columns(forecast: CountDistributions, level: float) -> dict[str, np
     """
     lower, upper = forecast.quantiles([(1 - level) / 2, (1 + level) / 2])
     return {"mean": forecast.mean, "mse": forecast.variance, "lower": lower, "upper": upper}
+
+
+def exceedances_of(exceed: float | Sequence[float]) -> dict[str, float]:
+    """Return the thresholds of the option `exceed`, each under the name of its column."""
+    thresholds = np.ravel(np.asarray(exceed, float))
+    require("exceed", thresholds, np.isfinite, "finite")
+    return {f"exceed_{threshold:.15g}": threshold for threshold in thresholds}
 
 
 def within_limit(columns: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -146,15 +172,13 @@ def predict(
         kriging variance as `mse`. A row that cannot be predicted has missing values.
     """
     require_level(level)
-    thresholds = np.ravel(np.asarray(exceed, float))
-    require("exceed", thresholds, np.isfinite, "finite")
-    if how.linear and len(thresholds):
+    exceedances = exceedances_of(exceed)
+    if how.linear and exceedances:
         raise ValueError("the linear predictor has no probabilities; leave out linear=True.")
     if how.linear and how.exact:
         raise ValueError("linear=True and exact=True are two predictors; choose one.")
     if how.parameter_error and (how.linear or how.exact):
         raise ValueError("parameter_error=True needs the default predictor, not linear= or exact=.")
-    exceedances = {f"exceed_{threshold:.15g}": threshold for threshold in thresholds}
     rows = read_new(state, table)
     if (new := rows.arrays) is None:
         columns = dict.fromkeys(["mean", "mse"], np.empty(0))

@@ -44,7 +44,7 @@ def residuals(state: FitState, kind: str, seed: int) -> pd.Series:
 
 def variogram(
     state: FitState,
-    pearson: bool,
+    residuals: bool | str,
     simulations: int,
     level: float,
     seed: int,
@@ -54,7 +54,9 @@ def variogram(
 
     Args:
         state: The fit.
-        pearson: Whether to use the Pearson residuals in place of the counts.
+        residuals: False for the counts, True or "pearson" for their Pearson residuals, or
+            "quantile" for their quantile residuals, which are not randomised, and are scaled to the
+            variance 1 in each survey.
         simulations: The number of surveys to simulate from the fit, or 0 for no envelope.
         level: The central share of the simulated semivariances that the envelope holds.
         seed: The seed of the simulations.
@@ -67,11 +69,22 @@ def variogram(
     require_level(level)
     require_whole("simulations", simulations, 0)
     bins = Bins(state.setup.arrays.sites, **options)
-    mean, sd = _mean_and_sd(state) if pearson else (np.zeros(1), np.ones(1))
-    table = bins.table((state.counts - mean) / sd)
+    if isinstance(residuals, str):
+        choose("residuals", residuals, dict.fromkeys(("pearson", "quantile")))
+    mean, sd = _mean_and_sd(state) if residuals else (np.zeros(1), np.ones(1))
+    forecast = margins(state) if residuals == "quantile" else None
+
+    def values(counts: np.ndarray) -> np.ndarray:
+        if forecast is None:
+            return (counts - mean) / sd
+        found = scores.quantile_residuals(forecast, np.asarray(counts), None)
+        spread = found.std(axis=-1, keepdims=True)
+        return found / np.where(spread > 0, spread, 1)
+
+    table = bins.table(values(state.counts))
     if simulations:
         batches = _simulated(state, simulations, seed)
-        curves = np.vstack([bins.semivariances((counts - mean) / sd) for counts in batches])
+        curves = np.vstack([bins.semivariances(values(counts)) for counts in batches])
         lower, upper = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0)
         table = table.assign(lower=lower, expected=curves.mean(axis=0), upper=upper)
     return table

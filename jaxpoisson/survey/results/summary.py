@@ -92,10 +92,12 @@ def summarise(state: FitState) -> Summary:
 
 
 def formula_text(state: FitState) -> str:
-    """Return all of a fit's formulas, and any exposure, as one line."""
+    """Return all of a fit's formulas, and any exposure or trials, as one line."""
     sides = {p: text.split("~", 1)[-1].strip() for p, text in state.setup.formulas.items()}
+    sides.pop("trials_", None)
     text = "; ".join(f"{prefix[:-1] or state.response} ~ {x}" for prefix, x in sides.items())
-    exposure = state.setup.schema.exposure
+    exposure, trials = state.setup.schema.exposure, state.setup.schema.trials
+    text += f", out of the trials in the column {trials!r}" if trials else ""
     return text + (f", per unit of the column {exposure!r}" if exposure else "")
 
 

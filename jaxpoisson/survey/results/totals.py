@@ -2,31 +2,29 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from math import ceil
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri, stdtrit
 
-from jaxpoisson.arrays import require_level
+from jaxpoisson.arrays import choose, require_level
+from jaxpoisson.fields.expectations import Factors, conditional_factors
+from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.messages import brief, listing
-from jaxpoisson.prediction.predictive.forecast import Forecast
-from jaxpoisson.prediction.predictive.posterior import Posterior
-from jaxpoisson.prediction.predictive.sensitivity import Sensitivity
+from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.total import Totals
+from jaxpoisson.runtime.threads import in_parallel
 from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
 from jaxpoisson.survey.data.kinds import level_codes
 from jaxpoisson.survey.data.model_frame import Table, as_table
+from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
-from jaxpoisson.survey.results.delta_method import DeltaMethod, warn_without_errors
+from jaxpoisson.survey.results.delta_method import DeltaMethod
+from jaxpoisson.survey.results.kinds import Kind
 from jaxpoisson.survey.results.new_rows import calibrated_at, read_new
-from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
-from jaxpoisson.survey.results.unseen_levels import UnseenLevels
-
-# The step of the delta method. It is large beside the tolerance of expectation propagation.
-_STEP = 0.02
-_MOST_LEFT_OUT = 10_000  # the most counts from which the dispersion is measured
+from jaxpoisson.survey.results.prediction import dispersion_of, posterior_of
+from jaxpoisson.survey.results.unseen_levels import UnseenLevels, averaged
 
 
 def predict_total(
@@ -36,6 +34,7 @@ def predict_total(
     by: str | Sequence[str] | None,
     units: str | None,
     relative_to: Hashable | None,
+    kind: str,
     method: str,
     neighbors: int,
 ) -> pd.Series | pd.DataFrame:
@@ -43,7 +42,7 @@ def predict_total(
 
     The mean squared prediction error, `mse`, has three parts: the variance given the parameters,
     the variance from their estimation by the delta method, and the variance from the effects of
-    unseen groups. A fit by Vecchia's likelihood has the first multiplied by `_dispersion`.
+    unseen groups. A fit by Vecchia's likelihood has the first multiplied by `dispersion_of`.
 
     Args:
         state: The fit.
@@ -53,41 +52,42 @@ def predict_total(
         units: The column with the number of samples, each of the row's exposure, that each row
             stands for, or None for one each.
         relative_to: What names the totals to divide by, as for `Fit.predict_total`, or None.
+        kind: "mean", or for a truncated family "rate".
         method, neighbors: As for `Fit.predict`.
 
     Returns:
         The `mean`, `mse`, `lower` and `upper`: a series, or with `by` a row for each group.
     """
     require_level(level)
-    table = as_table(table)
+    choose("kind", kind, dict.fromkeys(("mean", "rate")))
+    table, chosen = as_table(table), Kind(state, kind)
     new = read_new(state, table, all_rows_for="a total").arrays
     assert new is not None
     groups, labels = groups_of(table, by)
     references = None if relative_to is None else _references(labels, relative_to)
-    plots = np.ones(len(table))
-    if units is not None:
-        rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
-        plots = numbers(column(table, label_for(table, units), "units="), _is_size, rule, remedy)
-    warn_without_errors(state, "the total's error leaves out that of the estimates")
-    if state.setup.family.zeros == "never":
+    plots = plots_of(table, units)
+    state.warn_without_errors("the total's error leaves out that of the estimates")
+    if state.setup.family.zeros == "never" and kind == "mean":
         warnings.warn(
             "a truncated family predicts at least 1 in every plot, so this total overstates the "
-            "abundance where it is low. To compare years, use the exponentials of their "
-            "coefficients.",
+            "abundance where it is low. Pass kind='rate' for the total that would be counted if "
+            "zeros were recorded.",
             stacklevel=3,
         )
 
-    if unseen := UnseenLevels(state, new):  # such rows take their mean rate over all levels
-        offset = new.offsets.get("", 0.0) + unseen.variance / 2
-        new = replace(new, offsets={**new.offsets, "": offset})
-    old, posterior = state.setup.arrays, posterior_of(state, method, neighbors)
-    totals = Totals(posterior, latent_sites(state, new), groups, plots)
-    delta, sensitivity = DeltaMethod(state, _STEP), Sensitivity(totals, calibrated_at(state, new))
-    moved = ([calibrated_at(state, x, values) for x in (old, new)] for values in delta.perturbed)
-    mean = totals.mean
-    changes = np.reshape([sensitivity.change(*models) for models in moved], (-1, len(mean)))
-    dispersion = _dispersion(state, posterior) if state.setup.estimator.uses_neighbors else 1.0
-    errors = _Errors(state, totals, dispersion, sensitivity, delta, changes, unseen, groups, plots)
+    unseen = UnseenLevels(state, new)
+    model = averaged(chosen.model(calibrated_at(state, new)), unseen.variance, "mean")
+    posterior, delta = posterior_of(state, method, neighbors), DeltaMethod(state, state.calibrated)
+    totals = Totals(posterior, model.places(), groups, plots)
+    mean, gradients = totals.mean, _gradients(state, totals, delta, model, new)
+    by_log_rate = np.zeros(len(plots))
+    if unseen:
+        factors = _factors(totals, model, np.arange(len(plots)))
+        by_log_rate = totals.plots.units * (factors.partials[0] * factors.others).sum(axis=0)
+    dispersion = dispersion_of(state, posterior)
+    errors = _Errors(
+        state, totals, dispersion, by_log_rate, delta, gradients, unseen, groups, plots
+    )
     if references is not None:
         result = pd.DataFrame(_ratios(mean, errors, references, level), labels)
         return result.rename_axis(columns=f"relative to {relative_to}")
@@ -100,17 +100,32 @@ def predict_total(
     return result.iloc[0].rename("total") if by is None else result
 
 
-def _dispersion(state: FitState, posterior: Posterior) -> float:
-    """Return the factor by which the model understates the counts' squared errors, or else 1.
+def _gradients(
+    state: FitState, totals: Totals, delta: DeltaMethod, model: FieldAtSites, new: ModelArrays
+) -> np.ndarray:
+    """Return the gradient of each total in the free parameters, from a sample of its cells.
 
-    It is the sum of the squared errors of predicting each count from the others, over the sum of
-    the variances that the model gives them. A total's error comes mostly from its largest counts,
-    as this sum does, whereas the likelihood is mostly fitted to the many small ones.
+    `model` and `new` describe all the cells.
     """
-    every = ceil(state.setup.n_sites / _MOST_LEFT_OUT)
-    found = Forecast(posterior.left_out(every))
-    squares = (state.counts[::every] - found.mean) ** 2
-    return max(float(squares.sum() / found.variance.sum()), 1.0)
+    (rows, chance), observed = totals.sample(), calibrated_at(state, state.setup.arrays)
+    sampled, gradients = model.select(rows), np.zeros((len(totals.mean), len(delta.root)))
+    sensitivity = delta.sensitivity(totals.posterior, observed, sampled, new.select(rows))
+
+    def of_cells(chunk: LatentMoments) -> tuple[np.ndarray, np.ndarray]:
+        factors = _factors(totals, model, cells := rows[chunk.index])
+        weights = factors.others * totals.plots.units[cells] / chance[chunk.index]
+        return cells, np.einsum("fc,fcp->cp", weights, sensitivity.of_factors(chunk, factors))
+
+    chunks = totals.posterior.at(sampled.places(), weights=True)
+    for cells, found in in_parallel(of_cells, map(sensitivity.prepared, chunks)):
+        np.add.at(gradients, totals.groups[cells], found)
+    return gradients
+
+
+def _factors(totals: Totals, model: FieldAtSites, cells: np.ndarray) -> Factors:
+    """Return the predicted count of one plot in each of some `cells`, with its derivatives."""
+    moments = totals.plots.field_mean[:, cells], totals.plots.field_variance[:, cells]
+    return conditional_factors(model.select(cells), *moments, "mean")
 
 
 @dataclass(frozen=True)
@@ -120,9 +135,9 @@ class _Errors:
     state: FitState
     totals: Totals
     dispersion: float  # a factor on their variances given the parameters
-    sensitivity: Sensitivity
+    by_log_rate: np.ndarray  # the derivative of each row's sum of counts in its log rate
     delta: DeltaMethod
-    changes: np.ndarray  # of the totals at each step of `delta`, with shape (steps, totals)
+    gradients: np.ndarray  # of the totals, with shape (totals, free parameters)
     unseen: UnseenLevels
     groups: np.ndarray  # the number of each row's total
     plots: np.ndarray  # the number of samples that each row stands for
@@ -131,7 +146,7 @@ class _Errors:
         """Return each total's mean squared error but for unseen groups, and what those add."""
         given = np.array([self.totals.mse({k: 1}) for k in range(len(self.totals.mean))])
         of_sds, of_effects = self._from_unseen(1.0, self.groups)
-        return self.dispersion * given + self.delta.variance(self.changes) + of_sds, of_effects
+        return self.dispersion * given + self.delta.variance(self.gradients) + of_sds, of_effects
 
     def of_sum(self, weights: np.ndarray) -> float:
         """Return the whole mean squared error of the sum of the totals with these `weights`."""
@@ -139,14 +154,14 @@ class _Errors:
             {int(k): weights[k] for k in np.flatnonzero(weights)}
         )
         unseen = self._from_unseen(weights[self.groups], 0 * self.groups)
-        return given + self.delta.variance(self.changes @ weights[:, None])[0] + np.sum(unseen)
+        return given + self.delta.variance(weights @ self.gradients) + np.sum(unseen)
 
     def degrees_of_freedom(self, weights: np.ndarray, mse: float) -> float:
         """Return Satterthwaite's degrees of freedom for `mse`, the result of `of_sum(weights)`.
 
         Only the part that comes from the standard errors is taken as estimated.
         """
-        estimated = self.delta.variance(self.changes @ weights[:, None])[0]
+        estimated = self.delta.variance(weights @ self.gradients)
         if self.state.errors is None or estimated == 0:
             return np.inf
         return self.state.errors.degrees_of_freedom * (mse / estimated) ** 2
@@ -158,7 +173,7 @@ class _Errors:
         """
         found = np.zeros((2, sums.max() + 1))
         if self.unseen:
-            slopes = factors * self.sensitivity.by_log_rate
+            slopes = factors * self.by_log_rate
             if self.state.errors is not None:
                 found[0] = np.bincount(sums, self.unseen.error_of_population**0.5 * slopes) ** 2
             found[1] = self.unseen.variance_of_sums(slopes, sums, self.plots)
@@ -204,11 +219,11 @@ def _references(labels: pd.Index | None, label: Hashable) -> np.ndarray:
     columns = [labels.get_level_values(k) for k in range(labels.nlevels)]
     is_named = np.array([",".join(map(str, x)) == label for x in zip(*columns, strict=True)])
     if isinstance(label, tuple) and len(label) == len(columns):
-        is_named = np.all([_matches(*x) for x in zip(columns, label, strict=True)], axis=0)
+        is_named = np.all([matches(*x) for x in zip(columns, label, strict=True)], axis=0)
     if is_named.any():
         return np.full(len(labels), is_named.argmax())
     for k, values in enumerate(columns):
-        if (is_named := _matches(values, label)).any():
+        if (is_named := matches(values, label)).any():
             strata = [(*x[:k], *x[k + 1 :]) for x in zip(*columns, strict=True)]
             places = {strata[n]: n for n in np.flatnonzero(is_named)}
             if lacking := [x[0] if len(x) == 1 else x for x in strata if x not in places]:
@@ -220,7 +235,7 @@ def _references(labels: pd.Index | None, label: Hashable) -> np.ndarray:
     raise ValueError(f"relative_to= must be one of {listing(labels)}; got {brief(label)}.")
 
 
-def _matches(values: pd.Index, label: object) -> np.ndarray:
+def matches(values: pd.Index, label: object) -> np.ndarray:
     """Return a mask of the `values` that `label` names, whether as itself or in another type."""
     codes, levels = values.factorize()
     found = level_codes(pd.Series([label], dtype=object), levels)[0]
@@ -266,6 +281,14 @@ def groups_of(
     keys = [key.reset_index(drop=True) for key in keys]
     grouped = keys[0].groupby(keys, observed=True)
     return grouped.ngroup().to_numpy(), grouped.size().index
+
+
+def plots_of(table: pd.DataFrame, units: str | None) -> np.ndarray:
+    """Return the checked column `units`, with the number of plots in each row's cell, or ones."""
+    if units is None:
+        return np.ones(len(table))
+    rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
+    return numbers(column(table, label_for(table, units), "units="), _is_size, rule, remedy)
 
 
 def _is_size(values: np.ndarray) -> np.ndarray:

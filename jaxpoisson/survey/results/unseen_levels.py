@@ -6,18 +6,24 @@ own, so that a sum over many of them averages over the population of levels.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations, combinations_with_replacement, product
 from math import ceil, factorial, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpoisson.fields.expectations import Expectation, marginal_expectation
+from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.memory import require_memory
 from jaxpoisson.survey.data.formula.blocks import INTERCEPT, Block
 from jaxpoisson.survey.data.formula.groups import ANY_LEVEL
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.group_terms import GroupTerm, variance_of_summed_variances
+
+_NODES = 24  # of the quadrature over the effects of unseen levels
+_NEWTON_STEPS = 8
 
 
 class _Term(NamedTuple):
@@ -116,12 +122,19 @@ class UnseenLevels:
         if not self:
             return None
         require_memory(32 * size * len(self.variance), f"{size:,} draws", "Ask for fewer.")
-        rng = np.random.default_rng([0, 1, seed % 2**64])
-        logs = np.zeros((size, len(self.variance)))
-        for term in self._terms:
+        return np.exp(self._effects(np.random.default_rng([0, 1, seed % 2**64]), size, self._terms))
+
+    def of_named(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draw the effects of the new levels that the table names, with shape (size, rows)."""
+        return self._effects(rng, size, [term for term in self._terms if not term.is_population])
+
+    def _effects(self, rng: np.random.Generator, size: int, terms: list[_Term]) -> np.ndarray:
+        """Draw the sum of the effects of some `terms` at each row, with shape (size, rows)."""
+        total = np.zeros((size, len(self.variance)))
+        for term in terms:
             for loading in term.loadings.T:
-                logs += loading * rng.standard_normal((size, term.draw.max() + 1))[:, term.draw]
-        return np.exp(logs)
+                total += loading * rng.standard_normal((size, term.draw.max() + 1))[:, term.draw]
+        return total
 
     def variance_of_sums(
         self, slopes: np.ndarray, totals: np.ndarray, plots: np.ndarray
@@ -157,3 +170,31 @@ class UnseenLevels:
                     sums = np.bincount(cell, shares * np.prod(features, axis=0))
                     np.add.at(variance, cells[0], sums**2)
         return variance
+
+
+def averaged(model: FieldAtSites, variance: np.ndarray, part: str) -> FieldAtSites:
+    """Return the model at the rates that give it the average of an expected value over groups.
+
+    The groups add a normal effect u of the given `variance` v to each log rate, and `part` names
+    the expected value μ(λ) at the rate λ. Its average is found by Gauss–Hermite quadrature, as
+    exp(v / 2) E[μ(λ exp(u + v)) / exp(u + v)], and the rate that matches it by Newton's method. If
+    μ is in proportion to the rate, the result is exactly λ exp(v / 2).
+    """
+    if not variance.any():
+        return model
+
+    def at(log_factor: np.ndarray) -> Expectation:
+        return marginal_expectation(replace(model, rate=model.rate * np.exp(log_factor)), part)
+
+    change, (nodes, weights) = variance / 2, np.polynomial.hermite_e.hermegauss(_NODES)
+    found = at(change)
+    tilt = np.where(np.isinf(found.largest), variance, 0)  # a bounded value needs none
+    effects = np.outer(nodes, np.sqrt(variance)) + tilt
+    values = [at(u).value * np.exp(np.where(tilt > 0, tilt / 2 - u, 0)) for u in effects]
+    target = found._replace(value=np.average(values, axis=0, weights=weights)).link
+    for _ in range(_NEWTON_STEPS):
+        slope = found.of_link[0]
+        with np.errstate(all="ignore"):
+            step = np.where(slope > 1e-9, (target - found.link) / slope, 0)
+        found = at(change := change + np.clip(np.nan_to_num(step), -2, 2))
+    return replace(model, rate=model.rate * np.exp(change))

@@ -24,7 +24,7 @@ from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.survey.saving.archive import Archive, Damaged, Json, Stored
 
 FORMAT = "jaxpoisson fit"  # the header's "format", which marks a file as a saved fit
-VERSION = 8  # the format that is written, and the newest that can be read
+VERSION = 9  # the format that is written, and the newest that can be read
 
 
 @dataclasses.dataclass(frozen=True)
@@ -256,6 +256,10 @@ def checked(archive: Archive) -> tuple[dict[str, Any], dict[str, Stored]]:
         walk.check(header, _FORMATS_4_TO_6, "")
     else:
         walk.check(header, _SINCE_FORMAT_7, "")
+    if header["version"] < 9:
+        header |= {"trials": None}
+    else:
+        walk.check(header, {"trials": _NAME | None}, "")
 
     lengths, params, graph = walk.lengths, header["params"], header["metric"]
     names = [name for name, _ in header["columns"]]

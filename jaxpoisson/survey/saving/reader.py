@@ -86,6 +86,7 @@ def _restore(header: Mapping[str, Any], arrays: codec.Arrays, kernel: Kernel | N
         calibrate=header["calibrate"],
         spatiotemporal=header["spatiotemporal"],
         dispersion_formula=header["dispersion_formula"],
+        trials=header["trials"],
         share_scale=header["share_scale"],
         optimizer=None,
         progress=True,

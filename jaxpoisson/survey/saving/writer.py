@@ -170,6 +170,7 @@ def _describe(state: FitState, arrays: codec.Arrays) -> dict[str, Any]:
         "calibrate": options.calibrate,
         "spatiotemporal": options.spatiotemporal,
         "dispersion_formula": options.dispersion_formula,
+        "trials": options.trials,
         "share_scale": options.share_scale,
         "params": state.values,
         "loglik": state.loglik,

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxpoisson as jp
 from jaxpoisson import dense_limits
-from jaxpoisson.prediction.predictive import sensitivity
+from jaxpoisson.prediction.predictive import total as sums
 
 TREES = jp.datasets.lansing()
 GRID = TREES.assign(x=TREES.x + 20, half=np.where(TREES.y > 462, "north", "south"))[::3]
@@ -150,9 +150,9 @@ def test_the_approximations_of_a_large_total(fit, units, monkeypatch):
     x, y = np.meshgrid(*[np.linspace(10, 910, 50)] * 2)
     grid = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "plots": 6.0})
     grid["maple"] = (grid.x // 300) % 3
-    monkeypatch.setattr(sensitivity, "_SAMPLED", 10_000)
+    monkeypatch.setattr(sums, "_SAMPLED", 10_000)
     exact = fit.predict_total(grid, units=units)
-    monkeypatch.setattr(sensitivity, "_SAMPLED", 500)
+    monkeypatch.setattr(sums, "_SAMPLED", 500)
     monkeypatch.setattr(dense_limits, "TOTAL", 1000)
     found = fit.predict_total(grid, units=units)
     assert found["mean"] == exact["mean"]
@@ -182,3 +182,15 @@ def test_one_group_can_be_the_reference_of_all_and_a_stratum_needs_its_own(fit):
     cells = cells[(cells.year == 2020) | (cells.half == "north")]
     with pytest.raises(ValueError, match="that year in each stratum, and 'south' has none"):
         fit.predict_total(cells, by=["year", "half"], relative_to=2018)
+
+
+@pytest.mark.slow
+def test_slow_exact_draws_are_announced_before_they_start(monkeypatch):
+    fixed = {"Intercept": 2.0, "scale": 100, "nugget": 0.1, "shape": 0.05}
+    many = pd.concat(
+        TREES.assign(x=TREES.x + k, count=TREES.maple.clip(0, 10) * 45) for k in range(5)
+    )
+    known = jp.fit("count ~ 1", many, family="negbin", fixed=fixed, se=None)
+    monkeypatch.setattr("jaxpoisson.survey.results.draws.sampler_of", None)
+    with pytest.raises(UserWarning, match=r"will take about \d+ min .* exact=False"):
+        known.simulate(50, table=GRID, conditional=True)

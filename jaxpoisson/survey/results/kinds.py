@@ -1,0 +1,55 @@
+"""The kinds of expected value that a result can describe, which its option `kind=` names."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from jaxpoisson.arrays import choose
+from jaxpoisson.fields.copula.field import CopulaField
+from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.survey.data.schema import ModelArrays
+from jaxpoisson.survey.fitting.state import FitState
+
+# For each kind, its label in a plot, with {} for the name of the counts.
+LABELS = {
+    "mean": "mean {}",
+    "presence": "chance of presence",
+    "positive": "mean {} where present",
+    "rate": "rate of {}",
+    "relative_risk": "relative risk",
+}
+
+
+class Kind:
+    """One kind of expected value, as it applies to the fit `state`. A bad `name` raises an error.
+
+    Attributes:
+        part: What `fields/expectations.py` calls it: "mean", "presence" or "positive".
+    """
+
+    def __init__(self, state: FitState, name: str) -> None:
+        choose("kind", name, LABELS)
+        if name == "rate" and state.setup.family.zeros != "never":
+            raise ValueError(
+                "kind='rate' is for a truncated family. For the mean without a hurdle's zeros or "
+                "excess ones, pass kind='positive'."
+            )
+        self._state, self._name = state, name
+        self.part = name if name in ("presence", "positive") else "mean"
+
+    def model(self, model: FieldAtSites) -> FieldAtSites:
+        """Return the model whose counts have this expected value: for the rate, with its zeros."""
+        if self._name != "rate":
+            return model
+        values = {x.name: getattr(model.field, x.name) for x in fields(model.field)}
+        return replace(model, field=CopulaField(**values))
+
+    def unit(self, new: ModelArrays) -> np.ndarray:
+        """Return what the expected value at each of the rows `new` is to be divided by.
+
+        That is 1, except that a relative risk is divided by the count that the row's exposure would
+        have at the overall rate of the survey.
+        """
+        if self._name != "relative_risk":
+            return np.ones(len(new.sites))
+        return new.effort * self._state.counts.sum() / self._state.setup.arrays.effort.sum()
