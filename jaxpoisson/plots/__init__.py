@@ -3,6 +3,7 @@
 # The source has one file for each kind of plot. Read `maps.py` first.
 #
 # - `maps.py`: maps of the counts, the predictions and their errors.
+# - `drawing.py`: how any map is drawn, with its colour scale and its panels.
 # - `effects.py`: a covariate's effect as a curve or a surface, with its uncertainty.
 # - `totals.py`: an index of abundance.
 # - `checks.py`: variograms, residuals and rootograms, which check a fit.

@@ -11,18 +11,22 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from jaxpoisson.geometry.graph import Graph
-from jaxpoisson.plots import maps
+from jaxpoisson.plots.drawing import Scale, draw
+from jaxpoisson.plots.maps import places_of
 from jaxpoisson.plots.style import BLUE, GREY, ORANGE, axes_or_new, colours, plain
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 
 _MOST_POINTS = 2000  # a normal quantile plot is thinned to about this many, except in its tails
+_WIDE = 10  # an envelope whose ends are as a rule this many times apart gets a log scale
 
 
 def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Plot an empirical semivariogram. Each direction and time lag gets a colour.
 
-    For a fit it is that of the counts, or with `residuals=True` of the Pearson residuals. A band
-    shows the pointwise envelope of data simulated from the fit, and a dashed line their mean.
+    For a fit it is that of the counts, or of the `residuals`. A band shows the pointwise envelope
+    of data simulated from the fit, and a dashed line their mean. The axis is logarithmic if the
+    band spans a factor of over ten, as it does for very skewed counts. `residuals="quantile"` then
+    gives a much sharper check.
 
     Args:
         source: A `Fit`, or a table that `jaxpoisson.variogram` or `Fit.variogram` returned. A table
@@ -77,9 +81,12 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
                 label="their mean" if is_only_curve else None,
             )
     ax.set(xlabel="distance" + f" ({unit})" * bool(unit), ylabel=f"semivariance{what}")
-    # The axis starts at zero, but stays free to grow for other curves that share it.
-    ax.update_datalim([(0, 0)])
-    ax.lines[-1].sticky_edges.y.append(0)
+    if "lower" in source and (source.upper / source.lower).median() > _WIDE and source.lower.all():
+        ax.set_yscale("log")
+        ax.set_xlim(left=0)
+    else:  # the axis starts at zero, but stays free to grow for other curves that share it
+        ax.update_datalim([(0, 0)])
+        ax.lines[-1].sticky_edges.y.append(0)
     ax.autoscale_view()
     ax.legend(frameon=False)
     return ax
@@ -137,19 +144,21 @@ def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
         Kleiber and Zeileis (2016), Visualizing count data regressions using rootograms.
     """
     table, ax = fit.rootogram(), axes_or_new(ax)
-    width = max(table["first"].diff().max(), 1)
-    x = np.arange(len(table)) * width
+    x = np.arange(len(table))
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"].clip(lower=0))
-    ax.bar(x, observed, 0.85 * width, expected - observed, color=BLUE, alpha=0.45, label="observed")
+    ax.bar(x, observed, 0.85, expected - observed, color=BLUE, alpha=0.45, label="observed")
     ax.plot(x, expected, "o-", color=ORANGE, markersize=3, label="expected")
     ax.axhline(0, color=GREY, linewidth=1)
     ax.use_sticky_edges = False
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    classes = f", in classes of {width:g}" * bool(width > 1)
-    ax.set(
-        xlabel=f"{plain(state_of(fit).response)}{classes} (the last bar: any more)",
-        ylabel="√frequency",
-    )
+    is_single = (table["first"] == table["last"])[:-1].all()
+    if is_single:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        ends = zip(table["first"], table["last"], strict=True)
+        names = [f"{a:,}" + "+" * (b == np.inf) + f"–{b:,.0f}" * (a < b < np.inf) for a, b in ends]
+        ax.set_xticks(x, names, rotation=90, fontsize="small")
+    response = plain(state_of(fit).response)
+    ax.set(xlabel=response + " (the last bar: any more)" * int(is_single), ylabel="√frequency")
     ax.legend(frameon=False)
     return ax
 
@@ -159,7 +168,7 @@ def diagnostics(
 ) -> np.ndarray:
     """Plot four checks of a fit in one panel.
 
-    They are a map of the quantile residuals, the semivariogram of the Pearson residuals, a normal
+    They are a map of the quantile residuals, their semivariogram, a normal
     Q-Q plot of the leave-one-out quantile residuals, and a rootogram of the counts' observed and
     expected frequencies. For areas on a graph, the residuals are plotted by area in place of the
     map.
@@ -191,10 +200,10 @@ def diagnostics(
         first.plot(setup.in_table_order(setup.arrays.sites.axes[0]), values, ".", color=BLUE)
         first.set(xlabel="area, in the graph's order", ylabel="quantile residual")
     else:
-        limits = {"vmin": -np.abs(values).max(), "vmax": np.abs(values).max()}
-        maps.draw(setup, setup.frame.table, values, "quantile residual", "RdBu_r", first, **limits)
+        scale = Scale("quantile residual", "RdBu_r", centre=0.0)
+        draw(places_of(setup, setup.frame.table), values, scale, None, first)
         first.set_facecolor("0.85")
-    variogram(fit, residuals=True, seed=seed, ax=second)
+    variogram(fit, residuals="quantile", seed=seed, ax=second)
     residuals(fit, "left_out", seed=seed, ax=third)
     rootogram(fit, ax=fourth)
     titles = "Residuals by place", "Dependence", "Each count given the others", "Frequencies"

@@ -5,24 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.collections import Collection
-from matplotlib.figure import Figure
-from scipy.spatial import cKDTree
 
-from jaxpoisson.geometry.graph import Graph
+from jaxpoisson.arrays import choose
+from jaxpoisson.geometry.graph import Graph, polygons_of
 from jaxpoisson.geometry.metrics import Chordal
-from jaxpoisson.plots.style import BLUE, axes_or_new, plain
-from jaxpoisson.survey.data.columns import numbers
-from jaxpoisson.survey.data.model_frame import ModelFrame, Table
+from jaxpoisson.plots.drawing import AxesOrPanels, Places, Scale, draw
+from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
+from jaxpoisson.survey.data.model_frame import ModelFrame, Table, as_table
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
+from jaxpoisson.survey.results.kinds import LABELS
 from jaxpoisson.survey.results.new_rows import read_columns
 
 _CELLS = 4000  # the rough number of cells in the default grid over the survey
-_MOST_CELLS = 4e6  # a grid whose bounding box has more cells than this is drawn as points
-_SIDE = 4.8  # the longer side of a map in a figure of its own, in inches
-_MARGINS = np.array([1.7, 0.6])  # the inches that its labels and colour bar add, across and upwards
 
 
 def data(
@@ -30,19 +25,24 @@ def data(
     column: str = "count",
     *,
     coords: Sequence[str] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
+    log: bool = False,
+    by: str | None = None,
+    ax: AxesOrPanels | None = None,
+) -> Any:
     """Map the counts of a fit, or a `column` of a table. Rows at one location are averaged.
 
     Args:
         source: A `Fit`, or a table.
         column: The column of a table to map.
-        coords: The names of a table's coordinate columns. The default is a GeoDataFrame's points,
-            or else "x" and "y".
-        ax: The matplotlib axes to draw on, or None for new ones.
+        coords: The names of a table's coordinate columns. The default is a GeoDataFrame's points or
+            polygons, or else "x" and "y".
+        log: Whether the colours have a log scale, which spans four powers of ten at most.
+        by: A column, such as the year, each of whose values gets a panel. All the panels share one
+            colour scale.
+        ax: The matplotlib axes to draw on, with `by` one for each panel, or None for new ones.
 
     Returns:
-        The axes.
+        The axes, or with `by` an array of them.
 
     Example:
         >>> jp.plots.data(jp.datasets.lansing(), "maple").get_xlabel()
@@ -50,29 +50,47 @@ def data(
     """
     if isinstance(source, Fit):
         state = state_of(source)
-        counts = state.setup.in_table_order(state.counts)
-        return draw(state.setup, state.setup.frame.table, counts, state.response, "viridis", ax)
-    read = ModelFrame.learn(source, coords, {"the map": column}, ())
-    where = pd.DataFrame({name: numbers(read.table[name]) for name in read.coords})
-    return _draw_at(where, numbers(read.table[column]), column, "viridis", read.in_degrees, ax)
+        rows, counts = state.setup.frame.table, state.setup.in_table_order(state.counts)
+        scale = Scale(state.response, log=log)
+        return draw(places_of(state.setup, rows), counts, scale, _panel_labels(rows, by), ax)
+    table = as_table(source)
+    if coords is None and (polygons := polygons_of(table)) is not None:
+        values = _column(table, column, "the map")
+        kept = values.notna().to_numpy()
+        places, values = Places.of_polygons(polygons[kept]), values[kept]
+    else:
+        read = ModelFrame.learn(table, coords, {"the map": column}, ())
+        kept, values = read.complete, read.table[column]
+        where = pd.DataFrame({name: numbers(read.table[name]) for name in read.coords})
+        places = Places(where, read.in_degrees)
+    return draw(places, numbers(values), Scale(column, log=log), _panel_labels(table[kept], by), ax)
 
 
 def prediction(
-    fit: Fit, table: Table | None = None, *, exceed: float | None = None, ax: Axes | None = None
-) -> Axes:
+    fit: Fit,
+    table: Table | None = None,
+    *,
+    exceed: float | None = None,
+    kind: str | None = None,
+    log: bool = False,
+    by: str | None = None,
+    ax: AxesOrPanels | None = None,
+) -> Any:
     """Map the mean of a new count given the observed ones, or its chance of passing `exceed`.
 
     Args:
         fit: A `Fit`.
-        table: Rows with the coordinates and covariates. A model that needs only one or two
-            coordinates can do without, and is mapped on a grid over the fitted sites' bounding box.
-            Without the column of a random intercept, the map averages over that intercept's
-            distribution.
-        exceed: Map the probability of more than this count.
-        ax: The matplotlib axes to draw on, or None for new ones.
+        table: Rows with the coordinates and covariates. The polygons of a GeoDataFrame are filled
+            in. A model that needs only one or two coordinates can do without, and is mapped on a
+            grid over the fitted sites' bounding box. Without the column of a random intercept, the
+            map averages over that intercept's distribution.
+        exceed: Map the probability of more than this.
+        kind: Map the local mean of `Fit.predict_mean` in place of a new count: "mean", "presence",
+            "positive", "rate" or "relative_risk".
+        log, by, ax: As for `data`.
 
     Returns:
-        The axes.
+        The axes, or with `by` an array of them.
 
     Example:
         >>> trees = jp.datasets.lansing()
@@ -81,30 +99,46 @@ def prediction(
         'x'
     """
     state = state_of(fit)
-    setup, response = state.setup, state.response
-    rows = _rows_to_map(setup, table)
-    if exceed is None:
-        values, label = fit.predict(rows)["mean"], f"predicted {response}"
+    rows, places, panels = _to_map(state.setup, table, by)
+    name = state.response if kind is None else choose("kind", kind, LABELS).format(state.response)
+    thresholds = () if exceed is None else exceed
+    if kind is None:
+        found = fit.predict(rows, exceed=thresholds)
     else:
-        values = fit.predict(rows, exceed=exceed).iloc[:, -1]
-        label = f"probability that {response} > {exceed:g}"
-    return draw(setup, rows, values.to_numpy(float), label, "viridis", ax)
+        found = fit.predict_mean(rows, exceed=thresholds, kind=kind)
+    values, scale = found["mean"], Scale(name if kind else f"predicted {name}", log=log)
+    if exceed is not None:
+        values, scale = found.iloc[:, -1], Scale(f"probability that\n{name} > {exceed:g}", log=log)
+    elif kind == "relative_risk":
+        scale = Scale(name, "RdBu_r", log=True, centre=1.0)
+    return draw(places, values.to_numpy(float), scale, panels, ax)
 
 
-def uncertainty(fit: Fit, table: Table | None = None, *, ax: Axes | None = None) -> Axes:
-    """Map the root mean squared prediction error of a new count at each location.
+def uncertainty(
+    fit: Fit,
+    table: Table | None = None,
+    *,
+    kind: str | None = None,
+    relative: bool = False,
+    log: bool = False,
+    by: str | None = None,
+    ax: AxesOrPanels | None = None,
+) -> Any:
+    """Map the error of a prediction at each location.
 
-    That is the standard deviation of its predictive distribution, given the observed counts and
-    with the parameters taken as known. It is not a comparison with any observed value.
+    By default that is the root mean squared error of a new count, given the observed counts and
+    with the parameters taken as known. Most of it is the noise of one sample.
 
     Args:
-        fit: A `Fit`.
-        table: Rows with the coordinates and covariates. A model that needs only one or two
-            coordinates can do without, and is mapped on a grid over the fitted sites' bounding box.
-        ax: The matplotlib axes to draw on, or None for new ones.
+        fit, table: As for `prediction`.
+        kind: Map instead the standard error of the local mean of this kind, such as "mean". That
+            has none of the noise, and it includes the error of the estimates.
+        relative: Whether to divide the error by the prediction, which shows where the survey says
+            least, and not where the counts are highest.
+        log, by, ax: As for `data`.
 
     Returns:
-        The axes.
+        The axes, or with `by` an array of them.
 
     Example:
         >>> trees = jp.datasets.lansing()
@@ -112,50 +146,68 @@ def uncertainty(fit: Fit, table: Table | None = None, *, ax: Axes | None = None)
         >>> jp.plots.uncertainty(fit, trees.assign(x=trees.x + 20)).get_xlabel()
         'x'
     """
-    setup = state_of(fit).setup
-    rows = _rows_to_map(setup, table)
-    error = np.sqrt(fit.predict(rows)["mse"].to_numpy())
-    return draw(setup, rows, error, "root mean squared error", "cividis", ax)
+    state = state_of(fit)
+    rows, places, panels = _to_map(state.setup, table, by)
+    if kind is None:
+        found = fit.predict(rows)
+        error, label = found["mse"] ** 0.5, "root mean squared error"
+    else:
+        found = fit.predict_mean(rows, kind=kind)
+        error, label = found["std_error"], f"error of {LABELS[kind].format(state.response)}"
+    if relative:
+        error, label = error / found["mean"], f"relative {label}"
+    return draw(places, error.to_numpy(float), Scale(label, "cividis", log), panels, ax)
 
 
-def draw(
-    setup: FitSetup,
-    rows: pd.DataFrame,
-    values: np.ndarray,
-    label: str,
-    cmap: str,
-    ax: Axes | None,
-    **style: Any,
-) -> Axes:
-    """Map `values` at the coordinates in `rows`, and return the axes.
-
-    `setup` names the coordinate columns. `label` titles the colour bar, `cmap` names matplotlib's
-    colour map, and `style` goes to its drawing call. A fit on a graph raises `ValueError`.
-    """
+def places_of(setup: FitSetup, rows: pd.DataFrame) -> Places:
+    """Return the places of `rows`, by the fit's coordinates. Areas on a graph raise an error."""
     schema = setup.schema
-    _require_map(setup)
+    if isinstance(schema.metric, Graph):
+        raise ValueError(
+            "areas on a graph have no coordinates; to map them, pass a GeoDataFrame of their "
+            "polygons as the table."
+        )
     where = pd.DataFrame({name: numbers(rows[name]) for name in schema.coords})
-    return _draw_at(where, values, label, cmap, isinstance(schema.metric, Chordal), ax, **style)
+    return Places(where, isinstance(schema.metric, Chordal))
 
 
-def _require_map(setup: FitSetup) -> None:
-    """Raise if the fit's sites are areas on a graph, which have no coordinates to map."""
-    if isinstance(setup.schema.metric, Graph):
-        raise ValueError("areas on a graph have no coordinates; join the values to your own map.")
+def _column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """Return the column of this name, or raise an error that says who asked for it."""
+    return column(table, label_for(table, name), role)
 
 
-def _rows_to_map(setup: FitSetup, table: Table | None) -> pd.DataFrame:
-    """Return the rows at which to predict: the complete rows of `table`, or else a regular grid.
+def _panel_labels(rows: pd.DataFrame, by: str | None) -> pd.Series | None:
+    """Return the column `by`, which must have no missing value, or None if there are no panels."""
+    if by is None:
+        return None
+    require_complete(labels := _column(rows, by, "by="))
+    return labels.reset_index(drop=True)
 
-    The grid has about 4,000 points, and covers the fitted sites' bounding box. It serves only a
-    model that needs nothing but one or two coordinates, and any other raises `ValueError`.
+
+def _to_map(
+    setup: FitSetup, table: Table | None, by: str | None
+) -> tuple[pd.DataFrame, Places, pd.Series | None]:
+    """Return the rows at which to predict, their places, and the labels of their panels.
+
+    They are the complete rows of `table`, or else a regular grid.
     """
-    _require_map(setup)
-    if table is not None:
-        rows = read_columns(setup, table)[0]
-        if not len(rows):
-            raise ValueError("every row has a missing value, so there is nothing to map.")
-        return rows
+    if table is None:
+        places_of(setup, setup.frame.table)  # raises on a graph
+    whole = _grid(setup) if table is None else as_table(table)
+    rows, kept, _ = read_columns(setup, whole)
+    if not len(rows):
+        raise ValueError("every row has a missing value, so there is nothing to map.")
+    polygons = polygons_of(whole)
+    places = places_of(setup, rows) if polygons is None else Places.of_polygons(polygons[kept])
+    return rows, places, _panel_labels(whole[kept], by)
+
+
+def _grid(setup: FitSetup) -> pd.DataFrame:
+    """Return a regular grid of about 4,000 points that covers the fitted sites' bounding box.
+
+    It serves only a model that needs nothing but one or two coordinates, and any other raises
+    `ValueError`.
+    """
     schema, coords = setup.schema, setup.schema.coords
     needed = {*schema.mean_columns} - schema.group_columns | {*schema.site_columns}
     others = [name for name in setup.frame.table if name in needed and name not in coords]
@@ -168,79 +220,3 @@ def _rows_to_map(setup: FitSetup, table: Table | None) -> pd.DataFrame:
     axes = (np.linspace(x.min(), x.max(), int(np.ptp(x) / step) + 1) for x in points.T)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(coords))
     return pd.DataFrame(grid, columns=list(coords))
-
-
-def _draw_at(
-    where: pd.DataFrame,
-    values: np.ndarray,
-    label: str,
-    cmap: str,
-    in_degrees: bool,
-    ax: Axes | None,
-    **style: Any,
-) -> Axes:
-    """Map the mean of `values` at each distinct location in `where`, and return the axes.
-
-    The first two columns of `where` are the coordinates, and `in_degrees` says that they are
-    longitude and latitude. The cells of a regular grid are filled in, and other locations are
-    drawn as coloured points. With one coordinate, the values are plotted against it.
-    """
-    is_new, ax, names = ax is None, axes_or_new(ax), list(where.columns[:2])
-    means = pd.Series(values).groupby([where[name] for name in names]).mean()
-    label = plain(label) + " (mean by place)" * (len(means) < len(values))
-    if len(names) == 1:
-        ax.plot(means.index, means, ".", color=BLUE)
-        ax.set(xlabel=plain(names[0]), ylabel=label)
-        return ax
-
-    points, ys = means.index.to_frame().to_numpy(), means.index.levels[1]
-    image: Collection
-    if cells := _as_cells(points, means.to_numpy()):
-        image = ax.pcolormesh(*cells, cmap=cmap, rasterized=True, **style)
-    else:
-        gap = np.median(cKDTree(points).query(points, [2])[0]) / (np.ptp(points, axis=0).max() or 1)
-        size = np.clip((300 * gap) ** 2, min(14, 3e4 / len(points)), 70)
-        order = np.argsort(np.abs(means.to_numpy()))  # the large values end up on top
-        x, y = points[order].T
-        image = ax.scatter(x, y, s=size, c=means.iloc[order], cmap=cmap, linewidths=0, **style)
-    # A degree of longitude is shorter than one of latitude.
-    aspect = 1 / np.cos(np.radians(min(abs(np.mean(ys[[0, -1]])), 80))) if in_degrees else 1.0
-    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), aspect=aspect)
-    height = ax.get_data_ratio() * aspect  # as a multiple of the width
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=np.clip(0.9 * height, 0.5, 0.9))
-    ax.locator_params(axis="x", nbins=int(np.clip(5 / height, 2, 6)))  # long labels need the room
-    if is_new and isinstance(ax.figure, Figure):
-        ax.figure.set_layout_engine("compressed")
-        ax.figure.set_size_inches(_MARGINS + _SIDE * np.clip([1 / height, height], 0.4, 1))
-    return ax
-
-
-def _as_cells(
-    points: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Return the x values, y values and image of the regular grid that `points` lie on, or None.
-
-    The grid may be trimmed to any outline, and its missing cells are NaN. Scattered sites with
-    rounded coordinates lie on a grid too, so in each direction at least half of the points must
-    be next to another.
-    """
-    axes, cells = [], []
-    for x in points.T:
-        levels, level_of = np.unique(x, return_inverse=True)
-        if len(levels) < 3:
-            return None
-        gaps = np.diff(levels)
-        steps = np.round(gaps / np.median(gaps))  # over 1 where rows or columns are missing
-        if not np.allclose(gaps, steps * np.median(gaps), rtol=0.05, atol=0):
-            return None
-        axes.append((levels[0], levels[-1], int(steps.sum()) + 1))
-        cells.append(np.append(0, steps.cumsum())[level_of].astype(int))
-    if axes[0][2] * axes[1][2] > max(_MOST_CELLS, 3 * len(points)):
-        return None
-    image = np.full((axes[1][2], axes[0][2]), np.nan)
-    image[cells[1], cells[0]] = values
-    filled = np.isfinite(image)
-    touching = (filled[1:] & filled[:-1]).sum(), (filled[:, 1:] & filled[:, :-1]).sum()
-    if min(touching) < filled.sum() / 2:
-        return None
-    return np.linspace(*axes[0]), np.linspace(*axes[1]), image

@@ -1,7 +1,9 @@
 """The plots."""
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -69,4 +71,68 @@ def test_a_grid_along_a_coast_is_drawn_as_cells_and_scattered_sites_as_points():
     kept = np.random.default_rng(0).random(len(x)) < 0.2
     sites = {"x": x[kept], "y": y[kept], "count": x[kept]}
     assert len(jp.plots.data(sites).collections[0].get_offsets()) == kept.sum()
+    plt.close("all")
+
+
+def test_panels_share_one_log_scale():
+    grid = jp.datasets.lansing()
+    years = pd.concat([grid.assign(year=k, density=(1 + grid.maple) * 10.0**k) for k in (1, 0, 2)])
+    axes = jp.plots.data(years, "density", by="year", log=True)
+    assert [ax.get_title() for ax in axes] == ["year = 0", "year = 1", "year = 2"]
+    assert len(axes[0].figure.axes) == 4
+    for k, ax in enumerate(axes):
+        image = ax.collections[0]
+        assert image.get_array().sum() == (1 + grid.maple).sum() * 10**k
+        assert_allclose(
+            image.norm(np.array([1, 100]) * (1 + grid.maple.max()) ** np.array([0, 1])), [0, 1]
+        )
+        assert_allclose(image.norm(10) - image.norm(1), image.norm(100) - image.norm(10))
+    assert jp.plots.data(grid, "maple", log=True).collections[0].norm(0) == 0
+    with pytest.raises(ValueError, match="makes 3 panels"):
+        jp.plots.data(years, "density", by="year", ax=axes[:2])
+    with pytest.raises(ValueError, match="log=True needs values from 0 up"):
+        jp.plots.data(grid.assign(count=-1), log=True)
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_map_of_risk_fills_the_polygons():
+    counties, graph = jp.datasets.nc_sids(outlines=True), jp.Graph(jp.datasets.nc_sids_neighbors())
+    options = {"coords": "county", "metric": graph, "exposure": "exposure", "method": "vecchia"}
+    fit = jp.fit("count ~ 1", counties, dependence="lognormal", **options)
+    found = fit.predict_mean(counties, kind="relative_risk", exceed=1.5)
+    maps = {
+        "mean": jp.plots.prediction(fit, counties, kind="relative_risk"),
+        "exceed_1.5": jp.plots.prediction(fit, counties, kind="relative_risk", exceed=1.5),
+        "std_error": jp.plots.uncertainty(fit, counties, kind="relative_risk"),
+    }
+    anson = counties.county == "Anson"
+    inside = counties[anson].representative_point().get_coordinates().to_numpy()[0]
+    for name, ax in maps.items():
+        image = ax.collections[0]
+        (drawn,) = image.get_array()[[path.contains_point(inside) for path in image.get_paths()]]
+        assert_allclose(drawn, found[name][anson].item())
+    assert_allclose(maps["mean"].collections[0].norm(1), 0.5)
+    with pytest.raises(ValueError, match="pass a GeoDataFrame"):
+        jp.plots.prediction(fit, jp.datasets.nc_sids())
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_the_checks_of_very_skewed_counts_can_be_read():
+    trees, field = (
+        jp.datasets.lansing(),
+        jp.CopulaField(jp.kernels.Exponential(150.0), 0.1, shape=0.06),
+    )
+    trees["count"] = jp.simulate(jax.random.key(1), field, 20.0, trees[["x", "y"]])
+    fit = jp.fit("count ~ 1", trees, family="negbin", dependence="copula", method="vecchia")
+    classes = fit.rootogram()
+    assert trees["count"].max() > 100
+    assert classes["last"][:4].tolist() == [0, 1, 2, 3]
+    assert_allclose(classes[["observed", "expected"]].sum(), 256)
+    assert [x.get_text() for x in jp.plots.rootogram(fit).get_xticklabels()[:2]] == ["0", "1"]
+    assert jp.plots.variogram(fit).get_yscale() == "log"
+    sharp = fit.variogram(residuals="quantile")
+    assert (sharp.upper < 4 * sharp.lower).all()
+    assert sharp.semivariance.between(sharp.lower, sharp.upper).mean() > 0.8
     plt.close("all")
