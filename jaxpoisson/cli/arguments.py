@@ -72,8 +72,9 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--spatiotemporal", help="iid or ar1: a field that lasts, and one that changes with time")
     add("--share-scale", action=argparse.BooleanOptionalAction, help="between those two (yes)")
     add("--exposure", metavar="COLUMN", help="area or effort, which multiplies the rate")
+    add("--trials", metavar="COLUMN", help="the number of trials, for the binomial family")
     add("--metric", help="euclidean; or great_circle or chordal, for longitude,latitude")
-    add("--family", help="poisson, negbin, nbinom1, erlang, zip, zinb, hurdle_*, truncated_*")
+    add("--family", help="poisson, negbin, zip, zinb, binomial, hurdle_*, truncated_*, ...")
     add("--dependence", help="renewal, copula or lognormal")
     add("--zero-formula", metavar="FORMULA", help='covariates of the excess zeros: "~ depth"')
     add("--dispersion-formula", metavar="FORMULA", help='covariates of the shape: "~ gear"')
@@ -96,12 +97,18 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 
 def _add_totals_and_draws(command: argparse.ArgumentParser) -> None:
-    """Add predict's options for sums of counts over rows, and for conditional simulation."""
+    """Add predict's options for totals, for local means and for conditional simulation."""
     add = command.add_argument_group("totals").add_argument
     add("--total", action="store_true", help="predict the sum over the rows")
     add("--by", type=_names, metavar="COLUMN,...", help="a sum for each group, such as each year")
     add("--relative-to", metavar="GROUP", help="divide by this group of --by, within any strata")
     add("--units", metavar="COLUMN", help="the number of sample-sized plots in each row's cell")
+
+    add = command.add_argument_group("local means").add_argument
+    add("--mean", action="store_true", help="predict the local mean in place of a new count")
+    add("--kind", help="of mean: presence, positive, rate or relative_risk")
+    add("--center-of-gravity", type=_names, metavar="X,Y", help="the mean position of individuals")
+    add("--trend", metavar="TIME", help="the proportional change of the total in a unit of time")
 
     add = command.add_argument_group("conditional simulation").add_argument
     add("--draws", type=int, metavar="N", help="add N joint draws, given the observed counts")

@@ -4,9 +4,10 @@ import json
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -59,10 +60,18 @@ def predict(args: Namespace) -> None:
 
     Each row has its input columns, its prediction, and any --draws of its count given the observed
     counts. With --total, --by or --units, the output instead has the predicted sum of the counts
-    over all rows, or over each --by group.
+    over all rows, or over each --by group. --center-of-gravity and --trend give those in its place.
     """
     _require_outputs([args.file, args.fit], args.output)
-    is_total = args.total or args.by is not None or args.units is not None
+    is_derived = args.center_of_gravity is not None or args.trend is not None
+    is_total = is_derived or args.total or args.by is not None or args.units is not None
+    is_mean = not is_total and (args.mean or args.kind is not None)
+    if is_derived and (args.total or args.relative_to is not None):
+        raise ValueError("ask for totals in one run, and for a trend or a centre in another.")
+    if is_mean and (args.draws is not None or args.parameter_error):
+        raise ValueError(
+            "--draws and --parameter-error apply to counts; leave out --mean and --kind."
+        )
     if is_total and (args.exceed or args.draws is not None):
         flag = "--exceed" if args.exceed else "--draws"
         raise ValueError(
@@ -73,7 +82,9 @@ def predict(args: Namespace) -> None:
     if args.parameter_error and args.draws is not None:
         raise ValueError("--draws take the parameters as known; leave out --parameter-error.")
     options = {name: x for name in ("sweeps", "seed") if (x := getattr(args, name)) is not None}
-    if args.draws is None and (options or args.approximate):
+    if args.draws is None and (
+        args.approximate or options.keys() - ({"seed"} if is_derived else set())
+    ):
         raise ValueError("--approximate, --sweeps and --seed apply to --draws; add that.")
     fitted, (table, written) = jp.load(args.fit), _read(args)
     for k, (_, cells) in enumerate(written.items()):
@@ -81,11 +92,13 @@ def predict(args: Namespace) -> None:
         is_code = cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any()
         written.isetitem(k, cells if is_code else table.iloc[:, k])
     if is_total:
-        result = _totals(fitted, table, written, args)
+        found = (_derived if is_derived else _totals)(fitted, table, args)
+        result = _with_labels(found, table, written, args.by)
     else:
-        predicted = fitted.predict(
-            table, args.level, exceed=args.exceed, parameter_error=args.parameter_error
-        )
+        predictor = partial(fitted.predict, parameter_error=args.parameter_error)
+        if is_mean:
+            predictor = partial(fitted.predict_mean, kind=args.kind or "mean")
+        predicted = predictor(table, args.level, exceed=args.exceed)
         if args.draws is not None:
             predicted = predicted.join(
                 _draws(fitted, table[predicted["mean"].notna()], args, options)
@@ -104,24 +117,45 @@ def predict(args: Namespace) -> None:
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # Excel needs a BOM
 
 
-def _totals(
-    fitted: "jp.Fit", table: pd.DataFrame, written: pd.DataFrame, args: Namespace
-) -> pd.DataFrame:
+def _totals(fitted: "jp.Fit", table: pd.DataFrame, args: Namespace) -> pd.DataFrame:
     """Predict the sum of the counts over a table's rows, or over those of each --by group.
 
     The result has a row for each sum, with its mean, mean squared prediction error and prediction
-    interval. Each group's labels are taken from `written`, which has the table's cells as they are
-    to be printed.
+    interval.
     """
-    if args.by is None:
-        return fitted.predict_total(table, args.level, units=args.units).to_frame().T
-    totals = fitted.predict_total(
-        table, args.level, by=args.by, units=args.units, relative_to=args.relative_to
-    )
-    first_rows = np.unique(groups_of(table, args.by)[0], return_index=True)[1]
-    labels = written[totals.index.names].iloc[first_rows]
-    labels = labels.rename(columns={name: f"{name}_input" for name in totals})
-    return pd.concat([x.reset_index(drop=True) for x in (labels, totals)], axis=1)
+    options = {name: getattr(args, name) for name in ("by", "units", "relative_to")}
+    totals = fitted.predict_total(table, args.level, kind=args.kind or "mean", **options)
+    return totals.to_frame().T if args.by is None else totals
+
+
+def _derived(fitted: "jp.Fit", table: pd.DataFrame, args: Namespace) -> pd.DataFrame:
+    """Estimate the centre of gravity, the trend or both, with a row for each in each group."""
+
+    def asked(means: np.ndarray, rows: pd.DataFrame) -> dict[Hashable, Any]:
+        found: Any = {}
+        if args.center_of_gravity is not None:
+            found = jp.quantities.center_of_gravity(args.center_of_gravity, args.units)(means, rows)
+        if args.trend is not None:
+            found["trend"] = jp.quantities.trend(args.trend, args.units)(means, rows)
+        return found
+
+    found = fitted.derive(asked, table, args.level, by=args.by, kind=args.kind, seed=args.seed or 0)
+    return found.table.reset_index(-1)
+
+
+def _with_labels(
+    found: pd.DataFrame, table: pd.DataFrame, written: pd.DataFrame, by: Sequence[str] | None
+) -> pd.DataFrame:
+    """Put the labels of the groups `by` before their results, of which each has equally many rows.
+
+    The labels are taken from `written`, which has the table's cells as they are to be printed.
+    """
+    if by is None:
+        return found
+    first_rows = np.unique(groups_of(table, by)[0], return_index=True)[1]
+    labels = written[found.index.names].iloc[first_rows.repeat(len(found) // len(first_rows))]
+    labels = labels.rename(columns={name: f"{name}_input" for name in found})
+    return pd.concat([x.reset_index(drop=True) for x in (labels, found)], axis=1)
 
 
 def _draws(

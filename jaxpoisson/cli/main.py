@@ -12,7 +12,7 @@ from jaxpoisson.cli.arguments import parser
 # The keyword arguments that a message may name, and that the command spells as flags.
 _FLAGS = (
     "coords|time|exposure|metric|family|dependence|kernel|method|se|fixed|start|draws|neighbors|"
-    "max_distance|max_lag|sheet|encoding|delimiter|decimal|missing"
+    "max_distance|max_lag|sheet|encoding|delimiter|decimal|missing|trials|kind"
 )
 
 
@@ -57,6 +57,6 @@ def _report(kind: str, message: object) -> None:
     text = re.sub(
         rf"(?<![\w'-])({_FLAGS})=(?:'([^']*)'|([-\d.e+]*\d|None|\([^)]*\)))?",
         lambda found: f"--{found[1].replace('_', '-')} {found[2] or found[3] or ''}".rstrip(),
-        str(message),
+        str(message).replace("Pass exact=False for", "Add --approximate for"),
     )
     print(f"jaxpoisson: {kind}: {text}", file=sys.stderr)

@@ -80,3 +80,24 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
     assert "--formula" in done.stdout
     assert not re.search(r"\| +(jax|numpy|pandas)\n", done.stderr)
+
+
+@pytest.mark.slow
+def test_the_command_gives_local_means_centres_and_trends(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grid = TREES[::5].assign(side=lambda rows: rows.x // 462, n=2)
+    grid.to_csv("grid.csv", index=False)
+    (fit := jp.fit("blackoak ~ maple", TREES, **OPTIONS)).save("a.fit")
+
+    def printed(*flags):
+        assert main(["predict", "a.fit", "grid.csv", *flags]) == 0
+        return pd.read_csv(io.StringIO(capsys.readouterr().out))
+
+    expected = fit.predict_mean(grid, kind="presence", exceed=0.5)
+    assert_allclose(printed("--kind", "presence", "--exceed", "0.5")[expected.columns], expected)
+    found = printed("--center-of-gravity", "x,y", "--by", "side", "--units", "n", "--seed", "2")
+    expected = fit.derive(jp.quantities.center_of_gravity(), grid, by="side", seed=2).table
+    assert list(zip(found.side, found.quantity, strict=True)) == expected.index.tolist()
+    assert_allclose(found[expected.columns], expected)
+    expected = fit.derive(jp.quantities.trend("side"), grid).table
+    assert_allclose(printed("--trend", "side")[expected.columns], expected)
