@@ -21,6 +21,7 @@ subtrees:
       - file: docs/standard-errors
       - file: docs/checking
       - file: docs/prediction
+      - file: docs/local-means
       - file: docs/totals
       - file: docs/conditional
       - file: docs/performance
@@ -44,6 +45,7 @@ subtrees:
         entries:
           - file: docs/reference/tables
           - file: docs/reference/result
+          - file: docs/reference/quantities
           - file: docs/reference/arrays
           - file: docs/reference/fields
           - file: docs/reference/kernels

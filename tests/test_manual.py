@@ -66,7 +66,7 @@ def test_links(page):
 def test_the_reference_is_complete():
     public = [
         name
-        for module in (jp, jp.kernels, jp.plots, jp.numpyro, jp.datasets, jp.extend)
+        for module in (jp, jp.kernels, jp.plots, jp.numpyro, jp.datasets, jp.extend, jp.quantities)
         for name in module.__all__
     ]
     public += [name for name in vars(jp.Fit) if not name.startswith("_")]
