@@ -19,7 +19,8 @@ def test_each_library_that_we_import_is_declared():
         return re.match(r"[\w-]+", name)[0].lower().replace("_", "-")
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    declared, imported = set(map(plain, project["dependencies"])), set()
+    needs = project["dependencies"] + project["optional-dependencies"]["polygons"]
+    declared, imported = set(map(plain, needs)), set()
     for path in (ROOT / "jaxpoisson").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):

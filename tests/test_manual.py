@@ -72,7 +72,7 @@ def test_the_reference_is_complete():
     public += [name for name in vars(jp.Fit) if not name.startswith("_")]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", TEXTS["docs/api.md"])] == []
     rendered = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/reference/*"))
-    listed = set(public) - set(jp.plots.__all__) - set(vars(jp.Fit))  # those two are taken whole
+    listed = set(public) - {*jp.plots.__all__, *jp.quantities.__all__, *vars(jp.Fit)}  # taken whole
     assert [name for name in listed if not re.search(rf"\.{name}\b", rendered)] == []
     assert all(hasattr(jp, name) for name in jp.__all__)
 

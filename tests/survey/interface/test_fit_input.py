@@ -64,7 +64,7 @@ def test_bad_formulas(formula, message):
     [
         ({"max_distance": 10}, "leaves no pairs.*57.75 apart. Raise it"),
         ({"kernel": "gauss"}, "unknown kernel 'gauss'; choose from 'exponential'"),
-        ({"family": "binomial"}, "unknown family"),
+        ({"family": "tweedie"}, "unknown family"),
         ({"method": "mcmc"}, "unknown method"),
         ({"se": "robust"}, "unknown se"),
         ({"fixed": {"range": 1}}, "names 'range'.*'scale', 'nugget'"),
