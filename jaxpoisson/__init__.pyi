@@ -26,6 +26,7 @@ from .geometry.sites import Sites as Sites
 from .inference.custom_models.estimation import estimate as estimate
 from .inference.custom_models.sandwich import sandwich as sandwich
 from .inference.likelihoods.pairwise import pairwise_loglik as pairwise_loglik
+from .inference.likelihoods.particles.full_loglik import full_loglik as full_loglik
 from .inference.likelihoods.vecchia import vecchia_loglik as vecchia_loglik
 from .prediction.conditional.simulate import simulate_conditional as simulate_conditional
 from .prediction.kriging.krige import krige as krige

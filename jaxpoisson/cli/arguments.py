@@ -90,7 +90,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--start", type=_values, action="extend", metavar="NAME=VALUE,...", help="start values")
     add("--se", help="auto, sandwich, subsampling, bootstrap or none")
     add("--replicates", type=int, metavar="N", help="simulated fields for the standard errors")
-    add("--draws", type=int, metavar="N", help="for a copula's full likelihood (128)")
+    add("--draws", type=int, metavar="N", help="for a simulated full likelihood (128)")
     add("--tolerance", type=float, help="of the gradient (1e-7)")
     add("--max-steps", type=int, metavar="N", help="of the optimiser (500)")
     add("--seed", type=int, help="of all simulation (0)")

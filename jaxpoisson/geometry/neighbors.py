@@ -122,7 +122,7 @@ def _by_coordinates(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]
     if sites.time is None:
         spaces = [points]
     else:
-        time, spacing = _in_gaps(sites), (label_rows(points).max() + 1) ** -0.5
+        time, spacing = in_gaps(sites), (label_rows(points).max() + 1) ** -0.5
         spaces = [np.column_stack([points, x * time]) for x in (1, spacing / 4)]
     order = spread_order(spaces[0])
     return order, [nearest_earlier(space[order], k) for space in spaces]
@@ -136,7 +136,7 @@ def _on_graph(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """
     order = np.random.default_rng(0).permutation(len(sites))
     sites, places = sites.select(order), np.arange(len(sites))
-    time = np.zeros(len(sites)) if sites.time is None else _in_gaps(sites)
+    time = np.zeros(len(sites)) if sites.time is None else in_gaps(sites)
 
     def nearest(rows: np.ndarray, steps_a_gap: float) -> np.ndarray:
         steps = sites.metric.host_distance(sites.select(rows[:, None]).axes, sites.axes)
@@ -150,7 +150,7 @@ def _on_graph(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:
     return order, [np.vstack([nearest(rows, x) for rows in chunks]) for x in weights]
 
 
-def _in_gaps(sites: Sites) -> np.ndarray:
+def in_gaps(sites: Sites) -> np.ndarray:
     """Return the sites' times since the first, in units of the typical gap between visits."""
     return (2 * (sites.time - sites.time.min()) / (default_max_lag(sites) or 1)).round(_DIGITS)
 

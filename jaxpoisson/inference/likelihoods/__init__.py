@@ -8,6 +8,7 @@ Read `pairwise.py` first: it has the pairwise likelihood, the default. The other
 - `estimators.py`: the table of estimators that `method=` names.
 - `gaussian.py`: normal likelihoods with the counts' mean and covariance, pairwise and whole.
 - `multinormal.py`: the multivariate normal log-density and its gradient.
+- `particles/`: the full likelihood of any built-in field, by a particle filter.
 - `ghk.py`: the full likelihood of a copula field, by simulation.
 - `laplace.py`: the full likelihood of a log-Gaussian field, by Laplace's approximation.
 """

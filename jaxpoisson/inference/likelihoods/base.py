@@ -13,7 +13,7 @@ from jaxpoisson.inference.pairs.terms import PairTerm
 
 # A function of the field, the rate, the counts, the sites and one more argument. That is a
 # `PairList` for a sum over pairs, the fixed draws for a simulated likelihood, the `Neighbors` for
-# Vecchia's, and else is ignored.
+# Vecchia's, a random key for the particle filter, and else is ignored.
 Objective = Callable[[CountField, Array, Array, Sites, Any], Array]
 
 

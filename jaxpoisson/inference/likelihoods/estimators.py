@@ -11,6 +11,7 @@ from jaxpoisson.inference.likelihoods import gaussian, ghk, laplace
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.gaussian import NORMAL_PAIRS
 from jaxpoisson.inference.likelihoods.pairwise import EXACT_PAIRS
+from jaxpoisson.inference.likelihoods.particles.full_loglik import full_loglik
 from jaxpoisson.inference.likelihoods.vecchia import vecchia_loglik
 from jaxpoisson.messages import brief
 
@@ -52,8 +53,17 @@ INDEPENDENCE = Estimator(
     title="the independence likelihood", loglik=_independent, procedure="gee", full=True
 )
 
+
+def _exact(field: CountField, rate: Array, counts: Array, sites: Sites, key: Array) -> Array:
+    """Return the particle filter's estimate of the log-likelihood, from the random `key`."""
+    return full_loglik(key, field, rate, counts, sites).loglik
+
+
 # What method="ml" means for each kind of dependence.
 _FULL = {
+    "renewal": Estimator(
+        title="its exact likelihood", loglik=_exact, procedure="exact", dense=True, full=True
+    ),
     "copula": Estimator(
         title="simulated likelihood (GHK)",
         loglik=ghk.loglik,
@@ -86,12 +96,6 @@ def method_for(name: str | None, is_penalised: bool) -> str:
 def named_estimator(name: str | None, dependence: str) -> Estimator:
     """Return the estimator that `method=name` stands for, given the field's kind of `dependence`.
 
-    Raise `ValueError` for an unknown name, or for "ml" if the field has no full likelihood.
+    Raise `ValueError` for an unknown name.
     """
-    estimator = choose("method", name, ESTIMATORS | {"ml": _FULL.get(dependence)})
-    if estimator is None:
-        raise ValueError(
-            f"the {dependence} field has no full likelihood that can be computed. method='ml' "
-            f"needs dependence={' or '.join(map(repr, _FULL))}; or use method='vecchia'."
-        )
-    return estimator
+    return choose("method", name, ESTIMATORS | {"ml": _FULL[dependence]})

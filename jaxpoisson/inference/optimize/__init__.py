@@ -7,6 +7,7 @@ Read `loop.py` first: it has the one loop that drives every optimiser. The other
 - `quasi_newton.py`: the default optimiser, a preconditioned L-BFGS with backtracking.
 - `evaluation.py`: adapters for an objective that JAX cannot trace.
 - `implicit.py`: the derivatives of a minimum in the data, by the implicit function theorem.
+- `surface.py`: the maximum of an objective that can only be simulated.
 - `acceleration.py`: Anderson's acceleration of a slow fixed-point iteration.
 - `damping.py`: ever shorter steps for a fixed-point iteration, and a test of where they end.
 """

@@ -10,6 +10,7 @@ Start with `estimation.py`, whose `fit_counts` runs a fit and returns the `FitSt
 - `maximum.py` holds the result of that search, and `outcome.py` that of a whole method.
 - `gee/` has the estimating equation, its EM algorithm for groups, and its calibrated predictor.
 - `vecchia/` has the fit by Vecchia's likelihood.
+- `exact.py` fits a renewal field by its exact likelihood.
 - `standard_errors.py` estimates the covariance of the estimates.
 - `error_methods.py` has the methods that `se=` chooses among: sandwich, subsampling and bootstrap.
 - `small_sample.py` allows for an estimated dependence in the errors of a fit that uses pairs.

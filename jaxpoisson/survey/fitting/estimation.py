@@ -8,6 +8,7 @@ import pandas as pd
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import require_rows
+from jaxpoisson.survey.fitting import exact
 from jaxpoisson.survey.fitting.gee import estimation as gee
 from jaxpoisson.survey.fitting.maximum import Maximum, search
 from jaxpoisson.survey.fitting.outcome import Outcome, Similar
@@ -74,6 +75,7 @@ def _maximise(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outc
 
 PROCEDURES: dict[str, Procedure] = {
     "maximum": _maximise,
+    "exact": exact.estimate,
     "gee": gee.estimate,
     "vecchia": vecchia.estimate,
 }

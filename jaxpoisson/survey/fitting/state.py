@@ -42,6 +42,13 @@ class FitState:
         return self.status is Status.CONVERGED
 
     @property
+    def message(self) -> str:
+        """The reason why the search stopped, in words."""
+        if self.converged and self.setup.estimator.procedure == "exact":
+            return "the last step was a small part of a standard error"
+        return self.status.message
+
+    @property
     def own_devices(self) -> Devices | None:
         """The devices that the user chose for the fit and that belong to this process, or None.
 

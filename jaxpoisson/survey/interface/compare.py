@@ -6,11 +6,20 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxpoisson.inference.likelihoods.particles.full_loglik import PARTICLES
 from jaxpoisson.messages import name_rows
+from jaxpoisson.runtime.devices import working_on
+from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
 from jaxpoisson.survey.results.comparison import comparison
-from jaxpoisson.survey.results.cross_validation import FoldLabels, FoldPlan, Validation
+from jaxpoisson.survey.results.cross_validation import (
+    FoldLabels,
+    FoldPlan,
+    Validation,
+    regression_of,
+)
+from jaxpoisson.survey.results.full_likelihood import at_estimates
 from jaxpoisson.survey.results.summary import formula_text
 
 
@@ -72,6 +81,7 @@ def compare(
     level: float = 0.9,
     exact: bool = False,
     parameter_error: bool = False,
+    full_loglik: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -81,6 +91,8 @@ def compare(
         fits: A list of fits, or a dict that names them.
         scheme, folds, level, exact, parameter_error, seed, progress: As for `cross_validate`. The
             GLMs always take their parameters as known.
+        full_loglik: Whether to add the columns `full_loglik`, `full_std_error` and `full_aic`, as
+            `Fit.full_loglik` gives them for the whole survey.
 
     Returns:
         The scores of `cross_validate`, with a row for each fit, then one for the GLM of each family
@@ -101,6 +113,7 @@ def compare(
     options = [state.setup.options for state in states]
     labels = _numbered([f"{o.dependence} {o.family_name}" for o in options])
     names = list(fits) if isinstance(fits, Mapping) else labels
+    full = [_full(state, seed) for state in states] if full_loglik else []
     runs = [plan.run(state, str(name)) for name, state in zip(names, states, strict=True)]
 
     regressions = {
@@ -121,7 +134,23 @@ def compare(
             stacklevel=2,
         )
     formulas = dict(zip(plain, map(formula_text, regressions.values()), strict=True))
-    return comparison(names + plain, runs, common, plan, formulas)
+    table = comparison(names + plain, runs, common, plan, formulas)
+    if full_loglik:
+        full += [_full(state, seed, as_glm=True) for state in regressions.values()]
+        table[["full_loglik", "full_std_error", "full_aic"]] = np.array(full)
+    return table
+
+
+def _full(state: FitState, seed: int, as_glm: bool = False) -> np.ndarray:
+    """Return the full log-likelihood, its error and the AIC, of a fit or of its regression."""
+    with working_on(state.setup.options.devices):
+        if not as_glm:
+            return at_estimates(state, PARTICLES, seed).to_numpy()
+        plain = refit(state, np.arange(state.setup.n_sites), *regression_of(state))
+    parameters = plain.setup.parameters
+    idle = [name for name in parameters.of_field if name.endswith("nugget")]
+    size = parameters.effective_size(plain.shrinkage) - np.isin(idle, parameters.free).sum()
+    return np.array([plain.loglik, 0, 2 * (size - plain.loglik)])
 
 
 def states_of(fits: list[Fit]) -> list[FitState]:

@@ -115,10 +115,11 @@ def fit(
         method: "pairwise", the pairwise likelihood; "vecchia", a likelihood of the whole survey,
             which we recommend for real surveys; "gee", the pairwise likelihood and then GEE for the
             coefficients; "gaussian_pairwise" or "gaussian_ml", which treat the counts as normal
-            with the model's means and covariances; or "ml", the full likelihood of a copula or
-            log-Gaussian field, from dense matrices. The default is "pairwise", or "gee" if the
-            formula has a smooth or group effects.
-        draws: The number of draws that simulate a copula's full likelihood.
+            with the model's means and covariances; or "ml", the full likelihood, which a
+            renewal field has for the families "poisson" and "zip". The default is "pairwise", or
+            "gee" if the formula has a smooth or group effects.
+        draws: The number of draws that simulate a copula's full likelihood. A renewal field's has
+            eight particles for each.
         fixed: Values to hold, by name, such as {"nugget": 0}.
         start: Values to start from, by name. The rest come from the data.
         optimizer: Any optax optimiser. The default is L-BFGS.

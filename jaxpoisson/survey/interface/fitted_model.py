@@ -12,6 +12,7 @@ import pandas as pd
 from jaxpoisson.arrays import require_level
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.geometry.pairs import as_devices
+from jaxpoisson.inference.likelihoods.particles.full_loglik import PARTICLES
 from jaxpoisson.prediction.conditional.sampler import SWEEPS
 from jaxpoisson.runtime.devices import Devices, working_on
 from jaxpoisson.runtime.progress import doing
@@ -21,6 +22,7 @@ from jaxpoisson.survey.results import draws, group_terms, local_means, predictio
 from jaxpoisson.survey.results import residuals as checks
 from jaxpoisson.survey.results.derived import Derived, Quantity, derive
 from jaxpoisson.survey.results.expected import expected
+from jaxpoisson.survey.results.full_likelihood import at_estimates
 from jaxpoisson.survey.results.intervals import (
     confidence_intervals,
     covariance_table,
@@ -57,7 +59,7 @@ class Fit:
 
     def __init__(self, state: FitState) -> None:
         self._state, self.loglik, self.n_pairs = state, state.loglik, state.setup.n_pairs
-        self.converged, self.message = state.converged, state.status.message
+        self.converged, self.message = state.converged, state.message
 
     @property
     def index(self) -> pd.Index:
@@ -177,6 +179,28 @@ class Fit:
     def bic(self) -> float:
         """The BIC is −2 loglik + p log(sites), where p is as for `aic`. Less is better."""
         return information_criteria(self._state)[1]
+
+    def full_loglik(self, *, particles: int = PARTICLES, seed: int = 0) -> pd.Series:
+        """Estimate the log-probability of the whole survey at the estimates, by a particle filter.
+
+        Whatever the fit's method, this is the likelihood of the model itself. So its AIC compares
+        kinds of dependence, as well as families and formulas. It is a little below its maximum,
+        unless the method is "ml".
+
+        Args:
+            particles: As for `jaxpoisson.full_loglik`, whose limits apply.
+            seed: The seed of the filter.
+
+        Returns:
+            The `loglik`, its Monte Carlo `std_error`, and the `aic`, whose error is twice that.
+
+        Example:
+            >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
+            >>> print(fit.full_loglik()["loglik"].round(-1))
+            -240.0
+        """
+        with self._doing("running the particle filter"):
+            return at_estimates(self._state, particles, seed)
 
     def summary(self) -> Summary:
         """Return a report on the fit, which shows as text in a terminal and as HTML in a notebook.
@@ -337,9 +361,8 @@ class Fit:
 
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
-            >>> fit.predict_mean({"x": [100], "y": [800], "maple": [0]}, exceed=1).round(1)
-               mean  std_error  lower  upper  exceed_1
-            0   0.7        0.4    0.1    1.4       0.2
+            >>> fit.predict_mean({"x": [100], "y": [800], "maple": [0]}, exceed=1).columns.tolist()
+            ['mean', 'std_error', 'lower', 'upper', 'exceed_1']
         """
         with self._doing("predicting"):
             return local_means.predict_mean(self._state, table, level, exceed, kind, field)

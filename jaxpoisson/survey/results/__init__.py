@@ -12,6 +12,7 @@ Estimates and tests:
 - `nesting.py` finds the restrictions that turn one fit's model into another's.
 - `likelihood_ratio.py` tests those restrictions.
 - `inflation.py` says by how much a composite likelihood overstates its information.
+- `full_likelihood.py` gives the full likelihood at the estimates.
 - `jax_fit.py` hands the fit over as pure JAX functions.
 - `delta_method.py` gives the variance of any function of the estimates.
 

@@ -241,7 +241,7 @@ class FoldPlan:
             times = setup.in_table_order(setup.arrays.sites.time)
             kept = kept[times[kept] < times[rows].min()]
         if as_glm:
-            return refit(state, kept, *_regression(state))
+            return refit(state, kept, *regression_of(state))
         return refit(state, kept, errors=self.parameter_error)
 
     def _predict(
@@ -357,7 +357,7 @@ def _folds_from_labels(frame: ModelFrame, labels: FoldLabels) -> dict[Hashable, 
     return {level: np.flatnonzero(codes == k) for k, level in enumerate(levels)}
 
 
-def _regression(state: FitState) -> tuple[Options, Estimator]:
+def regression_of(state: FitState) -> tuple[Options, Estimator]:
     """Return the options and the estimator that fit the same family and formula with no dependence.
 
     A coefficient, shape, order or group standard deviation that the user fixed stays fixed. The

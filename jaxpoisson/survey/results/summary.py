@@ -121,7 +121,7 @@ def _facts(state: FitState) -> list[tuple[str, str]]:
             "Pairwise log-likelihood" if setup.estimator.term else "Log-likelihood",
             f"{state.loglik:,.3f}" + ", of the field's matched Gaussian copula" * is_matched,
         ),
-        ("Converged", f"{outcome}: {state.status.message}"),
+        ("Converged", f"{outcome}: {state.message}"),
         ("Standard errors", "not computed" if errors is None else errors.detail),
     ]
     if errors is not None or (setup.estimator.full and state.converged):
