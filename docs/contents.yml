@@ -35,6 +35,7 @@ subtrees:
       - file: docs/validation/gains
       - file: docs/validation/prediction
       - file: docs/validation/likelihood
+      - file: docs/validation/full-likelihood
       - file: docs/validation/speed
       - file: docs/validation/accuracy
       - file: docs/validation/peers

@@ -46,6 +46,10 @@ class Curve:
         self._share, self._largest = found.value / found.largest, found.largest / unit
         self.gradients = self._delta.loadings(new).gradient(found.of_link)
         self._by_log_rate = found.of_link[0]
+        if kind.part == "mean" and np.isinf(found.largest).all():
+            # Such a mean is taken to move with the rate, which is cautious for a hurdle's.
+            self._by_log_rate = np.ones(len(unit))
+            self.centre = self.mean * np.exp(-unseen.of_new_levels / 2)
 
     def columns(self, level: float, exceedances: Mapping[str, float]) -> dict[str, np.ndarray]:
         """Return the mean, its standard error, Student's interval, and the chances of exceeding.
