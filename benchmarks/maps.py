@@ -1,11 +1,10 @@
-"""The time of maps and totals: `python -m benchmarks.maps PART [--data FOLDER]`."""
+"""The time of maps and exact draws: `python -m benchmarks.maps PART`."""
 
 import argparse
 import resource
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ def survey(n: int, field: object) -> pd.DataFrame:
     return table.assign(count=jp.simulate(jax.random.key(0), field, rate, table[["x", "y"]]))
 
 
-def large_map(_: Path | None) -> None:
+def large_map() -> None:
     """100,000 cells from 2,000 negative binomial counts, beside GPBoost with variances."""
     table = survey(2000, jp.NegativeBinomialField(jp.kernels.Exponential(0.1), 0.1, shape=2.0))
     x, y = np.mgrid[0:1:400j, 0:1:250j].reshape(2, -1)
@@ -52,22 +51,7 @@ def large_map(_: Path | None) -> None:
     report(f"A large map; our peak memory is {peak:.1f} GiB", ["", "time"], rows)
 
 
-def index(folder: Path | None) -> None:
-    """Eight years of yelloweye rockfish, on 380 cells."""
-    if folder is None:
-        raise SystemExit("this part needs --data, with yelloweye.csv.")
-    table = pd.read_csv(folder / "yelloweye.csv")
-    cells = table.sample(380, random_state=0)[["x", "y", "depth"]]
-    cells = cells.assign(x=cells.x + 0.5, exposure=table.exposure.median(), plots=4.0)
-    grid = cells.merge(table[["t"]].drop_duplicates(), how="cross")
-    fit = partial(
-        jp.fit, "count ~ C(t) + log(depth)", table, time="t", exposure="exposure", family="negbin"
-    )
-    totals = partial(fit().predict_total, grid, by="t", units="plots")
-    report("Totals by year", ["warm fit", "totals", "ratio"], [figures(fit, totals)])
-
-
-def exact(_: Path | None) -> None:
+def exact() -> None:
     """256 sites, and 1,000 new ones."""
     kernel, new, rows = jp.kernels.Exponential(0.2), scattered(1000, np.random.default_rng(1)), []
     fields = {
@@ -92,12 +76,11 @@ def figures(fit: partial, call: partial) -> list[str]:
 
 
 if __name__ == "__main__":
-    PARTS = {"large": large_map, "index": index, "exact": exact}
+    PARTS = {"large": large_map, "exact": exact}
     parser = argparse.ArgumentParser("python -m benchmarks.maps", description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument("--data", type=Path, help="holds yelloweye.csv")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("always", RuntimeWarning)
     for part in args.parts:
-        PARTS[part](args.data)
+        PARTS[part]()

@@ -13,7 +13,7 @@ import jaxpoisson as jp
 
 MEMBERS = {
     f"{owner.__name__}.{name}": getattr(owner, name)
-    for owner in (jp, jp.kernels, jp.plots, jp.numpyro, jp.datasets, jp.Fit)
+    for owner in (jp, jp.kernels, jp.plots, jp.numpyro, jp.datasets, jp.quantities, jp.Fit)
     for name in getattr(owner, "__all__", vars(owner))
     if not name.startswith("_")
 }

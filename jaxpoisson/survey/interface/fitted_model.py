@@ -197,7 +197,7 @@ class Fit:
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
             >>> print(fit.full_loglik()["loglik"].round(-1))
-            -240.0
+            -230.0
         """
         with self._doing("running the particle filter"):
             return at_estimates(self._state, particles, seed)

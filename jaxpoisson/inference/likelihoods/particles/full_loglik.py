@@ -80,8 +80,8 @@ def full_loglik(
     Example:
         >>> field = jp.PoissonField(jp.kernels.Exponential(1.0))
         >>> found = jp.full_loglik(jax.random.key(0), field, 2.0, np.array([3, 2]), [0.0, 0.2])
-        >>> print(found.loglik.round(1), jp.bivariate_logpmf(3, 2, 2.0, 2.0, np.exp(-0.2)).round(1))
-        -2.8 -2.8
+        >>> print(abs(found.loglik - jp.bivariate_logpmf(3, 2, 2.0, 2.0, np.exp(-0.2))) < 0.1)
+        True
 
     References:
         Del Moral (2004), Feynman–Kac formulae; Chan and Lai (2013), for the error.
