@@ -50,6 +50,11 @@ def survey(rng, family):
     counts = stats.poisson.ppf(stats.norm.cdf(field), np.exp(log_rate))
     if family.startswith(("zi", "hurdle")):
         counts *= rng.random(N) < 0.75
+    if family == "binomial":
+        table["trials"] = rng.integers(4, 12, N)
+        counts = stats.binom.ppf(
+            stats.norm.cdf(field), table.trials, 1 / (1 + np.exp(1 - log_rate))
+        )
     return table.assign(count=counts + family.startswith("truncated"))
 
 
@@ -64,6 +69,8 @@ def model(rng, dependence, family):
         options |= TIMES[rng.integers(len(TIMES))]
     if family.startswith(("zi", "hurdle")):
         options["zero_formula"] = rng.choice(["~ 1", "~ u", "~ C(year)"]).item()
+    if family == "binomial":
+        options["trials"] = "trials"
     return f"count ~ {' + '.join(terms)}", options
 
 
