@@ -62,7 +62,7 @@ def test_pair_probability_with_large_and_unlike_counts():
     ("options", "message"),
     [
         ({"dependence": "lognormal", "family": "negbin"}, "only the families 'poisson', 'zip'"),
-        ({"method": "ml"}, "needs dependence='copula' or 'lognormal'"),
+        ({"method": "ml", "family": "erlang"}, "family='poisson' or 'zip' only"),
         ({"dependence": "gaussian"}, "unknown dependence 'gaussian'"),
         (LAPLACE | {"se": "subsampling"}, "needs a sum over pairs"),
     ],
