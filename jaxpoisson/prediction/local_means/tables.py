@@ -91,12 +91,9 @@ class Tables(NamedTuple):
         values = self.at(
             np.broadcast_to(points[:, None].astype(np.float32), (*self.centre.shape, _POINTS))
         )
-        values = np.sort(values, axis=1)
-        place = np.clip(np.multiply(levels, _POINTS) - 0.5, 0, _POINTS - 1)
-        below, share = np.minimum(place.astype(int), _POINTS - 2), place % 1
-        quantiles = values[:, below] * (1 - share) + values[:, below + 1] * share
+        quantiles = np.quantile(values, levels, axis=1, method="hazen")
         chances = (values > thresholds[..., None]).mean(axis=-1)
-        return np.vstack([self.mean, sd, quantiles.T, chances])
+        return np.vstack([self.mean, sd, quantiles, chances])
 
 
 def _weights(centre: HostOrDevice) -> PyTree:
