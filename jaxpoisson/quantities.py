@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import require
 from jaxpoisson.messages import brief, listing
-from jaxpoisson.survey.data import columns as read
+from jaxpoisson.survey.data.columns import find_column, numbers
 from jaxpoisson.survey.results.derived import Quantity
 from jaxpoisson.survey.results.totals import matches, plots_of
 
@@ -227,14 +227,9 @@ def ratio(column: str, value: Hashable, reference: Hashable, units: str | None =
     return ratio
 
 
-def _column(rows: pd.DataFrame, name: str) -> pd.Series:
-    """Return the column of this name, or raise if the table lacks it."""
-    return read.column(rows, read.label_for(rows, name), "the quantity")
-
-
 def _numbers(rows: pd.DataFrame, name: str) -> np.ndarray:
     """Return the column of this name as floats, or raise unless it holds finite numbers."""
-    return read.numbers(_column(rows, name))
+    return numbers(find_column(rows, name, "the quantity"))
 
 
 def _divided(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -257,7 +252,7 @@ def _sums_by_value(
 
 def _setting(rows: pd.DataFrame, name: str, value: Hashable, units: str | None) -> np.ndarray:
     """Return the number of plots in each row that has this `value` of a column, and 0 in others."""
-    values = pd.Index(_column(rows, name))
+    values = pd.Index(find_column(rows, name, "the quantity"))
     if not (inside := matches(values, value)).any():
         raise ValueError(f"no row has {name} = {brief(value)}; it has {listing(values.unique())}.")
     return inside * plots_of(rows, units)

@@ -10,7 +10,7 @@ from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.graph import Graph, polygons_of
 from jaxpoisson.geometry.metrics import Chordal
 from jaxpoisson.plots.drawing import AxesOrPanels, Places, Scale, draw
-from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
+from jaxpoisson.survey.data.columns import find_column, numbers, require_complete
 from jaxpoisson.survey.data.model_frame import ModelFrame, Table, as_table
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.interface.fitted_model import Fit, state_of
@@ -55,7 +55,7 @@ def data(
         return draw(places_of(state.setup, rows), counts, scale, _panel_labels(rows, by), ax)
     table = as_table(source)
     if coords is None and (polygons := polygons_of(table)) is not None:
-        values = _column(table, column, "the map")
+        values = find_column(table, column, "the map")
         kept = values.notna().to_numpy()
         places, values = Places.of_polygons(polygons[kept]), values[kept]
     else:
@@ -171,16 +171,11 @@ def places_of(setup: FitSetup, rows: pd.DataFrame) -> Places:
     return Places(where, isinstance(schema.metric, Chordal))
 
 
-def _column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
-    """Return the column of this name, or raise an error that says who asked for it."""
-    return column(table, label_for(table, name), role)
-
-
 def _panel_labels(rows: pd.DataFrame, by: str | None) -> pd.Series | None:
     """Return the column `by`, which must have no missing value, or None if there are no panels."""
     if by is None:
         return None
-    require_complete(labels := _column(rows, by, "by="))
+    require_complete(labels := find_column(rows, by, "by="))
     return labels.reset_index(drop=True)
 
 

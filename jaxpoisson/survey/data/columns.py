@@ -34,6 +34,14 @@ def column(table: pd.DataFrame, name: object, role: str) -> pd.Series:
     return values
 
 
+def find_column(table: pd.DataFrame, name: object, role: str) -> pd.Series:
+    """Return the column that `name` refers to, ignoring case and spaces around its label.
+
+    `role` tells the error who asked for the column, if the table has none or several such.
+    """
+    return column(table, label_for(table, name), role)
+
+
 def label_for(table: pd.DataFrame, name: object) -> object:
     """Return the column label that `name` refers to, ignoring case and spaces around the label.
 

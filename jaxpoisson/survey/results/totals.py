@@ -15,7 +15,7 @@ from jaxpoisson.messages import brief, listing
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.runtime.threads import in_parallel
-from jaxpoisson.survey.data.columns import column, label_for, numbers, require_complete
+from jaxpoisson.survey.data.columns import find_column, numbers, require_complete
 from jaxpoisson.survey.data.kinds import level_codes
 from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -275,7 +275,7 @@ def groups_of(
     names: Sequence[object] = list(by) if isinstance(by, list | tuple) else [by]
     if not names:
         raise ValueError("by= takes the name of a column, or a list of at least one.")
-    keys = [column(table, label_for(table, name), "by=") for name in names]
+    keys = [find_column(table, name, "by=") for name in names]
     for key in keys:
         require_complete(key)
     keys = [key.reset_index(drop=True) for key in keys]
@@ -288,7 +288,7 @@ def plots_of(table: pd.DataFrame, units: str | None) -> np.ndarray:
     if units is None:
         return np.ones(len(table))
     rule, remedy = "numbers from 0 up", "It is a cell's area over that of a sample."
-    return numbers(column(table, label_for(table, units), "units="), _is_size, rule, remedy)
+    return numbers(find_column(table, units, "units="), _is_size, rule, remedy)
 
 
 def _is_size(values: np.ndarray) -> np.ndarray:
