@@ -136,6 +136,17 @@ def test_a_noisy_quadratics_maximum_has_its_stated_error(least):
     assert_allclose(np.median([x.axes @ x.axes.T for x in found], axis=0), covariance, rtol=0.25)
 
 
+def test_a_skewed_likelihood_does_not_pull_the_maximum_into_its_tail():
+    def loglik(points):  # of 13 normal values, in their log variance and their mean
+        log_variance, mean = points.T
+        return -6.5 * (log_variance + np.exp(-log_variance) * (1 + mean**2))
+
+    bounds, rng = np.array([[-np.inf] * 2, [np.inf] * 2]), np.random.default_rng(0)
+    start = np.array([0.3, 0.2]), 0.4 * np.eye(2)
+    found = [noisy_maximum(loglik, *start, bounds, np.ones(2), rng, 8).point for _ in range(20)]
+    assert np.abs(np.mean(found, axis=0)).max() < 0.15 * 6.5**-0.5
+
+
 @pytest.mark.slow
 def test_with_no_dependence_the_exact_fit_is_the_poisson_regression(counts):
     table = pd.DataFrame(POINTS, columns=["x", "y"]).assign(count=counts)

@@ -2,8 +2,9 @@
 
 Each round evaluates it at points a little over a standard error from the present estimate. A
 quadratic is fitted to all the points so far that are near, and gives the next estimate and its
-standard errors (Box and Wilson 1951). The residuals give the Monte Carlo error of the result, and
-rounds are added until that is small.
+standard errors (Box and Wilson 1951). Cubic terms are fitted beside it, so that a skewed likelihood
+does not pull the estimate towards its longer tail. The residuals give the Monte Carlo error of the
+result, and rounds are added until that is small.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 _LEAST_POINTS = 24  # in a round, which has at least twice as many as a quadratic has terms
-_SPREAD = 1.4  # the standard deviation of the points, in standard errors
+_SPREAD = 1.25  # the standard deviation of the points, in standard errors
 _SETTLED = 0.5  # the search ends at a step below this many standard errors for each parameter
 _PRECISE = 0.15  # and once the Monte Carlo error is below this share of the standard errors
 _LONGEST = 2.5  # the longest step, in standard errors for each parameter
@@ -104,9 +105,14 @@ def _reflected(points: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 
 def _terms(z: np.ndarray) -> np.ndarray:
-    """Return the columns 1, z and zᵢ zⱼ for i ≤ j, of a quadratic in the rows of `z`."""
+    """Return the columns 1, z, z |z|² and zᵢ zⱼ for i ≤ j, for the rows of `z`.
+
+    Over points that spread alike in all directions, any cubic is a combination of z |z|² and a part
+    that is uncorrelated with these columns. So those p columns keep all skewness out of the slopes.
+    """
     i, j = np.triu_indices(z.shape[1])
-    return np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
+    cubic = z * (z**2).sum(axis=1, keepdims=True)
+    return np.column_stack([np.ones(len(z)), z, cubic, z[:, i] * z[:, j]])
 
 
 def _peak(
@@ -140,7 +146,7 @@ def _maximum(
 
     p = len(spread)
     upper = np.zeros((p, p))
-    upper[np.triu_indices(p)] = coefficients[1 + p :]
+    upper[np.triu_indices(p)] = coefficients[1 + 2 * p :]
     curvatures, directions = np.linalg.eigh(-upper - upper.T)
     root = directions / np.sqrt(np.maximum(curvatures, _FLATTEST))
     score = root.T @ coefficients[1 : 1 + p]

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.inference.likelihoods.estimators import ESTIMATORS
-from jaxpoisson.inference.likelihoods.particles.full_loglik import Plan
+from jaxpoisson.inference.likelihoods.particles.full_loglik import Plan, warn_if_collapsed
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.optimize.surface import Peak, noisy_maximum
 from jaxpoisson.inference.uncertainty.curvature import just_inside
@@ -34,7 +34,7 @@ _MOST_SITES, _MOST_PARAMETERS = 1000, 12
 _PARTICLES_A_DRAW = 8  # the particles of a run, for each of the option `draws`
 _ROUNDS = 8  # the default limit on the rounds of the search
 _REPLICATES = 100  # for the pairwise fit's errors, which only set the spread of the first round
-_LAST_RUNS = 16  # at the estimates, for the log-likelihood that is reported
+_LAST_RUNS = 8  # at the estimates, for the log-likelihood that is reported
 _NOISY = 0.3  # a Monte Carlo error of this many standard errors brings a warning
 
 
@@ -69,7 +69,9 @@ def estimate(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outco
             start = _on_search_scale(*_pairwise(setup, counts, near), domains)
             peak = noisy_maximum(evaluate, *start, rng, options.max_steps or _ROUNDS)
         logliks = evaluate(np.tile(peak.point, (_LAST_RUNS, 1)))
-    estimates = natural(peak.point)
+        estimates = natural(peak.point)
+        last = plan.run(jax.random.key(0), model_at(estimates), ordered)
+    warn_if_collapsed(plan, last, ordered, stacklevel=4, option="draws")
     if peak.point_error > _NOISY:
         warnings.warn(
             f"the Monte Carlo error of these estimates is {peak.point_error:.1f} of their standard "

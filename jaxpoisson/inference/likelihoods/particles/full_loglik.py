@@ -166,8 +166,13 @@ class Plan(NamedTuple):
         return run_filter(key, *data, **sizes, band=size if near is None else band)
 
 
-def warn_if_collapsed(plan: Plan, found: Filtered, counts: np.ndarray, stacklevel: int) -> None:
-    """Warn if only a few particles could explain some count. `stacklevel` is the caller's."""
+def warn_if_collapsed(
+    plan: Plan, found: Filtered, counts: np.ndarray, stacklevel: int, option: str = "particles"
+) -> None:
+    """Warn if only a few particles could explain some count.
+
+    `stacklevel` is the caller's, and `option` is the argument by which a user asks for more.
+    """
     effective = np.asarray(found.effective)[: len(counts)]
     if effective.min() < _FEWEST_EFFECTIVE:
         site = plan.sweep.order[effective.argmin()]
@@ -175,7 +180,7 @@ def warn_if_collapsed(plan: Plan, found: Filtered, counts: np.ndarray, stackleve
             f"the particles collapsed to {effective.min():.0f} of {plan.particles:,} at a count of "
             f"{counts[site]:g}, so this log-likelihood may be too low by more than its stated "
             "error. That comes of a count that its neighbours make very unlikely. Raise "
-            "particles=, or allow a nugget or a wider family.",
+            f"{option}=, or allow a nugget or a wider family.",
             RuntimeWarning,
             stacklevel=stacklevel + 1,
         )
