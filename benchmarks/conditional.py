@@ -17,7 +17,8 @@ from benchmarks.timing import one_process_a_core, report
 from jaxpoisson import dense_limits
 from jaxpoisson.prediction.predictive import total as sums
 from jaxpoisson.survey.interface.fitted_model import state_of
-from jaxpoisson.survey.results.prediction import forecast_of, latent_sites, posterior_of
+from jaxpoisson.survey.results.new_rows import calibrated_at
+from jaxpoisson.survey.results.prediction import forecast_of, posterior_of
 
 SIDE, CELL, YEARS, SAMPLES = 40, 4, 4, 100  # plots along the region and a cell; samples a year
 
@@ -146,7 +147,9 @@ def calibrated_and_not(points: np.ndarray, counts: np.ndarray) -> list[float]:
             )
             total, state = fit.predict_total(table[250:]), state_of(fit)
         new = state.setup.schema.read(table[250:], None)
-        forecast = forecast_of(state, new, posterior_of(state).at(latent_sites(state, new)))
+        forecast = forecast_of(
+            state, new, posterior_of(state).at(calibrated_at(state, new).latent_sites())
+        )
         found += [
             -forecast.logpmf(counts[250:]).mean(),
             total.lower <= counts[250:].sum() <= total.upper,

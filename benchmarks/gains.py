@@ -246,12 +246,14 @@ def log_score(fit: jp.Fit, table: pd.DataFrame, plain_copula: bool = False) -> f
     known, new = np.split(np.arange(SITES), [KNOWN])
     rate = np.exp(fit.params["Intercept"] + fit.params["w"] * table.w.to_numpy())
     counts = table["count"].to_numpy(float)
-    places = LatentSites.of(fit.field, rate, jp.Sites(table[["x", "y"]]))
+    latent_sites = LatentSites.of(fit.field, rate, jp.Sites(table[["x", "y"]]))
     if plain_copula:
         shares = np.ones(SITES), np.zeros(SITES), np.zeros(SITES)  # so that the correlation is ρ²
-        places = replace(places, latent=eqx.tree_at(lambda x: x.factors, places.latent, shares))
-    posterior = Posterior(fit.field.kernel, places.select(known), counts[known], "auto", 32)
-    return -np.mean(Forecast(posterior.at(places.select(new))).logpmf(counts[new]))
+        latent_sites = replace(
+            latent_sites, latent=eqx.tree_at(lambda x: x.factors, latent_sites.latent, shares)
+        )
+    posterior = Posterior(fit.field.kernel, latent_sites.select(known), counts[known], "auto", 32)
+    return -np.mean(Forecast(posterior.at(latent_sites.select(new))).logpmf(counts[new]))
 
 
 def predicted(setting: Setting, seed: int, rng: np.random.Generator) -> Iterator[Result]:

@@ -17,7 +17,8 @@ from jaxpoisson.prediction.predictive.forecast import Forecast
 from jaxpoisson.prediction.predictive.moments import unconditioned
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.survey.interface.fitted_model import state_of
-from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
+from jaxpoisson.survey.results.new_rows import calibrated_at
+from jaxpoisson.survey.results.prediction import posterior_of
 
 
 def fields(kernel: jp.kernels.Kernel) -> dict:
@@ -45,10 +46,12 @@ def stated_errors() -> None:
         field = fields(jp.kernels.Exponential(scale))[family]
         rows.append([family, f"{scale:g}"])
         for rate in RATES:
-            places, sums = LatentSites.of(field, rate, sites), np.zeros(2)
+            latent_sites, sums = LatentSites.of(field, rate, sites), np.zeros(2)
             for y in np.asarray(jp.simulate(jax.random.key(0), field, rate, sites, 50), float):
-                posterior = Posterior(field.kernel, places.select(KNOWN), y[KNOWN], "auto", 32)
-                forecast = Forecast(posterior.at(places.select(NEW)))
+                posterior = Posterior(
+                    field.kernel, latent_sites.select(KNOWN), y[KNOWN], "auto", 32
+                )
+                forecast = Forecast(posterior.at(latent_sites.select(NEW)))
                 sums += ((y[NEW] - forecast.mean) ** 2).sum(), forecast.variance.sum()
             rows[-1].append(f"{sums[0] / sums[1]:.2f}")
     header = ["family", "scale", *(f"rate {rate:g}" for rate in RATES)]
@@ -62,12 +65,12 @@ def calibration() -> None:
             counts, figures, pit = simulated(family, rate, 50), [], []
             fits = jp.fit_many("~ 1", TABLE.iloc[KNOWN], counts[:, KNOWN], family=family, se=None)
             for fit, y in zip(fits, counts[:, NEW], strict=True):
-                places = latent_sites(
+                latent_sites = calibrated_at(
                     state_of(fit), state_of(fit).setup.schema.read(TABLE.iloc[NEW])
-                )
-                forecast = Forecast(posterior_of(state_of(fit)).at(places))
+                ).latent_sites()
+                forecast = Forecast(posterior_of(state_of(fit)).at(latent_sites))
                 lower, upper = forecast.quantiles([0.05, 0.95])
-                alone = Forecast(unconditioned(places)).logpmf(y)
+                alone = Forecast(unconditioned(latent_sites)).logpmf(y)
                 figures.append([(lower <= y) & (y <= upper), -forecast.logpmf(y), -alone])
                 pit.append(special.ndtr(quantile_residuals(forecast, y, rng)))
             covered, score, alone = np.mean(figures, axis=(0, 2))

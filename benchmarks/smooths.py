@@ -23,9 +23,11 @@ def curve(fit: jp.Fit, table: pd.DataFrame, label: str) -> tuple[np.ndarray, np.
     state = state_of(fit)
     block, edf = next(found for found in smooths(state) if found[0].label == label)
     names, free = block.unpenalised + block.penalised, state.setup.parameters.free
-    places = [free.index(name) for name in names]
-    columns = state.setup.schema.read(table).matrices[""][:, places]
-    variance = (columns @ state.determined_covariance[np.ix_(places, places)] * columns).sum(axis=1)
+    positions = [free.index(name) for name in names]
+    columns = state.setup.schema.read(table).matrices[""][:, positions]
+    variance = (columns @ state.determined_covariance[np.ix_(positions, positions)] * columns).sum(
+        axis=1
+    )
     return columns @ [state.values[name] for name in names], np.sqrt(variance), edf
 
 

@@ -26,7 +26,7 @@ class FieldAtSites:
         field, rate = at_sites(self.field, index), take(self.rate, index)
         return FieldAtSites(field, rate, self.sites.select(index))
 
-    def places(self) -> LatentSites:
+    def latent_sites(self) -> LatentSites:
         """Return the sites, with the way in which each count depends on the Gaussian fields."""
         return LatentSites.of(self.field, self.rate, self.sites)
 

@@ -31,7 +31,7 @@ ELEMENTS = 2048  # the number of sites in one call of an elementwise program tha
 class LatentSites:
     """A set of sites, with the way in which the count at each depends on the Gaussian fields.
 
-    Variables of this type are called places. Each array in `latent` has one value for each site.
+    Each array in `latent` has one value for each site.
     """
 
     sites: Sites

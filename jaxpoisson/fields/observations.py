@@ -21,25 +21,29 @@ class Observations:
     Each array in it has one value for each count.
     """
 
-    places: LatentSites
+    latent_sites: LatentSites
     counts: HostOrDevice
     observed: PyTree  # what `latent.evidence` needs of the counts, from `latent.observe`
 
     @staticmethod
-    def of(places: LatentSites, counts: HostOrDevice) -> "Observations":
-        """Return the observations of `counts` at the sites `places`."""
+    def of(latent_sites: LatentSites, counts: HostOrDevice) -> "Observations":
+        """Return the observations of `counts` at the sites `latent_sites`."""
         counts = as_floats(counts)
-        observed = in_chunks(_observe, places.latent, counts, length=CHUNK)
-        return Observations(places, counts, observed)
+        observed = in_chunks(_observe, latent_sites.latent, counts, length=CHUNK)
+        return Observations(latent_sites, counts, observed)
 
     def select(self, index: object) -> "Observations":
         """Return the observations at a NumPy-style index."""
-        return Observations(self.places.select(index), *take((self.counts, self.observed), index))
+        return Observations(
+            self.latent_sites.select(index), *take((self.counts, self.observed), index)
+        )
 
     def padded(self, size: int) -> "Observations":
         """Return these observations lengthened to `size` by others that inform on no site."""
         rows = pad_rows(np.arange(len(self.counts)), size)
-        return Observations(self.places.padded(size), *take((self.counts, self.observed), rows))
+        return Observations(
+            self.latent_sites.padded(size), *take((self.counts, self.observed), rows)
+        )
 
     def evidence(self, mean: HostOrDevice, variance: HostOrDevice) -> Array:
         """Return each count's log-probability if its Gaussian fields are independent normals.
@@ -48,7 +52,7 @@ class Observations:
         This is for use within a compiled program.
         """
         latent, observed = jax.tree.map(
-            lambda x: jnp.ravel(x) if jnp.ndim(x) else x, (self.places.latent, self.observed)
+            lambda x: jnp.ravel(x) if jnp.ndim(x) else x, (self.latent_sites.latent, self.observed)
         )
         moments = (jnp.reshape(x, (len(x), -1)) for x in (mean, variance))
         return latent.evidence(observed, *moments).reshape(self.counts.shape)
@@ -72,14 +76,14 @@ class Observations:
         compiled program.
         """
         none = jnp.full_like(correlations[0, ..., 0, :], -1)
-        if not (new.determines_count and same_structure(new, self.places.latent)):
+        if not (new.determines_count and same_structure(new, self.latent_sites.latent)):
             return none
         eps = float(jnp.finfo(none.dtype).eps)
         coincide = (correlations > 1 - max(1e-12, 4 * eps)).all(axis=0)
 
         def compare() -> Array:
             same, old = coincide, self.select(np.s_[..., None])
-            ends = take(new, np.s_[..., None, :]), old.places.latent
+            ends = take(new, np.s_[..., None, :]), old.latent_sites.latent
             for a, b in zip(*map(jax.tree.leaves, ends), strict=True):
                 same &= (a == b) | (abs(a - b) <= max(1e-9, 4 * eps) * abs(b))
             return jnp.where(same, lax.stop_gradient(old.counts), -1).max(axis=-2)

@@ -111,7 +111,7 @@ def find_neighbors(coords: Coordinates, *, neighbors: int = NEIGHBORS) -> Neighb
 
 
 def _by_coordinates(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return an order of the sites, and lists of the k nearest earlier places in that order.
+    """Return an order of the sites, and lists of the k nearest earlier positions in that order.
 
     Space is measured in the sites' root mean square distance from their centre. With times there
     are two lists. In the first, a typical gap in time is as far as that whole radius, and in the
@@ -129,23 +129,23 @@ def _by_coordinates(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]
 
 
 def _on_graph(sites: Sites, k: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return a fixed random order of areas, and lists of the k nearest earlier places in it.
+    """Return a fixed random order of areas, and lists of the k nearest earlier positions in it.
 
     With times there are two lists, in which a typical gap in time counts as many steps, and as a
     fraction of one.
     """
     order = np.random.default_rng(0).permutation(len(sites))
-    sites, places = sites.select(order), np.arange(len(sites))
+    sites, positions = sites.select(order), np.arange(len(sites))
     time = np.zeros(len(sites)) if sites.time is None else in_gaps(sites)
 
     def nearest(rows: np.ndarray, steps_a_gap: float) -> np.ndarray:
         steps = sites.metric.host_distance(sites.select(rows[:, None]).axes, sites.axes)
         distance = steps + steps_a_gap * np.abs(time[rows, None] - time)
-        distance[rows[:, None] <= places] = np.inf
+        distance[rows[:, None] <= positions] = np.inf
         near = np.argsort(distance, axis=1, kind="stable")[:, :k]
         return np.where(np.take_along_axis(distance, near, axis=1) < np.inf, near, -1)
 
-    chunks = np.split(places, places[_AREAS::_AREAS])
+    chunks = np.split(positions, positions[_AREAS::_AREAS])
     weights = (0.0,) if sites.time is None else (float(k), 0.25)
     return order, [np.vstack([nearest(rows, x) for rows in chunks]) for x in weights]
 

@@ -143,9 +143,9 @@ def test_chains_that_disagree_are_warned_of():
 def test_approximate_draws_have_the_forecast_as_margins(survey, most_dense, rng, monkeypatch):
     monkeypatch.setattr("jaxpoisson.dense_limits.APPROXIMATE_CONDITIONING", most_dense)
     field = jp.ZeroInflatedField(POISSON, -0.5)
-    places = LatentSites.of(field, 1.0, survey[0])
-    posterior = Posterior(KERNEL, places.select(np.arange(60)), survey[1][:60], "auto", 32)
-    new = places.select(np.array([0, 60, 60, *range(61, 100)]))
+    latent_sites = LatentSites.of(field, 1.0, survey[0])
+    posterior = Posterior(KERNEL, latent_sites.select(np.arange(60)), survey[1][:60], "auto", 32)
+    new = latent_sites.select(np.array([0, 60, 60, *range(61, 100)]))
     noise = rng.standard_normal(noise_shape(posterior, new, 4000))
     draws, forecast = approximate_draws(noise, posterior, new), Forecast(posterior.at(new))
     assert_allclose(draws.mean(axis=0), forecast.mean, atol=0.05)

@@ -28,10 +28,10 @@ FIELDS = {
 
 
 def posteriors(field, rate, size):
-    places = LatentSites.of(field, rate, SITES)
+    latent_sites = LatentSites.of(field, rate, SITES)
     for counts in np.asarray(jp.simulate(jax.random.key(1), field, rate, SITES, 80), float)[:size]:
-        posterior = Posterior(field.kernel, places.select(KNOWN), counts[KNOWN], "auto", 32)
-        yield posterior, places.select(NEW), counts[NEW]
+        posterior = Posterior(field.kernel, latent_sites.select(KNOWN), counts[KNOWN], "auto", 32)
+        yield posterior, latent_sites.select(NEW), counts[NEW]
 
 
 @pytest.mark.slow
@@ -98,9 +98,9 @@ def test_the_rivals_predict_their_own_conditional_distribution(field, rng):
         )
     expected = np.bincount(new, weight, 60)[:60] / weight.sum()
 
-    places = LatentSites.of(field, 1.5, jp.Sites(np.column_stack([x, 0 * x])))
-    posterior = Posterior(KERNEL, places.select(np.arange(3)), counts, "auto", 32)
-    forecast, each = Forecast(posterior.at(places.select(np.full(60, 3)))), np.arange(60.0)
+    latent_sites = LatentSites.of(field, 1.5, jp.Sites(np.column_stack([x, 0 * x])))
+    posterior = Posterior(KERNEL, latent_sites.select(np.arange(3)), counts, "auto", 32)
+    forecast, each = Forecast(posterior.at(latent_sites.select(np.full(60, 3)))), np.arange(60.0)
     pmf = np.exp(forecast.logpmf(each))
     assert_allclose(pmf, expected, atol=0.015)
     assert_allclose(np.exp(forecast.log_tails(each)[0]), pmf.cumsum(), atol=1e-5)
@@ -115,11 +115,11 @@ def test_the_rivals_predict_their_own_conditional_distribution(field, rng):
 
 @pytest.mark.slow
 def test_with_no_observations_the_forecast_is_the_margin_even_for_huge_counts():
-    places = LatentSites.of(
+    latent_sites = LatentSites.of(
         FIELDS["negbin"], np.array([0.3, 40, 20_000]), SITES.select(np.arange(3))
     )
     forecast, exact = (
-        Forecast(unconditioned(places)),
+        Forecast(unconditioned(latent_sites)),
         stats.nbinom(1.5, 1.5 / (1.5 + np.array([0.3, 40, 20_000]))),
     )
     assert_allclose([forecast.mean, forecast.variance], exact.stats(), rtol=3e-4)

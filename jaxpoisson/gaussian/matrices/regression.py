@@ -56,9 +56,9 @@ def _solve(diagonal: Array, lower: Array, vectors: Array) -> Array:
     through its steps. A matrix that is not positive definite gives NaN.
     """
     size, (i, j) = len(diagonal), np.tril_indices(len(diagonal), -1)
-    place = np.diag(np.arange(size, dtype=np.int32))
-    place[i, j] = place[j, i] = size + np.arange(len(i))
-    matrix = jnp.concatenate([diagonal, lower])[place]
+    position = np.diag(np.arange(size, dtype=np.int32))
+    position[i, j] = position[j, i] = size + np.arange(len(i))
+    matrix = jnp.concatenate([diagonal, lower])[position]
     fixed = lax.stop_gradient(matrix)
 
     def factors(both: Array, k: Array | int) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class PatchworkSampler(Sampler):
     weights: tuple[Array, ...]
     # For each group, the entry of the noise that each column multiplies: (patches, sources).
     sources: tuple[Array, ...]
-    place: Array  # each site's row among all patches' rows
+    position: Array  # each site's row among all patches' rows
     row_scale: Array  # the factor that brings each site's row back to length 1 after rounding
 
     def __init__(self, kernel: Kernel, nugget: Scalar, sites: Sites) -> None:
@@ -79,13 +79,13 @@ class PatchworkSampler(Sampler):
         groups = np.split(np.arange(len(members)), n_groups)  # both numbers are powers of two
         # LAPACK has threads of its own, which ours would only get in the way of.
         self.weights, lengths = zip(*map(factorise, groups), strict=True)
-        place = np.empty(len(sites), np.int32)
-        place[members.ravel()] = np.arange(members.size)
+        position = np.empty(len(sites), np.int32)
+        position[members.ravel()] = np.arange(members.size)
         # Noise is numbered in the patches' order, so that each reads a few stretches of memory.
-        noise = np.argsort(np.argsort(place)).astype(np.int32)
+        noise = np.argsort(np.argsort(position)).astype(np.int32)
         self.sources = tuple(jax.device_put(noise[sources[group]]) for group in groups)
-        self.place = jax.device_put(place)
-        self.row_scale = jax.device_put(1 / np.ravel(lengths)[place])
+        self.position = jax.device_put(position)
+        self.row_scale = jax.device_put(1 / np.ravel(lengths)[position])
 
     def draw(self, key: Array, size: int) -> Array:
         """Return `size` independent draws of the Gaussian field, with shape (size, sites).
@@ -101,11 +101,11 @@ class PatchworkSampler(Sampler):
 
         groups = zip(self.weights, self.sources, strict=True)
         values = jnp.concatenate([lax.map(one_patch, group) for group in groups]).reshape(-1, size)
-        return (values[self.place] * self.row_scale[:, None]).T
+        return (values[self.position] * self.row_scale[:, None]).T
 
     @property
     def n_sites(self) -> int:
-        return len(self.place)
+        return len(self.position)
 
     @property
     def batch(self) -> int:
@@ -113,8 +113,8 @@ class PatchworkSampler(Sampler):
 
     def correlation(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Return the correlation that this sampler's draws have between sites `i[k]` and `j[k]`."""
-        weights, sources, place, row_scale = jax.tree.map(
-            np.asarray, (self.weights, self.sources, self.place, self.row_scale)
+        weights, sources, position, row_scale = jax.tree.map(
+            np.asarray, (self.weights, self.sources, self.position, self.row_scale)
         )
 
         def row(at: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +122,9 @@ class PatchworkSampler(Sampler):
             return weights[group][patch, site].astype(float), sources[group][patch]
 
         products = []
-        for (a, from_a), (b, from_b) in zip(map(row, place[i]), map(row, place[j]), strict=True):
+        for (a, from_a), (b, from_b) in zip(
+            map(row, position[i]), map(row, position[j]), strict=True
+        ):
             _, in_a, in_b = np.intersect1d(from_a, from_b, return_indices=True)
             products.append(a[in_a] @ b[in_b])
         return np.array(products) * row_scale[i] * row_scale[j]
@@ -144,8 +146,8 @@ def _layout(points: np.ndarray, breadth: int) -> tuple[np.ndarray, np.ndarray, n
     edges = np.array([0, n])
     while np.diff(edges).max() > _PATCH:  # halve the sites as the tree does
         edges = np.sort(np.concatenate([edges, edges[:-1] + np.diff(edges) // 2]))
-    places = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
-    members = in_tree[places]
+    positions = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
+    members = in_tree[positions]
 
     # Reversing the bits of the place in the tree spreads every leading stretch of sites evenly.
     bits = (n - 1).bit_length()

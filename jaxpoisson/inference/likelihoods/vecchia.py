@@ -190,11 +190,11 @@ def swept(kernel: Kernel, runs: list[Observations], near: list[Array]) -> Cavity
 
     The first run is matched to the prior, and each later one is predicted from the run before it.
     """
-    cavity = Cavity.prior((runs[0].places.latent.n_fields, len(runs[0].counts)))
+    cavity = Cavity.prior((runs[0].latent_sites.latent.n_fields, len(runs[0].counts)))
     for earlier, own, neighbors in zip(runs[:-1], runs[1:], near, strict=True):
         # Without the barrier, the gradients of all sweeps would fuse into one slow loop.
         pseudo = lax.optimization_barrier(earlier).matching(*cavity)
-        cavity = _sweep(kernel, earlier.places, pseudo, own.places, neighbors)
+        cavity = _sweep(kernel, earlier.latent_sites, pseudo, own.latent_sites, neighbors)
     return cavity
 
 
@@ -232,8 +232,10 @@ def kriging_system(
 ) -> tuple[Array, Array, Array, Array]:
     """Return the arguments of `regress` for `given_earlier`, with a first axis for the fields."""
     rows, (i, j) = jnp.maximum(near, 0), np.tril_indices(len(near), -1)
-    places = LatentSites(earlier.sites.select(rows).only(near >= 0), take(earlier.latent, rows))
+    latent_sites = LatentSites(
+        earlier.sites.select(rows).only(near >= 0), take(earlier.latent, rows)
+    )
     pseudo = take(pseudo, np.s_[:, rows])
-    among = places.select(i).correlations(places.select(j), kernel)
-    cross = places.correlations(own.select(np.s_[None]), kernel)
+    among = latent_sites.select(i).correlations(latent_sites.select(j), kernel)
+    cross = latent_sites.correlations(own.select(np.s_[None]), kernel)
     return 1 + jnp.asarray(pseudo.noise), among, cross, jnp.asarray(pseudo.value)

@@ -107,7 +107,7 @@ def information_root(
     def local(change: Array) -> tuple[Array, Array]:
         there = linearised(change[: len(no_change)])
         mean = cavity.mean + change[len(no_change) :, None]
-        latent, variance = there.places.latent, jnp.asarray(cavity.variance)
+        latent, variance = there.latent_sites.latent, jnp.asarray(cavity.variance)
         score = jax.grad(lambda x: latent.concave_evidence(there.observed, x, variance).sum())
         return there.evidence(mean, variance), score(mean)
 
@@ -117,8 +117,10 @@ def information_root(
     unexplained = scores[:p] - (shifts * scores[None, p:]).sum(axis=1)
 
     def of_chunk(rows: Array) -> tuple[Array, Array]:
-        places, near = observed.places, plan.near[-1][rows].T
-        system = kriging_system(field.kernel, places.select(rows), places, pseudo, near)[:3]
+        latent_sites, near = observed.latent_sites, plan.near[-1][rows].T
+        system = kriging_system(
+            field.kernel, latent_sites.select(rows), latent_sites, pseudo, near
+        )[:3]
         weights = jax.vmap(regression_weights)(*system)
         return weights, 1 - (weights * system[2]).sum(axis=1)
 

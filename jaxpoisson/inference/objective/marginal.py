@@ -104,7 +104,7 @@ class MarginalLikelihood:
     ) -> None:
         self.likelihood, self.penalty, self._to_estimates = likelihood, penalty, to_estimates
         k, form = len(to_estimates), penalty.form
-        self._k, self._p = k, k - len(penalty.places)
+        self._k, self._p = k, k - len(penalty.positions)
         self._design, self._start = likelihood.design(to_estimates), estimates
         self._information = likelihood.information(estimates, self._design)
         self._coefficients = np.linalg.solve(to_estimates, estimates[:k])

@@ -24,7 +24,7 @@ from jaxpoisson.arrays import PyTree, pad_rows
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.objective.problem import Problem, with_penalty
 from jaxpoisson.inference.optimize.evaluation import Evaluation
-from jaxpoisson.inference.pairs import cases, scores
+from jaxpoisson.inference.pairs import scores, simulated
 from jaxpoisson.inference.pairs.blocks import Block, block_length, blocks_of, empty_like
 from jaxpoisson.inference.pairs.inputs import Design, Survey, block_inputs
 from jaxpoisson.inference.pairs.sums import PairList
@@ -74,8 +74,8 @@ class PairLikelihood:
         scalars = [k for k in of_kernel if not np.ndim(leaves[k])] + own
         self._n_kernel, self._n_own = len(scalars) - len(own), len(own)
         # The place of each estimate among the parameters, as `scores` lays those out.
-        self._places = [len(scalars) + k for k in range(model.n_coefficients)]
-        self._places += [scalars.index(leaf) for leaf in dict(model.free)]
+        self._positions = [len(scalars) + k for k in range(model.n_coefficients)]
+        self._positions += [scalars.index(leaf) for leaf in dict(model.free)]
 
         design = Design.of([predictor.by_site(self._n_sites) for predictor in model.predictors])
         size, arrays = len(design.matrix), (problem.sites.axes, problem.sites.time, None)
@@ -96,7 +96,9 @@ class PairLikelihood:
         """
         chain_rule = partial(scores.sum_scores, width=self._width)
         value, gradient, products = self._sum(self._round_function(estimates, chain_rule))
-        found = Evaluation(value, gradient[self._places], products[np.ix_(*[self._places] * 2)])
+        found = Evaluation(
+            value, gradient[self._positions], products[np.ix_(*[self._positions] * 2)]
+        )
         return with_penalty(found, estimates, self._precision)
 
     def hessian(self, estimates: np.ndarray) -> np.ndarray:
@@ -104,7 +106,7 @@ class PairLikelihood:
         m = 2 * len(self._design.membership) + 1 + self._n_own
         chain_rule = partial(scores.sum_hessians, m=m, q=self._n_kernel, width=self._width)
         matrix = self._sum(self._round_function(estimates, chain_rule, order=2))
-        matrix = (matrix + matrix.T)[np.ix_(self._places, self._places)] / 2
+        matrix = (matrix + matrix.T)[np.ix_(self._positions, self._positions)] / 2
         return matrix if self._precision is None else matrix - self._precision
 
     def subsampled(self, size: int) -> "PairLikelihood":
@@ -135,7 +137,7 @@ class PairLikelihood:
 
         for found in side_by_side(read, self._rounds, self._devices):
             for sites, (used, _), sums in found:
-                total[sites[:used]] += sums[:used, self._places]
+                total[sites[:used]] += sums[:used, self._positions]
         return total
 
     def scores_of(self, estimates: np.ndarray, surveys: np.ndarray) -> np.ndarray:
@@ -145,12 +147,12 @@ class PairLikelihood:
         listed itself, and not merged with identical ones into a single weighted pair.
         """
         parameters, found = self._parameters(estimates), []
-        for first in range(0, len(surveys), cases.SURVEYS):
-            batch = surveys[first : first + cases.SURVEYS]
-            counts = np.zeros((len(self._survey.counts), cases.SURVEYS), np.int32)
-            counts[: batch.shape[1]] = pad_rows(batch, cases.SURVEYS).T
+        for first in range(0, len(surveys), simulated.SURVEYS):
+            batch = surveys[first : first + simulated.SURVEYS]
+            counts = np.zeros((len(self._survey.counts), simulated.SURVEYS), np.int32)
+            counts[: batch.shape[1]] = pad_rows(batch, simulated.SURVEYS).T
             of_round = partial(self._simulated_scores, parameters, replicate(counts, self._devices))
-            found.append(self._sum(of_round)[: len(batch), self._places])
+            found.append(self._sum(of_round)[: len(batch), self._positions])
         return np.vstack(found)
 
     def use_pairs(self, pairs: PairList) -> None:
@@ -169,7 +171,7 @@ class PairLikelihood:
         zeros.
         """
         parameters = self._fixed.copy()
-        parameters[self._places] = estimates
+        parameters[self._positions] = estimates
         return parameters
 
     def _inputs(self, parameters: np.ndarray, block: Block, order: int) -> tuple[TermInputs, Array]:
@@ -203,19 +205,19 @@ class PairLikelihood:
         `surveys` holds the counts, with shape (padded sites, SURVEYS). The result on each device
         has shape (SURVEYS, parameters).
         """
-        devices, block, labels = self._devices, one_round.block, self._pairs.kinds
+        devices, block, labels = self._devices, one_round.block, self._pairs.labels
         own = [np.arange(x.start, x.stop) if labels is None else labels[x] for x in one_round.spans]
         length = block_length(self._n_sites)
         padded = [pad_rows(x.astype(np.int32), length, -1) for x in own]
-        (inputs, kernel), kinds = self._inputs(parameters, block, 1), deal(padded, devices)
-        total = deal([np.zeros((cases.SURVEYS, len(parameters)))], devices)
-        for start in range(0, max(map(len, own)), length // cases.RUNS):
+        (inputs, kernel), dealt = self._inputs(parameters, block, 1), deal(padded, devices)
+        total = deal([np.zeros((simulated.SURVEYS, len(parameters)))], devices)
+        for start in range(0, max(map(len, own)), length // simulated.RUNS):
             for skipped in count():
-                position = np.array([start, skipped], np.int32)
-                found = cases.distinct_cases(surveys, block, kinds, inputs, position)
+                cursor = np.array([start, skipped], np.int32)
+                found = simulated.distinct_terms(surveys, block, dealt, inputs, cursor)
                 terms = pair_terms(found.inputs, family=self._family, order=1)
-                total = cases.add_cases(
-                    total, self._design, block, kernel, found.place, terms, position
+                total = simulated.add_scores(
+                    total, self._design, block, kernel, found.position, terms, cursor
                 )
                 if max(collect(found.n_left, devices)) <= 0:
                     break

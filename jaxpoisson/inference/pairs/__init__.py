@@ -17,5 +17,5 @@ steps are:
 - `inputs.py`: works out a block's linear predictors and kernel values from the estimates.
 - `terms.py`: evaluates each pair's term, and its derivatives in those few inputs.
 - `scores.py`: applies the chain rule to reach the derivatives in the estimates, and sums them.
-- `cases.py`: gives the gradients of many simulated surveys, evaluating each distinct term once.
+- `simulated.py`: gives the gradients of simulated surveys, evaluating each distinct term once.
 """

@@ -67,13 +67,13 @@ def _blocks_within(pairs: PairList, span: slice, capacity: int) -> Iterator[tupl
     ends, most = np.stack([pairs.i[span], pairs.j[span]]), SITES * capacity // PAIRS
     low, high = int(ends.min()), int(ends.max())
     if high - low < min(most, ends.size):
-        sites, places = np.arange(low, high + 1), ends - low
+        sites, positions = np.arange(low, high + 1), ends - low
     elif high - low < 16 * most:  # a table is quicker than a sort
         used = np.zeros(high - low + 1, bool)
         used[ends - low] = True
-        sites, places = low + np.flatnonzero(used), used.cumsum()[ends - low] - 1
+        sites, positions = low + np.flatnonzero(used), used.cumsum()[ends - low] - 1
     else:
-        sites, places = np.unique(ends, return_inverse=True)
+        sites, positions = np.unique(ends, return_inverse=True)
     if len(sites) > most:
         middle = (span.start + span.stop) // 2
         yield from _blocks_within(pairs, slice(span.start, middle), capacity)
@@ -81,8 +81,8 @@ def _blocks_within(pairs: PairList, span: slice, capacity: int) -> Iterator[tupl
         return
     size = ends.shape[1]
     padded, weight = np.empty((2, capacity), np.int32), np.zeros(capacity)
-    padded[:, :size] = places = places.reshape(ends.shape)
-    padded[:, size:] = places[:, -1:]
+    padded[:, :size] = positions = positions.reshape(ends.shape)
+    padded[:, size:] = positions[:, -1:]
     weight[:size] = 1 if pairs.weight is None else pairs.weight[span]
     sizes = np.array([len(sites), size], np.int32)
     yield span, Block._make((pad_rows(sites.astype(np.int32), most), padded, weight, sizes))

@@ -71,18 +71,18 @@ class PairOrdering:
         """Return a list of every pair, in an order that suits counts simulated with this `mean`.
 
         If many pairs have the same lag and covariates, they are put together and share a label in
-        the result's `kinds`. Otherwise pairs are grouped by the likely length of the series for
+        the result's `labels`. Otherwise pairs are grouped by the likely length of the series for
         their joint probability.
         """
-        i, j, kind, kinds = self.pairs.i, self.pairs.j, self._site_class, None
-        if kind is None or not self.merges:
+        i, j, site_class, shared = self.pairs.i, self.pairs.j, self._site_class, None
+        if site_class is None or not self.merges:
             order = _order(i, j, self._separation, mean, None)
         else:
-            labels = self._pair_labels(kind)
+            labels = self._pair_labels(site_class)
             order = np.argsort(labels, kind="stable")
-            (i, j), kinds = np.where(kind[i] <= kind[j], (i, j), (j, i)), labels[order]
+            (i, j), shared = np.where(site_class[i] <= site_class[j], (i, j), (j, i)), labels[order]
         weight = None if self.pairs.weights is None else self.pairs.weights[order]
-        return PairList(i[order], j[order], weight, self.pairs.devices, kinds)
+        return PairList(i[order], j[order], weight, self.pairs.devices, shared)
 
     @property
     def merges(self) -> bool:

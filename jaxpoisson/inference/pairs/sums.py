@@ -39,7 +39,7 @@ class PairList:
     devices: Devices = static(default=())  # the devices that share the work
     # A label for each pair, or None. Pairs with one label have the same lag, and the same
     # covariates at each end.
-    kinds: np.ndarray | None = None
+    labels: np.ndarray | None = None
 
     @staticmethod
     def of(pairs: Pairs) -> "PairList":

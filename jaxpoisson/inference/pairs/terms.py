@@ -120,8 +120,10 @@ def pair_terms(inputs: TermInputs, *, family: FieldStructure, order: int = 1) ->
     table, like = _site_table(family, inputs, order)
 
     def observed(values: list[Array]) -> PyTree:
-        kinds, structure = jax.tree.flatten(like)
-        leaves = (value.astype(kind.dtype) for value, kind in zip(values, kinds, strict=True))
+        originals, structure = jax.tree.flatten(like)
+        leaves = (
+            value.astype(original.dtype) for value, original in zip(values, originals, strict=True)
+        )
         return jax.tree.unflatten(structure, leaves)
 
     def term(a: list[Array], b: list[Array], kernel: Array, own: list[Array]) -> Array:

@@ -57,7 +57,7 @@ def covariance_between(shrinkage: Shrinkages, first: str, second: str) -> np.nda
 class Penalty:
     """The normal prior of the penalised coefficients of one linear predictor, or of several."""
 
-    places: np.ndarray  # the positions of their estimates among all the estimates
+    positions: np.ndarray  # the positions of their estimates among all the estimates
     # The square matrix that turns those estimates, which belong to orthonormal columns, into the
     # penalised coefficients.
     to_effects: np.ndarray
@@ -105,8 +105,8 @@ class Penalty:
         R has shape (penalised coefficients, size). Under the prior, its product with the estimates
         has independent standard normal entries.
         """
-        root = np.zeros((len(self.places), size))
-        root[:, self.places] = self.form.whitened(prior, self.to_effects)
+        root = np.zeros((len(self.positions), size))
+        root[:, self.positions] = self.form.whitened(prior, self.to_effects)
         return root
 
     def restricted_maximum(
@@ -218,7 +218,7 @@ class Penalty:
         F₁₂ and s₂ − F₂₁ F₁₁⁻¹ s₁. Both are then changed from the estimates' coordinates to those of
         the penalised coefficients themselves.
         """
-        own, plain = self.places, np.delete(np.arange(len(score)), self.places)
+        own, plain = self.positions, np.delete(np.arange(len(score)), self.positions)
         axes = identified_axes(information[np.ix_(plain, plain)])
         cross = information[np.ix_(own, plain)] @ axes
         rest = information[np.ix_(own, own)] - cross @ cross.T

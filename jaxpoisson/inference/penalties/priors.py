@@ -50,8 +50,8 @@ class PriorForm(NamedTuple):
         loadings follow the entries below the diagonal of the effects' covariance, row by row.
         """
         rows, columns = np.tril_indices(effects, -1)
-        places = [(levels * x[:, None] + np.arange(levels)).ravel() for x in (rows, columns)]
-        couplings = np.array([*places, np.repeat(np.arange(len(rows)), levels)])
+        positions = [(levels * x[:, None] + np.arange(levels)).ravel() for x in (rows, columns)]
+        couplings = np.array([*positions, np.repeat(np.arange(len(rows)), levels)])
         return PriorForm(np.repeat(np.eye(effects), levels, axis=0), couplings)
 
     @staticmethod

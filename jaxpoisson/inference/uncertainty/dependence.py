@@ -25,12 +25,12 @@ class EstimatedDependence:
     slopes: np.ndarray  # the matrices Mₘ such that its derivative in θₘ is A Mₘ Aᵀ
     shift: np.ndarray  # the change δ of those parameters that undoes their bias
 
-    def bias(self, place: int) -> float:
-        """Return the bias, from fitting the mean, of the field's parameter at this `place`.
+    def bias(self, position: int) -> float:
+        """Return the bias, from fitting the mean, of the field's parameter at this `position`.
 
-        `place` is its position among the estimates. The result is 0 for one on a bound.
+        `position` is its position among the estimates. The result is 0 for one on a bound.
         """
-        return -float(self.shift @ np.equal(self.varied, place))
+        return -float(self.shift @ np.equal(self.varied, position))
 
     def correction(self, size: int) -> np.ndarray:
         """Return a matrix T such that T Cov Tᵀ is the estimates' covariance, corrected for bias.

@@ -59,7 +59,7 @@ def simulated_batches(
         field = at_sites(as_floats(without_kernel(model.field)), pad_rows(order, size))
         shared = replicate((field, samplers), devices)
     batch = batch if factors is None else 1  # the surveys of a batch have the same rates
-    places, firsts = np.argsort(order), range(0, replicates, batch)
+    positions, firsts = np.argsort(order), range(0, replicates, batch)
 
     def inputs(first: int) -> tuple[np.ndarray, np.ndarray]:
         # Padding gets the rate 0, which costs the least.
@@ -81,7 +81,7 @@ def simulated_batches(
     results = chain.from_iterable(share_out(simulate, calls, devices))
     for first in firsts:
         with double_precision():  # which must not stay in force while the caller has a batch
-            counts = next(results)[: replicates - first, places]
+            counts = next(results)[: replicates - first, positions]
         if counts.min() < 0:
             raise ValueError(
                 "the rates are too large to simulate. For a fit's errors, use se='subsampling'."

@@ -46,8 +46,10 @@ class ApproximateSampler:
         `factors`, of that shape too, multiply the rates of each draw.
         """
         by_draw = None if factors is None else latent_of(new.field, new.rate * factors)
-        noise = self.rng.standard_normal(noise_shape(self.posterior, places := new.places(), size))
-        return approximate_draws(noise, self.posterior, places, by_draw)
+        noise = self.rng.standard_normal(
+            noise_shape(self.posterior, latent_sites := new.latent_sites(), size)
+        )
+        return approximate_draws(noise, self.posterior, latent_sites, by_draw)
 
     def each(self, new: FieldAtSites, variance: np.ndarray | float = 0.0) -> Iterator[np.ndarray]:
         """Yield draws of the new counts, with shape (`DRAWS`, sites), a chunk of sites at a time.
@@ -89,7 +91,7 @@ def sampler_for(
             "nearly the same dependence, as they do with exact=False.",
             stacklevel=4,
         )
-        given = observed.field.kernel, observed.places(), np.asarray(counts)
+        given = observed.field.kernel, observed.latent_sites(), np.asarray(counts)
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
         return ApproximateSampler(Posterior(*given, method, neighbors), rng)
     return ConditionalSampler(key, observed, counts, method, neighbors, sweeps, max_count)

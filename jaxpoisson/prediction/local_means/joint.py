@@ -86,7 +86,7 @@ class LocalMeans:
 
     def draws(self, rng: np.random.Generator, size: int, effects: np.ndarray) -> np.ndarray:
         """Return joint draws with shape (size, sites), given draws of the new groups' `effects`."""
-        kriging_errors = KrigingErrors.drawn(rng, self.posterior, self._places, size)
+        kriging_errors = KrigingErrors.drawn(rng, self.posterior, self._latent_sites, size)
         of_parameters = rng.standard_normal((self.root.shape[1] + 1, size))
         areas, area = np.unique(self._twins, return_inverse=True)
         of_areas, draws = rng.standard_normal((len(areas), size)), np.empty((len(area), size))
@@ -107,16 +107,16 @@ class LocalMeans:
         return draws.T
 
     @cached_property
-    def _places(self) -> LatentSites:
-        return self.new.places()
+    def _latent_sites(self) -> LatentSites:
+        return self.new.latent_sites()
 
     @cached_property
     def _twins(self) -> np.ndarray:
-        return twins_of(self._places, self.posterior.places)
+        return twins_of(self._latent_sites, self.posterior.latent_sites)
 
     def _each(self, function: Callable[[_Chunk], T]) -> Iterator[T]:
         """Yield `function` of each chunk of the sites, worked out on several threads."""
-        chunks = map(self.sensitivity.prepared, self.posterior.at(self._places, weights=True))
+        chunks = map(self.sensitivity.prepared, self.posterior.at(self._latent_sites, weights=True))
         twins = self._twins
         return in_parallel(lambda x: function(self._tabulate(x, twins[x.index])), chunks)
 

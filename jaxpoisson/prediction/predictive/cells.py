@@ -37,15 +37,15 @@ class Cells(NamedTuple):
     with_centre: np.ndarray
 
     @staticmethod
-    def of(kernel: Kernel, places: LatentSites, units: np.ndarray) -> "Cells":
+    def of(kernel: Kernel, latent_sites: LatentSites, units: np.ndarray) -> "Cells":
         """Return the moments of the Gaussian fields' averages over the cells of a grid.
 
-        The cells are squares centred on the sites of `places`, and hold `units` plots
+        The cells are squares centred on the sites of `latent_sites`, and hold `units` plots
         (sampling units) each. For u ≥ 1 plots, the average's variance and its covariance with the
         centre each have the form ρ + (1 − ρ) / u. Here ρ is the mean correlation between two
         different plots of the cell, or between a plot and the centre.
         """
-        sites, latent = places.sites, places.latent
+        sites, latent = latent_sites.sites, latent_sites.latent
         if units.max() <= 1:
             return Cells(*np.ones((2, latent.n_fields, len(units))))
         to_nearest = _offset_to_nearest(sites)

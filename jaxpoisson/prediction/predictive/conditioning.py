@@ -40,7 +40,7 @@ def condition(kernel: Kernel, observations: Observations, *, differentiable: boo
 
     `differentiable` is as for `propagate`.
     """
-    prior = observations.places.matrix(kernel)
+    prior = observations.latent_sites.matrix(kernel)
     return propagate(observations.evidence, prior, differentiable)
 
 
@@ -53,7 +53,7 @@ def extend(
     `given` holds the arguments and the result of `condition`.
     """
     kernel, observations, solution = given
-    cross = observations.places.cross_matrix(new, kernel)
+    cross = observations.latent_sites.cross_matrix(new, kernel)
     whitened = solution.whitener @ cross
     data = solution.whitener @ solution.sites.value[..., None]
     return Extended(

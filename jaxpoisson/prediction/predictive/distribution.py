@@ -44,7 +44,7 @@ class Predictive(eqx.Module):
     converged: Array
     _forecast: Forecast
     _posterior: Posterior
-    _places: LatentSites
+    _latent_sites: LatentSites
     _near: Array | None  # the observations that each site uses, or None for all
 
     @property
@@ -82,8 +82,8 @@ class Predictive(eqx.Module):
         shape, size = sample_size(sample_shape, len(self.mean))
         if not size:
             return jnp.zeros((*shape, len(self.mean)), jnp.int32)
-        noise = jax.random.normal(key, noise_shape(self._posterior, self._places, size))
-        return _sample(self._posterior, self._places, self._near, noise).reshape(*shape, -1)
+        noise = jax.random.normal(key, noise_shape(self._posterior, self._latent_sites, size))
+        return _sample(self._posterior, self._latent_sites, self._near, noise).reshape(*shape, -1)
 
     def total(self, weights: ArrayLike = 1.0) -> tuple[Array, Array]:
         """Return the mean and the variance of the sum of the counts, each times its weight.
@@ -98,7 +98,9 @@ class Predictive(eqx.Module):
                 f"sites; got shape {np.shape(weights)}. Use jax.vmap for several totals."
             )
         require("weights", weights, np.isfinite, "finite")
-        return _total(self._posterior, self._places, self._near, self._by_site("weights", weights))
+        return _total(
+            self._posterior, self._latent_sites, self._near, self._by_site("weights", weights)
+        )
 
     def _by_site(self, name: str, values: ArrayLike) -> PyTree:
         """Return the argument called `name` as floats, if it can broadcast against the sites."""
@@ -184,12 +186,12 @@ def _predictive(
     observed: FieldAtSites, counts: Array, new: FieldAtSites, near: Array | None
 ) -> Predictive:
     """Return the distribution at the sites `new`, given all `counts` or the rows `near` of them."""
-    old, places = observed.places(), new.places()
+    old, latent_sites = observed.latent_sites(), new.latent_sites()
     method, k = ("dense", 1) if near is None else ("local", near.shape[1])
     posterior = Posterior(observed.field.kernel, old, counts, method, k)
-    fields = LatentMoments.joined(posterior.at(places, near=near))
+    fields = LatentMoments.joined(posterior.at(latent_sites, near=near))
     converged = (fields.mismatch <= MOST_MISMATCH).all()
-    return Predictive(converged, Forecast([fields]), posterior, places, near)
+    return Predictive(converged, Forecast([fields]), posterior, latent_sites, near)
 
 
 @traced_or_chunked
@@ -212,16 +214,18 @@ def _quantile(forecast: Forecast, level: Array) -> Array:
 
 
 @traced_or_chunked
-def _sample(posterior: Posterior, places: LatentSites, near: Array | None, noise: Array) -> Array:
-    """Return joint draws of the counts at `places`, one for each column of the normal `noise`."""
-    return approximate_draws(noise, posterior, places, near=near)
+def _sample(
+    posterior: Posterior, latent_sites: LatentSites, near: Array | None, noise: Array
+) -> Array:
+    """Return joint draws of the counts at some sites, one for each column of the normal `noise`."""
+    return approximate_draws(noise, posterior, latent_sites, near=near)
 
 
 @traced_or_chunked
 def _total(
-    posterior: Posterior, places: LatentSites, near: Array | None, weights: Array
+    posterior: Posterior, latent_sites: LatentSites, near: Array | None, weights: Array
 ) -> tuple[Array, Array]:
-    """Return the mean and the variance of the weighted sum of the counts at `places`."""
-    ones = np.ones(len(places.sites))
-    totals = Totals(posterior, places, (0 * ones).astype(int), ones, weights * ones, near)
+    """Return the mean and the variance of the weighted sum of the counts at `latent_sites`."""
+    ones = np.ones(len(latent_sites.sites))
+    totals = Totals(posterior, latent_sites, (0 * ones).astype(int), ones, weights * ones, near)
     return totals.mean[0], totals.mse({0: 1})

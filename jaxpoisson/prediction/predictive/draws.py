@@ -51,9 +51,11 @@ class KrigingErrors(NamedTuple):
     @staticmethod
     def of(white: HostOrDevice, posterior: Posterior, new: LatentSites) -> "KrigingErrors":
         """Draw from standard normals of shape (fields, 3 · observed sites + new sites, draws)."""
-        n, xp = len(posterior.places.sites), namespace(white)
-        shared = _correlated(posterior.kernel, posterior.places.joined(new), white[:, 2 * n :])
-        nuggets = _nugget_sd(posterior.places.latent)[..., None] * white[:, :n]
+        n, xp = len(posterior.latent_sites.sites), namespace(white)
+        shared = _correlated(
+            posterior.kernel, posterior.latent_sites.joined(new), white[:, 2 * n :]
+        )
+        nuggets = _nugget_sd(posterior.latent_sites.latent)[..., None] * white[:, :n]
         observed = (xp.stack([x[:n] for x in shared]) + nuggets).astype(white.dtype)
         return KrigingErrors([x[n:] for x in shared], observed, white[:, n : 2 * n])
 
@@ -77,7 +79,7 @@ class KrigingErrors(NamedTuple):
 
 def noise_shape(posterior: Posterior, new: LatentSites, size: int) -> tuple[int, int]:
     """Return the shape of the noise that `size` joint draws need, or raise if memory is short."""
-    n, m, n_fields = len(posterior.places.sites), len(new.sites), new.latent.n_fields
+    n, m, n_fields = len(posterior.latent_sites.sites), len(new.sites), new.latent.n_fields
     request = f"{size:,} draws of {n + m:,} sites"
     require_memory(8 * (4 * n_fields + 3) * size * (n + m), request, "Ask for fewer.")
     return n_fields * (3 * n + 2 * m) + 2 * m, size
@@ -106,7 +108,7 @@ def approximate_draws(
     Returns:
         The counts, with shape (draws, new sites).
     """
-    n, m, n_fields = len(posterior.places.sites), len(new.sites), new.latent.n_fields
+    n, m, n_fields = len(posterior.latent_sites.sites), len(new.sites), new.latent.n_fields
     size, xp, parts = noise.shape[1], namespace(noise), []
     white, nuggets, chance = xp.split(noise, [n_fields * (3 * n + m), len(noise) - 2 * m])
     errors = KrigingErrors.of(white.reshape(n_fields, -1, size), posterior, new)
@@ -130,37 +132,40 @@ def _nugget_sd(latent: LatentRepresentation) -> PyTree:
     return (1 - shared_variance(latent)).clip(0) ** 0.5
 
 
-def _correlated(kernel: Kernel, places: LatentSites, white: HostOrDevice) -> PyTree:
+def _correlated(kernel: Kernel, latent_sites: LatentSites, white: HostOrDevice) -> PyTree:
     """Return draws of the fields' shared part from white noise, both as (fields, sites, draws).
 
     The noise is multiplied by the Cholesky factor of each field's covariance matrix, or by
     Vecchia's approximation to that beyond `dense_limits.APPROXIMATE_CONDITIONING` sites that are
     not traced or on a graph.
     """
-    n, traced = len(places.sites), is_traced(white)
+    n, traced = len(latent_sites.sites), is_traced(white)
     is_few = n <= dense_limits.APPROXIMATE_CONDITIONING
-    if is_few or traced or isinstance(places.sites.metric, Graph):
+    if is_few or traced or isinstance(latent_sites.sites.metric, Graph):
         require_dense(n, "conditional simulation", "Ask for fewer rows.", 12)
         rows = pad_rows(np.arange(n), n if traced else size_class(n))
-        (roots, exist), draws = _roots(kernel, places.padded(len(rows))), np.arange(white.shape[-1])
+        (roots, exist), draws = (
+            _roots(kernel, latent_sites.padded(len(rows))),
+            np.arange(white.shape[-1]),
+        )
         require_definite(kernel, exist)
         chunks = by_rows(
             _times, roots, white[:, rows].T.astype(roots.dtype), draws, chunk_length(_DRAWS)
         )
         return in_order((index, found.mT) for index, found in chunks)[1][:, :n]
 
-    sets = single_sites(range_scaled_points(kernel, places.sites), _NEIGHBORS)
-    fields, variances = range(len(white)), shared_variance(places.latent) + JITTER
-    correlations = (partial(places.host_correlations, kernel, k) for k in fields)
+    sets = single_sites(range_scaled_points(kernel, latent_sites.sites), _NEIGHBORS)
+    fields, variances = range(len(white)), shared_variance(latent_sites.latent) + JITTER
+    correlations = (partial(latent_sites.host_correlations, kernel, k) for k in fields)
     factors = [sparse_factor(sets, *x) for x in zip(correlations, variances, strict=True)]
     require_definite(kernel, np.array([factor.sd > 0 for factor in factors]))
     return [factors[k].solve(np.asarray(white[k])) for k in fields]
 
 
 @program
-def _roots(kernel: Kernel, places: LatentSites) -> tuple[Array, Array]:
+def _roots(kernel: Kernel, latent_sites: LatentSites) -> tuple[Array, Array]:
     """Return a square root of the covariance of each field's shared part, and whether all exist."""
-    matrices = jax.lax.stop_gradient(places.cross_matrix(places, kernel))
+    matrices = jax.lax.stop_gradient(latent_sites.cross_matrix(latent_sites, kernel))
     roots = []
     for matrix in matrices + JITTER * jnp.eye(matrices.shape[-1], dtype=matrices.dtype)[None]:
         sd = jnp.sqrt(jnp.diagonal(matrix))

@@ -75,7 +75,7 @@ class MixedForecast:
         self._log_weights = -(z**2) / 2 - np.log(np.bincount(site, np.exp(-(z**2) / 2)))[site]
 
         model = model.select(site)
-        latent = replace(model, rate=model.rate * np.exp(sd[site] * z)).places().latent
+        latent = replace(model, rate=model.rate * np.exp(sd[site] * z)).latent_sites().latent
         copied = np.where(sd[site] > 0, -1, fields.copied[site])
         moments = fields.mean[:, site], fields.variance[:, site], copied
         at_nodes = LatentMoments(np.arange(len(site)), latent, *moments)

@@ -92,10 +92,12 @@ class LatentMoments:
         return LatentMoments(index, *parts)
 
 
-def unconditioned(places: LatentSites) -> Iterator[LatentMoments]:
+def unconditioned(latent_sites: LatentSites) -> Iterator[LatentMoments]:
     """Yield one chunk with the Gaussian fields' prior at every site: mean 0 and variance 1.
 
     A forecast from this chunk gives the counts' marginal distributions.
     """
-    zeros = np.zeros((places.latent.n_fields, len(places.sites)))
-    yield LatentMoments(np.arange(len(zeros[0])), places.latent, zeros, zeros + 1, zeros[0] - 1)
+    zeros = np.zeros((latent_sites.latent.n_fields, len(latent_sites.sites)))
+    yield LatentMoments(
+        np.arange(len(zeros[0])), latent_sites.latent, zeros, zeros + 1, zeros[0] - 1
+    )

@@ -58,8 +58,8 @@ class Posterior:
 
     Args:
         kernel: The correlation function of the Gaussian fields.
-        places, counts: The observed sites with the map from the fields to a count at each, and
-            their counts.
+        latent_sites, counts: The observed sites with the map from the fields to a count at each,
+            and their counts.
         method: "dense" conditions on all observations, and "local" on the nearest to each new site.
             "auto" is dense on a graph and up to `dense_limits.PREDICTION` observations.
         neighbors: The number of observations that "local" uses for each site.
@@ -76,7 +76,7 @@ class Posterior:
     def __init__(
         self,
         kernel: Kernel,
-        places: LatentSites,
+        latent_sites: LatentSites,
         counts: HostOrDevice,
         method: str,
         neighbors: int,
@@ -84,8 +84,8 @@ class Posterior:
     ) -> None:
         choose("method", method, dict.fromkeys(("auto", "dense", "local")))
         require_whole("neighbors", neighbors, 1)
-        n, on_graph = len(counts), isinstance(places.sites.metric, Graph)
-        self.kernel, self.observations = as_floats(kernel), Observations.of(places, counts)
+        n, on_graph = len(counts), isinstance(latent_sites.sites.metric, Graph)
+        self.kernel, self.observations = as_floats(kernel), Observations.of(latent_sites, counts)
         self.solution, self.neighbors = None, min(int(neighbors), max(n - 1, 1))
         self.devices = None if devices is None else tuple(devices)
         if method == "local" or (method == "auto" and not on_graph and n > dense_limits.PREDICTION):
@@ -97,9 +97,9 @@ class Posterior:
         self.solution = condition(self.kernel, observations, differentiable=traced)
 
     @property
-    def places(self) -> LatentSites:
+    def latent_sites(self) -> LatentSites:
         """The observed sites, with the map from the Gaussian fields to a count at each."""
-        return self.observations.places
+        return self.observations.latent_sites
 
     def at(
         self,
@@ -118,7 +118,9 @@ class Posterior:
         if self.solution is not None:
             return self._checked(self._given_all(self.solution, new, weights))
         if near is None:
-            near = nearest_in_ranges(self.kernel, self.places.sites, new.sites, self.neighbors)
+            near = nearest_in_ranges(
+                self.kernel, self.latent_sites.sites, new.sites, self.neighbors
+            )
         return self._checked(self._given_near(new, near, weights))
 
     def left_out(self, every: int = 1) -> Iterator[LatentMoments]:
@@ -127,10 +129,12 @@ class Posterior:
         The sites are the first of `every` so many. Their means and variances come in chunks of any
         order.
         """
-        rows = np.arange(0, len(self.places.sites), every)
-        own = self.places.select(rows)
+        rows = np.arange(0, len(self.latent_sites.sites), every)
+        own = self.latent_sites.select(rows)
         if self.solution is None:
-            near = nearest_in_ranges(self.kernel, self.places.sites, own.sites, self.neighbors + 1)
+            near = nearest_in_ranges(
+                self.kernel, self.latent_sites.sites, own.sites, self.neighbors + 1
+            )
             others = np.argsort(near == rows[:, None], axis=1, kind="stable")[:, :-1]
             return self.at(own, near=np.take_along_axis(near, others, axis=1))
         cavity, mismatch = jax.device_get((self.solution.cavity, self.solution.mismatch))
@@ -142,7 +146,7 @@ class Posterior:
         self, solution: Solution, new: LatentSites, weights: bool
     ) -> Iterator[LatentMoments]:
         """Yield the posterior at chunks of `new`, given the `solution` for all the observations."""
-        n, size = len(self.places.sites), solution.whitener.shape[-1]
+        n, size = len(self.latent_sites.sites), solution.whitener.shape[-1]
         given = self.kernel, self.observations.padded(size), solution
         small = solution.sites, solution.cavity, solution.mismatch
         sites, cavity, mismatch = small if is_traced(small) else jax.device_get(small)
@@ -223,7 +227,9 @@ class Posterior:
 
     def _given_own_count(self) -> np.ndarray:
         """Return each Gaussian field's mean at each observed site, given that count alone."""
-        return in_chunks(_mean_alone, self.places.latent, self.observations.observed, length=CHUNK)
+        return in_chunks(
+            _mean_alone, self.latent_sites.latent, self.observations.observed, length=CHUNK
+        )
 
 
 @program

@@ -82,7 +82,7 @@ class Sensitivity:
     ) -> None:
         self._posterior, self._observed, self._steps = posterior, observed, steps
         self._of_observed, self._of_new = loadings
-        shape = posterior.places.latent.n_fields, *self._of_observed.matrix.shape
+        shape = posterior.latent_sites.latent.n_fields, *self._of_observed.matrix.shape
         self._by_parameters, self._by_variance = np.zeros(shape), np.zeros(shape[:2])
         self._is_known, self._given = np.zeros(shape[1], bool), list[PyTree]()
 
@@ -141,7 +141,7 @@ class Sensitivity:
 
     def _observations(self, step: Step) -> Observations:
         """Return the survey's observations after a step."""
-        return replace(self._posterior.observations, places=step.observed)
+        return replace(self._posterior.observations, latent_sites=step.observed)
 
     def _kriged_again(self, chunk: LatentMoments, k: int) -> LatentMoments:
         """Return the posterior at a chunk's sites after step number k."""
@@ -204,7 +204,7 @@ def _moved(
     `sites` and `cavity` are those of the nearby solution, and `by_variance` has the derivatives of
     its pseudo-observations in the variances of the cavities.
     """
-    whitener = sites.whitener(observations.places.matrix(kernel))
+    whitener = sites.whitener(observations.latent_sites.matrix(kernel))
     shift = by_variance * (sites.cavity(whitener).variance - cavity.variance)
     sites = SiteApproximations(sites.precision, sites.weighted_value + sites.precision * shift)
     return Solution(sites, cavity, whitener, jnp.zeros(()))

@@ -61,7 +61,7 @@ class Totals:
 
     Args:
         posterior: The posterior of the Gaussian fields, given the survey.
-        places: The cells' centres, with the map from the fields to the count of one plot in each.
+        latent_sites: The cells' centres, with the map from the fields to one plot's count in each.
         groups: The number of each cell's group, from 0.
         units: The number of plots in each cell, which need not be whole.
         weights: A factor on each cell's counts in its total.
@@ -75,16 +75,16 @@ class Totals:
     def __init__(
         self,
         posterior: Posterior,
-        places: LatentSites,
+        latent_sites: LatentSites,
         groups: np.ndarray,
         units: np.ndarray,
         weights: HostOrDevice | None = None,
         near: HostOrDevice | None = None,
     ) -> None:
-        self.posterior, self.groups, self._places = posterior, groups, places
-        self._cells = cells = Cells.of(posterior.kernel, places, units)
+        self.posterior, self.groups, self._latent_sites = posterior, groups, latent_sites
+        self._cells = cells = Cells.of(posterior.kernel, latent_sites, units)
         self._weights = weights = np.ones(len(units)) if weights is None else weights
-        size = places.latent.n_fields, groups.max() + 1, len(posterior.places.sites)
+        size = latent_sites.latent.n_fields, groups.max() + 1, len(posterior.latent_sites.sites)
         request = f"{size[1]:,} totals from {size[2]:,} observations"
         require_memory(16 * np.prod(size), request, "Ask for fewer at a time.")
 
@@ -92,7 +92,7 @@ class Totals:
         xp, parts = namespace(weights), []
         a, noise = xp.zeros(np.prod(size)), xp.zeros(np.prod(size))
         each = map if is_traced(weights) else in_parallel
-        chunks = posterior.at(places, weights=True, near=near)
+        chunks = posterior.at(latent_sites, weights=True, near=near)
         for chunk, plots in each(lambda x: (x, _linearised(x, cells, units)), chunks):
             rows, kriging = chunk.index, chunk.kriging
             assert kriging is not None
@@ -130,7 +130,7 @@ class Totals:
         small group is kept whole. In a larger one the chances are in proportion to the predicted
         counts, and the cells are taken along a path that keeps near ones together.
         """
-        sizes, points = self.plots.units * self.plots.mean, self._places.sites.points()
+        sizes, points = self.plots.units * self.plots.mean, self._latent_sites.sites.points()
         chance, is_kept = np.ones(len(sizes)), np.ones(len(sizes), bool)
         most = max(_SAMPLED / len(self._rows), _LEAST_SAMPLED)
         for rows in self._rows:
@@ -155,12 +155,14 @@ class Totals:
         cells, plots, used = self._cells, self.plots, np.arange(observation_weights.shape[1])
         if not is_traced(observation_weights):
             used = used[np.any(observation_weights, axis=0)]
-        places = self._places.select(rows).joined(self.posterior.places.select(used))
+        latent_sites = self._latent_sites.select(rows).joined(
+            self.posterior.latent_sites.select(used)
+        )
         own = (factors * (self._weights * plots.units)[rows])[None] * plots.by_mean[:, rows]
         weights = namespace(own).hstack([own, -observation_weights[:, used]])
         ones = np.ones((len(observation_weights), len(used)))
         limits = (np.hstack([x[:, rows], ones]) for x in (cells.variance, cells.with_centre))
-        return variance_of_sum(self.posterior.kernel, places, Terms(weights, *limits))
+        return variance_of_sum(self.posterior.kernel, latent_sites, Terms(weights, *limits))
 
 
 def _rows_by_group(groups: np.ndarray) -> list[np.ndarray]:

@@ -36,24 +36,24 @@ class Terms(NamedTuple):
     largest_covariance: HostOrDevice  # the cap on its covariance with that of any other term
 
 
-def variance_of_sum(kernel: Kernel, places: LatentSites, terms: Terms) -> PyTree:
+def variance_of_sum(kernel: Kernel, latent_sites: LatentSites, terms: Terms) -> PyTree:
     """Return the prior variance wᵀ C w of a weighted sum of the Gaussian fields at some sites.
 
     w is `terms.weight`. C has `terms.variance` on its diagonal, and elsewhere the correlations
-    between the sites `places`, capped by `terms.largest_covariance`. The fields are independent, so
-    their variances add. Beyond `dense_limits.TOTAL` sites that are not traced or on a graph, the
-    result is approximate.
+    between the sites, capped by `terms.largest_covariance`. The fields are independent, so their
+    variances add. Beyond `dense_limits.TOTAL` sites that are not traced or on a graph, the result
+    is approximate.
     """
-    is_few = len(places.sites) <= dense_limits.TOTAL
-    if is_few or isinstance(places.sites.metric, Graph) or is_traced(terms):
-        return _by_blocks(kernel, places, terms)
-    sets = single_sites(range_scaled_points(kernel, places.sites), _NEIGHBORS)
-    fields = range(places.latent.n_fields)
-    return sum(_by_neighbors(kernel, places, take(terms, k), k, sets) for k in fields)
+    is_few = len(latent_sites.sites) <= dense_limits.TOTAL
+    if is_few or isinstance(latent_sites.sites.metric, Graph) or is_traced(terms):
+        return _by_blocks(kernel, latent_sites, terms)
+    sets = single_sites(range_scaled_points(kernel, latent_sites.sites), _NEIGHBORS)
+    fields = range(latent_sites.latent.n_fields)
+    return sum(_by_neighbors(kernel, latent_sites, take(terms, k), k, sets) for k in fields)
 
 
 def _by_neighbors(
-    kernel: Kernel, places: LatentSites, terms: Terms, k: int, sets: ConditioningSets
+    kernel: Kernel, latent_sites: LatentSites, terms: Terms, k: int, sets: ConditioningSets
 ) -> float:
     """Return wᵀ C w for Gaussian field k, with Vecchia's approximation in the place of C.
 
@@ -61,9 +61,9 @@ def _by_neighbors(
     a nugget, so it is made for the field's correlations without any. The diagonal is then put
     right, and so are the caps, which lower only the covariances of very close sites.
     """
-    correlations = partial(places.host_correlations, kernel, k)
+    correlations = partial(latent_sites.host_correlations, kernel, k)
     weight, variance, cap = map(np.asarray, terms)
-    smooth = shared_variance(places.latent)[k]
+    smooth = shared_variance(latent_sites.latent)[k]
     factor = sparse_factor(sets, correlations, smooth + JITTER)
     require_definite(kernel, factor.sd > 0)
     i, j = sets.members, sets.neighbors
@@ -72,11 +72,11 @@ def _by_neighbors(
     return factor.variance_of(weight) + weight**2 @ (variance - smooth - JITTER) - 2 * capped
 
 
-def _by_blocks(kernel: Kernel, places: LatentSites, terms: Terms) -> PyTree:
+def _by_blocks(kernel: Kernel, latent_sites: LatentSites, terms: Terms) -> PyTree:
     """Return `variance_of_sum` exactly, by square blocks of the lower triangle of the matrix C."""
-    n = len(places.sites)
+    n = len(latent_sites.sites)
     runs = pad_rows(np.arange(n), _SIDE * ceil(n / _SIDE), -1).reshape(-1, _SIDE)
-    data = places, terms, runs, np.tril_indices(len(runs))
+    data = latent_sites, terms, runs, np.tril_indices(len(runs))
     blocks = np.arange(len(runs) * (len(runs) + 1) // 2)
     chunks = by_rows(_block_sums, kernel, data, blocks, chunk_length(_BLOCKS), select=_sides)
     return sum(found.sum() for _, found in chunks)
@@ -84,9 +84,9 @@ def _by_blocks(kernel: Kernel, places: LatentSites, terms: Terms) -> PyTree:
 
 def _sides(data: PyTree, blocks: HostOrDevice) -> list[PyTree]:
     """Return the sites, terms and site numbers along the rows of some blocks, and their columns."""
-    places, terms, runs, corners = data
+    latent_sites, terms, runs, corners = data
     sides = (runs[corner[blocks]] for corner in corners)
-    return [(places.select(i), take(terms, np.s_[:, i]), i) for i in sides]
+    return [(latent_sites.select(i), take(terms, np.s_[:, i]), i) for i in sides]
 
 
 @program

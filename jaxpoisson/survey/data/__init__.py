@@ -4,7 +4,7 @@ Read `schema.py` first. It turns a table into sites, design matrices and offsets
 
 - `model_frame.py` picks the columns that a model uses, and drops incomplete rows.
 - `columns.py` checks single columns, such as the counts, exposures and times.
-- `kinds.py` gives a new table's columns the types and factor levels that they had in the survey.
+- `column_types.py` gives a new table's columns the types and factor levels of the survey's.
 - `dates.py` parses dates and seasons.
 - `formula/` turns a formula and a table into a design matrix.
 - `reading/` reads CSV, xlsx and Parquet files.

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import ArrayInput
+from jaxpoisson.survey.data.column_types import widened
 from jaxpoisson.survey.data.columns import column, label_for
-from jaxpoisson.survey.data.kinds import widened
 
 
 class PolarsFrame(Protocol):

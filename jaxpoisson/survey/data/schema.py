@@ -11,6 +11,7 @@ from jaxpoisson.arrays import choose
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.metrics import METRICS, Chordal, Euclidean, Metric
 from jaxpoisson.geometry.sites import Sites
+from jaxpoisson.survey.data.column_types import conform_column, level_codes
 from jaxpoisson.survey.data.columns import (
     column,
     numbers,
@@ -22,7 +23,6 @@ from jaxpoisson.survey.data.columns import (
 from jaxpoisson.survey.data.formula.design import Design, predictor_design
 from jaxpoisson.survey.data.formula.groups import ANY_LEVEL
 from jaxpoisson.survey.data.formula.syntax import Formula
-from jaxpoisson.survey.data.kinds import conform_column, level_codes
 
 # Matches a column name that suggests longitude or latitude, such as "lon" or "start_lat".
 _DEGREE_NAME = re.compile(r"(?i)(^|[^a-z])(lon|long|lng|lat)($|[^a-z])|longitude|latitude")

@@ -156,10 +156,10 @@ class ParameterMap:
         blocks = [block for block in self.blocks if prefix in (block.prefix, None)]
         if not blocks or blocks[0].penalised[0] in self.fixed:
             return None
-        places = np.flatnonzero(np.isin(self.free, [n for x in blocks for n in x.penalised]))
+        positions = np.flatnonzero(np.isin(self.free, [n for x in blocks for n in x.penalised]))
         return Penalty(
-            places,
-            self.to_named[np.ix_(places, places)],
+            positions,
+            self.to_named[np.ix_(positions, positions)],
             {block.label: block.form for block in blocks},
             np.concatenate([self._fixed_sds(block) for block in blocks]),
             _LEAST_ZERO_SD if prefix else LEAST_SD,

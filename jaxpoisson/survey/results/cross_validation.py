@@ -32,12 +32,16 @@ from jaxpoisson.survey.fitting.plausibility import far_covariates
 from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.left_out import left_out
-from jaxpoisson.survey.results.new_rows import field_at, rates_within_limit, with_missing_rows
+from jaxpoisson.survey.results.new_rows import (
+    calibrated_at,
+    field_at,
+    rates_within_limit,
+    with_missing_rows,
+)
 from jaxpoisson.survey.results.prediction import (
     about_mean,
     forecast_of,
     interval_columns,
-    latent_sites,
     posterior_of,
     sampler_of,
     widened_forecast,
@@ -304,8 +308,12 @@ class FoldPlan:
         of those. Otherwise they come from expectation propagation, and R̂ is 1.
         """
         if as_glm:
-            return forecast_of(model, new, unconditioned(latent_sites(model, new))), 1
-        forecast = forecast_of(model, new, posterior_of(model).at(latent_sites(model, new)))
+            return forecast_of(
+                model, new, unconditioned(calibrated_at(model, new).latent_sites())
+            ), 1
+        forecast = forecast_of(
+            model, new, posterior_of(model).at(calibrated_at(model, new).latent_sites())
+        )
         if not self.exact:
             return forecast, 1
         sampler = sampler_of(model, self.seed)

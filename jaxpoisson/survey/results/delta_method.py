@@ -56,7 +56,7 @@ class DeltaMethod:
         )
         numbered = replace_leaves(field, {k: k for k in range(len(jax.tree.leaves(field)))})
         outside = jax.tree.leaves(without_kernel(numbered))
-        place = {leaf: k for k, leaf in enumerate([None, *outside])}
+        position = {leaf: k for k, leaf in enumerate([None, *outside])}
         target, columns = [], []
         for prefix, names in parameters.coefficients.items():
             matrix = arrays.matrices[prefix][:, np.isin(names, parameters.free)]
@@ -65,13 +65,13 @@ class DeltaMethod:
                     matrix
                     / np.sqrt(1 + UnseenLevels(self._state, arrays, prefix).variance)[:, None]
                 )
-            target += [place[parameters.leaves[prefix]]] * matrix.shape[1]
+            target += [position[parameters.leaves[prefix]]] * matrix.shape[1]
             columns.append(matrix)
         for name in parameters.free[len(target) :]:
             leaf = parameters.of_field[name].leaf
-            target.append(place.get(leaf, 0))
+            target.append(position.get(leaf, 0))
             columns.append(
-                np.full((len(arrays.sites), 1), leaf in place and name not in self._held)
+                np.full((len(arrays.sites), 1), leaf in position and name not in self._held)
             )
         return Loadings(np.array(target, int), np.hstack(columns))
 
@@ -86,7 +86,7 @@ class DeltaMethod:
         def step(parameter: int | None, size: float, move: _Move) -> Iterator[Step]:
             if not np.array_equal(_correlations(move(one)), _correlations(one)):
                 a, b = move(observed), move(new)
-                yield Step(parameter, size, a.field.kernel, a.places(), b.places())
+                yield Step(parameter, size, a.field.kernel, a.latent_sites(), b.latent_sites())
 
         yield from step(None, _STEP, lambda x: replace(x, rate=x.rate * np.exp(_STEP)))
         for name, x in parameters.of_field.items():
@@ -143,7 +143,7 @@ def _with_leaf(model: FieldAtSites, leaf: int, value: float) -> FieldAtSites:
 
 def _correlations(model: FieldAtSites) -> np.ndarray:
     """Return numbers that change if the correlations of a model's Gaussian fields do."""
-    latent = model.places().latent
+    latent = model.latent_sites().latent
     at_half = latent.correlations(latent, np.full(len(model.sites), 0.5))
     return np.concatenate([np.ravel(x) for x in (*at_half, *jax.tree.leaves(model.field.kernel))])
 

@@ -51,9 +51,9 @@ def _curve_statistic(state: FitState, prefix: str, names: list[str], rank: int) 
     parameters = state.setup.parameters
     columns = [parameters.coefficients[prefix].index(name) for name in names]
     triangle = np.asarray(np.linalg.qr(state.setup.arrays.matrices[prefix][:, columns], mode="r"))
-    places = [parameters.free.index(name) for name in names]
+    positions = [parameters.free.index(name) for name in names]
     values, vectors = np.linalg.eigh(
-        triangle @ state.determined_covariance[np.ix_(places, places)] @ triangle.T
+        triangle @ state.determined_covariance[np.ix_(positions, positions)] @ triangle.T
     )
     curve = triangle @ [state.values[name] for name in names]
     return float(((curve @ vectors[:, -rank:]) ** 2 / values[-rank:]).sum())

@@ -241,8 +241,8 @@ def _probit_errors(state: FitState) -> np.ndarray | None:
         return None
     setup = state.setup
     names, free = setup.parameters.coefficients["zero_"], setup.parameters.free
-    design, places = setup.arrays.matrices["zero_"][:, np.isin(names, free)], np.isin(free, names)
-    covariance = state.errors.covariance[np.ix_(places, places)]
+    design, of_zeros = setup.arrays.matrices["zero_"][:, np.isin(names, free)], np.isin(free, names)
+    covariance = state.errors.covariance[np.ix_(of_zeros, of_zeros)]
     if not np.isfinite(covariance).all():
         return np.full(setup.n_sites, np.inf)
     return setup.in_table_order(

@@ -67,8 +67,8 @@ class GroupTerm:
         ):
             found[name] = self._standard_deviation(variance, error, level)
         below = zip(*np.tril_indices(len(block.effects), -1), strict=True)
-        for name, places in zip(block.correlation_names, below, strict=True):
-            found[name] = self._correlation(block.to_effects[list(places)], level)
+        for name, positions in zip(block.correlation_names, below, strict=True):
+            found[name] = self._correlation(block.to_effects[list(positions)], level)
         return found
 
     def _standard_deviation(self, variance: float, error: float, level: float) -> GroupParameter:
@@ -169,8 +169,8 @@ def group_effects(state: FitState) -> pd.DataFrame:
             "std_error": np.nan,
         }
         if state.errors is not None:
-            places = np.flatnonzero(np.isin(parameters.free, block.penalised))
-            covariance = state.determined_covariance[np.ix_(places, places)]
+            positions = np.flatnonzero(np.isin(parameters.free, block.penalised))
+            covariance = state.determined_covariance[np.ix_(positions, positions)]
             columns["std_error"] = np.sqrt((to_effects @ covariance * to_effects).sum(axis=1))
         parts.append(pd.DataFrame(columns))
     if not parts:

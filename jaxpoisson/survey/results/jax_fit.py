@@ -43,14 +43,18 @@ class JaxFit:
     def __init__(self, state: FitState) -> None:
         self._state, parameters = state, state.setup.parameters
         self._fitted = np.array([state.values[name] for name in parameters.names])
-        place = {name: k for k, name in enumerate(parameters.names) if name not in parameters.fixed}
+        position = {
+            name: k for k, name in enumerate(parameters.names) if name not in parameters.fixed
+        }
         # For each key of `params`, the positions of its values among all the parameters.
-        self._places = {name: np.array(k) for name, k in place.items() if name in parameters.public}
+        self._positions = {
+            name: np.array(k) for name, k in position.items() if name in parameters.public
+        }
         for block in parameters.blocks:
             names = block.unpenalised + block.penalised
-            self._places[block.label] = np.array([place[n] for n in names if n in place])
-        self._free = np.array(list(place.values()), int)
-        self.params = {name: self._fitted[k] for name, k in self._places.items()}
+            self._positions[block.label] = np.array([position[n] for n in names if n in position])
+        self._free = np.array(list(position.values()), int)
+        self.params = {name: self._fitted[k] for name, k in self._positions.items()}
 
     def loglik(self, params: Params) -> Array:
         """Return the pairwise or Vecchia log-likelihood, which at the estimates is `Fit.loglik`."""
@@ -137,24 +141,24 @@ class JaxFit:
 
     def _domains(self, params: Params) -> list[tuple[str, Domain]]:
         """Return the name and the range of each parameter. Raise unless `params` has just those."""
-        if not isinstance(params, Mapping) or params.keys() != self._places.keys():
+        if not isinstance(params, Mapping) or params.keys() != self._positions.keys():
             given = listing(list(params)) if isinstance(params, Mapping) else type(params).__name__
             raise ValueError(
-                f"params must be a dict with the keys {listing(list(self._places))}; got {given}."
+                f"params must be a dict with the keys {listing([*self._positions])}; got {given}."
             )
         domains = self._state.setup.parameters.domains
-        return [(name, domains.get(name, REAL_LINE)) for name in self._places]
+        return [(name, domains.get(name, REAL_LINE)) for name in self._positions]
 
     def _vector(self, params: Params) -> Array:
         """Return the values of all the parameters, fixed ones too, as one vector."""
         vector = jnp.asarray(self._fitted)
         for name, _ in self._domains(params):
-            if (shape := jnp.shape(params[name])) != self._places[name].shape:
+            if (shape := jnp.shape(params[name])) != self._positions[name].shape:
                 raise ValueError(
-                    f"params[{name!r}] must have shape {self._places[name].shape}; got {shape}. "
+                    f"params[{name!r}] must have shape {self._positions[name].shape}; got {shape}. "
                     "For a batch of values, use jax.vmap."
                 )
-            vector = vector.at[self._places[name]].set(params[name])
+            vector = vector.at[self._positions[name]].set(params[name])
         return vector
 
     @full_precision()
@@ -185,9 +189,9 @@ class JaxFit:
         parameters = self._state.setup.parameters
         if (penalty := parameters.penalty(None)) is None:
             return np.zeros((0, len(self._free)))
-        root = np.zeros((len(penalty.places), len(self._free)))
+        root = np.zeros((len(penalty.positions), len(self._free)))
         prior = penalty.prior_of(self._state.shrinkage)
-        root[:, penalty.places] = penalty.form.whitened(prior, np.eye(len(root)))
+        root[:, penalty.positions] = penalty.form.whitened(prior, np.eye(len(root)))
         return root
 
     @contextmanager

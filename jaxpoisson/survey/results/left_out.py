@@ -30,7 +30,7 @@ from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.group_terms import GroupTerm
 from jaxpoisson.survey.results.intervals import estimates
 from jaxpoisson.survey.results.new_rows import calibrated_at, field_at
-from jaxpoisson.survey.results.prediction import latent_sites, posterior_of
+from jaxpoisson.survey.results.prediction import posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels
 
 _MOST_LINEAR = 0.7  # a row whose log rate changes by more than this gets a refit
@@ -47,7 +47,7 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     setup = state.setup
     model, variance = calibrated_at(state, setup.arrays), np.zeros(setup.n_sites)
     devices = devices_for_rows(state.own_devices, setup.n_sites)
-    chunks = posterior_of(state).left_out() if conditioned else unconditioned(model.places())
+    chunks = posterior_of(state).left_out() if conditioned else unconditioned(model.latent_sites())
     fields = LatentMoments.joined(chunks)
     if any(block.prefix for block in setup.parameters.blocks):
         warnings.warn(
@@ -74,10 +74,12 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
         new = setup.arrays.select(held)
         rate[held], variance[held] = field_at(other, new).rate, UnseenLevels(other, new).variance
         if conditioned:
-            there = LatentMoments.joined(posterior_of(other).at(latent_sites(other, new)))
+            there = LatentMoments.joined(
+                posterior_of(other).at(calibrated_at(other, new).latent_sites())
+            )
             fields.mean[:, held], fields.variance[:, held] = there.mean, there.variance
     model = replace(model, rate=rate)
-    fields = replace(fields, latent=model.places().latent)
+    fields = replace(fields, latent=model.latent_sites().latent)
     return with_uncertain_rates([fields], model, variance, devices)
 
 

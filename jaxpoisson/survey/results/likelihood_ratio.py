@@ -88,8 +88,10 @@ def _require_one_likelihood(small: FitState, big: FitState) -> None:
     for name, state in (("first", small), ("second", big)):
         if not state.converged:
             raise ValueError(f"the {name} fit did not converge: {state.status.message}.")
-    places = [(x.in_table_order(x.arrays.sites.points().T), x.schema.metric.name) for x in (a, b)]
-    if not all(map(np.array_equal, *places)) or a.options.time != b.options.time:
+    locations = [
+        (x.in_table_order(x.arrays.sites.points().T), x.schema.metric.name) for x in (a, b)
+    ]
+    if not all(map(np.array_equal, *locations)) or a.options.time != b.options.time:
         raise ValueError("the fits differ in coords=, time= or metric=, so they are not nested.")
     same_terms = a.n_pairs == b.n_pairs
     if a.estimator.term:
@@ -112,7 +114,7 @@ def _marginal_loglik(state: FitState) -> float:
     parameters = state.setup.parameters
     if (penalty := parameters.penalty(None)) is None:
         return state.loglik
-    prior, n = penalty.prior_of(state.shrinkage), len(penalty.places)
+    prior, n = penalty.prior_of(state.shrinkage), len(penalty.positions)
     u = penalty.root(prior, len(state.estimates)) @ state.estimates
     likelihood = Search(state.setup, state.counts).likelihood
     design = likelihood.design(parameters.from_plain_and_penalised)

@@ -90,7 +90,7 @@ def _local_means(state: FitState, new: ModelArrays, kind: Kind) -> LocalMeans:
     """Return the joint distribution of the local means at the rows `new`."""
     old, unseen = state.setup.arrays, UnseenLevels(state, new)
     observed, model = (_with_field_of_zeros(calibrated_at(state, x)) for x in (old, new))
-    given = observed.field.kernel, observed.places(), state.counts
+    given = observed.field.kernel, observed.latent_sites(), state.counts
     posterior = Posterior(*given, "auto", 32, state.own_devices)
     model = averaged(kind.model(model), unseen.variance, kind.part)
     delta = DeltaMethod(state, state.calibrated)

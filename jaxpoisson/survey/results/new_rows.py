@@ -88,9 +88,9 @@ def read_columns(
         The complete rows, a Boolean mask that picks them from the table, and the table's index.
     """
     schema, table = setup.schema, setup.frame.table if table is None else table
-    places = schema.site_columns if needs_coordinates else []
-    optional = schema.group_columns.difference(places)
-    return setup.frame.read(table, [*schema.mean_columns, *places], optional)
+    coordinates = schema.site_columns if needs_coordinates else []
+    optional = schema.group_columns.difference(coordinates)
+    return setup.frame.read(table, [*schema.mean_columns, *coordinates], optional)
 
 
 def read_new(

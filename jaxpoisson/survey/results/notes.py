@@ -101,9 +101,9 @@ def _station_notes(state: FitState) -> list[str]:
         if (name := block.sd_names[0]) in setup.parameters.fixed_sd:
             continue
         levels = setup.arrays.levels[block.label]
-        places = label_rows(np.column_stack([setup.arrays.sites.points(), levels]))
+        locations = label_rows(np.column_stack([setup.arrays.sites.points(), levels]))
         if (
-            len(np.unique(places)) > len(np.unique(levels))
+            len(np.unique(locations)) > len(np.unique(levels))
             or _correlation_between_visits(state) < _ALIKE
         ):
             continue

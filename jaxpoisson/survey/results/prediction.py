@@ -48,14 +48,6 @@ class PredictOptions:
     parameter_error: bool = False
 
 
-def latent_sites(state: FitState, arrays: ModelArrays) -> LatentSites:
-    """Return the sites of `arrays`, with the law of each count given the latent Gaussians.
-
-    The parameters are those that predictions use, as `calibrated_at` gives them.
-    """
-    return calibrated_at(state, arrays).places()
-
-
 def posterior_of(
     state: FitState, method: str = "auto", neighbors: int = 32, devices: Devices | None = None
 ) -> Posterior:
@@ -65,7 +57,9 @@ def posterior_of(
     for `Fit.predict`.
     """
     model, devices = calibrated_at(state, state.setup.arrays), devices or state.own_devices
-    return Posterior(model.field.kernel, model.places(), state.counts, method, neighbors, devices)
+    return Posterior(
+        model.field.kernel, model.latent_sites(), state.counts, method, neighbors, devices
+    )
 
 
 def dispersion_of(state: FitState, posterior: Posterior) -> float:
@@ -202,9 +196,12 @@ def predict(
     elif how.parameter_error:
         columns = _with_parameter_error(state, new, how, level, exceedances)
     else:
-        places, chosen = latent_sites(state, new), how.devices or state.own_devices
-        with _precompiling_forecast(places, devices_for_rows(chosen, len(new.sites))):
-            chunks = posterior_of(state, how.method, how.neighbors, chosen).at(places)
+        latent_sites, chosen = (
+            calibrated_at(state, new).latent_sites(),
+            how.devices or state.own_devices,
+        )
+        with _precompiling_forecast(latent_sites, devices_for_rows(chosen, len(new.sites))):
+            chunks = posterior_of(state, how.method, how.neighbors, chosen).at(latent_sites)
             columns = _columns([forecast_of(state, new, chunks, chosen)], level, exceedances)
     if not (within := within_limit(columns)).any():
         raise ValueError(f"{beyond_limit(labels)}.")
@@ -246,7 +243,7 @@ def widened_forecast(
     error, devices = ParameterError(state, new), devices or state.own_devices
     posterior = posterior_of(state, method, neighbors, devices)
     plain, widened = [], []
-    for chunk in posterior.at(latent_sites(state, new), weights=True):
+    for chunk in posterior.at(calibrated_at(state, new).latent_sites(), weights=True):
         plain.append(replace(chunk, kriging=None))
         widened.append(error.widened(chunk))
     return forecast_of(state, new, widened, devices), forecast_of(state, new, plain, devices).mean
@@ -257,18 +254,20 @@ def about_mean(columns: dict[str, np.ndarray], mean: np.ndarray) -> dict[str, np
     return columns | {"mean": mean, "mse": columns["mse"] + (columns["mean"] - mean) ** 2}
 
 
-def _precompiling_forecast(places: LatentSites, devices: Devices) -> AbstractContextManager[None]:
+def _precompiling_forecast(
+    latent_sites: LatentSites, devices: Devices
+) -> AbstractContextManager[None]:
     """Return a context in which another thread compiles the programs of a forecast ahead of need.
 
-    That thread computes a predictive distribution at the first site of `places`, so that JAX
+    That thread computes a predictive distribution at the first site of `latent_sites`, so that JAX
     compiles the code, and drops the result. The context does nothing if the rows are shared among
     `devices`.
     """
 
     def forecast_one() -> None:
-        Forecast(unconditioned(places.select(np.s_[:1]))).quantiles([0.5])
+        Forecast(unconditioned(latent_sites.select(np.s_[:1]))).quantiles([0.5])
 
-    kind = jax.tree.structure(places.latent)
+    kind = jax.tree.structure(latent_sites.latent)
     return nullcontext() if devices else precompiling(kind, lambda: [forecast_one])
 
 

@@ -20,7 +20,7 @@ from jaxpoisson.survey.results.new_rows import field_at
 def margins(state: FitState) -> Forecast:
     """Return the fitted marginal distribution of each count in `state.counts`."""
     model = field_at(state, state.setup.arrays, state.values)
-    return Forecast(unconditioned(model.places()))
+    return Forecast(unconditioned(model.latent_sites()))
 
 
 def residuals(state: FitState, kind: str, seed: int) -> pd.Series:

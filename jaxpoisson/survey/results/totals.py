@@ -15,8 +15,8 @@ from jaxpoisson.messages import brief, listing
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.runtime.threads import in_parallel
+from jaxpoisson.survey.data.column_types import level_codes
 from jaxpoisson.survey.data.columns import find_column, numbers, require_complete
-from jaxpoisson.survey.data.kinds import level_codes
 from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
@@ -78,7 +78,7 @@ def predict_total(
     unseen = UnseenLevels(state, new)
     model = averaged(chosen.model(calibrated_at(state, new)), unseen.variance, "mean")
     posterior, delta = posterior_of(state, method, neighbors), DeltaMethod(state, state.calibrated)
-    totals = Totals(posterior, model.places(), groups, plots)
+    totals = Totals(posterior, model.latent_sites(), groups, plots)
     mean, gradients = totals.mean, _gradients(state, totals, delta, model, new)
     by_log_rate = np.zeros(len(plots))
     if unseen:
@@ -116,7 +116,7 @@ def _gradients(
         weights = factors.others * totals.plots.units[cells] / chance[chunk.index]
         return cells, np.einsum("fc,fcp->cp", weights, sensitivity.of_factors(chunk, factors))
 
-    chunks = totals.posterior.at(sampled.places(), weights=True)
+    chunks = totals.posterior.at(sampled.latent_sites(), weights=True)
     for cells, found in in_parallel(of_cells, map(sensitivity.prepared, chunks)):
         np.add.at(gradients, totals.groups[cells], found)
     return gradients
@@ -225,13 +225,13 @@ def _references(labels: pd.Index | None, label: Hashable) -> np.ndarray:
     for k, values in enumerate(columns):
         if (is_named := matches(values, label)).any():
             strata = [(*x[:k], *x[k + 1 :]) for x in zip(*columns, strict=True)]
-            places = {strata[n]: n for n in np.flatnonzero(is_named)}
-            if lacking := [x[0] if len(x) == 1 else x for x in strata if x not in places]:
+            positions = {strata[n]: n for n in np.flatnonzero(is_named)}
+            if lacking := [x[0] if len(x) == 1 else x for x in strata if x not in positions]:
                 raise ValueError(
                     f"relative_to={brief(label)} needs rows with that {values.name} in each "
                     f"stratum, and {brief(lacking[0])} has none. Add them, or drop that stratum."
                 )
-            return np.array([places[x] for x in strata])
+            return np.array([positions[x] for x in strata])
     raise ValueError(f"relative_to= must be one of {listing(labels)}; got {brief(label)}.")
 
 

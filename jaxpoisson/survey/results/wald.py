@@ -39,12 +39,12 @@ def wald_tests(state: FitState) -> pd.DataFrame:
     parameters, tests = state.setup.parameters, {}
     is_undetermined = np.isinf(state.require_errors().covariance.diagonal())
     for prefix, design in state.setup.schema.designs.items():
-        places = defaultdict(list)
+        positions = defaultdict(list)
         for name, term in zip(parameters.coefficients[prefix], design.terms, strict=True):
             if term and name in parameters.free and name in parameters.public:
-                places[term].append(parameters.free.index(name))
-        for term, own in list(places.items()):
-            containing = [k for other in design.containing(term) for k in places[other]]
+                positions[term].append(parameters.free.index(name))
+        for term, own in list(positions.items()):
+            containing = [k for other in design.containing(term) for k in positions[other]]
             test = _test(state, prefix, own, containing)
             if is_undetermined[own].any() and (test is None or test[1] < len(own)):
                 fate = "it gets no test" if test is None else "its test leaves them out"
@@ -82,11 +82,11 @@ def _test(state: FitState, prefix: str, own: list[int], containing: list[int]) -
     if containing:  # a factor that stands in for the intercept is tested for equal levels
         undetermined = np.hstack([undetermined, _constant_direction(state, prefix, own)])
 
-    def determined(places: list[int]) -> np.ndarray:
-        """Return a basis of the estimable combinations of the parameters at `places`, as rows."""
-        if not undetermined[places].any():
-            return identity[places]
-        return null_space(undetermined[places].T, _ROUNDING).T @ identity[places]
+    def determined(positions: list[int]) -> np.ndarray:
+        """Return a basis of the estimable combinations of these parameters, as rows."""
+        if not undetermined[positions].any():
+            return identity[positions]
+        return null_space(undetermined[positions].T, _ROUNDING).T @ identity[positions]
 
     dropped, rows = determined(containing), identity[own]
     if undetermined[own + containing].any():

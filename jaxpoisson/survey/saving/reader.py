@@ -15,9 +15,9 @@ from jaxpoisson.inference.penalties.penalty import Shrinkage
 from jaxpoisson.inference.penalties.priors import Prior
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.messages import brief
+from jaxpoisson.survey.data.column_types import widened
 from jaxpoisson.survey.data.formula.blocks import SURFACE
 from jaxpoisson.survey.data.formula.syntax import parse
-from jaxpoisson.survey.data.kinds import widened
 from jaxpoisson.survey.data.model_frame import ModelFrame
 from jaxpoisson.survey.fitting.options import Options
 from jaxpoisson.survey.fitting.setup import FitSetup

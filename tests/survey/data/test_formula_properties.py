@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxpoisson as jp
+from jaxpoisson.survey.data.column_types import conform_column
 from jaxpoisson.survey.data.dates import parse_dates
-from jaxpoisson.survey.data.kinds import conform_column
 from tests.helpers import covariates, unfitted
 
 # Every number in it is exact in each of the types that `stored_otherwise` picks.

@@ -111,11 +111,11 @@ def run_filter(
     widths, every = [n_fields, 1][: len(krigings)], jnp.arange(particles, dtype=jnp.int32)
 
     def advance(state: _State, step: PyTree) -> tuple[_State, PyTree]:
-        site, key, places, krigings = step
+        site, key, in_ring, krigings = step
         keys = jax.random.split(key, 2 + len(widths))
         parents, log_weights = _resampled(keys[0], state.log_weights)
         own, groups = gather(state.own, parents), []
-        rows = places[None] * particles + own[:, places]
+        rows = in_ring[None] * particles + own[:, in_ring]
         for values, (weights, sd), own_key in zip(state.stored, krigings, keys[2:], strict=True):
             mean = _weighted_sum(values, rows, weights / sd) + _NUDGE
             groups.append(Normals(mean, sd, jax.random.normal(own_key, mean.shape, mean.dtype)))
@@ -123,12 +123,12 @@ def run_filter(
         fields, gains = propose(_at_site(count_map, site), take(observed, site), groups, uniform)
 
         log_weights += jnp.where(sites.present[site], gains, 0)
-        gain, place = jax.nn.logsumexp(log_weights), site % band
+        gain, position = jax.nn.logsumexp(log_weights), site % band
         stored = [
-            lax.dynamic_update_slice_in_dim(old, normals.sd * new, place * particles, 0)
+            lax.dynamic_update_slice_in_dim(old, normals.sd * new, position * particles, 0)
             for old, normals, new in zip(state.stored, groups, fields, strict=True)
         ]
-        own = lax.dynamic_update_slice_in_dim(own, every[:, None], place, 1)
+        own = lax.dynamic_update_slice_in_dim(own, every[:, None], position, 1)
         ancestors = jnp.where(
             site % _LAG == 0, jnp.stack([state.ancestors[1], every]), state.ancestors
         )
@@ -140,8 +140,8 @@ def run_filter(
     equal = jnp.full(particles, -np.log(particles), jnp.float32)
     stored = [jnp.zeros((band * particles, width), jnp.float32) for width in widths]
     start = _State(stored, jnp.zeros((particles, band), jnp.int32), equal, jnp.stack([every] * 2))
-    places = (jnp.maximum(near, 0) % band).astype(jnp.int32)
-    steps = jnp.arange(n, dtype=jnp.int32), jax.random.split(key, n), places, krigings
+    in_ring = (jnp.maximum(near, 0) % band).astype(jnp.int32)
+    steps = jnp.arange(n, dtype=jnp.int32), jax.random.split(key, n), in_ring, krigings
     gains, kinship, effective = lax.scan(advance, start, steps)[1]
     loglik = gains.astype(counts.dtype).sum(where=sites.present)
     error = _std_error(kinship, particles).astype(counts.dtype)

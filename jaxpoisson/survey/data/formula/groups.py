@@ -6,12 +6,12 @@ import pandas as pd
 from jaxpoisson.inference.penalties.priors import PriorForm
 from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief
+from jaxpoisson.survey.data.column_types import level_codes
 from jaxpoisson.survey.data.columns import column
 from jaxpoisson.survey.data.formula.blocks import CURVE, INTERCEPT, Block, Columns
 from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.rank import redundant_columns
 from jaxpoisson.survey.data.formula.variable import Variable
-from jaxpoisson.survey.data.kinds import level_codes
 
 ANY_LEVEL = -1  # the level number of every row in a table that lacks the group's column
 

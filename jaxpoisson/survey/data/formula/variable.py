@@ -8,12 +8,12 @@ from formulaic import FactorValues
 from formulaic.transforms import C
 
 from jaxpoisson.messages import brief, listing
+from jaxpoisson.survey.data.column_types import level_codes
 from jaxpoisson.survey.data.columns import is_text, require_one_kind, require_rows
 from jaxpoisson.survey.data.formula.arithmetic import as_number, kind_of
 from jaxpoisson.survey.data.formula.code import Code
 from jaxpoisson.survey.data.formula.expression import Expression
 from jaxpoisson.survey.data.formula.transforms import Categories
-from jaxpoisson.survey.data.kinds import level_codes
 
 _EXPANDED = (FactorValues, dict, pd.DataFrame)  # values that formulaic splits into columns
 

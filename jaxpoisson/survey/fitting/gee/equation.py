@@ -89,7 +89,7 @@ class Equation:
         at = EquationSolution.start(estimates, len(self.counts))._replace(prior=prior)
         if self.sites is None:
             return self.solve_once(at)
-        penalised = 0 if self.penalty is None else len(self.penalty.places)
+        penalised = 0 if self.penalty is None else len(self.penalty.positions)
         for done in range(_MOST_ROUNDS):
             start, (at, working) = at.estimates, self._round(at, rough=True)
             if working.length(at.estimates - start) < _SETTLED * np.sqrt(1 + penalised):

@@ -33,7 +33,7 @@ class GroupEffects:
         columns: Z, which is 0 where a site is not in an effect's level, with shape
             (sites, effects). Elsewhere it is 1 for an intercept, and the covariate for a slope.
         form: The form of the prior of all the penalised coefficients.
-        places: The position of each effect among those coefficients.
+        positions: The position of each effect among those coefficients.
         to_effects: The matrix, of shape (effects, coefficients), that turns the estimates of the
             rate's coefficients into the effects.
         from_effects: How those estimates change with each effect while the other coefficients are
@@ -44,13 +44,13 @@ class GroupEffects:
         self,
         columns: np.ndarray,
         form: PriorForm,
-        places: np.ndarray,
+        positions: np.ndarray,
         to_effects: np.ndarray,
         from_effects: np.ndarray,
     ) -> None:
         inside = columns != 0
         order = np.lexsort([np.arange(len(inside)) @ columns, inside.argmax(axis=0)])
-        self._columns, self._places = sparse.csr_array(columns[:, order]), places[order]
+        self._columns, self._positions = sparse.csr_array(columns[:, order]), positions[order]
         self._form, self._n_rows = form, inside.sum(axis=0)[order]
         self._is_intercept = (columns == inside).all(axis=0)[order]
         self._to_effects, self._from_effects = to_effects[order], from_effects[:, order]
@@ -64,12 +64,15 @@ class GroupEffects:
         is_effect = np.array([x.group is not None for x in blocks for _ in x.penalised])
         if not is_effect.any():
             return None
-        k, places = len(parameters.model.predictors[0].basis), np.flatnonzero(is_effect)
-        from_end, to_named = places - len(is_effect), parameters.to_named[:k, :k]  # they come last
+        k, positions = len(parameters.model.predictors[0].basis), np.flatnonzero(is_effect)
+        from_end, to_named = (
+            positions - len(is_effect),
+            parameters.to_named[:k, :k],
+        )  # they come last
         return GroupEffects(
             setup.arrays.matrices[""][:, from_end],
             PriorForm.joined([block.form for block in blocks]),
-            places,
+            positions,
             to_named[from_end],
             np.linalg.inv(to_named)[:, from_end],
         )
@@ -99,12 +102,12 @@ class GroupEffects:
             sum over its levels of the variance that the correction adds, divided by s.
         """
         form, weights = self._form, working.weights**2
-        root = form.whitened(prior, np.eye(len(form.weights))[:, self._places])[self._places]
+        root = form.whitened(prior, np.eye(len(form.weights))[:, self._positions])[self._positions]
         precision = self._from_effects.T @ working.information @ self._from_effects
         precision += root.T @ root + np.diag(_ROUNDING * precision.diagonal())
         draws = linalg.solve_triangular(linalg.cholesky(precision), self._deviates).T
 
-        is_plain = self._is_intercept & ~np.isin(self._places, form.couplings[:2])
+        is_plain = self._is_intercept & ~np.isin(self._positions, form.couplings[:2])
         variance, marginal_sd = 1 / precision.diagonal(), draws.std(axis=0)
         from_prior = variance * root.diagonal() ** 2  # c / s
         by_level = np.maximum(weights @ abs(self._columns), np.finfo(float).tiny)
@@ -119,7 +122,7 @@ class GroupEffects:
 
         errors = draws @ self._columns.T
         errors /= np.maximum(errors.std(axis=0) / _MOST_ERROR, 1)
-        return errors, (gain * from_prior) @ form.weights[self._places]
+        return errors, (gain * from_prior) @ form.weights[self._positions]
 
     def for_correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Return `estimates` with the group effects shrunk, for computing the counts' correlations.

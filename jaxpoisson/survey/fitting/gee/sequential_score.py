@@ -71,7 +71,7 @@ class SequentialScore:
         self._survey = jax.device_put(survey)
         scalars = _scalars_of(field)
         self._scalars = np.array([jax.tree.leaves(field)[k] for k in scalars])
-        self._places = [scalars.index(leaf) for leaf in leaves]
+        self._positions = [scalars.index(leaf) for leaf in leaves]
         zeros = np.zeros((latent_of(padded.field, rate).n_fields, MOST_SITES))
         self._cavity = Cavity(zeros, zeros + 1)
 
@@ -90,11 +90,13 @@ class SequentialScore:
 
     def _evaluate(self, values: np.ndarray) -> tuple[Evaluation, Cavity]:
         """Return the score with its derivatives, and the prediction of the fields at each site."""
-        scalars, places = self._scalars.copy(), self._places
-        scalars[places] = values
+        scalars, positions = self._scalars.copy(), self._positions
+        scalars[positions] = values
         sums, predicted = _sequential_sums(scalars, self._survey, self._cavity)
         value, gradient, products = jax.device_get(sums)
-        return Evaluation(value, gradient[places], products[np.ix_(places, places)]), predicted
+        return Evaluation(
+            value, gradient[positions], products[np.ix_(positions, positions)]
+        ), predicted
 
 
 def _scalars_of(field: CountField) -> list[int]:
@@ -132,16 +134,18 @@ def _predictions(field: CountField, survey: _Survey, cavity: Cavity) -> tuple[Ar
 
     def observe(rows: Array, cavity: Cavity) -> tuple[PyTree, SiteApproximations]:
         model = survey.model.select(rows)
-        places = LatentSites.of(at_sites(field, rows), model.rate, model.sites)
-        found = Observations.of(places, survey.counts[rows])
-        return (places.latent, found.observed), found.matching(*cavity)
+        latent_sites = LatentSites.of(at_sites(field, rows), model.rate, model.sites)
+        found = Observations.of(latent_sites, survey.counts[rows])
+        return (latent_sites.latent, found.observed), found.matching(*cavity)
 
     (latent, observed), pseudo = in_steps(observe, (rows, cavity), survey.size, step)
     observations = Observations(LatentSites(survey.model.sites, latent), survey.counts, observed)
 
     def predict(rows: Array, neighbors: Array) -> tuple[Array, Cavity]:
         own = observations.select(rows)
-        predicted = given_earlier(field.kernel, own.places, observations.places, pseudo, neighbors)
+        predicted = given_earlier(
+            field.kernel, own.latent_sites, observations.latent_sites, pseudo, neighbors
+        )
         return own.evidence(*predicted), predicted
 
     return in_steps(predict, (rows, survey.neighbors), survey.size, step)

@@ -50,7 +50,7 @@ def penalised_maximum(
 
     prior = penalty.prior_of(earlier) if earlier else penalty.start
     solution, damping = first_search(task := penalised(prior)), Damping()
-    tolerance = _SETTLED * np.sqrt(len(penalty.places))
+    tolerance = _SETTLED * np.sqrt(len(penalty.positions))
     for _ in range(_MOST_ROUNDS):
         information, score = _linear_model(task, solution.params, weight)
         if solution.status != Status.CONVERGED:
@@ -86,7 +86,7 @@ def for_dependence(
         actual = (curvature.hessian @ sandwich @ curvature.hessian).diagonal()
         assumed = task.uses_of_a_count * (curvature.hessian - task.precision).diagonal()
         for label, inside in zip(penalty.terms, penalty.members, strict=True):
-            own, term = penalty.places[inside], shrinkage[label]
+            own, term = penalty.positions[inside], shrinkage[label]
             ratio = actual[own].sum() / assumed[own].sum() if assumed[own].sum() > 0 else 1
             corrected[label] = term._replace(chi_square=term.chi_square / max(ratio, 1))
     return corrected

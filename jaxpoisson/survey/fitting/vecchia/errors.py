@@ -68,7 +68,7 @@ def of_marginal(
     """
     parameters, penalty, k = search.setup.parameters, marginal.penalty, search.model.n_coefficients
     point, size = peak.params, len(mode.params)
-    of_terms = np.arange(k - len(penalty.places), k)
+    of_terms = np.arange(k - len(penalty.positions), k)
     varied = np.delete(np.arange(len(point)), of_terms)
     domains = search.with_variances(penalty).domains
     around, p = Differences.at(point, domains, varied), of_terms[0]
@@ -95,7 +95,7 @@ def of_marginal(
 
     flat = curvature.undetermined(parameters.to_named @ slopes)
     flat[_without_effect(search, around, scores)] = True
-    flat[penalty.places] = False
+    flat[penalty.positions] = False
     given = mode.params, of_estimates, flat, shrinkage
     return _reported(search, *given, "hessian", _DETAIL), shrinkage
 
@@ -179,6 +179,6 @@ def _raised(curvature: Curvature, around: Differences, scores: np.ndarray) -> np
 
 def _without_effect(search: Search, around: Differences, scores: np.ndarray) -> np.ndarray:
     """Return the positions of the kernel's scales that only the weak prior determines."""
-    scales = search.weak_prior.places
+    scales = search.weak_prior.positions
     by_log = scores[:, np.searchsorted(around.varied, scales)] * around.centre[scales]
     return scales[(by_log**2).sum(axis=0) < LEAST_INFORMATION]

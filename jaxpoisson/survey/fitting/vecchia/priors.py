@@ -29,7 +29,7 @@ class RangePrior:
     ruled out, and a short one is hardly affected. Areas on a graph get no prior.
     """
 
-    places: np.ndarray  # the positions of the scales among the estimates
+    positions: np.ndarray  # the positions of the scales among the estimates
     modes: np.ndarray  # the values at which r is 1
 
     @staticmethod
@@ -46,6 +46,6 @@ class RangePrior:
 
     def __call__(self, estimates: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density, up to a constant, and its gradient in the `estimates`."""
-        r, gradient = estimates[self.places] / self.modes, np.zeros(len(estimates))
-        gradient[self.places] = (1 / r - r) / (2 * self.modes)
+        r, gradient = estimates[self.positions] / self.modes, np.zeros(len(estimates))
+        gradient[self.positions] = (1 / r - r) / (2 * self.modes)
         return np.sum(np.log(r) / 2 - r**2 / 4), gradient

@@ -90,8 +90,8 @@ def level_codes(values: pd.Series, levels: pd.Index) -> np.ndarray:
             return exact[value]
         return next((inexact[key] for key in _equivalent_forms(value) if key in inexact), -1)
 
-    places, distinct = pd.factorize(values.to_numpy(object))
-    return np.array([*map(code, distinct), -1], np.int64)[places]
+    positions, distinct = pd.factorize(values.to_numpy(object))
+    return np.array([*map(code, distinct), -1], np.int64)[positions]
 
 
 def _equivalent_forms(value: Level) -> list[object]:
