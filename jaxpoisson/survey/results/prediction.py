@@ -240,9 +240,8 @@ def widened_forecast(
     The means are those of the predictions at the estimates. The last three arguments are as for
     `Fit.predict`.
     """
-    error, devices = ParameterError(state, new), devices or state.own_devices
     posterior = posterior_of(state, method, neighbors, devices)
-    plain, widened = [], []
+    error, plain, widened = ParameterError(state, posterior, new), [], []
     for chunk in posterior.at(calibrated_at(state, new).latent_sites(), weights=True):
         plain.append(replace(chunk, kriging=None))
         widened.append(error.widened(chunk))
