@@ -12,8 +12,7 @@ from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.pairs.terms import PairTerm
 
 # A function of the field, the rate, the counts, the sites and one more argument. That is a
-# `PairList` for a sum over pairs, the fixed draws for a simulated likelihood, the `Neighbors` for
-# Vecchia's, a random key for the particle filter, and else is ignored.
+# `PairList` for a sum over pairs, the fixed draws for a simulated likelihood, and else is ignored.
 Objective = Callable[[CountField, Array, Array, Sites, Any], Array]
 
 
@@ -22,7 +21,7 @@ class Estimator:
     """An `Estimator` holds a log-likelihood to maximise, and what a fit needs to know about it."""
 
     title: str  # the method's name in a summary
-    loglik: Objective
+    loglik: Objective | None = None  # None if its procedure evaluates the likelihood itself
     procedure: str = "maximum"  # its key in the table of `survey/fitting/estimation.py`
     term: PairTerm | None = None  # each pair's term, if the objective is a sum over pairs
     by_site: Objective | None = None  # each count's log-density given the earlier ones, if known

@@ -5,21 +5,12 @@ from jax import Array
 
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.base import CountField
-from jaxpoisson.geometry.neighbors import Neighbors
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.likelihoods import gaussian, ghk, laplace
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.gaussian import NORMAL_PAIRS
 from jaxpoisson.inference.likelihoods.pairwise import EXACT_PAIRS
-from jaxpoisson.inference.likelihoods.particles.full_loglik import full_loglik
-from jaxpoisson.inference.likelihoods.vecchia import vecchia_loglik
 from jaxpoisson.messages import brief
-
-
-def _vecchia(field: CountField, rate: Array, counts: Array, _: Sites, near: Neighbors) -> Array:
-    """Return Vecchia's log-likelihood, whose neighbours `near` hold the sites."""
-    return vecchia_loglik(field, rate, counts, near)
-
 
 ESTIMATORS = {
     "pairwise": Estimator(title="pairwise likelihood", loglik=EXACT_PAIRS.total, term=EXACT_PAIRS),
@@ -30,9 +21,7 @@ ESTIMATORS = {
         term=EXACT_PAIRS,
         refines_coefficients=True,
     ),
-    "vecchia": Estimator(
-        title="Vecchia's likelihood", loglik=_vecchia, procedure="vecchia", full=True
-    ),
+    "vecchia": Estimator(title="Vecchia's likelihood", procedure="vecchia", full=True),
     "gaussian_pairwise": Estimator(
         title="Gaussian pairwise likelihood", loglik=NORMAL_PAIRS.total, term=NORMAL_PAIRS
     ),
@@ -54,16 +43,9 @@ INDEPENDENCE = Estimator(
 )
 
 
-def _exact(field: CountField, rate: Array, counts: Array, sites: Sites, key: Array) -> Array:
-    """Return the particle filter's estimate of the log-likelihood, from the random `key`."""
-    return full_loglik(key, field, rate, counts, sites).loglik
-
-
 # What method="ml" means for each kind of dependence.
 _FULL = {
-    "renewal": Estimator(
-        title="its exact likelihood", loglik=_exact, procedure="exact", dense=True, full=True
-    ),
+    "renewal": Estimator(title="its exact likelihood", procedure="exact", dense=True, full=True),
     "copula": Estimator(
         title="simulated likelihood (GHK)",
         loglik=ghk.loglik,

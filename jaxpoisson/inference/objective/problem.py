@@ -110,6 +110,7 @@ class Problem:
 
         `pairs` may be None for a likelihood that is not a sum over pairs.
         """
+        assert self.estimator.loglik is not None
         rest = pairs if self.draws is None else self.draws
         return self.estimator.loglik(*self.field_and_rate(estimates), counts, self.sites, rest)
 
