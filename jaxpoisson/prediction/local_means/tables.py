@@ -26,6 +26,7 @@ _SPACING = 0.25  # between the scores at which a function is tabulated
 _SCORES = np.arange(-4.5, 5.1, _SPACING)
 _NEWTON_STEPS = 6  # in the search for a centre
 _POINTS = 512  # the evenly spread scores from which a site's quantiles and chances are read
+MOST_LEVEL = 0.998  # the widest interval that lies within those scores
 
 
 class Tables(NamedTuple):

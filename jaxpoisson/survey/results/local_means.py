@@ -13,6 +13,7 @@ from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.zero_inflated import ZeroInflatedField
 from jaxpoisson.memory import require_memory
 from jaxpoisson.prediction.local_means.joint import LocalMeans
+from jaxpoisson.prediction.local_means.tables import MOST_LEVEL
 from jaxpoisson.prediction.predictive.posterior import Posterior
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -43,6 +44,11 @@ def predict_mean(
     if not field:
         return expected(state, table, level, kind, exceedances=exceedances)
     require_level(level)
+    if level > MOST_LEVEL:
+        raise ValueError(
+            f"predict_mean resolves a level of at most {MOST_LEVEL}; got {level}. Take the "
+            "quantiles of many draws from simulate_mean instead."
+        )
     chosen, rows, names = Kind(state, kind), read_new(state, table), [*COLUMNS, *exceedances]
     if (new := rows.arrays) is None:
         return rows.results(dict.fromkeys(names, np.empty(0)))

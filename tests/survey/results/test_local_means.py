@@ -197,6 +197,8 @@ def test_a_new_level_is_shared_by_its_rows_and_a_population_is_averaged():
 def test_bad_input_is_named(fit):
     with pytest.raises(ValueError, match="unknown kind 'risk'"):
         fit.predict_mean(kind="risk")
+    with pytest.raises(ValueError, match=r"a level of at most 0\.998"):
+        fit.predict_mean(level=0.9999)
     with pytest.raises(ValueError, match="n must be a whole number from 1 up"):
         fit.simulate_mean(0)
     gappy = GRID[:3].assign(hickory=[1, np.nan, 2])
