@@ -4,9 +4,10 @@ subtrees:
     entries:
       - file: docs/tutorial
       - file: docs/choosing
+      - file: docs/estimators
       - file: docs/sdmtmb
       - file: docs/geomodels
-  - caption: Tutorials
+  - caption: Notebooks
     entries:
       - glob: notebooks/*
   - caption: Guide
@@ -35,7 +36,6 @@ subtrees:
       - file: docs/validation/gains
       - file: docs/validation/prediction
       - file: docs/validation/likelihood
-      - file: docs/validation/full-likelihood
       - file: docs/validation/speed
       - file: docs/validation/accuracy
       - file: docs/validation/peers
@@ -54,6 +54,7 @@ subtrees:
           - file: docs/reference/numpyro
       - file: docs/model
       - file: docs/methods
+      - file: docs/gee
       - file: docs/references
       - file: CHANGELOG
       - file: CONTRIBUTING

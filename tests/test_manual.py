@@ -3,6 +3,7 @@
 import re
 from decimal import Decimal
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -50,7 +51,7 @@ def test_the_examples_print_what_is_shown(page, monkeypatch):
     assert fits
     assert all(fit.converged for fit in fits)
     if page == "README.md":
-        assert np.isfinite([*names["fit"].bse, names["slope"]]).all()
+        assert np.isfinite([*names["fit"].bse, *jax.tree.leaves(names["gradient"])]).all()
 
 
 @pytest.mark.parametrize("page", PAGES)

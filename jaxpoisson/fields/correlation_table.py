@@ -8,7 +8,12 @@ rates, and the kernel's value κ. The table holds its Chebyshev expansion
 
 Here x and x′ are the two rates on a nearly logarithmic scale, s is √(1 − ρ) for the Gaussian
 correlation ρ, and each is mapped to the range from −1 to 1. For a block of sites, the two inner
-sums are matrix products. docs/methods.md has more, under "A table of correlations".
+sums are matrix products.
+
+That scale is asinh √(λ / λ₀), which stays finite at the rate 0, near which the correlation grows as
+√λ. Renewal counts have the square root of s at ρ = 1. Near there the correlation gets a ridge along
+equal rates that a polynomial cannot follow, so a table that fails its check is tried again for a
+shorter range of ρ. An entry beyond the table is computed by itself.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,7 @@
 """The changes that a fit makes to its near pairs when the user gives no cut-off.
 
-docs/methods.md gives the reasons for them, under "The default pairs".
+docs/methods.md gives the reasons for them under "The default pairs", and docs/gee.md under
+"Distant pairs".
 """
 
 from math import ceil

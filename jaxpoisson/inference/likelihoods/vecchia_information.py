@@ -10,7 +10,10 @@ Here x are rows of the design, w the kriging weights of the site's neighbours, v
 variance, and ṽ the noise variance of the site's own pseudo-observation. The part of the count's
 score that no shift explains, eᵢ, makes a second row eᵢ xᵢ. The information is the sum of those
 rows' outer products. So it is never negative, and one pass over the sites serves any number of
-coefficients. docs/methods.md derives it, under "A fit by Vecchia's likelihood".
+coefficients.
+
+For a site's term ℓ(η, m), where m is the kriged mean, c is ∂²ℓ/∂η∂m over ∂²ℓ/∂m², and
+e = ∂ℓ/∂η − c ∂ℓ/∂m.
 """
 
 from dataclasses import replace

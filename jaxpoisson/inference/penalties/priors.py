@@ -3,8 +3,12 @@
 The coefficients b of all the penalised terms have mean 0, and are written as b = M Λ u for
 independent standard normal u. The diagonal matrix Λ has Λⱼ⁻² = Σ_c wⱼ_c / sd_c², with fixed weights
 w and the terms' standard deviations sd. The unit lower triangular matrix M holds the loadings,
-which add a multiple of one effect of a level to another, and so correlate them. docs/methods.md has
-more, under "Surfaces and random slopes".
+which add a multiple of one effect of a level to another, and so correlate them.
+
+A curve, or one effect for each level, has one standard deviation. A tensor product has two, and its
+weights are the eigenvalues of the two splines' roughness matrices, in whose eigenvectors both
+penalties are diagonal. The covariates of correlated slopes are centred and scaled, which changes no
+model.
 """
 
 from collections.abc import Sequence

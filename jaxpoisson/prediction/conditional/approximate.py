@@ -4,7 +4,7 @@ They serve a fit's methods with `exact=False`, and a renewal field whose counts 
 the chains. Those follow two Gaussian fields for every arrival, and cannot mix with thousands of
 them. But a large count fixes its own normal score almost exactly, and the sum of many waiting times
 is nearly normal. So the Gaussian copula from which the field is predicted becomes close to the
-field itself. docs/validation/prediction.md measures the error.
+field itself.
 """
 
 import warnings

@@ -74,7 +74,7 @@ def _default_replicates(setup: FitSetup) -> int:
 
     From R surveys, a standard error has a relative Monte Carlo error of about √((κ − 1) / (4 R)),
     where κ is the kurtosis of the simulated gradient. For 200 that is 5% at normal tails, but the
-    gradient's can be far heavier. docs/standard-errors.md has a scale whose error varies by 9%.
+    gradient's can be far heavier.
     """
     return (
         _COSTLY_SIMULATIONS if has_costly_pairs(setup.parameters.model.template) else _SIMULATIONS

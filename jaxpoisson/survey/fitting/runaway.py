@@ -3,7 +3,10 @@
 Near pairs cannot tell a trend that the formula lacks from a dependence that never fades. Their
 objective then rises towards an infinite scale, and flattens there, so the search stops as it would
 at a maximum. Such a field predicts no local pattern, and its coefficients have taken up the trend.
-docs/methods.md has more, under "A scale that runs away".
+
+The check needs three things: a kernel that has not faded across the whole survey, counts that are
+still correlated that far apart, and correlated residuals in near pairs. Without the last two there
+is no pattern to miss. Its thresholds are choices, and it changes no estimate.
 """
 
 from collections.abc import Mapping

@@ -2,8 +2,13 @@
 
 In a hurdle family the main formula describes the positive counts alone. So a year, or an exposure,
 that changes how often nothing is found has no effect on the fitted zeros unless `zero_formula` has
-it too. Each such term gets a score test in the probit regression of the zeros. docs/methods.md has
-more, under "The zeros of a hurdle".
+it too. Each such term gets a score test in the probit regression of the zeros.
+
+Dependence raises the statistic's mean by a factor (Rao and Scott 1981). The fitted field would
+overstate that, since it has taken up some of the missing term, so the factor is measured from the
+residuals that remain with the term. The statistic over that factor is referred to an F distribution
+that allows for the factor's own noise. The level is only nominal for a covariate which is smooth in
+space, where patches of zeros can pass for its effect.
 """
 
 from collections.abc import Iterator

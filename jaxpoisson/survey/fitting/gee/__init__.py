@@ -1,7 +1,7 @@
 """All of `method="gee"`: the generalised estimating equation for the coefficients of the log rate.
 
 It also fits smooths and group effects, as penalised coefficients. Read `estimation.py` first, which
-runs a fit. docs/methods.md has the derivations.
+runs a fit. docs/gee.md has the derivations.
 
 - `stages.py` maximises the pairwise objective and solves the equation, in turn.
 - `equation.py` solves the equation, and gives the covariance of its solution.

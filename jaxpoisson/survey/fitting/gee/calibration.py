@@ -4,7 +4,7 @@ Pairs of counts estimate a kernel's scale, a nugget and a shape well if the mode
 is somewhat wrong, they spend those parameters on the misfit of the margins, such as a wide region
 of zeros, and no longer describe how a count depends on its neighbours. So the predictor chooses its
 own values, by the log score of predicting each count from earlier ones. The rates stay as they were
-fitted. docs/methods.md has more, under "Calibrating the predictor".
+fitted. docs/gee.md has more, under "A calibrated predictor".
 """
 
 from collections.abc import Mapping

@@ -303,7 +303,7 @@ def _raised_covariance(
     The model's covariance A Aᵀ = (Dᵀ V⁻¹ D + S)⁻¹ is too small if the counts have heavier tails
     than the model allows. The sandwich estimate is A M Aᵀ, with M = Σᵢ eᵢ² xᵢ xᵢᵀ + Aᵀ S A. The
     result is that sandwich, with every eigenvalue of M that is below 1 replaced by 1. See
-    docs/methods.md.
+    docs/gee.md.
 
     Args:
         design: The rows xᵢ of V^(−1/2) D A, with shape (sites, coefficients).

@@ -5,7 +5,7 @@ are much alike, because the predictions have taken up some of the counts' own no
 estimating equation and the pairwise objective are averaged over the distribution of the effects
 given the counts, as in the EM algorithm. In the working linear model that distribution is normal,
 with covariance (Zᵀ W Z + S)⁻¹, where Z holds the effects' columns, W the working weights and S
-the effects' prior precisions. The average is taken over fixed draws. docs/methods.md derives it.
+the effects' prior precisions. The average is taken over fixed draws. docs/gee.md derives it.
 """
 
 import numpy as np
@@ -83,7 +83,7 @@ class GroupEffects:
         """Draw the errors of the predicted group effects, given the counts.
 
         They start as normal, with covariance (Zᵀ W Z + S)⁻¹, and are corrected to second order a
-        level at a time, as docs/methods.md derives. Let u be the level's effect, c its variance
+        level at a time, as docs/gee.md derives. Let u be the level's effect, c its variance
         given the others, s its prior variance, and let its counts' standard deviations grow as
         their means to the power κ. Its skewness is then
         γ = (4κ − 3) (1 − c / s) √c, and its variance is c (1 + γ² / 2) / (1 + (2κ − 1) u c / s).

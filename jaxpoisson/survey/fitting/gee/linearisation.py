@@ -54,7 +54,7 @@ class Linearisation:
         With u = L (y − μ), it is the covariance of (u − G θ̂ + U β̃, θ̂), plus `penalty_covariance`
         in the block of β̂. If the exact covariance Ω of u is known, it replaces the estimated one,
         Ω̂. The pairwise estimates keep their regression B on u, so their covariance gains B (Ω −
-        Ω̂) Bᵀ, and their covariance with u becomes B Ω. docs/methods.md derives this.
+        Ω̂) Bᵀ, and their covariance with u becomes B Ω. docs/gee.md derives this.
 
         Args:
             joint: The estimated covariance of the p pairwise estimates, which end with θ̂, followed
@@ -87,7 +87,7 @@ class Linearisation:
 
         `joint` is as for `joint_covariance`, and its last block Ω̂ comes from a few windows of the
         survey. With Ω = A Aᵀ, each eigenvalue of A⁺ Ω̂ A⁺ᵀ that is below 1 is replaced by 1. If Ω
-        is not known, `joint` is returned unchanged. See docs/methods.md.
+        is not known, `joint` is returned unchanged. See docs/gee.md.
         """
         if self.covariance is None:
             return joint

@@ -3,7 +3,7 @@
 The sandwich takes the group effects as known, and REML takes the field as known. Where the two can
 explain the same variation, as at revisited stations, both errors are then too small. The
 supplemented EM algorithm (Meng and Rubin 1991) corrects the first, and the delta method then
-corrects the second. docs/methods.md derives both, under "The missing information".
+corrects the second. docs/gee.md derives both, under "The missing information".
 """
 
 import numpy as np

@@ -4,7 +4,7 @@ The estimating equation describes only the mean count, which cannot tell excess 
 rate. So these coefficients stay in the objective, which has ½ w bᵀ S b subtracted. S is their prior
 precision, and w the number of times that a count enters the objective. REML chooses S from a
 quadratic expansion of the objective divided by w, and the two steps take turns until they agree.
-docs/methods.md derives this, under "Penalised terms of the excess zeros".
+docs/gee.md derives this, under "Penalised terms of the excess zeros".
 """
 
 from collections.abc import Callable

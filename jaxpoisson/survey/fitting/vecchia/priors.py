@@ -3,7 +3,7 @@
 A survey that holds only a few independent patches cannot tell a large mean, with a field that is
 low everywhere, from a smaller mean. Along that ridge the scale and the margin's spread grow
 together, and the mean is free to run away. The prior has one part for the scale and one for the
-mean. docs/fitting.md states both.
+mean. docs/estimators.md states both.
 """
 
 from dataclasses import dataclass
