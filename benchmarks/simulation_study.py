@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,6 +40,8 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
     "gaussian_pairwise": {"se": None, "method": "gaussian_pairwise"},
     "gaussian_ml": {"se": None, "method": "gaussian_ml", "tolerance": 1e-4},
 }
+# The exact likelihood takes far longer, so it fits only the first batch, with a short search.
+EXACT = {"se": None, "method": "ml", "draws": 32, "max_steps": 3, "progress": False}
 ERRORS: dict[str, dict[str, Any]] = {
     "subsampling": {"se": "subsampling"},
     "sandwich": {"se": "sandwich", "replicates": 100},
@@ -49,7 +52,7 @@ ERRORS: dict[str, dict[str, Any]] = {
 class Job(NamedTuple):
     design: str
     variant: str
-    batch: int
+    batch: int  # for the exact likelihood, the number of a data set in the first batch
 
 
 def all_jobs(size: int) -> list[Job]:
@@ -58,7 +61,8 @@ def all_jobs(size: int) -> list[Job]:
     smaller = [("table2", "bootstrap"), *((f"sites{seed}", "pairwise") for seed in LAYOUTS)]
     sizes = dict.fromkeys(parts, size) | dict.fromkeys(smaller, size / 5)
     jobs = [Job(*part, k) for part, n in sizes.items() for k in range(ceil(n / BATCH))]
-    return sorted(jobs, key=lambda job: job.variant == "gaussian_ml")  # the slow ones last
+    exact = [Job(f"table1_rate{rate}", "ml", k) for k in range(BATCH) for rate in RATES]
+    return sorted(jobs, key=lambda job: job.variant == "gaussian_ml") + exact  # the slow ones last
 
 
 def run(folder: Path, job: Job) -> pd.DataFrame:
@@ -67,8 +71,9 @@ def run(folder: Path, job: Job) -> pd.DataFrame:
     if path.exists():
         return pd.read_csv(path)
     design = DESIGNS[job.design]()
-    counts = design.simulate(zlib.crc32(f"{job.design}{job.batch}".encode()), BATCH)
-    options = (ESTIMATORS | ERRORS)[job.variant]
+    batch, chosen = (0, [job.batch]) if job.variant == "ml" else (job.batch, slice(None))
+    counts = design.simulate(zlib.crc32(f"{job.design}{batch}".encode()), BATCH)[chosen]
+    options = (ESTIMATORS | ERRORS | {"ml": EXACT})[job.variant]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # failures are counted below
         fits = design.fit(counts, seed=job.batch, **options)
@@ -105,6 +110,23 @@ def estimator_table(results: pd.DataFrame, table: str) -> str:
     fits = ours[ours.parameter == "Intercept"]
     header = ["parameter", "method", "bias", "published", "MSE", "published", "MSE ratio"]
     return f"{markdown(header, rows)}\n\n{fits.converged.sum():,} of {len(fits):,} fits converged."
+
+
+def exact_table(results: pd.DataFrame) -> str:
+    """Table 1 for the exact likelihood, beside the pairwise one on the same data sets."""
+    groups, rows = results.groupby(["design", "variant", "parameter"]).error, []
+    for name, rate in product(("Intercept", "scale"), RATES):
+        exact, pairwise = (
+            groups.get_group((f"table1_rate{rate}", x, name)).reset_index(drop=True)[:BATCH]
+            for x in ("ml", "pairwise")
+        )
+        ratio = (exact**2).mean() / (pairwise**2).mean()
+        error = (exact**2 - ratio * pairwise**2).sem() / (pairwise**2).mean()
+        figures = map(mean_with_error, (exact, exact**2))
+        rows.append([f"{name}, rate {rate}", *figures, f"{ratio:.2f} ± {error:.2f}"])
+    fits = results[(results.variant == "ml") & (results.parameter == "Intercept")]
+    table = markdown(["parameter", "bias", "MSE", "over the pairwise MSE"], rows)
+    return f"{table}\n\n{fits.converged.sum()} of {len(fits)} searches had settled."
 
 
 def layout_table(results: pd.DataFrame) -> str:
@@ -155,7 +177,7 @@ def main() -> None:
 
     tables = {name: estimator_table(results, name) for name in ("table1", "table2", "table3")}
     tables |= {"coverage": coverage_table(results), "reindeer": reindeer_table(results)}
-    tables["layouts"] = layout_table(results)
+    tables |= {"layouts": layout_table(results), "exact": exact_table(results)}
     page = ROOT / "docs" / "validation" / "simulation-study.md"
     text = page.read_text(encoding="utf-8")
     for name, table in tables.items():
