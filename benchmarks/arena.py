@@ -3,8 +3,7 @@
 python -m benchmarks.arena FOLDER [--only SURVEY ...] [--folds blocks] [--packages NAME ...]
 
 Every package fits a negative binomial model with the same terms to the same folds, on one core.
-Ours is the recommended call, and its predictions allow for the errors of its estimates. With
---smooths, the benchmark instead times two models that have smooths.
+Ours is the recommended call, and its predictions allow for the errors of its estimates.
 """
 
 import argparse
@@ -13,11 +12,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from formulaic import model_matrix
@@ -25,13 +22,10 @@ from scipy import special, stats
 
 import jaxpoisson as jp
 from benchmarks.arena_surveys import FOLDS, SURVEYS, Survey, read
-from benchmarks.per_pair import on_a_survey
 from benchmarks.timing import report
 from benchmarks.versus_geomodels import process
 
 Result = tuple[np.ndarray, float]  # each row's log score, and the CPU seconds of all the folds
-
-MACKEREL_SMOOTHS = "s(temp_surf) + s(temp_20m) + s(sqrt(b_depth)) + s(salinity) + (1 | ship)"
 
 
 def fitted(survey: Survey, table: pd.DataFrame, **options: object) -> jp.Fit:
@@ -45,11 +39,10 @@ def ours(survey: Survey, table: pd.DataFrame, folds: pd.Series, **options: objec
     """Time `cross_validate`, after fitting the whole survey and predicting it, which compiles."""
     with warnings.catch_warnings(action="ignore"):
         whole = fitted(survey, table, **options)
-        has_errors = options.get("se", "auto") is not None
         part = fitted(survey, table[folds > 0], **options)
-        part.predict(table[folds == 0], parameter_error=has_errors)
+        part.predict(table[folds == 0], parameter_error=True)
         start = time.process_time()
-        found = jp.cross_validate(whole, folds=folds, parameter_error=has_errors)
+        found = jp.cross_validate(whole, folds=folds, parameter_error=True)
     return found.predictions.log_score.to_numpy(), time.process_time() - start
 
 
@@ -92,8 +85,6 @@ def in_r(
 ) -> Result:
     """See arena.R. A row whose fold is −1 is fitted, and never predicted."""
     formula = survey.formula.replace("C(", "factor(").replace("**", "^")
-    if package == "mgcv":
-        formula = formula.replace("(1 | ship)", "s(ship, bs='re')")
     exposure = table.exposure if survey.has_exposure else pd.Series(1.0, table.index)
     rows = table.assign(fold=folds, log_exposure=np.log(exposure / exposure.mean()))
     with tempfile.TemporaryDirectory() as folder:
@@ -126,7 +117,6 @@ def log_scores(found: pd.DataFrame, counts: np.ndarray) -> np.ndarray:
 PACKAGES: dict[str, Callable[[Survey, pd.DataFrame, pd.Series], Result]] = {
     "jaxpoisson": ours,
     "renewal": partial(ours, dependence="renewal"),
-    "gee": partial(ours, dependence="renewal", method="gee", se=None),
     "iid": partial(ours, spatiotemporal="iid"),
     "fading": partial(ours, spatiotemporal=None),
     "GPBoost": gpboost,
@@ -153,40 +143,17 @@ def compared(survey: Survey, table: pd.DataFrame, folds: str, packages: list[str
     return cells
 
 
-def smooths(folder: Path, packages: list[str]) -> list[list[str]]:
-    """Cross-validate yelloweye with a smooth, and fit mackerel with four smooths and a group."""
-    survey = replace(SURVEYS["yelloweye"], terms="C(t) + s(depth)")
-    cells = compared(survey, read(folder / "yelloweye.csv", survey), "random", packages)
-    survey = replace(SURVEYS["mackerel_2010"], terms=MACKEREL_SMOOTHS)
-    table = read(folder / "mackerel_2010.csv", survey)
-    for _ in range(2):  # the first run compiles
-        start = time.process_time()
-        fit, middle = fitted(survey, table), time.process_time()
-        fit.summary()
-    times = ["", f"{middle - start:.2f}, and {time.process_time() - middle:.2f} for the summary"]
-    for name in packages:
-        times += ["", f"{in_r(name, survey, table, table.random * 0 - 1)[1]:.2f}"]
-    return [["yelloweye, five folds", *cells], ["mackerel_2010, one fit", *times]]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.arena", description=__doc__)
     parser.add_argument("folder", type=Path, help="holds a CSV file for each survey")
     parser.add_argument("--only", nargs="+", choices=SURVEYS, default=list(SURVEYS))
     parser.add_argument("--folds", choices=["random", "blocks"], default="random")
     parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=PEERS)
-    parser.add_argument("--smooths", action="store_true", help="which GPBoost lacks")
-    parser.add_argument("--pairs", action="store_true", help="only time a pair on yelloweye")
     args = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):  # on one core, a thread that waits adds no CPU time
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    if args.pairs:
-        with jax.enable_x64(True):
-            on_a_survey(args.folder / "yelloweye.csv")
-        parser.exit()
-    packages = [x for x in args.packages if x != "GPBoost" or not args.smooths]
-    rows = smooths(args.folder, packages) if args.smooths else []
-    for name in [] if args.smooths else args.only:
+    packages, rows = args.packages, []
+    for name in args.only:
         table = read(args.folder / f"{name}.csv", SURVEYS[name])
         rows.append([name, *compared(SURVEYS[name], table, args.folds, packages)])
         print(*rows[-1], flush=True)

@@ -1,10 +1,8 @@
 """How good exact predictions and totals are: `python -m benchmarks.conditional PART`."""
 
 import argparse
-import time
 import warnings
 from pathlib import Path
-from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -12,15 +10,20 @@ import pandas as pd
 
 import jaxpoisson as jp
 from benchmarks.coverage import start_worker
-from benchmarks.surveys import FORMULAS, read
 from benchmarks.timing import one_process_a_core, report
-from jaxpoisson import dense_limits
-from jaxpoisson.prediction.predictive import total as sums
-from jaxpoisson.survey.interface.fitted_model import state_of
-from jaxpoisson.survey.results.new_rows import calibrated_at
-from jaxpoisson.survey.results.prediction import forecast_of, posterior_of
 
 SIDE, CELL, YEARS, SAMPLES = 40, 4, 4, 100  # plots along the region and a cell; samples a year
+
+
+FORMULAS = {
+    "lansing": "blackoak ~ maple",
+    "weed95": "count ~ organic",
+    "beall_webworms": "count ~ spray + lead",
+}
+
+
+def read(name: str, folder: Path) -> pd.DataFrame:
+    return jp.datasets.lansing() if name == "lansing" else pd.read_csv(folder / f"{name}.csv")
 
 
 def gains(_: Path | None) -> None:
@@ -95,95 +98,8 @@ def totals(_: Path | None, size: int = 100) -> None:
     report("90% intervals of totals", ["family", "coverage", "bias", "error² / mse"], rows)
 
 
-def large_counts(_: Path | None, size: int = 40) -> None:
-    """Draws at 40 sites given 60 counts in the thousands, judged by the true counts there."""
-    kernel, rows = jp.kernels.Exponential(0.5), []
-    points = np.random.default_rng(0).random((100, 2))
-    rate = 2000 * np.exp(points[:, 0] - 0.5)
-    for field in (jp.PoissonField(kernel, 0.02), jp.NegativeBinomialField(kernel, 0.02, shape=3.0)):
-        found = []
-        for k, counts in enumerate(
-            np.asarray(jp.simulate(jax.random.key(0), field, rate, points, size))
-        ):
-            given = field, rate[:60], counts[:60], points[:60], rate[60:], points[60:]
-            with warnings.catch_warnings(action="ignore"):
-                draws = np.asarray(jp.simulate_conditional(jax.random.key(k), *given, 400))
-            lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
-            errors = (counts[60:] - draws.mean(axis=0)) / draws.std(axis=0)
-            found.append([(lower <= counts[60:]) & (counts[60:] <= upper), errors, errors**2])
-        covered, bias, ratio = np.mean(found, axis=(0, 2))
-        rows.append([type(field).__name__, f"{covered:.1%}", f"{bias:.2f}", f"{ratio:.2f}"])
-    report("Counts above 500", ["field", "90% intervals", "bias in sds", "error² / variance"], rows)
-
-
-def large_total(_: Path | None) -> None:
-    """The black oaks' total on grids of two sizes, and its error with no approximation."""
-    fit, rows = jp.fit("blackoak ~ 1", jp.datasets.lansing(), family="negbin"), []
-    for side in (150, 317):
-        grid = pd.MultiIndex.from_product([np.linspace(0, 924, side)] * 2, names=["x", "y"])
-        start, found = time.perf_counter(), fit.predict_total(grid.to_frame())
-        seconds = time.perf_counter() - start
-        with (
-            patch.object(dense_limits, "TOTAL", np.inf),
-            patch.object(sums, "_SAMPLED", np.inf),
-        ):
-            ratio = np.sqrt(found.mse / fit.predict_total(grid.to_frame()).mse)
-        rows.append([f"{len(grid):,}", f"{seconds:.1f}", f"{ratio:.4f}"])
-    report("A total on a large grid", ["cells", "seconds", "error over the exact one"], rows)
-
-
-def calibrated_and_not(points: np.ndarray, counts: np.ndarray) -> list[float]:
-    """Fit 250 counts, and predict the others and their sum, with and without calibration."""
-    table, found = pd.DataFrame(points, columns=["x", "y"]).assign(count=counts), []
-    for calibrate in (True, False):
-        with warnings.catch_warnings(action="ignore"):
-            fit = jp.fit(
-                "count ~ 1",
-                table[:250],
-                family="negbin",
-                method="gee",
-                calibrate=calibrate,
-                se=None,
-            )
-            total, state = fit.predict_total(table[250:]), state_of(fit)
-        new = state.setup.schema.read(table[250:], None)
-        forecast = forecast_of(
-            state, new, posterior_of(state).at(calibrated_at(state, new).latent_sites())
-        )
-        found += [
-            -forecast.logpmf(counts[250:]).mean(),
-            total.lower <= counts[250:].sum() <= total.upper,
-        ]
-    return found
-
-
-def calibration(_: Path | None, size: int = 40) -> None:
-    """What calibrating the predictor gains, where the model is right and where it is wrong."""
-    points, kernel, rows = (
-        np.random.default_rng(0).random((400, 2)),
-        jp.kernels.Exponential(0.2),
-        [],
-    )
-    fields = {
-        "renewal, shape 2": jp.NegativeBinomialField(kernel, 0.1, shape=2.0),
-        "renewal, shape 0.5": jp.NegativeBinomialField(kernel, 0.1, shape=0.5),
-        "log-Gaussian, variance 3": jp.LogGaussianField(kernel, 0.1, variance=3.0),
-    }
-    for name, field in fields.items():
-        surveys = np.asarray(jp.simulate(jax.random.key(0), field, 3.0, points, size))
-        found = pd.DataFrame([calibrated_and_not(points, x) for x in surveys], dtype=float)
-        gain = found[2] - found[0]
-        coverage = (f"{found[k].mean():.0%}" for k in (1, 3))
-        rows.append(
-            [name, f"{(gain != 0).mean():.0%}", f"{gain.mean():.3f} ± {gain.sem():.3f}", *coverage]
-        )
-    header = ["truth", "calibrated", "gain in log score", "totals covered", "without calibration"]
-    report("Calibration", header, rows)
-
-
 if __name__ == "__main__":
-    PARTS = {"gains": gains, "surveys": real, "totals": totals, "calibration": calibration}
-    PARTS |= {"large-counts": large_counts, "large-total": large_total}
+    PARTS = {"gains": gains, "surveys": real, "totals": totals}
     parser = argparse.ArgumentParser("python -m benchmarks.conditional", description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--data", type=Path, help="holds weed95.csv and beall_webworms.csv")

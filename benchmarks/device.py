@@ -1,17 +1,10 @@
-"""How much of a call runs on the device, and how the work scales with cores and devices.
+"""How much of a call runs on the device: `python -m benchmarks.device`.
 
-    python -m benchmarks.device [share | hessian | scaling]
-
-`share` and `hessian` use JAX's default device, so they measure a GPU where there is one. `share`
-takes the time during which the device was busy from JAX's profiler. The rest is the host's, and no
-accelerator can shorten it. `scaling` is for the cores of a CPU, and needs Linux.
+It uses JAX's default device, so it measures a GPU where there is one. The time during which the
+device was busy comes from JAX's profiler. The rest is the host's, which no accelerator shortens.
 """
 
-import argparse
-import json
 import os
-import subprocess
-import sys
 import tempfile
 import weakref
 from collections.abc import Callable
@@ -25,9 +18,7 @@ import pandas as pd
 
 import jaxpoisson as jp
 from benchmarks.large import covered
-from benchmarks.timing import ROOT, race, report, seconds
-from jaxpoisson.survey.fitting.task import FitTask
-from jaxpoisson.survey.interface.fitted_model import state_of
+from benchmarks.timing import race, report, seconds
 
 ROUNDS = 3
 CPU_RUN = "ExecuteHelper"  # in the name of the profiler's record of one program's run on a CPU
@@ -122,56 +113,11 @@ def share() -> None:
     report("Warm calls", ["call", "time", "on the host", "read from the device"], rows)
 
 
-def hessian() -> None:
-    rows, rng = [], np.random.default_rng(0)
-    for family, shape in (("poisson", None), ("negbin", 2)):
-        table, calls = survey(4000, shape), []
-        extra = {f"u{k}": rng.normal(size=len(table)) for k in range(58)}
-        for size in (6, 60):
-            formula = " + ".join(["count ~ depth", *list(extra)[: size - 2]])
-            state = state_of(jp.fit(formula, table.assign(**extra), family=family, se=None))
-            task = FitTask.of(state.setup, state.setup.in_table_order(state.counts))
-            calls.append(partial(task.likelihood.hessian, state.estimates))
-        few, many = race(*calls, rounds=15).T
-        times = (f"{1e3 * np.median(x):.0f} ms" for x in (few, many))
-        rows.append([family, *times, f"{np.median(many / few):.2f}"])
-    report("H at 4,000 sites", ["family", "6 coefficients", "60", "ratio"], rows)
-
-
-def scaling() -> None:
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    cases = {"one core": (cores[:1], 1), "two cores": (cores, 1), "and two devices": (cores, 2)}
-    times = {name: [] for name in cases}
-    with tempfile.TemporaryDirectory() as folder:
-        survey(10**6).to_parquet(path := Path(folder) / "survey.parquet")
-        for _ in range(2):
-            for name, (allowed, devices) in cases.items():
-                os.sched_setaffinity(0, allowed)  # the new process inherits it
-                output = subprocess.check_output(
-                    [sys.executable, "-m", "benchmarks.device", "--fit", str(path)],
-                    cwd=ROOT,
-                    env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
-                )
-                times[name].append(json.loads(output))
-    base = min(times["two cores"])
-    rows = [[name, f"{min(x):.1f} s", f"{min(x) / base:.2f}"] for name, x in times.items()]
-    report("A warm Poisson fit of a million sites", ["on", "time", "ratio"], rows)
-
-
 if __name__ == "__main__":
-    PARTS = {"share": share, "hessian": hessian, "scaling": scaling}
-    parser = argparse.ArgumentParser("python -m benchmarks.device", description=__doc__)
-    parser.add_argument("part", nargs="?", choices=PARTS, default="share")
-    parser.add_argument("--fit", type=Path, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.fit:
-        fit = partial(jp.fit, "count ~ depth", pd.read_parquet(args.fit))
-        print(race(fit, rounds=1).min())
-        sys.exit()
-    if args.part == "share" and hasattr(os, "sched_setaffinity"):
+    if hasattr(os, "sched_setaffinity"):
         # On one core, and with no work queued ahead, the host's work cannot hide behind the CPU's.
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    PARTS[args.part]()
+    share()

@@ -2,8 +2,6 @@
 
 python -m benchmarks.families erlang       recovery of the order, and coverage
 python -m benchmarks.families others       the same for the copula's families
-python -m benchmarks.families scores [--data FOLDER]
-python -m benchmarks.families cost
 python -m benchmarks.families agreement --data FOLDER    beside glmmTMB
 """
 
@@ -12,7 +10,6 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -20,7 +17,7 @@ from scipy import special, stats
 import jaxpoisson as jp
 from benchmarks.coverage import root
 from benchmarks.groups import glmmtmb
-from benchmarks.timing import one_process_a_core, race, report
+from benchmarks.timing import one_process_a_core, report
 
 SITES, NUGGET = 300, 0.1
 TRUTH = {"Intercept": 1.0, "u": 0.4, "w": -0.3}  # u is smooth in space, and w is not
@@ -119,44 +116,6 @@ def recovery(models: list[str | float], args: argparse.Namespace) -> None:
     report(f"{args.size} surveys each", [*header, "others covered", "converged"], rows)
 
 
-def gain(job: tuple[str, pd.DataFrame, str | None]) -> tuple[float, pd.Series]:
-    """The fitted order, and each held-out count's Poisson log score less its Erlang one."""
-    formula, table, exposure = job
-    options = {"exposure": exposure, "se": None, "progress": False}
-    with warnings.catch_warnings(action="ignore"):
-        fits = [jp.fit(formula, table, family=x, **options) for x in ("poisson", "erlang")]
-        first, second = (jp.cross_validate(x, folds=5).predictions.log_score for x in fits)
-    return fits[1].params["order"], first - second
-
-
-def scores(args: argparse.Namespace) -> None:
-    jobs = {
-        f"simulated, order 3, no. {k + 1}": ("count ~ u + w", erlang_survey(3, k), None)
-        for k in range(3)
-    }
-    if args.data is not None:
-        birds = pd.read_csv(args.data / "hubbard_birds.csv")
-        for name in filter(str.isupper, birds.columns):
-            jobs[name] = f"{name} ~ poly(elev, 2)", birds, "exposure"
-    with one_process_a_core() as pool:
-        found = zip(jobs, pool.map(gain, jobs.values()), strict=True)
-        rows = [[k, f"{order:.2f}", f"{x.mean():+.3f} ± {x.sem():.3f}"] for k, (order, x) in found]
-    report("Five random folds", ["survey", "order", "gain in log score over Poisson"], rows)
-
-
-def cost(_: argparse.Namespace) -> None:
-    """A pairwise log-likelihood of 1,000 pairs or more, alone and with its whole gradient."""
-    jax.config.update("jax_enable_x64", True)
-    table, kernel, rows = erlang_survey(2, 0), jp.kernels.Exponential(0.2), []
-    data = survey(0, 0.2)[1], table["count"].to_numpy(), jp.find_pairs(table[["x", "y"]])
-    functions = jax.jit(jp.pairwise_loglik), jax.jit(jax.value_and_grad(jp.pairwise_loglik, (0, 1)))
-    for order in 1.5, 2.0, 2.5, 4.0, 7.5:
-        fields = jp.PoissonField(kernel, NUGGET), jp.ErlangField(kernel, NUGGET, order=order)
-        times = (race(*(partial(f, x, *data) for x in fields), rounds=9).T for f in functions)
-        rows.append([f"{order:g}", *(f"{np.median(ours / plain):.1f}" for plain, ours in times)])
-    report("The time of a pair, in Poisson pairs", ["order", "value", "with its gradient"], rows)
-
-
 def agreement(args: argparse.Namespace) -> None:
     """Full likelihoods with no dependence. glmmTMB's hurdle is on the logit scale, so the zeros get
     a factor alone, whose cells' probabilities can be compared."""
@@ -197,8 +156,6 @@ if __name__ == "__main__":
     PARTS = {
         "erlang": partial(recovery, [1, 1.5, 2, 4]),
         "others": partial(recovery, list(OTHERS)),
-        "scores": scores,
-        "cost": cost,
         "agreement": agreement,
     }
     parser = argparse.ArgumentParser("python -m benchmarks.families", description=__doc__)

@@ -171,7 +171,7 @@ if __name__ == "__main__":
     parser.add_argument("--data-sets", type=int, default=100, help="for each setting")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--families", nargs="+", default=["poisson", "negbin"])
-    parser.add_argument("--method", default="gee")
+    parser.add_argument("--method", default="vecchia")
     parser.add_argument("--rows", type=Path, help="a CSV file that keeps each finished fit")
     parser.add_argument("--data", type=Path, help="the folder of the real surveys")
     arguments = parser.parse_args()

@@ -26,7 +26,6 @@ TRUTH = {"Intercept": 1.0, "u": 0.3, "scale": 3.0, "nugget": 0.1}
 STEPS = ("simulate", "fit", "predict")
 METHODS = {
     "fit": {"neighbors": 8},
-    "gee": {"neighbors": 8, "method": "gee"},
     "vecchia": {"method": "vecchia"},
 }
 SIZES = 500_000, 5_000_000
@@ -117,16 +116,6 @@ def scaling() -> None:
     found = {n: results[n]["fit"]["found"] | results[n]["predict"]["found"] for n in SIZES}
     rows = [[k, f"{TRUTH.get(k, 1):g}", *(found[n][k] for n in SIZES)] for k in found[few]]
     report("What they recover", ["", "truth", f"{few:,} sites", f"{many:,}"], rows)
-
-
-def equation() -> None:
-    for _ in range(2):  # the first run compiles
-        results = steps(100_000, names=("simulate", "fit", "gee"))
-    rows = [
-        [method, f"{results[step]['seconds']:.1f} s", f"{results[step]['GiB']:.1f} GiB"]
-        for method, step in (("pairwise", "fit"), ("gee", "gee"))
-    ]
-    report("100,000 sites", ["method", "time", "peak memory"], rows)
 
 
 def million() -> None:

@@ -89,37 +89,10 @@ def calibration() -> None:
     report("Calibration, with estimated parameters", header, rows)
 
 
-def rivals() -> None:
-    rows, known, new = [], TABLE.iloc[:192], TABLE.iloc[192:]
-    for rate in RATES:
-        counts = simulated("poisson", rate, 25)
-        options = {"se": None, "fixed": {"nugget": 0}}
-        renewal = jp.fit_many("~ 1", known, counts[:, :192], **options)
-        means = [
-            [fit.predict(new, linear=linear)["mean"] for fit in renewal] for linear in (True, False)
-        ]
-        for dependence in ("copula", "lognormal"):
-            tables = (known.assign(n=y) for y in counts[:, :192])
-            fits = (
-                jp.fit("n ~ 1", t, dependence=dependence, method="ml", **options) for t in tables
-            )
-            means.append([fit.predict(new)["mean"] for fit in fits])
-        errors = np.sqrt(((np.array(means) - counts[None, :, 192:]) ** 2).mean(axis=2))
-        spread = (errors - errors[:1]).std(axis=1, ddof=1) / np.sqrt(len(counts))
-        cells = (
-            f"{a:.3f}" + f" (± {b:.3f})" * bool(b)
-            for a, b in zip(errors.mean(axis=1), spread, strict=True)
-        )
-        rows.append([f"{rate:g}", *cells])
-    header = ["rate", "renewal, linear", "renewal, default", "copula", "log-Gaussian"]
-    report("Mean RMSE on simulated renewal fields", header, rows)
-
-
 if __name__ == "__main__":
     PARTS = {
         "calibration": calibration,
         "errors": stated_errors,
-        "rivals": rivals,
     }
     parser = argparse.ArgumentParser("python -m benchmarks.prediction", description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)

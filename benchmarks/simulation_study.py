@@ -12,7 +12,6 @@ import warnings
 import zlib
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,7 +31,6 @@ DESIGNS: dict[str, Callable[[], designs.Design]] = {
     **{f"table1_rate{rate}": partial(designs.table_1, rate) for rate in RATES},
     "table2": designs.table_2,
     "table3": designs.table_3,
-    "reindeer": designs.reindeer,
     **{f"sites{seed}": partial(designs.table_3, seed) for seed in LAYOUTS},
 }
 ESTIMATORS: dict[str, dict[str, Any]] = {
@@ -56,7 +54,7 @@ class Job(NamedTuple):
 
 
 def all_jobs(size: int) -> list[Job]:
-    parts = [("reindeer", "pairwise"), ("table2", "subsampling"), ("table2", "sandwich")]
+    parts = [("table2", "subsampling"), ("table2", "sandwich")]
     parts += [(design, method) for method in ESTIMATORS for design in DESIGNS if "table" in design]
     smaller = [("table2", "bootstrap"), *((f"sites{seed}", "pairwise") for seed in LAYOUTS)]
     sizes = dict.fromkeys(parts, size) | dict.fromkeys(smaller, size / 5)
@@ -83,8 +81,8 @@ def run(folder: Path, job: Job) -> pd.DataFrame:
         for name, truth in design.truth.items():
             covered = bounds is not None and bounds.lower[name] <= truth <= bounds.upper[name]
             error = fit.params[name] - truth
-            rows.append((*job[:2], name, error, covered, fit.converged, np.mean(counts == 0)))
-    columns = ["design", "variant", "parameter", "error", "covered", "converged", "zeros"]
+            rows.append((*job[:2], name, error, covered, fit.converged))
+    columns = ["design", "variant", "parameter", "error", "covered", "converged"]
     result = pd.DataFrame(rows, columns=columns)
     result.to_csv(path.with_suffix(".part"), index=False)
     path.with_suffix(".part").replace(path)
@@ -96,37 +94,32 @@ def mean_with_error(values: pd.Series) -> str:
 
 
 def estimator_table(results: pd.DataFrame, table: str) -> str:
+    """The pairwise bias, and each method's MSE with its ratio to the published one."""
     published = pd.read_csv(Path(__file__).with_name("published.csv"))
-    groups = results.groupby(["design", "variant", "parameter"])
-    rows = []
-    for paper in published[published.design.str.startswith(table)].itertuples():
-        error = groups.get_group((paper.design, paper.method, paper.parameter)).error
-        rate = paper.design.partition("_rate")[2]
-        name = f"{paper.parameter}, rate {rate}" if rate else paper.parameter
-        bias = [mean_with_error(error), f"{paper.bias:.5f}"]
-        mse = [mean_with_error(error**2), f"{paper.mse:.5f}"]
-        rows.append([name, paper.method, *bias, *mse, f"{(error**2).mean() / paper.mse:.2f}"])
-    ours = results[results.design.str.startswith(table) & results.variant.isin(list(ESTIMATORS))]
-    fits = ours[ours.parameter == "Intercept"]
-    header = ["parameter", "method", "bias", "published", "MSE", "published", "MSE ratio"]
-    return f"{markdown(header, rows)}\n\n{fits.converged.sum():,} of {len(fits):,} fits converged."
-
-
-def exact_table(results: pd.DataFrame) -> str:
-    """Table 1 for the exact likelihood, beside the pairwise one on the same data sets."""
+    published = published[published.design.str.startswith(table)]
     groups, rows = results.groupby(["design", "variant", "parameter"]).error, []
-    for name, rate in product(("Intercept", "scale"), RATES):
-        exact, pairwise = (
-            groups.get_group((f"table1_rate{rate}", x, name)).reset_index(drop=True)[:BATCH]
-            for x in ("ml", "pairwise")
-        )
-        ratio = (exact**2).mean() / (pairwise**2).mean()
-        error = (exact**2 - ratio * pairwise**2).sem() / (pairwise**2).mean()
-        figures = map(mean_with_error, (exact, exact**2))
-        rows.append([f"{name}, rate {rate}", *figures, f"{ratio:.2f} ± {error:.2f}"])
-    fits = results[(results.variant == "ml") & (results.parameter == "Intercept")]
-    table = markdown(["parameter", "bias", "MSE", "over the pairwise MSE"], rows)
-    return f"{table}\n\n{fits.converged.sum()} of {len(fits)} searches had settled."
+    for (name, design), paper in published.groupby(["parameter", "design"], sort=False):
+        errors = {x: groups.get_group((design, x, name)) for x in ESTIMATORS}
+        rate, theirs = design.partition("_rate")[2], paper.set_index("method").mse
+        row = [f"{name}, rate {rate}" if rate else name, f"{errors['pairwise'].mean():+.4f}"]
+        row += [f"{(e**2).mean():.5f} ({(e**2).mean() / theirs[x]:.2f})" for x, e in errors.items()]
+        if table == "table1":
+            row.append(ratio_of_mses(groups.get_group((design, "ml", name)), errors["pairwise"]))
+        rows.append(row)
+    header = ["parameter", "pairwise bias", *ESTIMATORS, "ml over pairwise"][: len(rows[0])]
+    fits = results[results.design.str.startswith(table) & (results.parameter == "Intercept")]
+    converged = fits[fits.variant.isin(list(ESTIMATORS))].converged
+    note = f"{converged.sum():,} of {len(converged):,} fits converged."
+    if len(settled := fits[fits.variant == "ml"].converged):
+        note += f" Of the {len(settled)} short searches by `ml`, {settled.sum()} had settled."
+    return f"{markdown(header, rows)}\n\n{note}"
+
+
+def ratio_of_mses(errors: pd.Series, others: pd.Series) -> str:
+    """The ratio of two MSEs on the data sets of `errors`, which are the first of `others`."""
+    a, b = errors.to_numpy() ** 2, others.to_numpy()[: len(errors)] ** 2
+    ratio = a.mean() / b.mean()
+    return f"{ratio:.2f} ± {(a - ratio * b).std(ddof=1) / len(a) ** 0.5 / b.mean():.2f}"
 
 
 def layout_table(results: pd.DataFrame) -> str:
@@ -151,19 +144,6 @@ def coverage_table(results: pd.DataFrame) -> str:
     return markdown(["standard errors", "data sets", *names], rows)
 
 
-def reindeer_table(results: pd.DataFrame) -> str:
-    ours, rows = results[results.design == "reindeer"], []
-    for name, truth in designs.reindeer().truth.items():
-        estimates = truth + ours[ours.parameter == name].error
-        rows.append([name, *(f"{x:.4g}" for x in (truth, *estimates.quantile([0.25, 0.5, 0.75])))])
-    fits = ours[ours.parameter == "Intercept"]
-    header = ["parameter", "truth", "lower quartile", "median", "upper quartile"]
-    return (
-        f"{markdown(header, rows)}\n\n{fits.converged.sum():,} of {len(fits):,} fits converged. "
-        f"{fits.zeros.mean():.1%} of the counts were zero."
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, default=ROOT / "build" / "study")
@@ -176,8 +156,7 @@ def main() -> None:
         results = pd.concat(list(tqdm(pool.map(partial(run, args.folder), jobs), total=len(jobs))))
 
     tables = {name: estimator_table(results, name) for name in ("table1", "table2", "table3")}
-    tables |= {"coverage": coverage_table(results), "reindeer": reindeer_table(results)}
-    tables |= {"layouts": layout_table(results), "exact": exact_table(results)}
+    tables |= {"coverage": coverage_table(results), "layouts": layout_table(results)}
     page = ROOT / "docs" / "validation" / "simulation-study.md"
     text = page.read_text(encoding="utf-8")
     for name, table in tables.items():

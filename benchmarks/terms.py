@@ -7,9 +7,9 @@ python -m benchmarks.terms maps
 """
 
 import argparse
+import tempfile
 import time
 import warnings
-from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -21,8 +21,8 @@ from scipy.special import ndtr
 import jaxpoisson as jp
 from benchmarks.coverage import options_of
 from benchmarks.groups import glmmtmb
-from benchmarks.peers import mgcv
-from benchmarks.timing import one_process_a_core, race, report
+from benchmarks.timing import one_process_a_core, report
+from benchmarks.versus_geomodels import process
 
 INDEPENDENT = {"fixed": {"nugget": 1}, "progress": False}
 
@@ -34,6 +34,15 @@ def real_surveys(folder: Path) -> dict[str, pd.DataFrame]:
         tables[name] = tables[name].assign(x=tables[name].lon * 80, y=tables[name].lat * 111)
     tables["carolina_wren"]["trend"] = (tables["carolina_wren"].t - 2004) / 10
     return tables | {"lansing": jp.datasets.lansing().assign(count=lambda rows: rows.hickory)}
+
+
+def mgcv(table: pd.DataFrame, formula: str) -> pd.DataFrame:
+    """See mgcv.R."""
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder) / "survey.csv", Path(folder) / "result.csv"
+        table.to_csv(given, index=False)
+        process("Rscript", Path(__file__).with_name("mgcv.R"), given, formula, result)
+        return pd.read_csv(result)
 
 
 def surfaces(args: argparse.Namespace) -> None:
@@ -51,7 +60,7 @@ def surfaces(args: argparse.Namespace) -> None:
     ]:
         table, formula = tables[name], f"count ~ {terms}"
         ours = jp.fit(formula, table, se=None, **INDEPENDENT, **options_of(args.method))
-        (theirs,) = mgcv([(table, table)], formula, "poisson")
+        theirs = mgcv(table, formula)
         with warnings.catch_warnings(action="ignore"):
             gaps = np.abs(np.log(ours.expected()["mean"]) - theirs.log_mean) / theirs.error
         rows.append([name, f"`{terms}`", f"{gaps.mean():.3f}", f"{gaps.max():.3f}"])
@@ -161,12 +170,7 @@ def maps(args: argparse.Namespace) -> None:
             jobs = [(family, seed) for seed in range(5 * args.size)]
             found = pd.DataFrame(pool.map(map_covers, jobs)).dropna()
         rows.append([family, str(len(found)), *(f"{x:.1%}" for x in found.mean())])
-        fit, new = small_survey(family, 0)
-        for table in new, pd.concat([new] * 50):
-            calls = (partial(fit.predict, table, parameter_error=x) for x in (False, True))
-            plain, wider = race(*calls, rounds=5).T
-            rows[-1].append(f"{np.median(wider / plain):.1f}")
-    header = ["family", "surveys", "plain", "parameter_error", "cost at 200 rows", "at 10,000"]
+    header = ["family", "surveys", "plain", "parameter_error"]
     report("Coverage of 90% intervals", header, rows)
 
 
@@ -175,7 +179,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.terms", description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--data", type=Path, help="holds the surveys' files")
-    parser.add_argument("--method", default="gee", help="for all parts but maps")
+    parser.add_argument("--method", default="vecchia", help="for all parts but maps")
     parser.add_argument("--size", type=int, default=20, help="simulated surveys for each setting")
     parser.add_argument("--terms", nargs="+", choices=TERMS, default=list(TERMS), help="for bands")
     args = parser.parse_args()
