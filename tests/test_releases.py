@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxpoisson as jp
 from jaxpoisson.survey.saving.header import VERSION
 from tests import first_release, second_release, third_release
-from tests.helpers import ROOT
+from tests.helpers import ROOT, read
 
 pytestmark = pytest.mark.compile_bound
 
@@ -60,3 +60,13 @@ def test_each_saved_format_opens_whole(version):
     assert fit.params["Intercept"] == header["params"]["Intercept"]
     assert fit.bse["Intercept"] > 0
     assert np.isfinite(fit.predict()).all(axis=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["format_7_yearly", "format_7_zeros"])
+def test_a_fit_that_the_third_release_saved_gives_what_it_gave_then(name):
+    fit, then = jp.load(DATA / f"{name}.fit"), read(name)
+    expected = fit.expected(then).add_prefix("expected_")
+    assert_allclose(expected, then[expected.columns], rtol=1e-4)
+    predicted = fit.predict(then)
+    assert_allclose(predicted, then[predicted.columns], rtol=5e-3)  # as the changelog states
