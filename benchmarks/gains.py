@@ -1,4 +1,4 @@
-"""What each step of docs/methods.md gains: the same simulated surveys, with the step on and off.
+"""What each step of a pairwise or GEE fit gains: the same surveys, with the step on and off.
 
     python -m benchmarks.gains --rows finished.csv
     python -m benchmarks.gains --only long-range stations --surveys 1000

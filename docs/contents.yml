@@ -33,7 +33,6 @@ subtrees:
     entries:
       - file: docs/validation/surveys
       - file: docs/validation/coverage
-      - file: docs/validation/gains
       - file: docs/validation/prediction
       - file: docs/validation/likelihood
       - file: docs/validation/speed

@@ -1,4 +1,8 @@
-"""Refusal of requests that cannot fit in memory, before anything is allocated."""
+"""Refusal of requests that cannot fit in memory, before anything is allocated.
+
+The limit is found once in a process. On Linux it includes that of the process's control group and
+of its parents, which containers, Slurm jobs and systemd units set.
+"""
 
 import os
 import re

@@ -1,7 +1,9 @@
 """The changes that a fit makes to its near pairs when the user gives no cut-off.
 
-docs/methods.md gives the reasons for them under "The default pairs", and docs/gee.md under
-"Distant pairs".
+None depends on the counts, so the gradient of the objective still has mean 0 at the truth. They
+change its efficiency alone, and their constants are choices. A repeated survey needs pairs of its
+own because, where stations move, a row's nearest neighbours in space are of all years alike. Few
+are then of its own year, whose pairs show the scale and the nugget.
 """
 
 from math import ceil

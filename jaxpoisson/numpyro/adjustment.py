@@ -114,8 +114,25 @@ def adjust(
     Neither is allowed to narrow the likelihood. The priors and any other likelihoods are left as
     they are. The result is valid for these data only, and serves NUTS, SVI and `Predictive`.
 
-    A site may hold independent replicate surveys, as in a plate. A mask drops a survey, and a scale
-    of s counts it as s surveys, so that one scale on all of them tempers the adjusted likelihood.
+    Each row of a site's counts is an independent survey of the same sites. Plates, `.expand`,
+    `.to_event` and `.mask` may wrap `Pairwise` in any order, and its `weight` is ignored.
+
+    - A masked survey is left out of the likelihood, H and J, and its row may hold anything, NaN
+      included. To drop single sites, leave them out of `find_pairs`.
+    - A survey with the scale s counts as s independent ones, so H = Σ sᵢ Hᵢ and J = Σ sᵢ Jᵢ. These
+      are frequency weights, and not sampling weights, which would give Σ sᵢ² Jᵢ. One scale on all
+      surveys tempers the adjusted likelihood, whose spread then grows by 1 / √s.
+    - Under a plate's `subsample_size`, H and J come from all surveys, and a batch estimates the
+      adjusted log-likelihood without bias. The model must pick its rows with the plate's indices or
+      `numpyro.subsample`. A latent site in that plate is refused.
+    - A handler round the result acts once on each survey, and on the priors too. It does not change
+      C or the weight, so put a mask inside the model if it hides placeholders or a survey unlike
+      the others.
+
+    The mode is that of the untempered model: the surveys' scales are divided by their largest, and
+    all other scales by the largest of the priors'. In a trace, the first observed `Pairwise` site's
+    term is the factor `adjusted_pairwise_likelihood`. That of each later site has `_` and the
+    site's name appended.
 
     Args:
         model: A NumPyro model with continuous latent sites.

@@ -7,7 +7,8 @@ arrival of a Poisson count N of mean k λ, starting at a random phase:
 
 Its mean is exactly λ, and P(Y = y | N) = max(0, 1 − |N / k − y|). For a real order κ, each count
 takes one of the two nearest whole orders at random, with the probabilities that give k the mean κ.
-docs/methods.md has more, under "The Erlang field".
+The phases and the orders are independent between sites. `renewal/erlang_pair.py` has the joint
+probability of two counts, and `renewal/erlang_map.py` the copula that predicts them.
 """
 
 import jax.numpy as jnp

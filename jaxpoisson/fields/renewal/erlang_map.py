@@ -54,7 +54,9 @@ class SpacedArrivals(CountMap):
         E[1 / max(k, l)] / E[1 / k], because two sites of different orders share only the earlier
         arrivals. The second is the arrivals' share of the variance beside the phase. With k the
         harmonic mean of the orders, and v = rate / k + (k + 1) / (12 k²), that share is
-        v / (v + (1 − 1 / k²) / 12). docs/methods.md derives both.
+        v / (v + (1 − 1 / k²) / 12). Here rate / k is the variance of the arrivals divided by k, and
+        (1 − 1 / k²) / 12 is that of the phase. The other term of v gives the share its right limit
+        of 1 / k at the rate 0.
         """
         orders, chances = whole_orders(self.order)
         k = 1 / (chances / orders).sum(axis=0)

@@ -1,8 +1,7 @@
 """The joint probability and the covariance of two counts of the negative binomial field.
 
-Both come from the contour integral I of `special.lauricella`, which docs/model.md gives too. Let λ
-and μ be the two rates, a the shape, r = ρ², q = 1 − r, l = λ/a and u = μ/a. The integral's
-arguments are
+Both come from the contour integral I of `special.lauricella`. Let λ and μ be the two rates, a the
+shape, r = ρ², q = 1 − r, l = λ/a and u = μ/a. The integral's arguments are
 
     g = r (l − u)/(1 + u),    k = q l            for the probability,
     g = l − u,                k = q l (1 + u)    for the covariance.

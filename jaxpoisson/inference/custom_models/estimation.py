@@ -81,6 +81,13 @@ def estimate(
     It runs under `jit` and `vmap`. The result can be differentiated in the covariates, and in
     whatever `model` or `penalty` closes over; the derivatives hold if the fit converged.
 
+    A small gradient does not show that a maximum is near, because its size depends on the
+    parameters' units. So the search measures the Hessian, and stops when Newton's step is short.
+    The Hessian also rescales its steps, so covariates such as calendar years need no centring.
+    Beyond 500 parameters, Newton's step comes from up to 100 steps of conjugate gradients, which
+    can understate it. If JAX cannot differentiate the model twice, the search warns, and takes the
+    Hessian of the mean over pairs or sites to be the identity.
+
     Args:
         model: `model(params)`, or `model(params, covariates)`, returns a field and its rate. It
             must give a valid pair for any parameters, so pass a scale through `exp`, for example.
@@ -92,10 +99,12 @@ def estimate(
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam with mini-batches.
         batch_size, key: Take each step on this many pairs or sites, drawn afresh, which gives an
             unbiased gradient. All `max_steps` are then taken, and nothing tests the result for a
-            maximum.
+            maximum, although `converged` is true and the status is 6. To test it, call `estimate`
+            again from the result, without mini-batches.
         tolerance: By default the search has converged when Newton's step is under 0.05 standard
             errors. A number replaces that test by one that needs no Hessian: the largest entry of
-            the penalised log-likelihood's gradient, relative to its value.
+            the penalised log-likelihood's gradient, relative to its value. That is sound only for
+            parameters of about unit size.
         max_steps: By default 500 with L-BFGS, 2,000 with mini-batches and else 10,000.
         progress: Whether a call of over two seconds says so, on a terminal or in a notebook.
 

@@ -147,7 +147,8 @@ def interval(domain: Domain, value: float, half_width: float) -> tuple[float, fl
 
     The one parameter with kinks is the Erlang order κ, a mixture of two whole orders k. The counts'
     variance is about in proportion to E[1 / k], in which the likelihood is nearly smooth. So its
-    interval is formed on the log of that.
+    interval is formed on the log of that. The error of κ itself jumps at each kink, by a factor of
+    3 at κ = 2, so its own Wald interval would be much too short just below one.
     """
     if domain.kinked:
         whole = np.arange(domain.upper, domain.lower - 1, -1)

@@ -3,7 +3,21 @@
 The fitted mean absorbs part of the field, so the dependence comes out too weak and the standard
 errors too small. The errors are also uncertain themselves, which Satterthwaite's degrees of freedom
 express. Both corrections need the derivatives of the coefficients' covariance in the field's
-parameters θ. docs/methods.md derives them, under "An estimated dependence".
+parameters θ.
+
+Divide each count by its fitted standard deviation. Let X hold the derivatives of these counts'
+means in the coefficients, and let Σ(θ) be their covariance. Generalised least squares has the
+covariance C = (Xᵀ Σ⁻¹ X)⁻¹ = A Aᵀ. Differentiating both inverses gives
+
+    ∂C/∂θₘ = A Mₘ Aᵀ,    Mₘ = Aᵀ Xᵀ Σ⁻¹ (∂Σ/∂θₘ) Σ⁻¹ X A.
+
+So Mₘ is the relative change of the covariance, which we take to hold whichever estimator gave
+that. At θ̂ + δ the covariance is about A exp(Σₘ δₘ Mₘ) Aᵀ. The expansion is only of first order,
+which is why its size is limited.
+
+Satterthwaite's approximation takes an estimated variance v as a multiple of a χ² variable with ν
+degrees of freedom, whose logarithm has a variance of about 2 / ν. The delta method gives that
+variance, from ∂ log v / ∂θₘ = aᵀ Mₘ a / aᵀ a, where a = Aᵀ c for the combination cᵀ β.
 """
 
 from dataclasses import dataclass

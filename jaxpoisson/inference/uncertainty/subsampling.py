@@ -1,4 +1,13 @@
-"""The variance J of the objective's gradient, estimated from windows of the survey."""
+"""The variance J of the objective's gradient, estimated from windows of the survey.
+
+Each site gets half the gradient of each of its pairs. Window w has the sum T_w of those shares, and
+the fraction p_w of the sites. If the windows are wide, the T_w are nearly independent, with the
+variances p_w J. Their total T is 0 at the estimates, whatever J is, so they must be treated as
+centred. Then Var(T_w − p_w T) = p_w (1 − p_w) J, and these factors add up to 1 − Σ p_w².
+
+For m equal windows that divisor is the usual (m − 1) / m, so 1 / Σ p_w² is the effective number of
+windows. The dependence between windows is ignored, so the survey must be several ranges across.
+"""
 
 import numpy as np
 
@@ -15,8 +24,7 @@ def window_variance(scores: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, 
 
     Sums over large windows are nearly independent. If window w has the sum T_w and the share p_w of
     the sites, and T is the total, then J = Σ (T_w − p_w T) (T_w − p_w T)ᵀ / (1 − Σ p_w²). Both sums
-    are averaged over shifted grids, which has the effect of overlapping windows. docs/methods.md
-    derives the divisor.
+    are averaged over shifted grids, which has the effect of overlapping windows.
 
     Args:
         scores: Each site's share of the gradient, with shape (sites, parameters).

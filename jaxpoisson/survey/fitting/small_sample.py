@@ -2,7 +2,14 @@
 
 It needs only rough derivatives of the coefficients' covariance in the field's parameters θ. Those
 come from a sample of the sites, with the correlations of counts at one typical rate.
-docs/methods.md derives them, under "An estimated dependence".
+`inference/uncertainty/dependence.py` derives them, and defines X and Σ.
+
+The bias of θ̂ arises because the residuals have the covariance Σ − X Cov(β̂) Xᵀ, and not Σ. The
+pairs see only residuals, so they choose a θ that matches the smaller matrix. The sum and the
+difference of a pair's two standardised counts are uncorrelated, with the variances
+v± = 2 (1 ± Σᵢⱼ). If they were normal, the pair would inform on θ through log v₊ and log v₋ alone,
+and equally through each. So the change of θ that undoes the bias is, to first order, that of a
+regression of the relative losses in v± on the derivatives of log v±.
 """
 
 import numpy as np

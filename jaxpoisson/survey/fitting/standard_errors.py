@@ -2,7 +2,6 @@
 
 One of the methods in `error_methods.py` estimates the covariance of the objective's estimates. This
 file corrects it for an estimated dependence, and marks the parameters that are not identified.
-docs/methods.md derives the steps.
 """
 
 from collections.abc import Iterable
@@ -187,7 +186,12 @@ def degrees_of_freedom(
     of freedom, and on the variance σ² of each penalised term, which makes up the share s of it.
     Then 1 / ν = (1 − Σ s)² / ν₀ + ½ Var(Σ s σ̂² / σ²), where the last sum is over the group terms
     alone. For a term with several effects, σ² is the sum of their variances. ν is at least 1.
-    docs/methods.md derives this.
+
+    A term's part S of the prior precision is proportional to 1 / σ², so the coefficients'
+    covariance C has the derivative C S C in log σ². The share of the combination c is therefore
+    s = cᵀ C S C c / cᵀ C c. The field's part is taken as independent of the groups', and the
+    smoothness of a curve as known. The groups' variances enter with their joint covariance, since
+    two terms that can explain the same variation have large errors that cancel.
 
     Args:
         rows: The combinations of the estimates, with shape (combinations, coefficients).

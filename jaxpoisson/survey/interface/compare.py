@@ -36,6 +36,17 @@ def cross_validate(
 ) -> Validation:
     """Cross-validate a fit: predict held-out counts from the others, and score the predictions.
 
+    Folds keep the fit's exposure and factor coding, and do not depend on the order of the rows.
+    Each fold's search starts from the whole fit. Where the objective has two nearly equal peaks, a
+    fold therefore keeps to that fit's, and may differ from a fresh fit.
+
+    A period of the scheme "future" has at least about 5% of the rows, and begins after a long gap
+    where there is one, so that a summer's survey stays whole. For "holdout", the RMSE is averaged
+    over the repeats.
+
+    A row cannot be predicted if its factor level is in no other fold, if a covariate far from the
+    rest puts its count beyond the limit, or if the model cannot be fitted without its fold.
+
     Args:
         fit: The model and its data.
         scheme: "kfold" (10 folds), "holdout" (a random fifth, 100 times) or "blocks" (8 compact

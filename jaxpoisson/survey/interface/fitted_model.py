@@ -300,6 +300,16 @@ class Fit:
         parameters. If the fit has no standard errors, a warning says that it leaves that out. A
         truncated family gets a warning too without `kind`, as it predicts at least 1 in every plot.
 
+        A row's cell is taken as a square that reaches halfway to the nearest other. The mean is
+        summed over every cell, but a large grid's error is approximated, so that its cost grows in
+        proportion to the grid. The parameters' part uses a systematic sample of about 2,000 cells
+        in all, and of at least 200 for each total. Beyond 20,000 cells and observations, the
+        covariances are Vecchia's approximation, with 30 neighbours.
+
+        The interval is a gamma distribution's. If unknown group effects make up most of the error,
+        and that exceeds the total itself, it is a log-normal one's. That of a ratio is normal on
+        the log scale, or Student's if the fit's errors come from subsampling.
+
         Args:
             table, level, method, neighbors: As for `predict`.
             by: A column, or a list of columns, whose values name the groups.
@@ -308,7 +318,8 @@ class Fit:
             relative_to: The label of one of the groups, such as a year. Each group's sum is then
                 divided by that one's, and its error allows for what the two have in common. If `by`
                 has several columns, a value of one of them gives ratios within the others, such as
-                each stratum's own index. A tuple names one group for all.
+                each stratum's own index. A value that two columns hold is taken from the first. A
+                tuple names one group for all.
             kind: For a truncated family, "rate" sums what would be counted if zeros were recorded.
 
         Returns:

@@ -77,6 +77,7 @@ class GroupTerm:
         The standard error is √(sd² + se(sd²)) − sd. That is close to the delta method's
         se(sd²) / (2 sd) for a large sd, but stays finite at 0.
 
+        A variance from few levels is skewed, and is often 0, so a Wald interval suits it badly.
         The limits are those of a balanced one-way analysis of variance whose estimate of sd² has
         the same standard error. With ν = levels − 1, the variance of a level's observed mean there
         is τ = se(sd²) √(ν / 2), and its estimate is distributed as τ χ²(ν) / ν. So the limits are

@@ -1,4 +1,10 @@
-"""The likelihood-ratio test of a small fit against a big one. docs/methods.md derives it."""
+"""The likelihood-ratio test of a small fit against a big one.
+
+The statistic is twice the difference of the two log-likelihoods, with any smooths and groups
+integrated out. A pairwise likelihood overstates its information, as `inflation.py` explains. So its
+statistic is multiplied by the ratio of the restrictions' Wald statistics under the sandwich and
+under the inverse Hessian, and is referred to an F distribution with their degrees of freedom.
+"""
 
 import warnings
 from typing import NamedTuple
