@@ -184,7 +184,8 @@ def demo(args: Namespace) -> None:
     _require_outputs([], args.plot)
     _require_image(args.plot)
     print("Fitting black oak in Lansing Woods. The first run also compiles.\n", flush=True)
-    fitted = jp.fit("blackoak ~ 1", jp.datasets.lansing(), family="negbin")
+    trees = jp.datasets.lansing()
+    fitted = jp.fit("blackoak ~ 1", trees, family="negbin", dependence="copula", method="vecchia")
     print(fitted.summary(), flush=True)
     figure = _figure(14, 4)
     maps: list[Callable[..., Axes]] = [jp.plots.data, jp.plots.prediction, jp.plots.uncertainty]
