@@ -4,7 +4,6 @@ An array is "traced" while JAX transforms the function that holds it, as under `
 shape is then known but its values are not, so the checks here let traced values pass.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -19,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpoisson.messages import brief
+from jaxpoisson.messages import brief, warn
 
 
 class ArrayConvertible(Protocol):
@@ -252,10 +251,9 @@ def require_level(level: float) -> None:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {brief(level)}.")
     if level <= _LIKE_ALPHA:
-        warnings.warn(
+        warn(
             f"level is the probability inside the interval, so {level:g} gives a {level:.0%} "
-            f"interval. For a {1 - level:.0%} one, pass {1 - level:g}.",
-            stacklevel=3,
+            f"interval. For a {1 - level:.0%} one, pass {1 - level:g}."
         )
 
 

@@ -1,6 +1,9 @@
-"""Users' values and other libraries' errors, cut down to fit in a message."""
+"""The giving of warnings, and the cutting down of values and errors to fit in a message."""
 
+import inspect
 import re
+import traceback
+import warnings
 from collections.abc import Collection, Sequence
 from math import prod
 
@@ -8,6 +11,17 @@ import numpy as np
 
 _MOST_LISTED = 12  # the most values of a list or array that a message shows
 _MOST_ROWS = 10  # the most rows of a table that a message names
+_WRAPPERS = ("contextlib", "equinox", "jax")  # their frames may stand between the user and us
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points to the line of the user's code that called the package."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in stack]
+    level = max(k for k, package in enumerate(packages, 1) if package == __package__) + 1
+    while level < len(packages) and packages[level - 1] in _WRAPPERS:
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def brief(value: object, most: int = 80) -> str:

@@ -1,6 +1,5 @@
 """The metric for areal data, in which distance is the number of steps on a neighbour graph."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -12,7 +11,7 @@ from scipy import sparse
 from jaxpoisson.arrays import ArrayInput, is_traced
 from jaxpoisson.geometry.metrics import Axes, Metric
 from jaxpoisson.memory import require_dense
-from jaxpoisson.messages import listing
+from jaxpoisson.messages import listing, warn
 from jaxpoisson.records import record, static
 
 _ROUNDING = 1e-6  # polygons touch if their gap is below this share of the map's extent
@@ -119,10 +118,9 @@ def _touching(polygons: Any) -> dict[Hashable, list[Hashable]]:
         if i != j:
             neighbours[labels[i]].append(labels[j])
     if islands := [label for label, others in neighbours.items() if not others]:
-        warnings.warn(
+        warn(
             f"{len(islands):,} of the {len(labels):,} areas touch no other, and so are independent "
-            f"of all: {listing(islands)}. To link them, pass a dict of each area's neighbours.",
-            stacklevel=3,
+            f"of all: {listing(islands)}. To link them, pass a dict of each area's neighbours."
         )
     return neighbours
 

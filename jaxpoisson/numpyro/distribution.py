@@ -1,6 +1,5 @@
 """The counts at all sites as one NumPyro distribution, with either likelihood."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from jaxpoisson.geometry.neighbors import Neighbors
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.inference.likelihoods.pairwise import pairwise_loglik, require_pairwise
 from jaxpoisson.inference.likelihoods.vecchia import require_vecchia, vecchia_loglik
+from jaxpoisson.messages import warn
 
 
 class _Counts(Distribution):
@@ -170,10 +170,9 @@ class Pairwise(_Counts):
         The sites are along the last axis of `value`. With no weight, a warning is given.
         """
         if self.weight is None:
-            warnings.warn(
+            warn(
                 "a posterior from the raw pairwise likelihood is several times too narrow. Sample "
-                "from jaxpoisson.numpyro.adjust(model, key, ...), or give Pairwise a weight=.",
-                stacklevel=2,
+                "from jaxpoisson.numpyro.adjust(model, key, ...), or give Pairwise a weight=."
             )
         return self.unweighted_log_prob(value) * (1 if self.weight is None else self.weight)
 

@@ -11,12 +11,13 @@ import subprocess
 import sys
 import threading
 import uuid
-import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+
+from jaxpoisson.messages import warn
 
 VARIABLE = "JAXPOISSON_CACHE"  # the environment variable that names the folder, or turns it off
 MOST_BYTES = 2**29  # the most that all entries together may take
@@ -125,11 +126,10 @@ def warn_that_nothing_is_kept(cause: str) -> None:
     """Warn that every process will compile again, because of `cause`, unless we already have."""
     if not _has_warned.is_set():
         _has_warned.set()
-        warnings.warn(
+        warn(
             f"compiled code cannot be kept, so every process will compile it again: {cause}. Set "
             f"{VARIABLE} to a folder of your own, or to 'off' to do without the cache.",
             RuntimeWarning,
-            stacklevel=2,
         )
 
 

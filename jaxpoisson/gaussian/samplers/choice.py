@@ -1,7 +1,5 @@
 """Choosing a sampler for the sites."""
 
-import warnings
-
 import jax
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,6 +15,7 @@ from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations, require_definite
 from jaxpoisson.kernels.ranges import range_scaled_points
+from jaxpoisson.messages import warn
 
 _CHECKED_SITES = 250  # the number of sites at which the patchwork sampler is checked
 _TOLERATED = 0.01  # the root mean square error in close correlations that brings no warning
@@ -80,10 +79,9 @@ def _check_accuracy(
     i, j = np.repeat(some, 4), tree.query(points[some], [2, 4, 8, 32])[1].ravel()
     errors = correlation_errors(sampler, kernel, nugget, sites, i[i != j], j[i != j])
     if (error := np.sqrt(np.mean(errors**2))) > _TOLERATED:
-        warnings.warn(
+        warn(
             f"at these {len(sites):,} sites the simulated Gaussian correlations are off by about "
             f"{error:.2g}; the margins are exact. simulate(..., exact=True) avoids that, at the "
             "cost of a dense matrix.",
             RuntimeWarning,
-            stacklevel=5,
         )

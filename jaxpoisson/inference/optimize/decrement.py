@@ -10,7 +10,6 @@ last Hessian, both to stop and to precondition L-BFGS, and ends by measuring it 
 round has no Hessian, so it stops on the gradient's size, which as a rule is enough.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ from jaxpoisson.inference.optimize.loop import empty_memory, resume
 from jaxpoisson.inference.optimize.quasi_newton import Preconditioner
 from jaxpoisson.inference.optimize.stopping import GradientLimits, Optimizer, Solution, Status
 from jaxpoisson.inference.uncertainty.hessian import MOST_PARAMETERS, Hessian
-from jaxpoisson.messages import one_line
+from jaxpoisson.messages import one_line, warn
 
 _CLOSE = 0.05  # a first round that ends within this many standard errors has converged
 # By the bits of the precision: the relative gradient at which the first round ends, and the
@@ -161,11 +160,10 @@ def _measured(
             root = Preconditioner(*hessian.positive_root())
             found = _Curvature(root, known.scale, hessian.least_eigenvalue < _CONCAVE)
     except (TypeError, ValueError, NotImplementedError) as error:  # as from `jax.custom_vjp`
-        warnings.warn(
+        warn(
             f"JAX cannot differentiate this model twice ({one_line(str(error))}), so convergence "
             "is judged from the gradient alone, which suits parameters of about unit size.",
             RuntimeWarning,
-            stacklevel=2,
         )
         return known
     return optax.tree.where(jnp.isfinite(ravel_pytree(found)[0]).all(), found, known)

@@ -7,7 +7,6 @@ is nearly normal. So the Gaussian copula from which the field is predicted becom
 field itself.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,6 +17,7 @@ from jax import Array
 from jaxpoisson.arrays import HostOrDevice, is_traced, require_whole
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.latent_sites import CHUNK, latent_of
+from jaxpoisson.messages import warn
 from jaxpoisson.prediction.conditional.sampler import (
     DRAWS,
     MOST_COUNT,
@@ -85,11 +85,10 @@ def sampler_for(
     is_known = not traced and not is_traced(key, observed, counts)
     if is_known and np.max(counts) > MOST_COUNT and follows_arrivals(observed):
         require_whole("sweeps", sweeps, 1)
-        warnings.warn(
+        warn(
             f"the exact sampler cannot mix with a count of {int(np.max(counts)):,}, which is above "
             f"{MOST_COUNT}. These draws come from a Gaussian copula with the same margins and "
-            "nearly the same dependence, as they do with exact=False.",
-            stacklevel=4,
+            "nearly the same dependence, as they do with exact=False."
         )
         given = observed.field.kernel, observed.latent_sites(), np.asarray(counts)
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))

@@ -1,6 +1,5 @@
 """Counts at new sites, drawn from their exact distribution given the observed ones."""
 
-import warnings
 from collections.abc import Iterator
 from math import ceil
 from typing import Any
@@ -18,6 +17,7 @@ from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.simulation import build_samplers, require_simulable
 from jaxpoisson.gaussian.samplers.base import Sampler
 from jaxpoisson.memory import require_memory
+from jaxpoisson.messages import warn
 from jaxpoisson.prediction.conditional.chains import CHAINS, CYCLE, run_chains
 from jaxpoisson.prediction.conditional.precision import (
     ObservedField,
@@ -198,18 +198,17 @@ class ConditionalSampler:
         return xp.where(self._valid, draws, -1)
 
 
-def warn_unless_mixed(r_hat: Scalar, stacklevel: int) -> None:
+def warn_unless_mixed(r_hat: Scalar) -> None:
     """Warn if the split R̂ of the Markov chains is above `MOST_R_HAT`, or is NaN.
 
-    A traced value passes unseen. `stacklevel` is counted from the caller.
+    A traced value passes unseen.
     """
     if not is_traced(r_hat) and not r_hat <= MOST_R_HAT:
-        warnings.warn(
+        warn(
             f"the sampler's chains disagree (R-hat is {r_hat:.2f}, above {MOST_R_HAT}), so these "
             "draws are unreliable. Raise sweeps=, or pass exact=False to a fit's methods for the "
             "approximate predictive distribution.",
             RuntimeWarning,
-            stacklevel=stacklevel + 1,
         )
 
 

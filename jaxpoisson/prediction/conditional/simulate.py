@@ -96,6 +96,6 @@ def simulate_conditional(
             key, observed, counts, method, sweeps=sweeps, max_count=max_count, traced=is_traced(new)
         )
         draws, r_hat = sampler.joint(new, size), sampler.r_hat(new)
-    warn_unless_mixed(r_hat, stacklevel=2)
+    warn_unless_mixed(r_hat)
     draws = jnp.asarray(draws).reshape(*shape, len(new_sites))
     return (draws, r_hat) if return_r_hat else draws

@@ -1,6 +1,5 @@
 """The posterior of the Gaussian fields behind the counts, given all of them or near ones."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -26,6 +25,7 @@ from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.memory import require_dense
+from jaxpoisson.messages import warn
 from jaxpoisson.prediction.neighbors import nearest_in_ranges
 from jaxpoisson.prediction.predictive.conditioning import (
     Neighborhoods,
@@ -202,12 +202,11 @@ class Posterior:
         fault = None
         for chunk in chunks:
             if fault is None and not is_traced(chunk.mean) and (fault := self._fault(chunk)):
-                warnings.warn(
+                warn(
                     f"{fault}, so these predictions may be far off. That comes of close sites "
                     "whose counts differ more than the model allows. Estimate a nugget or hold a "
                     "larger one, or use a rougher kernel or a wider family.",
                     RuntimeWarning,
-                    stacklevel=2,
                 )
             yield chunk
 

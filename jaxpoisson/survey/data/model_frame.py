@@ -1,6 +1,5 @@
 """The model frame: the user's table, cut down to the columns and rows that a model can use."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.arrays import ArrayInput
+from jaxpoisson.messages import warn
 from jaxpoisson.survey.data.column_types import widened
 from jaxpoisson.survey.data.columns import column, label_for
 
@@ -80,7 +80,7 @@ class ModelFrame:
                     column(frame, name, role)  # raises the error for a value that is not a name
                 needed[name] = role
         used = _pick(frame, needed, variables)
-        complete = _drop_missing(used, "were dropped", stacklevel=5, needs_rows=True)
+        complete = _drop_missing(used, "were dropped", needs_rows=True)
         return ModelFrame(*complete, names, crs, in_degrees)
 
     def read(
@@ -102,7 +102,7 @@ class ModelFrame:
         needed = {name: "the fit" for name in self.table.columns if name in variables}
         needed = {name: role for name, role in needed.items() if name not in optional}
         used = _pick(frame, needed, sorted(optional))
-        rows, complete = _drop_missing(used, "get no prediction", stacklevel=7)
+        rows, complete = _drop_missing(used, "get no prediction")
         return rows, complete, frame.index
 
 
@@ -206,14 +206,13 @@ def _missing_by_column(table: pd.DataFrame) -> str:
 
 
 def _drop_missing(
-    table: pd.DataFrame, fate: str, stacklevel: int, needs_rows: bool = False
+    table: pd.DataFrame, fate: str, needs_rows: bool = False
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Drop the rows that have a missing value, with a warning, and convert numbers to 64 bits.
 
     Args:
         table: The columns in use. It may be changed in place.
         fate: What the warning says of such rows, such as "were dropped".
-        stacklevel: The level at which the warning points to the user's call.
         needs_rows: Whether it is an error if no row is complete.
 
     Returns:
@@ -228,7 +227,7 @@ def _drop_missing(
         )
     if not complete.all():
         message = f"{(~complete).sum():,} of {len(table):,} rows have missing values and {fate}"
-        warnings.warn(f"{message}: {_missing_by_column(table)}.", stacklevel=stacklevel)
+        warn(f"{message}: {_missing_by_column(table)}.")
         table = table[complete].copy()
         columns = dict(table.items()) if len(table) else {}
     for name, values in columns.items():

@@ -5,7 +5,6 @@ H⁻¹ J H⁻¹, where H is the Hessian of minus the objective and J the varianc
 `standard_errors.py` turns the result into the errors that a fit reports.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from jaxpoisson.inference.uncertainty import information
 from jaxpoisson.inference.uncertainty.curvature import Curvature
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts, simulation_is_affordable
 from jaxpoisson.inference.uncertainty.subsampling import window_variance
+from jaxpoisson.messages import warn
 from jaxpoisson.runtime.progress import with_progress_bar
 from jaxpoisson.survey.fitting.setup import FitSetup
 from jaxpoisson.survey.fitting.task import FitTask
@@ -183,7 +183,7 @@ def bootstrap(
         )
     if failed > replicates / 20:
         message = f"{failed} of {replicates} bootstrap refits failed to converge and are left out."
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+        warn(message, RuntimeWarning)
     # The spread of a positive parameter is measured on the log scale, where its interval is made.
     for k, name in enumerate(setup.parameters.free):
         if setup.parameters.domains[name].logarithmic:

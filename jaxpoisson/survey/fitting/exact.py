@@ -4,7 +4,6 @@ The particle filter's estimate has no useful gradient. So the search starts at t
 takes Newton steps on quadratics that are fitted to runs of the filter.
 """
 
-import warnings
 from dataclasses import replace
 from itertools import compress
 
@@ -17,6 +16,7 @@ from jaxpoisson.inference.likelihoods.particles.full_loglik import Plan, warn_if
 from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.optimize.surface import Peak, noisy_maximum
 from jaxpoisson.inference.uncertainty.curvature import just_inside
+from jaxpoisson.messages import warn
 from jaxpoisson.parameters import Domain
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.runtime.threads import in_parallel
@@ -71,13 +71,12 @@ def estimate(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outco
         logliks = evaluate(np.tile(peak.point, (_LAST_RUNS, 1)))
         estimates = natural(peak.point)
         last = plan.run(jax.random.key(0), model_at(estimates), ordered)
-    warn_if_collapsed(plan, last, ordered, stacklevel=4, option="draws")
+    warn_if_collapsed(plan, last, ordered, option="draws")
     if peak.point_error > _NOISY:
-        warnings.warn(
+        warn(
             f"the Monte Carlo error of these estimates is {peak.point_error:.1f} of their standard "
             f"errors. Raise draws= from {options.draws}; four times as many halve it.",
             RuntimeWarning,
-            stacklevel=4,
         )
     status, found = Status.CONVERGED if peak.has_settled else Status.STEP_LIMIT, None
     if peak.has_settled and options.se is not None:

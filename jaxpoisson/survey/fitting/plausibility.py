@@ -1,7 +1,6 @@
 """Warnings about input that is allowed, but is almost surely a mistake."""
 
 import ast
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.inference.penalties.penalty import MOST_SD
-from jaxpoisson.messages import brief
+from jaxpoisson.messages import brief, warn
 from jaxpoisson.survey.data.columns import alike_levels
 from jaxpoisson.survey.data.dates import in_days
 from jaxpoisson.survey.data.formula.blocks import INTERCEPT, Block
@@ -45,7 +44,7 @@ def check_survey(setup: FitSetup) -> None:
         _huge_sds,
     )
     for message in (x for check in checks for x in check(setup)):
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def redundant_groups(setup: FitSetup) -> dict[str, str]:
@@ -93,7 +92,7 @@ def check_new_covariates(setup: FitSetup, rows: pd.DataFrame) -> None:
     is a common code for missing data.
     """
     for message in far_covariates(setup, rows, "the survey's"):
-        warnings.warn(message, stacklevel=5)
+        warn(message)
 
 
 def check_new_sites(setup: FitSetup, new: ModelArrays) -> None:
@@ -104,7 +103,7 @@ def check_new_sites(setup: FitSetup, new: ModelArrays) -> None:
     and five times its median.
     """
     for message in (*_far_sites(setup, new.sites), *_large_cells(setup, new)):
-        warnings.warn(message, stacklevel=5)
+        warn(message)
 
 
 def _self_crossed_terms(setup: FitSetup) -> list[str]:

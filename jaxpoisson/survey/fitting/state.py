@@ -1,6 +1,5 @@
 """The state of a fit: all that its summary, predictions, diagnostics and saved form come from."""
 
-import warnings
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.inference.optimize.stopping import Solution, Status
 from jaxpoisson.inference.penalties.penalty import Shrinkages
+from jaxpoisson.messages import warn
 from jaxpoisson.runtime.devices import Devices, own_devices, working_on
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.gee.calibration import calibrated_values
@@ -104,7 +104,7 @@ class FitState:
         if self.errors is None and self.setup.parameters.free:
             cause = "se=None" if self.setup.options.se is None else "it did not converge"
             message = f"this fit has no standard errors ({cause}), so {consequence}."
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
     @cached_property
     def determined_covariance(self) -> np.ndarray:

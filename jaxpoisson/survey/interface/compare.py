@@ -1,13 +1,12 @@
 """Cross-validation of fits, and their comparison by it."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxpoisson.inference.likelihoods.particles.full_loglik import PARTICLES
-from jaxpoisson.messages import name_rows
+from jaxpoisson.messages import name_rows, warn
 from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.survey.fitting.refits import refit
 from jaxpoisson.survey.fitting.state import FitState
@@ -138,11 +137,10 @@ def compare(
     if not common.any():
         raise ValueError("no held-out row could be predicted by all of the models.")
     if not common.all():
-        warnings.warn(
+        warn(
             f"all the models are scored on the {common.sum():,} of {len(common):,} held-out rows "
             f"that each could predict, so without {name_rows(runs[0].index[~common].unique())}.",
             RuntimeWarning,
-            stacklevel=2,
         )
     formulas = dict(zip(plain, map(formula_text, regressions.values()), strict=True))
     table = comparison(names + plain, runs, common, plan, formulas)

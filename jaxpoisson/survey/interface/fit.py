@@ -1,7 +1,6 @@
 """The function `fit`, which fits a random field to a table of counts."""
 
 import datetime
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,6 +13,7 @@ from jaxpoisson.fields.families import Build
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.pairs import Pairs
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.messages import warn
 from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import read_counts
@@ -198,10 +198,10 @@ def fit(
         setup = setup_of(formula, frame, options)
         state = fit_counts(setup, str(values.name), counts)
         for message in family_warnings(state):
-            warnings.warn(message, stacklevel=2)
+            warn(message)
     result = Fit(state)
     if not result.converged:
-        warnings.warn(f"the fit did not converge: {result.message}.", RuntimeWarning, stacklevel=2)
+        warn(f"the fit did not converge: {result.message}.", RuntimeWarning)
     return result
 
 
@@ -238,7 +238,7 @@ def setup_of(formula: str, frame: ModelFrame, options: Options) -> FitSetup:
     for name, cause in redundant_groups(setup).items():
         if name not in setup.parameters.fixed_sd:
             held[name], cause = 0.0, f"{cause}, and {name} is held at 0"
-        warnings.warn(f"{cause}. Keep one of the two.", stacklevel=3)
+        warn(f"{cause}. Keep one of the two.")
     if held:
         fixed = setup.parameters.checked("fixed", options.fixed) | held
         setup = FitSetup.learn(formula, frame, replace(options, fixed=fixed))

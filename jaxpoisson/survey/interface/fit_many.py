@@ -1,6 +1,5 @@
 """The function `fit_many`, which fits one model to many columns of counts at the same sites."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxpoisson.messages import warn
 from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import column, read_counts
@@ -57,13 +57,13 @@ def fit_many(
         setup = setup_of(formula, frame, settings)
         states = list(setup.each(lambda named: fit_counts(setup, *named), columns))
         for message in (x for state in states for x in family_warnings(state)):
-            warnings.warn(message, stacklevel=2)
+            warn(message)
     fits = [Fit(state) for state in states]
     if failed := [result for result in fits if not result.converged]:
         message = (
             f"{len(failed)} of {len(fits)} fits did not converge, the first being {failed[0]}."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
     return fits
 
 

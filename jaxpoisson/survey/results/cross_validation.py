@@ -1,6 +1,5 @@
 """Cross-validation: refit a model without each fold, and score its predictions of that fold."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from jaxpoisson.diagnostics.folds import SCHEMES, future
 from jaxpoisson.inference.likelihoods.base import Estimator
 from jaxpoisson.inference.likelihoods.estimators import INDEPENDENCE
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.messages import brief, name_rows
+from jaxpoisson.messages import brief, name_rows, warn
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import MOST_R_HAT
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
@@ -121,7 +120,7 @@ class _Faults:
             if number
         ]
         for message in messages:
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message, RuntimeWarning)
 
 
 class FoldPlan:

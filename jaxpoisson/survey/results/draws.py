@@ -1,6 +1,5 @@
 """Simulation of counts from a fit, at its own rows or at new ones."""
 
-import warnings
 from math import ceil
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from jaxpoisson.arrays import require_whole
 from jaxpoisson.fields.simulation import sample_size
 from jaxpoisson.inference.uncertainty.replicates import simulated_counts
+from jaxpoisson.messages import warn
 from jaxpoisson.prediction.conditional.approximate import ApproximateSampler
 from jaxpoisson.prediction.conditional.sampler import rough_seconds, warn_unless_mixed
 from jaxpoisson.survey.data.model_frame import Table
@@ -57,16 +57,15 @@ def simulate(
         require_whole("sweeps", sweeps, 1)
         seconds = rough_seconds(field_at(state, setup.arrays), state.counts, sweeps, model, n)
         if seconds > _PATIENCE:
-            warnings.warn(
+            warn(
                 f"these exact draws will take about {ceil(seconds / 60):,} min on two cores, given "
                 f"counts of up to {state.counts.max():,.0f} at {setup.n_sites:,} sites. Pass "
                 "exact=False for far quicker ones, or call simulate_mean, which also allows for "
-                "the error of the estimates.",
-                stacklevel=3,
+                "the error of the estimates."
             )
         sampler = sampler_of(state, seed, sweeps)
         draws = sampler.joint(model, n, factors)
-        warn_unless_mixed(sampler.r_hat(model), stacklevel=3)
+        warn_unless_mixed(sampler.r_hat(model))
     else:
         approximate = ApproximateSampler(posterior_of(state), np.random.default_rng(own))
         draws = approximate.joint(calibrated_at(state, new), n, factors)

@@ -14,11 +14,11 @@ its standard deviations. The move is applied to its log rate. Where it is too la
 model, the coefficients are fitted again.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from jaxpoisson.messages import warn
 from jaxpoisson.prediction.predictive.forecast import CountDistributions
 from jaxpoisson.prediction.predictive.mixture import with_uncertain_rates
 from jaxpoisson.prediction.predictive.moments import LatentMoments, unconditioned
@@ -50,11 +50,10 @@ def left_out(state: FitState, conditioned: bool = True) -> CountDistributions:
     chunks = posterior_of(state).left_out() if conditioned else unconditioned(model.latent_sites())
     fields = LatentMoments.joined(chunks)
     if any(block.prefix for block in setup.parameters.blocks):
-        warnings.warn(
+        warn(
             "leaving out one row at a time holds the smooths and groups of zero_formula and "
-            "dispersion_formula at their estimates, which flatters them. Cross-validate with "
-            "scheme='kfold' instead.",
-            stacklevel=4,
+            "dispersion_formula at their estimates, which flatters them. So left-out residuals and "
+            "'loo' scores look a little too good. To compare models, use scheme='kfold'."
         )
     if not setup.parameters.penalised:
         return with_uncertain_rates([fields], model, variance, devices)

@@ -6,13 +6,13 @@ statistic is multiplied by the ratio of the restrictions' Wald statistics under 
 under the inverse Hessian, and is referred to an F distribution with their degrees of freedom.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import comb, fdtrc
 
 from jaxpoisson.inference.uncertainty.information import inverse_factor
+from jaxpoisson.messages import warn
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.fitting.vecchia.search import Search
 from jaxpoisson.survey.results.delta_method import degrees_of_freedom_of
@@ -55,11 +55,10 @@ def likelihood_ratio(small: FitState, big: FitState) -> LikelihoodRatio:
         dofs = np.where(is_of_coefficients, degrees_of_freedom_of(big, held.rows), dof)
         dof = 1 / np.mean(1 / np.minimum(dofs, dof))
     if statistic < _LEAST:
-        warnings.warn(
+        warn(
             f"the bigger model fits worse, by a statistic of {statistic:.3g}, so its search has "
             "ended on a lower peak. Fit it again with start= at the smaller model's estimates.",
             RuntimeWarning,
-            stacklevel=3,
         )
     statistic = max(float(statistic), 0.0)
     return LikelihoodRatio(statistic, held.df, _p_value(statistic, held, dof))

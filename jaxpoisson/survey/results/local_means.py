@@ -1,6 +1,5 @@
 """The local mean at each row of a table: its predicted distribution, and joint draws of it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from jaxpoisson.fields.expectations import marginal_expectation
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.zero_inflated import ZeroInflatedField
 from jaxpoisson.memory import require_memory
+from jaxpoisson.messages import warn
 from jaxpoisson.prediction.local_means.joint import LocalMeans
 from jaxpoisson.prediction.local_means.tables import MOST_LEVEL
 from jaxpoisson.prediction.predictive.posterior import Posterior
@@ -62,7 +62,7 @@ def predict_mean(
         raise ValueError(f"{beyond_limit(labels)}.")
     if not within.all():
         message = f"{beyond_limit(labels[~within])}. Such rows get no prediction."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     return rows.results(dict(zip(names, figures, strict=True)), within)
 
 

@@ -1,6 +1,5 @@
 """Reading and checking a table to predict at, and evaluating the fitted model at its rows."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.messages import listing, name_rows
+from jaxpoisson.messages import listing, name_rows, warn
 from jaxpoisson.survey.data.columns import MOST_COUNT
 from jaxpoisson.survey.data.model_frame import Table
 from jaxpoisson.survey.data.schema import ModelArrays
@@ -133,17 +132,16 @@ def read_new(
     if cause:
         if all_rows_for or not within.any():
             raise ValueError(f"{cause}.")
-        warnings.warn(f"{cause}. Such rows get no prediction.", stacklevel=4)
+        warn(f"{cause}. Such rows get no prediction.")
         used[used], rows, new = within, rows[within], new.select(np.flatnonzero(within))
     check_new_covariates(setup, setup.schema.conform(rows))
     if needs_coordinates:
         check_new_sites(setup, new)
     if (inside := state.zero_levels.contain(new)).any():
-        warnings.warn(
+        warn(
             f"the survey counted only zeros at {listing(state.zero_levels.names)}, where "
             f"{inside.sum():,} of these rows lie. {state.zero_levels.in_predictions} They are only "
-            "a rough guide.",
-            stacklevel=4,
+            "a rough guide."
         )
     return NewRows(new, used, index)
 

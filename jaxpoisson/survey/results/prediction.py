@@ -1,6 +1,5 @@
 """Prediction of a new count at each row of a table, given the observed counts."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import pandas as pd
 
 from jaxpoisson.arrays import require, require_level
 from jaxpoisson.fields.latent_sites import LatentSites
-from jaxpoisson.messages import name_rows
+from jaxpoisson.messages import name_rows, warn
 from jaxpoisson.prediction.conditional.approximate import ApproximateSampler, sampler_for
 from jaxpoisson.prediction.conditional.forecast import DrawnForecast
 from jaxpoisson.prediction.conditional.sampler import SWEEPS, ConditionalSampler, warn_unless_mixed
@@ -192,7 +191,7 @@ def predict(
         sampler = sampler_of(state, how.seed, how.sweeps, how.method, how.neighbors)
         draws = sampler.each(field_at(state, new), unseen.variance)
         columns = _columns(map(DrawnForecast, draws), level, exceedances)
-        warn_unless_mixed(sampler.worst_r_hat, stacklevel=3)
+        warn_unless_mixed(sampler.worst_r_hat)
     elif how.parameter_error:
         columns = _with_parameter_error(state, new, how, level, exceedances)
     else:
@@ -206,9 +205,7 @@ def predict(
     if not (within := within_limit(columns)).any():
         raise ValueError(f"{beyond_limit(labels)}.")
     if not within.all():
-        warnings.warn(
-            f"{beyond_limit(labels[~within])}. Such rows get no prediction.", stacklevel=3
-        )
+        warn(f"{beyond_limit(labels[~within])}. Such rows get no prediction.")
     return rows.results(columns, within)
 
 

@@ -1,6 +1,5 @@
 """Prediction of the sum of the counts over a table, or over groups of its rows."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from scipy.special import gammaincinv, ndtri, stdtrit
 from jaxpoisson.arrays import choose, require_level
 from jaxpoisson.fields.expectations import Factors, conditional_factors
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.messages import brief, listing
+from jaxpoisson.messages import brief, listing, warn
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.runtime.threads import in_parallel
@@ -68,11 +67,10 @@ def predict_total(
     plots = plots_of(table, units)
     state.warn_without_errors("the total's error leaves out that of the estimates")
     if state.setup.family.zeros == "never" and kind == "mean":
-        warnings.warn(
+        warn(
             "a truncated family predicts at least 1 in every plot, so this total overstates the "
             "abundance where it is low. Pass kind='rate' for the total that would be counted if "
-            "zeros were recorded.",
-            stacklevel=3,
+            "zeros were recorded."
         )
 
     unseen = UnseenLevels(state, new)

@@ -7,7 +7,6 @@ test depends neither on the origin of a covariate that the term interacts with, 
 level of a factor.
 """
 
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -16,7 +15,7 @@ import pandas as pd
 from scipy.linalg import null_space
 from scipy.special import fdtrc
 
-from jaxpoisson.messages import brief
+from jaxpoisson.messages import brief, warn
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results import effects
 from jaxpoisson.survey.results.delta_method import degrees_of_freedom_of
@@ -50,7 +49,7 @@ def wald_tests(state: FitState) -> pd.DataFrame:
                 fate = "it gets no test" if test is None else "its test leaves them out"
                 name = brief(prefix + term)
                 message = f"{name} has coefficients that the data do not determine, so {fate}."
-                warnings.warn(message, stacklevel=3)
+                warn(message)
             if test is not None:
                 tests[prefix + term] = test
     return _f_tests(tests | _penalised_tests(state))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Mapping
 from typing import IO, Any
 
@@ -14,7 +13,7 @@ from jaxpoisson.inference.optimize.stopping import Status
 from jaxpoisson.inference.penalties.penalty import Shrinkage
 from jaxpoisson.inference.penalties.priors import Prior
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.messages import brief
+from jaxpoisson.messages import brief, warn
 from jaxpoisson.survey.data.column_types import widened
 from jaxpoisson.survey.data.formula.blocks import SURFACE
 from jaxpoisson.survey.data.formula.syntax import parse
@@ -156,11 +155,10 @@ def _migrated(
     try:  # it may differ only by the rounding of narrow floats
         _setup(header, arrays, frame, options, _SINGLE_ROUNDING)
     except ValueError:
-        warnings.warn(
+        warn(
             f"this fit was made by a release that misread its formula, {brief(setup.formula)}: "
             "^ as an exclusive or, exp10(x) as x**10, or arithmetic in a column's own narrow type. "
-            "It opens as it was fitted. Fit it again.",
-            stacklevel=5,
+            "It opens as it was fitted. Fit it again."
         )
     return setup
 

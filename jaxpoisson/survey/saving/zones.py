@@ -5,11 +5,12 @@ A name from a file is looked up in the time zone database, and never used as a p
 
 import datetime
 import re
-import warnings
 import zoneinfo
 from functools import cache
 
 from dateutil import tz  # type: ignore[import-untyped]
+
+from jaxpoisson.messages import warn
 
 _known = cache(zoneinfo.available_timezones)
 
@@ -34,7 +35,7 @@ def read_zone(text: str) -> datetime.tzinfo:
     """
     if (zone := _find(_without_path(text))) is not None:
         return zone
-    warnings.warn(f"the time zone {text[:80]!a} is unknown; its times are in UTC.", stacklevel=2)
+    warn(f"the time zone {text[:80]!a} is unknown; its times are in UTC.")
     return datetime.UTC
 
 

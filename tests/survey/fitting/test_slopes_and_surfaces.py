@@ -180,6 +180,9 @@ def test_smooths_and_groups_of_the_excess_zeros(inflated):
     assert_allclose(fit.expected({"x": [0.3]})["mean"], rate * kept, rtol=1e-6)
     with pytest.warns(UserWarning, match="flatters them"):
         jp.cross_validate(fit, "loo")
+    with pytest.warns(UserWarning, match="flatters them") as caught:
+        jp.plots.residuals(fit, "left_out")
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The public `full_loglik`, with its checks and its limits."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -26,6 +25,7 @@ from jaxpoisson.geometry.sites import Coordinates, as_sites
 from jaxpoisson.inference.likelihoods.particles.filter import Filtered, Sweep, run_filter
 from jaxpoisson.kernels.evaluation import require_definite
 from jaxpoisson.memory import require_memory
+from jaxpoisson.messages import warn
 from jaxpoisson.runtime.chunks import size_class
 
 PARTICLES = 4096  # the default number of particles
@@ -107,7 +107,7 @@ def full_loglik(
     found = plan.run(key, model, counts)
     if not is_traced(found):
         require_definite(field.kernel, ~np.isnan(found.loglik))
-        warn_if_collapsed(plan, found, counts, stacklevel=2)
+        warn_if_collapsed(plan, found, counts)
     elif max_count is not None:
         found = found._replace(loglik=jnp.where(counts.max() > max_count, jnp.nan, found.loglik))
     return FullLoglik(*found[:2])
@@ -167,22 +167,21 @@ class Plan(NamedTuple):
 
 
 def warn_if_collapsed(
-    plan: Plan, found: Filtered, counts: np.ndarray, stacklevel: int, option: str = "particles"
+    plan: Plan, found: Filtered, counts: np.ndarray, option: str = "particles"
 ) -> None:
     """Warn if only a few particles could explain some count.
 
-    `stacklevel` is the caller's, and `option` is the argument by which a user asks for more.
+    `option` is the argument by which a user asks for more.
     """
     effective = np.asarray(found.effective)[: len(counts)]
     if effective.min() < _FEWEST_EFFECTIVE:
         site = plan.sweep.order[effective.argmin()]
-        warnings.warn(
+        warn(
             f"the particles collapsed to {effective.min():.0f} of {plan.particles:,} at a count of "
             f"{counts[site]:g}, so this log-likelihood may be too low by more than its stated "
             "error. That comes of a count that its neighbours make very unlikely. Raise "
             f"{option}=, or allow a nugget or a wider family.",
             RuntimeWarning,
-            stacklevel=stacklevel + 1,
         )
 
 

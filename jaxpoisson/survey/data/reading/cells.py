@@ -1,13 +1,13 @@
 """The conversion of a file's text cells to numbers, dates, booleans and labels."""
 
 import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
+from jaxpoisson.messages import warn
 from jaxpoisson.survey.data.dates import parse_dates
 
 LONGEST_VALUE = 400  # characters; a longer cell is neither a number nor a date
@@ -164,7 +164,7 @@ def _decimal_mark(
     )
     if commas:
         raise ValueError(f"{doubt}. Give decimal=',' if that mark is decimal, or else decimal='.'")
-    warnings.warn(f"{doubt}. It was read as the first; decimal=',' gives the second.", stacklevel=5)
+    warn(f"{doubt}. It was read as the first; decimal=',' gives the second.")
     return "."
 
 
@@ -177,10 +177,9 @@ def _mask_missing_codes(text: pd.Series, values: pd.Series, codes: list[str]) ->
     """
     values = values.mask(values.isin(pd.to_numeric(pd.Series(codes), errors="coerce")))
     if values.min() in _SUSPECT_CODES:
-        warnings.warn(
+        warn(
             f"column {text.name!r} has {values.min():g} in line {values.idxmin()}. If that is a "
-            f"code for a missing value, give missing={values.min():g}.",
-            stacklevel=5,
+            f"code for a missing value, give missing={values.min():g}."
         )
     whole = text.str.fullmatch(r"[-+]?\d{1,15}").all() and values.notna().all()
     return values.astype(np.int64) if whole else values

@@ -9,12 +9,12 @@ import csv
 import io
 import re
 import threading
-import warnings
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
+from jaxpoisson.messages import warn
 from jaxpoisson.survey.data.reading.cells import (
     AMBIGUOUS_NUMBER,
     LONGEST_VALUE,
@@ -76,10 +76,9 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
             near = text[max(error.start - 12, 0) : error.end + 12]
-            warnings.warn(
+            warn(
                 f"{name} is not Unicode, and was read as Windows-1252: line {line} has {near!r}. "
-                "If those letters are wrong, give encoding=, such as 'cp1250'.",
-                stacklevel=4,
+                "If those letters are wrong, give encoding=, such as 'cp1250'."
             )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:

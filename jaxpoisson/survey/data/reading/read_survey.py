@@ -1,6 +1,5 @@
 """`read_survey`, which recognises a file's format and reads it into a data frame."""
 
-import warnings
 import zipfile
 from collections.abc import Sequence
 from os import PathLike
@@ -9,6 +8,7 @@ from typing import Unpack
 
 import pandas as pd
 
+from jaxpoisson.messages import warn
 from jaxpoisson.silence import warnings_ignored
 from jaxpoisson.survey.data.reading import cells, grids
 
@@ -99,10 +99,9 @@ def read_lines(
         body = grids.under_header(grid, strict=delimiter is not None)
         table = cells.convert(body, delimiter, options)
         if cells.ends_in_totals(table, body):
-            warnings.warn(
+            warn(
                 f"line {body.index[-1]} of {path.name} holds the totals of the rows above it, and "
-                "was left out.",
-                stacklevel=3,
+                "was left out."
             )
             body = body.iloc[:-1]
             with warnings_ignored():  # they have been given once
