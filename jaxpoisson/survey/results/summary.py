@@ -240,7 +240,7 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         ),
         (
             [name for name in vague if name not in in_time],
-            "The data say little about {}."
+            "The data say little about {}, which the other errors allow for."
             + " Pairs over a wider span of distances may help." * has_pairs,
         ),
         (in_time, "The data say little about {}. That would take more times, or a simpler model."),
