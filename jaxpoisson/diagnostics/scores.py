@@ -42,10 +42,15 @@ def rootogram(forecast: Forecast, counts: np.ndarray) -> pd.DataFrame:
         {
             "first": np.append(0, last + 1).astype(np.int64),
             "last": np.append(last, np.inf),
-            "observed": np.bincount(np.searchsorted(last, counts), minlength=len(last) + 1),
+            "observed": frequencies(counts, np.append(last, np.inf)),
             "expected": -np.diff([len(counts), *above, 0]),
         }
     )
+
+
+def frequencies(counts: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Return the number of `counts` in each class, given the `last` count of each."""
+    return np.bincount(np.searchsorted(last, counts), minlength=len(last))
 
 
 def overall(predictions: pd.DataFrame, by_fold: bool) -> pd.Series:

@@ -56,7 +56,7 @@ def variogram(source: Fit | pd.DataFrame, *, ax: Axes | None = None, **options: 
     if "direction" in source:
         starts |= source["direction"].diff() != 0
     for colour, (_, rows) in zip(colours(), source.groupby(starts.cumsum()), strict=False):
-        forms = (("direction", "{:.0f}°"), ("lag", "time lag {:.3g}"))
+        forms = (("direction", "{:.0f}°"), ("lag", "mean time lag {:.3g}"))
         parts = [form.format(rows[name].mean()) for name, form in forms if name in rows]
         x, is_only_curve = rows["distance"], not parts
         ax.plot(
@@ -121,7 +121,7 @@ def residuals(fit: Fit, kind: str = "quantile", *, seed: int = 0, ax: Axes | Non
     return ax
 
 
-def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def rootogram(fit: Fit, *, simulations: int = 0, seed: int = 0, ax: Axes | None = None) -> Axes:
     """Plot a hanging rootogram, which compares each count's observed and expected frequency.
 
     The bar of the observed frequency hangs from the curve of the expected one, both as square
@@ -130,6 +130,9 @@ def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
     Args:
         fit: A `Fit`.
+        simulations: The number of surveys to simulate from the fit. A band then shows where each
+            bar ends in 95% of them.
+        seed: The seed of the simulations.
         ax: The matplotlib axes to draw on, or None for new ones.
 
     Returns:
@@ -143,19 +146,22 @@ def rootogram(fit: Fit, *, ax: Axes | None = None) -> Axes:
     References:
         Kleiber and Zeileis (2016), Visualizing count data regressions using rootograms.
     """
-    table, ax = fit.rootogram(), axes_or_new(ax)
+    table, ax = fit.rootogram(simulations=simulations, seed=seed), axes_or_new(ax)
     x = np.arange(len(table))
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"].clip(lower=0))
     ax.bar(x, observed, 0.85, expected - observed, color=BLUE, alpha=0.45, label="observed")
     ax.plot(x, expected, "o-", color=ORANGE, markersize=3, label="expected")
+    if simulations:
+        ends = (expected - np.sqrt(table[name]) for name in ("lower", "upper"))
+        ax.fill_between(x, *ends, color=GREY, alpha=0.3, linewidth=0, label="ends by chance")
     ax.axhline(0, color=GREY, linewidth=1)
     ax.use_sticky_edges = False
     is_single = (table["first"] == table["last"])[:-1].all()
     if is_single:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
-        ends = zip(table["first"], table["last"], strict=True)
-        names = [f"{a:,}" + "+" * (b == np.inf) + f"–{b:,.0f}" * (a < b < np.inf) for a, b in ends]
+        spans = zip(table["first"], table["last"], strict=True)
+        names = [f"{a:,}" + "+" * (b == np.inf) + f"–{b:,.0f}" * (a < b < np.inf) for a, b in spans]
         ax.set_xticks(x, names, rotation=90, fontsize="small")
     response = plain(state_of(fit).response)
     ax.set(xlabel=response + " (the last bar: any more)" * int(is_single), ylabel="√frequency")
@@ -176,7 +182,7 @@ def diagnostics(
     Args:
         fit: A `Fit`.
         seed: The seed of the residuals' randomisation, and of the simulations for the
-            semivariogram's envelope.
+            bands of the semivariogram and the rootogram.
         ax: Four axes, or None for a new figure.
 
     Returns:
@@ -205,7 +211,7 @@ def diagnostics(
         first.set_facecolor("0.85")
     variogram(fit, residuals="quantile", seed=seed, ax=second)
     residuals(fit, "left_out", seed=seed, ax=third)
-    rootogram(fit, ax=fourth)
+    rootogram(fit, simulations=200, seed=seed, ax=fourth)
     titles = "Residuals by place", "Dependence", "Each count given the others", "Frequencies"
     for axes, title in zip(panel.flat, titles, strict=True):
         axes.set_title(title)

@@ -548,11 +548,17 @@ class Fit:
         with self._doing("simulating"):
             return checks.coverage(self._state, level, simulations, seed)
 
-    def rootogram(self) -> pd.DataFrame:
+    def rootogram(self, *, simulations: int = 0, seed: int = 0) -> pd.DataFrame:
         """Tabulate how often each count occurs, in the survey and under the fitted margins.
 
+        Args:
+            simulations: The number of surveys to simulate from the fit, to show how much the
+                numbers vary by chance. Dependent counts vary far more than independent ones.
+            seed: Seed of the simulations.
+
         Returns:
-            The `observed` and `expected` numbers of counts in each class, `first` to `last`.
+            The `observed` and `expected` numbers of counts in each class, `first` to `last`. With
+            simulations, `lower` and `upper` hold the central 95% of their numbers.
 
         Example:
             >>> fit = jp.fit("blackoak ~ maple", jp.datasets.lansing())
@@ -565,7 +571,7 @@ class Fit:
             Kleiber and Zeileis (2016), Visualizing count data regressions using rootograms.
         """
         with self._doing("predicting"):
-            return checks.rootogram(self._state)
+            return checks.rootogram(self._state, simulations, seed)
 
     def as_jax(self) -> JaxFit:
         """Return the fitted model as pure JAX functions of its parameters.

@@ -106,9 +106,19 @@ def coverage(state: FitState, level: float, simulations: int, seed: int) -> floa
     return float(np.mean((up_to >= tail) & (below < simulations - tail)))
 
 
-def rootogram(state: FitState) -> pd.DataFrame:
-    """Return how many counts fall in each class of values, and how many the fit expects there."""
-    return scores.rootogram(margins(state), state.counts)
+def rootogram(state: FitState, simulations: int, seed: int) -> pd.DataFrame:
+    """Return how many counts fall in each class of values, and how many the fit expects there.
+
+    With `simulations`, `lower` and `upper` hold the central 95% of the numbers in that many surveys
+    drawn from the fit.
+    """
+    require_whole("simulations", simulations, 0)
+    table = scores.rootogram(margins(state), state.counts)
+    if simulations:
+        last, batches = table["last"].to_numpy(), _simulated(state, simulations, seed)
+        found = [scores.frequencies(counts, last) for batch in batches for counts in batch]
+        table["lower"], table["upper"] = np.quantile(found, [0.025, 0.975], axis=0)
+    return table
 
 
 def _mean_and_sd(state: FitState) -> tuple[np.ndarray, np.ndarray]:

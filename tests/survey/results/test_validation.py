@@ -11,6 +11,20 @@ import jaxpoisson as jp
 
 
 @pytest.mark.slow
+def test_the_rootogram_s_band_is_binomial_without_dependence_and_wider_with_it():
+    trees, widths = jp.datasets.lansing(), []
+    for nugget in (1, 0):
+        fixed = {"nugget": nugget, "scale": 400}
+        fit = jp.fit("blackoak ~ 1", trees, dependence="copula", fixed=fixed, se=None)
+        zeros = fit.rootogram(simulations=1000).loc[0]
+        binomial = stats.binom.ppf([0.025, 0.975], len(trees), zeros.expected / len(trees))
+        widths.append((zeros.upper - zeros.lower) / np.ptp(binomial))
+        if nugget:
+            assert_allclose([zeros.lower, zeros.upper], binomial, atol=2)
+    assert widths[1] > 3 * widths[0]
+
+
+@pytest.mark.slow
 def test_dependence_and_exposure_both_pay(effort_fit, effort_table):
     fit, table = effort_fit, effort_table
     scores = jp.compare(
