@@ -77,6 +77,19 @@ def test_both_tails_of_the_margins():
     )
 
 
+def test_a_long_tail_keeps_its_digits_in_single_precision():
+    grid = np.meshgrid(np.geomspace(1, 3e6, 60).round(), [0.5, 48, 5000], [0.005, 0.05, 2])
+    count, rate, shape = (x.ravel() for x in grid)
+    with jax.enable_x64(False):
+        margin = NegativeBinomial(jnp.asarray(rate), jnp.asarray(shape))
+        found = margin.logpmf(jnp.asarray(count)), margin.log_tails(jnp.asarray(count))[1]
+    exact = stats.nbinom(shape, shape / (shape + rate))
+    possible = exact.logsf(count) > -60
+    assert found[0].dtype == np.float32
+    assert_allclose(np.array(found[0])[possible], exact.logpmf(count)[possible], atol=1e-4)
+    assert_allclose(np.array(found[1])[possible], exact.logsf(count)[possible], atol=0.01)
+
+
 def test_a_count_far_below_an_inflated_mean_keeps_its_probability():
     field = jp.CopulaField(KERNEL, 1.0, zero_probit=0.0)
     found = jp.pairwise_loglik(field, 300.0, np.array([2, 900]), jp.find_pairs([0.0, 1.0]))

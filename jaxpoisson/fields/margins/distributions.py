@@ -120,10 +120,17 @@ class NegativeBinomial(Margin):
         With a = shape and p = rate / (a + rate), the probability is
 
             Γ(a + n) / (Γ(a) n!) · pⁿ (1 − p)ᵃ.
+
+        Γ(a + n) is divided by Γ(a) for a large shape, and by n! for a large count. Their logarithms
+        would otherwise cancel, and leave no digit of a long tail in single precision.
         """
-        impossible, count, power = split_impossible(count, self.rate)
-        decay = (self.shape + count) * jnp.log1p(self.rate / self.shape)
-        value = log_rising(self.shape, count) + power - decay - gammaln(count + 1)
+        (impossible, count, power), a = split_impossible(count, self.rate), self.shape
+        is_large, decay = (count > a) & (self.rate > a), jnp.log1p(self.rate / a)
+        first, steps = jnp.where(is_large, count + 1, a), jnp.where(is_large, a - 1, count)
+        ratio = log_rising(first, steps) - gammaln(jnp.where(is_large, a, count + 1))
+        log_p = -jnp.log1p(a / jnp.where(is_large, self.rate, 1))
+        rest = jnp.where(is_large, steps * jnp.log(first) + count * log_p, power - count * decay)
+        value = ratio + rest - a * decay
         value = jnp.where(impossible, -jnp.inf, value)
         return jnp.where((self.rate >= 0) & (self.shape > 0), value, jnp.nan)
 
