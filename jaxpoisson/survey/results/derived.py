@@ -12,6 +12,7 @@ from jaxpoisson.arrays import require_level, require_whole
 from jaxpoisson.messages import brief
 from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.fitting.state import FitState
+from jaxpoisson.survey.results.kinds import warn_if_truncated
 from jaxpoisson.survey.results.local_means import simulate_mean
 from jaxpoisson.survey.results.totals import groups_of
 
@@ -79,6 +80,8 @@ def derive(
         raise ValueError(f"call it first, as in jp.quantities.{function.__name__}().")
     rows = state.setup.frame.table if table is None else as_table(table)
     groups, labels = groups_of(rows, by)
+    if kind is None:
+        warn_if_truncated(state)
     draws = simulate_mean(state, n, rows, kind or getattr(function, "kind", "mean"), field, seed)
     name = getattr(function, "__name__", "value").replace("<lambda>", "value")
     if labels is None:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpoisson.arrays import choose
 from jaxpoisson.fields.copula.field import CopulaField
 from jaxpoisson.fields.field_at_sites import FieldAtSites
+from jaxpoisson.messages import warn
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 
@@ -53,3 +54,13 @@ class Kind:
         if self._name != "relative_risk":
             return np.ones(len(new.sites))
         return new.effort * self._state.counts.sum() / self._state.setup.arrays.effort.sum()
+
+
+def warn_if_truncated(state: FitState) -> None:
+    """Warn that the mean counts of a truncated family do not measure abundance."""
+    if state.setup.family.zeros == "never":
+        warn(
+            "a truncated family predicts at least 1 in every plot, so this overstates the "
+            "abundance where it is low. Pass kind='rate' for what would be counted if zeros were "
+            "recorded."
+        )

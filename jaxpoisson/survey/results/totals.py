@@ -10,7 +10,7 @@ from scipy.special import gammaincinv, ndtri, stdtrit
 from jaxpoisson.arrays import choose, require_level
 from jaxpoisson.fields.expectations import Factors, conditional_factors
 from jaxpoisson.fields.field_at_sites import FieldAtSites
-from jaxpoisson.messages import brief, listing, warn
+from jaxpoisson.messages import brief, listing
 from jaxpoisson.prediction.predictive.moments import LatentMoments
 from jaxpoisson.prediction.predictive.total import Totals
 from jaxpoisson.runtime.threads import in_parallel
@@ -20,7 +20,7 @@ from jaxpoisson.survey.data.model_frame import Table, as_table
 from jaxpoisson.survey.data.schema import ModelArrays
 from jaxpoisson.survey.fitting.state import FitState
 from jaxpoisson.survey.results.delta_method import DeltaMethod
-from jaxpoisson.survey.results.kinds import Kind
+from jaxpoisson.survey.results.kinds import Kind, warn_if_truncated
 from jaxpoisson.survey.results.new_rows import calibrated_at, read_new
 from jaxpoisson.survey.results.prediction import dispersion_of, posterior_of
 from jaxpoisson.survey.results.unseen_levels import UnseenLevels, averaged
@@ -66,12 +66,8 @@ def predict_total(
     references = None if relative_to is None else _references(labels, relative_to)
     plots = plots_of(table, units)
     state.warn_without_errors("the total's error leaves out that of the estimates")
-    if state.setup.family.zeros == "never" and kind == "mean":
-        warn(
-            "a truncated family predicts at least 1 in every plot, so this total overstates the "
-            "abundance where it is low. Pass kind='rate' for the total that would be counted if "
-            "zeros were recorded."
-        )
+    if kind == "mean":
+        warn_if_truncated(state)
 
     unseen = UnseenLevels(state, new)
     model = averaged(chosen.model(calibrated_at(state, new)), unseen.variance, "mean")

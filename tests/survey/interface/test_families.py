@@ -117,6 +117,8 @@ def test_a_truncated_total_warns_that_it_counts_no_empty_plot(table):
     assert caught[0].filename == __file__
     rate = np.exp(fit.params["Intercept"] - 3 * fit.params["u"])
     assert_allclose(total, 20 * rate / -np.expm1(-rate), rtol=1e-4)
+    with pytest.warns(UserWarning, match="at least 1 in every plot"):
+        fit.derive(jp.quantities.total(), barren, field=False)
 
 
 @pytest.mark.slow
