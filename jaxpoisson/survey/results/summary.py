@@ -240,10 +240,13 @@ def _table_of_estimates(state: FitState) -> tuple[list[list[str]], list[str]]:
         ),
         (
             [name for name in vague if name not in in_time],
-            "The data say little about {}, which the other errors allow for."
+            "The data say little about {}. The other errors allow for that, so the fit can be used."
             + " Pairs over a wider span of distances may help." * has_pairs,
         ),
-        (in_time, "The data say little about {}. That would take more times, or a simpler model."),
+        (
+            in_time,
+            "The data say little about {}, as that takes more times. The fit can be used.",
+        ),
     )
     return table, [text.format(", ".join(names)) for names, text in notes if names]
 
