@@ -169,6 +169,11 @@ def test_the_exact_fit_is_at_the_top_of_its_likelihood(counts, family, tmp_path)
         moved = dict(fit.params) | {name: fit.params[name] + step}
         other = jp.fit("count ~ 1", table, family=family, fixed=moved, se=None)
         assert other.full_loglik(particles=30_000).loglik < top.loglik
+    # The intercept's error rests on an estimated scale, so its interval is Student's.
+    limits = fit.conf_int().loc["Intercept"]
+    assert limits.upper - limits.lower > 2 * 1.97 * fit.bse["Intercept"]
+    if family == "poisson":
+        assert_allclose(np.log(fit.expected()[["lower", "upper"]].iloc[0]), limits, atol=0.01)
     fit.save(tmp_path / "exact.fit")
     assert "Monte Carlo error" in str(fit.summary())
     assert str(jp.load(tmp_path / "exact.fit").summary()) == str(fit.summary())

@@ -23,6 +23,7 @@ from jaxpoisson.runtime.threads import in_parallel
 from jaxpoisson.survey.fitting.maximum import Maximum, search
 from jaxpoisson.survey.fitting.outcome import Outcome, Similar
 from jaxpoisson.survey.fitting.setup import FitSetup
+from jaxpoisson.survey.fitting.small_sample import SmallSample
 from jaxpoisson.survey.fitting.standard_errors import (
     StandardErrors,
     standard_errors,
@@ -81,7 +82,8 @@ def estimate(setup: FitSetup, counts: np.ndarray, near: Similar | None) -> Outco
     status, found = Status.CONVERGED if peak.has_settled else Status.STEP_LIMIT, None
     if peak.has_settled and options.se is not None:
         noise = logliks.std(ddof=1) / np.sqrt(_LAST_RUNS)
-        found = _errors(setup, ordered, peak, np.where(is_log, estimates, 1), noise)
+        axes = np.where(is_log, estimates, 1)[:, None] * peak.axes
+        found = _errors(setup, ordered, peak._replace(point=estimates, axes=axes), noise)
     return Outcome(estimates, float(logliks.mean()), status, peak.rounds, found, {})
 
 
@@ -136,20 +138,23 @@ def _pairwise(
     )
 
 
-def _errors(
-    setup: FitSetup, counts: np.ndarray, peak: Peak, slopes: np.ndarray, noise: float
-) -> StandardErrors:
-    """Return the errors at a `peak`, whose coordinates move the estimates by these `slopes`.
+def _errors(setup: FitSetup, counts: np.ndarray, peak: Peak, noise: float) -> StandardErrors:
+    """Return the errors at a `peak` that is given in the coordinates of the estimates.
 
-    A parameter is not identified if most of its variance lies along the flat axes. `noise` is the
-    Monte Carlo error of the log-likelihood.
+    Those of the coefficients allow for an estimated dependence, as a pairwise fit's do. A parameter
+    is not identified if most of its variance lies along the flat axes. `noise` is the Monte Carlo
+    error of the log-likelihood.
     """
-    parameters = setup.parameters
-    root = parameters.to_named * slopes @ peak.axes
+    parameters, axes, dof = setup.parameters, peak.axes, None
+    if k := parameters.model.n_coefficients:
+        small = SmallSample(parameters.model, setup.ordering.pairs, peak.point, axes @ axes.T)
+        axes = small.correction(len(axes)) @ axes
+        dof = small.degrees_of_freedom(parameters.to_named[:k, :k])
+    root = parameters.to_named @ axes
     is_flat = (root**2) @ peak.is_flat > (root**2).sum(axis=1) / 2
     marked = with_unidentified(root @ root.T, setup, counts, compress(parameters.free, is_flat))
     detail = (
         f"from the curvature; Monte Carlo error {peak.point_error:.2f} of them, "
         f"and {noise:.2f} in the log-likelihood"
     )
-    return StandardErrors("hessian", detail, marked, len(root), np.inf, root @ root.T)
+    return StandardErrors("hessian", detail, marked, len(root), np.inf, root @ root.T, dof)

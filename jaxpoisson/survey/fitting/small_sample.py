@@ -1,4 +1,4 @@
-"""The allowance for an estimated dependence, in a fit that uses pairs.
+"""The allowance for an estimated dependence, in a pairwise or an exact fit.
 
 It needs only rough derivatives of the coefficients' covariance in the field's parameters θ. Those
 come from a sample of the sites, with the correlations of counts at one typical rate.
