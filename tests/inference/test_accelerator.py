@@ -85,7 +85,7 @@ def test_a_fit_and_a_prediction_are_the_same_and_lower_for_cuda(n, options, rng)
         assert_all_lower_for_cuda(calls)
     for ours, on_cpu in zip(found, expected, strict=True):
         assert_allclose(ours, on_cpu, rtol=1e-5, atol=1e-7)
-    of_errors = "scores_by_site" if "se" in options else "distinct_cases"
+    of_errors = "scores_by_site" if "se" in options else "distinct_terms"
     assert {name for name, *_ in calls} > {"pair_terms", "sum_hessians", of_errors, "_step"}
 
 
