@@ -45,11 +45,11 @@ def test_value_gradient_and_outer_products():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("on_grid", [False, True])
-def test_distinct_cases_give_each_surveys_gradient(on_grid):
+def test_distinct_terms_give_each_surveys_gradient(on_grid):
     grid = TABLE.assign(x=TABLE.index % 25, y=TABLE.index // 25, a=TABLE.a // 2)
     setup, task, estimates = prepared(grid if on_grid else TABLE)
     task = task.for_any_counts()
-    assert (task.pairs.kinds is not None) == on_grid
+    assert (task.pairs.labels is not None) == on_grid
     surveys = simulated_counts(0, setup.problem.at(estimates), 20)
     expected = [task.with_counts(row).likelihood(estimates).gradient for row in surveys]
     assert_allclose(task.likelihood.scores_of(estimates, surveys), expected, rtol=1e-9)
