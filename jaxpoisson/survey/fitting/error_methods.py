@@ -148,7 +148,7 @@ def _window_coordinates(setup: FitSetup) -> np.ndarray | None:
     where = sites.points() / start_finder.typical_distance
     if sites.time is not None and setup.options.spatiotemporal is None:
         where = np.column_stack([where, sites.time / start_finder.typical_lag])
-    return where if len(np.unique(label_rows(where))) >= _LEAST_SITES else None
+    return where if label_rows(where).max() + 1 >= _LEAST_SITES else None
 
 
 def _bootstrap(inputs: ErrorInputs) -> JointCovariance:
