@@ -18,7 +18,7 @@ from jaxpoisson.runtime.devices import working_on
 from jaxpoisson.runtime.progress import doing
 from jaxpoisson.survey.data.columns import read_counts
 from jaxpoisson.survey.data.dates import are_seasons
-from jaxpoisson.survey.data.formula.design import response
+from jaxpoisson.survey.data.formula.response import response
 from jaxpoisson.survey.data.formula.syntax import parse
 from jaxpoisson.survey.data.model_frame import ModelFrame, Table, as_table
 from jaxpoisson.survey.fitting.estimation import fit_counts

@@ -18,4 +18,5 @@ Read `design.py` first. It assembles the matrix. The other files, from text to n
 - `groups.py` makes the columns of random intercepts and slopes.
 - `blocks.py` names the coefficients of those two kinds of term, which are the penalised ones.
 - `rank.py` finds collinear columns.
+- `response.py` reads the counts on the left side.
 """

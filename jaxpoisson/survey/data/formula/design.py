@@ -13,7 +13,7 @@ from formulaic.parser.types import Term
 from jaxpoisson.memory import require_memory
 from jaxpoisson.messages import brief, one_line
 from jaxpoisson.silence import warnings_ignored
-from jaxpoisson.survey.data.columns import column, require_rows
+from jaxpoisson.survey.data.columns import require_rows
 from jaxpoisson.survey.data.formula.blocks import CURVE, Block
 from jaxpoisson.survey.data.formula.groups import Groups
 from jaxpoisson.survey.data.formula.rank import (
@@ -23,7 +23,7 @@ from jaxpoisson.survey.data.formula.rank import (
     too_many_coefficients,
 )
 from jaxpoisson.survey.data.formula.smooths import Smooth
-from jaxpoisson.survey.data.formula.syntax import Formula, Side
+from jaxpoisson.survey.data.formula.syntax import Side
 from jaxpoisson.survey.data.formula.variable import Variable, VariableValues
 
 _SPARE_COLUMNS = 2000  # the width allowed before empty cells are dropped, even with fewer rows
@@ -369,27 +369,6 @@ def predictor_design(side: Side, survey: pd.DataFrame, most_columns: int | None 
         design.names[: design.n_unpenalised], design.in_survey[0][:, : design.n_unpenalised]
     )
     return design
-
-
-def response(formula: Formula, text: str, table: pd.DataFrame) -> pd.Series:
-    """Return the values of the formula's left side: a column, or an expression such as I(a + b).
-
-    `text` is the formula as it was written, for the error if that side is not a single column of
-    values.
-    """
-    left = formula.left
-    if left is None or len(left.terms) != 1 or left.offsets or left.penalised or not left.codes:
-        raise ValueError(
-            f"the formula needs one column of counts on its left, as in 'count ~ 1'; got "
-            f"{brief(text, 200)}. For several columns at the same sites use fit_many."
-        )
-    names = [code.column for code in left.codes.values()]
-    if len(left.terms[0].factors) == 1 and names[0] is not None:
-        return column(table, names[0], "the formula")
-    design = Design(left, table)
-    if len(design.names) != 1:
-        raise ValueError(f"the left of the formula {brief(text, 200)} must give numbers.")
-    return pd.Series(design.in_survey[0][:, 0], table.index, name=design.names[0])
 
 
 def _int_if_whole(number: float) -> float | int:
