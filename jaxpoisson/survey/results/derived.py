@@ -80,9 +80,9 @@ def derive(
         raise ValueError(f"call it first, as in jp.quantities.{function.__name__}().")
     rows = state.setup.frame.table if table is None else as_table(table)
     groups, labels = groups_of(rows, by)
-    if kind is None:
-        warn_if_truncated(state)
-    draws = simulate_mean(state, n, rows, kind or getattr(function, "kind", "mean"), field, seed)
+    chosen = kind or getattr(function, "kind", "mean")
+    draws = simulate_mean(state, n, rows, chosen, field, seed)
+    warn_if_truncated(state, chosen)
     name = getattr(function, "__name__", "value").replace("<lambda>", "value")
     if labels is None:
         return Derived(_values(function(draws, rows), name, len(draws), ""), level)

@@ -19,6 +19,13 @@ LABELS = {
     "rate": "rate of {}",
     "relative_risk": "relative risk",
 }
+# What goes wrong with a sum of each kind when no zeros were recorded, and what to do instead.
+_WITHOUT_ZEROS = {
+    "mean": "this overstates the abundance where it is low. Pass kind='rate' for what would be "
+    "counted if zeros were recorded.",
+    "presence": "every chance of presence is 1. For the area in which the rate exceeds some value, "
+    "use area_occupied(above=) with kind='rate'.",
+}
 
 
 class Kind:
@@ -56,11 +63,7 @@ class Kind:
         return new.effort * self._state.counts.sum() / self._state.setup.arrays.effort.sum()
 
 
-def warn_if_truncated(state: FitState) -> None:
-    """Warn that the mean counts of a truncated family do not measure abundance."""
-    if state.setup.family.zeros == "never":
-        warn(
-            "a truncated family predicts at least 1 in every plot, so this overstates the "
-            "abundance where it is low. Pass kind='rate' for what would be counted if zeros were "
-            "recorded."
-        )
+def warn_if_truncated(state: FitState, kind: str) -> None:
+    """Warn if the family is truncated, and a sum of this `kind` of value would then mislead."""
+    if state.setup.family.zeros == "never" and kind in _WITHOUT_ZEROS:
+        warn(f"a truncated family predicts at least 1 in every plot, so {_WITHOUT_ZEROS[kind]}")

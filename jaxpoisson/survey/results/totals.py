@@ -66,8 +66,7 @@ def predict_total(
     references = None if relative_to is None else _references(labels, relative_to)
     plots = plots_of(table, units)
     state.warn_without_errors("the total's error leaves out that of the estimates")
-    if kind == "mean":
-        warn_if_truncated(state)
+    warn_if_truncated(state, kind)
 
     unseen = UnseenLevels(state, new)
     model = averaged(chosen.model(calibrated_at(state, new)), unseen.variance, "mean")

@@ -117,8 +117,16 @@ def test_a_truncated_total_warns_that_it_counts_no_empty_plot(table):
     assert caught[0].filename == __file__
     rate = np.exp(fit.params["Intercept"] - 3 * fit.params["u"])
     assert_allclose(total, 20 * rate / -np.expm1(-rate), rtol=1e-4)
-    with pytest.warns(UserWarning, match="at least 1 in every plot"):
-        fit.derive(jp.quantities.total(), barren, field=False)
+    for kind in (None, "mean"):
+        with pytest.warns(UserWarning, match="overstates the abundance"):
+            fit.derive(jp.quantities.total(), barren, kind=kind, field=False)
+    with pytest.warns(UserWarning, match="every chance of presence is 1"):
+        whole = fit.derive(jp.quantities.area_occupied(), barren, field=False)
+    assert_allclose(whole.table.estimate, 20)
+    dense = fit.derive(
+        jp.quantities.area_occupied(above=2 * rate), barren, kind="rate", field=False
+    )
+    assert dense.table.estimate.item() == 0
 
 
 @pytest.mark.slow
