@@ -1,10 +1,11 @@
-"""Check a GPU: compare the public calls' answers there with one CPU core's, and time both.
+"""Check a GPU: compare the public calls' answers there with the CPU's, and time both.
 
-    python -m benchmarks.gpu [--only WORD ...] [--minutes 7.5]
+    python -m benchmarks.gpu [--only WORD ...] [--minutes 10]
 
-Each call runs twice in each of two processes, which work at the same time. One has the GPU, and the
-other one core of the CPU. The first run includes compiling, and the second is the warm time. A row
-is printed as soon as both have finished. The exit status is 1 unless every row agrees.
+Each call runs in two processes, which work at the same time. Each has half of the machine's cores,
+and one has the GPU too. The first run includes compiling whatever the rows before it have not. The
+warm time is the median of the later runs, of which there are up to five. A row is printed as soon
+as both processes have finished. The exit status is 1 unless every row agrees.
 
 `--imitate` puts the CPU in the place of the GPU, with a GPU's shapes. That checks this script and
 those shapes, and its times mean nothing.
@@ -23,14 +24,18 @@ import numpy as np
 
 from benchmarks.gpu_calls import JOBS
 from benchmarks.waits import accelerator_shapes
+from jaxpoisson.runtime.threads import n_cores
 
 _for_the_process = ExitStack()
 
 
 def _start(side: str) -> None:
-    """Set up a process as the "cpu" of one core, the "gpu", or an "imitation" of that."""
+    """Set up a process as the "cpu", the "gpu", or an "imitation" of that."""
+    os.environ["JAXPOISSON_CACHE"] = "off"
+    jax.config.update("jax_enable_compilation_cache", False)
     if hasattr(os, "sched_setaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
-        os.sched_setaffinity(0, cores[:1] if side == "cpu" else cores[1:])
+        half = len(cores) // 2
+        os.sched_setaffinity(0, cores[:half] if side == "cpu" else cores[half:])
     if side != "gpu":
         jax.config.update("jax_platforms", "cpu")
     if side == "imitation":
@@ -38,19 +43,19 @@ def _start(side: str) -> None:
     warnings.simplefilter("ignore")
 
 
-def _device() -> tuple[str, str]:
-    return jax.devices()[0].platform, jax.devices()[0].device_kind
+def _device() -> tuple[str, str, int]:
+    return jax.devices()[0].platform, jax.devices()[0].device_kind, n_cores()
 
 
 def _run(name: str) -> tuple[np.ndarray, np.ndarray, list[float]]:
-    """The answers of a job and their units, and the times of its first and second runs."""
+    """The answers of a job and their units, and the times of its first run and a warm one."""
     with jax.enable_x64(JOBS[name].is_double):
         call, times = JOBS[name].prepare(), []
-        for _ in range(2):
+        while len(times) < 6 and sum(times[1:]) < 1:
             start = time.perf_counter()
             answers, units = map(np.asarray, call())
             times.append(time.perf_counter() - start)
-    return answers, units, times
+    return answers, units, [times[0], float(np.median(times[1:]))]
 
 
 def _compare(name: str, pools: list, deadline: float) -> tuple[list[str], bool]:
@@ -74,7 +79,7 @@ def _compare(name: str, pools: list, deadline: float) -> tuple[list[str], bool]:
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="words in the rows to run")
-    parser.add_argument("--minutes", type=float, default=7.5, help="the time after which it stops")
+    parser.add_argument("--minutes", type=float, default=10, help="the time after which it stops")
     parser.add_argument("--imitate", action="store_true", help="use the CPU with a GPU's shapes")
     args = parser.parse_args()
     if not (names := [name for name in JOBS if any(word in name for word in args.only)]):
@@ -82,12 +87,11 @@ def main() -> int:
     deadline, context = time.monotonic() + 60 * args.minutes, multiprocessing.get_context("spawn")
     other = "imitation" if args.imitate else "gpu"
     with context.Pool(1, _start, ["cpu"]) as cpu, context.Pool(1, _start, [other]) as gpu:
-        platform, kind = gpu.apply(_device)
+        platform, kind, cores = gpu.apply(_device)
         if platform == "cpu" and not args.imitate:
             sys.exit("JAX finds no GPU. Install it with support for one, as in 'jax[cuda13]'.")
-        print(
-            f"JAX {jax.__version__}: {kind}{', imitating a GPU' * args.imitate}, beside one core\n"
-        )
+        kind += ", imitating a GPU" * args.imitate
+        print(f"JAX {jax.__version__}: {kind}, with {cores} cores for each process\n")
         print("| call | difference | first, CPU | first, GPU | warm, CPU | warm, GPU | ratio |")
         print("| --- " * 7 + "|", flush=True)
         verdicts = []
