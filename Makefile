@@ -34,8 +34,8 @@ examples: $(VENV)/.package
 
 # ARGS=--inplace stores the new outputs.
 notebooks: $(VENV)/.with-notebooks
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(WORKERS) jupyter execute \
-		--NotebookClient.record_timing=False $(ARGS)
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(WORKERS) \
+		$(BIN)/python -m docs.notebooks $(ARGS)
 
 benchmark: $(VENV)/.with-benchmark $(VENV)/.with-test
 	$(BIN)/python -m benchmarks $(ARGS)
