@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxpoisson as jp
+from jaxpoisson.arrays import on_cpu
 from jaxpoisson.fields.field_at_sites import FieldAtSites
 from jaxpoisson.fields.renewal.arrivals import gamma_fields
 from jaxpoisson.gaussian.samplers.dense import DenseSampler
@@ -59,7 +60,7 @@ def test_a_site_that_is_wanted_has_the_same_draws(rng):
     wanted = np.isin(np.arange(768), [3, 300])
     whole, part = (np.asarray(draw(s, KEY, 2)) for s in (sampler, sampler.only_at(wanted)))
     assert_array_equal(part[:, wanted], whole[:, wanted])
-    assert not part[:, 512:].any()
+    assert part[:, 512:].any() != on_cpu()  # only a CPU gains by skipping the others
 
 
 @pytest.mark.slow

@@ -78,7 +78,8 @@ def test_with_no_dependence_it_is_the_negative_binomial_regression(survey):
 
 def test_the_criteria_count_the_parameters_and_need_no_errors(survey, fit):
     bare = jp.fit("n ~ u", survey, se=None, **OPTIONS)
-    assert fit.aic == bare.aic == -2 * fit.loglik + 10
+    assert fit.aic == -2 * fit.loglik + 10
+    assert bare.aic == pytest.approx(fit.aic, rel=1e-13)  # a GPU's sums have no fixed order
     assert bare.bic == pytest.approx(-2 * fit.loglik + 5 * np.log(len(survey)))
     assert dict(bare.summary().facts)["AIC, BIC"] == f"{fit.aic:,.1f}, {fit.bic:,.1f}"
 
