@@ -30,6 +30,7 @@ from jaxpoisson.runtime.threads import in_parallel
 
 _AT_ONCE = 16  # the number of chunks whose broadcast arguments are copied into memory together
 _ACCELERATOR_WIDENING = 64  # how many times longer a chunk is on an accelerator than on a CPU
+_MOST_COPIED = 2**17  # the longest chunk that is worth padding on the host and copying to a device
 
 
 def size_class(n: int, least: int = 128) -> int:
@@ -89,7 +90,7 @@ def in_chunks(
         counted: Whether `function` first takes the number of elements that are not padding, so that
             it can skip the others. That is None for traced arguments.
     """
-    length = chunk_length(length)
+    length = min(chunk_length(length), _MOST_COPIED)
     leaves, structure = jax.tree.flatten(args)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
     if is_traced(leaves):
