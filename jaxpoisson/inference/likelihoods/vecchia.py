@@ -18,7 +18,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import even_batches, floats, require, require_counts, require_rate, take
+from jaxpoisson.arrays import (
+    even_batches,
+    floats,
+    on_cpu,
+    require,
+    require_counts,
+    require_rate,
+    take,
+)
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.latent_sites import LatentSites, as_floats
@@ -29,13 +37,13 @@ from jaxpoisson.gaussian.propagation import LEAST_VARIANCE, Cavity, SiteApproxim
 from jaxpoisson.geometry.neighbors import Neighbors
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Kernel
-from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 
 # The share of the neighbours that each sweep uses. The first two only improve the
 # pseudo-observations, for which the nearest few are enough.
 _SHARES = (3 / 16, 3 / 8, 1)
-CHUNK = 64  # the sites that a CPU works on at once, whose matrices stay in its cache
+_CHUNK = 64  # the sites that a CPU works on at once, whose matrices stay in its cache
+_ACCELERATOR_CHUNK = 2**14  # enough sites that a step takes an accelerator longer than its launch
 
 
 def vecchia_loglik(
@@ -210,9 +218,13 @@ def _sweep(
     def of_chunk(rows: Array) -> Cavity:
         return given_earlier(kernel, own.select(rows), earlier, pseudo, near[rows].T)
 
-    rows = even_batches(len(near), chunk_length(CHUNK))
-    found = lax.map(jax.checkpoint(of_chunk, policy=KEEP_SOLUTIONS), rows)
+    found = lax.map(jax.checkpoint(of_chunk, policy=KEEP_SOLUTIONS), site_chunks(len(near)))
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, : len(near)], found)
+
+
+def site_chunks(n: int) -> np.ndarray:
+    """Return the numbers of `n` sites, with a row for each chunk that is solved at once."""
+    return even_batches(n, _CHUNK if on_cpu() else _ACCELERATOR_CHUNK)
 
 
 def given_earlier(

@@ -23,15 +23,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpoisson.arrays import even_batches
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.latent_sites import LatentSites
 from jaxpoisson.fields.observations import Observations
 from jaxpoisson.gaussian.matrices.regression import regression_weights
 from jaxpoisson.gaussian.propagation import LEAST_VARIANCE
 from jaxpoisson.geometry.neighbors import Neighbors
-from jaxpoisson.inference.likelihoods.vecchia import CHUNK, Plan, at_rows, kriging_system, swept
-from jaxpoisson.runtime.chunks import chunk_length
+from jaxpoisson.inference.likelihoods.vecchia import (
+    Plan,
+    at_rows,
+    kriging_system,
+    site_chunks,
+    swept,
+)
 from jaxpoisson.special.differentiable import forward_jacobian
 
 _FLAT = 1e-10  # added to the curvature of a count's log-probability, which may underflow to 0
@@ -127,7 +131,7 @@ def information_root(
         weights = jax.vmap(regression_weights)(*system)
         return weights, 1 - (weights * system[2]).sum(axis=1)
 
-    n, chunks = len(sites), even_batches(len(sites), chunk_length(CHUNK))
+    n, chunks = len(sites), site_chunks(len(sites))
     weights, variance = lax.map(jax.checkpoint(of_chunk), chunks)
     weights = weights.transpose(2, 1, 0, 3).reshape(*weights.shape[2:0:-1], -1)[..., :n]
     variance = variance.swapaxes(0, 1).reshape(variance.shape[1], -1)[:, :n]

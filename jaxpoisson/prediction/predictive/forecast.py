@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from jaxpoisson.arrays import PyTree, namespace
+from jaxpoisson.arrays import PyTree, namespace, on_cpu
 from jaxpoisson.fields.count_map import LatentRepresentation
 from jaxpoisson.fields.latent_sites import CHUNK, as_floats
 from jaxpoisson.fields.margins import Margin
@@ -168,7 +168,7 @@ def _given(
         return margin, jnp.stack([margin.mean(), margin.variance()])
 
     args = latent, jnp.stack(mean), jnp.stack(variance)
-    return in_steps(some_sites, args, n_sites, chunk_length(_SUMMED))
+    return in_steps(some_sites, args, n_sites, _summed_together())
 
 
 @program
@@ -208,4 +208,9 @@ def _ranked_score(n_sites: Array, margin: Margin, low: Array, counts: Array, hig
         ends = jnp.stack([low, counts]), jnp.stack([counts, high])
         return jax.vmap(part)(jnp.arange(2), *ends).sum(axis=0)
 
-    return in_steps(some_sites, (margin, low, counts, high), n_sites, chunk_length(_SUMMED))
+    return in_steps(some_sites, (margin, low, counts, high), n_sites, _summed_together())
+
+
+def _summed_together() -> int:
+    """Return the number of sites whose sums run together. An accelerator takes a whole chunk."""
+    return _SUMMED if on_cpu() else chunk_length(CHUNK)
