@@ -147,6 +147,7 @@ def rootogram(fit: Fit, *, simulations: int = 0, seed: int = 0, ax: Axes | None 
         Kleiber and Zeileis (2016), Visualizing count data regressions using rootograms.
     """
     table, ax = fit.rootogram(simulations=simulations, seed=seed), axes_or_new(ax)
+    ax.use_sticky_edges = False  # so that the lowest bar ends within the axes
     x = np.arange(len(table))
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"].clip(lower=0))
     ax.bar(x, observed, 0.85, expected - observed, color=BLUE, alpha=0.45, label="observed")
@@ -155,7 +156,6 @@ def rootogram(fit: Fit, *, simulations: int = 0, seed: int = 0, ax: Axes | None 
         ends = (expected - np.sqrt(table[name]) for name in ("lower", "upper"))
         ax.fill_between(x, *ends, color=GREY, alpha=0.3, linewidth=0, label="ends by chance")
     ax.axhline(0, color=GREY, linewidth=1)
-    ax.use_sticky_edges = False
     is_single = (table["first"] == table["last"])[:-1].all()
     if is_single:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -130,7 +130,9 @@ def test_the_checks_of_very_skewed_counts_can_be_read():
     assert trees["count"].max() > 100
     assert classes["last"][:4].tolist() == [0, 1, 2, 3]
     assert_allclose(classes[["observed", "expected"]].sum(), 256)
-    assert [x.get_text() for x in jp.plots.rootogram(fit).get_xticklabels()[:2]] == ["0", "1"]
+    ax = jp.plots.rootogram(fit)
+    assert [x.get_text() for x in ax.get_xticklabels()[:2]] == ["0", "1"]
+    assert ax.get_ylim()[0] < min(bar.get_y() for bar in ax.patches) - 0.1
     assert jp.plots.variogram(fit).get_yscale() == "log"
     sharp = fit.variogram(residuals="quantile")
     assert (sharp.upper < 4 * sharp.lower).all()
