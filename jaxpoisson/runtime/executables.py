@@ -24,11 +24,18 @@ from jaxpoisson.runtime import internals
 from jaxpoisson.runtime.fingerprint import code_has_changed
 from jaxpoisson.runtime.progress import doing
 
-# These options shorten compiling for a CPU, and leave our programs as quick. The first picks XLA's
-# older code generator, where that still exists.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
+# XLA's options for each platform.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # These shorten compiling, and leave our programs as quick. The first picks XLA's older code
+    # generator, where that still exists.
+    "cpu": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    # The first two leave matrix products to cuBLAS, since a search for quicker kernels costs far
+    # more than it saves us. The last launches even the short body of a loop as one graph.
+    "gpu": {
+        "xla_gpu_autotune_level": 0,
+        "xla_gpu_enable_triton_gemm": False,
+        "xla_gpu_graph_min_graph_size": 2,
+    },
 }
 # These settings of JAX's have no bearing on compiled code. Every other one is part of the key.
 _IRRELEVANT = re.compile(
@@ -165,7 +172,7 @@ def _compile(
     if fresh and jax.config.values.get("jax_compilation_cache_dir"):
         flat.__name__ += f"@{uuid.uuid4().hex}"
     lowered = jax.jit(flat).lower(*leaves)
-    compiled = lowered.compile(_cpu_options() if platform == "cpu" else {})
+    compiled = lowered.compile(_options(platform))
     return Executable(compiled, structures[0]), fresh and "lapack" in lowered.as_text()
 
 
@@ -185,10 +192,10 @@ def _executable(entry: bytes, devices: Sequence[jax.Device]) -> Executable:
 
 
 @cache
-def _cpu_options() -> dict[str, Any]:
-    """Return those of `_CPU_OPTIONS` that XLA accepts, and that the user's XLA_FLAGS do not set."""
+def _options(platform: str) -> dict[str, Any]:
+    """Return those of a platform's options that XLA accepts, and that XLA_FLAGS does not set."""
     accepted: dict[str, Any] = {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in _OPTIONS.get(platform, {}).items():
         if name not in os.environ.get("XLA_FLAGS", ""):
             with suppress(jax.errors.JaxRuntimeError):
                 jax.jit(lambda: 0).lower().compile(option := {name: value})
