@@ -29,8 +29,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     # These shorten compiling, and leave our programs as quick. The first picks XLA's older code
     # generator, where that still exists.
     "cpu": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
-    # The first two leave matrix products to cuBLAS, since a search for quicker kernels costs far
-    # more than it saves us. The last launches even the short body of a loop as one graph.
+    # A search for quicker kernels costs far more than it saves us. Without one, matrix products
+    # are left to cuBLAS, since XLA's own can then fail to compile if a user asks for repeatable
+    # sums. The last option launches even the short body of a loop as one graph.
     "gpu": {
         "xla_gpu_autotune_level": 0,
         "xla_gpu_enable_triton_gemm": False,
