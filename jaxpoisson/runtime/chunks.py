@@ -60,12 +60,12 @@ def traced_or_chunked(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return run
 
 
-def chunk_length(on_a_cpu: int) -> int:
+def chunk_length(on_a_cpu: int, widening: int = _ACCELERATOR_WIDENING) -> int:
     """Return the number of elements to work on at once, given the number that suits a CPU's cache.
 
-    That is `on_a_cpu` itself on a CPU, and 64 times as many on an accelerator.
+    That is `on_a_cpu` itself on a CPU, and `widening` times as many on an accelerator.
     """
-    return on_a_cpu if on_cpu() else on_a_cpu * _ACCELERATOR_WIDENING
+    return on_a_cpu if on_cpu() else on_a_cpu * widening
 
 
 def in_chunks(

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpoisson.arrays import on_cpu, pad_rows
+from jaxpoisson.arrays import pad_rows
 from jaxpoisson.geometry.graph import Graph
 from jaxpoisson.geometry.sites import Lag, Sites
 from jaxpoisson.kernels import Kernel
 from jaxpoisson.kernels.evaluation import correlations
-from jaxpoisson.runtime.chunks import size_class
+from jaxpoisson.runtime.chunks import chunk_length, size_class
 from jaxpoisson.runtime.programs import program
 from jaxpoisson.runtime.threads import in_parallel
 
@@ -28,7 +28,7 @@ BLOCK = 32  # the number of sites along each side of a block
 
 def batch_size() -> int:
     """Return the number of square blocks in a batch, which suits the device."""
-    return 64 if on_cpu() else 1024
+    return chunk_length(64, widening=16)
 
 
 def kernel_blocks(kernel: Kernel, sites: Sites) -> Blocks:

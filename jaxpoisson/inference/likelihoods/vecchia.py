@@ -18,15 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpoisson.arrays import (
-    even_batches,
-    floats,
-    on_cpu,
-    require,
-    require_counts,
-    require_rate,
-    take,
-)
+from jaxpoisson.arrays import even_batches, floats, require, require_counts, require_rate, take
 from jaxpoisson.fields.base import CountField
 from jaxpoisson.fields.frame import in_frame
 from jaxpoisson.fields.latent_sites import LatentSites, as_floats
@@ -37,13 +29,14 @@ from jaxpoisson.gaussian.propagation import LEAST_VARIANCE, Cavity, SiteApproxim
 from jaxpoisson.geometry.neighbors import Neighbors
 from jaxpoisson.geometry.sites import Sites
 from jaxpoisson.kernels import Kernel
+from jaxpoisson.runtime.chunks import chunk_length
 from jaxpoisson.runtime.programs import program
 
 # The share of the neighbours that each sweep uses. The first two only improve the
 # pseudo-observations, for which the nearest few are enough.
 _SHARES = (3 / 16, 3 / 8, 1)
 _CHUNK = 64  # the sites that a CPU works on at once, whose matrices stay in its cache
-_ACCELERATOR_CHUNK = 2**14  # enough sites that a step takes an accelerator longer than its launch
+_WIDENING = 256  # so that a step takes an accelerator longer than its launch
 
 
 def vecchia_loglik(
@@ -224,7 +217,7 @@ def _sweep(
 
 def site_chunks(n: int) -> np.ndarray:
     """Return the numbers of `n` sites, with a row for each chunk that is solved at once."""
-    return even_batches(n, _CHUNK if on_cpu() else _ACCELERATOR_CHUNK)
+    return even_batches(n, chunk_length(_CHUNK, _WIDENING))
 
 
 def given_earlier(

@@ -35,7 +35,7 @@ from jaxpoisson.prediction.predictive.conditioning import (
 )
 from jaxpoisson.prediction.predictive.moments import Kriging, LatentMoments
 from jaxpoisson.records import record, static
-from jaxpoisson.runtime.chunks import by_rows, in_chunks, size_class
+from jaxpoisson.runtime.chunks import by_rows, chunk_length, in_chunks, size_class
 from jaxpoisson.runtime.devices import Devices, devices_for
 from jaxpoisson.runtime.programs import program
 
@@ -171,7 +171,7 @@ class Posterior:
         self, new: LatentSites, near: HostOrDevice, weights: bool
     ) -> Iterator[LatentMoments]:
         """Yield the posterior at chunks of `new`, each site given its row of `near`."""
-        step = max(min(_ENTRIES // near.shape[1] ** 2, 32), 1) * (1 if on_cpu() else 128)
+        step = chunk_length(max(min(_ENTRIES // near.shape[1] ** 2, 32), 1), widening=128)
         rows, length = np.arange(len(near)), step
         if not is_traced(near):
             # Sorting by a hash brings together the sites that have the same neighbours.
@@ -259,7 +259,7 @@ def _neighborhoods(data: PyTree, rows: HostOrDevice) -> Neighborhoods:
 
 def dense_chunk() -> int:
     """Return the number of new sites that are kriged at once from all the observations."""
-    return CHUNK if on_cpu() else 16 * CHUNK
+    return chunk_length(CHUNK, widening=16)
 
 
 def devices_for_rows(chosen: Sequence[jax.Device] | None, n_rows: int) -> Devices:
